@@ -1,0 +1,97 @@
+"""Prepare a GKP state by reflecting light off a cavity, and optimise the protocol by gradient.
+
+This is the example in Tanji, Pio, Kiryu, Andersen and Takeoka, "Efficient Simulation of Hybrid
+Continuous- and Discrete-Variable Quantum Circuits via Gaussian Decompositions".
+"""
+
+import matplotlib.pyplot as plt
+import pennylane as qml
+from pennylane import numpy as np
+from scipy.optimize import minimize
+
+import pennylane_hlcog as hlcog
+
+SPACING = (2 * np.pi) ** 0.5
+device = qml.device("hlcog.hybrid", hbar=1)
+
+
+def encode(params, internal_cooperativity):
+    """Squeeze, then split the state in two with each block. log(1 − η) keeps η below 1."""
+    r, log_loss, angle, *displacements = params
+    loss = np.exp(log_loss)
+    hlcog.Squeezing(r, 0.0, wires="light")
+    for block, alpha in enumerate(displacements, start=1):
+        hlcog.Displacement(alpha, 0.0, wires="light")
+        qml.RY(angle if block == 2 else np.pi / 2, "atom")
+        hlcog.CavityReflection(internal_cooperativity * loss, 1 - loss, wires=["atom", "light"])
+        qml.Hadamard("atom")
+        qml.measure("atom", postselect=0)
+
+
+@qml.qnode(device)
+def squeezing(params, internal_cooperativity):
+    encode(params, internal_cooperativity)
+    return hlcog.effective_squeezing("light")
+
+
+@qml.qnode(device)
+def outcome(params, internal_cooperativity, x):
+    encode(params, internal_cooperativity)
+    return hlcog.postselection_probability(), qml.state(), hlcog.wigner("light", x, x)
+
+
+def nominal(blocks, internal_cooperativity):
+    """The ideal displacements, and the η at which both atomic states reflect equally well."""
+    loss = 1 / (1 + np.sqrt(1 + 2 * internal_cooperativity))
+    displacements = [2.0 ** (n - 2) * SPACING for n in range(1, blocks + 1)]
+    return np.array([1.3, np.log(loss), np.pi / 2, *displacements])
+
+
+def optimise(start, internal_cooperativity, steps):
+    """Maximise the worse quadrature: a level that both must reach, with gradients of each."""
+
+    def margins(y):
+        return squeezing(y[:-1], internal_cooperativity) - y[-1]
+
+    slopes = qml.jacobian(margins)
+    result = minimize(
+        lambda y: -y[-1],
+        [*start, min(squeezing(start, internal_cooperativity))],
+        jac=lambda y: -np.eye(len(y))[-1],
+        constraints={"type": "ineq", "fun": margins, "jac": lambda y: slopes(np.array(y))},
+        bounds=[
+            (0, 2.5),
+            (-12, -1),
+            (0, np.pi),
+            *[(0.8 * a, 1.2 * a) for a in start[3:]],
+            (None, None),
+        ],
+        method="SLSQP",
+        options={"maxiter": steps, "ftol": 1e-7},
+    )
+    return result.x[:-1]
+
+
+def main(steps=100, figure="cavity_gkp.png"):
+    best = optimise(nominal(3, 1e5), 1e5, steps)
+    decibels = squeezing(best, 1e5)
+    x = np.linspace(-14, 14, 401)
+    probability, state, wigner = outcome(best, 1e5, x)
+
+    print(f"r = {best[0]:.4f}, 1 - eta = {np.exp(best[1]):.5f}, atomic angle = {best[2]:.4f}")
+    print(f"displacements: {best[3:].round(4)}")
+    print(f"effective squeezing: x {decibels[0]:.2f} dB, p {decibels[1]:.2f} dB (paper: 11.2 dB)")
+    print(f"success probability: {probability:.4f}")
+    print(f"Gaussian terms: {state.num_terms} (paper: 64)")
+
+    fig, ax = plt.subplots(layout="constrained")
+    peak = abs(wigner).max()
+    fig.colorbar(ax.pcolormesh(x, x, wigner, cmap="RdBu_r", vmin=-peak, vmax=peak), label="W")
+    ax.set(xlabel="x", ylabel="p", aspect="equal")
+    fig.savefig(figure, dpi=150)
+    print(f"saved {figure}")
+    return decibels, state
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The device: translate, simulate, measure, differentiate."""

@@ -1,0 +1,56 @@
+"""Run a circuit with no shots: one simulation and one read-out for all of its measurements."""
+
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
+
+from pennylane.measurements import MeasurementProcess
+
+from ..lcog import xp
+from ..lcog.precision import checked_readout, require_finite
+from ..lcog.program import Stage, light_cone
+from ..lcog.simulate import Simulation
+from ..lcog.state import State
+from .circuit import Circuit
+from .plans import Plan, Reading, plan
+
+
+def measure(
+    circuit: Circuit,
+    stages: Sequence[Stage],
+    measurements: Sequence[MeasurementProcess],
+    interface: str | None,
+) -> tuple[Any, ...]:
+    limits = circuit.settings.limits
+    with limits.naming("The measurement"):
+        plans = [plan(mp, circuit) for mp in measurements]
+    needed = [wire for each in plans for wire in each.wires]
+    state = Simulation(light_cone(stages, needed)).run(State.vacuum(limits))
+    with limits.naming("The measurement"):
+        results = finish(plans, state, circuit.postselections)
+    batch = circuit.translator.batch
+    return tuple(
+        _delivered(r, mp, batch, interface) for r, mp in zip(results, measurements, strict=True)
+    )
+
+
+def finish(plans: Sequence[Plan], state: State, postselections: str | None) -> list[Any]:
+    operators = [operator for each in plans for operator in each.operators]
+    opened = tuple(dict.fromkeys(qubit for each in plans for qubit in each.open_qubits))
+    readout = checked_readout(state, operators, opened, postselections)
+    means = (value / readout.norm for value in readout.values)
+    return [
+        each.finish(Reading(state, readout, list(islice(means, len(each.operators)))))
+        for each in plans
+    ]
+
+
+def _delivered(
+    result: Any, mp: MeasurementProcess, batch: int | None, interface: str | None
+) -> Any:
+    if isinstance(result, list):
+        return result[0] if batch is None else tuple(result)
+    require_finite(result, mp)
+    if batch is None:
+        return xp.export(result[0], interface)
+    return xp.export(xp.broadcast(result, (batch, *result.shape[1:])) * 1, interface)

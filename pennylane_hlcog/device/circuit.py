@@ -1,0 +1,86 @@
+"""A tape, checked and translated."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import pennylane as qml
+from pennylane.exceptions import WireError
+from pennylane.tape import QuantumScript
+
+from ..lcog.labels import Labels, without
+from ..lcog.limits import Limits
+from ..lcog.program import Stage
+from ..lcog.projections import ProjectPosition
+from ..translation.expansion import primitives
+from ..translation.translator import Translator, outcomes_read_by
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    """The device's options that decide a result."""
+
+    wires: Labels | None
+    modes: Labels
+    hbar: float
+    limits: Limits
+
+
+class Circuit:
+    """Make and use it while PennyLane is not recording."""
+
+    def __init__(self, tape: QuantumScript, settings: Settings) -> None:
+        self.tape, self.settings = tape, settings
+        self.operations = list(primitives(tape.operations))
+        if settings.wires is not None:
+            require_known_wires(tape, settings.wires)
+        self.translator = Translator(settings.hbar, settings.limits, settings.modes)
+        readers = [*tape.measurements, *map(snapshot_measurement, self.operations)]
+        read_at_end = [
+            name for reader in readers if reader is not None for name in outcomes_read_by(reader)
+        ]
+        self.stages: list[Stage] = self.translator.stages(self.operations, read_at_end)
+
+    @cached_property
+    def wires(self) -> Labels:
+        """Every wire, in the order of a measurement that names none: that of `default.qubit`."""
+        if self.settings.wires is not None:
+            return self.settings.wires
+        acted_on = dict.fromkeys(wire for op in self.tape.operations for wire in op.wires.labels)
+        measured = [wire for mp in self.tape.measurements for wire in mp.wires.labels]
+        wires = tuple(dict.fromkeys([*acted_on, *measured]))
+        if all(set(part) == set(range(len(part))) for part in (acted_on, wires)):
+            wires = tuple(range(len(wires)))
+        return wires + without(self.settings.modes, wires)
+
+    def split(self, wires: Labels) -> tuple[Labels, Labels]:
+        """The qubits and the modes among some wires. A wire is a qubit unless it is known not to be."""
+        modes = tuple(wire for wire in wires if wire in self.translator.modes)
+        return without(wires, modes), modes
+
+    @property
+    def has_density(self) -> bool:
+        """Whether a continuous outcome is post-selected, so that its probability is a density."""
+        return any(
+            isinstance(i, ProjectPosition) for stage in self.stages for i in stage.instructions
+        )
+
+    @cached_property
+    def postselections(self) -> str | None:
+        """A description of the post-selections for errors, or None if there are none."""
+        names = [str(stage.source) for stage in self.stages if stage.postselects]
+        if len(names) > 3:
+            names[2:] = [f"{len(names) - 2} more post-selections"]
+        return "The outcome of " + " and ".join(names) if names else None
+
+
+def snapshot_measurement(op: qml.operation.Operator) -> qml.measurements.MeasurementProcess | None:
+    return op.hyperparameters["measurement"] if type(op) is qml.Snapshot else None
+
+
+def require_known_wires(tape: QuantumScript, wires: Labels) -> None:
+    used = {wire for item in tape for wire in item.wires.labels}
+    if unknown := used.difference(wires):
+        raise WireError(
+            f"Cannot run circuit(s) on hlcog.hybrid as they contain wires not found on the device: "
+            f"{unknown}. Its wires are {list(wires)}; add these, or make it without `wires`."
+        )

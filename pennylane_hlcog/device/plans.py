@@ -1,0 +1,257 @@
+"""What each measurement needs from the final state, when there are no shots."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+from pennylane import measurements as stock
+from pennylane.exceptions import DeviceError
+from pennylane.measurements import MeasurementProcess
+
+from .. import measurements as own
+from ..lcog import overlaps, phase_space, precision, xp
+from ..lcog.density import reduced
+from ..lcog.indexing import unpack
+from ..lcog.labels import Labels
+from ..lcog.maps import Displace, Step
+from ..lcog.operators import GaussianFactor, Operator
+from ..lcog.program import Stage
+from ..lcog.readout import Readout
+from ..lcog.simulate import Simulation
+from ..lcog.state import State
+from ..lcog.xp import Array
+from ..ops.records import Signal
+from ..state import HybridState
+from ..translation.observables import is_hermitian, operator_of
+from .circuit import Circuit
+
+
+@dataclass(slots=True)
+class Reading:
+    """The final state, its read-out, and the expectation values that one plan asked for."""
+
+    state: State
+    readout: Readout
+    means: Sequence[Array]
+
+    def per_norm(self, values: Array) -> Array:
+        return values / self.readout.norm.reshape(-1, *(1,) * (len(values.shape) - 1))
+
+    def probabilities(self, qubits: Labels) -> Array:
+        return within_unit_interval(self.per_norm(self.readout.probabilities(qubits)))
+
+    def density_matrix(self, qubits: Labels) -> Array:
+        return self.per_norm(self.readout.density_matrix(qubits))
+
+
+@dataclass(slots=True)
+class Plan:
+    """`finish` gives an array with a batch axis, or a list with one object per member."""
+
+    wires: Labels
+    finish: Callable[[Reading], Any]
+    operators: Sequence[Operator] = ()
+    open_qubits: Labels = ()
+
+
+def within_unit_interval(probabilities: Array) -> Array:
+    """Remove the rounding that takes a probability out of [0, 1], and keep its derivative."""
+    plain = xp.detach(probabilities)
+    return probabilities + (xp.minimum(xp.maximum(plain, 0.0), 1.0) - plain)
+
+
+@singledispatch
+def plan(mp: MeasurementProcess, circuit: Circuit) -> Plan:
+    raise DeviceError(
+        f"The measurement {mp} is not supported on hlcog.hybrid without shots. If it takes samples, "
+        "give the QNode shots, as in qml.set_shots(qnode, 1000)."
+    )
+
+
+def qubits_of(mp: MeasurementProcess, circuit: Circuit) -> Labels:
+    """The wires of a measurement that is defined on qubits alone; all the qubits if it names none."""
+    if not mp.wires:
+        return circuit.split(circuit.wires)[0]
+    if modes := circuit.split(mp.wires.labels)[1]:
+        raise DeviceError(
+            f"{mp} is not supported on hlcog.hybrid: its wires must be qubits, but {list(modes)} "
+            "are modes. For modes, use hlcog.fock_probs, hlcog.wigner, qml.purity or qml.state()."
+        )
+    circuit.translator.declare(mp, mp.wires.labels, ())
+    return tuple(mp.wires.labels)
+
+
+def mode_of(mp: MeasurementProcess, circuit: Circuit) -> Any:
+    circuit.translator.declare(mp, (), mp.wires.labels)
+    return mp.wires[0]
+
+
+@plan.register(stock.ExpectationMP)
+@plan.register(stock.VarianceMP)
+def _moments(mp: MeasurementProcess, circuit: Circuit) -> Plan:
+    variance = isinstance(mp, stock.VarianceMP)
+    if mp.obs is None:
+        return _outcome_moments(mp, circuit, variance)
+    operator = operator_of(mp.obs, circuit.translator)
+    hermitian = is_hermitian(mp.obs, circuit.translator)
+
+    def finish(reading: Reading) -> Array:
+        means = [xp.real(mean) if hermitian else mean for mean in reading.means]
+        if not variance:
+            return within_unit_interval(means[0]) if operator.is_projector else means[0]
+        spread = means[1] - means[0] * means[0]
+        precision.check_difference(means[1], spread)
+        return spread
+
+    return Plan(
+        mp.wires.labels, finish, [operator, operator @ operator] if variance else [operator]
+    )
+
+
+def _values_on_bits(signal: Signal) -> np.ndarray:
+    count = len(signal.wires.qubits)
+    return np.array([signal.on_bits(bits) for bits in unpack(np.arange(1 << count), count)])
+
+
+def _outcome_moments(mp: MeasurementProcess, circuit: Circuit, variance: bool) -> Plan:
+    if mp.mv is None:
+        qubits, values = qubits_of(mp, circuit), np.asarray(mp.eigvals(), float)
+    else:
+        signal = circuit.translator.signal(mp.mv)
+        circuit.settings.limits.require_rows(1 << len(signal.wires.qubits))
+        qubits, values = signal.wires.qubits, _values_on_bits(signal) * 1.0
+
+    def finish(reading: Reading) -> Array:
+        probabilities = reading.probabilities(qubits)
+        mean = probabilities @ values
+        return probabilities @ values**2 - mean * mean if variance else mean
+
+    return Plan(qubits, finish)
+
+
+@plan.register
+def _probabilities(mp: stock.ProbabilityMP, circuit: Circuit) -> Plan:
+    if mp.mv is not None:
+        return _outcome_probabilities(mp, circuit)
+    qubits = qubits_of(mp, circuit)
+    turns = [i for gate in mp.diagonalizing_gates() for i in circuit.translator.translate(gate)]
+    if not turns:
+        return Plan(qubits, lambda reading: reading.probabilities(qubits))
+
+    def finish(reading: Reading) -> Array:
+        turned = Simulation([Stage(mp, turns)]).run(reading.state)
+        return Reading(turned, Readout(turned), ()).probabilities(qubits)
+
+    return Plan(qubits, finish)
+
+
+def measured_bits(mp: MeasurementProcess, circuit: Circuit) -> Signal:
+    """The outcomes that `qml.probs` was given, as one signal: the number that their bits spell."""
+    values = mp.mv if isinstance(mp.mv, list) else [mp.mv]
+    records = tuple(r for value in values for r in circuit.translator.signal(value).records)
+
+    def number(*bits: Any) -> Any:
+        if not all(np.isin(bit, (0, 1)).all() for bit in bits):
+            raise not_bits
+        return sum(bit * 2**place for place, bit in enumerate(reversed(bits)))
+
+    not_bits = DeviceError(
+        f"{mp} is not supported on hlcog.hybrid: each outcome must be a bit. For photon numbers or "
+        "quadratures, use qml.counts or qml.sample with shots, or hlcog.fock_probs."
+    )
+    if any(record.modes for record in records):
+        raise not_bits
+    return Signal(records, number)
+
+
+def _outcome_probabilities(mp: MeasurementProcess, circuit: Circuit) -> Plan:
+    signal = measured_bits(mp, circuit)
+    qubits, size = signal.wires.qubits, 1 << len(signal.records)
+    circuit.settings.limits.require_rows(size)
+    slots = _values_on_bits(signal).astype(np.intp)
+    return Plan(qubits, lambda reading: xp.segment_sum(reading.probabilities(qubits), slots, size))
+
+
+@plan.register
+def _density_matrix(mp: stock.DensityMatrixMP, circuit: Circuit) -> Plan:
+    qubits = qubits_of(mp, circuit)
+    return Plan(qubits, lambda reading: reading.density_matrix(qubits), open_qubits=qubits)
+
+
+@plan.register
+def _state(mp: stock.StateMP, circuit: Circuit) -> Plan:
+    wires = tuple(mp.wires.labels) or circuit.wires
+
+    def finish(reading: Reading) -> Any:
+        qubits, modes = circuit.split(wires)
+        if not modes:
+            return _qubit_state(reading, qubits, circuit)
+        state = reduced(reading.state, wires, "records")
+        state = replace(state, log_scale=-xp.log(reading.readout.norm))
+        members = (state.members(np.array([i])) for i in range(circuit.translator.batch or 1))
+        return [HybridState._of(member, qubits, modes, circuit.settings.hbar) for member in members]
+
+    return Plan(wires, finish)
+
+
+def _qubit_state(reading: Reading, qubits: Labels, circuit: Circuit) -> Array:
+    """The state vector, or the density matrix if the circuit can make the state mixed."""
+    state = reading.state
+    if circuit.translator.mixes or set(state.qubits) - set(qubits):
+        return reading.per_norm(Readout(state, open_qubits=qubits).density_matrix(qubits))
+    rows = state.register.unpin(qubits).ending_with(qubits)
+    factor = xp.exp(state.gaussians.c) / xp.sqrt(reading.readout.norm)[:, None]
+    return rows.amplitudes[:, 0, 0] * factor
+
+
+@plan.register
+def _purity(mp: stock.PurityMP, circuit: Circuit) -> Plan:
+    wires = tuple(mp.wires.labels) or circuit.wires
+
+    def finish(reading: Reading) -> Array:
+        squared = overlaps.purity(reading.state, wires, not circuit.split(wires)[1])
+        precision.check_purity(reading.state, reading.readout)
+        return within_unit_interval(reading.per_norm(reading.per_norm(squared)))
+
+    return Plan(wires, finish)
+
+
+@plan.register
+def _postselection_probability(mp: own.PostselectionProbabilityMP, circuit: Circuit) -> Plan:
+    def finish(reading: Reading) -> Array:
+        if circuit.postselections is None:
+            return 1 + 0 * reading.readout.norm
+        probability = xp.exp(xp.log(reading.readout.norm) + reading.state.log_scale)
+        return probability if circuit.has_density else within_unit_interval(probability)
+
+    return Plan((), finish)
+
+
+def stabilisers(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> list[Operator]:
+    mode, size = mode_of(mp, circuit), mp.options["amplitude"]
+    steps = (Step.of(Displace(np.array([[alpha]])), (mode,)) for alpha in (1j * size, size + 0j))
+    return [Operator.factor(GaussianFactor(step)) for step in steps]
+
+
+def decibels(means: Sequence[Array], amplitude: float) -> Array:
+    """The effective squeezings, along a new last axis, from the stabilisers' means."""
+    widths = [-2 * xp.real(xp.log(mean + 0j)) / amplitude**2 for mean in means]
+    return xp.stack([-10 / np.log(10) * xp.log(width) for width in widths], len(widths[0].shape))
+
+
+@plan.register
+def _effective_squeezing(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> Plan:
+    def finish(reading: Reading) -> Array:
+        precision.check_stabilisers(reading.means)
+        return decibels(reading.means, mp.options["amplitude"])
+
+    return Plan(mp.wires.labels, finish, stabilisers(mp, circuit))
+
+
+@plan.register
+def _wigner(mp: own.WignerMP, circuit: Circuit) -> Plan:
+    mode, hbar = mode_of(mp, circuit), circuit.settings.hbar
+    x, p = (np.array(mp.options[axis]) / hbar**0.5 for axis in "xp")
+    return Plan((mode,), lambda r: r.per_norm(phase_space.wigner(r.state, mode, x, p)) / hbar)

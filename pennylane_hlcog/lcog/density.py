@@ -1,0 +1,184 @@
+"""From kets to density operators, and the partial traces and products of both."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from . import xp
+from .gaussians import Gaussians
+from .gram import Kets, Pairs
+from .hermite import Held, held_labels
+from .indexing import distinct, pack
+from .labels import Bra, Hidden, Labels, both_sides, bras, without
+from .linalg import exchange, identity
+from .maps import GaussianMap
+from .pairing import Weights
+from .register import Register
+from .state import State
+from .xp import Array
+
+_ANY_SIZE = 1 << 30
+
+
+def trace_flow(weights: Weights) -> Array:
+    """The K of exp(Σ w ∂_z ∂_w), on the ket variables and then their bra copies."""
+    K = exchange(len(weights))[None]
+    if all(weight is None for weight in weights.values()):
+        return K
+    columns = [np.ones((1, 1)) if w is None else w[:, None] for w in weights.values()]
+    return K * xp.concatenate(columns * 2, 1)[:, None]
+
+
+def traced_table(table: Gaussians, weights: Weights, sources: Labels = ()) -> Gaussians:
+    """Trace modes out of density terms, leaving open the variables in `sources`."""
+    if not weights:
+        return table
+    inputs = both_sides(tuple(weights))
+    kept = identity(len(inputs))[[inputs.index(source) for source in sources]]
+    return table.mapped(GaussianMap(K=trace_flow(weights), U=kept[None]), inputs, sources)
+
+
+def trace_modes(state: State, weights: Weights) -> State:
+    """Trace out variables that have labels of the engine's own."""
+    weights = {label: w for label, w in weights.items() if label in state.gaussians.variables}
+    if state.density:
+        return state.with_gaussians(traced_table(state.gaussians, weights))
+    return replace(state, environment={**state.environment, **weights})
+
+
+def discard_modes(state: State, modes: Labels, tag: object) -> State:
+    """Trace out modes, leaving vacuum. `tag` must differ from every earlier one."""
+    names = {mode: Hidden((tag, mode)) for mode in modes}
+    hidden = state.renamed(lambda label: names.get(label, label))
+    return trace_modes(hidden, dict.fromkeys(names.values()))
+
+
+def discard_qubits(state: State, qubits: Labels) -> State:
+    """Trace out qubits, leaving |0>."""
+    qubits = tuple(q for q in qubits if q in state.register.qubits)
+    if not qubits:
+        return state
+    if not state.density:
+        return state.with_register(state.register.into_ensemble(qubits))
+    state = state.diagonal_rows(qubits)
+    return state.with_register(state.register.forgetting(both_sides(qubits)).summed())
+
+
+def reduced(state: State, wires: Labels, tag: object) -> State:
+    """Trace out everything but these wires."""
+    state = discard_qubits(state, without(state.qubits, wires))
+    return discard_modes(state, without(state.modes, wires), tag)
+
+
+def to_density(state: State) -> State:
+    """Pair every ket with every bra, and trace out the ensemble and the environment."""
+    if state.density:
+        return state
+    register, count = state.register, len(state.gaussians)
+    rows, width = len(register), 1 << len(register.free)
+    opened = 2 * (len(state.gaussians.variables) - len(state.environment))
+    state.limits.require_table(count**2, state.gaussians.A.shape[1] ** 2, opened)
+    state.limits.require_amplitudes(rows * rows, width * width)
+
+    table = Kets(state.gaussians, state.held, np.arange(count), np.zeros(count, np.intp))
+    pairs = Pairs(table, table, state.environment, state.limits, kept=state.modes)
+    stacks = list(pairs.blocks(0, 0, _ANY_SIZE, False))
+    gaussians = Gaussians.joined([pairs.pairing.gaussians(s.bra, s.ket) for s in stacks])
+    order = np.concatenate([(s.ket[:, None] * count + s.bra[..., None]).ravel() for s in stacks])
+
+    kets = register.amplitudes.swapaxes(2, 3).reshape(-1, rows * width, register.ensemble)
+    outer = (kets @ xp.dagger(kets)).reshape(-1, rows, width, rows, width).swapaxes(2, 3)
+    ket, bra = np.divmod(np.arange(rows * rows), rows)
+    doubled = Register(
+        order.argsort()[register.term[ket] * count + register.term[bra]],
+        both_sides(register.pinned),
+        np.concatenate([register.bits[ket], register.bits[bra]], axis=1),
+        both_sides(register.free),
+        outer.reshape(-1, rows * rows, 1, width * width),
+        state.limits,
+    ).without_zero_rows()
+    return replace(
+        state,
+        gaussians=gaussians,
+        register=doubled,
+        density=True,
+        environment={},
+        held=pairs.held,
+    ).pruned()
+
+
+def tensor_product(first: State, second: State) -> State:
+    """Join two states on different wires."""
+    if first.density or second.density:
+        first, second = to_density(first), to_density(second)
+    one, other = first.gaussians, second.gaussians
+    variables = len(one.variables) + len(other.variables)
+    first.limits.require_table(len(one) * len(other), one.A.shape[1] * other.A.shape[1], variables)
+    return State(
+        one.product(other),
+        first.register.product(second.register, len(other)),
+        first.density,
+        {**first.environment, **second.environment},
+        first.held + second.held,
+        first.log_scale + second.log_scale,
+        first.weighted or second.weighted,
+        xp.minimum(first.surviving, second.surviving),
+        max(first.reach, second.reach),
+        max(first.strain, second.strain),
+        _joint_discarded(first, second),
+    )
+
+
+def _joint_discarded(first: State, second: State) -> float:
+    """Each state has norm at most exp(−log_scale/2), since its probability is at most 1."""
+    return sum(
+        state.discarded * float(np.exp(-0.5 * xp.detach(other.log_scale).min()))
+        for state, other in ((first, second), (second, first))
+        if state.discarded
+    )
+
+
+def qubit_trace(register: Register, kept: Labels = ()) -> Register:
+    """For density rows: trace out the free qubits, and select the rows diagonal in the pinned."""
+    pinned = tuple(q for q in without(register.pinned, kept) if not isinstance(q, Bra))
+    free = tuple(q for q in without(register.free, kept) if not isinstance(q, Bra))
+    if pinned:
+        equal = (register.bits_of(pinned) == register.bits_of(bras(pinned))).all(axis=1)
+        register = register.where(equal).forgetting(both_sides(pinned))
+    if not free:
+        return register
+    register = register.ending_with(both_sides(free))
+    ways = 1 << len(free)
+    square = register.amplitudes.reshape(*register.amplitudes.shape[:3], -1, ways * ways)
+    diagonal = xp.take(square, np.arange(ways) * (ways + 1), -1).sum(-1)
+    return register.with_amplitudes(diagonal, register.free[: -2 * len(free)])
+
+
+def held_on_both_sides(state: State) -> tuple[Held, ...]:
+    if state.density:
+        return state.held
+    return (*state.held, *(group.on_bra() for group in state.held))
+
+
+def mode_terms(state: State, modes: Labels) -> Iterator[tuple[Gaussians, Array]]:
+    """The reduced density operator of some modes, a tile at a time: terms and their weights.
+
+    The variables are the modes, their bra copies, and then the held ones.
+    """
+    variables = both_sides(modes) + held_labels(held_on_both_sides(state))
+    if state.density:
+        rows = qubit_trace(state.register).summed()
+        others = dict.fromkeys(without(state.modes, modes))
+        table = traced_table(state.gaussians.select(rows.term), others)
+        yield table.restricted(variables), rows.amplitudes[:, :, 0, 0]
+        return
+    register = state.register
+    amplitudes = register.amplitudes.reshape(*register.amplitudes.shape[:2], -1)
+    kets = state.kets(distinct(pack(register.bits))[1])
+    pairs = Pairs(kets, kets, state.environment, state.limits, kept=modes)
+    for block in pairs.blocks(2 + len(variables), amplitudes.shape[-1], _ANY_SIZE, False):
+        bra, ket = xp.take(amplitudes, block.bra, 1), xp.take(amplitudes, block.ket, 1)
+        weights = xp.conj(bra) @ xp.transposed(ket)
+        table = pairs.pairing.gaussians(*pairs.terms_of(block))
+        yield table.restricted(variables), weights.reshape(weights.shape[0], -1)

@@ -1,0 +1,17 @@
+"""The ways in which a simulation refuses or warns."""
+
+
+class TermLimitError(RuntimeError):
+    """The state, or the work to read it, has outgrown what the device allows."""
+
+
+class PostselectionError(ValueError):
+    """A post-selected outcome has zero probability, to double precision."""
+
+
+class PrecisionError(ArithmeticError):
+    """Rounding has left no reliable digit in a result."""
+
+
+class PrecisionWarning(UserWarning):
+    """Rounding may have left fewer than six reliable digits in a result."""

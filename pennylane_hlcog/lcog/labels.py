@@ -1,0 +1,38 @@
+"""Labels for the engine's own wires, which cannot collide with a user's."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+
+Label = Hashable
+Labels = tuple[Label, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Bra:
+    """The bra-side copy of a qubit or variable in a density operator."""
+
+    label: Label
+
+
+@dataclass(frozen=True, slots=True)
+class Hidden:
+    """An environment, a measurement record or a held variable."""
+
+    key: Hashable
+
+
+def bras(labels: Iterable[Label]) -> Labels:
+    return tuple(Bra(label) for label in labels)
+
+
+def both_sides(labels: Labels) -> Labels:
+    return labels + bras(labels)
+
+
+def without(labels: Iterable[Label], removed: Iterable[Label]) -> Labels:
+    gone = set(removed)
+    return tuple(label for label in labels if label not in gone)
+
+
+def ket_side(labels: Iterable[Label]) -> Labels:
+    return tuple(label for label in labels if not isinstance(label, Bra))

@@ -1,0 +1,98 @@
+"""Wigner functions, quadrature distributions and the paper's (d, μ, σ). Here hbar = 1."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from . import xp
+from .density import held_on_both_sides, mode_terms, traced_table
+from .gaussians import Gaussians
+from .hermite import Held, require_affordable, resolve, table_size
+from .kernel import overlap_sum
+from .labels import Hidden, Label, Labels, both_sides
+from .linalg import exchange, identity, per_term, to_ladder
+from .maps import GaussianMap
+from .state import State
+from .xp import Array
+
+X, P = Hidden("x"), Hidden("p")
+_POINTS_BUDGET = 1 << 20
+
+# W(α) = exp(−2|α|²) [exp(−∂_z ∂_w) f](2α*, 2α) / π, with α = (x + ip)/√2.
+_TO_WIGNER = GaussianMap(
+    K=-exchange(1)[None],
+    U=2**0.5 * np.array([[[1, 1], [-1j, 1j]]]),
+    A=-2 * identity(2)[None],
+    c=np.array([-np.log(np.pi) + 0j]),
+)
+
+
+def to_marginal(table: Gaussians, mode: Label, phi: Array) -> Gaussians:
+    """Turn density terms into functions of X = x cos φ + p sin φ, for φ of shape (batch, 1, 1)."""
+    turn = xp.concatenate([xp.exp(-1j * phi), xp.exp(1j * phi)], -1)
+    action = GaussianMap(
+        K=-(turn * turn * identity(2)),
+        U=2**0.5 * turn,
+        A=-2 * identity(1)[None],
+        c=np.array([-0.5 * np.log(np.pi) + 0j]),
+    )
+    return table.mapped(action, both_sides((mode,)), (X,))
+
+
+def values_at(
+    table: Gaussians, weights: Array, held: Sequence[Held], coordinates: Labels, points: Array
+) -> Array:
+    """Σ weight · Gaussian at real points (batch, count, coordinates), resolving what is held."""
+    at = table.positions(coordinates)
+    count = points.shape[1]
+    squares = (0.5 * points[..., :, None] * points[..., None, :]).reshape(-1, count, len(at) ** 2)
+    p = xp.concatenate([np.ones((1, count, 1)), points, squares], -1) + 0j
+    columns = xp.take(table.A, at, -1)
+    curvature = xp.take(columns, at, -2).reshape(*columns.shape[:2], -1)
+    q = xp.concatenate(
+        [table.c[..., None], xp.take(table.b, at, -1), per_term(curvature, table.group)], -1
+    )
+    if not held:
+        return xp.real(overlap_sum(p, q, weights[..., None], half=False, lean=False)[..., 0])
+
+    require_affordable([n for group in held for n in group.orders], count * len(table))
+    A, slopes = per_term(table.A, table.group), per_term(xp.transposed(columns), table.group)
+    each = len(table) * weights.shape[0] * int(table_size(held) ** 0.7) * len(table.variables)
+    step, pieces = max(1, _POINTS_BUDGET // each), []
+    for start in range(0, count, step):
+        chunk = slice(start, start + step)
+        b = table.b[:, :, None] + (points[:, None, chunk] + 0j) @ slopes
+        c = q @ xp.transposed(p[:, chunk])
+        values = resolve(table.variables, A[:, :, None], b, c, held)[..., 0]
+        pieces.append(xp.real((weights[:, None] @ values)[:, 0]))
+    return xp.concatenate(pieces, 1)
+
+
+def wigner(state: State, mode: Label, x: np.ndarray, p: np.ndarray) -> Array:
+    """The unnormalised Wigner function, with shape (batch, p, x)."""
+    points = np.stack(np.meshgrid(x, p), axis=-1).reshape(1, -1, 2)
+    held = held_on_both_sides(state)
+    total: Array = 0
+    for table, weights in mode_terms(state, (mode,)):
+        table = table.mapped(_TO_WIGNER, both_sides((mode,)), (X, P))
+        total = total + values_at(table, weights, held, (X, P), points)
+    return total.reshape(-1, len(p), len(x))
+
+
+def marginal(state: State, mode: Label, x: np.ndarray, phi: Array) -> Array:
+    """The unnormalised density of x cos φ + p sin φ, with shape (batch, x)."""
+    held = held_on_both_sides(state)
+    total: Array = 0
+    for table, weights in mode_terms(state, (mode,)):
+        table = to_marginal(table, mode, phi)
+        total = total + values_at(table, weights, held, (X,), x.reshape(1, -1, 1))
+    return total
+
+
+def gaussian_parameters(table: Gaussians, modes: Labels) -> tuple[Array, Array, Array]:
+    """Each density term's log-trace, and its complex mean and covariance in xxpp order."""
+    sides = both_sides(modes)
+    table = traced_table(table, dict.fromkeys(modes), sides).restricted(sides)
+    back = to_ladder(len(modes)).conj().T
+    symmetric = back @ (table.A + 0.5 * exchange(len(modes))) @ back.T
+    return table.c, table.b @ back.T, xp.take(symmetric, table.group, 1)

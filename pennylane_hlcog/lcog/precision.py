@@ -1,0 +1,248 @@
+"""How many digits rounding has left, and the refusal to go on with none.
+
+The estimates are of relative error, and follow what was measured: |α|² ε from a displacement,
+exp(4r) ε from squeezing, and both magnified by any cancellation between terms.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from . import xp
+from .density import traced_table
+from .errors import PostselectionError, PrecisionError, PrecisionWarning
+from .gaussians import Gaussians
+from .labels import Bra, Hidden
+from .operators import Operator
+from .pairing import Pairing
+from .readout import Readout
+from .state import State
+from .xp import Array
+
+EPSILON = float(np.finfo(float).eps)
+FEW_DIGITS = 1e-6
+NO_DIGITS = 0.1
+
+_CANCELLATION = "terms that nearly cancel"
+_REMEDIES = {
+    _CANCELLATION: "Avoid conditioning on very unlikely outcomes and superposing nearly equal "
+    "states; for a cat of vanishing size, prepare the Fock state that it tends to.",
+    "strong squeezing": "Keep the total squeezing r below about 5.5, or 48 dB.",
+    "a large amplitude": "Keep |α| below about 30,000, and lower with strong squeezing, for "
+    "instance by working in a displaced frame.",
+    "an unstable photon-number recurrence": "Count fewer photons, or at smaller displacements.",
+}
+
+
+def report(error: float, cause: str, subject: str = "The result") -> None:
+    """Warn below six digits, and raise below one."""
+    if error <= FEW_DIGITS:
+        return
+    remedy = _REMEDIES[cause]
+    if not error <= NO_DIGITS:
+        raise PrecisionError(
+            f"{subject} has no reliable digit in double precision, because of {cause} (estimated "
+            f"relative error {error:.0e}). {remedy}"
+        )
+    warnings.warn(
+        f"{subject} may have fewer than six reliable digits, because of {cause} (estimated "
+        f"relative error {error:.0e}). {remedy}",
+        PrecisionWarning,
+        stacklevel=2,
+    )
+
+
+def _impossible(outcome: str) -> PostselectionError:
+    return PostselectionError(
+        f"{outcome} must have a non-zero probability, but it has probability zero to double "
+        "precision. Post-select on an outcome that can occur."
+    )
+
+
+def require_possible(state: State, outcome: str) -> None:
+    def inspect(surviving: np.ndarray) -> None:
+        if not surviving.min() * NO_DIGITS > EPSILON:
+            raise _impossible(outcome)
+
+    xp.check(inspect, state.surviving)
+
+
+def log_sizes(state: State) -> Array:
+    """The logarithm of each Gaussian's norm, or trace, with no derivative and nothing held."""
+    table = state.gaussians
+    table = Gaussians(
+        table.variables, xp.detach(table.A), table.group, xp.detach(table.b), xp.detach(table.c)
+    )
+    if state.density:
+        return xp.real(traced_table(table, dict.fromkeys(state.modes)).c)
+    weights = {v: xp.detach(state.environment.get(v)) for v in table.variables}
+    each = np.arange(len(table))[:, None]
+    halves = Pairing(table, table, weights, (), ()).halves(each, each)
+    return 0.5 * xp.real((halves.p * halves.q).sum((2, 3)))
+
+
+def _system_block(table: Gaussians) -> Array:
+    at = [i for i, v in enumerate(table.variables) if not isinstance(v, Bra | Hidden)]
+    return xp.take(
+        xp.take(xp.detach(table.A), np.array(at, np.intp), -1), np.array(at, np.intp), -2
+    )
+
+
+def note_extremes(state: State) -> None:
+    """Record what the state is going through: undoing a huge gate does not restore its digits."""
+    table = state.gaussians
+    c, A = xp.value(table.c), xp.value(table.A)
+    if c is None or A is None:
+        return
+    reach = float(np.abs(c).max())
+    if not reach <= state.reach:
+        state.reach = reach if reach == reach else np.inf
+    if A.size and not np.abs(A).max() < 0.999:
+        gap = 1 - np.abs(_system_block(table)).max(initial=0)
+        state.strain = max(state.strain, 1 / gap if gap > 0 else np.inf)
+
+
+def term_sizes(state: State, readout: Readout) -> Array:
+    """What the trace would be if its terms did not cancel, as far as rounding is concerned."""
+    if state.held:
+        return xp.absolute(xp.detach(readout.norm))
+    if state.density:
+        return readout.term_sizes()
+    squares = (xp.absolute(xp.detach(state.register.amplitudes)) ** 2).sum((2, 3))
+    if state.weighted:
+        squares = squares * xp.take(xp.exp(2 * log_sizes(state)), state.register.term, 1)
+    return 2 * squares.sum(1)
+
+
+def checked_readout(
+    state: State,
+    operators: Sequence[Operator] = (),
+    open_qubits: tuple[object, ...] = (),
+    outcome: str | None = None,
+) -> Readout:
+    """Read a state, and warn or raise if the values cannot be trusted.
+
+    `outcome` describes the post-selections, if there are any.
+    """
+    readout = Readout(state, operators, open_qubits)
+    table = state.gaussians
+    norm = xp.detach(readout.norm)
+    sizes, drift = term_sizes(state, readout), np.zeros(1)
+    counts_photons = state.held or any(o.counts_photons for o in operators)
+    if counts_photons and not xp.traced(norm):
+        drift = _drift(state, operators, readout)
+    inspect = partial(_inspect, state.reach, state.strain, outcome)
+    block = np.zeros((1, 1, 0, 0)) if table.coherent else _system_block(table)
+    xp.check(inspect, norm, sizes, drift, state.surviving, block, table.b, table.c)
+    return readout
+
+
+def _drift(state: State, operators: Sequence[Operator], readout: Readout) -> np.ndarray:
+    """How far the values move when the inputs move by a few rounding errors.
+
+    Cancellation inside the Hermite recurrence leaves no other trace.
+    """
+    rng = np.random.default_rng(0)
+
+    def shaken(x: np.ndarray, floor: float) -> np.ndarray:
+        noise = np.exp(2j * np.pi * rng.random(x.shape))
+        return x + EPSILON * (np.abs(x) + floor * (x != 0)) * noise
+
+    state = state.map_arrays(xp.detach)
+    table, register = state.gaussians, state.register
+    A = shaken(table.A, 1)
+    table = replace(table, A=(A + xp.transposed(A)) / 2, b=shaken(table.b, 1))
+    register = register.with_amplitudes(shaken(register.amplitudes, 0))
+    again = Readout(state.holding(table, register), operators)
+    norm = xp.detach(readout.norm)
+    changes = [np.abs(again.norm - norm) / np.abs(norm)]
+    for old, new in zip(readout.values, again.values, strict=True):
+        old, new = xp.detach(old), xp.detach(new)
+        changes.append(np.abs(new - old) / np.maximum(np.abs(old), np.abs(norm)))
+    return np.array([np.max(change) for change in changes])
+
+
+def _inspect(
+    reach: float,
+    strain: float,
+    outcome: str | None,
+    norm: np.ndarray,
+    sizes: np.ndarray,
+    drift: np.ndarray,
+    surviving: np.ndarray,
+    A: np.ndarray,
+    b: np.ndarray,
+    c: np.ndarray,
+) -> None:
+    stretch = 1.0
+    if A.size:
+        largest = float(np.sqrt((np.abs(A) ** 2).sum((-2, -1)).max()))
+        if 0.99 < largest < np.inf:
+            largest = float(np.linalg.norm(A, 2, axis=(-2, -1)).max())
+        stretch = 1 / (1 - largest) if largest < 1 else np.inf
+    squeezing = EPSILON * max(2 * stretch**2, strain)
+    exponent = max(reach, float(np.abs(c).max()) + stretch * float((np.abs(b) ** 2).sum(-1).max()))
+    amplitude = EPSILON * (1 + exponent)
+    worst = (squeezing, "strong squeezing")
+    if amplitude > squeezing or (amplitude != amplitude and squeezing <= NO_DIGITS):
+        worst = (amplitude, "a large amplitude")
+    if not worst[0] <= NO_DIGITS:
+        report(*worst)
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        lost = float(np.max(np.where(norm > 0, sizes / norm, np.inf)))
+        cancellation = max(amplitude * lost, EPSILON / float(surviving.min() + 1e-300), drift[0])
+    if not cancellation <= NO_DIGITS and outcome is not None:
+        raise _impossible(outcome)
+    if not cancellation <= 10 * worst[0]:
+        worst = (cancellation, _CANCELLATION)
+    if not drift.max() <= max(worst[0], cancellation):
+        worst = (float(drift.max()), "an unstable photon-number recurrence")
+    report(*worst)
+
+
+def check_difference(second_moment: Array, variance: Array) -> None:
+    """A variance is a difference of two moments, and large means swamp it."""
+
+    def inspect(second_moment: np.ndarray, variance: np.ndarray) -> None:
+        error = 4 * EPSILON * np.abs(second_moment) / np.maximum(np.abs(variance), 1)
+        report(float(error.max()), "a large amplitude", "The variance")
+
+    xp.check(inspect, second_moment, variance)
+
+
+def check_purity(state: State, readout: Readout) -> None:
+    """Purity is quadratic in the state, so cancellation costs it twice the digits."""
+
+    def inspect(lost: np.ndarray) -> None:
+        report(EPSILON * float(lost.max()) ** 2, _CANCELLATION, "The purity")
+
+    xp.check(inspect, term_sizes(state, readout) / xp.detach(readout.norm))
+
+
+def check_stabilisers(means: Sequence[Array]) -> None:
+    """Effective squeezing takes the logarithm of a mean, which must not have underflowed."""
+
+    def inspect(*means: np.ndarray) -> None:
+        if not min(np.abs(mean).min() for mean in means) > 1e-300:
+            raise PrecisionError(
+                "effective_squeezing needs |<D>| above 1e-300 in both quadratures, but one is "
+                "smaller: the state is far from a grid there. Use a smaller amplitude, or "
+                "qml.expval of the Displacement in the other quadrature."
+            )
+
+    xp.check(inspect, *means)
+
+
+def require_finite(result: Array, subject: object) -> None:
+    def inspect(result: np.ndarray) -> None:
+        if not np.isfinite(result).all():
+            raise PrecisionError(
+                f"{subject} must be finite, but it is {result} in double precision. Use smaller "
+                "amplitudes, squeezing or powers."
+            )
+
+    xp.check(inspect, result)

@@ -1,0 +1,67 @@
+"""A circuit as the engine sees it: stages of instructions, and what can be known before running."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from .instructions import Attach, GaussianGate, Instruction, QubitChannel, QubitGate
+from .labels import Label
+from .register import is_monomial
+
+
+@dataclass(slots=True)
+class Stage:
+    """The instructions of one operation. Together they preserve the trace, unless they post-select.
+
+    `str(source)` names the operation in errors.
+    """
+
+    source: object
+    instructions: Sequence[Instruction]
+    postselects: bool = False
+
+
+def light_cone(stages: Sequence[Stage], wires: Iterable[Label]) -> list[Stage]:
+    """The stages that can affect these wires, or a post-selection."""
+    needed, kept = set(wires), []
+    for stage in reversed(stages):
+        touched = [wire for instruction in stage.instructions for wire in instruction.wires]
+        # A stage on no wires is a global phase, which a state vector shows.
+        if stage.postselects or not touched or not needed.isdisjoint(touched):
+            needed.update(touched)
+            kept.append(stage)
+    return kept[::-1]
+
+
+def doublings(stages: Sequence[Stage]) -> list[int]:
+    """For each stage, an estimate of how often it can double the Gaussians, before merging.
+
+    A control splits terms only if it has been put in a superposition since it last did.
+    """
+    undecided: set[Label] = set()
+    superpositions, counts = 0, []
+    for stage in stages:
+        count = 0
+        for instruction in stage.instructions:
+            mixed: Iterable[Label] = ()
+            if isinstance(instruction, QubitGate):
+                if not is_monomial(instruction.support):
+                    mixed = instruction.qubits
+                    superpositions += len(set(mixed) - undecided)
+                elif len(instruction.wires) > 1 and not undecided.isdisjoint(instruction.wires):
+                    mixed = instruction.qubits
+            elif isinstance(instruction, QubitChannel | Attach):
+                prepared = instruction.prepared if isinstance(instruction, Attach) else None
+                mixed = instruction.wires if prepared is None else prepared.qubits
+                superpositions += len(set(mixed) - undecided)
+                count += 0 if prepared is None else (len(prepared.gaussians) - 1).bit_length()
+            elif isinstance(instruction, GaussianGate):
+                controls = undecided.intersection(
+                    instruction.controls + instruction.condition_qubits
+                )
+                split = min(len(controls), superpositions)
+                undecided -= controls
+                superpositions -= split
+                count += split
+            undecided.update(mixed)
+        counts.append(count)
+    return counts

@@ -1,0 +1,102 @@
+"""Run stages on a state, keeping it in the cheapest form that is still exact."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+
+from . import xp
+from .density import to_density
+from .indexing import distinct, pack
+from .instructions import QubitGate
+from .limits import INVERSE_COST, Shortfall
+from .maps import Recipe
+from .merge import merged
+from .precision import note_extremes, require_possible
+from .program import Stage, doublings
+from .state import State
+
+_SMALL_ENSEMBLE = 64
+_FEW_KETS = 256
+_MANY_KETS = 1 << 12
+
+
+class Simulation:
+    """One pass through some stages."""
+
+    def __init__(self, stages: Sequence[Stage]) -> None:
+        self.stages = stages
+        Recipe.prepare(r for s in stages for i in s.instructions for r in i.recipes())
+
+    @cached_property
+    def _doublings_ahead(self) -> list[int]:
+        return list(accumulate(doublings(self.stages)[:0:-1], initial=0))[::-1]
+
+    def run(self, state: State) -> State:
+        for position, stage in enumerate(self.stages):
+            state = self.advance(state, position)
+            if stage.postselects:
+                require_possible(state, f"The outcome of {stage.source}")
+        return state
+
+    def advance(self, state: State, position: int) -> State:
+        stage = self.stages[position]
+        try:
+            reshaped = False
+            for instruction in stage.instructions:
+                state = instruction.apply(state)
+                reshaped = reshaped or instruction.reshapes
+                if type(instruction) is not QubitGate:
+                    note_extremes(state)
+            return self._tidied(state, position) if reshaped else state
+        except Shortfall as shortfall:
+            raise state.limits.refusal(stage.source, shortfall) from None
+
+    def _tidied(self, state: State, position: int) -> State:
+        state = merged(state)
+        if not state.is_pure and not state.density:
+            state = self._in_cheaper_form(state, position)
+        state.limits.require_terms(len(state.gaussians))
+        if len(state.gaussians) > _MANY_KETS and not state.density:
+            _require_readable(state)
+        return state
+
+    def _in_cheaper_form(self, state: State, position: int) -> State:
+        """Leave the ket form when its ensemble or environment has outgrown a density operator."""
+        register = state.register
+        if register.ensemble > max(register.size, _SMALL_ENSEMBLE):
+            if (
+                register.size > _SMALL_ENSEMBLE
+                or state.traced
+                or not self._doublings_ahead[position]
+            ):
+                return merged(to_density(state))
+            state = state.with_register(register.with_amplitudes(_fewest_kets(register.amplitudes)))
+        if not state.environment:
+            return state
+        modes, count = len(state.modes), len(state.gaussians)
+        spare = len(state.environment) - 2 * modes
+        if spare > 32 or not modes:
+            final = count << self._doublings_ahead[position]
+            # With every mode discarded, the density terms all merge and the growth starts afresh.
+            collapses = not modes and final > _MANY_KETS
+            if collapses or (spare > 32 and (final if spare < 128 else count) <= _FEW_KETS):
+                return merged(to_density(state))
+        return state
+
+
+def _fewest_kets(amplitudes: np.ndarray) -> np.ndarray:
+    """An ensemble with the same density operator and no more members than dimensions."""
+    batch, rows, ensemble, width = amplitudes.shape
+    triangle = np.linalg.qr(amplitudes.swapaxes(1, 2).reshape(batch, ensemble, -1), mode="r")
+    return triangle.reshape(batch, -1, rows, width).swapaxes(1, 2)
+
+
+def _require_readable(state: State) -> None:
+    """Refuse now if even the norm would take too long."""
+    sizes = np.bincount(distinct(pack(state.register.bits))[1])
+    pairs = int(sizes @ sizes)
+    inverses = min(pairs, state.gaussians.A.shape[1] ** 2)
+    cost = 2 if xp.traced(state.gaussians.b, state.register.amplitudes) else 1
+    state.limits.require_overlaps(cost * (pairs + INVERSE_COST * inverses), len(state.gaussians))

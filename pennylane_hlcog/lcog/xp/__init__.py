@@ -1,0 +1,200 @@
+"""The few array functions that the engine needs, for NumPy, autograd, JAX and torch alike.
+
+An array stays a plain NumPy array until it meets one that is being differentiated or compiled: a
+*traced* array. Constant parts of a circuit therefore run at NumPy's speed, and the engine can
+tell which values it may inspect. Operators, indexing, `reshape`, `sum`, `swapaxes` and
+`transpose` work on every kind; the rest is here.
+"""
+
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from ..indexing import Index
+from . import _numpy
+
+Array = Any
+
+_ADAPTER_OF_PACKAGE = {
+    "autograd": "_autograd",
+    "jax": "_jax",
+    "jaxlib": "_jax",
+    "torch": "_torch",
+}
+_adapters: dict[type, ModuleType] = {np.ndarray: _numpy}
+
+
+def _adapter(x: Array) -> ModuleType:
+    kind = type(x)
+    found = _adapters.get(kind)
+    if found is None:
+        packages = [base.__module__.partition(".")[0] for base in kind.__mro__]
+        name = next((_ADAPTER_OF_PACKAGE[p] for p in packages if p in _ADAPTER_OF_PACKAGE), None)
+        name = getattr(kind, "adapter_name", name)
+        found = _adapters[kind] = import_module(f"{__name__}.{name}") if name else _numpy
+    return found
+
+
+def _common_adapter(arrays: Sequence[Array]) -> ModuleType:
+    for x in arrays:
+        if type(x) is not np.ndarray and (found := _adapter(x)) is not _numpy:
+            return found
+    return _numpy
+
+
+def traced(*arrays: Array) -> bool:
+    """Whether any of these adopted arrays is being differentiated or compiled."""
+    return _common_adapter(arrays) is not _numpy
+
+
+def differentiated(x: Array) -> bool:
+    """Whether a derivative is being taken through `x`, rather than only compilation or a map."""
+    return traced(x) and bool(getattr(_adapter(x), "differentiated", traced)(x))
+
+
+def adopt(x: Any) -> Array:
+    """Take in a user's number or array, in double precision, as NumPy unless it is traced."""
+    return _adapter(x).adopt(x)
+
+
+def export(x: Array, interface: str | None) -> Any:
+    """Hand a result back as an array of the caller's library."""
+    adapter = _adapter(x)
+    if adapter is _numpy and interface in ("jax", "torch"):
+        adapter = import_module(f"{__name__}._{interface}")
+    return adapter.export(x)
+
+
+def detach(x: Array) -> Array:
+    """The same numbers with no derivative: a NumPy array unless JAX is compiling."""
+    return _adapter(x).detach(x)
+
+
+def value(x: Array) -> np.ndarray | None:
+    """The numbers in `x`, or None while JAX is compiling."""
+    x = detach(x)
+    return None if traced(x) else np.asarray(x)
+
+
+def check(inspect: Callable[..., None], *arrays: Array) -> None:
+    """Call `inspect` on the NumPy values: now, or when the compiled function runs."""
+    values = [detach(x) for x in arrays]
+    _common_adapter(values).check(inspect, *values)
+
+
+def is_complex(x: Array) -> bool:
+    return "complex" in str(x.dtype) if type(x) is not np.ndarray else x.dtype.kind == "c"
+
+
+def _elementwise(name: str) -> Callable[[Array], Array]:
+    plain = getattr(np, name)
+
+    def function(x: Array) -> Array:
+        return plain(x) if type(x) is np.ndarray else getattr(_adapter(x).namespace, name)(x)
+
+    return function
+
+
+absolute = _elementwise("abs")
+conj = _elementwise("conj")
+cos = _elementwise("cos")
+cosh = _elementwise("cosh")
+exp = _elementwise("exp")
+imag = _elementwise("imag")
+log = _elementwise("log")
+real = _elementwise("real")
+sin = _elementwise("sin")
+sqrt = _elementwise("sqrt")
+tanh = _elementwise("tanh")
+
+
+def transposed(x: Array) -> Array:
+    return x.swapaxes(-1, -2)
+
+
+def dagger(x: Array) -> Array:
+    return conj(x).swapaxes(-1, -2)
+
+
+def inv(x: Array) -> Array:
+    return _adapter(x).namespace.linalg.inv(x)
+
+
+def log_abs_det(x: Array) -> Array:
+    return _adapter(x).namespace.linalg.slogdet(x)[1]
+
+
+def eigh(x: Array) -> tuple[Array, Array]:
+    values, vectors = _adapter(x).namespace.linalg.eigh(x)
+    return values, vectors
+
+
+def largest(x: Array) -> Array:
+    """The maximum over all but the batch axis, with no derivative."""
+    x = detach(x)
+    return x.reshape(x.shape[0], -1).max(axis=1)
+
+
+def maximum(x: Array, y: Array) -> Array:
+    """The larger of two arrays that carry no derivative."""
+    return _common_adapter((x, y)).namespace.maximum(x, y)
+
+
+def minimum(x: Array, y: Array) -> Array:
+    """The smaller of two arrays that carry no derivative."""
+    return _common_adapter((x, y)).namespace.minimum(x, y)
+
+
+def take(x: Array, index: Index, axis: int) -> Array:
+    return x.take(index, axis) if type(x) is np.ndarray else _adapter(x).take(x, index, axis)
+
+
+def segment_sum(x: Array, index: Index, count: int) -> Array:
+    """Add the slices of axis 1 into `count` slots: `out[:, index[i]] += x[:, i]`."""
+    return _adapter(x).segment_sum(x, index, count, 1)
+
+
+def recomputed(function: Callable[..., Array], *arrays: Array) -> Array:
+    """Call `function`, and call it again in the backward pass instead of keeping its insides."""
+    return _common_adapter(arrays).recomputed(function, *arrays)
+
+
+def broadcast(x: Array, shape: tuple[int, ...]) -> Array:
+    if x.shape == shape:
+        return x
+    # autograd cannot differentiate broadcast_to in general.
+    return x + np.zeros(shape) if traced(x) else np.broadcast_to(x, shape)
+
+
+def concatenate(arrays: Sequence[Array], axis: int) -> Array:
+    """Join arrays along one axis, broadcasting the others."""
+    if len(arrays) == 1:
+        return arrays[0]
+    axis %= len(arrays[0].shape)
+    others = {x.shape[:axis] + x.shape[axis + 1 :] for x in arrays}
+    if len(others) > 1:
+        common = np.broadcast_shapes(*others)
+        arrays = [broadcast(x, (*common[:axis], x.shape[axis], *common[axis:])) for x in arrays]
+    adapter = _common_adapter(arrays)
+    if adapter is not _numpy and any(map(is_complex, arrays)):
+        # autograd silently loses derivatives when it joins real and complex arrays.
+        arrays = [x if is_complex(x) else x + 0j for x in arrays]
+    return adapter.concatenate(arrays, axis)
+
+
+def stack(arrays: Sequence[Array], axis: int) -> Array:
+    """Join arrays along a new non-negative axis, broadcasting the others."""
+    return concatenate([x.reshape(*x.shape[:axis], 1, *x.shape[axis:]) for x in arrays], axis)
+
+
+def vector(scalars: Sequence[Array]) -> Array:
+    """Join real scalars into a vector."""
+    return _common_adapter(scalars).vector(scalars)
+
+
+def block(rows: Sequence[Sequence[Array]]) -> Array:
+    """Assemble matrices from blocks."""
+    return concatenate([concatenate(row, -1) for row in rows], -2)

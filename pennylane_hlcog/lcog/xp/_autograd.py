@@ -1,0 +1,83 @@
+"""Arrays that autograd is differentiating."""
+
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+from typing import Any
+
+import autograd
+import autograd.numpy as anp
+import numpy as np
+from autograd.extend import defjvp, defvjp, defvjp_argnum, primitive
+from autograd.tracer import getval
+
+from ..indexing import Index
+from . import _numpy
+
+namespace = anp
+detach = getval
+
+
+def adopt(x: Any) -> Any:
+    plain = getval(x)
+    if type(plain) is np.float64:
+        return x
+    return _adopt(x)
+
+
+def export(x: Any) -> Any:
+    return x
+
+
+def recomputed(function: Callable[..., Any], *arrays: Any) -> Any:
+    packed = autograd.builtins.tuple(arrays)
+    return autograd.checkpoint(lambda inputs: function(*inputs))(packed)
+
+
+# The primitives below do what autograd's own do, with much less overhead in the backward pass.
+
+
+@primitive
+def _adopt(x: Any) -> np.ndarray:
+    # Sheds PennyLane's ndarray subclass, which is slow in every operation that follows.
+    return _numpy.adopt(x)
+
+
+@primitive
+def take(x: np.ndarray, index: Index, axis: int) -> np.ndarray:
+    return x.take(index, axis)
+
+
+segment_sum = primitive(_numpy.segment_sum)
+
+
+@primitive
+def _concatenate(axis: int, *arrays: np.ndarray) -> np.ndarray:
+    return np.concatenate(arrays, axis)
+
+
+@primitive
+def _vector(*scalars: Any) -> np.ndarray:
+    return _numpy.vector(scalars)
+
+
+def concatenate(arrays: Sequence[Any], axis: int) -> Any:
+    return _concatenate(axis, *arrays)
+
+
+def vector(scalars: Sequence[Any]) -> Any:
+    return _vector(*scalars)
+
+
+def _concatenate_vjp(argnum: int, _: Any, args: Sequence[Any], __: Any) -> Callable[[Any], Any]:
+    axis = args[0]
+    edges = [0, *accumulate(x.shape[axis] for x in args[1 : argnum + 1])]
+    part = (slice(None),) * axis + (slice(edges[-2], edges[-1]),)
+    return lambda g: g[part]
+
+
+defvjp(_adopt, lambda _, __: lambda g: g)
+defjvp(_adopt, "same")
+defvjp(take, lambda _, x, i, axis: lambda g: segment_sum(g, i, x.shape[axis], axis % x.ndim))
+defvjp(segment_sum, lambda _, __, i, ___, axis: lambda g: take(g, i, axis))
+defvjp_argnum(_concatenate, _concatenate_vjp)
+defvjp_argnum(_vector, lambda argnum, *_: lambda g: g[argnum])

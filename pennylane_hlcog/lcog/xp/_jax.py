@@ -1,0 +1,61 @@
+"""Arrays that JAX is differentiating, compiling or vectorising."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import PrecisionWarning
+from ..indexing import Index
+from . import _numpy
+
+namespace = jnp
+concatenate = jnp.concatenate
+export = jnp.asarray
+
+
+def adopt(x: Any) -> Any:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        warnings.warn(
+            "JAX is in single precision, but sums of Gaussians need double precision wherever "
+            'terms cancel. Call jax.config.update("jax_enable_x64", True) before making arrays.',
+            PrecisionWarning,
+            stacklevel=2,
+        )
+    if not isinstance(x, jax.core.Tracer):
+        return _numpy.adopt(x)
+    return x.astype(complex if jnp.iscomplexobj(x) else float)
+
+
+def differentiated(x: Any) -> bool:
+    # Only the tracers of grad and jvp carry the value that they differentiate.
+    return hasattr(x, "primal")
+
+
+def detach(x: Any) -> Any:
+    x = jax.lax.stop_gradient(x)
+    return x if isinstance(x, jax.core.Tracer) else np.asarray(x)
+
+
+def check(inspect: Callable[..., None], *arrays: Any) -> None:
+    jax.debug.callback(lambda *values: inspect(*map(np.asarray, values)), *arrays)
+
+
+def recomputed(function: Callable[..., Any], *arrays: Any) -> Any:
+    return jax.checkpoint(function)(*arrays)
+
+
+def vector(scalars: Sequence[Any]) -> Any:
+    return jnp.array(scalars, dtype=float)
+
+
+def take(x: Any, index: Index, axis: int) -> Any:
+    return jnp.take(x, index, axis, mode="clip")
+
+
+def segment_sum(x: Any, index: Index, count: int, axis: int) -> Any:
+    out = jnp.zeros((*x.shape[:axis], count, *x.shape[axis + 1 :]), dtype=x.dtype)
+    return out.at[(slice(None),) * axis + (index,)].add(x)

@@ -1,0 +1,140 @@
+"""Tensors that torch is differentiating, behind a wrapper that mixes with NumPy constants."""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.checkpoint import checkpoint
+
+from ..indexing import Index
+from . import _numpy
+
+
+def _tensor(x: Any) -> torch.Tensor:
+    return x.tensor if isinstance(x, Wrapped) else torch.from_numpy(_numpy.adopt(x))
+
+
+def _promoted(arrays: Sequence[Any]) -> list[torch.Tensor]:
+    tensors = [_tensor(x) for x in arrays]
+    dtype = reduce(torch.promote_types, [x.dtype for x in tensors])
+    return [x.to(dtype) for x in tensors]
+
+
+def _binary(function: Callable[..., torch.Tensor], reflected: bool = False) -> Any:
+    def method(self: "Wrapped", other: Any) -> "Wrapped":
+        return Wrapped(function(*_promoted((other, self) if reflected else (self, other))))
+
+    return method
+
+
+class Wrapped:
+    """A torch tensor with NumPy's rules for mixing dtypes, and its method names."""
+
+    adapter_name = "_torch"
+    __array_ufunc__ = None  # so that `ndarray * Wrapped` comes to __rmul__
+    __slots__ = ("tensor",)
+
+    def __init__(self, tensor: torch.Tensor) -> None:
+        self.tensor = tensor
+
+    __add__ = __radd__ = _binary(operator.add)
+    __mul__ = __rmul__ = _binary(operator.mul)
+    __sub__ = _binary(operator.sub)
+    __rsub__ = _binary(operator.sub, reflected=True)
+    __truediv__ = _binary(operator.truediv)
+    __rtruediv__ = _binary(operator.truediv, reflected=True)
+    __matmul__ = _binary(operator.matmul)
+    __rmatmul__ = _binary(operator.matmul, reflected=True)
+
+    def __neg__(self) -> "Wrapped":
+        return Wrapped(-self.tensor)
+
+    def __pow__(self, exponent: float) -> "Wrapped":
+        return Wrapped(self.tensor**exponent)
+
+    def __getitem__(self, key: Any) -> "Wrapped":
+        return Wrapped(self.tensor[key])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.tensor.shape)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.tensor.dtype
+
+    def reshape(self, *shape: Any) -> "Wrapped":
+        return Wrapped(self.tensor.reshape(*shape))
+
+    def sum(self, axis: int | tuple[int, ...] | None = None) -> "Wrapped":
+        return Wrapped(self.tensor.sum(dim=axis))
+
+    def swapaxes(self, first: int, second: int) -> "Wrapped":
+        return Wrapped(self.tensor.transpose(first, second))
+
+    def transpose(self, order: Sequence[int]) -> "Wrapped":
+        return Wrapped(self.tensor.permute(*order))
+
+
+def _lifted(function: Callable[[torch.Tensor], Any]) -> Callable[[Wrapped], Any]:
+    def lifted(x: Wrapped) -> Any:
+        result = function(x.tensor)
+        return tuple(map(Wrapped, result)) if isinstance(result, tuple) else Wrapped(result)
+
+    return lifted
+
+
+_ELEMENTWISE = ("abs", "conj", "cos", "cosh", "exp", "log", "real", "sin", "sqrt", "tanh")
+namespace = SimpleNamespace(
+    **{name: _lifted(getattr(torch, name)) for name in _ELEMENTWISE},
+    imag=_lifted(lambda x: x.imag if x.is_complex() else 0 * x),
+    linalg=SimpleNamespace(
+        **{name: _lifted(getattr(torch.linalg, name)) for name in ("inv", "slogdet", "eigh")}
+    ),
+)
+
+
+def adopt(x: Any) -> Any:
+    if isinstance(x, Wrapped):
+        return x
+    if not (x.requires_grad and torch.is_grad_enabled()):
+        return _numpy.adopt(x.numpy(force=True))
+    return Wrapped(x.to("cpu", torch.complex128 if x.is_complex() else torch.float64))
+
+
+def export(x: Any) -> torch.Tensor:
+    return x.tensor.resolve_conj() if isinstance(x, Wrapped) else torch.from_numpy(np.array(x))
+
+
+def detach(x: Any) -> np.ndarray:
+    return (x.tensor if isinstance(x, Wrapped) else x).numpy(force=True)
+
+
+def recomputed(function: Callable[..., Any], *arrays: Any) -> Wrapped:
+    def on_tensors(*tensors: torch.Tensor) -> torch.Tensor:
+        return function(*map(Wrapped, tensors)).tensor
+
+    return Wrapped(checkpoint(on_tensors, *map(_tensor, arrays), use_reentrant=False))
+
+
+def concatenate(arrays: Sequence[Any], axis: int) -> Wrapped:
+    return Wrapped(torch.cat(_promoted(arrays), axis))
+
+
+def vector(scalars: Sequence[Any]) -> Wrapped:
+    return Wrapped(torch.stack(_promoted(scalars)))
+
+
+def take(x: Wrapped, index: Index, axis: int) -> Wrapped:
+    axis %= len(x.shape)
+    taken = x.tensor.index_select(axis, torch.tensor(index.ravel()))
+    return Wrapped(taken.reshape(*x.shape[:axis], *index.shape, *x.shape[axis + 1 :]))
+
+
+def segment_sum(x: Wrapped, index: Index, count: int, axis: int) -> Wrapped:
+    out = torch.zeros((*x.shape[:axis], count, *x.shape[axis + 1 :]), dtype=x.dtype)
+    return Wrapped(out.index_add(axis, torch.tensor(index), x.tensor))

@@ -1,0 +1,1 @@
+"""PennyLane operators for modes. Each states its action once, as the engine's instructions."""

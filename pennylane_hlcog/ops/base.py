@@ -1,0 +1,159 @@
+"""What all of the plugin's operators share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Protocol
+
+import pennylane as qml
+from pennylane.operation import Operation, Operator
+
+from ..lcog import xp
+from ..lcog.instructions import Instruction
+from ..lcog.labels import Label, Labels
+from ..lcog.limits import Limits
+from ..lcog.maps import Steps
+from ..lcog.xp import Array
+from .fingerprint import fingerprint
+from .parameters import Parameter, Role, checked, complex_amplitude_error, require_smooth
+
+WiresLike = Any
+Number = Any  # a real scalar of any array library, or a vector of them to broadcast over
+
+
+class Context(Protocol):
+    """What an operator may ask of the circuit that it is being translated for."""
+
+    hbar: float
+    limits: Limits
+
+    def fresh(self) -> Label:
+        """A label that nothing else in the circuit has."""
+
+    def broadcast(self, owner: str, size: int) -> None:
+        """Note that a parameter has a batch axis."""
+
+    def translate(self, op: Operator) -> list[Instruction]:
+        """The instructions of any supported operation."""
+
+    def gaussian_steps(self, owner: str, op: Operator) -> Steps:
+        """The steps of an operation, which must be a Gaussian unitary."""
+
+
+def with_batch_axis(owner: str, name: str, value: Array, ndim: int, context: Context) -> Array:
+    extra = len(value.shape) - ndim
+    if extra == 1:
+        context.broadcast(owner, value.shape[0])
+        return value
+    if extra:
+        kind = "a scalar" if ndim == 0 else f"an array with {ndim} axes"
+        raise ValueError(
+            f"{owner}: {name} must be {kind}, or a batch of them, received shape "
+            f"{tuple(value.shape)}. Check the order of the arguments."
+        )
+    return value[None]
+
+
+def as_columns(values: Sequence[Array]) -> list[Array]:
+    """Scalars in the shape that the engine's rules take."""
+    return [value.reshape(-1, 1, 1) for value in values]
+
+
+class ModeOperator(Operator):
+    """An operator with at least one mode among its wires, which come after any qubits."""
+
+    signature: ClassVar[tuple[Parameter, ...]] = ()
+    short_label: ClassVar[str | None] = None
+    num_qubits: int = 0
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        if "signature" in vars(cls):
+            cls.num_params = len(cls.signature)
+            if "ndim_params" not in vars(cls):
+                cls.ndim_params = tuple(parameter.ndim for parameter in cls.signature)
+        super().__init_subclass__(**kwargs)
+
+    def __init__(self, *params: Any, wires: WiresLike = None, **named: Any) -> None:
+        signature = self.signature
+        if named:
+            params = self._with_named(params, named)
+        if params and len(signature) > 1 and signature[1].role is Role.DIRECTION:
+            if isinstance(params[0], complex) and params[0].imag:
+                names = tuple(parameter.name for parameter in signature)
+                raise complex_amplitude_error(type(self).__name__, names, params[0])
+        super().__init__(*params, wires=wires)
+
+    def _with_named(self, params: tuple[Any, ...], named: dict[str, Any]) -> tuple[Any, ...]:
+        missing = [parameter.name for parameter in self.signature[len(params) :]]
+        if sorted(named) != sorted(missing):
+            names = ", ".join(parameter.name for parameter in self.signature)
+            raise TypeError(
+                f"{type(self).__name__} takes ({names}, wires), received {len(params)} positional "
+                f"arguments and {sorted(named)}. Give each parameter once."
+            )
+        return (*params, *(named[name] for name in missing))
+
+    @property
+    def qubit_wires(self) -> Labels:
+        return tuple(self.wires.labels[: self.num_qubits])
+
+    @property
+    def mode_wires(self) -> Labels:
+        return tuple(self.wires.labels[self.num_qubits :])
+
+    @property
+    def parameter_specs(self) -> tuple[Parameter, ...]:
+        """One description for each entry of `data`."""
+        return self.signature
+
+    def values(self, context: Context) -> list[Array]:
+        """The checked parameters: scalars as given, arrays with a batch axis first."""
+        values = []
+        for i, (parameter, given) in enumerate(zip(self.parameter_specs, self.data, strict=True)):
+            try:
+                value = checked(self.name, parameter, given)
+            except ValueError:
+                self._refuse_complex_amplitude(i, given)
+                raise
+            if parameter.ndim or value.shape:
+                value = with_batch_axis(self.name, parameter.name, value, parameter.ndim, context)
+            if parameter.singular:
+                require_smooth(self.name, parameter, value)
+            values.append(value)
+        return values
+
+    def _refuse_complex_amplitude(self, position: int, given: Any) -> None:
+        rest = self.parameter_specs[position:]
+        if "complex" in str(getattr(given, "dtype", type(given))):
+            known = xp.value(given)
+            takes_angle = len(rest) > 1 and rest[1].role is Role.DIRECTION
+            if takes_angle and known is not None and known.imag.any():
+                raise complex_amplitude_error(self.name, tuple(p.name for p in rest), known)
+
+    @property
+    def hash(self) -> int:
+        return hash(fingerprint(self))
+
+    def __hash__(self) -> int:
+        return hash(fingerprint(self))
+
+    def label(
+        self, decimals: int | None = None, base_label: str | None = None, cache: Any = None
+    ) -> str:
+        return str(super().label(decimals, base_label or self.short_label, cache))
+
+
+class ModeOperation(ModeOperator, Operation):
+    """A gate, channel or preparation."""
+
+    # PennyLane's own transforms then take differences, instead of a shift rule that is wrong here.
+    grad_method = "F"
+    is_unitary: ClassVar[bool] = False
+
+    def instructions(self, context: Context) -> list[Instruction]:
+        raise NotImplementedError
+
+    @property
+    def control_wires(self) -> qml.wires.Wires:
+        return qml.wires.Wires(self.qubit_wires)
+
+
+Rule = Callable[..., Any]

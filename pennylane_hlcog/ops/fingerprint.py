@@ -1,0 +1,41 @@
+"""Exact identity of operators, for hashing.
+
+PennyLane hashes the printed form of an operator's data, so its cache can take two circuits for
+one. These fingerprints use every bit.
+"""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from ..lcog import xp
+
+
+def fingerprint(thing: Any) -> Hashable:
+    """A hashable value that is equal only for things that act alike."""
+    if thing is None or isinstance(thing, str | bool | int | float | complex):
+        # Python gives −1 and −2 the same hash.
+        return repr(thing)
+    if isinstance(thing, qml.operation.Operator):
+        parts = thing.data, thing.hyperparameters, getattr(thing, "operands", None)
+        return type(thing), fingerprint((thing.wires, getattr(thing, "base", None), *parts))
+    if isinstance(thing, qml.measurements.MeasurementProcess):
+        return type(thing), fingerprint(vars(thing))
+    if isinstance(thing, qml.ops.MeasurementValue):
+        return fingerprint(thing.measurements), thing.processing_fn
+    if isinstance(thing, Mapping):
+        return fingerprint(tuple(thing.items()))
+    if isinstance(thing, tuple | list | qml.wires.Wires):
+        return tuple(map(fingerprint, thing))
+    if hasattr(thing, "tocoo"):
+        entries = thing.tocoo()
+        return fingerprint((entries.row, entries.col, entries.data))
+    if hasattr(thing, "shape") and hasattr(thing, "dtype"):
+        numbers = xp.value(thing)
+        if numbers is None:
+            return id(thing)
+        numbers = np.asarray(numbers)
+        return numbers.shape, str(numbers.dtype), numbers.tobytes()
+    return thing if isinstance(thing, Hashable) else id(thing)

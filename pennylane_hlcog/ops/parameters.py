@@ -1,0 +1,228 @@
+"""What an operator's parameters are, and the checks on what the user passed."""
+
+import math
+from collections.abc import Callable
+from enum import Enum, auto
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..lcog import xp
+from ..lcog.linalg import symplectic_form
+from ..lcog.xp import Array
+
+
+class Role(Enum):
+    """How a parameter enters a gate's action on x and p, which decides its shift rule."""
+
+    AMPLITUDE = auto()  # linearly, in a displacement
+    DIRECTION = auto()  # as the angle of the parameter before it
+    ANGLE = auto()  # as cos and sin
+    SHEAR = auto()  # linearly, in the matrix
+    SQUEEZING = auto()  # as cosh and sinh
+    NOISE = auto()
+    OTHER = auto()
+
+
+class Parameter(NamedTuple):
+    name: str
+    role: Role = Role.OTHER
+    low: float = -math.inf
+    high: float = math.inf
+    ndim: int = 0
+    is_complex: bool = False
+    # The ends of the range where the operator depends on the parameter by a square root.
+    singular: tuple[float, ...] = ()
+
+
+AMPLITUDE = Parameter("a", Role.AMPLITUDE), Parameter("phi", Role.DIRECTION)
+SQUEEZE = Parameter("r", Role.SQUEEZING), Parameter("phi", Role.DIRECTION)
+
+
+def suffixed(parameters: tuple[Parameter, ...], *suffixes: str) -> tuple[Parameter, ...]:
+    return tuple(p._replace(name=p.name + suffix) for suffix in suffixes for p in parameters)
+
+
+def complex_amplitude_error(owner: str, names: tuple[str, ...], value: Any) -> ValueError:
+    rest = "".join(f"{name}, " for name in names[2:])
+    return ValueError(
+        f"{owner} takes a complex amplitude as two real numbers ({names[0]}, {names[1]}), "
+        f"received {value!r}. Call {owner}(np.abs(z), np.angle(z), {rest}wires=...)."
+    )
+
+
+def checked(owner: str, parameter: Parameter, given: Any) -> Array:
+    """A user's value in double precision, checked now or, under `jax.jit`, when it is known."""
+    if type(given) is float and parameter.low < given < parameter.high and not parameter.ndim:
+        return np.float64(given)
+    try:
+        value = xp.adopt(given)
+    except TypeError:
+        hint = "Pass a number or an array."
+        if getattr(given, "name", None) == "MeasurementValue":
+            hint = "To act on a measurement outcome, use hlcog.feedforward or qml.cond."
+        raise ValueError(
+            f"{owner}: {parameter.name} must be numeric, received {given!r}. {hint}"
+        ) from None
+    if xp.is_complex(value) and not parameter.is_complex:
+        known = xp.value(value)
+        if known is None or known.imag.any():
+            raise ValueError(
+                f"{owner}: {parameter.name} must be real, received {known}. Give a complex number "
+                "as its magnitude and its angle."
+            )
+        value = xp.real(value)
+    plain = xp.detach(value)
+    if type(plain) is np.float64 and parameter.low < plain < parameter.high:
+        return value
+    xp.check(partial(_in_range, owner, parameter, xp.traced(value)), plain)
+    return value
+
+
+def _in_range(owner: str, parameter: Parameter, traced: bool, value: np.ndarray) -> None:
+    name, low, high = parameter.name, parameter.low, parameter.high
+    if not np.isfinite(value).all():
+        raise ValueError(
+            f"{owner}: {name} must be finite, received {value}. Check what computed it; an "
+            "optimiser whose step is too large is a common cause."
+        )
+    if not parameter.is_complex and value.size and not low <= value.min() <= value.max() <= high:
+        allowed = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise ValueError(
+            f"{owner}: {name} must be {allowed}, received {value}. To train it, compute it from "
+            "an unbounded variable, such as sin(t)**2 or t**2."
+        )
+
+
+def require_smooth(owner: str, parameter: Parameter, value: Array) -> None:
+    """Refuse to differentiate a square root at zero."""
+
+    def inspect(value: np.ndarray) -> None:
+        if np.isin(value, parameter.singular).any():
+            raise ValueError(
+                f"{owner}: the derivative by {parameter.name} does not exist at {value}, where the "
+                "state depends on its square root. Keep it constant there, or start just inside "
+                "the range."
+            )
+
+    if xp.differentiated(value):
+        xp.check(inspect, value)
+
+
+def tolerance_for(given: Any) -> float:
+    """How far a matrix may be from its constraint: what its type, or eight typed digits, allow."""
+    dtype = str(getattr(given, "dtype", ""))
+    return 1e-5 if dtype.endswith(("float32", "complex64")) else 1e-7
+
+
+def require_shape(owner: str, name: str, value: Array, shape: tuple[int, ...], why: str) -> None:
+    """`value` has a batch axis first."""
+    if tuple(value.shape[1:]) != shape:
+        raise ValueError(
+            f"{owner}: {name} must have shape {shape} for {why}, received shape "
+            f"{tuple(value.shape[1:])}. Match the array to the wires."
+        )
+
+
+def _require_small(
+    defect: Callable[..., np.ndarray], tolerance: float, message: str, *arrays: Array
+) -> None:
+    def inspect(*values: np.ndarray) -> None:
+        worst = float(np.max(defect(*values)))
+        if not worst <= tolerance:
+            raise ValueError(message.format(worst))
+
+    xp.check(inspect, *arrays)
+
+
+def require_unitary(owner: str, U: Array, tolerance: float) -> None:
+    def defect(U: np.ndarray) -> np.ndarray:
+        size = U.shape[-1]
+        # A few random columns test a large matrix at a fraction of the cost.
+        probe = np.eye(size) if size <= 64 else np.random.default_rng(0).normal(size=(size, 4))
+        return np.abs(xp.dagger(U) @ (U @ probe) - probe)
+
+    message = (
+        f"{owner}: the matrix must be unitary, but U†U differs from the identity by {{:.2g}}. Use "
+        "a channel for an operation that is not, or scipy.linalg.polar to remove rounding."
+    )
+    _require_small(defect, tolerance, message, U)
+
+
+def require_symplectic(owner: str, S: Array, tolerance: float) -> None:
+    form = symplectic_form(S.shape[-1] // 2)
+
+    def defect(S: np.ndarray) -> np.ndarray:
+        scale = np.maximum(np.abs(S) @ np.abs(form) @ xp.transposed(np.abs(S)), 1)
+        return np.abs(S @ form @ xp.transposed(S) - form) / scale
+
+    message = (
+        f"{owner}: S must be symplectic, but SΩSᵀ differs from Ω by {{:.2g}}. Check that it is in "
+        "xxpp order; for a map that adds noise, use GaussianChannel."
+    )
+    _require_small(defect, tolerance, message, S)
+
+
+def _negativity(matrix: np.ndarray) -> np.ndarray:
+    """How far below zero a Hermitian matrix's spectrum goes, on the scale of its diagonal."""
+    scale = np.sqrt(np.maximum(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)), 1))
+    balanced = matrix / scale[..., None] / scale[..., None, :]
+    return -np.linalg.eigvalsh((balanced + xp.dagger(balanced)) / 2)
+
+
+def require_hermitian(owner: str, name: str, matrix: Array, tolerance: float) -> None:
+    def defect(M: np.ndarray) -> np.ndarray:
+        return np.abs(M - xp.dagger(M)) / max(1, np.abs(M).max())
+
+    kind = "Hermitian" if xp.is_complex(matrix) else "symmetric"
+    message = (
+        f"{owner}: {name} must be {kind}, but differs from its mirror image by {{:.2g}}. Check "
+        "its entries."
+    )
+    _require_small(defect, tolerance, message, matrix)
+
+
+def require_covariance(owner: str, V: Array, hbar: float, tolerance: float) -> None:
+    form = symplectic_form(V.shape[-1] // 2)
+    message = (
+        f"{owner}: V must obey the uncertainty principle V + i(hbar/2)Ω ≥ 0, but has an eigenvalue "
+        f"of −{{:.2g}}. Check that it is in xxpp order and in the device's units: with hbar={hbar:g} "
+        f"the vacuum has V = {hbar / 2:g}·I."
+    )
+    _require_small(lambda V: _negativity(V / hbar + 0.5j * form), tolerance, message, V)
+
+
+def require_completely_positive(
+    owner: str, X: Array, Y: Array, hbar: float, tolerance: float
+) -> None:
+    form = symplectic_form(X.shape[-1] // 2)
+
+    def defect(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        return _negativity(Y / hbar + 0.5j * (form - X @ form @ xp.transposed(X)))
+
+    message = (
+        f"{owner} must be completely positive, Y + i(hbar/2)(Ω − XΩXᵀ) ≥ 0, but has an eigenvalue "
+        f"of −{{:.2g}}. Add noise to Y, and check the xxpp order and hbar={hbar:g}."
+    )
+    _require_small(defect, tolerance, message, X, Y)
+
+
+def require_unit_norm(owner: str, ket: Array, tolerance: float) -> None:
+    message = (
+        f"{owner}: the state must have norm 1, but its squared norm is off by {{:.2g}}. Divide it "
+        "by np.linalg.norm(state)."
+    )
+    flat = ket.reshape(ket.shape[0], -1)
+    _require_small(lambda v: np.abs((np.abs(v) ** 2).sum(-1) - 1), tolerance, message, flat)
+
+
+def require_density_matrix(owner: str, matrix: Array, tolerance: float) -> None:
+    require_hermitian(owner, "the density matrix", matrix, tolerance)
+    message = f"{owner}: the trace must be 1, but is off by {{:.2g}}. Divide the matrix by it."
+    _require_small(lambda M: np.abs(np.trace(M, 0, -2, -1) - 1), tolerance, message, matrix)
+    message = (
+        f"{owner}: the density matrix must be positive, but has an eigenvalue of −{{:.2g}}. Check "
+        "its entries and the order of its axes."
+    )
+    _require_small(_negativity, tolerance, message, matrix)

@@ -1,0 +1,138 @@
+"""Decompose operations until each is one that the translator knows."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+
+import numpy as np
+import pennylane as qml
+from pennylane.exceptions import DeviceError, PowUndefinedError
+from pennylane.operation import Channel, Operator
+from pennylane.ops import Adjoint, Conditional, Controlled, Exp, MidMeasure, Pow, Prod
+
+from ..lcog import xp
+from ..ops.base import ModeOperation, ModeOperator
+from ..ops.stock import as_own
+from .qubit_gates import BUILT_IN
+
+# Larger qubit operations are decomposed if they can be.
+MATRIX_WIRES = 4
+
+Keep = Callable[[Operator], bool]
+_NATIVE = (ModeOperation, MidMeasure, Channel, qml.Snapshot, qml.QubitDensityMatrix, qml.Projector)
+_NO_EFFECT = (qml.Identity, qml.Barrier, qml.WireCut)
+
+
+def _always(op: Operator) -> bool:
+    return True
+
+
+@cache
+def _is_native(kind: type) -> bool:
+    return kind in BUILT_IN or issubclass(kind, _NATIVE + _NO_EFFECT)
+
+
+def has_no_effect(op: Operator) -> bool:
+    return isinstance(op, _NO_EFFECT)
+
+
+def primitives(operations: Iterable[Operator], keep: Keep = _always) -> Iterator[Operator]:
+    """The operations in time order, decomposed. Call it while no circuit is being recorded.
+
+    A qubit operation that has a matrix is decomposed all the same if `keep` rejects it.
+    """
+    for op in operations:
+        parts = None if _is_native(type(op)) else _parts(op, keep)
+        if parts is None:
+            yield op
+        else:
+            yield from primitives(parts, keep)
+
+
+def _parts(op: Operator, keep: Keep) -> list[Operator] | None:
+    if (own := as_own(op)) is not op:
+        return [own]
+    if isinstance(op, qml.StatePrep) and keep(op):
+        return None
+    if isinstance(op, Conditional):
+        return _wrapped(op, keep, lambda part: Conditional(op.meas_val, part))
+    if isinstance(op, Adjoint):
+        parts = _wrapped(op, keep, qml.adjoint)
+        return None if parts is None else parts[::-1]
+    if is_small_matrix(op) and keep(op):
+        return None
+    if isinstance(op, Controlled):
+        return _wrapped(op, keep, lambda part: qml.ctrl(part, op.control_wires, op.control_values))
+    if isinstance(op, Prod):
+        return list(op.operands[::-1])
+    if isinstance(op, Pow):
+        return _power(op)
+    if isinstance(op, Exp) and not op.has_matrix:
+        return None
+    if not isinstance(op, qml.QubitUnitary) and op.has_decomposition:
+        return list(op.decomposition())
+    if op.has_matrix:
+        return None
+    raise unsupported(op)
+
+
+def is_small_matrix(op: Operator) -> bool:
+    composite = isinstance(op, Prod) or (isinstance(op, Pow) and _whole(op.z) is not None)
+    return not composite and len(op.wires) <= MATRIX_WIRES and bool(op.has_matrix)
+
+
+def _wrapped(
+    op: Operator, keep: Keep, wrap: Callable[[Operator], Operator]
+) -> list[Operator] | None:
+    """Push a modifier inside its base's decomposition."""
+    parts = list(primitives([op.base], lambda part: keep(part) and not _is_preparation(part)))
+    if len(parts) == 1 and parts[0] is op.base:
+        return None
+    return [wrap(part) for part in parts]
+
+
+def _is_preparation(op: Operator) -> bool:
+    return isinstance(op, qml.StatePrep)
+
+
+def _whole(z: object) -> int | None:
+    exponent = xp.adopt(z)
+    if xp.traced(exponent) or exponent.ndim or np.iscomplexobj(exponent) or exponent % 1:
+        return None
+    return int(exponent)
+
+
+def _power(op: Pow) -> list[Operator]:
+    base, z = as_own(op.base), op.z
+    repeats = _whole(z)
+    if repeats is not None and (abs(repeats) <= 2 or not isinstance(base, ModeOperation | Exp)):
+        return [base if repeats > 0 else qml.adjoint(base)] * abs(repeats)
+    if isinstance(base, Adjoint):
+        return [qml.pow(base.base, -z)]
+    if isinstance(base, Pow):
+        return [qml.pow(base.base, base.z * z)]
+    if isinstance(base, Controlled):
+        return [qml.ctrl(qml.pow(base.base, z), base.control_wires, base.control_values)]
+    try:
+        result = base.pow(z if repeats is None else repeats)
+    except PowUndefinedError:
+        if repeats is not None:
+            return [base if repeats > 0 else qml.adjoint(base)] * abs(repeats)
+        raise DeviceError(
+            f"The power {z} of {base.name} is not supported on hlcog.hybrid: it must be a whole "
+            "number for this operation. Scale its parameters, or use qml.evolve of its generator."
+        ) from None
+    return list(result) if isinstance(result, list) else [result]
+
+
+def unsupported(op: Operator) -> DeviceError:
+    if isinstance(op, ModeOperator | qml.ops.Sum | qml.ops.SProd):
+        return DeviceError(
+            f"{op} is not supported as an operation on hlcog.hybrid: it is an observable. Measure "
+            "it, as in qml.expval(...), or apply qml.evolve of it."
+        )
+    return DeviceError(
+        f"{op.name} on wires {op.wires.tolist()} is not supported on hlcog.hybrid. An operation "
+        "must act on qubits alone, or be Gaussian, or be Gaussian for each state of some qubits, "
+        "or decompose into those. For Kerr, cubic-phase and other non-Gaussian gates, use a "
+        "Fock-space simulator; a Jaynes–Cummings coupling runs as qml.TrotterProduct."
+    )

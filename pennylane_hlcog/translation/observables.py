@@ -1,0 +1,149 @@
+"""PennyLane's observables, and sums, products and powers of them, as the engine's operators."""
+
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.exceptions import DeviceError
+from pennylane.operation import Operator as Observable
+from pennylane.ops import Adjoint, Exp, Pow, Prod, SProd, Sum
+from pennylane.ops.functions import bind_new_parameters
+
+from ..lcog import xp
+from ..lcog.instructions import GaussianGate, Instruction, QubitGate
+from ..lcog.operators import GaussianFactor, Operator, QubitMatrix
+from ..lcog.polynomial import Coefficient
+from ..ops import observables
+from ..ops.base import ModeOperation, with_batch_axis
+from ..ops.parameters import Parameter, checked
+from ..ops.stock import as_own
+from .qubit_gates import matrix_of
+
+if TYPE_CHECKING:
+    from .translator import Translator
+
+_LETTERS = {qml.X: "X", qml.Y: "Y", qml.Z: "Z"}
+_COEFFICIENT = Parameter("the coefficient", is_complex=True)
+_HERMITIAN = (*_LETTERS, qml.I, qml.H, qml.Hermitian, qml.Projector, observables.Observable)
+
+
+def coefficient(owner: str, given: Any, translator: "Translator") -> Coefficient:
+    value = checked(owner, _COEFFICIENT, given)
+    if not value.shape and not xp.traced(value):
+        return value.item()
+    return with_batch_axis(owner, "the coefficient", value, 0, translator)
+
+
+def basis_projector(qubits: tuple[Any, ...], bits: Any) -> Operator:
+    return Operator.product(
+        Operator.factor(QubitMatrix((q,), np.diag([1 - bit, bit + 0j])[None]))
+        for q, bit in zip(qubits, map(int, bits), strict=True)
+    )
+
+
+def operator_of(op: Observable, translator: "Translator") -> Operator:
+    """Translate an observable, keeping the order of its factors."""
+    op = as_own(op)
+    if type(op) in _LETTERS:
+        translator.declare(op, op.wires.labels, ())
+        return Operator.pauli(op.wires[0], _LETTERS[type(op)])
+    if isinstance(op, observables.Observable):
+        translator.declare(op, (), op.wires.labels)
+        return op.operator(translator)
+    if isinstance(op, qml.Identity):
+        return Operator.identity()
+    if isinstance(op, Prod):
+        return Operator.product(operator_of(factor, translator) for factor in op.operands)
+    if isinstance(op, Sum):
+        return Operator.sum([operator_of(summand, translator) for summand in op.operands])
+    if isinstance(op, SProd):
+        return operator_of(op.base, translator).scaled(coefficient(op.name, op.scalar, translator))
+    if isinstance(op, Adjoint):
+        return operator_of(op.base, translator).adjoint()
+    if isinstance(op, Pow) and not np.shape(op.z) and op.z >= 0 and op.z == int(op.z):
+        return Operator.product([operator_of(op.base, translator)] * int(op.z))
+    if isinstance(op, qml.SparseHamiltonian):
+        translator.declare(op, op.wires.labels, ())
+        return Operator.factor(QubitMatrix(op.wires.labels, op.sparse_matrix()))
+    if op.has_matrix:
+        translator.declare(op, op.wires.labels, ())
+        translator.limits.require_amplitudes(1, 4 ** len(op.wires))
+        return Operator.factor(QubitMatrix(op.wires.labels, matrix_of(op, translator)))
+    return Operator.product(_unitary(op, i) for i in reversed(translator.translate(op)))
+
+
+def _unitary(op: Observable, instruction: Instruction) -> Operator:
+    """A gate as an observable: a sum over the basis states of its controls."""
+    if not isinstance(instruction, QubitGate | GaussianGate):
+        raise DeviceError(
+            f"{op.name} is not supported as an observable on hlcog.hybrid: it is not a gate. "
+            "Observables are built from qubit operators, x, p, n, projectors and Gaussian gates."
+        )
+    own = instruction.controls if isinstance(instruction, GaussianGate) else ()
+    controls = tuple(dict.fromkeys(own + instruction.condition_qubits))
+    terms = []
+    for pattern in product((0, 1), repeat=len(controls)):
+
+        def bits(qubits: tuple[Any, ...], pattern: tuple[int, ...] = pattern) -> np.ndarray:
+            return np.array([[pattern[controls.index(q)] for q in qubits]], np.uint8)
+
+        factors: list[QubitMatrix | GaussianFactor] = []
+        if not all(c.test(bits(c.qubits))[0] for c in instruction.conditions):
+            pass
+        elif isinstance(instruction, QubitGate):
+            factor = QubitMatrix(instruction.qubits, instruction.matrix.build())
+            factors = [factor.adjoint() if instruction.inverted else factor]
+        else:
+            branch = instruction.select(bits(own))[0] if instruction.select else 0
+            factors = [GaussianFactor(step) for step in reversed(instruction.branches[branch])]
+        projector = basis_projector(controls, pattern)
+        terms.append(Operator.product([projector, *map(Operator.factor, factors)]))
+    return Operator.sum(terms)
+
+
+def is_hermitian(op: Observable, translator: "Translator") -> bool:
+    """Whether an observable is Hermitian, and stays so as its trainable parameters vary."""
+    if _evidently_hermitian(op):
+        return True
+    if isinstance(as_own(op), ModeOperation):
+        return False
+    values = [given if hasattr(given, "tocoo") else xp.adopt(given) for given in op.data]
+    if xp.traced(*values):
+        stand_ins: dict[int, Any] = {}
+        data = [
+            stand_ins.setdefault(id(given), _stand_in(value, len(stand_ins)))
+            for given, value in zip(op.data, values, strict=True)
+        ]
+        op = bind_new_parameters(op, data)
+    operator = operator_of(op, translator)
+    return not operator.traced and operator.equals_its_adjoint()
+
+
+def _stand_in(value: Any, seed: int) -> Any:
+    """A constant for a parameter: its value, unless that is unknown or the special point 0."""
+    if not xp.traced(value):
+        return value
+    known = xp.value(value)
+    if known is not None and known.any():
+        return known
+    if len(value.shape) > 1:
+        return np.eye(value.shape[-1])
+    generic = np.random.default_rng(seed).uniform(0.3, 0.9, value.shape)
+    return generic * (1 + 1j) if xp.is_complex(value) else generic
+
+
+def _evidently_hermitian(op: Observable) -> bool:
+    op = as_own(op)
+    if isinstance(op, _HERMITIAN):
+        return True
+    if isinstance(op, Sum):
+        return all(map(_evidently_hermitian, op.operands))
+    if isinstance(op, Prod):
+        disjoint = sum(len(factor.wires) for factor in op.operands) == len(op.wires)
+        return disjoint and all(map(_evidently_hermitian, op.operands))
+    if isinstance(op, SProd | Exp):
+        return not xp.is_complex(xp.adopt(op.scalar)) and _evidently_hermitian(op.base)
+    if isinstance(op, Pow):
+        return not np.shape(op.z) and op.z == int(op.z) and _evidently_hermitian(op.base)
+    return isinstance(op, Adjoint) and _evidently_hermitian(op.base)

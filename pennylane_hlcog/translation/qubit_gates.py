@@ -1,0 +1,190 @@
+"""Qubit gates, channels and preparations, as instructions."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Channel, Operator
+from pennylane.ops.functions import bind_new_parameters
+
+from ..lcog import xp
+from ..lcog.gaussians import Gaussians
+from ..lcog.instructions import Attach, QubitChannel, QubitGate
+from ..lcog.labels import Labels
+from ..lcog.linalg import exponential, identity
+from ..lcog.maps import Recipe
+from ..lcog.operators import PAULI
+from ..lcog.preparations import qubit_density
+from ..lcog.register import Register
+from ..lcog.state import State
+from ..lcog.xp import Array
+from ..ops.base import Context, with_batch_axis
+from ..ops.parameters import (
+    Parameter,
+    checked,
+    require_density_matrix,
+    require_shape,
+    require_unit_norm,
+    require_unitary,
+    tolerance_for,
+)
+
+_ANGLE = Parameter("the angle")
+_ANY = Parameter("each parameter", is_complex=True, ndim=1)
+_FULL, _DIAGONAL = np.ones((2, 2), bool), np.eye(2, dtype=bool)
+_MINUS_I = {letter: -1j * matrix for letter, matrix in PAULI.items()}
+
+
+def _rotation(letter: str) -> Callable[[Array], Array]:
+    def rule(angle: Array) -> Array:
+        half = 0.5 * angle
+        return xp.cos(half) * identity(2) + xp.sin(half) * _MINUS_I[letter]
+
+    return rule
+
+
+_rx, _ry, _rz = map(_rotation, "XYZ")
+
+
+def _phase_shift(angle: Array) -> Array:
+    return xp.exp(0.5j * angle) * _rz(angle)
+
+
+def _rot(phi: Array, theta: Array, omega: Array) -> Array:
+    return _rz(omega) @ _ry(theta) @ _rz(phi)
+
+
+def _global_phase(angle: Array) -> Array:
+    return xp.exp(-1j * angle)
+
+
+# PennyLane's own matrices cost more than a small circuit's whole simulation.
+_RULES: dict[type, tuple[Callable[..., Array], np.ndarray]] = {
+    qml.RX: (_rx, _FULL),
+    qml.RY: (_ry, _FULL),
+    qml.RZ: (_rz, _DIAGONAL),
+    qml.PhaseShift: (_phase_shift, _DIAGONAL),
+    qml.Rot: (_rot, _FULL),
+    qml.GlobalPhase: (_global_phase, np.ones((1, 1), bool)),
+}
+_CONSTANT = (
+    qml.X,
+    qml.Y,
+    qml.Z,
+    qml.H,
+    qml.S,
+    qml.T,
+    qml.SX,
+    qml.CNOT,
+    qml.CZ,
+    qml.SWAP,
+    qml.Toffoli,
+)
+BUILT_IN = frozenset([*_RULES, *_CONSTANT])
+
+# Channels whose Kraus operators have the same zeros for all parameters.
+_FIXED_PATTERN = (
+    qml.AmplitudeDamping,
+    qml.BitFlip,
+    qml.DepolarizingChannel,
+    qml.GeneralizedAmplitudeDamping,
+    qml.PauliError,
+    qml.PhaseDamping,
+    qml.PhaseFlip,
+    qml.ResetError,
+)
+# PennyLane adds 1e-14 under each square root, which would make impossible outcomes possible.
+_KRAUS_FLOOR = 1.001e-7
+
+
+@cache
+def _constant(kind: type[Operator]) -> tuple[Recipe, np.ndarray]:
+    matrix = np.asarray(kind(wires=range(kind.num_wires)).matrix(), complex)
+    return Recipe.of(matrix[None]), matrix != 0
+
+
+def qubit_gate(op: Operator, context: Context) -> QubitGate:
+    kind, wires = type(op), op.wires.labels
+    if kind in _RULES:
+        rule, support = _RULES[kind]
+        values = [checked(op.name, _ANGLE, given) for given in op.data]
+        values = [
+            with_batch_axis(op.name, "the angle", value, 0, context) if value.shape else value
+            for value in values
+        ]
+        return QubitGate(wires if len(support) > 1 else (), Recipe(rule, values), support)
+    if kind in _CONSTANT:
+        return QubitGate(wires, *_constant(kind))
+
+    context.limits.require_amplitudes(1, 4 ** len(wires))
+    matrix = matrix_of(op, context)
+    require_unitary(op.name, matrix, max(map(tolerance_for, (1.0, *op.data))))
+    if not xp.traced(matrix):
+        support = matrix.any(axis=0)
+    elif all(not np.shape(value) for value in op.data) and not isinstance(op, qml.ops.Exp):
+        support = np.asarray(_at_generic_values(op).matrix()) != 0
+    else:
+        support = np.ones(matrix.shape[1:], bool)
+    return QubitGate(wires, Recipe.of(matrix), support)
+
+
+def _at_generic_values(op: Operator) -> Operator:
+    """The operation where no entry vanishes by accident."""
+    return bind_new_parameters(op, list(np.random.default_rng(0).uniform(0.1, 0.3, len(op.data))))
+
+
+def _in_double_precision(op: Operator) -> Operator:
+    """Check the parameters, and give the operation the engine's copies of any that need it."""
+    data = []
+    for given in op.data:
+        whole = "int" in str(getattr(given, "dtype", "")) and np.shape(given)
+        keep = whole or hasattr(given, "tocoo") or isinstance(given, str)
+        value = given if keep else checked(op.name, _ANY, given)
+        data.append(given if keep or isinstance(given, float | int) else xp.export(value, None))
+    changed = any(new is not old for new, old in zip(data, op.data, strict=True))
+    return bind_new_parameters(op, data) if changed else op
+
+
+def matrix_of(op: Operator, context: Context) -> Array:
+    """The matrix of any qubit operator, with a batch axis."""
+    if isinstance(op, qml.ops.Exp):
+        # PennyLane's loses the derivatives of the generator under autograd.
+        factor = checked(op.name, _ANY, op.coeff)
+        factor = with_batch_axis(op.name, "the coefficient", factor, 0, context)
+        return exponential(factor[:, None, None] * matrix_of(op.base, context))
+    op = _in_double_precision(op)
+    matrix = op.matrix() if op.has_matrix else op.sparse_matrix().toarray()
+    return with_batch_axis(op.name, "the matrix", xp.adopt(matrix) + 0j, 2, context)
+
+
+def qubit_channel(op: Channel, context: Context) -> QubitChannel:
+    op = _in_double_precision(op)
+    kraus = [xp.adopt(matrix) + 0j for matrix in op.kraus_matrices()]
+    kraus = [with_batch_axis(op.name, "each Kraus matrix", matrix, 2, context) for matrix in kraus]
+    if xp.traced(*kraus):
+        supports = [np.ones(kraus[0].shape[1:], bool)] * len(kraus)
+        if isinstance(op, _FIXED_PATTERN):
+            supports = [np.asarray(k) != 0 for k in _at_generic_values(op).kraus_matrices()]
+        return QubitChannel(op.wires.labels, kraus, supports)
+    if not isinstance(op, qml.QubitChannel):
+        kraus = [np.where(np.abs(matrix) > _KRAUS_FLOOR, matrix, 0) for matrix in kraus]
+    kraus = [matrix for matrix in kraus if matrix.any()]
+    return QubitChannel(op.wires.labels, kraus, [matrix.any(axis=0) for matrix in kraus])
+
+
+def qubit_preparation(op: Operator, qubits: Labels, context: Context) -> Attach:
+    """`StatePrep` or `QubitDensityMatrix`, on labels that hold |0>."""
+    given, size = op.data[0], 1 << len(qubits)
+    tolerance = tolerance_for(given)
+    value = checked(op.name, _ANY, given.toarray()[0] if hasattr(given, "tocoo") else given) + 0j
+    if isinstance(op, qml.QubitDensityMatrix):
+        matrix = with_batch_axis(op.name, "the state", value, 2, context)
+        require_shape(op.name, "the state", matrix, (size, size), f"{len(qubits)} qubits")
+        require_density_matrix(op.name, matrix, tolerance)
+        return Attach(qubit_density(qubits, matrix, context.limits), qubits)
+    vector = with_batch_axis(op.name, "the state", value, 1, context)
+    require_unit_norm(op.name, vector, tolerance)
+    return Attach(
+        State(Gaussians.constant(), Register.dense(qubits, vector, context.limits)), qubits
+    )

@@ -1,0 +1,264 @@
+"""One circuit's operations as stages, with the kind of each wire and the record of each outcome."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.exceptions import DeviceError, WireError
+from pennylane.operation import Channel, Operator
+from pennylane.ops import Adjoint, Conditional, Controlled, Exp, MeasurementValue, MidMeasure
+
+from ..lcog import gates
+from ..lcog.indexing import Bits, distinct, pack, representatives
+from ..lcog.instructions import Condition, Discard, GaussianGate, Instruction, QubitGate
+from ..lcog.labels import Hidden, Label, Labels
+from ..lcog.limits import Limits, Shortfall
+from ..lcog.maps import Step, Steps
+from ..lcog.program import Stage
+from ..lcog.projections import ProjectQubit, record_qubit
+from ..ops.base import ModeOperation
+from ..ops.records import Record, Signal
+from ..ops.states import Preparation
+from .expansion import has_no_effect, is_small_matrix, primitives, unsupported
+from .exponentials import exponential
+from .observables import coefficient, operator_of
+from .qubit_gates import BUILT_IN, qubit_channel, qubit_gate, qubit_preparation
+
+_SWAP = np.eye(4)[[0, 2, 1, 3]]
+
+
+class Source:
+    """Names an operation in an error, without the cost of doing so beforehand."""
+
+    __slots__ = ("op", "position")
+
+    def __init__(self, op: Operator, position: int) -> None:
+        self.op, self.position = op, position
+
+    def __str__(self) -> str:
+        name = self.op.name
+        if isinstance(self.op, MidMeasure):
+            name = f"{getattr(self.op, 'function', 'measure')}(postselect={self.op.postselect})"
+        return f"{name} on wires {self.op.wires.tolist()} (operation {self.position + 1})"
+
+
+def outcomes_read_by(thing: Any) -> list[str]:
+    """The identifiers of the mid-circuit measurements that an operation or a measurement uses."""
+    values = getattr(thing, "meas_val", None)
+    if values is None and (values := getattr(thing, "mv", None)) is None:
+        return []
+    values = values if isinstance(values, list) else [values]
+    own = [measurement.meas_uid for value in values for measurement in value.measurements]
+    return own + (outcomes_read_by(thing.base) if isinstance(thing, Conditional) else [])
+
+
+class Translator:
+    """Translates one circuit. Use it while PennyLane is not recording."""
+
+    def __init__(self, hbar: float, limits: Limits, modes: Iterable[Label] = ()) -> None:
+        self.hbar, self.limits = hbar, limits
+        self.batch: int | None = None
+        self.mixes = False  # whether some operation can make the state mixed
+        self.records: dict[str, Record] = {}
+        self.qubits: dict[Label, object] = {}  # each with what first used it
+        self.modes: dict[Label, object] = dict.fromkeys(modes, "the device's `modes` argument")
+        self._touched: set[Label] = set()
+        self._last_read: dict[str, float] = {}
+        self._position, self._made = -1, 0
+
+    def fresh(self) -> Label:
+        self._made += 1
+        return Hidden((self._position, self._made))
+
+    def broadcast(self, owner: str, size: int) -> None:
+        if self.batch not in (None, size) or not size:
+            raise ValueError(
+                f"{owner}: every broadcast parameter in a circuit must have the same, non-zero "
+                f"length, received {size} after {self.batch}. Broadcast over one axis."
+            )
+        self.batch = size
+
+    def declare(self, user: object, qubits: Labels, modes: Labels) -> None:
+        """Note the kinds of some wires, and refuse a wire that is used as both."""
+        for wires, same, other in (
+            (qubits, self.qubits, self.modes),
+            (modes, self.modes, self.qubits),
+        ):
+            for wire in wires:
+                same.setdefault(wire, user)
+                if wire in other:
+                    as_qubit, as_mode = (_name(kind[wire]) for kind in (self.qubits, self.modes))
+                    raise WireError(
+                        f"Wire {wire!r} must be either a qubit or a mode, but it is a qubit for "
+                        f"{as_qubit} and a mode for {as_mode}. Use different labels; in a hybrid "
+                        "gate, the qubit wires come before the mode wires."
+                    )
+
+    def stages(
+        self, operations: Sequence[Operator], read_at_end: Iterable[str] = ()
+    ) -> list[Stage]:
+        """Translate primitive operations. Outcomes are forgotten once nothing will read them."""
+        for position, op in enumerate(operations):
+            if type(op) not in BUILT_IN:
+                self._last_read.update(dict.fromkeys(outcomes_read_by(op), position))
+        self._last_read.update(dict.fromkeys(read_at_end, np.inf))
+        return [self.stage(op, position) for position, op in enumerate(operations)]
+
+    def stage(self, op: Operator, position: int) -> Stage:
+        self._position, self._made = position, 0
+        source = Source(op, position)
+        try:
+            instructions = self._primitive(op)
+        except Shortfall as shortfall:
+            raise self.limits.refusal(source, shortfall) from None
+        if not has_no_effect(op):
+            self._touched.update(op.wires.labels)
+        for identifier in dict.fromkeys(outcomes_read_by(op) if self._last_read else ()):
+            if self._last_read[identifier] == position:
+                record = self.records[identifier]
+                instructions.append(Discard(record.qubits, record.modes, self.fresh()))
+        postselects = isinstance(op, MidMeasure) and op.postselect is not None
+        return Stage(source, instructions, postselects or isinstance(op, qml.Projector))
+
+    def translate(self, op: Operator) -> list[Instruction]:
+        return [instruction for part in primitives([op]) for instruction in self._primitive(part)]
+
+    def gaussian_steps(self, owner: str, op: Operator) -> Steps:
+        instructions = self.translate(op)
+        if not all(isinstance(i, GaussianGate) and not i.reshapes for i in instructions):
+            raise DeviceError(
+                f"{owner}: each operation inside must be a Gaussian gate on modes, received {op}. "
+                "Apply qubit gates outside it, and model noise by gates on environment modes."
+            )
+        return tuple(step for i in instructions for step in i.branches[0])  # type: ignore[attr-defined]
+
+    def signal(self, value: MeasurementValue) -> Signal:
+        for measurement in value.measurements:
+            if measurement.meas_uid not in self.records:
+                raise DeviceError(
+                    f"The outcome of {measurement} must come from earlier in this circuit, but it "
+                    "does not. Measure inside the same QNode, before the outcome is used."
+                )
+        records = tuple(self.records[measurement.meas_uid] for measurement in value.measurements)
+        return Signal(records, value.processing_fn)
+
+    def _primitive(self, op: Operator) -> list[Instruction]:
+        if type(op) in BUILT_IN:
+            gate = qubit_gate(op, self)
+            self.declare(op, gate.qubits, ())
+            return [gate]
+        if isinstance(op, MidMeasure):
+            return self._measurement(op)
+        if isinstance(op, ModeOperation):
+            instructions = op.instructions(self)
+            self.declare(op, op.qubit_wires, op.mode_wires)
+            self.mixes |= not op.is_unitary
+            return instructions
+        if has_no_effect(op) or isinstance(op, qml.Snapshot):
+            return []
+        if isinstance(op, Conditional):
+            return self._conditional(op)
+        if isinstance(op, Adjoint):
+            return [instruction.adjoint() for instruction in reversed(self._unitary(op))]
+        if isinstance(op, Controlled) and not is_small_matrix(op):
+            self.declare(op, op.control_wires.labels, ())
+            condition = Condition.equal(op.control_wires.labels, op.control_values)
+            return [instruction.when(condition) for instruction in self._unitary(op)]
+        if isinstance(op, Exp) and not op.has_matrix:
+            exponent = operator_of(op.base, self).scaled(coefficient(op.name, op.coeff, self))
+            return exponential(op, exponent)
+        return self._on_qubits(op)
+
+    def _on_qubits(self, op: Operator) -> list[Instruction]:
+        qubits = op.wires.labels
+        self.declare(op, qubits, ())
+        if isinstance(op, Channel):
+            self.mixes = True
+            return [qubit_channel(op, self)]
+        if isinstance(op, qml.QubitDensityMatrix):
+            self.mixes = True
+            return [Discard(qubits, (), self.fresh()), qubit_preparation(op, qubits, self)]
+        if isinstance(op, qml.StatePrep):
+            if self._touched.isdisjoint(qubits):
+                return [qubit_preparation(op, qubits, self)]
+            return [
+                instruction for part in op.decomposition() for instruction in self.translate(part)
+            ]
+        if isinstance(op, qml.Projector):
+            # How qml.defer_measurements writes a post-selection.
+            if len(op.data[0]) != len(qubits):
+                raise unsupported(op)
+            return [ProjectQubit(q, int(bit)) for q, bit in zip(qubits, op.data[0], strict=True)]
+        return [qubit_gate(op, self)]
+
+    def _unitary(self, modified: Operator) -> list[Instruction]:
+        instructions = self._primitive(modified.base)
+        if not all(isinstance(i, QubitGate | GaussianGate) for i in instructions):
+            raise DeviceError(
+                f"{modified.name} is not supported on hlcog.hybrid: only a gate can be inverted or "
+                f"controlled, and {modified.base.name} is not one. For noise that depends on "
+                "qubits, use ControlledGaussianChannel; to depend on an outcome, use qml.cond."
+            )
+        return instructions
+
+    def _measurement(self, op: MidMeasure) -> list[Instruction]:
+        (qubit,) = op.wires.labels
+        self.declare(op, (qubit,), ())
+        if op.postselect is not None:
+            if np.shape(op.postselect) or op.postselect not in (0, 1):
+                raise ValueError(
+                    f"qml.measure: postselect must be 0, 1 or None, received {op.postselect!r}. "
+                    "For a mode, use hlcog.measure_fock or hlcog.measure_homodyne."
+                )
+            self.records[op.meas_uid] = Record.known(int(op.postselect))
+            return [ProjectQubit(qubit, int(op.postselect), op.reset)]
+        self.mixes = True
+        reset = [Discard((qubit,), (), self.fresh())] if op.reset else []
+        record = self.fresh()
+        if op.meas_uid not in self._last_read:
+            return [*reset] or [*record_qubit(qubit, record), Discard((record,), (), self.fresh())]
+        self.records[op.meas_uid] = Record(qubits=(record,))
+        return [*record_qubit(qubit, record), *reset]
+
+    def _conditional(self, op: Conditional) -> list[Instruction]:
+        signal, base = self.signal(op.meas_val), op.base
+        if isinstance(base, MidMeasure | qml.Projector):
+            raise DeviceError(
+                f"A conditional {base.name} is not supported on hlcog.hybrid: qml.cond must apply "
+                "gates, channels or preparations. Measure outside it."
+            )
+        if not signal.wires.labels:
+            instructions = self._primitive(base)
+            return instructions if signal.value({}) else []
+
+        def test(bits: Bits) -> np.ndarray:
+            patterns, pattern = distinct(pack(bits))
+            examples = bits[representatives(pattern, len(patterns))]
+            return np.array([bool(signal.on_bits(example)) for example in examples])[pattern]
+
+        condition = Condition(signal.wires.qubits, test)
+        if isinstance(base, Preparation | qml.QubitDensityMatrix):
+            return self._conditional_preparation(base, condition)
+        return [instruction.when(condition) for instruction in self._primitive(base)]
+
+    def _conditional_preparation(self, op: Operator, condition: Condition) -> list[Instruction]:
+        """Prepare on spare wires, swap them in where the condition holds, and discard them."""
+        wires, spare = op.wires.labels, tuple(self.fresh() for _ in op.wires)
+        count = op.num_qubits if isinstance(op, Preparation) else len(wires)
+        self.declare(op, wires[:count], wires[count:])
+        if isinstance(op, Preparation):
+            instructions = op.on_empty(spare, self)
+        else:
+            instructions = [qubit_preparation(op, spare, self)]
+        for i, pair in enumerate(zip(wires, spare, strict=True)):
+            on_modes = GaussianGate(((Step.of(gates.swap(), pair),),))
+            swap = QubitGate.constant(pair, _SWAP) if i < count else on_modes
+            instructions.append(swap.when(condition))
+        return [*instructions, Discard(spare[:count], spare[count:], self.fresh())]
+
+
+def _name(user: object) -> str:
+    if isinstance(user, MidMeasure):
+        return str(getattr(user, "function", "qml.measure"))
+    return str(user.name if isinstance(user, Operator) else user)
