@@ -1,8 +1,12 @@
+import os
+
 import numpy as np
 import pennylane as qml
 import pytest
 
 import pennylane_hlcog as hlcog
+
+os.environ["MPLBACKEND"] = "agg"
 
 
 @pytest.fixture(autouse=True)

@@ -13,6 +13,7 @@ def layer_parameters(layers, size=1.0):
     rng = np.random.default_rng(0)
     params = rng.uniform(0, 2 * np.pi, (layers, 6))
     params[:, 2] = size * rng.uniform(0.9, 1.1, layers)
+    params[:, 4] = rng.uniform(0.3, 1.2, layers)
     return params
 
 
@@ -37,6 +38,4 @@ if __name__ == "__main__":
     )
     ours = min(timeit.repeat(lambda: circuit(params), number=1, repeat=20))
     peer = min(timeit.repeat(lambda: fock_baseline.layered(params, 3, cutoff), number=1, repeat=3))
-    print(
-        f"hlcog {ours * 1e3:.2f} ms, Fock at cutoff {cutoff} {peer * 1e3:.0f} ms: {peer / ours:.0f}x"
-    )
+    print(f"hlcog {ours * 1e3:.2f} ms, cutoff {cutoff} {peer * 1e3:.0f} ms: {peer / ours:.0f}x")

@@ -49,27 +49,23 @@ def nominal(blocks, internal_cooperativity):
 
 def optimise(start, internal_cooperativity, steps):
     """Maximise the worse quadrature: a level that both must reach, with gradients of each."""
+    # A displacement is far more sensitive than the rest, so it moves in smaller units.
+    units = np.array([0.3, 1.0, 0.3, *[0.02] * (len(start) - 3)], requires_grad=False)
 
     def margins(y):
-        return squeezing(y[:-1], internal_cooperativity) - y[-1]
+        return squeezing(start + units * y[:-1], internal_cooperativity) - y[-1]
 
     slopes = qml.jacobian(margins)
     result = minimize(
         lambda y: -y[-1],
-        [*start, min(squeezing(start, internal_cooperativity))],
+        [*(0 * start), min(squeezing(start, internal_cooperativity))],
         jac=lambda y: -np.eye(len(y))[-1],
         constraints={"type": "ineq", "fun": margins, "jac": lambda y: slopes(np.array(y))},
-        bounds=[
-            (0, 2.5),
-            (-12, -1),
-            (0, np.pi),
-            *[(0.8 * a, 1.2 * a) for a in start[3:]],
-            (None, None),
-        ],
+        bounds=[(-4, 4)] * len(start) + [(None, None)],
         method="SLSQP",
         options={"maxiter": steps, "ftol": 1e-7},
     )
-    return result.x[:-1]
+    return start + units * result.x[:-1]
 
 
 def main(steps=100, figure="cavity_gkp.png"):

@@ -106,7 +106,7 @@ class HybridState:
         )
         d = d + xp.log(weights) + state.log_scale[:, None]
         results = d, mean * self._hbar**0.5, covariance * self._hbar
-        return tuple(xp.export(x[0], None) for x in results)  # type: ignore[return-value]
+        return tuple(xp.export(x[0], None) for x in results)
 
     def _bits(self, name: str, given: Any) -> list[int]:
         bits = [str(bit) for bit in given] if np.iterable(given) else [""]

@@ -280,7 +280,7 @@ class Fock:
         return state.controlled_loss(kept, lost, wires)
 
     def outcomes(self, op):
-        """Each outcome of a mid-circuit measurement with its state. An unread quadrature has none."""
+        """Each outcome of a measurement with its state. An unread quadrature has none."""
         wire, wanted, cutoff = op.wires[0], op.postselect, self.cutoff
         kind = getattr(op, "function", "measure")
         if kind == "measure":

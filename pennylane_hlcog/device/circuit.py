@@ -53,7 +53,7 @@ class Circuit:
         return wires + without(self.settings.modes, wires)
 
     def split(self, wires: Labels) -> tuple[Labels, Labels]:
-        """The qubits and the modes among some wires. A wire is a qubit unless it is known not to be."""
+        """The qubits and the modes among some wires. An unused wire counts as a qubit."""
         modes = tuple(wire for wire in wires if wire in self.translator.modes)
         return without(wires, modes), modes
 

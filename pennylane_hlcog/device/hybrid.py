@@ -102,8 +102,8 @@ class HybridDevice(Device):
         config = config or ExecutionConfig()
         if config.gradient_method in ("parameter-shift", qml.gradients.param_shift):
             raise DeviceError(
-                'diff_method="parameter-shift" is not supported on hlcog.hybrid: PennyLane\'s shift '
-                'rules are wrong for hybrid circuits. Use diff_method="backprop".'
+                'diff_method="parameter-shift" is not supported on hlcog.hybrid: PennyLane\'s '
+                'shift rules are wrong for hybrid circuits. Use diff_method="backprop".'
             )
         if config.gradient_method == "best":
             config = replace(config, gradient_method="backprop")
@@ -117,6 +117,8 @@ class HybridDevice(Device):
         return tuple(self._run(tape, interface) for tape in circuits)
 
     def _run(self, tape: QuantumScript, interface: str | None) -> Any:
+        if tape.shots:
+            raise DeviceError("Shots are not supported on hlcog.hybrid. Set shots=None.")
         with qml.QueuingManager.stop_recording(), np.errstate(all="ignore"):
             circuit = Circuit(tape, self._settings)
             results = analytic.measure(circuit, circuit.stages, tape.measurements, interface)

@@ -65,13 +65,13 @@ def within_unit_interval(probabilities: Array) -> Array:
 @singledispatch
 def plan(mp: MeasurementProcess, circuit: Circuit) -> Plan:
     raise DeviceError(
-        f"The measurement {mp} is not supported on hlcog.hybrid without shots. If it takes samples, "
-        "give the QNode shots, as in qml.set_shots(qnode, 1000)."
+        f"The measurement {mp} is not supported on hlcog.hybrid without shots. If it takes "
+        "samples, give the QNode shots, as in qml.set_shots(qnode, 1000)."
     )
 
 
 def qubits_of(mp: MeasurementProcess, circuit: Circuit) -> Labels:
-    """The wires of a measurement that is defined on qubits alone; all the qubits if it names none."""
+    """The wires of a measurement on qubits alone; all the qubits if it names none."""
     if not mp.wires:
         return circuit.split(circuit.wires)[0]
     if modes := circuit.split(mp.wires.labels)[1]:

@@ -45,7 +45,8 @@ class Cells:
 
 def count_pairs(bra: Cells, ket: Cells) -> tuple[int, int]:
     """The number of pairs of rows that meet, and of rectangles."""
-    low, high = (ket.sector.searchsorted(bra.sector, side) for side in ("left", "right"))  # type: ignore[call-overload]
+    low = ket.sector.searchsorted(bra.sector, "left")
+    high = ket.sector.searchsorted(bra.sector, "right")
     reach = np.append(ket.starts, len(ket.order))
     return int(bra.sizes @ (reach[high] - reach[low])), int((high - low).sum())
 

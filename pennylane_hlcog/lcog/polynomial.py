@@ -31,7 +31,7 @@ def derivatives(monomial: Monomial) -> Iterator[tuple[Label, int]]:
 
 
 def _reordered(left: Monomial, right: Monomial) -> Iterator[tuple[Monomial, int]]:
-    """The normal-ordered terms of a product, from a^n a†^m = Σ k! C(n,k) C(m,k) a†^(m−k) a^(n−k)."""
+    """A product in normal order, from a^n a†^m = Σ k! C(n,k) C(m,k) a†^(m−k) a^(n−k)."""
     powers = {mode: (up, down) for mode, up, down in left}
     choices = []
     for mode, up, down in right:

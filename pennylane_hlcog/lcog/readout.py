@@ -49,9 +49,10 @@ def apply_factor(state: State, factor: ModeFactor, tag: Hashable) -> State:
             state = count_photons(state, mode, photons, Hidden((tag, mode, "counted")))
             state = insert_photons(state, mode, photons, Hidden((tag, mode, "restored")))
         return state
-    table, names = state.gaussians, {}
+    table = state.gaussians
+    names: dict[Label, Label] = {}
     for mode in factor.polynomial.modes:
-        names[Bra(mode)], names[mode] = Hidden((tag, mode, "up")), Hidden((tag, mode, "down"))  # type: ignore[index]
+        names[Bra(mode)], names[mode] = Hidden((tag, mode, "up")), Hidden((tag, mode, "down"))
         table = table.mapped(_LADDER_SOURCES, (mode,), (mode, names[Bra(mode)], names[mode]))
     orders, weights = taylor_weights(factor.polynomial)
     held = Held(tuple(names[source] for source in orders), tuple(orders.values()), weights)

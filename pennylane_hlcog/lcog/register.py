@@ -319,7 +319,7 @@ def _plan(support_bytes: bytes, is_pinned: tuple[bool, ...]) -> _Plan:
     pinned = [i for i in range(count) if is_pinned[i]]
     order = pinned + [i for i in range(count) if not is_pinned[i]]
     basis = np.arange(size).reshape((2,) * count).transpose(order).reshape(1 << len(pinned), -1)
-    reaches = support[basis[:, :, None, None], basis].any(axis=(1, 3))  # (out, in) patterns
+    reaches = np.asarray(support[basis[:, :, None, None], basis].any(axis=(1, 3)))  # (out, in)
     patterns = np.arange(len(basis))
     if is_monomial(reaches):
         image = reaches.argmax(axis=0)
@@ -329,5 +329,5 @@ def _plan(support_bytes: bytes, is_pinned: tuple[bool, ...]) -> _Plan:
         return _Plan(blocks, None if (image == patterns).all() else unpack(image, len(pinned)))
     if is_monomial(support):
         return _Plan(patterns, pin_all=True)
-    changed = unpack(np.bitwise_xor(*reaches.nonzero()), len(pinned)).any(axis=0)
+    changed = np.asarray(unpack(np.bitwise_xor(*reaches.nonzero()), len(pinned)).any(axis=0))
     return _Plan(patterns, unpin=tuple(i for i, hit in zip(pinned, changed, strict=True) if hit))

@@ -16,6 +16,7 @@ from .merge import merged
 from .precision import note_extremes, require_possible
 from .program import Stage, doublings
 from .state import State
+from .xp import Array
 
 _SMALL_ENSEMBLE = 64
 _FEW_KETS = 256
@@ -89,7 +90,7 @@ class Simulation:
 def _fewest_kets(amplitudes: np.ndarray) -> np.ndarray:
     """An ensemble with the same density operator and no more members than dimensions."""
     batch, rows, ensemble, width = amplitudes.shape
-    triangle = np.linalg.qr(amplitudes.swapaxes(1, 2).reshape(batch, ensemble, -1), mode="r")
+    triangle: Array = np.linalg.qr(amplitudes.swapaxes(1, 2).reshape(batch, ensemble, -1), mode="r")
     return triangle.reshape(batch, -1, rows, width).swapaxes(1, 2)
 
 

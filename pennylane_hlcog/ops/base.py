@@ -75,10 +75,10 @@ class ModeOperator(Operator):
         signature = self.signature
         if named:
             params = self._with_named(params, named)
-        if params and len(signature) > 1 and signature[1].role is Role.DIRECTION:
-            if isinstance(params[0], complex) and params[0].imag:
-                names = tuple(parameter.name for parameter in signature)
-                raise complex_amplitude_error(type(self).__name__, names, params[0])
+        is_complex = params and isinstance(params[0], complex) and params[0].imag
+        if is_complex and len(signature) > 1 and signature[1].role is Role.DIRECTION:
+            names = tuple(parameter.name for parameter in signature)
+            raise complex_amplitude_error(type(self).__name__, names, params[0])
         super().__init__(*params, wires=wires)
 
     def _with_named(self, params: tuple[Any, ...], named: dict[str, Any]) -> tuple[Any, ...]:

@@ -245,7 +245,7 @@ class InterferometerUnitary(Gate):
 
 
 class GaussianUnitary(Gate):
-    """`GaussianUnitary(S, wires)`: the gate with (x, p) -> S (x, p), for symplectic S in xxpp order.
+    """`GaussianUnitary(S, wires)`: the gate (x, p) -> S (x, p), for symplectic S in xxpp order.
 
     Its phase, which a control makes observable, is fixed by <0|U|0> > 0.
 

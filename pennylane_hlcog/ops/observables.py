@@ -33,7 +33,7 @@ class Observable(ModeOperator):
 
 
 class QuadX(Observable):
-    """`QuadX(wires)`: x = sqrt(hbar/2) (a + a†). With the default hbar = 2, the vacuum has variance 1.
+    """`QuadX(wires)`: x = sqrt(hbar/2) (a + a†). The vacuum has variance hbar/2.
 
     Examples:
         >>> @qml.qnode(qml.device("hlcog.hybrid", hbar=1))

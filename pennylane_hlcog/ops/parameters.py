@@ -187,8 +187,8 @@ def require_covariance(owner: str, V: Array, hbar: float, tolerance: float) -> N
     form = symplectic_form(V.shape[-1] // 2)
     message = (
         f"{owner}: V must obey the uncertainty principle V + i(hbar/2)Ω ≥ 0, but has an eigenvalue "
-        f"of −{{:.2g}}. Check that it is in xxpp order and in the device's units: with hbar={hbar:g} "
-        f"the vacuum has V = {hbar / 2:g}·I."
+        f"of −{{:.2g}}. Check that it is in xxpp order and in the device's units: with "
+        f"hbar={hbar:g} the vacuum has V = {hbar / 2:g}·I."
     )
     _require_small(lambda V: _negativity(V / hbar + 0.5j * form), tolerance, message, V)
 

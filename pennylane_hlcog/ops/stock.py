@@ -38,7 +38,8 @@ _NAMES = (
 
 
 def _descendants(cls: type) -> list[type]:
-    return [found for child in cls.__subclasses__() for found in (child, *_descendants(child))]
+    children: list[type] = cls.__subclasses__()
+    return [found for child in children for found in (child, *_descendants(child))]
 
 
 @cache
@@ -54,5 +55,6 @@ def _counterpart(kind: type) -> Callable[..., Operator] | None:
 
 def as_own(op: Operator) -> Operator:
     """The plugin's version of one of PennyLane's CV operators; any other is returned as it is."""
-    own = _counterpart(type(op))
+    kind: type = type(op)
+    own = _counterpart(kind)
     return op if own is None else own(*op.data, wires=op.wires)

@@ -41,7 +41,8 @@ def primitives(operations: Iterable[Operator], keep: Keep = _always) -> Iterator
     A qubit operation that has a matrix is decomposed all the same if `keep` rejects it.
     """
     for op in operations:
-        parts = None if _is_native(type(op)) else _parts(op, keep)
+        kind: type = type(op)
+        parts = None if _is_native(kind) else _parts(op, keep)
         if parts is None:
             yield op
         else:

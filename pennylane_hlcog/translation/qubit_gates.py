@@ -105,7 +105,8 @@ def _constant(kind: type[Operator]) -> tuple[Recipe, np.ndarray]:
 
 
 def qubit_gate(op: Operator, context: Context) -> QubitGate:
-    kind, wires = type(op), op.wires.labels
+    kind: type = type(op)
+    wires = op.wires.labels
     if kind in _RULES:
         rule, support = _RULES[kind]
         values = [checked(op.name, _ANGLE, given) for given in op.data]

@@ -18,7 +18,7 @@ export = jnp.asarray
 
 
 def adopt(x: Any) -> Any:
-    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+    if not jax.config.jax_enable_x64:
         warnings.warn(
             "JAX is in single precision, but sums of Gaussians need double precision wherever "
             'terms cancel. Call jax.config.update("jax_enable_x64", True) before making arrays.',

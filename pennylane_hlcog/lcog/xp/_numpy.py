@@ -41,14 +41,14 @@ def vector(scalars: Sequence[Any]) -> np.ndarray:
 
 
 def segment_sum(x: np.ndarray, index: Index, count: int, axis: int) -> np.ndarray:
-    before = (slice(None),) * axis
+    slots: Any = (*(slice(None),) * axis, index)
     out = np.zeros((*x.shape[:axis], count, *x.shape[axis + index.ndim :]), dtype=x.dtype)
     if index.size == 0:
         return out
     if np.bincount(index.ravel()).max() == 1:
-        out[(*before, index)] = x
+        out[slots] = x
     elif x.size < 4096:
-        np.add.at(out, (*before, index), x)
+        np.add.at(out, slots, x)
     else:
         rows = np.moveaxis(x.reshape(*x.shape[:axis], index.size, -1), axis, 0)
         columns = np.arange(index.size + 1)
