@@ -9,6 +9,11 @@ import pennylane_hlcog as hlcog
 os.environ["MPLBACKEND"] = "agg"
 
 
+def _state_after(gates):
+    return qml.QNode(lambda: (gates(), qml.state())[1], qml.device("hlcog.hybrid"))()
+
+
 @pytest.fixture(autouse=True)
-def _names_for_examples(doctest_namespace):
-    doctest_namespace.update(np=np, qml=qml, hlcog=hlcog)
+def _names_for_examples(doctest_namespace, tmp_path_factory):
+    folder = tmp_path_factory.getbasetemp()
+    doctest_namespace.update(np=np, qml=qml, hlcog=hlcog, run=_state_after, folder=folder)

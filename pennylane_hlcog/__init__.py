@@ -4,7 +4,7 @@ from importlib.metadata import version
 
 from .device.hybrid import HybridDevice
 from .lcog.errors import PostselectionError, PrecisionError, PrecisionWarning, TermLimitError
-from .measurements import effective_squeezing, postselection_probability, wigner
+from .measurements import effective_squeezing, fock_probs, postselection_probability, wigner
 from .ops.branched import ControlledGaussian, ControlledGaussianChannel
 from .ops.channels import (
     AmplifierChannel,
@@ -22,6 +22,14 @@ from .ops.controlled import (
     ControlledSqueezing,
     EchoedConditionalDisplacement,
 )
+from .ops.detection import (
+    measure_fock,
+    measure_generaldyne,
+    measure_heterodyne,
+    measure_homodyne,
+    measure_threshold,
+)
+from .ops.feedforward import feedforward
 from .ops.gates import (
     Beamsplitter,
     ControlledAddition,
@@ -34,6 +42,7 @@ from .ops.gates import (
     Squeezing,
     TwoModeSqueezing,
 )
+from .ops.nongaussian import CatState, FockDensityMatrix, FockState, FockStateVector, GKPState
 from .ops.observables import (
     FockStateProjector,
     NumberOperator,
@@ -53,12 +62,14 @@ from .ops.states import (
     ThermalState,
 )
 from .state import HybridState
+from .state_prep import HybridStatePrep, fidelity
 
 __version__ = version("pennylane-hlcog")
 
 __all__ = [
     "AmplifierChannel",
     "Beamsplitter",
+    "CatState",
     "CavityReflection",
     "CoherentState",
     "ConditionalDisplacement",
@@ -75,12 +86,17 @@ __all__ = [
     "DisplacedSqueezedState",
     "Displacement",
     "EchoedConditionalDisplacement",
+    "FockDensityMatrix",
+    "FockState",
     "FockStateProjector",
+    "FockStateVector",
+    "GKPState",
     "GaussianChannel",
     "GaussianState",
     "GaussianUnitary",
     "HybridDevice",
     "HybridState",
+    "HybridStatePrep",
     "InterferometerUnitary",
     "LossChannel",
     "NumberOperator",
@@ -102,6 +118,14 @@ __all__ = [
     "ThermalState",
     "TwoModeSqueezing",
     "effective_squeezing",
+    "feedforward",
+    "fidelity",
+    "fock_probs",
+    "measure_fock",
+    "measure_generaldyne",
+    "measure_heterodyne",
+    "measure_homodyne",
+    "measure_threshold",
     "postselection_probability",
     "wigner",
 ]

@@ -9,7 +9,7 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.wires import Wires
 
 from .lcog import xp
-from .ops.base import WiresLike
+from .ops.base import WiresLike, one_wire
 from .ops.fingerprint import fingerprint
 from .ops.parameters import Parameter, checked
 
@@ -64,13 +64,39 @@ class WignerMP(ModeMeasurement):
         return len(self.options["p"]), len(self.options["x"])
 
 
-def one_wire(owner: str, wires: WiresLike) -> Wires:
-    wires = Wires(wires)
-    if len(wires) != 1:
-        raise qml.exceptions.WireError(
-            f"{owner} takes exactly one mode, received {wires.tolist()}. Call it once for each."
+class FockProbsMP(ModeMeasurement):
+    _shortname = "fock_probs"
+
+    def shape(self, shots: int | None = None, num_device_wires: int = 0) -> tuple[int, ...]:
+        qubits = self.options.get("qubits", ())
+        return tuple(2 if i in qubits else self.options["cutoff"] for i in range(len(self.wires)))
+
+
+class FidelityMP(MeasurementProcess):
+    """The target is kept as `obs`, where PennyLane looks for trainable parameters."""
+
+    _shortname = "fidelity"
+    numeric_type = float
+
+    def __init__(self, obs: qml.operation.Operator, wires: None = None) -> None:
+        super().__init__(obs=obs)
+
+    def shape(self, shots: int | None = None, num_device_wires: int = 0) -> tuple[int, ...]:
+        return ()
+
+
+def checked_cutoff(owner: str, cutoff: Any) -> int:
+    if (
+        np.shape(cutoff)
+        or not isinstance(np.asarray(cutoff).item(), int | float)
+        or not cutoff >= 1
+        or cutoff % 1
+    ):
+        raise ValueError(
+            f"{owner}: cutoff must be a whole number from 1 up, received {cutoff!r}. It is the "
+            "number of levels, so that the photon numbers run from 0 to cutoff − 1."
         )
-    return wires
+    return int(cutoff)
 
 
 def constant(owner: str, name: str, given: Any) -> np.ndarray:
@@ -133,6 +159,22 @@ def effective_squeezing(
             "For the square GKP qubit, leave it at sqrt(2π)."
         )
     return EffectiveSqueezingMP(one_wire("effective_squeezing", wires), amplitude=float(size))
+
+
+def fock_probs(wires: WiresLike, cutoff: int) -> MeasurementProcess:
+    """The probabilities <n|ρ|n>, with an axis of length `cutoff` per mode and 2 per qubit.
+
+    The cutoff only selects entries: each is exact, and they are not renormalised.
+
+    Examples:
+        >>> @qml.qnode(qml.device("hlcog.hybrid"))
+        ... def circuit():
+        ...     hlcog.ThermalState(1.0, wires=0)
+        ...     return hlcog.fock_probs(0, cutoff=3)
+        >>> print(circuit().round(6))
+        [0.5   0.25  0.125]
+    """
+    return FockProbsMP(wires, cutoff=checked_cutoff("fock_probs", cutoff))
 
 
 def wigner(wires: WiresLike, x: Any, p: Any) -> MeasurementProcess:

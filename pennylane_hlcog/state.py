@@ -1,24 +1,46 @@
 """`HybridState`: what `qml.state()` returns for a circuit with modes."""
 
+import warnings
 from functools import cached_property
+from html import escape
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
+import pennylane as qml
+from pennylane.exceptions import WireError
+from pennylane.wires import Wires
 
-from .lcog import phase_space, xp
-from .lcog.density import to_density
-from .lcog.labels import Labels, both_sides
+from . import storage
+from .lcog import fock, phase_space, precision, rings, xp
+from .lcog.density import reduced, to_density
+from .lcog.errors import PrecisionWarning
+from .lcog.labels import Labels, both_sides, without
 from .lcog.merge import merged
 from .lcog.state import State
+from .measurements import checked_cutoff, grid
+from .ops.base import WiresLike, one_wire
+from .ops.parameters import Parameter, checked
+from .optional import optional
+from .translation.observables import is_hermitian, operator_of
+from .translation.translator import Translator
 
 _PAIRED_FOR_COUNTING = 256
+_RING_ACCURACY = 1e-8
+
+
+class Block(tuple[Any, Any, Any]):
+    """`(log_weights, means, covs)`, with the `error_bound` of the expansion that it is part of."""
+
+    error_bound = 0.0
 
 
 class HybridState:
     """ρ = Σⱼₖ |j><k| ⊗ ρⱼₖ, where each block's Wigner function is Σ exp(d) G(μ, σ).
 
     j and k are bit strings of the qubits, and G is a normalised Gaussian with complex mean μ and
-    covariance σ. It is immutable, and has unit trace.
+    covariance σ. It is immutable, and has unit trace. In the methods' examples, `run(gates)` is
+    the `qml.state()` after some gates.
 
     Examples:
         >>> @qml.qnode(qml.device("hlcog.hybrid"))
@@ -38,6 +60,7 @@ class HybridState:
     _qubits: Labels
     _modes: Labels
     _hbar: float
+    _identity: object
 
     def __init__(self) -> None:
         raise TypeError("A HybridState comes from qml.state() or from HybridState.load(path).")
@@ -47,10 +70,30 @@ class HybridState:
         """Wrap a state whose `log_scale` normalises it."""
         wrapper = cls.__new__(cls)
         vars(wrapper).update(_state=state, _qubits=qubits, _modes=modes, _hbar=hbar)
+        vars(wrapper).update(_identity=uuid4())
         return wrapper
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"HybridState is immutable, so {name} cannot be set.")
+
+    def __hash__(self) -> int:
+        # An address can be used again, and PennyLane's cache keeps only the hash.
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, HybridState) and self._identity == other._identity
+
+    def __repr__(self) -> str:
+        return f"HybridState({', '.join(f'{key}={value}' for key, value in self._summary())})"
+
+    def _repr_html_(self) -> str:
+        cells = (f"<tr><th>{k}</th><td>{escape(v)}</td></tr>" for k, v in self._summary())
+        return f"<table><caption>HybridState</caption>{''.join(cells)}</table>"
+
+    def _summary(self) -> list[tuple[str, str]]:
+        rows = [("qubits", repr(list(self._qubits))), ("modes", repr(list(self._modes)))]
+        rows += [("num_terms", str(self.num_terms)), ("hbar", f"{self._hbar:g}")]
+        return [*rows, ("error_bound", f"{self.error_bound:.2g}")]
 
     @property
     def qubits(self) -> Labels:
@@ -67,6 +110,14 @@ class HybridState:
         """The device's hbar, which sets the units of x and p."""
         return self._hbar
 
+    @property
+    def error_bound(self) -> float:
+        """A bound on the trace distance ½‖ρ − ρ_exact‖₁ that compression has caused; 0 if exact."""
+        state = self._state
+        if not state.discarded:
+            return 0.0
+        return min(1.0, state.discarded * float(np.exp(0.5 * xp.detach(state.log_scale)[0])))
+
     @cached_property
     def _density(self) -> State:
         with self._state.limits.naming("HybridState's block form"):
@@ -74,7 +125,10 @@ class HybridState:
 
     @cached_property
     def num_terms(self) -> int:
-        """The paper's N_L: the number of Gaussians in all the blocks together."""
+        """The paper's N_L: the number of Gaussians in all the blocks together.
+
+        Exact photon numbers add none: they multiply each Gaussian by a polynomial.
+        """
         state = self._state
         if state.environment and len(state.gaussians) <= _PAIRED_FOR_COUNTING:
             state = self._density
@@ -86,14 +140,19 @@ class HybridState:
         kinds, counts = np.unique(members, axis=0, return_counts=True)
         return int(counts @ (kinds @ kinds.T.astype(np.float32) > 0) @ counts)
 
-    def block(self, j: str = "", k: str = "") -> tuple[Any, Any, Any]:
+    def block(self, j: str = "", k: str = "", accuracy: float | None = None) -> Block:
         """`(log_weights, means, covs)` of the complex Gaussians in ρⱼₖ = <j|ρ|k>.
 
         The shapes are (L,), (L, 2M) and (L, 2M, 2M), in xxpp order and the device's hbar. The
         trace of a term is exp(log_weight).
+
+        A state with exact photon numbers is no finite sum of Gaussians. It is expanded in the
+        paper's rings of coherent states, to within `accuracy` in the Hilbert–Schmidt norm of ρ;
+        the result's `error_bound` is what was reached. With no `accuracy`, that warns.
         """
         wanted = np.array(self._bits("j", j) + self._bits("k", k), np.uint8)
-        state, qubits = self._density, both_sides(self._qubits)
+        state, bound = self._in_rings(accuracy) if self._state.held else (self._density, 0.0)
+        qubits = both_sides(self._qubits)
         rows = state.register.including(qubits)
         for qubit, bit in zip(qubits, wanted, strict=True):
             rows = rows.pin((qubit,))
@@ -106,7 +165,25 @@ class HybridState:
         )
         d = d + xp.log(weights) + state.log_scale[:, None]
         results = d, mean * self._hbar**0.5, covariance * self._hbar
-        return tuple(xp.export(x[0], None) for x in results)
+        block = Block(xp.export(x[0], None) for x in results)
+        block.error_bound = bound
+        return block
+
+    def _in_rings(self, accuracy: float | None) -> tuple[State, float]:
+        wanted = _RING_ACCURACY if accuracy is None else accuracy
+        wanted = float(checked("HybridState.block", Parameter("accuracy", low=0, high=1), wanted))
+        with self._state.limits.naming("The coherent-ring expansion"):
+            state, bound = rings.expanded(self._state, wanted)
+            state = to_density(state)
+        if accuracy is None:
+            warnings.warn(
+                f"This state has exact photon numbers, so HybridState.block gives its expansion "
+                f"in coherent rings, with an error of at most {bound:.1e}. Pass accuracy=... to "
+                "choose the error and silence this.",
+                PrecisionWarning,
+                stacklevel=3,
+            )
+        return state, bound
 
     def _bits(self, name: str, given: Any) -> list[int]:
         bits = [str(bit) for bit in given] if np.iterable(given) else [""]
@@ -116,3 +193,129 @@ class HybridState:
                 f"{self._qubits}, received {given!r}. Write it like {'0' * len(self._qubits)!r}."
             )
         return list(map(int, bits))
+
+    def _require_among(self, owner: str, wires: Wires, known: Labels, kind: str) -> None:
+        if unknown := without(wires.labels, known):
+            raise WireError(
+                f"HybridState.{owner}: the wires must be among the state's {kind} {list(known)}, "
+                f"received {list(unknown)}. Use one of its labels."
+            )
+
+    def _mode(self, owner: str, wire: WiresLike) -> Any:
+        wires = one_wire(f"HybridState.{owner}", wire)
+        self._require_among(owner, wires, self._modes, "modes")
+        return wires[0]
+
+    def _normalised(self, values: xp.Array) -> Any:
+        return xp.export(values[0] * xp.exp(self._state.log_scale[0]), None)
+
+    def reduced(self, wires: WiresLike) -> "HybridState":
+        """The state of some wires, in the order given, with the others traced out.
+
+        Examples:
+            >>> pair = run(lambda: hlcog.TwoModeSqueezing(np.arcsinh(2), 0.0, wires=["a", "b"]))
+            >>> print(f"{pair.reduced('b').expval(hlcog.NumberOperator('b')):.6f}")
+            4.000000
+        """
+        wires = Wires(wires)
+        self._require_among("reduced", wires, self._qubits + self._modes, "wires")
+        with self._state.limits.naming("HybridState.reduced"):
+            state = merged(reduced(self._state, wires.labels, uuid4()))
+        qubits, modes = without(wires, self._modes), without(wires, self._qubits)
+        return HybridState._of(state, qubits, modes, self._hbar)
+
+    def expval(self, observable: qml.operation.Operator) -> Any:
+        """tr(ρ O), for anything that `qml.expval` takes. It is real if O is Hermitian.
+
+        Examples:
+            >>> cat = run(lambda: hlcog.CatState(2.0, 0.0, 1, wires=0))
+            >>> print(f"{cat.expval(hlcog.Parity(0)):.6f}")
+            -1.000000
+        """
+        if not isinstance(observable, qml.operation.Operator):
+            raise TypeError(
+                f"HybridState.expval: observable must be an operator, received {observable!r}. "
+                "Pass one such as hlcog.NumberOperator(wire)."
+            )
+        qml.QueuingManager.remove(observable)
+        self._require_among("expval", observable.wires, self._qubits + self._modes, "wires")
+        limits = self._state.limits
+        with qml.QueuingManager.stop_recording(), limits.naming("HybridState.expval"):
+            translator = Translator(self._hbar, limits)
+            translator.declare("the state", self._qubits, self._modes)
+            readout = precision.checked_readout(self._state, [operator_of(observable, translator)])
+            mean = readout.values[0] / readout.norm
+            mean = xp.real(mean) if is_hermitian(observable, translator) else mean
+        return xp.export(mean if translator.batch else mean[0], None)
+
+    def wigner(self, wire: WiresLike, x: Any, p: Any) -> Any:
+        """One mode's Wigner function, as `hlcog.wigner` defines it, with shape (len(p), len(x)).
+
+        Examples:
+            >>> photon = run(lambda: hlcog.FockState(1, wires=0))
+            >>> print((2 * np.pi * photon.wigner(0, [0.0], [0.0])).round(6))
+            [[-1.]]
+        """
+        mode, unit = self._mode("wigner", wire), self._hbar**0.5
+        x, p = grid("HybridState.wigner", "x", x) / unit, grid("HybridState.wigner", "p", p) / unit
+        with self._state.limits.naming("HybridState.wigner"):
+            return self._normalised(phase_space.wigner(self._state, mode, x, p) / self._hbar)
+
+    def marginal(self, wire: WiresLike, x: Any, phi: Any = 0.0) -> Any:
+        """The probability density of one mode's x cos φ + p sin φ, at the points `x`.
+
+        Examples:
+            >>> vacuum = run(lambda: hlcog.Discard(wires=0))
+            >>> print((np.sqrt(2 * np.pi) * vacuum.marginal(0, [0.0])).round(6))
+            [1.]
+        """
+        mode, unit = self._mode("marginal", wire), self._hbar**0.5
+        x = grid("HybridState.marginal", "x", x) / unit
+        angle = checked("HybridState.marginal", Parameter("phi"), phi).reshape(1, 1, 1)
+        with self._state.limits.naming("HybridState.marginal"):
+            return self._normalised(phase_space.marginal(self._state, mode, x, angle) / unit)
+
+    def to_fock(self, cutoff: int) -> Any:
+        """The density matrix on the qubits and then `cutoff` levels of each mode.
+
+        Each entry is exact. They are not renormalised, so the trace shows what the cutoff misses.
+
+        Examples:
+            >>> thermal = run(lambda: hlcog.ThermalState(1.0, wires=0))
+            >>> print(thermal.to_fock(3).diagonal().real.round(6))
+            [0.5   0.25  0.125]
+        """
+        cutoff, scale = checked_cutoff("HybridState.to_fock", cutoff), self._state.log_scale[0]
+
+        def entries(state: State) -> xp.Array:
+            return fock.density_matrix(state, self._qubits, self._modes, cutoff) * xp.exp(scale)
+
+        with self._state.limits.naming("HybridState.to_fock"):
+            return xp.export(precision.checked_entries(entries, self._state)[0], None)
+
+    def to_qutip(self, cutoff: int) -> Any:
+        """`to_fock(cutoff)` as a `qutip.Qobj`, with one subsystem for each wire.
+
+        Examples:
+            >>> run(lambda: hlcog.FockState(1, wires=0)).to_qutip(4).dims
+            [[4], [4]]
+        """
+        qutip = optional("qutip", "HybridState.to_qutip", "qutip")
+        matrix = np.asarray(xp.detach(self.to_fock(cutoff)))
+        sizes = [2] * len(self._qubits) + [int(cutoff)] * len(self._modes)
+        return qutip.Qobj(matrix, dims=[sizes, sizes])
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write a versioned `.npz` file to exactly this path. A failure leaves an old file whole.
+
+        Examples:
+            >>> run(lambda: hlcog.CatState(2.0, 0.0, 0, wires="m")).save(folder / "cat.npz")
+            >>> hlcog.HybridState.load(folder / "cat.npz")
+            HybridState(qubits=[], modes=['m'], num_terms=4, hbar=2, error_bound=0)
+        """
+        storage.save(path, storage.Stored(self._state, self._qubits, self._modes, self._hbar))
+
+    @classmethod
+    def load(cls, path: storage.PathLike) -> "HybridState":
+        """Read what `save` wrote. A truncated, foreign or newer file raises `ValueError`."""
+        return cls._of(*storage.load(path))

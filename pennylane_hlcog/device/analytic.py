@@ -8,7 +8,7 @@ from pennylane.measurements import MeasurementProcess
 
 from ..lcog import xp
 from ..lcog.precision import checked_readout, require_finite
-from ..lcog.program import Stage, light_cone
+from ..lcog.program import light_cone
 from ..lcog.simulate import Simulation
 from ..lcog.state import State
 from .circuit import Circuit
@@ -16,16 +16,13 @@ from .plans import Plan, Reading, plan
 
 
 def measure(
-    circuit: Circuit,
-    stages: Sequence[Stage],
-    measurements: Sequence[MeasurementProcess],
-    interface: str | None,
+    circuit: Circuit, measurements: Sequence[MeasurementProcess], interface: str | None
 ) -> tuple[Any, ...]:
     limits = circuit.settings.limits
     with limits.naming("The measurement"):
         plans = [plan(mp, circuit) for mp in measurements]
     needed = [wire for each in plans for wire in each.wires]
-    state = Simulation(light_cone(stages, needed)).run(State.vacuum(limits))
+    state = Simulation(light_cone(circuit.stages, needed)).run(State.vacuum(limits))
     with limits.naming("The measurement"):
         results = finish(plans, state, circuit.postselections)
     batch = circuit.translator.batch

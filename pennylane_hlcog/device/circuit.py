@@ -5,13 +5,15 @@ from functools import cached_property
 
 import pennylane as qml
 from pennylane.exceptions import WireError
+from pennylane.measurements import ExpectationMP, SampleMP, VarianceMP
 from pennylane.tape import QuantumScript
 
 from ..lcog.labels import Labels, without
 from ..lcog.limits import Limits
 from ..lcog.program import Stage
-from ..lcog.projections import ProjectPosition
+from ..measurements import FockProbsMP
 from ..translation.expansion import primitives
+from ..translation.observables import operator_of
 from ..translation.translator import Translator, outcomes_read_by
 
 
@@ -33,11 +35,10 @@ class Circuit:
         self.operations = list(primitives(tape.operations))
         if settings.wires is not None:
             require_known_wires(tape, settings.wires)
-        self.translator = Translator(settings.hbar, settings.limits, settings.modes)
-        readers = [*tape.measurements, *map(snapshot_measurement, self.operations)]
-        read_at_end = [
-            name for reader in readers if reader is not None for name in outcomes_read_by(reader)
-        ]
+        self.translator = Translator(
+            settings.hbar, settings.limits, settings.modes, bool(tape.shots)
+        )
+        read_at_end = [name for mp in tape.measurements for name in outcomes_read_by(mp)]
         self.stages: list[Stage] = self.translator.stages(self.operations, read_at_end)
 
     @cached_property
@@ -60,9 +61,19 @@ class Circuit:
     @property
     def has_density(self) -> bool:
         """Whether a continuous outcome is post-selected, so that its probability is a density."""
-        return any(
-            isinstance(i, ProjectPosition) for stage in self.stages for i in stage.instructions
-        )
+        return any(stage.is_continuous for stage in self.stages)
+
+    def declare_measured(self) -> None:
+        """Note the kinds of the wires that only an observable uses."""
+        for mp in self.tape.measurements:
+            if isinstance(mp, ExpectationMP | VarianceMP | SampleMP) and mp.obs is not None:
+                operator_of(mp.obs, self.translator)
+
+    def fock_shape(self, mp: FockProbsMP) -> tuple[int, ...]:
+        """A wire that nothing identifies as a qubit is taken for a mode."""
+        qubits = self.translator.qubits
+        self.translator.declare(mp, (), without(mp.wires.labels, qubits))
+        return tuple(2 if wire in qubits else mp.options["cutoff"] for wire in mp.wires)
 
     @cached_property
     def postselections(self) -> str | None:

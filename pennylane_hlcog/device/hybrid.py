@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from importlib import import_module
 from numbers import Real
 from typing import Any
 
@@ -16,19 +17,37 @@ from pennylane.wires import Wires
 from ..lcog.labels import without
 from ..lcog.limits import DEFAULT_MAX_TERMS, Limits
 from ..ops.base import WiresLike
-from . import analytic
-from .circuit import Circuit, Settings
+from .circuit import Settings
+from .execution import Run
+
+
+def _bad_option(name: str, value: Any, requirement: str, remedy: str) -> ValueError:
+    return ValueError(f"hlcog.hybrid: {name} must be {requirement}, received {value!r}. {remedy}")
 
 
 def _option(name: str, value: Any, valid: bool, requirement: str, remedy: str) -> None:
     if not valid:
-        raise ValueError(
-            f"hlcog.hybrid: {name} must be {requirement}, received {value!r}. {remedy}"
-        )
+        raise _bad_option(name, value, requirement, remedy)
 
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _generator_from(seed: Any) -> np.random.Generator:
+    if isinstance(seed, str) and seed == "global":
+        seed = np.random.randint(1 << 31)  # noqa: NPY002
+    elif type(seed).__module__.startswith("jax"):
+        seed = np.asarray(
+            import_module("jax.random").key_data(seed)
+            if seed.ndim or "key" in str(seed.dtype)
+            else seed
+        )
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        requirement = 'a whole number from 0 up, a generator, None or "global"'
+        raise _bad_option("seed", seed, requirement, "Pass seed=0 for repeatable shots.") from None
 
 
 @simulator_tracking
@@ -42,6 +61,8 @@ class HybridDevice(Device):
         shots: The default number of shots. PennyLane prefers `qml.set_shots`.
         modes: Labels of modes that no operation identifies as modes.
         hbar: Sets the units: x = sqrt(hbar/2) (a + a†).
+        seed: Makes samples reproducible: anything that `numpy.random.default_rng` takes, a JAX
+            key, or "global" to draw one from NumPy's global generator.
         max_terms: The most Gaussians that a state may hold. Past it, `TermLimitError`.
 
     Examples:
@@ -65,6 +86,7 @@ class HybridDevice(Device):
         *,
         modes: WiresLike = None,
         hbar: float = 2.0,
+        seed: Any = "global",
         max_terms: int = DEFAULT_MAX_TERMS,
     ) -> None:
         super().__init__(wires=wires, shots=shots)
@@ -83,6 +105,8 @@ class HybridDevice(Device):
                 f"{list(unknown)}. Add them to wires."
             )
         self._settings = Settings(labels, declared, float(hbar), Limits(int(max_terms)))
+        self._rng = _generator_from(seed)
+        self._debugger: Any = None  # PennyLane looks for it, to let a device take snapshots
 
     @property
     def hbar(self) -> float:
@@ -94,6 +118,8 @@ class HybridDevice(Device):
         if execution_config is None:
             return True
         method = execution_config.gradient_method
+        if circuit is not None and circuit.shots and method == "backprop":
+            return False
         return method in ("backprop", "best", "parameter-shift", qml.gradients.param_shift)
 
     def setup_execution_config(
@@ -106,7 +132,9 @@ class HybridDevice(Device):
                 'shift rules are wrong for hybrid circuits. Use diff_method="backprop".'
             )
         if config.gradient_method == "best":
-            config = replace(config, gradient_method="backprop")
+            config = replace(
+                config, gradient_method=None if circuit and circuit.shots else "backprop"
+            )
         return config
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
@@ -114,12 +142,12 @@ class HybridDevice(Device):
         interface = None
         if config.gradient_method == "backprop" and config.interface.value:
             interface = config.interface.value.removesuffix("-jit")
-        return tuple(self._run(tape, interface) for tape in circuits)
+        run = Run(self._settings, interface, config.mcm_config.postselect_mode)
+        if self._debugger is not None and self._debugger.active:
+            for tape in circuits:
+                run.snapshots(tape, self._generator(), self._debugger.snapshots)
+        return tuple(run(tape, self._generator() if tape.shots else None) for tape in circuits)
 
-    def _run(self, tape: QuantumScript, interface: str | None) -> Any:
-        if tape.shots:
-            raise DeviceError("Shots are not supported on hlcog.hybrid. Set shots=None.")
-        with qml.QueuingManager.stop_recording(), np.errstate(all="ignore"):
-            circuit = Circuit(tape, self._settings)
-            results = analytic.measure(circuit, circuit.stages, tape.measurements, interface)
-        return results[0] if len(results) == 1 else results
+    def _generator(self) -> np.random.Generator:
+        """Each tape gets a generator of its own, wherever and whenever it then runs."""
+        return np.random.default_rng(self._rng.integers(1 << 63, size=2))

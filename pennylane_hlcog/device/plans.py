@@ -9,11 +9,11 @@ import numpy as np
 from pennylane import measurements as stock
 from pennylane.exceptions import DeviceError
 from pennylane.measurements import MeasurementProcess
+from pennylane.wires import Wires
 
 from .. import measurements as own
-from ..lcog import overlaps, phase_space, precision, xp
+from ..lcog import fock, overlaps, phase_space, precision, xp
 from ..lcog.density import reduced
-from ..lcog.indexing import unpack
 from ..lcog.labels import Labels
 from ..lcog.maps import Displace, Step
 from ..lcog.operators import GaussianFactor, Operator
@@ -25,6 +25,8 @@ from ..lcog.xp import Array
 from ..ops.records import Signal
 from ..state import HybridState
 from ..translation.observables import is_hermitian, operator_of
+from ..translation.symbols import needs_shots, outcome_operators
+from ..translation.translator import Translator
 from .circuit import Circuit
 
 
@@ -64,10 +66,17 @@ def within_unit_interval(probabilities: Array) -> Array:
 
 @singledispatch
 def plan(mp: MeasurementProcess, circuit: Circuit) -> Plan:
-    raise DeviceError(
-        f"The measurement {mp} is not supported on hlcog.hybrid without shots. If it takes "
-        "samples, give the QNode shots, as in qml.set_shots(qnode, 1000)."
-    )
+    if not isinstance(mp, stock.StateMeasurement):
+        raise needs_shots(f"The measurement {mp}", "it is made of samples")
+    qubits = circuit.split(circuit.wires)[0]
+
+    def finish(reading: Reading) -> Any:
+        states = _qubit_state(reading, qubits, circuit)
+        process = mp.process_state if len(states.shape) == 2 else mp.process_density_matrix
+        members = range(circuit.translator.batch or 1)
+        return [process(xp.export(states[i], None), Wires(qubits)) for i in members]
+
+    return Plan(circuit.wires, finish)
 
 
 def qubits_of(mp: MeasurementProcess, circuit: Circuit) -> Labels:
@@ -110,25 +119,49 @@ def _moments(mp: MeasurementProcess, circuit: Circuit) -> Plan:
     )
 
 
-def _values_on_bits(signal: Signal) -> np.ndarray:
-    count = len(signal.wires.qubits)
-    return np.array([signal.on_bits(bits) for bits in unpack(np.arange(1 << count), count)])
-
-
 def _outcome_moments(mp: MeasurementProcess, circuit: Circuit, variance: bool) -> Plan:
     if mp.mv is None:
         qubits, values = qubits_of(mp, circuit), np.asarray(mp.eigvals(), float)
     else:
         signal = circuit.translator.signal(mp.mv)
         circuit.settings.limits.require_rows(1 << len(signal.wires.qubits))
-        qubits, values = signal.wires.qubits, _values_on_bits(signal) * 1.0
+        if signal.wires.modes:
+            return _polynomial_moments(mp, signal, variance)
+        if not signal.wires.qubits:
+            known = xp.adopt(signal.value({})) * (not variance)
+            known = known if known.shape[:1] == (circuit.translator.batch,) else known[None]
+            return Plan((), lambda reading: known)
+        qubits, values = signal.wires.qubits, signal.table() * 1.0
 
     def finish(reading: Reading) -> Array:
         probabilities = reading.probabilities(qubits)
         mean = probabilities @ values
-        return probabilities @ values**2 - mean * mean if variance else mean
+        return probabilities @ np.abs(values) ** 2 - _squared(mean) if variance else mean
 
     return Plan(qubits, finish)
+
+
+def _squared(x: Array) -> Array:
+    return xp.real(x * xp.conj(x))
+
+
+def _polynomial_moments(mp: MeasurementProcess, signal: Signal, variance: bool) -> Plan:
+    """An unread outcome is an operator on its hidden wires, and so is a polynomial of it."""
+    if (found := outcome_operators(signal)) is None:
+        raise needs_shots(mp, "it is not a polynomial in the quadratures and photon numbers")
+    operators, count = list(found.flat), found.size
+    real = all(operator.equals_its_adjoint() for operator in operators)
+    squares = [operator.adjoint() @ operator for operator in operators] if variance else []
+
+    def finish(reading: Reading) -> Array:
+        means = xp.stack(reading.means, 1)
+        result = means[:, :count]
+        if variance:
+            result = means[:, count:] - _squared(result)
+            precision.check_difference(means[:, count:], result)
+        return (xp.real(result) if real or variance else result).reshape(-1, *found.shape)
+
+    return Plan(signal.wires.labels, finish, operators + squares)
 
 
 @plan.register
@@ -170,7 +203,7 @@ def _outcome_probabilities(mp: MeasurementProcess, circuit: Circuit) -> Plan:
     signal = measured_bits(mp, circuit)
     qubits, size = signal.wires.qubits, 1 << len(signal.records)
     circuit.settings.limits.require_rows(size)
-    slots = _values_on_bits(signal).astype(np.intp)
+    slots = signal.table().astype(np.intp)
     return Plan(qubits, lambda reading: xp.segment_sum(reading.probabilities(qubits), slots, size))
 
 
@@ -178,6 +211,30 @@ def _outcome_probabilities(mp: MeasurementProcess, circuit: Circuit) -> Plan:
 def _density_matrix(mp: stock.DensityMatrixMP, circuit: Circuit) -> Plan:
     qubits = qubits_of(mp, circuit)
     return Plan(qubits, lambda reading: reading.density_matrix(qubits), open_qubits=qubits)
+
+
+def _entropy(reading: Reading, qubits: Labels, base: float | None) -> Array:
+    values = xp.real(xp.eigh(reading.density_matrix(qubits))[0])
+    absent = (xp.detach(values) <= 1e-15) * 1.0
+    values = values * (1 - absent) + absent
+    return (0.0 - values * xp.log(values)).sum(-1) / np.log(base or np.e)
+
+
+@plan.register
+def _von_neumann_entropy(mp: stock.VnEntropyMP, circuit: Circuit) -> Plan:
+    qubits = qubits_of(mp, circuit)
+    return Plan(qubits, lambda reading: _entropy(reading, qubits, mp.log_base), open_qubits=qubits)
+
+
+@plan.register
+def _mutual_information(mp: stock.MutualInfoMP, circuit: Circuit) -> Plan:
+    qubits = qubits_of(mp, circuit)
+
+    def finish(reading: Reading) -> Array:
+        first, second = (_entropy(reading, side.labels, mp.log_base) for side in mp.raw_wires)
+        return first + second - _entropy(reading, qubits, mp.log_base)
+
+    return Plan(qubits, finish, open_qubits=qubits)
 
 
 @plan.register
@@ -227,6 +284,52 @@ def _postselection_probability(mp: own.PostselectionProbabilityMP, circuit: Circ
         return probability if circuit.has_density else within_unit_interval(probability)
 
     return Plan((), finish)
+
+
+@plan.register
+def _fock_probabilities(mp: own.FockProbsMP, circuit: Circuit) -> Plan:
+    shape, wires, cutoff = circuit.fock_shape(mp), mp.wires.labels, mp.options["cutoff"]
+    qubits, modes = circuit.split(wires)
+    axes = [1 + (qubits + modes).index(wire) for wire in wires]
+
+    def finish(reading: Reading) -> Array:
+        def entries(state: State) -> Array:
+            return reading.per_norm(fock.probabilities(state, qubits, modes, cutoff))
+
+        table = precision.checked_entries(entries, reading.state)
+        table = table.reshape(-1, *(2,) * len(qubits), *(cutoff,) * len(modes))
+        return within_unit_interval(table.transpose((0, *axes)).reshape(-1, *shape))
+
+    return Plan(wires, finish)
+
+
+@plan.register
+def _fidelity(mp: own.FidelityMP, circuit: Circuit) -> Plan:
+    settings, wires = circuit.settings, mp.wires.labels
+    translator = Translator(settings.hbar, settings.limits)
+    target = Simulation([Stage(mp, translator.translate(mp.obs))]).run(
+        State.vacuum(settings.limits)
+    )
+    circuit.translator.declare(mp, tuple(translator.qubits), tuple(translator.modes))
+    if translator.batch:
+        circuit.translator.broadcast("fidelity", translator.batch)
+    norm = Readout(target).norm
+    if not target.is_pure:
+        xp.check(_require_pure, overlaps.purity(target, wires, False) / norm**2)
+
+    def finish(reading: Reading) -> Array:
+        overlap = overlaps.fidelity(target, reading.state, wires)
+        return within_unit_interval(reading.per_norm(overlap) / norm)
+
+    return Plan(wires, finish)
+
+
+def _require_pure(purity: np.ndarray) -> None:
+    if not purity.min() > 1 - 1e-7:
+        raise ValueError(
+            f"fidelity: the target must be pure, but its purity is {purity.min():.6g}. For two "
+            "mixed states, use qml.math.fidelity on their HybridState.to_fock matrices."
+        )
 
 
 def stabilisers(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> list[Operator]:

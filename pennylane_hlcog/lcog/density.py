@@ -161,24 +161,32 @@ def held_on_both_sides(state: State) -> tuple[Held, ...]:
     return (*state.held, *(group.on_bra() for group in state.held))
 
 
-def mode_terms(state: State, modes: Labels) -> Iterator[tuple[Gaussians, Array]]:
+def mode_terms(
+    state: State, modes: Labels, qubits: Labels = ()
+) -> Iterator[tuple[Gaussians, Array]]:
     """The reduced density operator of some modes, a tile at a time: terms and their weights.
 
-    The variables are the modes, their bra copies, and then the held ones.
+    The variables are the modes, their bra copies, and then the held ones. The weights have shape
+    (batch, terms, 2**qubits), with one column for each basis state of `qubits`.
     """
     variables = both_sides(modes) + held_labels(held_on_both_sides(state))
+    ways = 1 << len(qubits)
     if state.density:
-        rows = qubit_trace(state.register).summed()
+        diagonal = np.arange(ways) * (ways + 1)
+        sides = both_sides(qubits)
+        rows = qubit_trace(state.register.unpin(sides), sides).summed().ending_with(sides)
         others = dict.fromkeys(without(state.modes, modes))
         table = traced_table(state.gaussians.select(rows.term), others)
-        yield table.restricted(variables), rows.amplitudes[:, :, 0, 0]
+        yield table.restricted(variables), xp.take(rows.amplitudes[:, :, 0], diagonal, -1)
         return
-    register = state.register
-    amplitudes = register.amplitudes.reshape(*register.amplitudes.shape[:2], -1)
-    kets = state.kets(distinct(pack(register.bits))[1])
+    register = state.register.unpin(qubits).ending_with(qubits)
+    amplitudes = register.amplitudes.reshape(*register.amplitudes.shape[:2], -1, ways)
+    kets = state.with_register(register).kets(distinct(pack(register.bits))[1])
     pairs = Pairs(kets, kets, state.environment, state.limits, kept=modes)
-    for block in pairs.blocks(2 + len(variables), amplitudes.shape[-1], _ANY_SIZE, False):
+    width = register.ensemble << len(register.free)
+    for block in pairs.blocks(1 + ways + len(variables), width, _ANY_SIZE, False):
         bra, ket = xp.take(amplitudes, block.bra, 1), xp.take(amplitudes, block.ket, 1)
-        weights = xp.conj(bra) @ xp.transposed(ket)
+        weights = xp.conj(bra).transpose((0, 1, 4, 2, 3)) @ ket.transpose((0, 1, 4, 3, 2))
+        weights = weights.transpose((0, 1, 3, 4, 2))
         table = pairs.pairing.gaussians(*pairs.terms_of(block))
-        yield table.restricted(variables), weights.reshape(weights.shape[0], -1)
+        yield table.restricted(variables), weights.reshape(weights.shape[0], -1, ways)

@@ -43,9 +43,20 @@ class Gaussians:
         """Whether A is a constant zero, so that every term is a coherent state."""
         return type(self.A) is np.ndarray and not self.A.any()
 
+    def is_coherent_in(self, variable: Label) -> bool:
+        """Whether every term is a coherent state in this variable, times a function of the rest."""
+        if variable not in self.variables or self.coherent:
+            return True
+        return type(self.A) is np.ndarray and not self.A[..., self.variables.index(variable)].any()
+
     @property
     def traced(self) -> bool:
         return xp.traced(self.A, self.b, self.c)
+
+    @property
+    def spread_A(self) -> Array:
+        """A for each term, or the only one to broadcast."""
+        return per_term(self.A, self.group)
 
     def positions(self, labels: Iterable[Label]) -> Index:
         return np.array([self.variables.index(label) for label in labels], dtype=np.intp)
@@ -135,10 +146,10 @@ class Gaussians:
         each = self.b.shape[0] * cost * size * max(size, table_size(held))
         step = max(1, _TILE // each)
         if step >= len(self):
-            return function(per_term(self.A, self.group), self.b, self.c)
+            return function(self.spread_A, self.b, self.c)
         starts = range(0, len(self), step)
         tiles = (self.select(np.arange(at, min(at + step, len(self)))) for at in starts)
-        return xp.concatenate([function(per_term(t.A, t.group), t.b, t.c) for t in tiles], 1)
+        return xp.concatenate([function(t.spread_A, t.b, t.c) for t in tiles], 1)
 
     def after(self, steps: Steps) -> "Gaussians":
         table = self

@@ -299,6 +299,12 @@ class Attach(Instruction):
     labels: Labels
     reshapes = True
 
+    def when(self, condition: Condition) -> Self:
+        # Spare wires may be prepared everywhere: only a conditional swap shows them.
+        if not all(isinstance(wire, Hidden) for wire in self.wires):
+            raise NotImplementedError
+        return self
+
     def apply(self, state: State) -> State:
         stale = tuple(q for q in state.register.pinned if q in state.sides(self.labels))
         state = state.with_register(state.register.forgetting(stale))

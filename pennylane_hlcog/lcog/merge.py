@@ -69,14 +69,16 @@ def merged(state: State) -> State:
     classes = coinciding(table) if table.variables else 0 * table.group
     if classes is None or len(table) == 1:
         return state if table is state.gaussians else state.with_gaussians(table)
-    # Keep the largest member of each class, so that no factor overflows.
-    sizes = xp.value(table.c)
-    order = np.arange(len(table)) if sizes is None else sizes.real.max(axis=0).argsort()
-    kept = order[representatives(classes[order], classes.max() + 1)]
     if table.variables:
-        survivors = table.select(kept)
+        survivors = table.select(representatives(classes, classes.max() + 1))
     else:
         survivors = Gaussians.constant().scaled(xp.largest(xp.real(table.c))[:, None])
+    if table.variables and (sizes := xp.value(table.c)) is not None:
+        # Give each survivor the size of the largest in its class, so that no factor overflows.
+        order = classes.argsort()
+        starts = classes[order].searchsorted(np.arange(len(survivors)))
+        largest = np.maximum.reduceat(sizes.real[:, order], starts, axis=1)
+        survivors = survivors.scaled(largest - xp.detach(survivors.c).real)
     factor = xp.exp(table.c - xp.take(survivors.c, classes, 1))
 
     register = state.register

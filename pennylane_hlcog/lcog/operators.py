@@ -17,6 +17,11 @@ PAULI = {
     "Y": np.array([[[0, -1j], [1j, 0]]]),
     "Z": np.array([[[1, 0], [0, -1]]], complex),
 }
+# The gates that turn X and Y into Z.
+TO_Z = {
+    "X": np.array([[1, 1], [1, -1]]) / np.sqrt(2),
+    "Y": np.array([[1, -1j], [1, 1j]]) / np.sqrt(2),
+}
 Word = frozenset[tuple[Label, str]]
 
 

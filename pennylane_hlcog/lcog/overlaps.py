@@ -32,7 +32,7 @@ def purity(state: State, wires: Labels, wires_are_qubits: bool) -> Array:
 def fidelity(target: State, state: State, wires: Labels) -> Array:
     """<target|ρ|target> of the stored arrays, for a pure target on these wires."""
     state = reduced(state, wires, "fidelity")
-    if state.density or state.environment:
+    if state.density or state.environment or not target.is_pure:
         return real(inner(_as_ket(target), _as_ket(state))[:, 0])
     overlaps = inner(target, state)
     return real(overlaps * conj(overlaps)).sum(1)

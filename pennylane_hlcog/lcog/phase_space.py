@@ -56,7 +56,7 @@ def values_at(
         return xp.real(overlap_sum(p, q, weights[..., None], half=False, lean=False)[..., 0])
 
     require_affordable([n for group in held for n in group.orders], count * len(table))
-    A, slopes = per_term(table.A, table.group), per_term(xp.transposed(columns), table.group)
+    A, slopes = table.spread_A, per_term(xp.transposed(columns), table.group)
     each = len(table) * weights.shape[0] * int(table_size(held) ** 0.7) * len(table.variables)
     step, pieces = max(1, _POINTS_BUDGET // each), []
     for start in range(0, count, step):
@@ -75,7 +75,7 @@ def wigner(state: State, mode: Label, x: np.ndarray, p: np.ndarray) -> Array:
     total: Array = 0
     for table, weights in mode_terms(state, (mode,)):
         table = table.mapped(_TO_WIGNER, both_sides((mode,)), (X, P))
-        total = total + values_at(table, weights, held, (X, P), points)
+        total = total + values_at(table, weights[..., 0], held, (X, P), points)
     return total.reshape(-1, len(p), len(x))
 
 
@@ -85,7 +85,7 @@ def marginal(state: State, mode: Label, x: np.ndarray, phi: Array) -> Array:
     total: Array = 0
     for table, weights in mode_terms(state, (mode,)):
         table = to_marginal(table, mode, phi)
-        total = total + values_at(table, weights, held, (X,), x.reshape(1, -1, 1))
+        total = total + values_at(table, weights[..., 0], held, (X,), x.reshape(1, -1, 1))
     return total
 
 

@@ -5,7 +5,7 @@ exp(4r) ε from squeezing, and both magnified by any cancellation between terms.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -140,10 +140,10 @@ def checked_readout(
     return readout
 
 
-def _drift(state: State, operators: Sequence[Operator], readout: Readout) -> np.ndarray:
-    """How far the values move when the inputs move by a few rounding errors.
+def _shaken(state: State) -> State:
+    """The state with its arrays moved by a few rounding errors, and no derivatives.
 
-    Cancellation inside the Hermite recurrence leaves no other trace.
+    Cancellation inside the Hermite recurrence shows only in how far that moves a result.
     """
     rng = np.random.default_rng(0)
 
@@ -155,8 +155,21 @@ def _drift(state: State, operators: Sequence[Operator], readout: Readout) -> np.
     table, register = state.gaussians, state.register
     A = shaken(table.A, 1)
     table = replace(table, A=(A + xp.transposed(A)) / 2, b=shaken(table.b, 1))
-    register = register.with_amplitudes(shaken(register.amplitudes, 0))
-    again = Readout(state.holding(table, register), operators)
+    return state.holding(table, register.with_amplitudes(shaken(register.amplitudes, 0)))
+
+
+def checked_entries(entries: Callable[[State], Array], state: State) -> Array:
+    """Fock-basis entries of a state with unit trace, and a warning if they cannot be trusted."""
+    values = entries(state)
+    if (known := xp.value(values)) is not None and not state.gaussians.coherent:
+        drift = np.abs(xp.detach(entries(_shaken(state))) - known).max()
+        report(float(drift), "an unstable photon-number recurrence")
+    return values
+
+
+def _drift(state: State, operators: Sequence[Operator], readout: Readout) -> np.ndarray:
+    """The relative change in the norm, and in each value, when the state is shaken."""
+    again = Readout(_shaken(state), operators)
     norm = xp.detach(readout.norm)
     changes = [np.abs(again.norm - norm) / np.abs(norm)]
     for old, new in zip(readout.values, again.values, strict=True):

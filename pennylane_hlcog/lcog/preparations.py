@@ -17,17 +17,18 @@ from .xp import Array
 
 # A GKP peak is kept while its amplitude is above exp(−40) = 4e-18 of the central one's.
 _GKP_TAIL = 40
-COMPILED_GKP_EPSILON = 0.02
+_COMPILED_GKP_EPSILON = 0.02
 
 
-def normalised(state: State, subject: str) -> State:
-    """Give a state unit trace, whatever its arrays add up to."""
-    norm = checked_readout(state, outcome=subject).norm
-    return replace(state, log_scale=-xp.log(norm))
+def _normalised(gaussians: Gaussians, amplitudes: Array, limits: Limits) -> State:
+    """Σ_k amplitudes[:, k] |Gaussian k>, with unit trace whatever its arrays add up to."""
+    rows = Register.superposition(amplitudes, limits).without_zero_rows()
+    state = State(gaussians, rows).pruned()
+    return replace(state, log_scale=-xp.log(checked_readout(state).norm))
 
 
 def cat(mode: Label, a: Array, phi: Array, p: Array, limits: Limits) -> State:
-    """|α> + exp(iπp)|−α>, not normalised."""
+    """|α> + exp(iπp)|−α>, normalised."""
     signs = np.array([[[1.0], [-1.0]]])
     c = -0.5 * (a * a)[:, 0] * np.ones(2) + 0j
     table = Gaussians(
@@ -37,13 +38,15 @@ def cat(mode: Label, a: Array, phi: Array, p: Array, limits: Limits) -> State:
         a * xp.exp(1j * phi) * signs,
         c,
     )
-    return State.superposition(table, xp.exp(1j * np.pi * p[:, 0] * np.arange(2)), limits)
+    return _normalised(table, xp.exp(1j * np.pi * p[:, 0] * np.arange(2)), limits)
 
 
 def gkp(mode: Label, theta: Array, phi: Array, epsilon: Array, limits: Limits) -> State:
-    """exp(−εn) on the comb of position states at x = k√π (hbar = 1), not normalised."""
+    """exp(−εn) on the comb of position states at x = k√π (hbar = 1), normalised."""
     known = xp.value(epsilon)
-    smallest = COMPILED_GKP_EPSILON if known is None else known.min()
+    if known is None:
+        xp.check(_require_few_peaks, epsilon)
+    smallest = _COMPILED_GKP_EPSILON if known is None else known.min()
     outermost = int(np.sqrt(1 + 2 * _GKP_TAIL / (np.pi * np.tanh(smallest)))) + 1
     limits.require_terms(2 * outermost + 1)
     k = np.arange(-outermost, outermost + 1)
@@ -53,8 +56,15 @@ def gkp(mode: Label, theta: Array, phi: Array, epsilon: Array, limits: Limits) -
     table = Gaussians((mode,), -(damping * damping)[:, None], 0 * k, b, c)
     zero, one = xp.cos(theta[:, 0] / 2), xp.sin(theta[:, 0] / 2) * xp.exp(1j * phi[:, 0])
     amplitudes = (zero * (1 - k % 2) + one * (k % 2)) * xp.exp(-0.5 * slope * x**2)
-    state = State.superposition(table, amplitudes, limits)
-    return state.with_register(state.register.without_zero_rows()).pruned()
+    return _normalised(table, amplitudes, limits)
+
+
+def _require_few_peaks(epsilon: np.ndarray) -> None:
+    if epsilon.min() < _COMPILED_GKP_EPSILON:
+        raise ValueError(
+            f"GKPState: an epsilon that JAX compiles must be at least {_COMPILED_GKP_EPSILON}, "
+            f"since it sets the number of peaks, received {epsilon.min()}. Make it a constant."
+        )
 
 
 def _generating_function(modes: Labels, held: Held, limits: Limits) -> State:
@@ -65,6 +75,11 @@ def _generating_function(modes: Labels, held: Held, limits: Limits) -> State:
         modes + held.labels, exchange(len(modes))[None, None], np.zeros(1, np.intp), b, c
     )
     return State(table, Register.dense((), np.ones((1, 1)), limits), held=(held,))
+
+
+def fock_state(mode: Label, label: Label, photons: int, limits: Limits) -> State:
+    require_affordable((photons, photons), 1)
+    return _generating_function((mode,), Held((label,), (photons,)), limits)
 
 
 def fock_vector(modes: Labels, labels: Labels, tensor: Array, limits: Limits) -> State:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .instructions import Attach, GaussianGate, Instruction, QubitChannel, QubitGate
 from .labels import Label
+from .projections import ProjectPosition
 from .register import is_monomial
 
 
@@ -18,6 +19,11 @@ class Stage:
     source: object
     instructions: Sequence[Instruction]
     postselects: bool = False
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether it post-selects an outcome whose probability is a density."""
+        return any(isinstance(instruction, ProjectPosition) for instruction in self.instructions)
 
 
 def light_cone(stages: Sequence[Stage], wires: Iterable[Label]) -> list[Stage]:

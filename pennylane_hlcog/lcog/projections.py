@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from . import xp
+from .indexing import Index
 from .instructions import GaussianGate, Instruction, QubitGate
 from .labels import Label, Labels
 from .linalg import identity
@@ -94,6 +95,14 @@ class ProjectQubit(Instruction):
         return QubitGate.constant((self.qubit,), matrix)
 
 
+def _renormalised(state: State) -> State:
+    """An outcome far in the tails has a probability below the smallest float, but a valid state."""
+    if state.held:
+        return state
+    shift = xp.largest(log_sizes(state))
+    return state.with_gaussians(state.gaussians.scaled(-shift[:, None])).rescaled(shift)
+
+
 @dataclass(slots=True)
 class ProjectPosition(Instruction):
     """Apply <x| to each mode, leaving vacuum. `x` has shape (batch, modes), at hbar = 1.
@@ -124,11 +133,7 @@ class ProjectPosition(Instruction):
         state = replace(self.gate().apply(state), weighted=True)
         if state.discarded:
             state.discarded *= self.gain
-        if state.held:
-            return state
-        # An outcome far in the tails has a density below the smallest float, but a valid state.
-        shift = xp.largest(log_sizes(state))
-        return state.with_gaussians(state.gaussians.scaled(-shift[:, None])).rescaled(shift)
+        return _renormalised(state)
 
     @property
     def wires(self) -> Labels:
@@ -143,19 +148,19 @@ class CountPhotons(Instruction):
     """Apply <n| to a mode, leaving vacuum. `label` names the held variable."""
 
     mode: Label
-    photons: int
+    photons: int | Index
     label: Label
     reshapes = True
 
     def apply(self, state: State) -> State:
-        return count_photons(state, self.mode, self.photons, self.label, both=True)
+        return _renormalised(count_photons(state, self.mode, self.photons, self.label, both=True))
 
     @property
     def wires(self) -> Labels:
         return (self.mode,)
 
     def adjoint(self) -> "InsertPhotons":
-        return InsertPhotons(self.mode, self.photons, self.label)
+        return InsertPhotons(self.mode, int(self.photons), self.label)
 
 
 @dataclass(slots=True)

@@ -36,6 +36,13 @@ class Register:
         bits = np.zeros((1, 0), np.uint8)
         return cls(np.zeros(1, np.intp), (), bits, qubits, vector[:, None, None] + 0j, limits)
 
+    @classmethod
+    def superposition(cls, amplitudes: Array, limits: Limits) -> "Register":
+        """No qubits, and row k for Gaussian k with amplitude `amplitudes[:, k]`."""
+        count = amplitudes.shape[1]
+        bits = np.zeros((count, 0), np.uint8)
+        return cls(np.arange(count), (), bits, (), amplitudes[..., None, None], limits)
+
     def __len__(self) -> int:
         return len(self.term)
 

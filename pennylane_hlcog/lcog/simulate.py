@@ -9,7 +9,7 @@ import numpy as np
 from . import xp
 from .density import to_density
 from .indexing import distinct, pack
-from .instructions import QubitGate
+from .instructions import Instruction, QubitGate
 from .limits import INVERSE_COST, Shortfall
 from .maps import Recipe
 from .merge import merged
@@ -41,11 +41,13 @@ class Simulation:
                 require_possible(state, f"The outcome of {stage.source}")
         return state
 
-    def advance(self, state: State, position: int) -> State:
+    def advance(
+        self, state: State, position: int, instead: Sequence[Instruction] | None = None
+    ) -> State:
         stage = self.stages[position]
         try:
             reshaped = False
-            for instruction in stage.instructions:
+            for instruction in stage.instructions if instead is None else instead:
                 state = instruction.apply(state)
                 reshaped = reshaped or instruction.reshapes
                 if type(instruction) is not QubitGate:

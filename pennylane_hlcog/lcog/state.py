@@ -46,14 +46,6 @@ class State:
     def vacuum(cls, limits: Limits) -> "State":
         return cls(Gaussians.constant(), Register.dense((), np.ones((1, 1)), limits))
 
-    @classmethod
-    def superposition(cls, gaussians: Gaussians, amplitudes: Array, limits: Limits) -> "State":
-        """Σ_k amplitudes[:, k] |Gaussian k>, with no qubits."""
-        count = len(gaussians)
-        bits = np.zeros((count, 0), np.uint8)
-        register = Register(np.arange(count), (), bits, (), amplitudes[..., None, None], limits)
-        return cls(gaussians, register)
-
     @property
     def limits(self) -> Limits:
         return self.register.limits

@@ -52,6 +52,15 @@ def with_batch_axis(owner: str, name: str, value: Array, ndim: int, context: Con
     return value[None]
 
 
+def one_wire(owner: str, wires: WiresLike) -> qml.wires.Wires:
+    wires = qml.wires.Wires(wires)
+    if len(wires) != 1:
+        raise qml.exceptions.WireError(
+            f"{owner} takes exactly one mode, received {wires.tolist()}. Call it once for each."
+        )
+    return wires
+
+
 def as_columns(values: Sequence[Array]) -> list[Array]:
     """Scalars in the shape that the engine's rules take."""
     return [value.reshape(-1, 1, 1) for value in values]

@@ -24,7 +24,7 @@ def fingerprint(thing: Any) -> Hashable:
     if isinstance(thing, qml.measurements.MeasurementProcess):
         return type(thing), fingerprint(vars(thing))
     if isinstance(thing, qml.ops.MeasurementValue):
-        return fingerprint(thing.measurements), thing.processing_fn
+        return tuple(m.meas_uid for m in thing.measurements), thing.processing_fn
     if isinstance(thing, Mapping):
         return fingerprint(tuple(thing.items()))
     if isinstance(thing, tuple | list | qml.wires.Wires):

@@ -13,6 +13,8 @@ from ..lcog.polynomial import Polynomial
 from .base import Context, ModeOperation, ModeOperator, WiresLike
 from .parameters import Parameter, Role, checked
 
+PHOTONS = Parameter("n", Role.COUNT, ndim=1)
+
 
 class Observable(ModeOperator):
     """A Hermitian operator on modes."""
@@ -188,7 +190,7 @@ class FockStateProjector(Observable):
         0.125000
     """
 
-    signature = (Parameter("n", ndim=1),)
+    signature = (PHOTONS,)
     ndim_params = ModeOperator.ndim_params
     short_label = "|n⟩⟨n|"
 

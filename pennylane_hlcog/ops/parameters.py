@@ -22,6 +22,7 @@ class Role(Enum):
     SHEAR = auto()  # linearly, in the matrix
     SQUEEZING = auto()  # as cosh and sinh
     NOISE = auto()
+    COUNT = auto()  # a whole number, with no derivative
     OTHER = auto()
 
 

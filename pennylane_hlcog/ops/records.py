@@ -2,9 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
+import numpy as np
+
+from ..lcog.feedback import Values, Wanted
 from ..lcog.labels import Label, Labels
+from .outcome import require_constant
 
 
 def _itself(value: Any) -> Any:
@@ -41,20 +46,38 @@ class Record:
 
 @dataclass(frozen=True, slots=True)
 class Signal:
-    """A function of some outcomes."""
+    """A function of some outcomes. With no function, it is its one outcome."""
 
     records: tuple[Record, ...]
-    function: Callable[..., Any]
+    function: Callable[..., Any] | None
 
     @property
-    def wires(self) -> Record:
-        """All the hidden wires, by kind."""
-        kinds = zip(*((r.qubits, r.photons, r.positions) for r in self.records), strict=True)
-        return Record(*(tuple(dict.fromkeys(sum(kind, ()))) for kind in kinds))  # type: ignore[arg-type]
+    def wires(self) -> Wanted:
+        return Wanted.union(self.records)
 
     def value(self, values: Mapping[Label, Any]) -> Any:
-        return self.function(*(record.outcome(values) for record in self.records))
+        return (self.function or _itself)(*(record.outcome(values) for record in self.records))
 
-    def on_bits(self, bits: Any) -> Any:
-        """The value for one bit per qubit of `wires`, when there are no modes."""
-        return self.value(dict(zip(self.wires.qubits, map(int, bits), strict=True)))
+    def patterns(self) -> list[dict[Label, int]]:
+        """Every value of the qubits of `wires`, in counting order."""
+        qubits = self.wires.qubits
+        return [dict(zip(qubits, b, strict=True)) for b in product((0, 1), repeat=len(qubits))]
+
+    def table(self) -> np.ndarray:
+        """The value for each of the `patterns`, when there are no modes."""
+        return np.array([require_constant(self.value(bits)) for bits in self.patterns()])
+
+    def on_samples(self, values: Values) -> np.ndarray:
+        """The value for each run. A user's function sees one run at a time."""
+        wires = self.wires
+        if self.function is None or not wires.labels:
+            return np.asarray(self.value(values))
+        rows, run = np.stack([values[label] for label in wires.labels], axis=1), slice(None)
+        if not wires.positions:
+            rows, run = np.unique(rows, axis=0, return_inverse=True)
+        kinds = [float if label in wires.positions else int for label in wires.labels]
+        results = [
+            self.value({w: kind(v) for w, kind, v in zip(wires.labels, kinds, row, strict=True)})
+            for row in rows.tolist()
+        ]
+        return np.array(list(map(require_constant, results)))[run]

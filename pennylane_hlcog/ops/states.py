@@ -34,7 +34,8 @@ class GaussianPreparation(Preparation):
     pass
 
 
-def _gate(rule: Rule, values: list[Array], wires: Labels) -> GaussianGate:
+def placed(rule: Rule, values: list[Array], wires: Labels) -> GaussianGate:
+    """A Gaussian gate from one of the engine's rules."""
     return GaussianGate(((Step(Recipe(rule, values), wires, wires),),))
 
 
@@ -76,7 +77,7 @@ class CoherentState(GaussianPreparation):
     short_label = "|α⟩"
 
     def on_empty(self, wires: Labels, context: Context) -> list[Instruction]:
-        return [_gate(gates.displacement, self.values(context), wires)]
+        return [placed(gates.displacement, self.values(context), wires)]
 
 
 class SqueezedState(GaussianPreparation):
@@ -96,7 +97,7 @@ class SqueezedState(GaussianPreparation):
     short_label = "|r⟩"
 
     def on_empty(self, wires: Labels, context: Context) -> list[Instruction]:
-        return [_gate(gates.squeezing, self.values(context), wires)]
+        return [placed(gates.squeezing, self.values(context), wires)]
 
 
 class DisplacedSqueezedState(GaussianPreparation):
@@ -123,8 +124,8 @@ class DisplacedSqueezedState(GaussianPreparation):
     def on_empty(self, wires: Labels, context: Context) -> list[Instruction]:
         values = self.values(context)
         return [
-            _gate(gates.squeezing, values[2:], wires),
-            _gate(gates.displacement, values[:2], wires),
+            placed(gates.squeezing, values[2:], wires),
+            placed(gates.displacement, values[:2], wires),
         ]
 
 

@@ -11,13 +11,9 @@ from ..lcog.evolution import evolution
 from ..lcog.indexing import Bits, Index, pack
 from ..lcog.instructions import GaussianGate, Instruction, QubitGate
 from ..lcog.labels import Label
-from ..lcog.operators import Operator
+from ..lcog.operators import TO_Z, Operator
 from ..lcog.polynomial import Polynomial
 
-_TO_Z_BASIS = {
-    "X": np.array([[1, 1], [1, -1]]) / np.sqrt(2),
-    "Y": np.array([[1, -1j], [1, 1j]]) / np.sqrt(2),
-}
 _MAX_WORDS = 10
 
 
@@ -57,7 +53,7 @@ def exponential(op: PennyLaneOperator, exponent: Operator) -> list[Instruction]:
     def select(bits: Bits) -> Index:
         return pack((bits @ members) & 1)
 
-    turns = [QubitGate.constant((q,), _TO_Z_BASIS[p]) for q, p in letters.items() if p != "Z"]
+    turns = [QubitGate.constant((q,), TO_Z[p]) for q, p in letters.items() if p != "Z"]
     return [*turns, GaussianGate(branches, tuple(letters), select), *(t.adjoint() for t in turns)]
 
 

@@ -10,7 +10,8 @@ from pennylane.operation import Channel, Operator
 from pennylane.ops import Adjoint, Conditional, Controlled, Exp, MeasurementValue, MidMeasure
 
 from ..lcog import gates
-from ..lcog.indexing import Bits, distinct, pack, representatives
+from ..lcog.feedback import Feedback, Values, Wanted
+from ..lcog.indexing import Bits
 from ..lcog.instructions import Condition, Discard, GaussianGate, Instruction, QubitGate
 from ..lcog.labels import Hidden, Label, Labels
 from ..lcog.limits import Limits, Shortfall
@@ -18,13 +19,19 @@ from ..lcog.maps import Step, Steps
 from ..lcog.program import Stage
 from ..lcog.projections import ProjectQubit, record_qubit
 from ..ops.base import ModeOperation
+from ..ops.detection import ModeMeasure, Recorded
+from ..ops.feedforward import FeedForward
 from ..ops.records import Record, Signal
 from ..ops.states import Preparation
 from .expansion import has_no_effect, is_small_matrix, primitives, unsupported
 from .exponentials import exponential
+from .feedforward import feed_forward
 from .observables import coefficient, operator_of
 from .qubit_gates import BUILT_IN, qubit_channel, qubit_gate, qubit_preparation
+from .symbols import needs_shots
 
+# Up to this many outcomes stay in the state, so that one simulation serves every shot.
+_DEFERRED_OUTCOMES = 6
 _SWAP = np.eye(4)[[0, 2, 1, 3]]
 
 
@@ -56,8 +63,12 @@ def outcomes_read_by(thing: Any) -> list[str]:
 class Translator:
     """Translates one circuit. Use it while PennyLane is not recording."""
 
-    def __init__(self, hbar: float, limits: Limits, modes: Iterable[Label] = ()) -> None:
-        self.hbar, self.limits = hbar, limits
+    def __init__(
+        self, hbar: float, limits: Limits, modes: Iterable[Label] = (), has_shots: bool = False
+    ) -> None:
+        self.hbar, self.limits, self.has_shots = hbar, limits, has_shots
+        self.sampled: set[Label] = set()  # the hidden wires that feedback has sampled so far
+        self._samples_bits = False
         self.batch: int | None = None
         self.mixes = False  # whether some operation can make the state mixed
         self.records: dict[str, Record] = {}
@@ -103,6 +114,12 @@ class Translator:
             if type(op) not in BUILT_IN:
                 self._last_read.update(dict.fromkeys(outcomes_read_by(op), position))
         self._last_read.update(dict.fromkeys(read_at_end, np.inf))
+        if self.has_shots:
+            measured = [op for op in operations if isinstance(op, MidMeasure)]
+            read = sum(op.meas_uid in self._last_read and op.postselect is None for op in measured)
+            self._samples_bits = read > _DEFERRED_OUTCOMES and not any(
+                getattr(op, "is_continuous", False) and op.postselect is not None for op in measured
+            )
         return [self.stage(op, position) for position, op in enumerate(operations)]
 
     def stage(self, op: Operator, position: int) -> Stage:
@@ -141,7 +158,11 @@ class Translator:
                     "does not. Measure inside the same QNode, before the outcome is used."
                 )
         records = tuple(self.records[measurement.meas_uid] for measurement in value.measurements)
-        return Signal(records, value.processing_fn)
+        return Signal(records, value.processing_fn if value.has_processing else None)
+
+    def reading(self, feedback: Feedback) -> Feedback:
+        self.sampled.update(feedback.wanted.labels)
+        return feedback
 
     def _primitive(self, op: Operator) -> list[Instruction]:
         if type(op) in BUILT_IN:
@@ -150,6 +171,9 @@ class Translator:
             return [gate]
         if isinstance(op, MidMeasure):
             return self._measurement(op)
+        if isinstance(op, FeedForward):
+            self.declare(op, (), op.mode_wires)
+            return feed_forward(op, self)
         if isinstance(op, ModeOperation):
             instructions = op.instructions(self)
             self.declare(op, op.qubit_wires, op.mode_wires)
@@ -203,23 +227,38 @@ class Translator:
         return instructions
 
     def _measurement(self, op: MidMeasure) -> list[Instruction]:
+        if isinstance(op, ModeMeasure):
+            self.declare(op, (), op.wires.labels)
+            instructions, record = op.recorded(self)
+            self.mixes = True
+        else:
+            instructions, record = self._qubit_measurement(op)
+        self.records[op.meas_uid] = record
+        if op.postselect is not None:
+            return instructions
+        self.mixes = True
+        if op.meas_uid not in self._last_read:
+            unread = Discard(op.wires.labels, op.wires.labels, self.fresh())
+            forget = Discard(record.qubits, (), self.fresh())
+            return [unread] if op.reset else [*instructions, forget]
+        if self._samples_bits and record.qubits:
+            instructions.append(self.reading(Feedback(Wanted(record.qubits))))
+        return instructions
+
+    def _qubit_measurement(self, op: MidMeasure) -> Recorded:
         (qubit,) = op.wires.labels
         self.declare(op, (qubit,), ())
-        if op.postselect is not None:
-            if np.shape(op.postselect) or op.postselect not in (0, 1):
-                raise ValueError(
-                    f"qml.measure: postselect must be 0, 1 or None, received {op.postselect!r}. "
-                    "For a mode, use hlcog.measure_fock or hlcog.measure_homodyne."
-                )
-            self.records[op.meas_uid] = Record.known(int(op.postselect))
-            return [ProjectQubit(qubit, int(op.postselect), op.reset)]
-        self.mixes = True
-        reset = [Discard((qubit,), (), self.fresh())] if op.reset else []
-        record = self.fresh()
-        if op.meas_uid not in self._last_read:
-            return [*reset] or [*record_qubit(qubit, record), Discard((record,), (), self.fresh())]
-        self.records[op.meas_uid] = Record(qubits=(record,))
-        return [*record_qubit(qubit, record), *reset]
+        if op.postselect is None:
+            record = self.fresh()
+            reset = [Discard((qubit,), (), self.fresh())] if op.reset else []
+            return [*record_qubit(qubit, record), *reset], Record(qubits=(record,))
+        if np.shape(op.postselect) or op.postselect not in (0, 1):
+            raise ValueError(
+                f"qml.measure: postselect must be 0, 1 or None, received {op.postselect!r}. "
+                "For a mode, use hlcog.measure_fock or hlcog.measure_homodyne."
+            )
+        bit = int(op.postselect)
+        return [ProjectQubit(qubit, bit, op.reset)], Record.known(bit)
 
     def _conditional(self, op: Conditional) -> list[Instruction]:
         signal, base = self.signal(op.meas_val), op.base
@@ -228,19 +267,35 @@ class Translator:
                 f"A conditional {base.name} is not supported on hlcog.hybrid: qml.cond must apply "
                 "gates, channels or preparations. Measure outside it."
             )
-        if not signal.wires.labels:
+        wires = signal.wires
+        if not wires.labels:
             instructions = self._primitive(base)
             return instructions if signal.value({}) else []
 
-        def test(bits: Bits) -> np.ndarray:
-            patterns, pattern = distinct(pack(bits))
-            examples = bits[representatives(pattern, len(patterns))]
-            return np.array([bool(signal.on_bits(example)) for example in examples])[pattern]
+        def holds(values: Values) -> np.ndarray:
+            return signal.on_samples(values).astype(bool)
 
-        condition = Condition(signal.wires.qubits, test)
+        if wires.modes:
+            if not self.has_shots:
+                raise needs_shots(
+                    "qml.cond on a quadrature or a photon number", "it has endless outcomes"
+                )
+            self.sampled.update(wires.labels)
+            return [Feedback.guarded(wires, holds, self._primitive(base))]
+
+        def test(bits: Bits) -> np.ndarray:
+            return holds(dict(zip(wires.qubits, bits.T, strict=True)))
+
+        condition = Condition(wires.qubits, test)
         if isinstance(base, Preparation | qml.QubitDensityMatrix):
             return self._conditional_preparation(base, condition)
-        return [instruction.when(condition) for instruction in self._primitive(base)]
+        try:
+            return [instruction.when(condition) for instruction in self._primitive(base)]
+        except NotImplementedError:
+            raise DeviceError(
+                f"{op.name} is not supported on hlcog.hybrid: a preparation must be inside one "
+                "qml.cond alone. Join the conditions with &."
+            ) from None
 
     def _conditional_preparation(self, op: Operator, condition: Condition) -> list[Instruction]:
         """Prepare on spare wires, swap them in where the condition holds, and discard them."""

@@ -1,0 +1,166 @@
+"""Shots that have so far shared one history, or one batch of histories."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..feedback import Wanted
+from ..gaussians import Gaussians
+from ..indexing import Index, distinct, pack, representatives
+from ..instructions import Instruction
+from ..labels import Hidden, Label, Labels
+from ..merge import merged
+from ..precision import log_sizes
+from ..projections import CountPhotons, ProjectPosition, ProjectQubit
+from ..readout import Readout
+from ..state import State
+from .discrete import draw_bits, draw_photons
+from .position import draw_position
+
+_NUMBERS = 1 << 19  # in the arrays of one batch
+_PAIRS = 1 << 22
+_NEGLIGIBLE = np.log(1e-15)
+
+Samples = dict[Label, np.ndarray]
+
+
+@dataclass(slots=True)
+class Branch:
+    """A discrete outcome splits a branch; a continuous one gives each shot a member of the batch.
+
+    Each branch has its own generator, so that the order in which they run changes nothing.
+    """
+
+    state: State
+    shots: Index  # which shots of the whole run these are
+    member: Index  # each shot's place in the batch
+    rng: np.random.Generator
+    values: Samples = field(default_factory=dict)  # what each shot has shown so far
+
+    def part(self, which: np.ndarray) -> "Branch":
+        """Some of the shots, with only the members that they use."""
+        used, member = distinct(self.member[which])
+        values = {label: drawn[which] for label, drawn in self.values.items()}
+        rng = self.rng.spawn(1)[0]
+        return Branch(self.state.members(used), self.shots[which], member, rng, values)
+
+    def by_member(self) -> Samples:
+        example = representatives(self.member, self.member.max() + 1)
+        return {label: drawn[example] for label, drawn in self.values.items()}
+
+    def log_trace(self) -> np.ndarray:
+        """For each shot, the logarithm of its state's trace."""
+        trace = np.log(np.maximum(Readout(self.state).norm, 0)) + self.state.log_scale
+        return np.asarray(trace[self.member if len(trace) > 1 else 0 * self.member])
+
+    def _capacity(self) -> int:
+        table, register = self.state.gaussians, self.state.register
+        each = len(table) * (1 + len(table.variables)) + register.size * register.ensemble
+        return max(1, _NUMBERS // each)
+
+    def in_chunks(self, pairs: bool = False) -> Iterator["Branch"]:
+        """Split a batch that would not fit in memory."""
+        members, size = int(self.member.max()) + 1, self._capacity()
+        if pairs and not self.state.density:
+            size = max(1, min(size, _PAIRS // len(self.state.register) ** 2))
+        if members <= size:
+            yield self
+            return
+        for start in range(0, members, size):
+            yield self.part((self.member >= start) & (self.member < start + size))
+
+    def conditioned(self, wanted: Wanted) -> Iterator["Branch"]:
+        """Draw the wires that have no value yet, and condition the state on the outcomes."""
+        todo = self._missing(wanted)
+        if not todo.labels:
+            yield self
+            return
+        for chunk in self.in_chunks(pairs=True):
+            for child in chunk._projected(todo, chunk._draw_first(todo)):
+                yield from child.conditioned(todo)
+
+    def sampled(self, wanted: Wanted) -> Iterator[tuple[Index, Samples]]:
+        """Draw wires for the last time: the last of them needs no conditioning."""
+        todo = self._missing(wanted)
+        last = Wanted(todo.qubits) if todo.qubits else Wanted((), todo.photons[-1:])
+        last = last if last.labels else Wanted(positions=todo.positions[-1:])
+        earlier = Wanted(*(tuple(w for w in kind if w not in last.labels) for kind in todo))
+        for branch in self.conditioned(earlier):
+            for chunk in branch.in_chunks(pairs=True):
+                drawn = chunk._draw_first(last) if todo.labels else {}
+                yield chunk.shots, {**chunk.values, **drawn}
+
+    def _missing(self, wanted: Wanted) -> Wanted:
+        return Wanted(*(tuple(w for w in kind if w not in self.values) for kind in wanted))
+
+    def _draw_first(self, wanted: Wanted) -> Samples:
+        """One quadrature, or failing that one photon number, or failing that all the bits."""
+        for modes, draw in ((wanted.positions, draw_position), (wanted.photons, draw_photons)):
+            if modes:
+                return {modes[0]: draw(self.state, modes[0], self.member, self.rng)}
+        bits = draw_bits(self.state, wanted.qubits, self.member, self.rng).astype(np.int64)
+        return dict(zip(wanted.qubits, bits.T, strict=True))
+
+    def _projected(self, wanted: Wanted, drawn: Samples) -> Iterator["Branch"]:
+        branch = replace(self, values={**self.values, **drawn})
+        wires: Labels = tuple(drawn)
+        first, table = drawn[wires[0]], self.state.gaussians
+        if wanted.positions:
+            for child in branch._spread(np.arange(len(first))):
+                yield child._after(ProjectPosition(wires, child.by_member()[wires[0]][:, None]))
+        elif wanted.photons and all(map(table.is_coherent_in, self.state.sides(wires))):
+            for child in branch._spread(self.member * (first.max() + 1) + first):
+                yield child._after(CountPhotons(wires[0], child.by_member()[wires[0]], None))
+        else:
+            keys = first if wanted.photons else pack(np.stack(list(drawn.values()), 1))
+            outcome = distinct(keys)[1]
+            order = outcome.argsort(kind="stable")
+            for which in np.split(order, np.bincount(outcome).cumsum()[:-1]):
+                values = [int(drawn[wire][which[0]]) for wire in wires]
+                if wanted.photons:
+                    label = Hidden(("sampled", wires[0]))
+                    yield branch.part(which)._after(CountPhotons(wires[0], values[0], label))
+                else:
+                    yield branch.part(which)._after(*map(ProjectQubit, wires, values))
+
+    def _spread(self, keys: Index) -> Iterator["Branch"]:
+        """Give the shots with different keys different members, in chunks that fit in memory."""
+        member, size = distinct(keys)[1], self._capacity()
+        order = member.argsort(kind="stable")
+        edges = member[order].searchsorted(np.arange(size, member.max() + 1, size))
+        for which in np.split(order, edges):
+            child, own = self.part(which), member[which] - member[which[0]]
+            parents = child.member[representatives(own, own.max() + 1)]
+            yield replace(child, state=child.state.members(parents), member=own)
+
+    def _after(self, *projections: Instruction) -> "Branch":
+        state = self.state
+        for projection in projections:
+            state = projection.apply(state)
+        return replace(self, state=_without_negligible_rows(merged(state)))
+
+
+def _without_negligible_rows(state: State) -> State:
+    """An outcome leaves each member a few of the kets; the others are below its rounding."""
+    table, register = state.gaussians, state.register
+    if state.density or state.held or len(register) < 16:
+        return state
+    norms = np.log(np.linalg.norm(register.amplitudes, axis=(2, 3)))
+    sizes = norms + log_sizes(state)[:, register.term]
+    # Rows of one kind can change places, in each member separately.
+    kind = distinct(pack(register.bits))[1] * table.A.shape[1] + table.group[register.term]
+    order = np.lexsort((-sizes, np.broadcast_to(kind, sizes.shape)))
+    matters = np.take_along_axis(sizes, order, 1) > sizes.max(1, keepdims=True) + _NEGLIGIBLE
+    rows = order[:, matters.any(axis=0)]
+    if not 0 < rows.shape[1] < 0.75 * len(table):
+        return state
+
+    def gathered(x: np.ndarray, index: Index) -> np.ndarray:
+        return np.take_along_axis(x, index.reshape(index.shape + (1,) * (x.ndim - 2)), 1)
+
+    terms = register.term[rows]
+    b, c = gathered(table.b, terms), gathered(table.c, terms)
+    kept = register.select(rows[0]).with_amplitudes(gathered(register.amplitudes, rows))
+    gaussians = Gaussians(table.variables, table.A, table.group[terms[0]], b, c)
+    return state.holding(gaussians, kept.with_terms(np.arange(rows.shape[1])))
