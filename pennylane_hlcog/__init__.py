@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from .device.hybrid import HybridDevice
+from .gradients.shift import FiniteDifferenceWarning
 from .lcog.errors import PostselectionError, PrecisionError, PrecisionWarning, TermLimitError
 from .measurements import effective_squeezing, fock_probs, postselection_probability, wigner
 from .ops.branched import ControlledGaussian, ControlledGaussianChannel
@@ -86,6 +87,7 @@ __all__ = [
     "DisplacedSqueezedState",
     "Displacement",
     "EchoedConditionalDisplacement",
+    "FiniteDifferenceWarning",
     "FockDensityMatrix",
     "FockState",
     "FockStateProjector",

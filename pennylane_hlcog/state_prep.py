@@ -53,6 +53,11 @@ class HybridStatePrep(Preparation):
         self.num_qubits = len(state.qubits)
         super().__init__(wires=_one_for_each("HybridStatePrep", own, wires))
 
+    @property
+    def is_traced(self) -> bool:
+        """Whether the state carries derivatives, which PennyLane cannot see."""
+        return bool(self.hyperparameters["state"]._state.traced)
+
     def on_empty(self, wires: Labels, context: Context) -> list[Instruction]:
         state = self.hyperparameters["state"]
         names: dict[Label, Label] = dict(zip(state.qubits + state.modes, wires, strict=True))

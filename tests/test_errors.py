@@ -136,8 +136,3 @@ def test_measurements_on_the_wrong_kind_of_wire():
 def test_bad_device_options(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
         qml.device("hlcog.hybrid", **options)
-
-
-def test_pennylanes_shift_rules_are_refused():
-    with pytest.raises(DeviceError, match="parameter-shift"):
-        run(then_measure(lambda: qml.RX(0.1, 0)), diff_method="parameter-shift")

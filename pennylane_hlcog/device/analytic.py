@@ -15,10 +15,8 @@ from .circuit import Circuit
 from .plans import Plan, Reading, plan
 
 
-def measure(
-    circuit: Circuit, measurements: Sequence[MeasurementProcess], interface: str | None
-) -> tuple[Any, ...]:
-    limits = circuit.settings.limits
+def measure(circuit: Circuit, interface: str | None) -> tuple[Any, ...]:
+    limits, measurements = circuit.settings.limits, circuit.measurements
     with limits.naming("The measurement"):
         plans = [plan(mp, circuit) for mp in measurements]
     needed = [wire for each in plans for wire in each.wires]

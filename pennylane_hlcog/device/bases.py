@@ -59,6 +59,10 @@ def partner(mode: Label) -> Label:
     return Hidden(("heterodyne", mode))
 
 
+def all_in(basis: Basis, wires: Labels) -> Setting:
+    return dict.fromkeys(wires, basis)
+
+
 def compatible(first: Setting, second: Setting) -> bool:
     return all(first.get(wire, basis) == basis for wire, basis in second.items())
 
@@ -77,7 +81,8 @@ class NotDiagonal(Exception):
 
 
 def _joined(pieces: Iterable[Piece], combine: Callable[..., np.ndarray], empty: float) -> Piece:
-    pieces, bases = list(pieces), {}
+    pieces = list(pieces)
+    bases: Setting = {}
     for piece in pieces:
         if not compatible(bases, piece.bases):
             raise NotDiagonal
@@ -95,7 +100,7 @@ def in_basis(qubits: Labels, unitary: np.ndarray) -> Setting:
 
 
 def matrix_piece(qubits: Labels, matrix: np.ndarray) -> Piece:
-    values, bases = np.diag(matrix), dict.fromkeys(qubits, BIT)
+    values, bases = np.diag(matrix), all_in(BIT, qubits)
     if np.count_nonzero(matrix) > np.count_nonzero(values):
         triangle, vectors = schur(matrix, output="complex")
         if np.abs(np.triu(triangle, 1)).max() > 1e-9 * np.abs(triangle).max():
@@ -107,7 +112,7 @@ def matrix_piece(qubits: Labels, matrix: np.ndarray) -> Piece:
 
 
 def pauli_piece(qubit: Label, letter: str) -> Piece:
-    bases = {qubit: BIT} if letter == "Z" else in_basis((qubit,), TO_Z[letter])
+    bases = all_in(BIT, (qubit,)) if letter == "Z" else in_basis((qubit,), TO_Z[letter])
     return Piece(bases, lambda samples: 1.0 - 2 * samples[qubit])
 
 
@@ -133,7 +138,7 @@ def _qubit_pieces(shape: Shape) -> list[Piece]:
 
 
 def _factor_piece(factor: ModeFactor) -> Piece:
-    wires, counted = factor.wires, dict.fromkeys(factor.wires, PHOTONS)
+    wires, counted = factor.wires, all_in(PHOTONS, factor.wires)
     if isinstance(factor, FockProjector):
         return Piece(
             counted, lambda s: (np.stack([s[w] for w in wires], 1) == factor.photons).all(1)

@@ -8,13 +8,16 @@ from pennylane.exceptions import WireError
 from pennylane.measurements import ExpectationMP, SampleMP, VarianceMP
 from pennylane.tape import QuantumScript
 
+from ..lcog import xp
 from ..lcog.labels import Labels, without
 from ..lcog.limits import Limits
 from ..lcog.program import Stage
 from ..measurements import FockProbsMP
+from ..ops.hybridlane import as_stock
 from ..translation.expansion import primitives
 from ..translation.observables import operator_of
 from ..translation.translator import Translator, outcomes_read_by
+from .boundary import unwrapped
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +41,8 @@ class Circuit:
         self.translator = Translator(
             settings.hbar, settings.limits, settings.modes, bool(tape.shots)
         )
-        read_at_end = [name for mp in tape.measurements for name in outcomes_read_by(mp)]
+        self.measurements = [as_stock(unwrapped(mp)) for mp in tape.measurements]
+        read_at_end = [name for mp in self.measurements for name in outcomes_read_by(mp)]
         self.stages: list[Stage] = self.translator.stages(self.operations, read_at_end)
 
     @cached_property
@@ -63,11 +67,12 @@ class Circuit:
         """Whether a continuous outcome is post-selected, so that its probability is a density."""
         return any(stage.is_continuous for stage in self.stages)
 
-    def declare_measured(self) -> None:
+    def with_measured_wires(self) -> "Circuit":
         """Note the kinds of the wires that only an observable uses."""
-        for mp in self.tape.measurements:
+        for mp in self.measurements:
             if isinstance(mp, ExpectationMP | VarianceMP | SampleMP) and mp.obs is not None:
                 operator_of(mp.obs, self.translator)
+        return self
 
     def fock_shape(self, mp: FockProbsMP) -> tuple[int, ...]:
         """A wire that nothing identifies as a qubit is taken for a mode."""
@@ -82,6 +87,13 @@ class Circuit:
         if len(names) > 3:
             names[2:] = [f"{len(names) - 2} more post-selections"]
         return "The outcome of " + " and ".join(names) if names else None
+
+
+def detached(tape: QuantumScript) -> QuantumScript:
+    """The tape with plain numbers for the parameters that are being differentiated."""
+    values = tape.get_parameters(trainable_only=False)
+    indices = [i for i, value in enumerate(values) if xp.traced(value)]
+    return tape.bind_new_parameters([xp.detach(xp.adopt(values[i])) for i in indices], indices)
 
 
 def snapshot_measurement(op: qml.operation.Operator) -> qml.measurements.MeasurementProcess | None:

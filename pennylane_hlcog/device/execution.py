@@ -1,14 +1,24 @@
 """Run one tape, with or without shots, and take its snapshots."""
 
+import warnings
 from dataclasses import dataclass, replace
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from . import analytic, sampled
+from ..lcog.errors import PostselectionError, PrecisionWarning
+from ..translation.expansion import primitives
+from . import analytic, broadcasting, sampled
+from .boundary import WeightMP, is_traced, part_of
 from .circuit import Circuit, Settings, snapshot_measurement
+
+_SHADOWS = qml.measurements.ClassicalShadowMP, qml.measurements.ShadowExpvalMP
+
+Results = list[tuple[Any, ...]]  # for each entry of the shot vector, one value per measurement
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,20 +31,67 @@ class Run:
 
     def __call__(self, tape: QuantumScript, rng: np.random.Generator | None) -> Any:
         with qml.QueuingManager.stop_recording(), np.errstate(all="ignore"):
-            circuit = Circuit(tape, self.settings)
-            if rng is None or not tape.shots:
-                return _unpacked(analytic.measure(circuit, tape.measurements, self.interface))
-            results = sampled.measure(
-                circuit, tape.measurements, tape.shots, self.postselect_mode, rng
-            )
-        entries = tuple(map(_unpacked, results))
+            if self.interface == "jax" and (results := self._hosted(tape)) is not None:
+                return results
+            if (members := self._members(tape)) is not None:
+                return broadcasting.joined([self(member, rng) for member in members])
+            weighted = tape.measurements and isinstance(tape.measurements[-1], WeightMP)
+            results = (self._weighted if weighted else self._results)(tape, rng)
+        entries = tuple(
+            _unpacked(tuple(map(part_of, values, tape.measurements))) for values in results
+        )
         return entries if tape.shots.has_partitioned_shots else entries[0]
+
+    def _hosted(self, tape: QuantumScript) -> Any:
+        hosted = import_module("..gradients.hosted", __package__)  # it imports JAX
+        return hosted.through_autograd(tape, self.settings, partial(Run(self.settings), rng=None))
+
+    def _members(self, tape: QuantumScript) -> list[QuantumScript] | None:
+        """Sampling and compression work on one state at a time."""
+        if not tape.shots and (
+            not self.settings.limits.tol or is_traced(*tape.get_parameters(trainable_only=False))
+        ):
+            return None
+        whole = QuantumScript(primitives(tape.operations), tape.measurements, tape.shots, [])
+        return broadcasting.split(whole)
+
+    def _results(self, tape: QuantumScript, rng: np.random.Generator | None) -> Results:
+        if rng is None or not tape.shots:
+            return [analytic.measure(Circuit(tape, self.settings), self.interface)]
+        others = [mp for mp in tape.measurements if not isinstance(mp, _SHADOWS)]
+        if len(others) == len(tape.measurements):
+            return sampled.measure(Circuit(tape, self.settings), self.postselect_mode, rng)
+        entries = map(iter, self._results(tape.copy(measurements=others), rng))
+        return [
+            tuple(
+                self._shadow(tape, mp, shots, rng) if isinstance(mp, _SHADOWS) else next(rest)
+                for mp in tape.measurements
+            )
+            for shots, rest in zip(tape.shots, entries, strict=True)
+        ]
+
+    def _shadow(self, tape: QuantumScript, mp: Any, shots: int, rng: np.random.Generator) -> Any:
+        """PennyLane draws a classical shadow from the qubits' density matrix."""
+        matrix = self(QuantumScript(tape.operations, [qml.density_matrix(mp.wires)]), None)
+        tensor = matrix.reshape((2,) * 2 * len(mp.wires))
+        return mp.process_density_matrix_with_shots(tensor, mp.wires, shots, rng=rng)
+
+    def _weighted(self, tape: QuantumScript, rng: np.random.Generator | None) -> Results:
+        if tape.shots.has_partitioned_shots:
+            return [self._weighted(tape.copy(shots=shots), rng)[0] for shots in tape.shots]
+        try:
+            with warnings.catch_warnings():
+                # An unlikely outcome has few digits, but as little weight.
+                warnings.filterwarnings("ignore", ".*nearly cancel", PrecisionWarning)
+                ((*values, weight),) = self._results(tape, rng)
+        except PostselectionError:
+            return [tuple(np.zeros(mp.shape(None, 0)) for mp in tape.measurements)]
+        return [(*(value * weight for value in values), weight)]
 
     def snapshots(self, tape: QuantumScript, rng: np.random.Generator, taken: dict) -> None:
         """Add each snapshot's result to `taken`, as PennyLane's devices do."""
         with qml.QueuingManager.stop_recording():
-            circuit = Circuit(tape, self.settings)
-            circuit.declare_measured()
+            circuit = Circuit(tape, self.settings).with_measured_wires()
         modes = circuit.split(circuit.wires)[1]
         run = replace(self, settings=replace(self.settings, wires=circuit.wires, modes=modes))
         for position, op in enumerate(circuit.operations):

@@ -1,24 +1,36 @@
 """The PennyLane device."""
 
 import math
-from dataclasses import replace
 from importlib import import_module
 from numbers import Real
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
-from pennylane.exceptions import DeviceError, WireError
+from pennylane.exceptions import WireError
 from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
+from ..gradients import choice
+from ..gradients.shift import parameter_shift
 from ..lcog.labels import without
 from ..lcog.limits import DEFAULT_MAX_TERMS, Limits
 from ..ops.base import WiresLike
+from .boundary import ExactTape
 from .circuit import Settings
 from .execution import Run
+from .normalise import Postprocessing, normalised
+
+
+@qml.transform
+def _exactly_hashed(tape: QuantumScript) -> tuple[list[QuantumScript], Postprocessing]:
+    return [ExactTape.of(tape)], itemgetter(0)
+
+
+_normalised = qml.transform(normalised)
 
 
 def _bad_option(name: str, value: Any, requirement: str, remedy: str) -> ValueError:
@@ -106,6 +118,7 @@ class HybridDevice(Device):
             )
         self._settings = Settings(labels, declared, float(hbar), Limits(int(max_terms)))
         self._rng = _generator_from(seed)
+        self._warned: set[str] = set()  # the gates whose finite differences a warning has named
         self._debugger: Any = None  # PennyLane looks for it, to let a device take snapshots
 
     @property
@@ -115,27 +128,26 @@ class HybridDevice(Device):
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> bool:
-        if execution_config is None:
-            return True
-        method = execution_config.gradient_method
-        if circuit is not None and circuit.shots and method == "backprop":
-            return False
-        return method in ("backprop", "best", "parameter-shift", qml.gradients.param_shift)
+        return execution_config is None or choice.is_supported(execution_config, circuit)
 
     def setup_execution_config(
         self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> ExecutionConfig:
-        config = config or ExecutionConfig()
-        if config.gradient_method in ("parameter-shift", qml.gradients.param_shift):
-            raise DeviceError(
-                'diff_method="parameter-shift" is not supported on hlcog.hybrid: PennyLane\'s '
-                'shift rules are wrong for hybrid circuits. Use diff_method="backprop".'
-            )
-        if config.gradient_method == "best":
-            config = replace(
-                config, gradient_method=None if circuit and circuit.shots else "backprop"
-            )
-        return config
+        return choice.resolved(config or ExecutionConfig(), circuit, self._settings, self._warned)
+
+    def preprocess_transforms(
+        self, execution_config: ExecutionConfig | None = None
+    ) -> qml.CompilePipeline:
+        pipeline = qml.CompilePipeline()
+        method = execution_config and execution_config.gradient_method
+        if method == "backprop":
+            pipeline.add_transform(_exactly_hashed)
+        elif method is not parameter_shift:
+            pipeline.add_transform(_normalised, self._settings, split=method is not None)
+        if execution_config is None:
+            # PennyLane asks this way whether jax.vmap may pass its axis off as broadcasting.
+            pipeline.add_transform(qml.transforms.broadcast_expand)
+        return pipeline
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()

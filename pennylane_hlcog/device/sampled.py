@@ -6,7 +6,6 @@ from itertools import accumulate, islice
 from typing import Any
 
 import numpy as np
-from pennylane.measurements import MeasurementProcess, Shots
 
 from ..lcog import gates
 from ..lcog.errors import PostselectionError
@@ -164,15 +163,13 @@ def _require_possible(run: Trajectories) -> None:
 
 def measure(
     circuit: Circuit,
-    measurements: Sequence[MeasurementProcess],
-    shots: Shots,
     postselect_mode: str | None,
     rng: np.random.Generator,
 ) -> list[tuple[Any, ...]]:
     """The results for each entry of the shot vector."""
-    limits, sizes = circuit.settings.limits, list(shots)
+    limits, sizes = circuit.settings.limits, list(circuit.tape.shots)
     with limits.naming("The measurement"):
-        statistics = [statistic(mp, circuit) for mp in measurements]
+        statistics = [statistic(mp, circuit) for mp in circuit.measurements]
         pieces = [piece for each in statistics for piece in each.pieces]
         experiment = Experiment.of(pieces)
         stages = light_cone(circuit.stages, [wire for piece in pieces for wire in piece.bases])

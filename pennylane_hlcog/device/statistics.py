@@ -159,10 +159,11 @@ def _counts(mp: stock.CountsMP, circuit: Circuit) -> Statistic:
         )
 
     def counted(values: np.ndarray) -> dict[Any, np.int64]:
-        keys, counts = np.unique(values, axis=0, return_counts=True)
+        found, counts = np.unique(values, axis=0, return_counts=True)
+        keys = found.tolist()
         if values.ndim > 1:
-            keys = [("" if all_bits else ",").join(map(str, key)) for key in keys.tolist()]
-        return dict(zip(keys if values.ndim > 1 else keys.tolist(), counts, strict=True))
+            keys = [("" if all_bits else ",").join(map(str, key)) for key in keys]
+        return dict(zip(keys, counts, strict=True))
 
     def finish(tally: Tally) -> dict[Any, np.int64]:
         if not mp.all_outcomes:

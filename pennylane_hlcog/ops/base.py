@@ -12,6 +12,7 @@ from ..lcog.labels import Label, Labels
 from ..lcog.limits import Limits
 from ..lcog.maps import Steps
 from ..lcog.xp import Array
+from .drawing import DottedLabel
 from .fingerprint import fingerprint
 from .parameters import Parameter, Role, checked, complex_amplitude_error, require_smooth
 
@@ -72,6 +73,8 @@ class ModeOperator(Operator):
     signature: ClassVar[tuple[Parameter, ...]] = ()
     short_label: ClassVar[str | None] = None
     num_qubits: int = 0
+    # PennyLane finds rules by class name, and hybridlane registers some under the same names.
+    has_decomposition = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         if "signature" in vars(cls):
@@ -137,6 +140,9 @@ class ModeOperator(Operator):
             if takes_angle and known is not None and known.imag.any():
                 raise complex_amplitude_error(self.name, tuple(p.name for p in rest), known)
 
+    def decomposition(self) -> list[Operator]:
+        raise qml.exceptions.DecompositionUndefinedError
+
     @property
     def hash(self) -> int:
         return hash(fingerprint(self))
@@ -163,6 +169,13 @@ class ModeOperation(ModeOperator, Operation):
     @property
     def control_wires(self) -> qml.wires.Wires:
         return qml.wires.Wires(self.qubit_wires)
+
+    def label(
+        self, decimals: int | None = None, base_label: str | None = None, cache: Any = None
+    ) -> str:
+        text = DottedLabel(super().label(decimals, base_label, cache))
+        text.controls = len(self.control_wires)
+        return text
 
 
 Rule = Callable[..., Any]

@@ -201,7 +201,7 @@ class ControlledLossChannel(Channel):
 
 
 class CavityReflection(Channel):
-    """`CavityReflection(cooperativity, eta, wires)`: light reflects off a cavity that holds an atom.
+    """`CavityReflection(cooperativity, eta, wires)`: reflection off a cavity that holds an atom.
 
     This is the paper's U(0) and U(g), with the cavity's loss and the atom's scattering traced out.
     The field is multiplied by 1 − 2η for the atom in |0>, and by 1 − 2η / (1 + 2C) for |1>, where

@@ -40,8 +40,8 @@ class ModeMeasure(ModeOperator, MidMeasure):
     batch_size = Operator.batch_size
 
     def __init__(self, *data: Any, wires: WiresLike, **hyperparameters: Hashable) -> None:
-        self._hyperparameters = {"reset": True, "postselect": None, "meas_uid": str(uuid4())}
-        self._hyperparameters.update(hyperparameters)
+        defaults = {"reset": True, "postselect": None, "meas_uid": str(uuid4())}
+        self._hyperparameters = {**defaults, **hyperparameters}
         Operator.__init__(self, *data, wires=wires)
         self._name = self.function
 

@@ -48,7 +48,9 @@ class FeedForward(ModeOperation):
     def map_wires(self, wire_map: Mapping[Hashable, Hashable]) -> "FeedForward":
         wires = [wire_map.get(wire, wire) for wire in self.wires]
         with qml.QueuingManager.stop_recording():
-            return FeedForward(*self.data, wires, _Driver(self.meas_val.map_wires(wire_map)))
+            return FeedForward(
+                self.data[0], self.data[1], wires, _Driver(self.meas_val.map_wires(wire_map))
+            )
 
 
 def feedforward(

@@ -11,8 +11,8 @@ from ..lcog.xp import Array
 from .base import Context, ModeOperator, as_columns
 from .observables import PHOTONS, photon_numbers
 from .parameters import (
+    AMPLITUDE,
     Parameter,
-    Role,
     require_density_matrix,
     require_unit_norm,
     tolerance_for,
@@ -34,7 +34,7 @@ class CatState(Preparation):
         -1.000000
     """
 
-    signature = Parameter("a"), Parameter("phi", Role.DIRECTION), Parameter("p")
+    signature = *AMPLITUDE, Parameter("p")
     num_wires = 1
     short_label = "Cat"
 
@@ -58,7 +58,7 @@ class GKPState(Preparation):
         [10. 10.]
     """
 
-    signature = Parameter("theta"), Parameter("phi"), Parameter("epsilon", low=1e-6)
+    signature = Parameter("theta"), Parameter("phi"), Parameter("epsilon", low=1e-6, singular=(0,))
     num_wires = 1
     short_label = "GKP"
 

@@ -72,7 +72,8 @@ class Signal:
         wires = self.wires
         if self.function is None or not wires.labels:
             return np.asarray(self.value(values))
-        rows, run = np.stack([values[label] for label in wires.labels], axis=1), slice(None)
+        rows = np.stack([values[label] for label in wires.labels], axis=1)
+        run = np.arange(len(rows))
         if not wires.positions:
             rows, run = np.unique(rows, axis=0, return_inverse=True)
         kinds = [float if label in wires.positions else int for label in wires.labels]

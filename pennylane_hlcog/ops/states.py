@@ -1,6 +1,7 @@
 """Preparations of Gaussian states. In mid-circuit, a preparation discards its modes first."""
 
 import numpy as np
+from pennylane.wires import Wires
 
 from ..lcog import channels, gates, instructions
 from ..lcog.instructions import GaussianGate, Instruction
@@ -21,6 +22,8 @@ from .parameters import (
 
 
 class Preparation(ModeOperation):
+    control_wires = Wires([])
+
     def on_empty(self, wires: Labels, context: Context) -> list[Instruction]:
         """Prepare the state on these labels, which stand for the wires and hold |0> or vacuum."""
         raise NotImplementedError

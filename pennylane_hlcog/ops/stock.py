@@ -6,6 +6,7 @@ from functools import cache
 import pennylane as qml
 from pennylane.operation import Operator
 
+from . import hybridlane
 from .base import ModeOperator
 
 _NAMES = (
@@ -43,18 +44,21 @@ def _descendants(cls: type) -> list[type]:
 
 
 @cache
-def _counterpart(kind: type) -> Callable[..., Operator] | None:
+def _converter(kind: type) -> Callable[[Operator], Operator] | None:
     # By class, never by name: hybridlane reuses these names for other gates.
+    if hybridlane.class_name(kind):
+        return hybridlane.converted
     name = next((n for n in _NAMES if issubclass(kind, getattr(qml, n, None) or ())), None)
     if name is None:
         return None
     package = __name__.partition(".")[0]
     ours = (cls for cls in _descendants(ModeOperator) if cls.__module__.startswith(package + "."))
-    return next((cls for cls in ours if cls.__name__ == name), None)
+    own = next(cls for cls in ours if cls.__name__ == name)
+    return lambda op: own(*op.data, wires=op.wires)
 
 
 def as_own(op: Operator) -> Operator:
-    """The plugin's version of one of PennyLane's CV operators; any other is returned as it is."""
+    """The plugin's version of PennyLane's or hybridlane's CV operator; any other as it is."""
     kind: type = type(op)
-    own = _counterpart(kind)
-    return op if own is None else own(*op.data, wires=op.wires)
+    convert = _converter(kind)
+    return op if convert is None else convert(op)

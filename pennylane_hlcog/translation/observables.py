@@ -14,7 +14,7 @@ from ..lcog import xp
 from ..lcog.instructions import GaussianGate, Instruction, QubitGate
 from ..lcog.operators import GaussianFactor, Operator, QubitMatrix
 from ..lcog.polynomial import Coefficient
-from ..ops import observables
+from ..ops import hybridlane, observables
 from ..ops.base import ModeOperation, with_batch_axis
 from ..ops.parameters import Parameter, checked
 from ..ops.stock import as_own
@@ -44,6 +44,7 @@ def basis_projector(qubits: tuple[Any, ...], bits: Any) -> Operator:
 
 def operator_of(op: Observable, translator: "Translator") -> Operator:
     """Translate an observable, keeping the order of its factors."""
+    hybridlane.require_its_units(op, translator.hbar)
     op = as_own(op)
     if type(op) in _LETTERS:
         translator.declare(op, op.wires.labels, ())

@@ -1,7 +1,6 @@
 """Polynomials of unread outcomes, as operators on the hidden wires that hold them."""
 
 from collections.abc import Mapping
-from numbers import Number
 from typing import Any, NoReturn
 
 import numpy as np
@@ -85,14 +84,14 @@ class _Modulus:
     def __pow__(self, power: Any) -> Any:
         return self.square ** (power / 2)
 
-    __bool__ = __eq__ = __ne__ = _Symbol.__bool__  # type: ignore[assignment]
+    __bool__ = __eq__ = __ne__ = _Symbol.__bool__
 
 
 def _polynomial(value: Any) -> Polynomial:
     if isinstance(value, _Symbol):
         return value.polynomial
-    if isinstance(value, Number | np.bool_):
-        return Polynomial.constant(value * 1.0)  # type: ignore[operator]
+    if isinstance(value, int | float | complex | np.generic):
+        return Polynomial.constant(np.multiply(value, 1.0))
     if not hasattr(value, "shape") or value.shape:
         raise TypeError
     return Polynomial.constant(xp.adopt(require_constant(value)))

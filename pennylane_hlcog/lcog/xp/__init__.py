@@ -68,6 +68,10 @@ def export(x: Array, interface: str | None) -> Any:
     return adapter.export(x)
 
 
+def warn_if_jax_is_in_single_precision() -> None:
+    import_module(f"{__name__}._jax").warn_of_single_precision()
+
+
 def detach(x: Array) -> Array:
     """The same numbers with no derivative: a NumPy array unless JAX is compiling."""
     return _adapter(x).detach(x)

@@ -17,14 +17,17 @@ concatenate = jnp.concatenate
 export = jnp.asarray
 
 
-def adopt(x: Any) -> Any:
+def warn_of_single_precision() -> None:
     if not jax.config.jax_enable_x64:
         warnings.warn(
             "JAX is in single precision, but sums of Gaussians need double precision wherever "
             'terms cancel. Call jax.config.update("jax_enable_x64", True) before making arrays.',
             PrecisionWarning,
-            stacklevel=2,
+            stacklevel=1,
         )
+
+
+def adopt(x: Any) -> Any:
     if not isinstance(x, jax.core.Tracer):
         return _numpy.adopt(x)
     return x.astype(complex if jnp.iscomplexobj(x) else float)

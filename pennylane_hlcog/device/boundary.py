@@ -1,0 +1,112 @@
+"""Measurements and tapes that survive PennyLane's boundary with autograd, JAX and torch.
+
+Outside backpropagation, that boundary takes only real results whose shapes are declared.
+"""
+
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any, ClassVar
+from uuid import uuid4
+
+import pennylane as qml
+from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
+from pennylane.tape import QuantumScript
+
+from ..lcog import xp
+from ..measurements import PostselectionProbabilityMP
+from ..ops.fingerprint import fingerprint
+
+
+class Part:
+    """One part of a complex result. PennyLane rebuilds a measurement from its class and `obs`."""
+
+    imaginary: ClassVar[bool] = False
+
+
+class RealExpectation(Part, ExpectationMP):
+    pass
+
+
+class ImaginaryExpectation(Part, ExpectationMP):
+    imaginary = True
+
+
+class RealVariance(Part, VarianceMP):
+    pass
+
+
+class ImaginaryVariance(Part, VarianceMP):
+    imaginary = True
+
+
+class Declared(MeasurementProcess):
+    """A measurement with no parameters, whose result PennyLane would expect in the wrong form."""
+
+    def __init__(
+        self,
+        inner: MeasurementProcess,
+        axes: tuple[int, ...],
+        dtype: Any = float,
+        imaginary: bool | None = None,
+    ) -> None:
+        self.inner, self.axes, self.dtype, self.imaginary = inner, axes, dtype, imaginary
+        super().__init__(wires=inner.wires or None)
+
+    def __repr__(self) -> str:
+        return repr(self.inner)
+
+    def _flatten(self) -> tuple[Any, Hashable]:
+        return (self.inner,), (self.axes, self.dtype, self.imaginary)
+
+    @classmethod
+    def _unflatten(cls, data: Any, metadata: Any) -> "Declared":
+        return cls(*data, *metadata)
+
+    @property
+    def numeric_type(self) -> Any:
+        return self.dtype
+
+    def shape(self, shots: int | None = None, num_device_wires: int = 0) -> tuple[Any, ...]:
+        per_shot = isinstance(self.inner, qml.measurements.SampleMP)
+        return (shots, *self.axes) if per_shot else self.axes
+
+
+class WeightMP(PostselectionProbabilityMP):
+    """The post-selections' probability. Every other result of its tape is multiplied by it.
+
+    Those products are linear in the state, as a shift rule needs, and are zero, not an error,
+    where a shift makes the post-selection impossible.
+    """
+
+    _shortname = "weight"
+
+
+def unwrapped(mp: MeasurementProcess) -> MeasurementProcess:
+    return mp.inner if isinstance(mp, Declared) else mp
+
+
+def part_of(result: Any, mp: MeasurementProcess) -> Any:
+    imaginary = getattr(mp, "imaginary", None)
+    if imaginary is None:
+        return result
+    return xp.imag(result + 0j) if imaginary else xp.real(result)
+
+
+class ExactTape(QuantumScript):
+    """PennyLane's cache compares hashes of printed data, and can mistake one tape for another."""
+
+    @classmethod
+    def of(cls, tape: QuantumScript) -> "ExactTape":
+        return cls(tape.operations, tape.measurements, tape.shots, tape.trainable_params)
+
+    @cached_property
+    def hash(self) -> int:
+        if is_traced(*self.get_parameters(trainable_only=False)):
+            return hash(uuid4())
+        contents = self.operations, self.measurements, self.trainable_params, tuple(self.shots)
+        return hash(fingerprint(contents))
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any of a user's values is being differentiated or compiled."""
+    return any(xp.traced(value) and xp.traced(xp.adopt(value)) for value in values)

@@ -1,0 +1,1 @@
+"""Gradients other than backpropagation, and the choice between them."""

@@ -1,0 +1,163 @@
+"""JAX and torch, by backpropagation and by shifts, against differences of plain runs."""
+
+import numpy as np
+import pennylane as qml
+import pytest
+from helpers import RandomCircuit, assert_close, differences, qnode
+from test_shifts import between_controlled_gates, postselected
+
+import pennylane_hlcog as hlcog
+
+pytestmark = pytest.mark.filterwarnings("ignore::pennylane_hlcog.FiniteDifferenceWarning")
+METHODS = ["backprop", "parameter-shift"]
+START = np.array([0.3, 0.5])
+GATES = RandomCircuit(0, ["q"], ["a", "b"], 1, noisy=True)
+
+
+@pytest.fixture
+def jax():
+    jax = pytest.importorskip("jax")
+    jax.config.update("jax_enable_x64", True)
+    return jax
+
+
+@pytest.fixture
+def torch():
+    return pytest.importorskip("torch")
+
+
+def detected(x):
+    hlcog.CatState(x[0], 0.2, 1, wires="a")
+    hlcog.FockState(1, wires="b")
+    GATES(x)
+    hlcog.measure_homodyne("b", x[1], postselect=0.3)
+    return qml.expval(qml.X("q") @ hlcog.Displacement(0.3, x[2], "a")), hlcog.fock_probs(
+        ["q", "a"], 2
+    )
+
+
+def cost_of(node):
+    def cost(x):
+        mean, probabilities = node(x)
+        return qml.math.real(mean) + 2 * qml.math.imag(mean) + probabilities[1, 0] ** 2
+
+    return cost
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return differences(cost_of(qnode(detected)), GATES.x)
+
+
+@pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.parametrize("method", METHODS)
+def test_jax_gradient(jax, method, jit, expected):
+    gradient = jax.grad(cost_of(qnode(detected, diff_method=method)))
+    assert_close((jax.jit(gradient) if jit else gradient)(jax.numpy.array(GATES.x)), expected, 1e-7)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_torch_gradient(torch, method, expected):
+    x = torch.tensor(GATES.x, requires_grad=True)
+    cost_of(qnode(detected, diff_method=method))(x).backward()
+    assert_close(x.grad.numpy(), expected, 1e-7)
+
+
+@pytest.mark.parametrize("method", [*METHODS, None])
+def test_jax_vmap(jax, method):
+    node, points = qnode(postselected, diff_method=method), np.array([START, 2 * START, -START])
+    assert_close(jax.jit(jax.vmap(node))(points), np.array([node(x) for x in points]))
+    if method:
+        slopes = np.array([differences(node, x) for x in points])
+        assert_close(jax.jit(jax.vmap(jax.grad(node)))(points), slopes, 1e-8)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_hessians(jax, torch, method):
+    circuit = between_controlled_gates
+    expected = differences(lambda y: differences(qnode(circuit), y, 1e-2), START, 1e-2)
+    node = qml.QNode(circuit, qml.device("hlcog.hybrid"), diff_method=method, max_diff=2)
+    assert_close(jax.hessian(node)(jax.numpy.array(START)), expected, 1e-7)
+    assert_close(
+        torch.autograd.functional.hessian(node, torch.tensor(START)).numpy(), expected, 1e-7
+    )
+
+
+def test_jax_traces_the_engine_for_large_results_and_states(jax):
+    grid = np.linspace(-2, 2, 5)
+
+    def cat(a):
+        qml.Hadamard("q")
+        hlcog.ConditionalDisplacement(a, 0.0, wires=["q", "m"])
+
+    wigner = qnode(lambda a: (cat(a), hlcog.wigner("m", grid, grid))[1])
+    state = qnode(lambda a: (cat(a), qml.state())[1])
+    expected = differences(lambda x: wigner(x[0]), np.array([0.7]))[..., 0]
+    assert_close(jax.jit(jax.jacfwd(wigner))(0.7), expected, 1e-8)
+    assert_close(jax.jit(jax.grad(lambda a: state(a).expval(hlcog.NumberOperator("m"))))(0.7), 1.4)
+
+
+def test_jax_matrices_and_complex_parameters(jax):
+    @qnode
+    def circuit(t):
+        hlcog.FockStateVector(jax.numpy.array([jax.numpy.cos(t), 1j * jax.numpy.sin(t)]), wires=0)
+        hlcog.GaussianUnitary(jax.numpy.diag(jax.numpy.array([1 / t, t])), wires=0)
+        return qml.expval(hlcog.QuadP(0))
+
+    assert_close(jax.jit(jax.grad(circuit))(0.4), np.sin(0.8) + 0.8 * np.cos(0.8))
+
+
+def test_jax_with_shots_under_jit(jax):
+    def circuit(a):
+        hlcog.CoherentState(a, 0.0, wires=0)
+        m = hlcog.measure_heterodyne(0)
+        qml.Hadamard("q")
+        qml.measure("q", postselect=0)
+        return qml.sample(m), qml.expval(m.real), qml.probs()
+
+    options = {"shots": 2000, "postselect_mode": "fill-shots"}
+    node = qml.QNode(circuit, qml.device("hlcog.hybrid", seed=jax.random.key(0)), **options)
+    samples, mean, probabilities = jax.jit(node)(5.0)
+    assert_close((samples.real.mean(), probabilities), (mean, np.array([1.0, 0.0])))
+    assert abs(mean - 5) < 0.07
+
+
+def test_jax_refusals_and_single_precision(jax):
+    node = qnode(lambda T: (hlcog.LossChannel(T, 0), qml.expval(hlcog.QuadX(0)))[1])
+    with pytest.raises(ValueError, match="T must be between"):
+        jax.grad(node)(1.5)
+    with pytest.raises(Exception, match="T must be between"):
+        jax.jit(node)(1.5).block_until_ready()
+    with jax.enable_x64(False), pytest.warns(hlcog.PrecisionWarning, match="single precision"):
+        node(jax.numpy.array(0.5))
+
+
+def test_torch_layer(torch):
+    @qnode
+    def circuit(inputs, weights):
+        hlcog.Displacement(inputs[..., 0], 0.0, wires=0)
+        hlcog.Squeezing(weights, 0.0, wires=0)
+        return qml.expval(hlcog.QuadX(0))
+
+    torch.manual_seed(0)
+    layer, inputs = qml.qnn.TorchLayer(circuit, {"weights": 1}), torch.rand(4, 1)
+    layer.weights.data.zero_()
+    optimiser = torch.optim.SGD(layer.parameters(), lr=0.5)
+    for _ in range(80):
+        optimiser.zero_grad()
+        ((layer(inputs) - inputs[:, 0]) ** 2).mean().backward()
+        optimiser.step()
+    assert_close(layer.weights.item(), np.log(2), 1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("optimiser", [qml.GradientDescentOptimizer(0.2), qml.AdamOptimizer(0.05)])
+def test_pennylanes_optimisers(optimiser, method):
+    def circuit(a):
+        hlcog.Displacement(a, 0.0, wires=0)
+        return qml.expval(hlcog.NumberOperator(0) - 0.5 * hlcog.QuadX(0))
+
+    node, a = qnode(circuit, diff_method=method), qml.numpy.array(0.0)
+    for _ in range(150):
+        a = optimiser.step(node, a)
+    assert_close(float(a), 0.5, 1e-3)

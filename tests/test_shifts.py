@@ -1,0 +1,256 @@
+"""`diff_method="parameter-shift"`, including each case that PennyLane's own rules get wrong."""
+
+import warnings
+
+import fock
+import numpy as np
+import pennylane as qml
+import pytest
+from helpers import RandomCircuit, assert_close, differences, qnode
+from pennylane.exceptions import DeviceError
+
+import pennylane_hlcog as hlcog
+
+X, P, N, CD = hlcog.QuadX, hlcog.QuadP, hlcog.NumberOperator, hlcog.ConditionalDisplacement
+inexact = pytest.mark.filterwarnings("ignore::pennylane_hlcog.FiniteDifferenceWarning")
+
+
+def shifted(circuit, x, **options):
+    node = qnode(circuit, diff_method="parameter-shift", **options)
+    return qml.jacobian(node)(qml.numpy.array(x))
+
+
+def from_fock(circuit, x, modes=("m",), cutoff=40):
+    return differences(lambda y: fock.results(lambda: circuit(y), ["q"], modes, cutoff)[0].real, x)
+
+
+def hybrid_cat(angle=0.9):
+    qml.RY(angle, "q")
+    CD(0.4, 0.3, wires=["q", "m"])
+
+
+def inverse_rotation(x):
+    hlcog.CoherentState(0.5, 0.3, wires="m")
+    qml.adjoint(hlcog.Rotation(x[0], wires="m"))
+    return qml.expval(X("m") @ X("m"))
+
+
+def qubit_angle_with_variance(x):
+    hybrid_cat(x[0])
+    return qml.var(X("m"))
+
+
+def qubit_angle_with_joint_variance(x):
+    hybrid_cat(x[0])
+    return qml.var(qml.X("q") @ P("m"))
+
+
+def postselected(x):
+    hybrid_cat(x[0])
+    qml.RY(x[1], "q")
+    qml.measure("q", postselect=1)
+    return qml.var(N("m"))
+
+
+def gaussian_tail(x):
+    hybrid_cat()
+    hlcog.Squeezing(x[0], x[1], wires="m")
+    hlcog.Rotation(x[1], wires="m")
+    hlcog.LossChannel(0.8, wires="m")
+    hlcog.Displacement(x[1], x[0], wires="m")
+    hlcog.QuadraticPhase(x[0], wires="m")
+    return qml.var(N("m") + qml.X("q") @ X("m"))
+
+
+def observable_parameters(x):
+    hybrid_cat()
+    return qml.var(qml.s_prod(x[0], hlcog.QuadOperator(x[1], wires="m")) + qml.Y("q"))
+
+
+def noise_and_feedback(x):
+    hybrid_cat(x[0])
+    qml.DepolarizingChannel(x[0], "q")
+    qml.RX(x[1], "q")
+    qml.cond(qml.measure("q"), hlcog.Displacement)(x[1], 0.2, wires="m")
+    return qml.expval(N("m"))
+
+
+def displaced_fock_probability(x):
+    hybrid_cat()
+    qml.adjoint(hlcog.Displacement(x[0], x[1], wires="m"))
+    return hlcog.fock_probs(["q", "m"], 2)
+
+
+def between_controlled_gates(x):
+    hybrid_cat()
+    hlcog.Displacement(x[0], 1.0, wires="m")
+    hlcog.Rotation(x[1], wires="m")
+    qml.Hadamard("q")
+    CD(0.5, 1.2, wires=["q", "m"])
+    return qml.expval(qml.X("q") @ X("m"))
+
+
+def controlled(x):
+    hybrid_cat()
+    qml.ctrl(hlcog.Displacement(x[0], 1.0, wires="m"), "q")
+    qml.ctrl(hlcog.Rotation(x[1], wires="m"), "q")
+    qml.evolve(qml.X("q") @ P("m") + qml.s_prod(x[1], N("m")), x[0])
+    qml.exp(qml.Z("q") @ X("m"), 1j * x[1])
+    return qml.probs("q")
+
+
+def purity_after_damping(x):
+    hybrid_cat(x[1])
+    qml.AmplitudeDamping(x[0], "q")
+    hlcog.LossChannel(x[1], wires="m")
+    return qml.purity(["q", "m"])
+
+
+START = np.array([0.3, 0.5])
+
+
+@pytest.mark.parametrize(
+    "circuit",
+    [
+        inverse_rotation,
+        qubit_angle_with_variance,
+        qubit_angle_with_joint_variance,
+        postselected,
+        gaussian_tail,
+        observable_parameters,
+        noise_and_feedback,
+    ],
+)
+def test_exact_rules(circuit):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", hlcog.FiniteDifferenceWarning)
+        assert_close(shifted(circuit, START), from_fock(circuit, START, cutoff=60), 1e-8)
+
+
+@pytest.mark.parametrize(
+    "circuit",
+    [displaced_fock_probability, between_controlled_gates, controlled, purity_after_damping],
+)
+def test_differences(circuit):
+    with pytest.warns(hlcog.FiniteDifferenceWarning):
+        assert_close(shifted(circuit, START), from_fock(circuit, START), 1e-8)
+
+
+def test_a_shift_may_make_the_postselection_impossible():
+    def circuit(x):
+        qml.RY(x[0], "q")
+        qml.measure("q", postselect=1)
+        return hlcog.postselection_probability()
+
+    assert_close(shifted(circuit, [np.pi / 2]), np.array([0.5]))
+
+
+def test_one_warning_names_the_gates():
+    node = qnode(between_controlled_gates, diff_method="parameter-shift")
+    with pytest.warns(hlcog.FiniteDifferenceWarning, match="Displacement, Rotation") as caught:
+        for _ in range(2):
+            qml.grad(node)(qml.numpy.array(START))
+    assert len(caught) == 1
+
+
+@inexact
+@pytest.mark.parametrize("T", [1.0, 0.999, 1e-3])
+def test_the_ends_of_a_range(T):
+    def circuit(x):
+        hlcog.CoherentState(2.0, 0.0, wires=0)
+        hlcog.LossChannel(x[0], wires=0)
+        return qml.expval(X(0))
+
+    assert_close(shifted(circuit, [T]), np.array([2 / T**0.5]), 1e-7)
+
+
+@inexact
+def test_fast_fringes():
+    def circuit(x):
+        qml.Hadamard("q")
+        for a, phi in ((x[0], 0.0), (100.0, np.pi / 2), (-x[0], 0.0), (-100.0, np.pi / 2)):
+            qml.ctrl(hlcog.Displacement(a, phi, wires="m"), "q")
+        return qml.expval(qml.X("q"))
+
+    assert_close(shifted(circuit, [100.0]) / 200, np.array([-np.sin(2e4)]), 1e-6)
+
+
+@inexact
+def test_a_bad_step_is_announced():
+    options = {"diff_method": "parameter-shift", "gradient_kwargs": {"h": 3.0}}
+    node = qml.QNode(between_controlled_gates, qml.device("hlcog.hybrid"), **options)
+    with pytest.warns(hlcog.PrecisionWarning, match="may be off by"):
+        qml.grad(node)(qml.numpy.array(START))
+
+
+@inexact
+def test_every_result_against_backpropagation():
+    gates = RandomCircuit(3, ["q"], ["a", "b"], 1, noisy=True)
+
+    def circuit(x):
+        gates(x)
+        m = hlcog.measure_heterodyne("b")
+        hlcog.feedforward(m.real, x[0], x[1], wires="a")
+        qml.RX(0.4, "q")
+        qml.measure("q", postselect=0)
+        D = hlcog.Displacement(0.3, 0.2, wires="a")
+        return (
+            *(qml.expval(D), qml.var(D), qml.expval(m), qml.var(m), qml.probs()),
+            hlcog.effective_squeezing("a", 0.8),
+            hlcog.postselection_probability(),
+            hlcog.fidelity(hlcog.CoherentState(x[2], 0.1, wires="a")),
+            hlcog.wigner("a", [0.0, 1.0], [0.3]),
+        )
+
+    def jacobian(method):
+        node = qnode(circuit, diff_method=method)
+
+        def flat(x):
+            values = qml.math.concatenate([qml.math.reshape(r + 0j, -1) for r in node(x)])
+            return qml.math.real(values) + 0.7 * qml.math.imag(values)
+
+        return qml.jacobian(flat)(qml.numpy.array(gates.x))
+
+    assert_close(jacobian("parameter-shift"), jacobian("backprop"), 1e-8)
+
+
+@inexact
+@pytest.mark.parametrize("circuit", [postselected, gaussian_tail, between_controlled_gates])
+def test_hessians(circuit):
+    device, x = qml.device("hlcog.hybrid"), qml.numpy.array(START)
+    node = qml.QNode(circuit, device, diff_method="parameter-shift", max_diff=2)
+    assert_close(qml.jacobian(qml.grad(node))(x), qml.jacobian(qml.grad(qnode(circuit)))(x), 1e-7)
+
+
+@inexact
+@pytest.mark.parametrize(
+    ("circuit", "spread"),
+    [(qubit_angle_with_variance, 3), (inverse_rotation, 4), (postselected, 6), (controlled, 8)],
+)
+def test_with_shots(circuit, spread):
+    shots = 20_000
+    error = shifted(circuit, START, shots=shots, seed=2) - from_fock(circuit, START)
+    assert abs(error).max() < 4 * spread / shots**0.5
+
+
+def test_shot_vectors_templates_and_broadcasting():
+    def circuit(x):
+        qml.AngleEmbedding(x[:, None], wires=["q"], rotation="Y")
+        hlcog.Displacement(x, 0.0, wires="m")
+        return qml.expval(qml.Z("q") + X("m"))
+
+    exact = np.diag(2 - np.sin(START))
+    assert_close(shifted(circuit, START), exact)
+    node = qnode(circuit, shots=(4000, 5000), seed=0)
+    noisy = qml.jacobian(lambda x: qml.math.stack(node(x)))(qml.numpy.array(START))
+    assert noisy.shape == (2, 2, 2)
+    assert abs(noisy - exact).max() < 0.07
+
+
+def test_refusals():
+    with pytest.raises(DeviceError, match="one real number"):
+        shifted(lambda V: (hlcog.GaussianState(V, [0, 0], 0), qml.var(X(0)))[1], np.eye(2))
+    with pytest.raises(DeviceError, match="real statistic"):
+        shifted(lambda x: (hlcog.Rotation(x[0], 0), qml.sample(X(0)))[1], [0.1], shots=3)
+    with pytest.raises(qml.exceptions.QuantumFunctionError, match="does not support backprop"):
+        qnode(inverse_rotation, diff_method="backprop", shots=5)(START)
