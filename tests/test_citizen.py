@@ -208,9 +208,10 @@ def examples():
 
 @pytest.mark.parametrize("op", list(examples()), ids=lambda op: op.name)
 def test_operators_are_valid_and_pickle(op):
-    # PennyLane would test hybridlane's decompositions on any class that shares a name.
+    # PennyLane would test hybridlane's decompositions on any class that shares a name, and
+    # it tests derivatives on default.qubit.
     foreign = "hybridlane" in sys.modules
-    qml.ops.functions.assert_valid(op, skip_capture=True, skip_new_decomp=foreign)
+    qml.ops.functions.assert_valid(op, skip_capture=True, skip_differentiation=True, skip_new_decomp=foreign)
     assert hash(pickle.loads(pickle.dumps(op))) == hash(copy.deepcopy(op)) == hash(op)
 
 

@@ -16,7 +16,7 @@ from . import analytic, broadcasting, sampled
 from .boundary import WeightMP, is_traced, part_of
 from .circuit import Circuit, Settings, snapshot_measurement
 
-_SHADOWS = qml.measurements.ClassicalShadowMP, qml.measurements.ShadowExpvalMP
+SHADOWS = qml.measurements.ClassicalShadowMP, qml.measurements.ShadowExpvalMP
 
 Results = list[tuple[Any, ...]]  # for each entry of the shot vector, one value per measurement
 
@@ -58,13 +58,13 @@ class Run:
     def _results(self, tape: QuantumScript, rng: np.random.Generator | None) -> Results:
         if rng is None or not tape.shots:
             return [analytic.measure(Circuit(tape, self.settings), self.interface)]
-        others = [mp for mp in tape.measurements if not isinstance(mp, _SHADOWS)]
+        others = [mp for mp in tape.measurements if not isinstance(mp, SHADOWS)]
         if len(others) == len(tape.measurements):
             return sampled.measure(Circuit(tape, self.settings), self.postselect_mode, rng)
         entries = map(iter, self._results(tape.copy(measurements=others), rng))
         return [
             tuple(
-                self._shadow(tape, mp, shots, rng) if isinstance(mp, _SHADOWS) else next(rest)
+                self._shadow(tape, mp, shots, rng) if isinstance(mp, SHADOWS) else next(rest)
                 for mp in tape.measurements
             )
             for shots, rest in zip(tape.shots, entries, strict=True)

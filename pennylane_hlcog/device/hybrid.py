@@ -11,6 +11,7 @@ import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.exceptions import WireError
+from pennylane.measurements import MeasurementTransform
 from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
@@ -21,7 +22,7 @@ from ..lcog.limits import DEFAULT_MAX_TERMS, Limits
 from ..ops.base import WiresLike
 from .boundary import ExactTape
 from .circuit import Settings
-from .execution import Run
+from .execution import SHADOWS, Run
 from .normalise import Postprocessing, normalised
 
 
@@ -158,7 +159,13 @@ class HybridDevice(Device):
         if self._debugger is not None and self._debugger.active:
             for tape in circuits:
                 run.snapshots(tape, self._generator(), self._debugger.snapshots)
-        return tuple(run(tape, self._generator() if tape.shots else None) for tape in circuits)
+        return tuple(self._result(run, tape) for tape in circuits)
+
+    def _result(self, run: Run, tape: QuantumScript) -> Any:
+        mp = tape.measurements[0] if len(tape.measurements) == 1 else None
+        if isinstance(mp, MeasurementTransform) and not isinstance(mp, SHADOWS):
+            return mp.process(tape, self)
+        return run(tape, self._generator() if tape.shots else None)
 
     def _generator(self) -> np.random.Generator:
         """Each tape gets a generator of its own, wherever and whenever it then runs."""

@@ -59,8 +59,8 @@ def _mean(values: np.ndarray) -> Any:
 def statistic(mp: MeasurementProcess, circuit: Circuit) -> Statistic:
     if not isinstance(mp, stock.SampleMeasurement):
         raise DeviceError(
-            f"The measurement {mp} is not supported on hlcog.hybrid with shots: it needs the whole "
-            "state. Run it with shots=None."
+            f"The measurement {mp} is not accepted with finite shots on hlcog.hybrid: it needs "
+            "the whole state, and is not supported by sampling. Run it with shots=None."
         )
     qubits = qubits_of(mp, circuit)
     order = qml.wires.Wires(qubits)
