@@ -211,7 +211,9 @@ def test_operators_are_valid_and_pickle(op):
     # PennyLane would test hybridlane's decompositions on any class that shares a name, and
     # it tests derivatives on default.qubit.
     foreign = "hybridlane" in sys.modules
-    qml.ops.functions.assert_valid(op, skip_capture=True, skip_differentiation=True, skip_new_decomp=foreign)
+    qml.ops.functions.assert_valid(
+        op, skip_capture=True, skip_differentiation=True, skip_new_decomp=foreign
+    )
     assert hash(pickle.loads(pickle.dumps(op))) == hash(copy.deepcopy(op)) == hash(op)
 
 

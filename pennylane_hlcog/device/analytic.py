@@ -29,15 +29,17 @@ def measure(circuit: Circuit, interface: str | None) -> tuple[Any, ...]:
     )
 
 
-def finish(plans: Sequence[Plan], state: State, postselections: str | None) -> list[Any]:
+def readings(plans: Sequence[Plan], state: State, postselections: str | None) -> list[Reading]:
     operators = [operator for each in plans for operator in each.operators]
     opened = tuple(dict.fromkeys(qubit for each in plans for qubit in each.open_qubits))
     readout = checked_readout(state, operators, opened, postselections)
     means = (value / readout.norm for value in readout.values)
-    return [
-        each.finish(Reading(state, readout, list(islice(means, len(each.operators)))))
-        for each in plans
-    ]
+    return [Reading(state, readout, list(islice(means, len(each.operators)))) for each in plans]
+
+
+def finish(plans: Sequence[Plan], state: State, postselections: str | None) -> list[Any]:
+    pairs = zip(plans, readings(plans, state, postselections), strict=True)
+    return [each.finish(reading) for each, reading in pairs]
 
 
 def _delivered(

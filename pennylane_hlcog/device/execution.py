@@ -1,6 +1,5 @@
 """Run one tape, with or without shots, and take its snapshots."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
@@ -10,7 +9,10 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ..lcog.errors import PostselectionError, PrecisionWarning
+from ..lcog import precision
+from ..lcog.errors import PostselectionError
+from ..lcog.parallel import on_executor
+from ..lcog.progress import tracked
 from ..translation.expansion import primitives
 from . import analytic, broadcasting, sampled
 from .boundary import WeightMP, is_traced, part_of
@@ -34,7 +36,11 @@ class Run:
             if self.interface == "jax" and (results := self._hosted(tape)) is not None:
                 return results
             if (members := self._members(tape)) is not None:
-                return broadcasting.joined([self(member, rng) for member in members])
+                rngs = [None] * len(members) if rng is None else rng.spawn(len(members))
+                tasks = (partial(self, *pair) for pair in zip(members, rngs, strict=True))
+                return broadcasting.joined(
+                    list(tracked(on_executor(tasks), len(members), "values"))
+                )
             weighted = tape.measurements and isinstance(tape.measurements[-1], WeightMP)
             results = (self._weighted if weighted else self._results)(tape, rng)
         entries = tuple(
@@ -80,9 +86,8 @@ class Run:
         if tape.shots.has_partitioned_shots:
             return [self._weighted(tape.copy(shots=shots), rng)[0] for shots in tape.shots]
         try:
-            with warnings.catch_warnings():
-                # An unlikely outcome has few digits, but as little weight.
-                warnings.filterwarnings("ignore", ".*nearly cancel", PrecisionWarning)
+            # An unlikely outcome has few digits, but as little weight.
+            with precision.tolerating_cancellation():
                 ((*values, weight),) = self._results(tape, rng)
         except PostselectionError:
             return [tuple(np.zeros(mp.shape(None, 0)) for mp in tape.measurements)]

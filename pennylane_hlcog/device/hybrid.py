@@ -1,8 +1,9 @@
 """The PennyLane device."""
 
-import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from functools import partial
 from importlib import import_module
-from numbers import Real
 from operator import itemgetter
 from typing import Any
 
@@ -10,18 +11,16 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
-from pennylane.exceptions import WireError
 from pennylane.measurements import MeasurementTransform
 from pennylane.tape import QuantumScript
-from pennylane.wires import Wires
 
-from ..gradients import choice
+from ..gradients import adjoint, choice
 from ..gradients.shift import parameter_shift
-from ..lcog.labels import without
-from ..lcog.limits import DEFAULT_MAX_TERMS, Limits
+from ..lcog import parallel, progress
+from ..lcog.limits import DEFAULT_MAX_TERMS
 from ..ops.base import WiresLike
-from .boundary import ExactTape
-from .circuit import Settings
+from . import options
+from .boundary import ExactTape, is_traced
 from .execution import SHADOWS, Run
 from .normalise import Postprocessing, normalised
 
@@ -34,33 +33,9 @@ def _exactly_hashed(tape: QuantumScript) -> tuple[list[QuantumScript], Postproce
 _normalised = qml.transform(normalised)
 
 
-def _bad_option(name: str, value: Any, requirement: str, remedy: str) -> ValueError:
-    return ValueError(f"hlcog.hybrid: {name} must be {requirement}, received {value!r}. {remedy}")
-
-
-def _option(name: str, value: Any, valid: bool, requirement: str, remedy: str) -> None:
-    if not valid:
-        raise _bad_option(name, value, requirement, remedy)
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def _generator_from(seed: Any) -> np.random.Generator:
-    if isinstance(seed, str) and seed == "global":
-        seed = np.random.randint(1 << 31)  # noqa: NPY002
-    elif type(seed).__module__.startswith("jax"):
-        seed = np.asarray(
-            import_module("jax.random").key_data(seed)
-            if seed.ndim or "key" in str(seed.dtype)
-            else seed
-        )
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        requirement = 'a whole number from 0 up, a generator, None or "global"'
-        raise _bad_option("seed", seed, requirement, "Pass seed=0 for repeatable shots.") from None
+def _has_own_process(tape: QuantumScript) -> bool:
+    mp = tape.measurements[0] if len(tape.measurements) == 1 else None
+    return isinstance(mp, MeasurementTransform) and not isinstance(mp, SHADOWS)
 
 
 @simulator_tracking
@@ -76,7 +51,12 @@ class HybridDevice(Device):
         hbar: Sets the units: x = sqrt(hbar/2) (a + a†).
         seed: Makes samples reproducible: anything that `numpy.random.default_rng` takes, a JAX
             key, or "global" to draw one from NumPy's global generator.
+        tol: 0 is exact. Otherwise, from 1e-7 up, each compression of the state may change it by
+            this fraction of its norm.
         max_terms: The most Gaussians that a state may hold. Past it, `TermLimitError`.
+        max_workers: Spread the work over this many processes.
+        executor: Spread it over any `concurrent.futures.Executor`, such as Dask's, instead.
+        progress: Whether to show progress bars. None shows them on long runs, when interactive.
 
     Examples:
         >>> @qml.qnode(qml.device("hlcog.hybrid"))
@@ -100,25 +80,17 @@ class HybridDevice(Device):
         modes: WiresLike = None,
         hbar: float = 2.0,
         seed: Any = "global",
+        tol: float = 0.0,
         max_terms: int = DEFAULT_MAX_TERMS,
+        max_workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
     ) -> None:
         super().__init__(wires=wires, shots=shots)
-        _option(
-            "hbar", hbar, _is_number(hbar) and hbar > 0, "a positive number", "PennyLane uses 2."
-        )
-        whole = _is_number(max_terms) and max_terms >= 1 and max_terms == int(max_terms)
-        _option(
-            "max_terms", max_terms, whole, "a whole number from 1 up", "Leave it out for 2**20."
-        )
-        declared = () if modes is None else Wires(modes).labels
-        labels = None if self.wires is None else self.wires.labels
-        if labels is not None and (unknown := without(declared, labels)):
-            raise WireError(
-                f"hlcog.hybrid: modes must be among the wires {list(labels)}, received "
-                f"{list(unknown)}. Add them to wires."
-            )
-        self._settings = Settings(labels, declared, float(hbar), Limits(int(max_terms)))
-        self._rng = _generator_from(seed)
+        self._settings = options.settings_from(self.wires, modes, hbar, tol, max_terms)
+        self._rng = options.generator_from(seed)
+        self._workers = options.workers_from(max_workers, executor)
+        self._progress = options.progress_from(progress)
         self._warned: set[str] = set()  # the gates whose finite differences a warning has named
         self._debugger: Any = None  # PennyLane looks for it, to let a device take snapshots
 
@@ -159,13 +131,47 @@ class HybridDevice(Device):
         if self._debugger is not None and self._debugger.active:
             for tape in circuits:
                 run.snapshots(tape, self._generator(), self._debugger.snapshots)
-        return tuple(self._result(run, tape) for tape in circuits)
+        if any(map(_has_own_process, circuits)):
+            return tuple(
+                tape.measurements[0].process(tape, self)
+                if _has_own_process(tape)
+                else self.execute(tape, config)
+                for tape in circuits
+            )
+        tasks = [partial(run, tape, self._generator() if tape.shots else None) for tape in circuits]
+        return self._results(tasks, circuits)
 
-    def _result(self, run: Run, tape: QuantumScript) -> Any:
-        mp = tape.measurements[0] if len(tape.measurements) == 1 else None
-        if isinstance(mp, MeasurementTransform) and not isinstance(mp, SHADOWS):
-            return mp.process(tape, self)
-        return run(tape, self._generator() if tape.shots else None)
+    def compute_derivatives(
+        self, circuits: Any, execution_config: ExecutionConfig | None = None
+    ) -> Any:
+        return self._results(
+            [partial(adjoint.jacobian, t, self._settings) for t in circuits], circuits
+        )
+
+    def supports_vjp(
+        self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> bool:
+        method = "adjoint" if execution_config is None else execution_config.gradient_method
+        return method in ("adjoint", "device", "backprop") and not (circuit and circuit.shots)
+
+    def compute_vjp(
+        self, circuits: Any, cotangents: Any, execution_config: ExecutionConfig | None = None
+    ) -> Any:
+        pairs = zip(circuits, cotangents, strict=True)
+        return self._results([partial(adjoint.vjp, *p, self._settings) for p in pairs], circuits)
+
+    def _results(self, tasks: Sequence[Callable[[], Any]], tapes: Sequence[QuantumScript]) -> Any:
+        """Many tapes go to the workers whole. One stays here, and hands out its own parts."""
+        workers = self._workers
+        if workers is not None and any(is_traced(*t.get_parameters(False)) for t in tapes):
+            workers = None  # derivatives cannot leave this process
+        if isinstance(workers, int):
+            workers = import_module("loky").get_reusable_executor(workers, timeout=300)
+        with parallel.using(workers), progress.showing(self._progress):
+            if len(tasks) == 1:
+                return (tasks[0](),)
+            with qml.QueuingManager.stop_recording():
+                return tuple(progress.tracked(parallel.on_executor(tasks), len(tasks), "circuits"))
 
     def _generator(self) -> np.random.Generator:
         """Each tape gets a generator of its own, wherever and whenever it then runs."""

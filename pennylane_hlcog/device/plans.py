@@ -303,16 +303,19 @@ def _fock_probabilities(mp: own.FockProbsMP, circuit: Circuit) -> Plan:
     return Plan(wires, finish)
 
 
-@plan.register
-def _fidelity(mp: own.FidelityMP, circuit: Circuit) -> Plan:
-    settings, wires = circuit.settings, mp.wires.labels
-    translator = Translator(settings.hbar, settings.limits)
-    target = Simulation([Stage(mp, translator.translate(mp.obs))]).run(
-        State.vacuum(settings.limits)
-    )
+def fidelity_target(mp: own.FidelityMP, circuit: Circuit) -> State:
+    limits = circuit.settings.limits
+    translator = Translator(circuit.settings.hbar, limits)
+    stage = Stage(mp, translator.translate(mp.obs))
     circuit.translator.declare(mp, tuple(translator.qubits), tuple(translator.modes))
     if translator.batch:
         circuit.translator.broadcast("fidelity", translator.batch)
+    return Simulation([stage]).run(State.vacuum(limits))
+
+
+@plan.register
+def _fidelity(mp: own.FidelityMP, circuit: Circuit) -> Plan:
+    target, wires = fidelity_target(mp, circuit), mp.wires.labels
     norm = Readout(target).norm
     if not target.is_pure:
         xp.check(_require_pure, overlaps.purity(target, wires, False) / norm**2)

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate, islice
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,9 @@ from ..lcog.errors import PostselectionError
 from ..lcog.feedback import Wanted
 from ..lcog.indexing import Index
 from ..lcog.instructions import Instruction, QubitGate
+from ..lcog.parallel import on_executor
 from ..lcog.program import light_cone
+from ..lcog.progress import tracked
 from ..lcog.sampling.branch import Branch, Samples
 from ..lcog.sampling.trajectories import Trajectories
 from ..lcog.state import State
@@ -123,9 +127,20 @@ def _attempt(
     if not count:
         return []
     forks = run.forks(run.trunk(count, rng.spawn(1)[0]))
-    return [
-        entry for fork in forks for leaf in run.leaves(*fork) for entry in experiment.draw(leaf)
-    ]
+    tasks = (partial(_follow, run, experiment, *fork) for fork in forks)
+    results = on_executor(tasks) if run.start < len(run.stages) else (task() for task in tasks)
+    drawn: Drawn = []
+    for entries, likeliest, _ in tracked(results, count, "shots", itemgetter(2)):
+        drawn += entries
+        run.likeliest = max(run.likeliest, likeliest)
+    return drawn
+
+
+def _follow(
+    run: Trajectories, experiment: Experiment, branch: Branch, position: int
+) -> tuple[Drawn, float, int]:
+    drawn = [entry for leaf in run.leaves(branch, position) for entry in experiment.draw(leaf)]
+    return drawn, run.likeliest, len(branch.shots)
 
 
 def _filled(

@@ -1,25 +1,78 @@
 """Resolve `diff_method` to a method that is right, and affordable, for a circuit."""
 
 from dataclasses import replace
+from typing import Any
 
 import pennylane as qml
+from autograd.tracer import isbox
 from pennylane.devices import ExecutionConfig
 from pennylane.math import Interface
 from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
 
-from ..device.circuit import Settings
+from ..device.boundary import is_traced
+from ..device.circuit import Circuit, Settings, detached
+from ..device.normalise import normalised
 from ..lcog import xp
+from ..lcog.program import doublings
+from ..ops.base import ModeOperation
+from ..ops.gates import Gate
+from ..translation.qubit_gates import BUILT_IN
+from . import adjoint
 from .shift import parameter_shift
 
 _SHIFTS = ("parameter-shift", qml.gradients.param_shift)
+_ADJOINT = ("adjoint", "device")
+# The doublings up to which backpropagation, which neither merges nor compresses, is the cheapest.
+_SHALLOW, _SHALLOW_IF_COMPRESSIBLE = 13, 9
 
 
 def is_supported(config: ExecutionConfig, circuit: QuantumScript | None) -> bool:
     method = config.gradient_method
-    if method == "backprop":
+    if method == "backprop" or method in _ADJOINT:
         return circuit is None or not circuit.shots
     return method == "best" or method in _SHIFTS
+
+
+def _returns_state(circuit: QuantumScript) -> bool:
+    return any(isinstance(mp, StateMP) for mp in circuit.measurements)
+
+
+def _order(value: Any) -> int:
+    """How many derivatives autograd is taking through a value."""
+    return 1 + _order(value._value) if isbox(value) else 0
+
+
+def _is_evidently_shallow(circuit: QuantumScript, depth: int) -> bool:
+    simple = 0
+    for op in circuit.operations:
+        if type(op) in BUILT_IN or isinstance(op, Gate):
+            continue
+        if not isinstance(op, ModeOperation) or op.num_qubits > 1:
+            return False
+        simple += op.num_qubits
+    return simple <= depth
+
+
+def _best(circuit: QuantumScript, settings: Settings, order: int) -> str:
+    if circuit.shots:
+        return "parameter-shift"
+    depth = _SHALLOW_IF_COMPRESSIBLE if settings.limits.tol else _SHALLOW
+    if _is_evidently_shallow(circuit, depth) or _returns_state(circuit):
+        return "backprop"
+    if not is_traced(*circuit.get_parameters(trainable_only=False)):
+        return "backprop"
+    with qml.QueuingManager.stop_recording():
+        (tape, *_), _ = normalised(circuit, settings)
+        plain = Circuit(detached(tape), settings)
+        if sum(doublings(plain.stages)) <= depth:
+            return "backprop"
+        trained = [(op, x) for op in tape for x in getattr(op, "data", ()) if is_traced(x)]
+        on_qubits = all(set(op.wires).isdisjoint(plain.translator.modes) for op, _ in trained)
+        # Constant Gaussians merge under backpropagation too, and no other method takes arrays.
+        if (on_qubits and not settings.limits.tol) or any(qml.math.shape(x) for _, x in trained):
+            return "backprop"
+        return "adjoint" if order == 1 and not adjoint.obstacle(plain) else "parameter-shift"
 
 
 def resolved(
@@ -29,15 +82,31 @@ def resolved(
     method = config.gradient_method
     if config.interface in (Interface.JAX, Interface.JAX_JIT):
         xp.warn_if_jax_is_in_single_precision()
-    if method == "best":
-        method = "parameter-shift" if circuit is not None and circuit.shots else "backprop"
+    if method == "backprop" or circuit is None:
+        if method == "best":
+            return replace(config, gradient_method="backprop")
+        if method == "backprop":
+            return config
+    order = config.derivative_order
+    if circuit is not None:
+        order = max([order, *(_order(x) for op in circuit.operations for x in op.data)])
+        if method == "best":
+            method = _best(circuit, settings, order)
+        if method is None and _returns_state(circuit):
+            # PennyLane's boundary with the array libraries cannot pass a HybridState.
+            method = "backprop"
     if method in _SHIFTS:
         options = {**config.gradient_keyword_arguments, "settings": settings, "warned": warned}
-        return replace(config, gradient_method=parameter_shift, gradient_keyword_arguments=options)
-    if method is None and circuit is not None:
-        if any(type(mp) is StateMP for mp in circuit.measurements):
-            # PennyLane's boundary with the array libraries cannot pass a HybridState.
-            return replace(config, gradient_method="backprop")
+        config = replace(config, gradient_keyword_arguments=options, derivative_order=order)
+        return replace(config, gradient_method=parameter_shift)
+    if method in _ADJOINT:
+        if order > 1:
+            raise adjoint.refusal("a second derivative is wanted")
+        eager = bool(config.grad_on_execution)
+        return replace(
+            config, gradient_method=method, use_device_gradient=True, grad_on_execution=eager
+        )
+    if method is None:
         # This makes PennyLane normalise the tape before it reads the shapes of the results.
         return replace(config, use_device_gradient=True)
     return replace(config, gradient_method=method)

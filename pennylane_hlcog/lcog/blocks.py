@@ -18,6 +18,10 @@ class Block(NamedTuple):
     ket: Index  # (stack, m)
     diagonal: bool  # each rectangle pairs some rows with themselves
 
+    @property
+    def pairs(self) -> int:
+        return self.bra.size * self.ket.shape[1] // (1 + self.diagonal)
+
 
 class Cells:
     """One side's rows, in runs of at most `side` that share a sector and a quadratic part."""

@@ -1,6 +1,6 @@
 """Matrix elements of polynomials between two sums of Gaussian kets, applied to amplitudes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,19 +11,22 @@ from .blocks import Block, Cells, blocks, count_pairs
 from .gaussians import Gaussians
 from .hermite import Held, held_labels, require_affordable, table_size
 from .indexing import Index
-from .kernel import overlap_sum
+from .kernel import exponential, overlap_sum
 from .labels import Bra, Labels, ket_side, without
 from .limits import INVERSE_COST, Limits
 from .linalg import submatrix
 from .moments import evaluate
 from .pairing import Halves, Pairing, Weights
+from .parallel import has_executor, on_cores, on_executor
 from .polynomial import Polynomial
+from .progress import tracked
 from .xp import Array
 
 _BUDGET = 1 << 19  # complex numbers in the arrays of one block
 _KERNEL_SIDE = 4096
 _TRACED_SIDE = 512
 _LEAN_PAIRS = 1 << 22
+_FOR_CORES, _FOR_EXECUTOR = 1 << 19, 1 << 22  # the pairs that repay handing blocks out
 
 
 class Kets(NamedTuple):
@@ -121,23 +124,36 @@ def gram_apply(
     pairs = Pairs(bra, ket, environment, limits, sources=sources)
     width = amplitudes.shape[-1]
     opened = len(pairs.pairing.labels)
+    weights = [w for polynomial in polynomials for w in polynomial.terms.values()]
+    weights += [*environment.values(), *(group.weights for group in pairs.held)]
+    traced = xp.traced(amplitudes, *weights) or bra.gaussians.traced or ket.gaussians.traced
     if pairs.held or any(polynomial.degree > 2 for polynomial in polynomials):
         monomials = sum(len(polynomial.terms) for polynomial in polynomials)
         per_pair = (1 + opened) * (table_size(pairs.held) if pairs.held else 1) + 2 * monomials
         stacks = pairs.blocks(per_pair, width, _TRACED_SIDE, upper)
         compute = partial(_pair_by_pair, polynomials, pairs.pairing.labels, pairs.held)
     else:
-        traced = xp.traced(amplitudes) or bra.gaussians.traced or ket.gaussians.traced
         per_row = width * (1 + opened + len(polynomials))
-        stacks = pairs.blocks(0, per_row, _TRACED_SIDE if traced else _KERNEL_SIDE, upper)
+        side = min(max(_TRACED_SIDE, len(ket.term) // 8), _KERNEL_SIDE)
+        stacks = pairs.blocks(0, per_row, _TRACED_SIDE if traced else side, upper)
         forms = [_Form.of(polynomial, pairs.pairing.labels) for polynomial in polynomials]
         compute = partial(_by_features, forms, lean=pairs.count * pairs.batch > _LEAN_PAIRS)
 
-    rows = len(bra.term)
-    total: Array = None
-    for block in stacks:
+    def task(block: Block) -> Callable[[], tuple[Block, Array]]:
         halves = pairs.pairing.halves(*pairs.terms_of(block))
-        Z = compute(halves, xp.take(amplitudes, block.ket, 1), block.diagonal)
+        return partial(_of_block, compute, block, halves, xp.take(amplitudes, block.ket, 1))
+
+    rows, work = len(bra.term), pairs.count * pairs.batch // (1 + upper)
+    if traced or work < _FOR_CORES:
+        results: Iterator[tuple[Block, Array]] = (task(block)() for block in stacks)
+    else:
+        exponential.expect(work)
+        spread = on_executor if work > _FOR_EXECUTOR and has_executor() else on_cores
+        results = spread(map(task, stacks))
+    if work > _FOR_EXECUTOR:
+        results = tracked(results, pairs.count // (1 + upper), "pairs", lambda r: r[0].pairs)
+    total: Array = None
+    for block, Z in results:
         Z = xp.segment_sum(Z.reshape(Z.shape[0], block.bra.size, -1), block.bra.ravel(), rows)
         total = Z if total is None else total + Z
     if total is None:
@@ -145,6 +161,12 @@ def gram_apply(
     if len(polynomials) == 1:
         return [total]
     return [total[..., i * width : (i + 1) * width] for i in range(len(polynomials))]
+
+
+def _of_block(
+    compute: Callable[..., Array], block: Block, halves: Halves, amplitudes: Array
+) -> tuple[Block, Array]:
+    return block, compute(halves, amplitudes, block.diagonal)
 
 
 def _pair_by_pair(

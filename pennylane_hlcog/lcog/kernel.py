@@ -1,16 +1,63 @@
 """The hot loop: Z[i] = Σ_j exp(p[i]·q[j]) Y[j], in tiles that fit the cache."""
 
+from collections.abc import Callable
+from importlib import import_module
+from importlib.util import find_spec
+from threading import Lock
+
 import numpy as np
 
 from . import xp
 from .xp import Array
 
-_TILE = 1 << 14
-_STRIP = 32
+_STRIP, _WIDTH = 32, 512
+# Loading Numba and the cached kernel takes about as long as NumPy takes for this many pairs.
+_REPAYS_LOADING = 15_000_000
+
+
+class _Exponential:
+    """NumPy's `exp`, until the work done or announced repays loading the compiled one."""
+
+    def __init__(self) -> None:
+        self.compiled: Callable[[np.ndarray], None] | None = None
+        self._work, self._lock = 0.0, Lock()
+
+    def expect(self, count: int) -> None:
+        if self.compiled is not None:
+            return
+        with self._lock:
+            self._work += count
+            if self._work > _REPAYS_LOADING:
+                self._work = -np.inf
+                if find_spec("numba") is not None:
+                    self.compiled = import_module("._compiled", __package__).exp_in_place
+
+    def __call__(self, exponents: np.ndarray) -> np.ndarray:
+        """Overwrite a contiguous complex array with its exponential."""
+        if self.compiled is None:
+            return np.exp(exponents, out=exponents)
+        self.compiled(exponents.reshape(-1).view(float))
+        return exponents
+
+
+exponential = _Exponential()
 
 
 def _whole(p: Array, q: Array, Y: Array) -> Array:
     return xp.exp(p @ xp.transposed(q)) @ Y
+
+
+def overlaps(p: np.ndarray, q: np.ndarray, *, hermitian: bool) -> np.ndarray:
+    """The matrix exp(p[i]·q[j])."""
+    exponential.expect(len(p) * len(q))
+    if not hermitian:
+        return exponential(p @ q.T)
+    matrix = np.empty((len(p), len(q)), complex)
+    for top in range(0, len(p), 2 * _STRIP):
+        strip = slice(top, top + 2 * _STRIP)
+        matrix[strip, top:] = part = exponential(p[strip] @ q[top:].T)
+        matrix[top + 2 * _STRIP :, strip] = part[:, 2 * _STRIP :].conj().T
+    return matrix
 
 
 def overlap_sum(p: Array, q: Array, Y: Array, *, half: bool, lean: bool) -> Array:
@@ -26,14 +73,14 @@ def overlap_sum(p: Array, q: Array, Y: Array, *, half: bool, lean: bool) -> Arra
     rows, columns = p.shape[-2], q.shape[-2]
     stack = np.broadcast_shapes(p.shape[:-2], q.shape[:-2], Y.shape[:-2])
     Z = np.zeros((*stack, rows, Y.shape[-1]), complex)
+    exponential.expect(Z.size // Y.shape[-1] * columns // (1 + half))
     q = xp.transposed(q)
     for top in range(0, rows, _STRIP):
         strip = slice(top, top + _STRIP)
-        for start in range(top if half else 0, columns, _TILE // _STRIP):
-            tile = slice(start, start + _TILE // _STRIP)
-            overlaps = p[..., strip, :] @ q[..., tile]
-            np.exp(overlaps, out=overlaps)
+        for start in range(top if half else 0, columns, _WIDTH):
+            tile = slice(start, start + _WIDTH)
+            part = exponential(np.matmul(p[..., strip, :], q[..., tile], order="C", dtype=complex))
             if half and start == top:
-                overlaps[..., :_STRIP] *= 0.5
-            Z[..., strip, :] += overlaps @ Y[..., tile, :]
+                part[..., :_STRIP] *= 0.5
+            Z[..., strip, :] += part @ Y[..., tile, :]
     return Z

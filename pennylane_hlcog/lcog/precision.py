@@ -6,6 +6,8 @@ exp(4r) ε from squeezing, and both magnified by any cancellation between terms.
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
 
@@ -18,6 +20,7 @@ from .gaussians import Gaussians
 from .labels import Bra, Hidden
 from .operators import Operator
 from .pairing import Pairing
+from .parallel import setting
 from .readout import Readout
 from .state import State
 from .xp import Array
@@ -37,6 +40,13 @@ _REMEDIES = {
 }
 
 
+_tolerant: ContextVar[bool] = ContextVar("tolerant", default=False)
+
+
+def tolerating_cancellation() -> AbstractContextManager[None]:
+    return setting(_tolerant, True)
+
+
 def report(error: float, cause: str, subject: str = "The result") -> None:
     """Warn below six digits, and raise below one."""
     if error <= FEW_DIGITS:
@@ -47,6 +57,8 @@ def report(error: float, cause: str, subject: str = "The result") -> None:
             f"{subject} has no reliable digit in double precision, because of {cause} (estimated "
             f"relative error {error:.0e}). {remedy}"
         )
+    if cause == _CANCELLATION and _tolerant.get():
+        return
     warnings.warn(
         f"{subject} may have fewer than six reliable digits, because of {cause} (estimated "
         f"relative error {error:.0e}). {remedy}",
@@ -137,7 +149,19 @@ def checked_readout(
     inspect = partial(_inspect, state.reach, state.strain, outcome)
     block = np.zeros((1, 1, 0, 0)) if table.coherent else _system_block(table)
     xp.check(inspect, norm, sizes, drift, state.surviving, block, table.b, table.c)
+    if state.discarded and (known := xp.value(norm)) is not None:
+        _inspect_compression(state.discarded / float(known.min()) ** 0.5, state.limits.tol)
     return readout
+
+
+def _inspect_compression(bound: float, tol: float) -> None:
+    if max(0.01, 1000 * tol) < bound < np.inf and not _tolerant.get():
+        warnings.warn(
+            f"Compression may have changed the state by {min(bound, 1):.0e} in trace distance, far "
+            f"more than tol={tol:g}: an unlikely post-selection magnifies it. Lower tol.",
+            PrecisionWarning,
+            stacklevel=2,
+        )
 
 
 def _shaken(state: State) -> State:

@@ -3,7 +3,15 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from .instructions import Attach, GaussianGate, Instruction, QubitChannel, QubitGate
+from .instructions import (
+    Attach,
+    Discard,
+    GaussianGate,
+    Instruction,
+    QubitChannel,
+    QubitGate,
+    TraceModes,
+)
 from .labels import Label
 from .projections import ProjectPosition
 from .register import is_monomial
@@ -36,6 +44,23 @@ def light_cone(stages: Sequence[Stage], wires: Iterable[Label]) -> list[Stage]:
             needed.update(touched)
             kept.append(stage)
     return kept[::-1]
+
+
+def is_reversible(stage: Stage, touched: set[Label]) -> bool:
+    """Whether a stage is one linear operator on a pure ket. It adds its wires to `touched`."""
+    for instruction in stage.instructions:
+        if isinstance(instruction, Attach | Discard):
+            fits = touched.isdisjoint(instruction.wires)
+            fits = fits and (isinstance(instruction, Discard) or instruction.prepared.is_pure)
+        elif isinstance(instruction, TraceModes):
+            fits = not instruction.weights
+        else:
+            fits = type(instruction).adjoint is not Instruction.adjoint
+        if not fits:
+            return False
+        if not isinstance(instruction, Discard):
+            touched.update(instruction.wires)
+    return True
 
 
 def doublings(stages: Sequence[Stage]) -> list[int]:

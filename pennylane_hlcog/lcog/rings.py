@@ -91,8 +91,13 @@ def _log_sizes(ket: State, radii: np.ndarray) -> np.ndarray:
     return np.asarray(total)
 
 
-def expanded(state: State, accuracy: float) -> tuple[State, float]:
-    """The smallest rings within `accuracy` of a state in Hilbert–Schmidt norm, and their bound."""
+def expanded(
+    state: State, accuracy: float, *, least_cancellation: bool = False
+) -> tuple[State, float]:
+    """Rings within `accuracy` of a state in Hilbert–Schmidt norm, and the bound that they reach.
+
+    They are the smallest that rounding allows, or those whose terms cancel the least.
+    """
     ket = state.map_arrays(xp.detach)
     ket = ket.vectorised(Hidden) if state.density else ket
     orders = _orders(state.held)
@@ -104,6 +109,9 @@ def expanded(state: State, accuracy: float) -> tuple[State, float]:
             log_ratio = _log_sizes(ket, radii) - 0.5 * np.log(Readout(ket).norm[0])
         rounding = 8 * EPSILON * np.exp(log_ratio * (1 if state.density else 2))
         usable = (rounding <= accuracy / 2).nonzero()[0]
+        if least_cancellation:
+            usable = (log_ratio <= np.nanmin(log_ratio) + 1).nonzero()[0]
+            rounding[:] = 0
         if not len(usable):
             raise PrecisionError(
                 f"HybridState.block: accuracy must be at least {2.1 * np.nanmin(rounding):.1e} "

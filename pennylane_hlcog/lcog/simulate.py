@@ -1,12 +1,14 @@
 """Run stages on a state, keeping it in the cheapest form that is still exact."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, chain
 
 import numpy as np
 
 from . import xp
+from .compression.policy import can_compress, compressed
 from .density import to_density
 from .indexing import distinct, pack
 from .instructions import Instruction, QubitGate
@@ -15,6 +17,7 @@ from .maps import Recipe
 from .merge import merged
 from .precision import note_extremes, require_possible
 from .program import Stage, doublings
+from .progress import tracked
 from .state import State
 from .xp import Array
 
@@ -26,20 +29,25 @@ _MANY_KETS = 1 << 12
 class Simulation:
     """One pass through some stages."""
 
-    def __init__(self, stages: Sequence[Stage]) -> None:
-        self.stages = stages
+    def __init__(self, stages: Sequence[Stage], ahead: int = 0) -> None:
+        """`ahead` counts doublings that will follow the last stage."""
+        self.stages, self._after = stages, ahead
         Recipe.prepare(r for s in stages for i in s.instructions for r in i.recipes())
 
     @cached_property
     def _doublings_ahead(self) -> list[int]:
-        return list(accumulate(doublings(self.stages)[:0:-1], initial=0))[::-1]
+        return list(accumulate(doublings(self.stages)[:0:-1], initial=self._after))[::-1]
 
     def run(self, state: State) -> State:
-        for position, stage in enumerate(self.stages):
+        return deque(chain([state], self.states(state)), maxlen=1).pop()
+
+    def states(self, state: State) -> Iterator[State]:
+        """The state after each stage."""
+        for position, stage in enumerate(tracked(self.stages, len(self.stages), "gates")):
             state = self.advance(state, position)
             if stage.postselects:
                 require_possible(state, f"The outcome of {stage.source}")
-        return state
+            yield state
 
     def advance(
         self, state: State, position: int, instead: Sequence[Instruction] | None = None
@@ -58,7 +66,12 @@ class Simulation:
 
     def _tidied(self, state: State, position: int) -> State:
         state = merged(state)
-        if not state.is_pure and not state.density:
+        compresses = can_compress(state)
+        if compresses:
+            state = compressed(state, self._doublings_ahead[position])
+            # A density operator could not be compressed at the doublings to come.
+            compresses = len(state.gaussians) << self._doublings_ahead[position] > _FEW_KETS
+        if not state.is_pure and not state.density and not compresses:
             state = self._in_cheaper_form(state, position)
         state.limits.require_terms(len(state.gaussians))
         if len(state.gaussians) > _MANY_KETS and not state.density:

@@ -41,6 +41,8 @@ class State:
     strain: float = 1.0
     # A bound on the norm of everything that compression has removed from the stored ket.
     discarded: float = 0.0
+    # The numbers of Gaussians, and of kets in the ensemble, past which to compress again.
+    compress_at: tuple[float, float] = (0, 0)
 
     @classmethod
     def vacuum(cls, limits: Limits) -> "State":
@@ -96,6 +98,7 @@ class State:
             self.reach,
             self.strain,
             self.discarded,
+            self.compress_at,
         )
 
     def with_register(self, register: Register) -> "State":

@@ -57,11 +57,14 @@ class Branch:
     def _capacity(self) -> int:
         table, register = self.state.gaussians, self.state.register
         each = len(table) * (1 + len(table.variables)) + register.size * register.ensemble
+        if self.state.limits.tol and len(table) > _PAIRS**0.5 / 8:
+            return 1  # compression takes one state at a time
         return max(1, _NUMBERS // each)
 
-    def in_chunks(self, pairs: bool = False) -> Iterator["Branch"]:
-        """Split a batch that would not fit in memory."""
-        members, size = int(self.member.max()) + 1, self._capacity()
+    def in_chunks(self, pairs: bool = False, parts: int = 1) -> Iterator["Branch"]:
+        """Split a batch that would not fit in memory, and a large one into at least `parts`."""
+        members = int(self.member.max()) + 1
+        size = min(self._capacity(), max(-(-members // parts), 128))
         if pairs and not self.state.density:
             size = max(1, min(size, _PAIRS // len(self.state.register) ** 2))
         if members <= size:

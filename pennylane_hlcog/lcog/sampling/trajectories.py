@@ -14,6 +14,8 @@ from ..simulate import Simulation
 from ..state import State
 from .branch import Branch
 
+_FORKS = 8  # to give workers something to share, whether or not there are any
+
 
 def _segments(stages: Sequence[Stage]) -> list[Stage]:
     """Give each `Feedback` a stage of its own."""
@@ -77,7 +79,8 @@ class Trajectories:
         """The branches after the first sampled outcome, each with its next stage."""
         if self.start == len(self.stages):
             return iter([(trunk, self.start)])
-        return ((branch, self.start + 1) for branch in self._advanced(trunk, self.start))
+        branches = self._advanced(trunk, self.start)
+        return ((part, self.start + 1) for b in branches for part in b.in_chunks(parts=_FORKS))
 
     def leaves(self, branch: Branch, position: int) -> Iterator[Branch]:
         """The branches that reach the end, depth first so that few are in memory at once."""

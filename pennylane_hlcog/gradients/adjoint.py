@@ -1,0 +1,257 @@
+"""`diff_method="adjoint"`: derivatives of pure circuits that stay right when terms are merged.
+
+The derivative by a gate's parameter is Re <λ|∂U|ψ>, with ψ run forwards to the gate and λ run
+backwards to it from the measurement. Each is merged and compressed as a constant, and autograd
+differentiates the one gate between them.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import autograd
+import numpy as np
+import pennylane as qml
+from pennylane import measurements as stock
+from pennylane.exceptions import DeviceError
+from pennylane.ops.functions import bind_new_parameters
+from pennylane.tape import QuantumScript
+
+from .. import measurements as own
+from ..device import analytic
+from ..device.boundary import part_of
+from ..device.circuit import Circuit, Settings
+from ..device.plans import Plan, Reading, fidelity_target, plan
+from ..lcog import costate, xp
+from ..lcog.hermite import held_labels
+from ..lcog.instructions import Attach, Discard, Instruction, TraceModes
+from ..lcog.labels import without
+from ..lcog.operators import Operator, QubitMatrix
+from ..lcog.program import Stage, is_reversible
+from ..lcog.progress import tracked
+from ..lcog.readout import inner
+from ..lcog.simulate import Simulation
+from ..lcog.state import State
+from ..ops.feedforward import FeedForward
+from .rules import require_real_scalar
+
+_FROM_MEANS = stock.ExpectationMP, stock.VarianceMP, own.EffectiveSqueezingMP
+_MAX_PROBS_QUBITS = 10
+
+
+def obstacle(circuit: Circuit) -> str | None:
+    """Why the adjoint method cannot differentiate a circuit, or None if it can."""
+    if circuit.tape.shots:
+        return "it has shots"
+    touched: set[object] = set()
+    for op, stage in zip(circuit.operations, circuit.stages, strict=True):
+        if isinstance(op, FeedForward) or not is_reversible(stage, touched):
+            return f"{stage.source} can make the state mixed, or reuses a wire"
+    for mp in circuit.measurements:
+        wires = mp.wires.labels or circuit.wires
+        if isinstance(mp, stock.ProbabilityMP):
+            fits = mp.obs is None and len(circuit.split(wires)[0]) <= _MAX_PROBS_QUBITS
+        elif isinstance(mp, own.FidelityMP):
+            fits = (
+                not without(circuit.translator.modes, wires)
+                and fidelity_target(mp, circuit).is_pure
+            )
+        else:
+            fits = isinstance(mp, (*_FROM_MEANS, own.PostselectionProbabilityMP))
+            fits = fits and (mp.obs is not None or isinstance(mp, own.ModeMeasurement))
+        if not fits or mp.mv is not None:
+            return f"it measures {mp}"
+    return None
+
+
+def refusal(reason: str) -> DeviceError:
+    return DeviceError(
+        f'diff_method="adjoint" is not supported for this circuit on hlcog.hybrid: {reason}. It '
+        "takes first derivatives of pure circuits without shots, for expval, var, probs, "
+        'effective_squeezing, postselection_probability and fidelity. Use diff_method="best".'
+    )
+
+
+class Adjoint:
+    """One forward run of a normalised tape, for any number of backward ones."""
+
+    def __init__(self, tape: QuantumScript, settings: Settings) -> None:
+        self.tape, self.circuit = tape, Circuit(tape, settings)
+        if reason := obstacle(self.circuit):
+            raise refusal(reason)
+        self.slots: dict[int, list[tuple[int, int]]] = {}  # operation: (data slot, column)
+        for column, index in enumerate(tape.trainable_params):
+            info = tape.par_info[index]
+            require_real_scalar(info["op"], info["op"].data[info["p_idx"]], "adjoint")
+            self.slots.setdefault(info["op_idx"], []).append((info["p_idx"], column))
+        self.values = np.array([float(value) for value in tape.get_parameters()])
+
+        stages = self.circuit.stages
+        # A prepared state cannot be run backwards, but nothing earlier touches its wires.
+        prepares = [any(isinstance(i, Attach) for i in stage.instructions) for stage in stages]
+        self.order = sorted(range(len(stages)), key=lambda position: not prepares[position])
+        simulation = Simulation([stages[position] for position in self.order])
+        self.segments: list[tuple[State, range]] = []
+        state = before = State.vacuum(settings.limits)
+        start = 0
+        for step, state in enumerate(simulation.states(before), start=1):
+            reshapes = any(i.reshapes for i in simulation.stages[step - 1].instructions)
+            if step == len(stages) or (reshapes and step >= sum(prepares)):
+                self.segments.append((before, range(start, step)))
+                before, start = state, step
+        self.state = state
+        self.plans = [plan(mp, self.circuit) for mp in self.circuit.measurements]
+        self.readings = analytic.readings(self.plans, state, self.circuit.postselections)
+
+    def _bound(self, op: Any, position: int, values: Any) -> Any:
+        data = list(op.data)
+        for slot, column in self.slots[position]:
+            data[slot] = values[column]
+        return bind_new_parameters(op, data)
+
+    @cached_property
+    def results(self) -> list[np.ndarray]:
+        triples = zip(self.plans, self.readings, self.tape.measurements, strict=True)
+        return [part_of(each.finish(reading), mp)[0] for each, reading, mp in triples]
+
+    def vjp(self, cotangents: Sequence[np.ndarray]) -> np.ndarray:
+        """The derivative of Σ cotangent · result by each trainable parameter."""
+        gradient = self._by_observables(cotangents)
+        trained = [k for k, (_, steps) in enumerate(self.segments) if self._trains(steps)]
+        if not trained or not any(map(np.any, cotangents)):
+            return gradient
+        segments = self.segments[trained[0] :][::-1]
+        backward = Simulation([self._reversed(steps) for _, steps in segments[:-1]], ahead=1)
+        ket = self._costate(cotangents)
+        for k, (before, steps) in enumerate(tracked(segments, len(segments), "gates")):
+            if self._trains(steps):
+                gradient += autograd.grad(self._bracket)(self.values, ket, before, steps)
+            if k < len(backward.stages):
+                ket = _on_wires_of(before, backward.advance(ket, k))
+        return gradient
+
+    def _trains(self, steps: range) -> bool:
+        return any(self.order[step] in self.slots for step in steps)
+
+    def _instructions(self, steps: range, values: Any = None) -> Iterator[Instruction]:
+        for position in (self.order[step] for step in steps):
+            stage = self.circuit.stages[position]
+            if values is not None and position in self.slots:
+                op = self._bound(self.circuit.operations[position], position, values)
+                stage = self.circuit.translator.stage(op, position)
+            # In a pure circuit, these meet only vacuum.
+            yield from (i for i in stage.instructions if not isinstance(i, Discard | TraceModes))
+
+    def _reversed(self, steps: range) -> Stage:
+        inverse = [i.adjoint() for i in self._instructions(steps) if not isinstance(i, Attach)]
+        source = self.circuit.stages[self.order[steps[-1]]].source
+        return Stage(f"The backward pass through {source}", inverse[::-1])
+
+    def _bracket(self, values: Any, bra: State, ket: State, steps: range) -> Any:
+        for instruction in self._instructions(steps, values):
+            ket = instruction.apply(ket)
+        scale = xp.exp(0.5 * (ket.log_scale + bra.log_scale - self.state.log_scale))
+        return xp.real(inner(bra, ket)[:, 0] * scale)[0] + 0 * values[0]
+
+    def _by_observables(self, cotangents: Sequence[np.ndarray]) -> np.ndarray:
+        """The derivatives by the parameters of the measurements themselves."""
+        gradient, first = np.zeros(len(self.values)), len(self.tape.operations)
+        for position in (p for p in self.slots if p >= first):
+            mp = self.tape[position]
+
+            def weighted(values: Any, mp: Any = mp, position: int = position) -> Any:
+                each = plan(type(mp)(obs=self._bound(mp.obs, position, values)), self.circuit)
+                (result,) = analytic.finish([each], self.state, self.circuit.postselections)
+                return (part_of(result, mp)[0] * cotangents[position - first]).sum() + 0 * values[0]
+
+            gradient += autograd.grad(weighted)(self.values)
+        return gradient
+
+    def _costate(self, cotangents: Sequence[np.ndarray]) -> State:
+        """The λ for which Σ cotangent · result changes by Re <λ|dψ>, in the stored arrays."""
+        state, norm = self.state, self.readings[0].readout.norm[0]
+        operators, kets, constant = [], [], 0.0
+        parts = self.circuit.measurements, self.tape.measurements, self.plans, self.readings
+        for mp, given, each, reading, result, cotangent in zip(
+            *parts, self.results, cotangents, strict=True
+        ):
+            mean = float(np.sum(cotangent * result))
+            if not np.any(cotangent):
+                continue
+            if isinstance(mp, own.PostselectionProbabilityMP):
+                constant += 2 * mean * (self.circuit.postselections is not None)
+            elif isinstance(mp, own.FidelityMP):
+                target = fidelity_target(mp, self.circuit)
+                ket = costate.projected_on(target, each.wires, state)
+                kets.append(costate.scaled(ket, 2 * cotangent / inner(target, target)[0, 0].real))
+                constant -= 2 * mean
+            elif isinstance(mp, stock.ProbabilityMP):
+                matrix = QubitMatrix(each.wires, np.diag(2 * cotangent + 0j)[None])
+                operators.append(Operator.factor(matrix))
+                constant -= 2 * mean
+            else:
+                weights = _weights_on_means(each, reading, given, cotangent)
+                for operator, weight, value in zip(
+                    each.operators, weights, reading.means, strict=True
+                ):
+                    operators += [
+                        operator.scaled(weight),
+                        operator.adjoint().scaled(np.conj(weight)),
+                    ]
+                    constant -= 2 * (weight * value[0]).real
+        operator = Operator.sum([*operators, Operator.identity().scaled(constant)])
+        ket = costate.scaled(costate.total([costate.applied(operator, state), *kets]), 1 / norm)
+        return replace(ket, log_scale=np.zeros(1), weighted=True)
+
+
+def _weights_on_means(each: Plan, reading: Reading, mp: Any, cotangent: np.ndarray) -> np.ndarray:
+    """The w for which cotangent · result changes by Re Σ w · d(mean)."""
+
+    def weighted(means: Any) -> Any:
+        own_means = [means[i] for i in range(len(reading.means))]
+        return (part_of(each.finish(replace(reading, means=own_means)), mp)[0] * cotangent).sum()
+
+    return np.asarray(autograd.grad(weighted)(np.array(reading.means, complex)))[:, 0]
+
+
+def _on_wires_of(ket: State, bra: State) -> State:
+    """Only the vacuum part of a mode that the ket does not have yet can matter."""
+    absent = without(bra.gaussians.variables, (*ket.gaussians.variables, *held_labels(bra.held)))
+    return bra.with_gaussians(bra.gaussians.restricted(without(bra.gaussians.variables, absent)))
+
+
+def vjp(tape: QuantumScript, cotangents: Any, settings: Settings) -> tuple[np.ndarray, ...]:
+    with (
+        qml.QueuingManager.stop_recording(),
+        np.errstate(all="ignore"),
+        settings.limits.naming("The adjoint method"),
+    ):
+        run = Adjoint(tape, settings)
+        given = [
+            np.asarray(c, float) for c in (cotangents if tape.measurements[1:] else [cotangents])
+        ]
+        # Under jacrev, JAX passes a batch of cotangents.
+        extra = given[0].shape[: given[0].ndim - run.results[0].ndim]
+        rows = [run.vjp([c[at] for c in given]) for at in np.ndindex(*extra)]
+    return tuple(np.asarray(column).reshape(extra) for column in np.array(rows).T)
+
+
+def jacobian(tape: QuantumScript, settings: Settings) -> Any:
+    """PennyLane's nesting: by measurement and then by parameter, with no level for one alone."""
+    with (
+        qml.QueuingManager.stop_recording(),
+        np.errstate(all="ignore"),
+        settings.limits.naming("The adjoint method"),
+    ):
+        run = Adjoint(tape, settings)
+        entries = []
+        for which, result in enumerate(run.results):
+            zeros = [0 * each for each in run.results]
+            units = np.eye(result.size).reshape(-1, *result.shape)
+            rows = np.array(
+                [run.vjp([*zeros[:which], unit, *zeros[which + 1 :]]) for unit in units]
+            )
+            columns = tuple(column.reshape(result.shape) for column in rows.T)
+            entries.append(columns[0] if len(columns) == 1 else columns)
+    return entries[0] if len(entries) == 1 else tuple(entries)

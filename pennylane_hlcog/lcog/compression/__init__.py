@@ -1,0 +1,1 @@
+"""Fewer Gaussians for a ket, within a stated error. Everything here is plain NumPy, unbatched."""

@@ -1,0 +1,106 @@
+"""The Gram matrix of some Gaussians, and its pivoted Cholesky factor."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import zpstrf
+
+from ..gaussians import Gaussians
+from ..gram import Kets, Pairs, gram_apply
+from ..indexing import Index
+from ..kernel import overlaps
+from ..limits import Limits
+from ..pairing import Weights
+from ..polynomial import Polynomial
+from ..precision import EPSILON
+
+_DENSE = 2048
+_CANDIDATES = 512
+_MAX_ENTRIES = 1 << 25
+
+
+class Gram:
+    """G[i, j] = <g_i|g_j> for Gaussians of unit norm. A large one is never stored whole."""
+
+    def __init__(self, table: Gaussians, environment: Weights, limits: Limits) -> None:
+        self.table, self.environment, self.limits = table, environment, limits
+        self.size = len(table)
+        # Rounding in an entry grows with the exponents that cancel in it.
+        self.noise = EPSILON * (1 + float(np.abs(table.c.real).max()) / 20)
+
+    def _kets(self, terms: Index) -> Kets:
+        return Kets(self.table, (), terms, np.zeros(len(terms), np.intp))
+
+    def columns(self, terms: Index | None = None) -> np.ndarray:
+        """Some columns, or the whole matrix."""
+        every = self._kets(np.arange(self.size))
+        ket = every if terms is None else self._kets(terms)
+        pairs = Pairs(every, ket, self.environment, self.limits)
+        if pairs.pairing.shared:
+            p, q = pairs.pairing.halves(every.term[None], ket.term[None])[:2]
+            return overlaps(p[0, 0], q[0, 0], hermitian=terms is None)
+        matrix = np.empty((self.size, len(ket.term)), complex)
+        for block in pairs.blocks(1, 0, _DENSE, False):
+            p, q = pairs.pairing.halves(*pairs.terms_of(block))[:2]
+            matrix[block.bra[..., None], block.ket[:, None]] = np.exp(p @ q.swapaxes(-1, -2))[0]
+        return matrix
+
+    @cached_property
+    def _whole(self) -> np.ndarray:
+        return self.columns()
+
+    def __matmul__(self, amplitudes: np.ndarray) -> np.ndarray:
+        if self.size <= _DENSE:
+            return self._whole @ amplitudes
+        every, one = self._kets(np.arange(self.size)), [Polynomial.constant()]
+        return gram_apply(every, every, amplitudes[None], one, self.environment, self.limits)[0][0]
+
+    def factor(self, weights: np.ndarray, threshold: float) -> "Factor | None":
+        """Pivot until no weight² · (squared distance from the pivots' span) is above threshold.
+
+        None if the factor would not fit in memory.
+        """
+        threshold = max(threshold, 8 * self.noise)
+        if self.size > _DENSE:
+            return self._in_blocks(weights, threshold)
+        weighted = self._whole * np.outer(weights, weights)
+        triangle, order, rank = _pivoted(weighted, threshold)
+        matrix = np.empty((self.size, rank), complex)
+        matrix[order] = triangle
+        return Factor(matrix / weights[:, None], order[:rank])
+
+    def _in_blocks(self, weights: np.ndarray, threshold: float) -> "Factor | None":
+        room = min(self.size, _MAX_ENTRIES // self.size)
+        matrix, pivots = np.empty((self.size, room), complex, order="F"), np.zeros(0, np.intp)
+        residual, rng = weights**2, np.random.default_rng(0)
+        while (largest := residual.max()) > threshold:
+            floor, known = max(threshold, 0.03 * largest), matrix[:, : len(pivots)]
+            # The largest residuals belong to neighbours, of which only one can be a pivot.
+            candidates = rng.permutation((residual > floor).nonzero()[0])[:_CANDIDATES]
+            block = self.columns(candidates) * np.outer(weights, weights[candidates])
+            block -= known @ known[candidates].conj().T
+            triangle, order, rank = _pivoted(block[candidates], floor)
+            if len(pivots) + rank > room:
+                return None
+            new = solve_triangular(triangle[:rank].conj(), block[:, order[:rank]].T, lower=True).T
+            matrix[:, len(pivots) : len(pivots) + rank] = new
+            pivots = np.append(pivots, candidates[order[:rank]])
+            residual -= (new.real**2 + new.imag**2).sum(1)
+            residual[candidates] = np.minimum(residual[candidates], floor)
+            residual[pivots] = 0
+        return Factor(matrix[:, : len(pivots)] / weights[:, None], pivots)
+
+
+class Factor(NamedTuple):
+    """G ≈ F F†. The rows of the pivots make a lower triangle."""
+
+    matrix: np.ndarray
+    pivots: Index
+
+
+def _pivoted(matrix: np.ndarray, threshold: float) -> tuple[np.ndarray, Index, int]:
+    # The transpose of a Hermitian matrix is its conjugate, and is in LAPACK's order already.
+    triangle, order, rank, _ = zpstrf(matrix.T, tol=threshold, lower=1, overwrite_a=1)
+    return np.tril(triangle[:, :rank]).conj(), order.astype(np.intp) - 1, int(rank)

@@ -1,0 +1,58 @@
+"""Compress when it pays."""
+
+from dataclasses import replace
+
+from .. import rings, xp
+from ..merge import merged
+from ..parallel import single_threaded
+from ..readout import Readout
+from ..state import State
+from . import folding
+from .projection import projected
+
+# A read-out of this many kets takes about as long as a few compressions.
+_WORTH_COMPRESSING = 512
+_FEW_KETS = 40
+_FEW_MEMBERS = 8
+
+
+def can_compress(state: State) -> bool:
+    """Two Gaussians with equal values may have different derivatives, so only constants can."""
+    return bool(state.limits.tol) and not state.density and state.batch == 1 and not state.traced
+
+
+def compressed(state: State, doublings_ahead: int) -> State:
+    count, limits = len(state.gaussians), state.limits
+    final = count << doublings_ahead
+    crowded = count > limits.max_terms
+    if not crowded and not (doublings_ahead and final > _WORTH_COMPRESSING):
+        return state
+    terms, members = state.compress_at
+    grown = count > max(terms, _FEW_KETS) or state.register.ensemble > max(members, _FEW_MEMBERS)
+    noisy = bool(state.environment) and final > 4 * _WORTH_COMPRESSING
+    if not (crowded or grown or noisy):
+        return state
+    with single_threaded():
+        state = _compressed(state, limits.tol, fold=noisy)
+    kept = len(state.gaussians)
+    # An attempt that fails costs as much as one that works, so wait longer after it.
+    patience = 3 if count > max(terms, 256) and kept > 0.9 * count else 1.4
+    return replace(state, compress_at=(patience * kept, 1.4 * state.register.ensemble))
+
+
+def _compressed(state: State, tol: float, fold: bool = False) -> State:
+    if state.held:
+        state = _without_held(state, tol / 10)
+    if fold:
+        state = folding.unweighted(state)
+        while state.gaussians.A.shape[1] == 1 and folding.is_entangled(state):
+            state = projected(folding.on_a_line(state), tol)
+        if not folding.is_entangled(state):
+            state = merged(folding.folded(state))
+    return projected(state, tol)
+
+
+def _without_held(state: State, tol: float) -> State:
+    norm = float(xp.detach(Readout(state).norm)[0]) ** 0.5
+    spread, bound = rings.expanded(state, tol, least_cancellation=True)
+    return replace(merged(spread), discarded=state.discarded + bound * norm)

@@ -1,0 +1,91 @@
+"""An operator applied to a ket, as another sum of Gaussians: where the adjoint method starts."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from . import rings
+from .compression.projection import projected
+from .gaussians import Gaussians
+from .labels import Labels, without
+from .merge import merged
+from .operators import Operator, PolynomialFactor, Shape
+from .polynomial import Polynomial
+from .readout import Readout, apply_factor, apply_qubit_part, inner
+from .register import Register
+from .state import State
+
+_ROUNDING = 1e-12
+_FEW_KETS = 64
+
+
+def _tidy(state: State) -> State:
+    tol = state.limits.tol
+    if state.held:
+        if not Readout(state).norm[0] > 0:
+            return scaled(State.vacuum(state.limits), 0)
+        state = rings.expanded(state, max(tol / 10, _ROUNDING), least_cancellation=True)[0]
+    state = merged(state)
+    return projected(state, tol) if tol and len(state.gaussians) > _FEW_KETS else state
+
+
+def scaled(state: State, factor: complex) -> State:
+    return state.with_register(state.register.with_amplitudes(state.register.amplitudes * factor))
+
+
+def total(kets: Iterable[State]) -> State:
+    """The sum of pure kets' stored arrays."""
+    return reduce(_sum, kets)
+
+
+def _sum(left: State, right: State) -> State:
+    first = left.register.including(right.register.qubits)
+    second = right.register.like(first)
+    rows = Register.stacked([first, second.with_terms(second.term + len(left.gaussians))])
+    table = Gaussians.joined([left.gaussians, right.gaussians])
+    return _tidy(replace(left.holding(table, rows), weighted=True))
+
+
+def _times_polynomial(polynomial: Polynomial, state: State) -> State:
+    """One ladder operator at a time, since each multiplies the terms by the size of a ring."""
+
+    def term(monomial: Iterable[tuple[object, int, int]]) -> State:
+        ket = state
+        for mode, up, down in monomial:
+            for powers in filter(any, ((0, down), (up, 0))):
+                ladder = PolynomialFactor(Polynomial.ladder(mode, *powers))
+                ket = _tidy(apply_factor(ket, ladder, "costate"))
+        return ket
+
+    return total(scaled(term(m), np.ravel(w)[0]) for m, w in polynomial.terms.items())
+
+
+def _times_term(shape: Shape, polynomial: Polynomial, state: State) -> State:
+    for factor in reversed(shape.chain):
+        if isinstance(factor, PolynomialFactor):
+            state = _times_polynomial(factor.polynomial, state)
+        else:
+            state = apply_factor(state, factor, "costate")
+            state = _tidy(state) if state.held else state
+    state = _times_polynomial(polynomial, state)
+    dense = tuple(dict.fromkeys(q for factor in shape.matrices for q in factor.wires))
+    return state.with_register(apply_qubit_part(state.register.unpin(dense), shape))
+
+
+def applied(operator: Operator, state: State) -> State:
+    """O|ψ>, to within the state's `tol`, or to rounding."""
+    state = _tidy(state) if state.held else state
+    return total(_times_term(*term, state) for term in operator.terms.items() if term[1].terms)
+
+
+def projected_on(target: State, wires: Labels, state: State) -> State:
+    """|t><t|ψ>, for a pure target on `wires`, which include all of the state's modes."""
+    target = _tidy(target) if target.held else target
+    others = without(state.qubits, wires)
+    rest = state.with_register(
+        state.register.unpin(others).ending_with(others).into_ensemble(others)
+    )
+    left = Register.dense(others, inner(target, rest), state.limits)
+    return replace(target.with_register(target.register.product(left, 1)), weighted=True)
