@@ -28,7 +28,7 @@ from ..lcog.hermite import held_labels
 from ..lcog.instructions import Attach, Discard, Instruction, TraceModes
 from ..lcog.labels import without
 from ..lcog.operators import Operator, QubitMatrix
-from ..lcog.program import Stage, is_reversible
+from ..lcog.program import Stage, doublings, is_reversible
 from ..lcog.progress import tracked
 from ..lcog.readout import inner
 from ..lcog.simulate import Simulation
@@ -38,6 +38,8 @@ from .rules import require_real_scalar
 
 _FROM_MEANS = stock.ExpectationMP, stock.VarianceMP, own.EffectiveSqueezingMP
 _MAX_PROBS_QUBITS = 10
+# λ spreads twice as far as ψ, and what compression takes from it lies where ψ has little weight.
+_BACKWARD_TOL = 10
 
 
 def obstacle(circuit: Circuit) -> str | None:
@@ -101,6 +103,12 @@ class Adjoint:
                 self.segments.append((before, range(start, step)))
                 before, start = state, step
         self.state = state
+        # λ is largest at the start of the circuit, where backpropagation is cheapest.
+        grown = np.cumsum(doublings(simulation.stages))
+        affordable = np.log2(max(4 * len(state.gaussians), 256))
+        while self.segments[1:] and grown[self.segments[1][1][-1]] <= affordable:
+            (first, _), (_, steps) = self.segments[:2]
+            self.segments[:2] = [(first, range(steps.stop))]
         self.plans = [plan(mp, self.circuit) for mp in self.circuit.measurements]
         self.readings = analytic.readings(self.plans, state, self.circuit.postselections)
 
@@ -170,7 +178,9 @@ class Adjoint:
 
     def _costate(self, cotangents: Sequence[np.ndarray]) -> State:
         """The λ for which Σ cotangent · result changes by Re <λ|dψ>, in the stored arrays."""
-        state, norm = self.state, self.readings[0].readout.norm[0]
+        limits = replace(self.state.limits, tol=_BACKWARD_TOL * self.state.limits.tol)
+        state = self.state.with_register(replace(self.state.register, limits=limits))
+        norm = self.readings[0].readout.norm[0]
         operators, kets, constant = [], [], 0.0
         parts = self.circuit.measurements, self.tape.measurements, self.plans, self.readings
         for mp, given, each, reading, result, cotangent in zip(

@@ -26,7 +26,7 @@ def _tidy(state: State) -> State:
     if state.held:
         if not Readout(state).norm[0] > 0:
             return scaled(State.vacuum(state.limits), 0)
-        state = rings.expanded(state, max(tol / 10, _ROUNDING), least_cancellation=True)[0]
+        state = rings.expanded(state, max(tol, _ROUNDING), to_compress=True)[0]
     state = merged(state)
     return projected(state, tol) if tol and len(state.gaussians) > _FEW_KETS else state
 
@@ -88,4 +88,5 @@ def projected_on(target: State, wires: Labels, state: State) -> State:
         state.register.unpin(others).ending_with(others).into_ensemble(others)
     )
     left = Register.dense(others, inner(target, rest), state.limits)
-    return replace(target.with_register(target.register.product(left, 1)), weighted=True)
+    rows = replace(target.register.product(left, 1), limits=state.limits)
+    return replace(target.with_register(rows), weighted=True)

@@ -91,12 +91,10 @@ def _log_sizes(ket: State, radii: np.ndarray) -> np.ndarray:
     return np.asarray(total)
 
 
-def expanded(
-    state: State, accuracy: float, *, least_cancellation: bool = False
-) -> tuple[State, float]:
+def expanded(state: State, accuracy: float, *, to_compress: bool = False) -> tuple[State, float]:
     """Rings within `accuracy` of a state in Hilbert–Schmidt norm, and the bound that they reach.
 
-    They are the smallest that rounding allows, or those whose terms cancel the least.
+    They are the smallest that rounding allows; with `to_compress`, that a compression does.
     """
     ket = state.map_arrays(xp.detach)
     ket = ket.vectorised(Hidden) if state.density else ket
@@ -109,8 +107,10 @@ def expanded(
             log_ratio = _log_sizes(ket, radii) - 0.5 * np.log(Readout(ket).norm[0])
         rounding = 8 * EPSILON * np.exp(log_ratio * (1 if state.density else 2))
         usable = (rounding <= accuracy / 2).nonzero()[0]
-        if least_cancellation:
-            usable = (log_ratio <= np.nanmin(log_ratio) + 1).nonzero()[0]
+        if to_compress:
+            # Compression measures squared errors, so it can take only the root of the cancellation.
+            allowed = max(np.nanmin(log_ratio) + 2, np.log(accuracy / EPSILON**0.5) + 1)
+            usable = (log_ratio <= allowed).nonzero()[0]
             rounding[:] = 0
         if not len(usable):
             raise PrecisionError(

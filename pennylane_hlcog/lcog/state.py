@@ -41,7 +41,7 @@ class State:
     strain: float = 1.0
     # A bound on the norm of everything that compression has removed from the stored ket.
     discarded: float = 0.0
-    # The numbers of Gaussians, and of kets in the ensemble, past which to compress again.
+    # The number of Gaussians past which to compress again, and the ensemble last compressed.
     compress_at: tuple[float, float] = (0, 0)
 
     @classmethod

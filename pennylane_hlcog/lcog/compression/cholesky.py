@@ -16,7 +16,7 @@ from ..pairing import Weights
 from ..polynomial import Polynomial
 from ..precision import EPSILON
 
-_DENSE = 2048
+_DENSE = 3072
 _CANDIDATES = 512
 _MAX_ENTRIES = 1 << 25
 
@@ -51,21 +51,24 @@ class Gram:
     def _whole(self) -> np.ndarray:
         return self.columns()
 
-    def __matmul__(self, amplitudes: np.ndarray) -> np.ndarray:
+    def among(self, terms: Index | None, amplitudes: np.ndarray) -> np.ndarray:
+        """The rows and columns of some terms, or of all, times their amplitudes."""
         if self.size <= _DENSE:
-            return self._whole @ amplitudes
-        every, one = self._kets(np.arange(self.size)), [Polynomial.constant()]
-        return gram_apply(every, every, amplitudes[None], one, self.environment, self.limits)[0][0]
+            return (self._whole if terms is None else self._whole[terms][:, terms]) @ amplitudes
+        kets = self._kets(np.arange(self.size) if terms is None else terms)
+        one = [Polynomial.constant()]
+        return gram_apply(kets, kets, amplitudes[None], one, self.environment, self.limits)[0][0]
 
     def factor(self, weights: np.ndarray, threshold: float) -> "Factor | None":
         """Pivot until no weight² · (squared distance from the pivots' span) is above threshold.
 
         None if the factor would not fit in memory.
         """
-        threshold = max(threshold, 8 * self.noise)
+        threshold = max(threshold, 4 * self.noise)
         if self.size > _DENSE:
             return self._in_blocks(weights, threshold)
-        weighted = self._whole * np.outer(weights, weights)
+        weighted = self._whole * weights
+        weighted *= weights[:, None]
         triangle, order, rank = _pivoted(weighted, threshold)
         matrix = np.empty((self.size, rank), complex)
         matrix[order] = triangle

@@ -28,21 +28,22 @@ def compressed(state: State, doublings_ahead: int) -> State:
     if not crowded and not (doublings_ahead and final > _WORTH_COMPRESSING):
         return state
     terms, members = state.compress_at
-    grown = count > max(terms, _FEW_KETS) or state.register.ensemble > max(members, _FEW_MEMBERS)
+    grown = count > max(terms, _FEW_KETS) or state.register.ensemble > max(
+        3 * members, _FEW_MEMBERS
+    )
     noisy = bool(state.environment) and final > 4 * _WORTH_COMPRESSING
     if not (crowded or grown or noisy):
         return state
-    with single_threaded():
-        state = _compressed(state, limits.tol, fold=noisy)
+    state = _compressed(state, limits.tol, fold=noisy)
     kept = len(state.gaussians)
     # An attempt that fails costs as much as one that works, so wait longer after it.
     patience = 3 if count > max(terms, 256) and kept > 0.9 * count else 1.4
-    return replace(state, compress_at=(patience * kept, 1.4 * state.register.ensemble))
+    return replace(state, compress_at=(patience * kept, state.register.ensemble))
 
 
 def _compressed(state: State, tol: float, fold: bool = False) -> State:
     if state.held:
-        state = _without_held(state, tol / 10)
+        state = _without_held(state, tol / 4)
     if fold:
         state = folding.unweighted(state)
         while state.gaussians.A.shape[1] == 1 and folding.is_entangled(state):
@@ -54,5 +55,5 @@ def _compressed(state: State, tol: float, fold: bool = False) -> State:
 
 def _without_held(state: State, tol: float) -> State:
     norm = float(xp.detach(Readout(state).norm)[0]) ** 0.5
-    spread, bound = rings.expanded(state, tol, least_cancellation=True)
+    spread, bound = rings.expanded(state, tol, to_compress=True)
     return replace(merged(spread), discarded=state.discarded + bound * norm)

@@ -1,5 +1,7 @@
 """Project a ket on the fewest of its own Gaussians, and an ensemble on its leading members."""
 
+from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +10,15 @@ from scipy.linalg import solve_triangular
 from .. import xp
 from ..gaussians import Gaussians
 from ..indexing import Index, distinct, pack, representatives
+from ..parallel import single_threaded
 from ..precision import log_sizes
 from ..register import Register
 from ..state import State
 from .cholesky import Gram
 
 _MAX_AMPLITUDES = 1 << 24
+_WORTH_THREADS = 600
+_PROBES = 4
 
 
 def with_unit_norms(state: State) -> State:
@@ -40,72 +45,88 @@ def _gram(state: State) -> Gram:
 def projected(state: State, tol: float) -> State:
     """A state within `tol` times this one's norm; this one if no smaller one is found."""
     unit = with_unit_norms(state)
-    rows, count = unit.register, len(unit.gaussians)
-    sectors, sector = distinct(pack(rows.bits))
-    shape = len(sectors), *rows.amplitudes.shape[2:]
+    rows, count = unit.register.summed(), len(unit.gaussians)
+    patterns, sector = distinct(pack(rows.bits))
+    shape = len(patterns), *rows.amplitudes.shape[2:]
     if count * np.prod(shape) > _MAX_AMPLITUDES or not np.isfinite(unit.gaussians.c).all():
         return state
-    amplitudes = xp.segment_sum(
-        rows.amplitudes, rows.term * len(sectors) + sector, count * len(sectors)
+    flat = rows.amplitudes.reshape(len(rows), -1)
+    sectors = [(rows.term[sector == s], flat[sector == s]) for s in range(len(patterns))]
+    with single_threaded() if count < _WORTH_THREADS else nullcontext():
+        found = _fewest_terms(_gram(unit), sectors, tol)
+        if found is None:
+            return state
+        pivots, coordinates, triangle, error, spare = found
+        kets = coordinates.reshape(-1, *shape[1:])
+        if shape[1] > max(1, state.compress_at[1]):
+            kets, lost = _leading_members(kets, 0.5 * spare)
+            error += lost
+        if len(pivots) == count and kets.shape[1] == shape[1]:
+            return state
+        kept = _solved(triangle, kets.reshape(len(pivots), -1))
+    term, own = np.divmod(np.arange(len(pivots) * len(patterns)), len(patterns))
+    bits = rows.bits[representatives(sector, len(patterns))][own]
+    register = Register(
+        term, rows.pinned, bits, rows.free, kept.reshape(1, *kets.shape), rows.limits
     )
-    gram = _gram(unit)
-    found = _fewest_terms(gram, amplitudes.reshape(count, -1), shape, tol)
-    if found is None:
-        return state
-    pivots, kept, error = found
-    if len(pivots) == count and kept.size == amplitudes.size:
-        return state
-    term, own = np.divmod(np.arange(len(pivots) * len(sectors)), len(sectors))
-    bits = rows.bits[representatives(sector, len(sectors))][own]
-    kept = kept.reshape(1, len(term), -1, shape[-1])
-    register = Register(term, rows.pinned, bits, rows.free, kept, rows.limits)
     smaller = state.holding(unit.gaussians.select(pivots), register)
-    return replace(smaller, discarded=state.discarded + error)
+    return replace(smaller, discarded=state.discarded + error**0.5)
+
+
+def _solved(triangle: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+    """The amplitudes on the pivots, from the coordinates in the orthonormal basis."""
+    return np.asarray(
+        solve_triangular(triangle, coordinates, lower=True, trans="C", check_finite=False)
+    )
+
+
+def _squared(x: np.ndarray) -> float:
+    return float(np.vdot(x, x).real)
 
 
 def _fewest_terms(
-    gram: Gram, amplitudes: np.ndarray, shape: tuple[int, ...], tol: float
-) -> tuple[Index, np.ndarray, float] | None:
-    """The Gaussians to keep, their amplitudes, and the norm of what that leaves out."""
-    seen = gram @ amplitudes
-    norm = np.vdot(amplitudes, seen).real
+    gram: Gram, sectors: Sequence[tuple[Index, np.ndarray]], tol: float
+) -> tuple[Index, np.ndarray, np.ndarray, float, float] | None:
+    """The pivots, the state's coordinates, their triangle, the squared error, and what is spare."""
+    norm = sum(np.vdot(each, gram.among(terms, each)).real for terms, each in sectors)
     if not 0 < norm < np.inf:
         return None
     # Pivots weighted by their amplitudes are unstable, since amplitudes cancel. Their overlaps
     # with the state do not, and spare the Gaussians where it has no weight.
-    weights = np.linalg.norm(seen, axis=1)
-    weights = np.maximum(weights / weights.max(), 1e-4)
-    for threshold in (0.1, 1e-3):
+    probes, rng = np.zeros((gram.size, _PROBES), complex), np.random.default_rng(0)
+    for terms, each in sectors:
+        probes[terms] += each @ np.exp(2j * np.pi * rng.random((each.shape[1], _PROBES)))
+    weights = np.linalg.norm(gram.among(None, probes), axis=1)
+    weights = np.maximum(weights / weights.max(), 0.1 * tol)
+    for threshold in (0.03, 3e-4):
         if (factor := gram.factor(weights, threshold * tol**2)) is None:
             return None
-        coordinates = factor.matrix.conj().T @ amplitudes
+        coordinates = np.hstack([factor.matrix[terms].conj().T @ each for terms, each in sectors])
         squares = (coordinates.real**2 + coordinates.imag**2).sum(1)
-        missed = abs(norm - squares.sum()) + squares[::-1].cumsum()
-        rank = max(1, int((missed > 0.4 * tol**2 * norm).sum()))
-        pivots = factor.pivots[:rank]
-        triangle = factor.matrix[pivots, :rank]
-        kept = solve_triangular(
-            triangle, coordinates[:rank], lower=True, trans="C", check_finite=False
+        missed = abs(norm - squares.sum()) + np.append(squares[::-1].cumsum()[::-1], 0)
+        rank = min(len(squares), max(1, int((missed > 0.5 * tol**2 * norm).sum())))
+        triangle = factor.matrix[factor.pivots[:rank], :rank]
+        # The error is a difference of norms, whose rounding grows with the amplitudes.
+        sample = coordinates[:rank] @ np.exp(
+            2j * np.pi * rng.random((coordinates.shape[1], _PROBES))
         )
-        change = amplitudes.copy()
-        change[pivots] -= kept
-        # Measure the error directly, and allow for the rounding in that.
-        error = abs(np.vdot(change, gram @ change)) + gram.noise * np.vdot(change, change).real
-        if (spare := tol**2 * norm - error) >= 0:
-            break
-    else:
-        return None
-    if shape[1] > 1:
-        members, lost = _leading_members(coordinates[:rank].reshape(-1, *shape[1:]), 0.5 * spare)
-        kept = kept.reshape(-1, *shape[1:]).swapaxes(1, 2).reshape(-1, shape[1]) @ members
-        kept, error = kept.reshape(-1, shape[2], members.shape[1]).swapaxes(1, 2), error + lost
-    return pivots, kept, float(error**0.5)
+        sizes = (
+            sum(_squared(each) for _, each in sectors)
+            + _squared(_solved(triangle, sample)) / _PROBES
+        )
+        error = missed[rank] + gram.noise * sizes
+        if error <= tol**2 * norm:
+            return factor.pivots[:rank], coordinates[:rank], triangle, error, tol**2 * norm - error
+    return None
 
 
-def _leading_members(coordinates: np.ndarray, allowed: float) -> tuple[np.ndarray, float]:
-    """The combinations of an ensemble's kets that hold all but `allowed` of its weight."""
-    kets = coordinates.swapaxes(1, 2).reshape(-1, coordinates.shape[1])
-    _, values, members = np.linalg.svd(kets, full_matrices=False)
-    tail = np.append((values[::-1] ** 2).cumsum()[::-1], 0)
-    count = max(1, int((tail > allowed).sum()))
-    return members[:count].conj().T, float(tail[count])
+def _leading_members(kets: np.ndarray, allowed: float) -> tuple[np.ndarray, float]:
+    """The combinations of an ensemble (axis 1) that hold all but `allowed` of its weight."""
+    columns = kets.swapaxes(1, 2).reshape(-1, kets.shape[1])
+    if columns.shape[1] > len(columns):
+        columns = np.linalg.qr(columns.T, mode="r").T  # type: ignore[attr-defined]
+    rotated = columns @ np.linalg.eigh(columns.conj().T @ columns)[1]
+    lost = np.append(0, (rotated.real**2 + rotated.imag**2).sum(0).cumsum())
+    dropped = min(int((lost <= allowed).sum()), rotated.shape[1]) - 1
+    leading = rotated[:, dropped:].reshape(len(kets), kets.shape[2], -1)
+    return leading.swapaxes(1, 2), float(lost[dropped])

@@ -1,0 +1,74 @@
+"""Time one call in a process of its own, so that the first call and the memory are its alone."""
+
+import importlib
+import json
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+_WARM_SECONDS = 2.0
+
+
+class Timing(NamedTuple):
+    first: float
+    warm: float
+    peak_megabytes: float
+    added_megabytes: float  # beyond what importing and setting up took
+    value: list
+
+
+def timed(name, python=sys.executable, **arguments):
+    """Run `module.function(**arguments)()`; None if the module's library is not installed."""
+    command = [python, str(Path(__file__)), name, json.dumps(arguments)]
+    fields = json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
+    return fields and Timing(*fields)
+
+
+def smallest_cutoff(make, exact, accuracy=1e-6, largest=4096):
+    """The smallest cutoff at which `make(cutoff)()` is within `accuracy`, by bisection."""
+
+    def enough(cutoff):
+        return np.max(abs(make(cutoff)() - np.array(exact))) <= accuracy
+
+    low, high = 2, 6
+    while not enough(high):
+        if high > largest:
+            raise RuntimeError(f"The Fock baseline does not converge to {exact}.")
+        low, high = high, high + max(4, high // 3)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if enough(middle) else (middle, high)
+    return high
+
+
+def _peak_megabytes():
+    status = Path("/proc/self/status")
+    if status.exists():  # unlike getrusage, it does not inherit the parent's peak
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def _measure(name, arguments):
+    module, function = name.split(".")
+    try:
+        call = getattr(importlib.import_module(module), function)(**arguments)
+    except ModuleNotFoundError:
+        return None
+    before, times = _peak_megabytes(), []
+    while len(times) < 2 or sum(times[1:]) < _WARM_SECONDS:
+        start = time.perf_counter()
+        value = call()
+        times.append(time.perf_counter() - start)
+    peak = _peak_megabytes()
+    return times[0], min(times[1:]), peak, peak - before, np.ravel(value).tolist()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps(_measure(sys.argv[1], json.loads(sys.argv[2]))))
