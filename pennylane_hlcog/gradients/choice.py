@@ -82,14 +82,16 @@ def resolved(
     method = config.gradient_method
     if config.interface in (Interface.JAX, Interface.JAX_JIT):
         xp.warn_if_jax_is_in_single_precision()
-    if method == "backprop" or circuit is None:
-        if method == "best":
-            return replace(config, gradient_method="backprop")
-        if method == "backprop":
-            return config
+    if method == "backprop":
+        return config
+    if method == "best" and (
+        circuit is None or (config.interface is Interface.NUMPY and not circuit.shots)
+    ):
+        return replace(config, gradient_method="backprop")
     order = config.derivative_order
     if circuit is not None:
-        order = max([order, *(_order(x) for op in circuit.operations for x in op.data)])
+        if config.interface is Interface.AUTOGRAD:
+            order = max([order, *(_order(x) for op in circuit.operations for x in op.data)])
         if method == "best":
             method = _best(circuit, settings, order)
         if method is None and _returns_state(circuit):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import xp
+from . import plain_gates, xp
 from .hermite import Held, table_size
 from .indexing import Index, distinct
 from .labels import Label, Labels, without
@@ -41,7 +41,7 @@ class Gaussians:
     @property
     def coherent(self) -> bool:
         """Whether A is a constant zero, so that every term is a coherent state."""
-        return type(self.A) is np.ndarray and not self.A.any()
+        return type(self.A) is np.ndarray and not np.count_nonzero(self.A)
 
     def is_coherent_in(self, variable: Label) -> bool:
         """Whether every term is a coherent state in this variable, times a function of the rest."""
@@ -59,7 +59,7 @@ class Gaussians:
         return per_term(self.A, self.group)
 
     def positions(self, labels: Iterable[Label]) -> Index:
-        return np.array([self.variables.index(label) for label in labels], dtype=np.intp)
+        return np.array(list(map(self.variables.index, labels)), dtype=np.intp)
 
     def including(self, labels: Iterable[Label]) -> "Gaussians":
         """Give a variable to each of these modes that is still in vacuum."""
@@ -68,8 +68,9 @@ class Gaussians:
             return self
         old = len(self.variables)
         size = old + len(new)
-        if self.coherent:
-            A = np.zeros((1, self.A.shape[1], size, size), complex)
+        if type(self.A) is np.ndarray:
+            A = np.zeros((*self.A.shape[:2], size, size), complex)
+            A[..., :old, :old] = self.A
         else:
             A = xp.concatenate([self.A, np.zeros((1, 1, old, len(new)), complex)], -1)
             A = xp.concatenate([A, np.zeros((1, 1, len(new), size), complex)], -2)
@@ -179,6 +180,11 @@ class Gaussians:
     def mapped(self, action: GaussianMap, inputs: Labels, outputs: Labels) -> "Gaussians":
         """Apply a Gaussian operator. It costs O(V²) per group and O(V) per term."""
         table = self.including(inputs)
+        if inputs == outputs and plain_gates.suits(action, table.A, table.b, table.c):
+            A, b, c = plain_gates.applied(
+                action, table.positions(inputs), table.A, table.b, table.c
+            )
+            return Gaussians(table.variables, A, table.group, b, c)
         others = without(table.variables, inputs)
         s, r = table.positions(inputs), table.positions(others)
         group, c = table.group, table.c
@@ -254,15 +260,19 @@ class Gaussians:
     ) -> "Gaussians":
         """Displace all branches at once, so that they go on sharing their quadratic parts."""
         table = self.select(parent)
+        if all(len(steps) == 1 for steps in branches) and len({s[0].inputs for s in branches}) == 1:
+            shifts: list[Array] = [steps[0].action().parts()[0] for steps in branches]
+            alphas = xp.concatenate([shift[:, None] for shift in shifts], 1)
+            return table.displaced(xp.take(alphas, branch, 1), branches[0][0].inputs)
         for depth in range(max(map(len, branches))):
             layer = [sequence[depth] if depth < len(sequence) else None for sequence in branches]
             modes = tuple(dict.fromkeys(mode for step in layer if step for mode in step.inputs))
-            alphas = []
+            rows = []
             for step in layer:
                 alpha = step.action().parts()[0] if step else np.zeros((1, len(modes)), complex)
                 if step and step.inputs != modes:
                     alpha = alpha @ identity(len(modes))[[modes.index(m) for m in step.inputs]]
-                alphas.append(alpha)
-            by_branch = xp.concatenate(alphas, 1).reshape(-1, len(layer), len(modes))
+                rows.append(alpha)
+            by_branch = xp.concatenate(rows, 1).reshape(-1, len(layer), len(modes))
             table = table.displaced(xp.take(by_branch, branch, 1), modes)
         return table

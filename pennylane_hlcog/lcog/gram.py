@@ -10,7 +10,7 @@ from . import xp
 from .blocks import Block, Cells, blocks, count_pairs
 from .gaussians import Gaussians
 from .hermite import Held, held_labels, require_affordable, table_size
-from .indexing import Index
+from .indexing import Index, counting
 from .kernel import exponential, overlap_sum
 from .labels import Bra, Labels, ket_side, without
 from .limits import INVERSE_COST, Limits
@@ -25,6 +25,7 @@ from .xp import Array
 _BUDGET = 1 << 19  # complex numbers in the arrays of one block
 _KERNEL_SIDE = 4096
 _TRACED_SIDE = 512
+_FEW_ROWS = 256
 _LEAN_PAIRS = 1 << 22
 _FOR_CORES, _FOR_EXECUTOR = 1 << 19, 1 << 22  # the pairs that repay handing blocks out
 
@@ -77,8 +78,15 @@ class Pairs:
         if per_pair:
             side = min(side, max(1, int((_BUDGET / (self.batch * per_pair)) ** 0.5)))
         bra, ket = self.bra, self.ket
-        bra_cells = Cells(bra.sector, bra.gaussians.group[bra.term], side)
         same = bra.sector is ket.sector and bra.term is ket.term and bra.gaussians is ket.gaussians
+        few = len(bra.term) <= min(side, _FEW_ROWS) and len(ket.term) <= min(side, _FEW_ROWS)
+        alike = not (np.count_nonzero(bra.sector) or np.count_nonzero(ket.sector))
+        if few and alike and self.pairing.shared and not self.held and self.batch == 1:
+            self.count = len(bra.term) * len(ket.term)
+            return iter(
+                [Block(counting(len(bra.term))[None], counting(len(ket.term))[None], upper)]
+            )
+        bra_cells = Cells(bra.sector, bra.gaussians.group[bra.term], side)
         ket_cells = bra_cells if same else Cells(ket.sector, ket.gaussians.group[ket.term], side)
         self.count, rectangles = count_pairs(bra_cells, ket_cells)
         size = self.pairing.size + len(self.pairing.labels)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from . import density, xp
-from .indexing import Bits, Index, distinct
+from .indexing import Bits, Index, counting, distinct
 from .labels import Bra, Hidden, Label, Labels, both_sides, bras
 from .linalg import identity
 from .maps import GaussianMap, Recipe, Step, Steps, reverse
@@ -211,9 +211,15 @@ class GaussianGate(_Conditional):
             branch = self.select(register.bits_of(self.controls))
         if self.conditions:
             branch, branches = np.where(passed, branch, len(branches)), (*branches, ())
-        keys, term = distinct(branch * len(table) + register.term)
+        keys, term, parent = (
+            branch * len(table) + register.term,
+            counting(len(branch)),
+            register.term,
+        )
+        if np.count_nonzero(keys[1:] <= keys[:-1]):
+            keys, term = distinct(keys)
+            branch, parent = np.divmod(keys, len(table))
         state.limits.require_table(len(keys), table.A.shape[1], len(table.variables))
-        branch, parent = np.divmod(keys, len(table))
         return state.holding(table.branched(parent, branch, branches), register.with_terms(term))
 
     @property

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from importlib import import_module
 from importlib.util import find_spec
+from math import prod
 from threading import Lock
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from . import xp
 from .xp import Array
 
-_STRIP, _WIDTH = 32, 512
+_STRIP, _WIDTH = 64, 256
 # Loading Numba and the cached kernel takes about as long as NumPy takes for this many pairs.
 _REPAYS_LOADING = 15_000_000
 
@@ -53,10 +54,10 @@ def overlaps(p: np.ndarray, q: np.ndarray, *, hermitian: bool) -> np.ndarray:
     if not hermitian:
         return exponential(p @ q.T)
     matrix = np.empty((len(p), len(q)), complex)
-    for top in range(0, len(p), 2 * _STRIP):
-        strip = slice(top, top + 2 * _STRIP)
+    for top in range(0, len(p), _STRIP):
+        strip = slice(top, top + _STRIP)
         matrix[strip, top:] = part = exponential(p[strip] @ q[top:].T)
-        matrix[top + 2 * _STRIP :, strip] = part[:, 2 * _STRIP :].conj().T
+        matrix[top + _STRIP :, strip] = part[:, _STRIP:].conj().T
     return matrix
 
 
@@ -70,16 +71,22 @@ def overlap_sum(p: Array, q: Array, Y: Array, *, half: bool, lean: bool) -> Arra
     if xp.traced(p, q, Y):
         Z = xp.recomputed(_whole, p, q, Y) if lean else _whole(p, q, Y)
         return 0.5 * Z if half else Z
-    rows, columns = p.shape[-2], q.shape[-2]
-    stack = np.broadcast_shapes(p.shape[:-2], q.shape[:-2], Y.shape[:-2])
-    Z = np.zeros((*stack, rows, Y.shape[-1]), complex)
-    exponential.expect(Z.size // Y.shape[-1] * columns // (1 + half))
-    q = xp.transposed(q)
+    rows, columns, q = p.shape[-2], q.shape[-2], xp.transposed(q)
+    if rows <= _STRIP and columns <= _WIDTH:
+        Z = exponential(np.matmul(p, q, order="C", dtype=complex)) @ Y
+        return 0.5 * Z if half else Z
+    stack = np.broadcast_shapes(p.shape[:-2], q.shape[:-2])
+    Z = np.zeros((*np.broadcast_shapes(stack, Y.shape[:-2]), rows, Y.shape[-1]), complex)
+    exponential.expect(prod(stack) * rows * columns // (1 + half))
+    # Fresh memory for each tile would cost as much in page faults as the exponentials.
+    buffer = np.empty(prod(stack) * min(rows, _STRIP) * min(columns, _WIDTH), complex)
     for top in range(0, rows, _STRIP):
         strip = slice(top, top + _STRIP)
         for start in range(top if half else 0, columns, _WIDTH):
             tile = slice(start, start + _WIDTH)
-            part = exponential(np.matmul(p[..., strip, :], q[..., tile], order="C", dtype=complex))
+            shape = *stack, min(_STRIP, rows - top), min(_WIDTH, columns - start)
+            part = buffer[: prod(shape)].reshape(shape)
+            exponential(np.matmul(p[..., strip, :], q[..., tile], out=part))
             if half and start == top:
                 part[..., :_STRIP] *= 0.5
             Z[..., strip, :] += part @ Y[..., tile, :]

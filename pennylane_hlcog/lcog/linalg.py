@@ -1,5 +1,6 @@
 """Small batched linear algebra that is differentiable in every array library."""
 
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from . import xp
 from .indexing import Index
 from .xp import Array
+
+_FEW_ENTRIES = 512
 
 
 def _frozen(matrix: np.ndarray) -> np.ndarray:
@@ -51,6 +54,10 @@ def inverse_and_logdet(matrix: Array) -> tuple[Array, Array]:
         first, last = matrix[..., :1, :1], matrix[..., 1:, 1:]
         det = first * last - matrix[..., :1, 1:] * matrix[..., 1:, :1]
         return ((first + last) * identity(2) - matrix) / det, xp.log(det[..., 0, 0])
+    if type(matrix) is np.ndarray and matrix.size <= _FEW_ENTRIES and np.isfinite(matrix).all():
+        # Each eigenvalue has a positive real part too, and LAPACK has less overhead.
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.inv(matrix), np.log(np.linalg.eigvals(matrix)).sum(-1)
     half = 2 * ((size + 2) // 4)
     upper, lower = matrix[..., :half, half:], matrix[..., half:, :half]
     head, head_log = inverse_and_logdet(matrix[..., :half, :half])

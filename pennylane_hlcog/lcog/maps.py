@@ -39,7 +39,7 @@ class GaussianMap:
         return GaussianMap(A, _optional(xp.transposed, U), b, K, t, c)
 
     def __getitem__(self, batch: slice) -> "GaussianMap":
-        return GaussianMap(*(None if part is None else part[batch] for part in self.parts()))
+        return GaussianMap(*[None if part is None else part[batch] for part in self.parts()])
 
 
 @dataclass(slots=True)

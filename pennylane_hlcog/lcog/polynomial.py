@@ -3,11 +3,14 @@
 from collections.abc import Iterator
 from itertools import product
 from math import comb, factorial
+from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from . import xp
 from .labels import Bra, Label, Labels
+from .linalg import identity
 from .xp import Array
 
 # Each entry is (mode, power of a†, power of a).
@@ -75,6 +78,28 @@ class Polynomial:
         """x cos φ + p sin φ, for phase = exp(iφ)."""
         weight = (hbar / 2) ** 0.5 * phase
         return cls.ladder(mode, 1, 0, weight) + cls.ladder(mode, 0, 1, xp.conj(weight))
+
+    @classmethod
+    def of_quadratures(cls, modes: Labels, q: Array, hbar: float) -> "Polynomial":
+        """q·r or the symmetrised r·q·r, for r = (1, x₀, p₀, x₁, p₁, ...)."""
+        # r = change · (1, a₀, a₀†, a₁, a₁†, ...)
+        change = block_diag(1, *[(hbar / 2) ** 0.5 * np.array([[1, 1], [-1j, 1j]])] * len(modes))
+        if len(q.shape) == 1:
+            q = q[:, None] * identity(len(change))[0]
+        form = change.T @ (q + xp.transposed(q) + 0j) @ change
+        form = form * (np.triu(np.ones(form.shape)) - 0.5 * np.eye(len(change)))
+        ladders: list[Any] = [None, *((mode, up, 1 - up) for mode in modes for up in (0, 1))]
+        rows, columns = np.triu_indices(len(change)) if xp.traced(q) else form.nonzero()
+        terms: dict[Monomial, Coefficient] = {ONE: 0.0}
+        for i, j in zip(rows.tolist(), columns.tolist(), strict=True):
+            first, second = ladders[i], ladders[j]
+            if first and second and first[0] == second[0]:
+                first, second = None, (first[0], first[1] + second[1], first[2] + second[2])
+                if i != j:  # the symmetrised a a† is a† a + 1/2
+                    terms[ONE] = terms[ONE] + 0.5 * form[i, j]
+            monomial = frozenset(filter(None, (first, second)))
+            terms[monomial] = terms.get(monomial, 0.0) + form[i, j]
+        return cls(terms)
 
     @classmethod
     def sum(cls, summands: "list[Polynomial]") -> "Polynomial":

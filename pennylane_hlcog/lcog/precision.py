@@ -112,7 +112,7 @@ def note_extremes(state: State) -> None:
     reach = float(np.abs(c).max())
     if not reach <= state.reach:
         state.reach = reach if reach == reach else np.inf
-    if A.size and not np.abs(A).max() < 0.999:
+    if np.count_nonzero(A) and not np.abs(A).max() < 0.999:
         gap = 1 - np.abs(_system_block(table)).max(initial=0)
         state.strain = max(state.strain, 1 / gap if gap > 0 else np.inf)
 

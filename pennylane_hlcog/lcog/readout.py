@@ -96,7 +96,7 @@ def weigh(
     """`gram_apply` between two kets of one qubit layout, with `bits` in place of the bra's."""
     register = ket.register
     if bits is register.bits:
-        left = right = distinct(pack(bits))[1]
+        left = right = distinct(pack(bits))[1] if register.pinned else pack(bits)
     else:
         sector = distinct(pack(np.concatenate([bits, register.bits])))[1]
         left, right = sector[: len(bits)], sector[len(bits) :]

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from . import xp
-from .indexing import Bits, Index, distinct, pack, representatives, unpack
+from .indexing import Bits, Index, counting, distinct, is_counting, pack, representatives, unpack
 from .labels import Label, Labels, without
 from .limits import Limits
+from .linalg import identity
 from .xp import Array
 
 
@@ -34,14 +35,14 @@ class Register:
     def dense(cls, qubits: Labels, vector: Array, limits: Limits) -> "Register":
         """One row, for Gaussian 0, with a state vector of shape (batch, 2**qubits)."""
         bits = np.zeros((1, 0), np.uint8)
-        return cls(np.zeros(1, np.intp), (), bits, qubits, vector[:, None, None] + 0j, limits)
+        return cls(counting(1), (), bits, qubits, vector[:, None, None] + 0j, limits)
 
     @classmethod
     def superposition(cls, amplitudes: Array, limits: Limits) -> "Register":
         """No qubits, and row k for Gaussian k with amplitude `amplitudes[:, k]`."""
         count = amplitudes.shape[1]
         bits = np.zeros((count, 0), np.uint8)
-        return cls(np.arange(count), (), bits, (), amplitudes[..., None, None], limits)
+        return cls(counting(count), (), bits, (), amplitudes[..., None, None], limits)
 
     def __len__(self) -> int:
         return len(self.term)
@@ -88,7 +89,7 @@ class Register:
     def forgetting(self, qubits: Labels) -> "Register":
         """Remove the bits of these pinned qubits, and nothing else."""
         kept = without(self.pinned, qubits)
-        return self.with_bits(kept, self.bits_of(kept))
+        return self.with_bits(kept, self.bits_of(kept) if kept else self.bits[:, :0])
 
     def select(self, rows: Index) -> "Register":
         amplitudes = xp.take(self.amplitudes, rows, 1)
@@ -106,7 +107,7 @@ class Register:
 
     def without_zero_rows(self) -> "Register":
         """Drop rows that vanish. A traced zero may have a derivative, so it stays."""
-        if xp.traced(self.amplitudes):
+        if xp.traced(self.amplitudes) or np.count_nonzero(self.amplitudes) == self.amplitudes.size:
             return self
         return self.where(self.amplitudes.any(axis=(0, 2, 3)))
 
@@ -132,11 +133,11 @@ class Register:
         ways = 1 << len(moving)
         self.limits.require_rows(rows * ways)
         split = register.amplitudes.reshape(batch, rows, -1, ways).transpose((0, 3, 1, 2))
-        pattern, row = np.divmod(np.arange(rows * ways), rows)
+        row, new_bits = _splitting(rows, len(moving))
         return Register(
             register.term[row],
             register.pinned + moving,
-            np.concatenate([register.bits[row], unpack(pattern, len(moving))], axis=1),
+            np.concatenate([register.bits[row], new_bits], axis=1) if register.pinned else new_bits,
             register.free[: -len(moving)],
             split.reshape(batch, rows * ways, ensemble, -1),
             self.limits,
@@ -149,9 +150,16 @@ class Register:
         if not moving:
             return register
         rest = register.forgetting(moving)
+        batch, rows, ensemble, width = rest.amplitudes.shape
+        ways = 1 << len(moving)
+        if ways == 2 and is_counting(rest.term):
+            self.limits.require_amplitudes(rows, ensemble * width * ways)
+            spread = rest.amplitudes[..., None] * identity(2)[register.bits_of(moving)][:, None]
+            return rest.with_amplitudes(
+                spread.reshape(batch, rows, ensemble, -1), rest.free + moving
+            )
         member, position = rest._classes()
-        batch, _, ensemble, width = rest.amplitudes.shape
-        rows, ways = len(member), 1 << len(moving)
+        rows = len(member)
         self.limits.require_amplitudes(rows, ensemble * width * ways)
         slots = position * ways + pack(register.bits_of(moving))
         spread = xp.segment_sum(rest.amplitudes, slots, rows * ways)
@@ -172,6 +180,8 @@ class Register:
 
     def summed(self) -> "Register":
         """Add up the rows that have one Gaussian and equal bits."""
+        if is_counting(self.term):
+            return self
         member, position = self._classes()
         if len(member) == len(self):
             return self
@@ -266,7 +276,7 @@ class Register:
         parts = iter(parts)
         total = next(parts)
         for part in parts:
-            if part.bits is total.bits:
+            if part.bits is total.bits and part.term is total.term:
                 total = total.with_amplitudes(total.amplitudes + part.amplitudes)
             else:
                 total = Register.stacked([total, part]).summed()
@@ -279,7 +289,7 @@ class Register:
         for part in parts:
             kets.append(part)
             part.limits.require_amplitudes(len(part), len(kets) * part.ensemble << len(part.free))
-        if all(ket.bits is kets[0].bits for ket in kets):
+        if all(ket.bits is kets[0].bits and ket.term is kets[0].term for ket in kets):
             return kets[0].with_amplitudes(xp.concatenate([ket.amplitudes for ket in kets], 2))
         member = np.repeat(np.arange(len(kets)), [len(ket) for ket in kets])
         return Register.stacked(kets).spread(member, len(kets))
@@ -302,6 +312,19 @@ class Register:
             outer.reshape(outer.shape[0], rows, ensemble, -1),
             self.limits,
         )
+
+
+def _splitting(rows: int, qubits: int) -> tuple[Index, Bits]:
+    """For rows repeated once per value of some qubits: each one's source, and those bits."""
+    return (_split_rows if rows << qubits > 1024 else _few_split_rows)(rows, qubits)
+
+
+def _split_rows(rows: int, qubits: int) -> tuple[Index, Bits]:
+    pattern, row = np.divmod(np.arange(rows << qubits), rows)
+    return row, unpack(pattern, qubits)
+
+
+_few_split_rows = lru_cache(maxsize=256)(_split_rows)
 
 
 def is_monomial(support: np.ndarray) -> bool:

@@ -11,9 +11,9 @@ from . import xp
 from .compression.policy import can_compress, compressed
 from .density import to_density
 from .indexing import distinct, pack
-from .instructions import Instruction, QubitGate
+from .instructions import GaussianGate, Instruction, QubitGate
 from .limits import INVERSE_COST, Shortfall
-from .maps import Recipe
+from .maps import GaussianMap, Recipe
 from .merge import merged
 from .precision import note_extremes, require_possible
 from .program import Stage, doublings
@@ -22,6 +22,7 @@ from .state import State
 from .xp import Array
 
 _SMALL_ENSEMBLE = 64
+_FEW_TO_MERGE = 32
 _FEW_KETS = 256
 _MANY_KETS = 1 << 12
 
@@ -37,6 +38,15 @@ class Simulation:
     @cached_property
     def _doublings_ahead(self) -> list[int]:
         return list(accumulate(doublings(self.stages)[:0:-1], initial=self._after))[::-1]
+
+    @cached_property
+    def _last_reshaping(self) -> int:
+        found = (
+            k
+            for k in reversed(range(len(self.stages)))
+            if any(i.reshapes for i in self.stages[k].instructions)
+        )
+        return next(found, 0)
 
     def run(self, state: State) -> State:
         return deque(chain([state], self.states(state)), maxlen=1).pop()
@@ -58,9 +68,15 @@ class Simulation:
             for instruction in stage.instructions if instead is None else instead:
                 state = instruction.apply(state)
                 reshaped = reshaped or instruction.reshapes
-                if type(instruction) is not QubitGate:
+                if type(instruction) is not QubitGate and not _is_passive(instruction):
                     note_extremes(state)
-            return self._tidied(state, position) if reshaped else state
+            if not reshaped:
+                return state
+            # A few more terms cost less than looking for equal ones after every gate.
+            few = len(state.gaussians) <= min(_FEW_TO_MERGE, state.limits.max_terms)
+            if few and position < self._last_reshaping and type(instruction) is GaussianGate:
+                return state
+            return self._tidied(state, position)
         except Shortfall as shortfall:
             raise state.limits.refusal(stage.source, shortfall) from None
 
@@ -100,6 +116,15 @@ class Simulation:
             if collapses or (spare > 32 and (final if spare < 128 else count) <= _FEW_KETS):
                 return merged(to_density(state))
         return state
+
+
+def _is_passive(instruction: Instruction) -> bool:
+    """Whether it neither squeezes nor displaces."""
+    return type(instruction) is GaussianGate and all(
+        type(action := recipe.build()) is GaussianMap
+        and action.A is action.K is action.t is action.b is None
+        for recipe in instruction.recipes()
+    )
 
 
 def _fewest_kets(amplitudes: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from pennylane import QueuingManager
 
 from ..lcog import gates, xp
@@ -156,15 +155,7 @@ class PolyXP(Observable):
                 f"PolyXP: q must have shape ({size},) or ({size}, {size}) for {len(self.wires)} "
                 f"modes, received shape {tuple(q.shape)}. Order it as (1, x0, p0, x1, p1, ...)."
             )
-        r = [Polynomial.constant()]
-        r += [
-            Polynomial.quadrature(w, phase, context.hbar) for w in self.wires for phase in (1, 1j)
-        ]
-        q = q if len(q.shape) == 1 else 0.5 * (q + xp.transposed(q))
-        entries = np.ndindex(*q.shape) if xp.traced(q) else zip(*q.nonzero(), strict=True)
-        return Polynomial.sum(
-            [(r[at[0]] @ r[at[1]] if at[1:] else r[at[0]]).scaled(q[at]) for at in entries]
-        )
+        return Polynomial.of_quadratures(self.wires.labels, q, context.hbar)
 
 
 def photon_numbers(owner: str, given: Any, count: int) -> tuple[int, ...]:

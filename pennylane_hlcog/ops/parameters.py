@@ -55,8 +55,8 @@ def complex_amplitude_error(owner: str, names: tuple[str, ...], value: Any) -> V
 
 def checked(owner: str, parameter: Parameter, given: Any) -> Array:
     """A user's value in double precision, checked now or, under `jax.jit`, when it is known."""
-    if type(given) is float and parameter.low < given < parameter.high and not parameter.ndim:
-        return np.float64(given)
+    if isinstance(given, float) and parameter.low < given < parameter.high and not parameter.ndim:
+        return given if type(given) is np.float64 else np.float64(given)
     try:
         value = xp.adopt(given)
     except TypeError:
@@ -75,7 +75,8 @@ def checked(owner: str, parameter: Parameter, given: Any) -> Array:
             )
         value = xp.real(value)
     plain = xp.detach(value)
-    if type(plain) is np.float64 and parameter.low < plain < parameter.high:
+    is_scalar = isinstance(plain, np.ndarray | np.float64) and not plain.ndim
+    if is_scalar and plain.dtype == float and parameter.low < float(plain) < parameter.high:
         return value
     xp.check(partial(_in_range, owner, parameter, xp.traced(value)), plain)
     return value

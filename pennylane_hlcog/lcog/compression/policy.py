@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from .. import rings, xp
 from ..merge import merged
-from ..parallel import single_threaded
 from ..readout import Readout
 from ..state import State
 from . import folding

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .. import xp
 from ..gaussians import Gaussians
 from ..indexing import Index, distinct, pack, representatives
 from ..parallel import single_threaded

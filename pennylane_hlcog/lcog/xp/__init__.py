@@ -7,6 +7,7 @@ tell which values it may inspect. Operators, indexing, `reshape`, `sum`, `swapax
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -24,6 +25,7 @@ _ADAPTER_OF_PACKAGE = {
     "jaxlib": "_jax",
     "torch": "_torch",
 }
+_PLAIN = {np.ndarray, np.float64, float, type(None)}
 _adapters: dict[type, ModuleType] = {np.ndarray: _numpy}
 
 
@@ -40,7 +42,7 @@ def _adapter(x: Array) -> ModuleType:
 
 def _common_adapter(arrays: Sequence[Array]) -> ModuleType:
     for x in arrays:
-        if type(x) is not np.ndarray and (found := _adapter(x)) is not _numpy:
+        if type(x) not in _PLAIN and (found := _adapter(x)) is not _numpy:
             return found
     return _numpy
 
@@ -74,11 +76,13 @@ def warn_if_jax_is_in_single_precision() -> None:
 
 def detach(x: Array) -> Array:
     """The same numbers with no derivative: a NumPy array unless JAX is compiling."""
-    return _adapter(x).detach(x)
+    return x if type(x) in _PLAIN else _adapter(x).detach(x)
 
 
 def value(x: Array) -> np.ndarray | None:
     """The numbers in `x`, or None while JAX is compiling."""
+    if type(x) is np.ndarray:
+        return x
     x = detach(x)
     return None if traced(x) else np.asarray(x)
 
@@ -177,6 +181,9 @@ def concatenate(arrays: Sequence[Array], axis: int) -> Array:
     """Join arrays along one axis, broadcasting the others."""
     if len(arrays) == 1:
         return arrays[0]
+    if _common_adapter(arrays) is _numpy:
+        with suppress(ValueError):  # most arrays need no broadcasting
+            return np.concatenate(arrays, axis)
     axis %= len(arrays[0].shape)
     others = {x.shape[:axis] + x.shape[axis + 1 :] for x in arrays}
     if len(others) > 1:

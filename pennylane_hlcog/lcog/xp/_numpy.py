@@ -45,7 +45,7 @@ def segment_sum(x: np.ndarray, index: Index, count: int, axis: int) -> np.ndarra
     out = np.zeros((*x.shape[:axis], count, *x.shape[axis + index.ndim :]), dtype=x.dtype)
     if index.size == 0:
         return out
-    if np.bincount(index.ravel()).max() == 1:
+    if np.count_nonzero(np.bincount(index.ravel())) == index.size:
         out[slots] = x
     elif x.size < 4096:
         np.add.at(out, slots, x)

@@ -1,0 +1,142 @@
+"""Threads, the compiled kernel and executors change no result."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pennylane as qml
+import pytest
+from helpers import assert_close, qnode, run
+from test_deep import N, X, deep, layers, odd_cat
+
+import pennylane_hlcog as hlcog
+from pennylane_hlcog.lcog import kernel
+
+
+def test_the_compiled_exponential_is_numpys():
+    pytest.importorskip("numba")
+    from pennylane_hlcog.lcog._compiled import exp_in_place
+
+    rng = np.random.default_rng(0)
+    exponents = rng.uniform(-700, 700, 10_001) + 1j * rng.normal(size=10_001) * np.geomspace(
+        1e-3, 1e7, 10_001
+    )
+    values = np.append(exponents, [-800, -1e300, -np.inf, np.nan, 800])
+    exp_in_place(values.view(float))
+    assert abs(values[:-5] / np.exp(exponents) - 1).max() < 1e-15
+    assert (values[-5:-2] == 0).all()
+    assert not np.isfinite(values[-2:]).any()
+
+
+def many_terms():
+    deep(layers(12))
+    return qml.expval(qml.Y("q") @ X("m")), qml.var(N("m"))
+
+
+def test_the_compiled_kernel_gives_numpys_result(monkeypatch):
+    pytest.importorskip("numba")
+    results = []
+    for work in (-np.inf, np.inf):
+        monkeypatch.setattr(kernel.exponential, "compiled", None)
+        monkeypatch.setattr(kernel.exponential, "_work", work)
+        results.append(run(many_terms))
+        assert (kernel.exponential.compiled is not None) == (work > 0)
+    assert_close(*results, 1e-13)
+
+
+def trajectories():
+    hlcog.CatState(1.5, 0.0, 0, wires=0)
+    hlcog.Beamsplitter(0.6, 0.0, wires=[0, 1])
+    m = hlcog.measure_homodyne(1)
+    hlcog.feedforward(m, 0.5, 0.0, wires=0, fn=lambda x: x % 1)
+    qml.cond(m > 0, qml.Hadamard)("q")
+    qml.measure("q", postselect=0)
+    return qml.sample(m), qml.sample(X(0))
+
+
+def shifted(x):
+    hlcog.Squeezing(x[0], 0.0, wires=0)
+    hlcog.Displacement(x[1], 0.3, wires=0)
+    return qml.expval(N(0))
+
+
+def everything_that_spreads(**options):
+    gradient = qml.grad(qnode(shifted, diff_method="parameter-shift", shots=50, seed=1, **options))
+    return (
+        *run(trajectories, shots=600, seed=0, **options),
+        gradient(qml.numpy.array([0.2, 0.5])),
+        run(odd_cat, np.array([0.5, 1.0, 2.0]), shots=40, seed=2, **options),
+        *run(many_terms, **options),
+    )
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return everything_that_spreads()
+
+
+class Counting(ThreadPoolExecutor):
+    submitted = 0
+
+    def submit(self, *args):
+        self.submitted += 1
+        return super().submit(*args)
+
+
+def test_each_kind_of_work_reaches_the_executor(serial):
+    with Counting(2) as executor:
+        for work in (
+            lambda: run(many_terms, executor=executor),
+            lambda: run(trajectories, shots=600, executor=executor),
+        ):
+            executor.submitted = 0
+            work()
+            assert executor.submitted > 3
+        assert_close(everything_that_spreads(executor=executor), serial, 1e-12)
+
+
+def test_max_workers_and_their_warnings(serial):
+    assert_close(everything_that_spreads(max_workers=2), serial, 1e-12)
+    tapes = [qml.tape.make_qscript(odd_cat)(alpha) for alpha in (1.0, 1e-6)]
+    with pytest.warns(hlcog.PrecisionWarning, match="nearly cancel"):
+        qml.execute(tapes, qml.device("hlcog.hybrid", max_workers=2))
+
+
+def test_dask_also_when_a_worker_dies(serial, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    marker = tmp_path / "died"
+
+    class DiesOnce:
+        """Ends the worker that takes the third task, in the middle of it."""
+
+        def __init__(self, executor):
+            self.executor, self.count = executor, 0
+
+        def submit(self, function, *args):
+            def dying(*args):
+                if not marker.exists():
+                    marker.touch()
+                    os._exit(1)
+                return function(*args)
+
+            self.count += 1
+            return self.executor.submit(dying if self.count == 3 else function, *args)
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        assert_close(everything_that_spreads(executor=client.get_executor()), serial, 1e-12)
+        assert_close(
+            everything_that_spreads(executor=DiesOnce(client.get_executor())), serial, 1e-12
+        )
+    assert marker.exists()
+
+
+@pytest.mark.parametrize(
+    "options", [{"max_workers": 0}, {"executor": 3}, {"progress": "yes"}, {"seed": -1}]
+)
+def test_bad_options(options):
+    with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
+        qml.device("hlcog.hybrid", **options)
