@@ -81,7 +81,7 @@ NOISE = {
         every(4, lambda: hlcog.LossChannel(0.97, "m")),
     ),
     "cavity": (None, every(6, lambda: hlcog.CavityReflection(20.0, 0.97, ["q", "m"]))),
-    "amplifier": (None, every(9, lambda: hlcog.AmplifierChannel(1.01, "m"))),
+    "amplifier": (None, every(12, lambda: hlcog.AmplifierChannel(1.01, "m"))),
 }
 
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from . import xp
+from .compression.folding import without_environment
 from .density import held_on_both_sides, mode_terms, to_density
 from .gaussians import Gaussians
 from .hermite import Held, coefficients, require_affordable, resolve, table_size
@@ -15,6 +16,7 @@ from .state import State
 from .xp import Array
 
 _TILE = 1 << 21
+_FEW_KETS = 16
 
 
 def _summed(
@@ -56,6 +58,7 @@ def density_matrix(state: State, qubits: Labels, modes: Labels, cutoff: int) -> 
     """The unnormalised matrix on all of a state's wires, the qubits first."""
     ways, levels = 1 << len(qubits), cutoff ** len(modes)
     state.limits.require_amplitudes(1, (ways * levels) ** 2)
+    state = without_environment(state) if len(state.gaussians) > _FEW_KETS else state
     if not state.density and not state.environment:
         kets = _amplitudes(state, qubits, modes, cutoff)
         kets = kets.reshape(*kets.shape[:2], -1)

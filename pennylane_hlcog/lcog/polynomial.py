@@ -92,9 +92,11 @@ class Polynomial:
         rows, columns = np.triu_indices(len(change)) if xp.traced(q) else form.nonzero()
         terms: dict[Monomial, Coefficient] = {ONE: 0.0}
         for i, j in zip(rows.tolist(), columns.tolist(), strict=True):
-            first, second = ladders[i], ladders[j]
+            first: Any = ladders[i]
+            second = ladders[j]
             if first and second and first[0] == second[0]:
-                first, second = None, (first[0], first[1] + second[1], first[2] + second[2])
+                second = first[0], first[1] + second[1], first[2] + second[2]
+                first = None
                 if i != j:  # the symmetrised a a† is a† a + 1/2
                     terms[ONE] = terms[ONE] + 0.5 * form[i, j]
             monomial = frozenset(filter(None, (first, second)))

@@ -8,7 +8,7 @@ from itertools import accumulate, chain
 import numpy as np
 
 from . import xp
-from .compression.policy import can_compress, compressed
+from .compression.policy import KEEPS_KET_FORM, can_compress, compressed
 from .density import to_density
 from .indexing import distinct, pack
 from .instructions import GaussianGate, Instruction, QubitGate
@@ -85,8 +85,7 @@ class Simulation:
         compresses = can_compress(state)
         if compresses:
             state = compressed(state, self._doublings_ahead[position])
-            # A density operator could not be compressed at the doublings to come.
-            compresses = len(state.gaussians) << self._doublings_ahead[position] > _FEW_KETS
+            compresses = len(state.gaussians) << self._doublings_ahead[position] > KEEPS_KET_FORM
         if not state.is_pure and not state.density and not compresses:
             state = self._in_cheaper_form(state, position)
         state.limits.require_terms(len(state.gaussians))

@@ -11,6 +11,7 @@ import numpy as np
 from ..gaussians import Gaussians
 from ..labels import without
 from ..maps import GaussianMap
+from ..merge import merged
 from ..register import Register
 from ..state import State
 from .cholesky import Gram
@@ -37,8 +38,15 @@ def is_entangled(state: State) -> bool:
     return bool(np.abs(table.A[..., inner[:, None], outer]).max(initial=0) > _ROUNDING)
 
 
-def folded(state: State) -> State:
-    """For an unweighted environment that is not entangled. It is exact, to rounding."""
+def without_environment(state: State) -> State:
+    """Fold the environment, exactly, if it is constant and not entangled with the modes."""
+    if not state.environment or state.held or state.batch > 1 or state.traced:
+        return state
+    plain = unweighted(state)
+    return state if is_entangled(plain) else merged(_folded(plain))
+
+
+def _folded(state: State) -> State:
     table, rows = state.gaussians, state.register
     outer = table.restricted(tuple(state.environment))
     outer = with_unit_norms(state.with_gaussians(replace(outer, c=0 * outer.c))).gaussians

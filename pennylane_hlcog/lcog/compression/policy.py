@@ -11,6 +11,8 @@ from .projection import projected
 
 # A read-out of this many kets takes about as long as a few compressions.
 _WORTH_COMPRESSING = 512
+# Past this many kets to come, a state stays a ket: a density operator cannot be compressed.
+KEEPS_KET_FORM = 256
 _FEW_KETS = 40
 _FEW_MEMBERS = 8
 
@@ -23,15 +25,15 @@ def can_compress(state: State) -> bool:
 def compressed(state: State, doublings_ahead: int) -> State:
     count, limits = len(state.gaussians), state.limits
     final = count << doublings_ahead
-    crowded = count > limits.max_terms
-    if not crowded and not (doublings_ahead and final > _WORTH_COMPRESSING):
-        return state
     terms, members = state.compress_at
-    grown = count > max(terms, _FEW_KETS) or state.register.ensemble > max(
-        3 * members, _FEW_MEMBERS
-    )
-    noisy = bool(state.environment) and final > 4 * _WORTH_COMPRESSING
-    if not (crowded or grown or noisy):
+    pays = bool(doublings_ahead) and final > _WORTH_COMPRESSING
+    grown = pays and count > max(terms, _FEW_KETS)
+    noisy = bool(state.environment) and pays and final > 4 * _WORTH_COMPRESSING
+    if terms and not noisy:
+        state = folding.without_environment(state)
+    large = terms or final > KEEPS_KET_FORM
+    swollen = large and state.register.ensemble > max(3 * members, _FEW_MEMBERS)
+    if not (count > limits.max_terms or grown or noisy or swollen):
         return state
     state = _compressed(state, limits.tol, fold=noisy)
     kept = len(state.gaussians)
@@ -47,8 +49,7 @@ def _compressed(state: State, tol: float, fold: bool = False) -> State:
         state = folding.unweighted(state)
         while state.gaussians.A.shape[1] == 1 and folding.is_entangled(state):
             state = projected(folding.on_a_line(state), tol)
-        if not folding.is_entangled(state):
-            state = merged(folding.folded(state))
+        state = folding.without_environment(state)
     return projected(state, tol)
 
 
