@@ -1,4 +1,5 @@
 import os
+import sys
 
 import numpy as np
 import pennylane as qml
@@ -7,6 +8,13 @@ import pytest
 import pennylane_hlcog as hlcog
 
 os.environ["MPLBACKEND"] = "agg"
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 def _state_after(gates):

@@ -140,10 +140,6 @@ def many_modes(modes=100, pushes=10, size=30.0):
     return circuit
 
 
-def many_modes_closed_form(modes=100, pushes=10, size=30.0):
-    return lambda: modes * np.sinh(0.3) ** 2 + pushes * size**2
-
-
 def entangled_qubits(qubits):
     """A GHZ state, each of whose qubits displaces one mode."""
 

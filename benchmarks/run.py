@@ -96,7 +96,7 @@ def qubits(_):
 
 def hundred_modes(_):
     ours = workload("2 qubits, 100 modes, 10 displacements of 30", "many_modes")
-    if not np.allclose(ours.value, timed("ours.many_modes_closed_form").value, rtol=1e-9):
+    if not np.allclose(ours.value, 100 * np.sinh(0.3) ** 2 + 10 * 30**2, rtol=1e-9):
         disagreements.append("100 modes differ from the closed form")
 
 

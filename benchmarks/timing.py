@@ -6,6 +6,8 @@ import resource
 import subprocess
 import sys
 import time
+import timeit
+import tracemalloc
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -19,7 +21,6 @@ class Timing(NamedTuple):
     first: float
     warm: float
     peak_megabytes: float
-    added_megabytes: float  # beyond what importing and setting up took
     value: list
 
 
@@ -28,6 +29,16 @@ def timed(name, python=sys.executable, **arguments):
     command = [python, str(Path(__file__)), name, json.dumps(arguments)]
     fields = json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
     return fields and Timing(*fields)
+
+
+def in_process(call):
+    """The best time of a few calls, the peak megabytes that one allocates, and its value."""
+    call()
+    tracemalloc.start()
+    value = call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return min(timeit.repeat(call, number=1, repeat=3)), peak / 2**20, value
 
 
 def smallest_cutoff(make, exact, accuracy=1e-6, largest=4096):
@@ -60,13 +71,12 @@ def _measure(name, arguments):
         call = getattr(importlib.import_module(module), function)(**arguments)
     except ModuleNotFoundError:
         return None
-    before, times = _peak_megabytes(), []
+    times = []
     while len(times) < 2 or sum(times[1:]) < _WARM_SECONDS:
         start = time.perf_counter()
         value = call()
         times.append(time.perf_counter() - start)
-    peak = _peak_megabytes()
-    return times[0], min(times[1:]), peak, peak - before, np.ravel(value).tolist()
+    return times[0], min(times[1:]), _peak_megabytes(), np.ravel(value).tolist()
 
 
 if __name__ == "__main__":

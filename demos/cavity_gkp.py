@@ -35,9 +35,9 @@ def squeezing(params, internal_cooperativity):
 
 
 @qml.qnode(device)
-def outcome(params, internal_cooperativity, x):
+def outcome(params, internal_cooperativity):
     encode(params, internal_cooperativity)
-    return hlcog.postselection_probability(), qml.state(), hlcog.wigner("light", x, x)
+    return hlcog.postselection_probability(), qml.state()
 
 
 def nominal(blocks, internal_cooperativity):
@@ -68,11 +68,21 @@ def optimise(start, internal_cooperativity, steps):
     return start + units * result.x[:-1]
 
 
-def main(steps=100, figure="cavity_gkp.png"):
-    best = optimise(nominal(3, 1e5), 1e5, steps)
+def sweep(blocks, cooperativities, steps):
+    """The best worse quadrature at each cooperativity, each search starting from the one before."""
+    params, decibels = nominal(blocks, cooperativities[0]), []
+    params[0] = 0.3 + 0.35 * blocks
+    for cooperativity in cooperativities:
+        params[1] = nominal(blocks, cooperativity)[1]
+        params = optimise(params, cooperativity, steps)
+        decibels.append(min(squeezing(params, cooperativity)))
+    return decibels
+
+
+def main(most_blocks=4, cooperativities=(1e6, 1e5, 1e4, 1e3), figure="cavity_gkp.png"):
+    best = optimise(nominal(3, 1e5), 1e5, steps=100)
     decibels = squeezing(best, 1e5)
-    x = np.linspace(-14, 14, 401)
-    probability, state, wigner = outcome(best, 1e5, x)
+    probability, state = outcome(best, 1e5)
 
     print(f"r = {best[0]:.4f}, 1 - eta = {np.exp(best[1]):.5f}, atomic angle = {best[2]:.4f}")
     print(f"displacements: {best[3:].round(4)}")
@@ -80,11 +90,17 @@ def main(steps=100, figure="cavity_gkp.png"):
     print(f"success probability: {probability:.4f}")
     print(f"Gaussian terms: {state.num_terms} (paper: 64)")
 
-    fig, ax = plt.subplots(layout="constrained")
-    peak = abs(wigner).max()
-    fig.colorbar(ax.pcolormesh(x, x, wigner, cmap="RdBu_r", vmin=-peak, vmax=peak), label="W")
-    ax.set(xlabel="x", ylabel="p", aspect="equal")
-    fig.savefig(figure, dpi=150)
+    fig, (left, right) = plt.subplots(1, 2, figsize=(11, 4.3), layout="constrained")
+    hlcog.plot.wigner(state, ax=left)
+    left.set_title("Three blocks, internal cooperativity $10^5$")
+    print(f"our own result, in dB, at internal cooperativities {cooperativities}:")
+    for blocks in range(1, most_blocks + 1):
+        curve = sweep(blocks, cooperativities, steps=10)
+        print(f"  blocks = {blocks}: {np.round(curve, 2)}")
+        right.semilogx(cooperativities, curve, "o-", label=str(blocks))
+    right.set(xlabel="internal cooperativity", ylabel="effective squeezing (dB)")
+    right.legend(title="blocks")
+    fig.savefig(figure, dpi=130)
     print(f"saved {figure}")
     return decibels, state
 

@@ -2,6 +2,7 @@
 
 from importlib.metadata import version
 
+from . import plot
 from .device.hybrid import HybridDevice
 from .gradients.shift import FiniteDifferenceWarning
 from .lcog.errors import PostselectionError, PrecisionError, PrecisionWarning, TermLimitError
@@ -128,6 +129,7 @@ __all__ = [
     "measure_heterodyne",
     "measure_homodyne",
     "measure_threshold",
+    "plot",
     "postselection_probability",
     "wigner",
 ]

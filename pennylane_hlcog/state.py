@@ -13,9 +13,9 @@ from pennylane.wires import Wires
 
 from . import storage
 from .lcog import fock, phase_space, precision, rings, xp
-from .lcog.density import reduced, to_density
+from .lcog.density import qubit_block, reduced, to_density
 from .lcog.errors import PrecisionWarning
-from .lcog.labels import Labels, both_sides, without
+from .lcog.labels import Labels, without
 from .lcog.merge import merged
 from .lcog.state import State
 from .measurements import checked_cutoff, grid
@@ -150,13 +150,9 @@ class HybridState:
         paper's rings of coherent states, to within `accuracy` in the Hilbert–Schmidt norm of ρ;
         the result's `error_bound` is what was reached. With no `accuracy`, that warns.
         """
-        wanted = np.array(self._bits("j", j) + self._bits("k", k), np.uint8)
+        wanted = self._bits("j", j) + self._bits("k", k)
         state, bound = self._in_rings(accuracy) if self._state.held else (self._density, 0.0)
-        qubits = both_sides(self._qubits)
-        rows = state.register.including(qubits)
-        for qubit, bit in zip(qubits, wanted, strict=True):
-            rows = rows.pin((qubit,))
-            rows = rows.where(rows.bits_of((qubit,))[:, 0] == bit)
+        rows = qubit_block(state, self._qubits, wanted).register
         present = xp.detach(rows.amplitudes)[0, :, 0, 0].nonzero()[0]
         weights = xp.take(rows.amplitudes[:, :, 0, 0], present, 1)
         table = state.gaussians.select(rows.term)

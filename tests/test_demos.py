@@ -1,10 +1,49 @@
-"""The demos, at a small size where the full one is slow."""
+"""The demos, at a small size."""
 
 import cavity_gkp
+import default_gaussian
+import ecd_sequence
+import hybrid_cat
+import molmer_sorensen
+import pennylane as qml
+import pytest
+import spin_boson
+from helpers import assert_close
 
 
-def test_cavity_gkp_reaches_the_papers_squeezing(tmp_path):
-    decibels, state = cavity_gkp.main(figure=tmp_path / "gkp.png")
+@pytest.fixture
+def figure(tmp_path):
+    yield tmp_path / "figure.png"
+    assert (tmp_path / "figure.png").stat().st_size > 0
+
+
+def test_cavity_gkp_reaches_the_papers_squeezing(figure):
+    decibels, state = cavity_gkp.main(1, (1e4,), figure)
     assert decibels.round(1).tolist() == [11.2, 11.2]
     assert state.num_terms == 64
-    assert (tmp_path / "gkp.png").stat().st_size > 0
+
+
+def test_hybrid_cat(figure):
+    assert_close(*hybrid_cat.main(1.5, (1.0, 0.8), figure))
+
+
+def test_spin_boson(figure):
+    (small, exact), (large, simpler) = spin_boson.main(3, 12, figure)
+    assert exact <= small < exact + 1e-3
+    assert large < simpler
+
+
+def test_ecd_sequence(figure):
+    found, expected = ecd_sequence.main(3, 15, figure)
+    assert_close(found, expected)
+    assert found > 0.8
+
+
+def test_molmer_sorensen(figure):
+    assert_close(*molmer_sorensen.main(9, (0.0, 200.0), figure))
+
+
+@pytest.mark.skipif(not hasattr(qml, "Squeezing"), reason="PennyLane has no CV classes")
+def test_default_gaussian(figure):
+    # default.gaussian takes first-order differences here.
+    assert_close(*default_gaussian.main((3,), figure), 1e-5)

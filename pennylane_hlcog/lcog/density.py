@@ -1,6 +1,6 @@
 """From kets to density operators, and the partial traces and products of both."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -190,3 +190,12 @@ def mode_terms(
         weights = weights.transpose((0, 1, 3, 4, 2))
         table = pairs.pairing.gaussians(*pairs.terms_of(block))
         yield table.restricted(variables), weights.reshape(weights.shape[0], -1, ways)
+
+
+def qubit_block(state: State, qubits: Labels, bits: Sequence[int]) -> State:
+    """<j|ρ|k> of a density operator, where `bits` is j and then k."""
+    rows = state.register
+    for qubit, bit in zip(both_sides(qubits), bits, strict=True):
+        rows = rows.pin((qubit,))
+        rows = rows.where(rows.bits_of((qubit,))[:, 0] == bit).forgetting((qubit,))
+    return state.with_register(rows)

@@ -68,6 +68,24 @@ def values_at(
     return xp.concatenate(pieces, 1)
 
 
+def _on_grid(table: Gaussians, weights: Array, x: np.ndarray, p: np.ndarray) -> Array | None:
+    """Terms with no xp part are products f(x) g(p), so their sum on a grid is a matrix product."""
+    if table.traced or xp.traced(weights) or np.abs(table.A[..., 0, 1]).max() > 1e-15:
+        return None
+    total, step = 0, max(1, _POINTS_BUDGET // (len(x) + len(p)))
+    for start in range(0, len(table), step):
+        tile = table.select(np.arange(start, min(start + step, len(table))))
+        A, factors, size = tile.spread_A, [], tile.c
+        for axis, points in enumerate((x, p)):
+            exponents = (tile.b[..., axis, None] + 0.5 * A[..., axis, axis, None] * points) * points
+            peak = exponents.real.max(axis=-1)
+            factors.append(np.exp(exponents - peak[..., None]))
+            size = size + peak
+        scaled = factors[0] * (weights[:, start : start + step] * np.exp(size)[..., None])
+        total = total + (xp.transposed(factors[1]) @ scaled).real
+    return np.reshape(total, (-1, len(x) * len(p)))
+
+
 def wigner(state: State, mode: Label, x: np.ndarray, p: np.ndarray) -> Array:
     """The unnormalised Wigner function, with shape (batch, p, x)."""
     points = np.stack(np.meshgrid(x, p), axis=-1).reshape(1, -1, 2)
@@ -75,7 +93,10 @@ def wigner(state: State, mode: Label, x: np.ndarray, p: np.ndarray) -> Array:
     total: Array = 0
     for table, weights in mode_terms(state, (mode,)):
         table = table.mapped(_TO_WIGNER, both_sides((mode,)), (X, P))
-        total = total + values_at(table, weights[..., 0], held, (X, P), points)
+        if not held and len(table) > 8 and (found := _on_grid(table, weights, x, p)) is not None:
+            total = total + found
+        else:
+            total = total + values_at(table, weights[..., 0], held, (X, P), points)
     return total.reshape(-1, len(p), len(x))
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Protocol
 
+import numpy as np
 import pennylane as qml
 from pennylane.operation import Operation, Operator
 
@@ -87,7 +88,9 @@ class ModeOperator(Operator):
         signature = self.signature
         if named:
             params = self._with_named(params, named)
-        is_complex = params and isinstance(params[0], complex) and params[0].imag
+        first = params[0] if params else 0.0
+        is_plain = isinstance(first, complex | np.complexfloating | np.ndarray)
+        is_complex = is_plain and np.iscomplexobj(first) and np.any(np.imag(first))
         if is_complex and len(signature) > 1 and signature[1].role is Role.DIRECTION:
             names = tuple(parameter.name for parameter in signature)
             raise complex_amplitude_error(type(self).__name__, names, params[0])

@@ -1,0 +1,57 @@
+"""Plot time and memory against modes, terms, qubits and amplitude: python benchmarks/scaling.py"""
+
+import sys
+from functools import partial
+
+import matplotlib.pyplot as plt
+import numpy as np
+import ours
+import peer_fock
+from timing import in_process, smallest_cutoff
+
+# For each axis: the workload, our sizes, those that the Fock baseline can run, and its arguments.
+SWEEPS = {
+    "modes": ("layered", (1, 2, 3, 10, 30, 100), 3, lambda n: {"modes": n, "layers": 6}),
+    "kets": (
+        "layered",
+        (16, 64, 256, 1024, 4096, 16384),
+        16384,
+        lambda n: {"modes": 1, "layers": n.bit_length() - 1},
+    ),
+    "qubits": ("entangled_qubits", (2, 4, 8, 12, 40, 140), 12, lambda n: {"qubits": n}),
+    "amplitude": (
+        "layered",
+        (0.5, 1, 2, 4, 10, 100),
+        4,
+        lambda a: {"modes": 1, "layers": 6, "size": a},
+    ),
+    "squeezed modes": ("many_modes", (10, 30, 100, 300), 0, lambda n: {"modes": n, "pushes": 6}),
+}
+
+
+def main(figure="scaling.png"):
+    fig, axes = plt.subplots(2, len(SWEEPS), figsize=(15, 5.5), layout="constrained", sharey="row")
+    for column, (axis, (name, sizes, largest, arguments)) in zip(
+        axes.T, SWEEPS.items(), strict=True
+    ):
+        curves = {"hlcog.hybrid": [], "Fock baseline": []}
+        for size in sizes:
+            seconds, megabytes, value = in_process(getattr(ours, name)(**arguments(size)))
+            curves["hlcog.hybrid"].append((size, seconds, megabytes))
+            if size <= largest:
+                make = partial(getattr(peer_fock, name), **arguments(size))
+                seconds, megabytes, _ = in_process(make(smallest_cutoff(make, value)))
+                curves["Fock baseline"].append((size, seconds, megabytes))
+        for label, curve in curves.items():
+            print(f"{axis}, {label}:", *(f"{n}: {t * 1e3:.3g} ms {m:.2g} MB;" for n, t, m in curve))
+            for ax, y in zip(column, np.reshape(curve, (-1, 3)).T[1:], strict=True):
+                ax.loglog([point[0] for point in curve], y, "o-", label=label)
+        column[1].set_xlabel(axis)
+    axes[0, 0].set_ylabel("seconds")
+    axes[1, 0].set_ylabel("peak MB allocated")
+    axes[0, 0].legend()
+    fig.savefig(figure, dpi=90)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,31 @@
+site_name: pennylane-hlcog
+theme:
+  name: material
+  font: false
+markdown_extensions:
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_source: false
+            show_bases: false
+            heading_level: 3
+nav:
+  - index.md
+  - conventions.md
+  - operations.md
+  - measurements.md
+  - states.md
+  - gradients.md
+  - accuracy.md
+  - performance.md
+  - workers.md
+  - migrating.md
+  - theory.md
+  - architecture.md
+  - reference.md

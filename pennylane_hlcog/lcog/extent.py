@@ -1,0 +1,37 @@
+"""Where one mode's state lies, for choosing the ranges of a plot."""
+
+import numpy as np
+
+from .gates import rotation
+from .instructions import GaussianGate
+from .labels import Label
+from .maps import Step
+from .operators import Operator
+from .polynomial import Polynomial
+from .readout import Readout
+from .sampling.position import draw_position
+from .state import State
+
+_DRAWS = 4000
+
+
+def span(state: State, mode: Label, phi: float) -> tuple[float, float]:
+    """A range of x cos φ + p sin φ, at hbar = 1, with all but about 1e-3 of the probability."""
+    turn = GaussianGate(((Step.of(rotation(np.full((1, 1, 1), -phi)), (mode,)),),))
+    with np.errstate(all="ignore"):
+        x = draw_position(
+            turn.apply(state), mode, np.zeros(_DRAWS, np.intp), np.random.default_rng(0)
+        )
+    low, high = x.min(), x.max()
+    if abs(low + high) < 0.2 * (high - low):
+        low, high = -max(-low, high), max(-low, high)
+    margin = 0.08 * (high - low)
+    return float(low - margin), float(high + margin)
+
+
+def likely_photons(state: State, mode: Label) -> int:
+    """Four standard deviations above the mean photon number."""
+    number = Operator.polynomial(Polynomial.ladder(mode, 1, 1))
+    readout = Readout(state, [number, number @ number])
+    mean, square = ((value / readout.norm)[0].real for value in readout.values)
+    return int(mean + 4 * abs(square - mean**2) ** 0.5) + 4

@@ -1,0 +1,191 @@
+"""Pictures of a `HybridState`. Each function returns matplotlib's `(fig, ax)`.
+
+Ranges and grids are chosen from the state, finely enough for its fringes.
+"""
+
+import warnings
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from .lcog import extent, phase_space, xp
+from .lcog.density import qubit_block
+from .lcog.fock import probabilities
+from .lcog.precision import checked_entries
+from .measurements import checked_cutoff, grid
+from .ops.base import WiresLike
+from .optional import optional
+from .state import HybridState
+
+__all__ = ["blocks", "fock", "marginal", "wigner"]
+
+_MAX_BLOCK_QUBITS = 3
+_FEWEST_POINTS, _MOST_POINTS, _MOST_ON_A_LINE = 161, 1201, 200_001
+_UNSHOWN = 1e-4  # the probability that a range may leave out
+
+
+def _mode(owner: str, state: HybridState, wire: WiresLike) -> Any:
+    if not isinstance(state, HybridState):
+        raise TypeError(
+            f"plot.{owner}: state must be a HybridState, received {type(state).__name__}. Return "
+            "qml.state() from a QNode that has a mode."
+        )
+    if wire is None and len(state.modes) != 1:
+        raise ValueError(
+            f"plot.{owner}: wire must name one of the modes {list(state.modes)}, received None. "
+            "Pass wire=..."
+        )
+    return state._mode(owner, state.modes[0] if wire is None else wire)
+
+
+def _axes(ax: Any, rows: int = 1, **options: Any) -> tuple[Any, Any]:
+    if ax is not None:
+        return np.ravel(ax)[0].figure, ax
+    pyplot = optional("matplotlib.pyplot", "hlcog.plot", "plot")
+    return pyplot.subplots(rows, rows, layout="constrained", **options)
+
+
+def _points(state: HybridState, mode: Any, phi: float, most: int, given: Any = None) -> np.ndarray:
+    """A grid in one quadrature. Fringes are as fine as the other quadrature is wide."""
+    if given is not None:
+        return grid("plot", "the grid", given)
+    plain = state._state.map_arrays(xp.detach)
+    (low, high), (start, stop) = (extent.span(plain, mode, phi + t) for t in (0, np.pi / 2))
+    wanted = int((high - low) * (stop - start) * 0.8)
+    if wanted > 2.5 * most:
+        warnings.warn(
+            f"This state may have fringes that need {wanted:,} points, and the plot has {most:,}. "
+            "Pass a grid on a smaller range to resolve them.",
+            stacklevel=3,
+        )
+    count = int(np.clip(wanted, _FEWEST_POINTS, most)) | 1
+    return np.linspace(low, high, count) * state.hbar**0.5
+
+
+def _mesh(ax: Any, x: np.ndarray, p: np.ndarray, values: np.ndarray, peak: float) -> Any:
+    mesh = ax.pcolormesh(x, p, values, cmap="RdBu_r", vmin=-peak, vmax=peak, rasterized=True)
+    if 1 / 3 < np.ptp(x) / max(np.ptp(p), 1e-300) < 3:
+        ax.set_aspect("equal")
+    return mesh
+
+
+def wigner(
+    state: HybridState, wire: WiresLike = None, x: Any = None, p: Any = None, *, ax: Any = None
+) -> tuple[Any, Any]:
+    """One mode's Wigner function W(x, p): red where it is positive, and blue where negative.
+
+    Examples:
+        >>> fig, ax = hlcog.plot.wigner(run(lambda: hlcog.CatState(2.0, 0.0, 1, wires="m")))
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('x', 'p')
+    """
+    mode = _mode("wigner", state, wire)
+    x = _points(state, mode, 0.0, _MOST_POINTS, x)
+    p = _points(state, mode, np.pi / 2, _MOST_POINTS, p)
+    values = xp.detach(state.wigner([mode], x, p))
+    fig, ax = _axes(ax)
+    fig.colorbar(_mesh(ax, x, p, values, np.abs(values).max()), ax=ax, label="W(x, p)", shrink=0.8)
+    ax.set(xlabel="x", ylabel="p")
+    return fig, ax
+
+
+def blocks(
+    state: HybridState, wire: WiresLike = None, x: Any = None, p: Any = None, *, ax: Any = None
+) -> tuple[Any, Any]:
+    """The grid of one mode's Wigner functions in the qubit blocks <j|ρ|k>, on one colour scale.
+
+    An off-diagonal block's is complex, and its real part is shown. `ax` is a square array of axes.
+
+    Examples:
+        >>> gates = lambda: (qml.H("q"), hlcog.ConditionalDisplacement(2.0, 0.0, ["q", "m"]))
+        >>> fig, ax = hlcog.plot.blocks(run(gates))
+        >>> ax[0, 1].get_title()
+        'Re ⟨0|ρ|1⟩'
+    """
+    mode, count = _mode("blocks", state, wire), len(state.qubits)
+    if count > _MAX_BLOCK_QUBITS or (ax is not None and np.size(ax) != 4**count):
+        raise ValueError(
+            f"plot.blocks takes at most {_MAX_BLOCK_QUBITS} qubits, and one axis for each of their "
+            f"blocks, received {count} qubits and {4**count} blocks. Use state.reduced(wires)."
+        )
+    x = _points(state, mode, 0.0, _MOST_POINTS // 2, x)
+    p = _points(state, mode, np.pi / 2, _MOST_POINTS // 2, p)
+    strings, unit = list(product((0, 1), repeat=count)), state.hbar**0.5
+    density, panels = state._density.map_arrays(xp.detach), {}
+    for j, k in product(strings, repeat=2):
+        block = qubit_block(density, state.qubits, j + k)
+        values = phase_space.wigner(block, mode, x / unit, p / unit)[0]
+        panels[j, k] = values * np.exp(density.log_scale[0]) / state.hbar
+    size = 1.5 + 2.4 * len(strings)
+    fig, ax = _axes(
+        ax, len(strings), squeeze=False, sharex=True, sharey=True, figsize=(size, 0.8 * size)
+    )
+    peak = max(np.abs(values).max() for values in panels.values())
+    for panel, ((j, k), values) in zip(np.ravel(ax), panels.items(), strict=True):
+        mesh = _mesh(panel, x, p, values, peak)
+        name = f"⟨{''.join(map(str, j))}|ρ|{''.join(map(str, k))}⟩"
+        panel.set(title=name if j == k else f"Re {name}")
+        panel.set(xlabel="x" * (j == strings[-1]), ylabel="p" * (k == strings[0]))
+    fig.colorbar(mesh, ax=list(np.ravel(ax)), label="W(x, p)", shrink=0.8)
+    return fig, ax
+
+
+def marginal(
+    state: HybridState, wire: WiresLike = None, x: Any = None, phi: float = 0.0, *, ax: Any = None
+) -> tuple[Any, Any]:
+    """The probability density of one mode's x cos φ + p sin φ.
+
+    Examples:
+        >>> fig, ax = hlcog.plot.marginal(run(lambda: hlcog.FockState(3, wires=0)))
+        >>> x, density = ax.lines[0].get_data()
+        >>> print(f"{np.trapezoid(density, x):.3f}")
+        1.000
+    """
+    mode = _mode("marginal", state, wire)
+    points = _points(state, mode, phi, _MOST_ON_A_LINE, x)
+    if x is None:
+        points = np.linspace(points[0], points[-1], min(3 * len(points), _MOST_ON_A_LINE))
+    fig, ax = _axes(ax)
+    ax.plot(points, xp.detach(state.marginal([mode], points, phi)))
+    name = {0.0: "x", np.pi / 2: "p"}.get(float(phi), f"x cos φ + p sin φ, φ = {phi:.3g}")
+    ax.set(xlabel=name, ylabel="probability density")
+    return fig, ax
+
+
+def fock(
+    state: HybridState, wire: WiresLike = None, cutoff: int | None = None, *, ax: Any = None
+) -> tuple[Any, Any]:
+    """One mode's photon-number probabilities; by default, all but 1e-4 of them.
+
+    Examples:
+        >>> fig, ax = hlcog.plot.fock(run(lambda: hlcog.FockState(3, wires=0)))
+        >>> print([round(float(bar.get_height()), 6) for bar in ax.patches][:4])
+        [0.0, 0.0, 0.0, 1.0]
+    """
+    mode = _mode("fock", state, wire)
+    plain = state._state.map_arrays(xp.detach)
+
+    def up_to(levels: int) -> np.ndarray:
+        def entries(each: Any) -> np.ndarray:
+            return probabilities(each, (), (mode,), levels)[0, 0] * np.exp(plain.log_scale[0])
+
+        with plain.limits.naming("plot.fock"):
+            return np.maximum(checked_entries(entries, plain), 0)
+
+    if cutoff is None:
+        heights = up_to(extent.likely_photons(plain, mode))
+        while heights.sum() < 1 - _UNSHOWN:
+            heights = up_to(3 * len(heights) // 2)
+        heights = heights[: heights.cumsum().searchsorted(1 - _UNSHOWN) + 2]
+    else:
+        heights = up_to(checked_cutoff("plot.fock", cutoff))
+    fig, ax = _axes(ax)
+    levels = np.arange(len(heights))
+    if len(heights) <= 200:
+        ax.bar(levels, heights)
+    else:
+        ax.fill_between(levels, heights, step="mid")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="photon number", ylabel="probability")
+    return fig, ax
