@@ -8,6 +8,8 @@ import pytest
 import pennylane_hlcog as hlcog
 
 os.environ["MPLBACKEND"] = "agg"
+# These have no examples, and import optional libraries.
+collect_ignore_glob = ["*/hosted.py", "*/_compiled.py", "*/_jax.py", "*/_torch.py"]
 
 
 @pytest.fixture(autouse=True)

@@ -318,3 +318,9 @@ def test_ctrl_c_leaves_the_device_usable():
     with pytest.raises(KeyboardInterrupt):
         node(16)
     assert node(3) == expected
+
+
+def test_best_keeps_within_max_terms():
+    node = qnode(lambda size: (walk(8, size), qml.expval(N("m")))[1], max_terms=200)
+    expected = differences(lambda x: walk_by_counting(8, x[0]), np.array([0.3]))[0]
+    assert_close(qml.grad(node)(qml.numpy.array(0.3)), expected, 1e-8)

@@ -383,3 +383,26 @@ def test_snapshots():
     assert_close(taken["before"].to_fock(1), np.full((2, 2), 0.5))
     assert_close((taken[1], taken["execution_results"]), (2.25, np.exp(-4.5)))
     assert taken["drawn"].shape == (5,)
+
+
+@pytest.mark.parametrize(
+    ("modify", "sign"),
+    [
+        (lambda gate: qml.ctrl(gate, "r")(), 1),
+        (lambda gate: qml.adjoint(gate)(), -1),
+        (lambda gate: qml.adjoint(qml.ctrl(gate, "r"))(), -1),
+    ],
+)
+def test_outcomes_reach_gates_inside_modifiers(modify, sign):
+    def circuit():
+        qml.X("q")
+        qml.X("r")
+        hlcog.CoherentState(1.0, 0.0, wires="n")
+        bit, x = qml.measure("q"), hlcog.measure_homodyne("n")
+        modify(lambda: qml.cond(bit, hlcog.Displacement)(0.5, 0.0, wires=0))
+        modify(lambda: hlcog.feedforward(x, 0.5, 0.0, wires=1))
+        y = hlcog.measure_homodyne(1)
+        hlcog.ControlledGaussian({"1": hlcog.feedforward(y, 1.0, 0.0, wires=2)}, "r")
+        return qml.expval(hlcog.QuadX(0)), qml.expval(hlcog.QuadX(2))
+
+    assert_close(run(circuit), (sign, 4 * sign))

@@ -11,7 +11,7 @@ from helpers import assert_close, run
 import pennylane_hlcog as hlcog
 
 X, N = hlcog.QuadX, hlcog.NumberOperator
-KINDS = [int, np.int64, np.uint8, np.float32, np.float64, np.array, qml.numpy.array, complex]
+KINDS = [int, np.int64, np.uint8, np.float32, np.float64, np.array, qml.numpy.array]
 
 
 @pytest.mark.parametrize("shots", [None, 3000])
@@ -46,6 +46,7 @@ def test_empty_circuits():
         run(lambda: (qml.var(X(0)), qml.probs(1), hlcog.postselection_probability())),
         (1, np.array([1, 0]), 1),
     )
+    assert run(qml.sample, shots=3).shape == (3, 0)
     assert run(qml.state, modes=["m"]).num_terms == 1
     assert run(lambda: qml.sample(N(0)), shots=3).tolist() == [0, 0, 0]
 

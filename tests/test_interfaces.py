@@ -161,3 +161,16 @@ def test_pennylanes_optimisers(optimiser, method):
     for _ in range(150):
         a = optimiser.step(node, a)
     assert_close(float(a), 0.5, 1e-3)
+
+
+@pytest.mark.parametrize("method", [*METHODS, "adjoint"])
+def test_evolution_with_a_trainable_time_and_coefficient(jax, torch, method):
+    def circuit(x):
+        qml.evolve(qml.s_prod(x[0], hlcog.QuadP(0)) + qml.Z("q") @ hlcog.QuadP(0), x[1])
+        qml.TrotterProduct(hlcog.QuadP(0) + qml.Z("q") @ hlcog.QuadX(0), time=x[0], n=2)
+        return qml.expval(hlcog.QuadX(0))
+
+    node, x = qnode(circuit, diff_method=method), torch.tensor(START, requires_grad=True)
+    node(x).backward()
+    expected = np.array([2 * START[1] - 2, 2 * START[0] + 2])
+    assert_close((x.grad.numpy(), jax.jit(jax.grad(node))(START)), (expected, expected), 1e-8)

@@ -12,6 +12,7 @@ from pennylane.exceptions import ParameterFrequenciesUndefinedError
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.ops import Adjoint, Conditional, Controlled, Evolution, Exp, SProd
+from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from ..lcog import xp
@@ -54,6 +55,15 @@ def _needs_no_decomposing(op: Operator) -> bool:
     return isinstance(op, Exp) or not _may_train(*op.data) or frequencies(op) is not None
 
 
+class _RealEvolution(Exp):
+    """PennyLane rebinds an `Exp` by a deep copy of its base, which traced arrays do not survive."""
+
+
+@bind_new_parameters.register
+def _rebound(op: _RealEvolution, data: Sequence[Any]) -> _RealEvolution:
+    return _RealEvolution(bind_new_parameters(op.base, data[1:]), data[0])
+
+
 def _with_real_data(op: Operator) -> Operator:
     """Write exp(cH) as exp(−i · tH), with every real parameter among the data."""
     if isinstance(op, Conditional | Adjoint | Controlled) and hasattr(op, "base"):
@@ -62,7 +72,8 @@ def _with_real_data(op: Operator) -> Operator:
         if isinstance(op, Controlled):
             return qml.ctrl(base, op.control_wires, op.control_values)
         return Conditional(op.meas_val, base) if isinstance(op, Conditional) else qml.adjoint(base)
-    if not isinstance(op, Exp) or not _may_train(op.coeff, *op.base.data):
+    is_foreign = isinstance(op, Exp) and not isinstance(op, _RealEvolution)
+    if not is_foreign or not _may_train(op.coeff, *op.base.data):
         return op
     if isinstance(op, Evolution) and op.has_matrix and not _may_train(*op.base.data):
         return op
@@ -72,7 +83,7 @@ def _with_real_data(op: Operator) -> Operator:
     known = xp.value(xp.adopt(time))
     if known is not None and np.imag(known).any():
         return op
-    return Exp(SProd(qml.math.real(time), base), -1j)
+    return _RealEvolution(SProd(qml.math.real(time), base), -1j)
 
 
 def _example_outcome(mp: MeasurementProcess) -> np.ndarray:
@@ -133,7 +144,8 @@ def normalised(
     with qml.QueuingManager.stop_recording():
         found = primitives(tape.operations, *([_needs_no_decomposing] if decompose else []))
         operations = list(map(_with_real_data, found))
-        circuit = cache(lambda: Circuit(detached(tape), settings).with_measured_wires())
+        expanded = QuantumScript(operations, tape.measurements, tape.shots)
+        circuit = cache(lambda: Circuit(detached(expanded), settings).with_measured_wires())
         translator = Translator(settings.hbar, settings.limits)
         parts = [real_parts(as_stock(mp), circuit, translator) for mp in tape.measurements]
         result = ExactTape(operations, [mp for each in parts for mp in each], tape.shots)

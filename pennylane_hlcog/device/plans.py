@@ -194,7 +194,7 @@ def measured_bits(mp: MeasurementProcess, circuit: Circuit) -> Signal:
         f"{mp} is not supported on hlcog.hybrid: each outcome must be a bit. For photon numbers or "
         "quadratures, use qml.counts or qml.sample with shots, or hlcog.fock_probs."
     )
-    if any(record.modes for record in records):
+    if any(record.wires.modes for record in records):
         raise not_bits
     return Signal(records, number)
 

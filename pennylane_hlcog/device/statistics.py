@@ -1,5 +1,6 @@
 """What each measurement needs from the shots, and how its result follows from them."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import singledispatch
@@ -70,6 +71,8 @@ def statistic(mp: MeasurementProcess, circuit: Circuit) -> Statistic:
 def _wire_piece(wires: Labels, circuit: Circuit) -> Piece:
     """A bit for each qubit and a photon number for each mode."""
     qubits, modes = circuit.split(wires)
+    if not wires:
+        return Piece({}, lambda _: np.zeros(0, int))
     setting: bases.Setting = {**dict.fromkeys(qubits, BIT), **dict.fromkeys(modes, PHOTONS)}
     return Piece(setting, lambda samples: np.stack([samples[wire] for wire in wires], axis=1))
 
@@ -142,6 +145,11 @@ def _samples(mp: stock.SampleMP, circuit: Circuit) -> Statistic:
             values = values.astype(mp.numeric_type)
         if len(values) >= tally.padded_to:
             return values
+        warnings.warn(
+            f"Shapes are fixed under JAX, so {mp} is padded with {_INVALID} for the shots that "
+            'failed a post-selection. Pass postselect_mode="fill-shots" to the QNode.',
+            stacklevel=2,
+        )
         padding = np.full((tally.padded_to - len(values), *values.shape[1:]), _INVALID)
         return np.concatenate([values, padding])
 

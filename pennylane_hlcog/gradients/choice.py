@@ -58,6 +58,7 @@ def _best(circuit: QuantumScript, settings: Settings, order: int) -> str:
     if circuit.shots:
         return "parameter-shift"
     depth = _SHALLOW_IF_COMPRESSIBLE if settings.limits.tol else _SHALLOW
+    depth = min(depth, settings.limits.max_terms.bit_length() - 1)
     if _is_evidently_shallow(circuit, depth) or _returns_state(circuit):
         return "backprop"
     if not is_traced(*circuit.get_parameters(trainable_only=False)):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,8 @@ class Wanted(NamedTuple):
     positions: Labels = ()
 
     @classmethod
-    def union(cls, parts: "Sequence[HasWires]") -> "Wanted":
-        kinds = ([getattr(part, kind) for part in parts] for kind in cls._fields)
+    def union(cls, parts: "Sequence[Wanted]") -> "Wanted":
+        kinds = zip(*parts, strict=True)
         return cls(*(tuple(dict.fromkeys(w for wires in kind for w in wires)) for kind in kinds))
 
     @property
@@ -31,11 +31,6 @@ class Wanted(NamedTuple):
     @property
     def labels(self) -> Labels:
         return self.qubits + self.modes
-
-
-class HasWires(Protocol):
-    @property
-    def labels(self) -> Labels: ...
 
 
 @dataclass(slots=True)

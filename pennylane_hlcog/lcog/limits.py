@@ -11,7 +11,7 @@ DEFAULT_MAX_TERMS = 1 << 20
 # Allowances per unit of `max_terms`. At its default they keep a run within about 2 GB and a
 # read-out within a few minutes.
 _NUMBERS = 16
-_STATE_VECTOR = 64
+_STATE_VECTOR = 32
 _ROWS = 4
 _OVERLAPS = 4096
 

@@ -58,17 +58,18 @@ class Branched(ModeOperation):
     ) -> None:
         self.hyperparameters.update(branches=tuple(branches), env_state=preparations)
         self.num_qubits = len(controls)
-        used = Wires.all_wires([Wires([]), *(gate.wires for gate in self._inner())])
+        used = Wires.all_wires([Wires([]), *(gate.wires for gate in self.inner)])
         targets = [wire for wire in used if not isinstance(wire, Hidden)]
         if shared := [wire for wire in targets if wire in controls]:
             raise qml.exceptions.WireError(
                 f"{type(self).__name__}: control wires must be qubits that the gates do not act "
                 f"on, but {shared} are both. Remove them from one or the other."
             )
-        data = [value for gate in self._inner() for value in gate.data]
+        data = [value for gate in self.inner for value in gate.data]
         super().__init__(*data, wires=controls + Wires(targets))
 
-    def _inner(self) -> Iterator[Operator]:
+    @property
+    def inner(self) -> Iterator[Operator]:
         for _, circuit in self.hyperparameters["branches"]:
             yield from circuit
         yield from self.hyperparameters["env_state"]
@@ -87,7 +88,7 @@ class Branched(ModeOperation):
 
     def _flatten(self) -> tuple[Circuit, Hashable]:
         layout = tuple((key, len(circuit)) for key, circuit in self.hyperparameters["branches"])
-        return tuple(self._inner()), (layout, self.control_wires)
+        return tuple(self.inner), (layout, self.control_wires)
 
     @classmethod
     def _unflatten(cls, data: Sequence[Operator], metadata: Any) -> Any:
@@ -95,18 +96,18 @@ class Branched(ModeOperation):
 
     def with_data(self, data: Sequence[Any]) -> Any:
         values = iter(data)
-        gates = [bind_new_parameters(g, list(islice(values, len(g.data)))) for g in self._inner()]
+        gates = [bind_new_parameters(g, list(islice(values, len(g.data)))) for g in self.inner]
         return self._built(gates, *self._flatten()[1])  # type: ignore[misc]
 
     def map_wires(self, wire_map: Mapping[Hashable, Hashable]) -> Any:
         with qml.QueuingManager.stop_recording():
-            gates = [gate.map_wires(wire_map) for gate in self._inner()]
+            gates = [gate.map_wires(wire_map) for gate in self.inner]
             controls = Wires([wire_map.get(wire, wire) for wire in self.control_wires])
             return self._built(gates, self._flatten()[1][0], controls)  # type: ignore[index]
 
     def _own_inner(self) -> list[Operator]:
         with qml.QueuingManager.stop_recording():
-            return [as_own(gate) for gate in self._inner()]
+            return [as_own(gate) for gate in self.inner]
 
     @property
     def ndim_params(self) -> tuple[int, ...]:
@@ -248,7 +249,7 @@ class ControlledGaussianChannel(Branched):
                 instructions += op.instructions(context)
             else:
                 instructions.append(GaussianGate((context.gaussian_steps(self.name, op),)))
-        wires = Wires.all_wires([Wires([]), *(gate.wires for gate in self._inner())])
+        wires = Wires.all_wires([Wires([]), *(gate.wires for gate in self.inner)])
         environment = without(wires, self.wires)
         traced = Discard((), environment, context.fresh())
         return [*instructions, self._controlled_gate(context), traced]

@@ -33,15 +33,11 @@ class Record:
         return cls(decode=lambda: outcome)
 
     @property
-    def modes(self) -> Labels:
-        return self.photons + self.positions
-
-    @property
-    def labels(self) -> Labels:
-        return self.qubits + self.modes
+    def wires(self) -> Wanted:
+        return Wanted(self.qubits, self.photons, self.positions)
 
     def outcome(self, values: Mapping[Label, Any]) -> Any:
-        return self.decode(*(values[label] for label in self.labels))
+        return self.decode(*(values[label] for label in self.wires.labels))
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +49,7 @@ class Signal:
 
     @property
     def wires(self) -> Wanted:
-        return Wanted.union(self.records)
+        return Wanted.union([record.wires for record in self.records])
 
     def value(self, values: Mapping[Label, Any]) -> Any:
         return (self.function or _itself)(*(record.outcome(values) for record in self.records))

@@ -53,11 +53,11 @@ class Source:
 def outcomes_read_by(thing: Any) -> list[str]:
     """The identifiers of the mid-circuit measurements that an operation or a measurement uses."""
     values = getattr(thing, "meas_val", None)
-    if values is None and (values := getattr(thing, "mv", None)) is None:
-        return []
-    values = values if isinstance(values, list) else [values]
+    values = getattr(thing, "mv", None) if values is None else values
+    values = [] if values is None else values if isinstance(values, list) else [values]
+    inside = [thing.base] if hasattr(thing, "base") else getattr(thing, "inner", ())
     own = [measurement.meas_uid for value in values for measurement in value.measurements]
-    return own + (outcomes_read_by(thing.base) if isinstance(thing, Conditional) else [])
+    return own + [name for part in inside for name in outcomes_read_by(part)]
 
 
 class Translator:
@@ -134,7 +134,7 @@ class Translator:
         for identifier in dict.fromkeys(outcomes_read_by(op) if self._last_read else ()):
             if self._last_read[identifier] == position:
                 record = self.records[identifier]
-                instructions.append(Discard(record.qubits, record.modes, self.fresh()))
+                instructions.append(Discard(record.qubits, record.wires.modes, self.fresh()))
         postselects = isinstance(op, MidMeasure) and op.postselect is not None
         return Stage(source, instructions, postselects or isinstance(op, qml.Projector))
 
@@ -238,6 +238,7 @@ class Translator:
             return instructions
         self.mixes = True
         if op.meas_uid not in self._last_read:
+            del self.records[op.meas_uid]  # so that a reader that was missed is an error
             unread = Discard(op.wires.labels, op.wires.labels, self.fresh())
             forget = Discard(record.qubits, (), self.fresh())
             return [unread] if op.reset else [*instructions, forget]
