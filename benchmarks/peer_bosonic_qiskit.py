@@ -17,7 +17,7 @@ def layered(cutoff, modes, layers):
             circuit.rx(rx, qubit[0])
             circuit.ry(ry, qubit[0])
             circuit.cv_c_d(size * np.exp(1j * angle), own, qubit[0])
-            circuit.cv_bs(-theta * np.exp(-1j * phi), own, following)
+            circuit.cv_bs(theta * np.exp(1j * phi), own, following)
         state = bq.util.simulate(circuit, shots=1, return_fockcounts=False)[0]
         return state.probabilities(range(width)) @ np.arange(2**width)
 

@@ -39,7 +39,8 @@ def against(ours, label, peer, accuracy=2e-6):
         return
     if accuracy and not (gap := np.max(abs(np.subtract(ours.value, peer.value)))) <= accuracy:
         disagreements.append(f"{label} differs by {gap:.1e}")
-    row(label, peer, f"{peer.warm / ours.warm:.3g}×")
+    ratio = peer.warm / ours.warm
+    row(label, peer, f"{ratio:.0f}×" if ratio >= 100 else f"{ratio:.3g}×")
 
 
 def against_fock(ours, name, accuracy=1e-6, **arguments):

@@ -11,7 +11,7 @@ from timing import in_process, smallest_cutoff
 
 # For each axis: the workload, our sizes, those that the Fock baseline can run, and its arguments.
 SWEEPS = {
-    "modes": ("layered", (1, 2, 3, 10, 30, 100), 3, lambda n: {"modes": n, "layers": 6}),
+    "modes": ("layered", (1, 2, 3, 4, 5, 6), 3, lambda n: {"modes": n, "layers": 6}),
     "kets": (
         "layered",
         (16, 64, 256, 1024, 4096, 16384),

@@ -169,7 +169,9 @@ class HybridState:
         wanted = _RING_ACCURACY if accuracy is None else accuracy
         wanted = float(checked("HybridState.block", Parameter("accuracy", low=0, high=1), wanted))
         with self._state.limits.naming("The coherent-ring expansion"):
-            state, bound = rings.expanded(self._state, wanted)
+            state, bound = rings.expanded(
+                self._state, float(np.exp(-xp.detach(self._state.log_scale)[0])), wanted
+            )
             state = to_density(state)
         if accuracy is None:
             warnings.warn(

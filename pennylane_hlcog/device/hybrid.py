@@ -19,6 +19,7 @@ from ..gradients.shift import parameter_shift
 from ..lcog import parallel, progress
 from ..lcog.limits import DEFAULT_MAX_TERMS
 from ..ops.base import WiresLike
+from ..translation.expansion import primitives
 from . import options
 from .boundary import ExactTape, is_traced
 from .execution import SHADOWS, Run
@@ -138,6 +139,10 @@ class HybridDevice(Device):
                 else self.execute(tape, config)
                 for tape in circuits
             )
+        if self._workers is not None:
+            # Decomposing can record operations, which is not safe in a worker's thread.
+            with qml.QueuingManager.stop_recording():
+                circuits = [t.copy(operations=list(primitives(t.operations))) for t in circuits]
         tasks = [partial(run, tape, self._generator() if tape.shots else None) for tape in circuits]
         return self._results(tasks, circuits)
 

@@ -21,12 +21,14 @@ _ROUNDING = 1e-12
 _FEW_KETS = 64
 
 
-def _tidy(state: State) -> State:
+def _tidy(state: State, norm: float | None = None) -> State:
+    """Leave no held variables and few terms. Reading the `norm` with held variables is slow."""
     tol = state.limits.tol
     if state.held:
-        if not Readout(state).norm[0] > 0:
+        norm = Readout(state).norm[0] if norm is None else norm
+        if not norm > 0:
             return scaled(State.vacuum(state.limits), 0)
-        state = rings.expanded(state, max(tol, _ROUNDING), to_compress=True)[0]
+        state = rings.expanded(state, norm, max(tol, _ROUNDING), to_compress=True)[0]
     state = merged(state)
     return projected(state, tol) if tol and len(state.gaussians) > _FEW_KETS else state
 
@@ -55,8 +57,9 @@ def _times_polynomial(polynomial: Polynomial, state: State) -> State:
         ket = state
         for mode, up, down in monomial:
             for powers in filter(any, ((0, down), (up, 0))):
-                ladder = PolynomialFactor(Polynomial.ladder(mode, *powers))
-                ket = _tidy(apply_factor(ket, ladder, "costate"))
+                ladder = Polynomial.ladder(mode, *powers)
+                (norm,) = Readout(ket, [Operator.polynomial(ladder.adjoint() @ ladder)]).values
+                ket = _tidy(apply_factor(ket, PolynomialFactor(ladder), "costate"), norm[0].real)
         return ket
 
     return total(scaled(term(m), np.ravel(w)[0]) for m, w in polynomial.terms.items())

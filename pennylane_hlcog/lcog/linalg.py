@@ -54,10 +54,8 @@ def inverse_and_logdet(matrix: Array) -> tuple[Array, Array]:
         first, last = matrix[..., :1, :1], matrix[..., 1:, 1:]
         det = first * last - matrix[..., :1, 1:] * matrix[..., 1:, :1]
         return ((first + last) * identity(2) - matrix) / det, xp.log(det[..., 0, 0])
-    if type(matrix) is np.ndarray and matrix.size <= _FEW_ENTRIES and np.isfinite(matrix).all():
-        # Each eigenvalue has a positive real part too, and LAPACK has less overhead.
-        with suppress(np.linalg.LinAlgError):
-            return np.linalg.inv(matrix), np.log(np.linalg.eigvals(matrix)).sum(-1)
+    if type(matrix) is np.ndarray and (found := _by_lapack(matrix)) is not None:
+        return found
     half = 2 * ((size + 2) // 4)
     upper, lower = matrix[..., :half, half:], matrix[..., half:, :half]
     head, head_log = inverse_and_logdet(matrix[..., :half, :half])
@@ -65,6 +63,20 @@ def inverse_and_logdet(matrix: Array) -> tuple[Array, Array]:
     tail, tail_log = inverse_and_logdet(matrix[..., half:, half:] - lower @ right)
     corner = -(right @ tail)
     return xp.block([[head - corner @ left, corner], [-(tail @ left), tail]]), head_log + tail_log
+
+
+def _by_lapack(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The same with less overhead, where the branch is known without elimination by blocks."""
+    size, excess = matrix.shape[-1], matrix - identity(matrix.shape[-1])
+    square = (excess.real**2 + excess.imag**2).sum((-2, -1)).max(initial=0)
+    with suppress(np.linalg.LinAlgError):
+        # An eigenvalue λ of X turns the phase by at most arcsin |λ| ≤ |λ| + 0.571 |λ|².
+        if np.sqrt(size * square) + 0.571 * square < 3.1:
+            phase, log_size = np.linalg.slogdet(matrix)
+            return np.linalg.inv(matrix), log_size + 1j * np.angle(phase)
+        if matrix.size <= _FEW_ENTRIES:
+            return np.linalg.inv(matrix), np.log(np.linalg.eigvals(matrix)).sum(-1)
+    return None
 
 
 def per_term(values: Array, group: Index) -> Array:

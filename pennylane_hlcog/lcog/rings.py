@@ -20,7 +20,6 @@ from .labels import Hidden, without
 from .linalg import submatrix
 from .pairing import Pairing
 from .precision import EPSILON
-from .readout import Readout
 from .register import Register
 from .state import State
 from .xp import Array
@@ -91,20 +90,20 @@ def _log_sizes(ket: State, radii: np.ndarray) -> np.ndarray:
     return np.asarray(total)
 
 
-def expanded(state: State, accuracy: float, *, to_compress: bool = False) -> tuple[State, float]:
+def expanded(
+    state: State, norm: float, accuracy: float, *, to_compress: bool = False
+) -> tuple[State, float]:
     """Rings within `accuracy` of a state in Hilbert–Schmidt norm, and the bound that they reach.
 
-    They are the smallest that rounding allows; with `to_compress`, that a compression does.
+    `norm` is the trace of the stored arrays. The rings are the smallest that rounding allows; with
+    `to_compress`, that a compression does.
     """
     ket = state.map_arrays(xp.detach)
     ket = ket.vectorised(Hidden) if state.density else ket
     orders = _orders(state.held)
     radii = _SCALES[:, None] * np.sqrt(np.maximum(orders, 1))
     with np.errstate(all="ignore"):
-        if state.density:
-            log_ratio = _log_sizes(ket, radii) + 0.5 * ket.log_scale[0]
-        else:
-            log_ratio = _log_sizes(ket, radii) - 0.5 * np.log(Readout(ket).norm[0])
+        log_ratio = _log_sizes(ket, radii) - (1 if state.density else 0.5) * np.log(norm)
         rounding = 8 * EPSILON * np.exp(log_ratio * (1 if state.density else 2))
         usable = (rounding <= accuracy / 2).nonzero()[0]
         if to_compress:

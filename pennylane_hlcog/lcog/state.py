@@ -116,9 +116,10 @@ class State:
 
     def rescaled(self, log_factor: Array) -> "State":
         """Note that the arrays were divided by exp(log_factor), of shape (batch,)."""
-        state = replace(self, log_scale=self.log_scale + (1 if self.density else 2) * log_factor)
+        change = (1 if self.density else 2) * log_factor
+        state = replace(self, log_scale=self.log_scale + change)
         if self.discarded:
-            state.discarded = self.discarded * float(np.exp(-xp.detach(log_factor).min()))
+            state.discarded = self.discarded * float(np.exp(-0.5 * xp.detach(change).min()))
         return state
 
     def kets(self, sector: Index | None = None) -> Kets:

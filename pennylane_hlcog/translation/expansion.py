@@ -52,6 +52,8 @@ def primitives(operations: Iterable[Operator], keep: Keep = _always) -> Iterator
 def _parts(op: Operator, keep: Keep) -> list[Operator] | None:
     if (own := as_own(op)) is not op:
         return [own]
+    if isinstance(op, getattr(qml, "Kerr", ())) and _whole(op.data[0]) == 0:
+        return []  # so that CVNeuralNetLayers runs with its Kerr weights fixed at zero
     if isinstance(op, qml.StatePrep) and keep(op):
         return None
     if isinstance(op, Conditional):

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from .. import rings, xp
+from .. import rings
 from ..merge import merged
 from ..readout import Readout
 from ..state import State
@@ -54,6 +54,6 @@ def _compressed(state: State, tol: float, fold: bool = False) -> State:
 
 
 def _without_held(state: State, tol: float) -> State:
-    norm = float(xp.detach(Readout(state).norm)[0]) ** 0.5
-    spread, bound = rings.expanded(state, tol, to_compress=True)
-    return replace(merged(spread), discarded=state.discarded + bound * norm)
+    norm = float(Readout(state).norm[0])
+    spread, bound = rings.expanded(state, norm, tol, to_compress=True)
+    return replace(merged(spread), discarded=state.discarded + bound * norm**0.5)
