@@ -50,6 +50,7 @@ class Declared(MeasurementProcess):
         imaginary: bool | None = None,
     ) -> None:
         self.inner, self.axes, self.dtype, self.imaginary = inner, axes, dtype, imaginary
+        self._shortname = inner._shortname
         super().__init__(wires=inner.wires or None)
 
     def __repr__(self) -> str:

@@ -14,7 +14,7 @@ from ..device.boundary import is_traced
 from ..device.circuit import Circuit, Settings, detached
 from ..device.normalise import normalised
 from ..lcog import xp
-from ..lcog.program import doublings
+from ..lcog.program import peak_doublings
 from ..ops.base import ModeOperation
 from ..ops.gates import Gate
 from ..translation.qubit_gates import BUILT_IN
@@ -66,7 +66,7 @@ def _best(circuit: QuantumScript, settings: Settings, order: int) -> str:
     with qml.QueuingManager.stop_recording():
         (tape, *_), _ = normalised(circuit, settings)
         plain = Circuit(detached(tape), settings)
-        if sum(doublings(plain.stages)) <= depth:
+        if peak_doublings(plain.stages, plain.translator.modes) <= depth:
             return "backprop"
         trained = [(op, x) for op in tape for x in getattr(op, "data", ()) if is_traced(x)]
         on_qubits = all(set(op.wires).isdisjoint(plain.translator.modes) for op, _ in trained)

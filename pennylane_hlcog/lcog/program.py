@@ -96,3 +96,19 @@ def doublings(stages: Sequence[Stage]) -> list[int]:
             undecided.update(mixed)
         counts.append(count)
     return counts
+
+
+def peak_doublings(stages: Sequence[Stage], modes: Iterable[Label]) -> int:
+    """The most doublings in a row. Discarding every mode merges all terms, even traced ones."""
+    modes, current, peak = set(modes), 0, 0
+    occupied: set[Label] = set()
+    for stage, count in zip(stages, doublings(stages), strict=True):
+        for instruction in stage.instructions:
+            if isinstance(instruction, Discard):
+                occupied.difference_update(instruction.modes)
+                current *= bool(occupied)
+            else:
+                occupied.update(modes.intersection(instruction.wires))
+        current += count
+        peak = max(peak, current)
+    return peak

@@ -19,6 +19,7 @@ MATRIX_WIRES = 4
 
 Keep = Callable[[Operator], bool]
 _NATIVE = (ModeOperation, MidMeasure, Channel, qml.Snapshot, qml.QubitDensityMatrix, qml.Projector)
+_KERR = getattr(qml, "Kerr", None)
 _NO_EFFECT = (qml.Identity, qml.Barrier, qml.WireCut)
 
 
@@ -52,7 +53,7 @@ def primitives(operations: Iterable[Operator], keep: Keep = _always) -> Iterator
 def _parts(op: Operator, keep: Keep) -> list[Operator] | None:
     if (own := as_own(op)) is not op:
         return [own]
-    if isinstance(op, getattr(qml, "Kerr", ())) and _whole(op.data[0]) == 0:
+    if type(op) is _KERR and _whole(op.data[0]) == 0:
         return []  # so that CVNeuralNetLayers runs with its Kerr weights fixed at zero
     if isinstance(op, qml.StatePrep) and keep(op):
         return None
