@@ -30,6 +30,7 @@ SWEEPS = {
 
 
 def main(figure="scaling.png"):
+    ours.overlaps(8)  # load the compiled kernel now, so that its memory is not counted
     fig, axes = plt.subplots(2, len(SWEEPS), figsize=(15, 5.5), layout="constrained", sharey="row")
     for column, (axis, (name, sizes, largest, arguments)) in zip(
         axes.T, SWEEPS.items(), strict=True

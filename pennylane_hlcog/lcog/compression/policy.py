@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from .. import rings
 from ..merge import merged
 from ..readout import Readout
@@ -14,6 +16,7 @@ _WORTH_COMPRESSING = 512
 # Past this many kets to come, a state stays a ket: a density operator cannot be compressed.
 KEEPS_KET_FORM = 256
 _FEW_KETS = 40
+_HOPELESS = 2048  # kets that are this many and independent will only become more so
 _FEW_MEMBERS = 8
 
 
@@ -28,17 +31,19 @@ def compressed(state: State, doublings_ahead: int) -> State:
     terms, members = state.compress_at
     pays = bool(doublings_ahead) and final > _WORTH_COMPRESSING
     grown = pays and count > max(terms, _FEW_KETS)
-    noisy = bool(state.environment) and pays and final > 4 * _WORTH_COMPRESSING
+    noisy = bool(state.environment) and pays and terms < np.inf and final > 4 * _WORTH_COMPRESSING
     if terms and not noisy:
         state = folding.without_environment(state)
-    large = terms or final > KEEPS_KET_FORM
+    large = 0 < terms < np.inf or final > KEEPS_KET_FORM
     swollen = large and state.register.ensemble > max(3 * members, _FEW_MEMBERS)
     if not (count > limits.max_terms or grown or noisy or swollen):
         return state
     state = _compressed(state, limits.tol, fold=noisy)
     kept = len(state.gaussians)
     # An attempt that fails costs as much as one that works, so wait longer after it.
-    patience = 3 if count > max(terms, 256) and kept > 0.9 * count else 1.4
+    patience = 1.4
+    if count > max(terms, 256) and kept > 0.9 * count:
+        patience = 3 if count <= _HOPELESS else np.inf
     return replace(state, compress_at=(patience * kept, state.register.ensemble))
 
 
