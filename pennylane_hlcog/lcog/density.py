@@ -132,6 +132,8 @@ def tensor_product(first: State, second: State) -> State:
 
 def _joint_discarded(first: State, second: State) -> float:
     """Each state has norm at most exp(−log_scale/2), since its probability is at most 1."""
+    if second.discarded and first.weighted:
+        return np.inf  # a post-selected density has no such bound
     return sum(
         state.discarded * float(np.exp(-0.5 * xp.detach(other.log_scale).min()))
         for state, other in ((first, second), (second, first))
