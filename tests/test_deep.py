@@ -1,16 +1,19 @@
 """Merging, compression, adjoint gradients, and the limits of depth and precision."""
 
-import _thread
+import os
+import sys
 import threading
 
 import fock
 import numpy as np
 import pennylane as qml
 import pytest
+import tqdm
 from helpers import RandomCircuit, assert_close, differences, qnode, run
 from pennylane.exceptions import DeviceError
 
 import pennylane_hlcog as hlcog
+from pennylane_hlcog.lcog import gram
 from pennylane_hlcog.lcog.compression import cholesky
 
 X, P, N, CD = hlcog.QuadX, hlcog.QuadP, hlcog.NumberOperator, hlcog.ConditionalDisplacement
@@ -311,12 +314,39 @@ def test_progress(progress, shown, capsys):
     assert ("gates" in capsys.readouterr().err) == shown
 
 
-def test_ctrl_c_leaves_the_device_usable():
-    node = qnode(lambda depth: (deep(layers(depth)), qml.expval(N("m")))[1], progress=True)
-    expected = node(3)
-    threading.Timer(0.5, _thread.interrupt_main).start()
-    with pytest.raises(KeyboardInterrupt):
-        node(16)
+def ctrl_c():
+    raise KeyboardInterrupt
+
+
+class CtrlCInFinaliser:
+    """Python drops an exception here, as it does in JAX's callback of the garbage collector."""
+
+    def __del__(self):
+        ctrl_c()
+
+
+@pytest.mark.parametrize("press", [ctrl_c, CtrlCInFinaliser])
+@pytest.mark.parametrize("progress", [True, False])
+def test_ctrl_c_stops_at_once_and_leaves_the_device_usable(press, progress, monkeypatch):
+    node = qnode(lambda depth: (deep(layers(depth)), qml.expval(N("m")))[1], progress=progress)
+    expected, threads, hook = node(3), threading.active_count(), sys.unraisablehook
+    tiles, of_block = [], gram._of_block
+
+    def pressing(*arguments):
+        tiles.append(None)
+        if len(tiles) == 2:
+            press()
+        return of_block(*arguments)
+
+    monkeypatch.setattr(gram, "_of_block", pressing)
+    monkeypatch.setattr(gram, "_KERNEL_SIDE", 256)
+    monkeypatch.setattr(gram, "_BUDGET", 1 << 12)
+    monkeypatch.setattr(tqdm.tqdm, "monitor_interval", 0)  # it would start a thread
+    with pytest.raises(KeyboardInterrupt) as kept_traceback:
+        node(14)
+    assert len(tiles) <= 4 + 4 * os.cpu_count()  # of a thousand
+    assert threading.active_count() <= threads, kept_traceback
+    assert sys.unraisablehook is hook
     assert node(3) == expected
 
 

@@ -16,7 +16,7 @@ from pennylane.tape import QuantumScript
 
 from ..gradients import adjoint, choice
 from ..gradients.shift import parameter_shift
-from ..lcog import parallel, progress
+from ..lcog import interrupts, parallel, progress
 from ..lcog.limits import DEFAULT_MAX_TERMS
 from ..ops.base import WiresLike
 from ..translation.expansion import primitives
@@ -172,7 +172,7 @@ class HybridDevice(Device):
             workers = None  # derivatives cannot leave this process
         if isinstance(workers, int):
             workers = import_module("loky").get_reusable_executor(workers, timeout=300)
-        with parallel.using(workers), progress.showing(self._progress):
+        with parallel.using(workers), progress.showing(self._progress), interrupts.watching():
             if len(tasks) == 1:
                 return (tasks[0](),)
             with qml.QueuingManager.stop_recording():

@@ -1,6 +1,7 @@
 """Matrix elements of polynomials between two sums of Gaussian kets, applied to amplitudes."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from functools import partial
 from typing import NamedTuple
 
@@ -153,17 +154,19 @@ def gram_apply(
 
     rows, work = len(bra.term), pairs.count * pairs.batch // (1 + upper)
     if traced or work < _FOR_CORES:
-        results: Iterator[tuple[Block, Array]] = (task(block)() for block in stacks)
+        spread = (task(block)() for block in stacks)
     else:
         exponential.expect(work)
-        spread = on_executor if work > _FOR_EXECUTOR and has_executor() else on_cores
-        results = spread(map(task, stacks))
+        workers = on_executor if work > _FOR_EXECUTOR and has_executor() else on_cores
+        spread = workers(map(task, stacks))
+    results: Iterator[tuple[Block, Array]] = spread
     if work > _FOR_EXECUTOR:
         results = tracked(results, pairs.count // (1 + upper), "pairs", lambda r: r[0].pairs)
     total: Array = None
-    for block, Z in results:
-        Z = xp.segment_sum(Z.reshape(Z.shape[0], block.bra.size, -1), block.bra.ravel(), rows)
-        total = Z if total is None else total + Z
+    with closing(spread):  # or, after Ctrl-C, the threads would last as long as the traceback
+        for block, Z in results:
+            Z = xp.segment_sum(Z.reshape(Z.shape[0], block.bra.size, -1), block.bra.ravel(), rows)
+            total = Z if total is None else total + Z
     if total is None:
         total = np.zeros((1, rows, len(polynomials) * width), complex)
     if len(polynomials) == 1:

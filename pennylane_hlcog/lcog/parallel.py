@@ -4,7 +4,7 @@ import os
 import pickle
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import Context, ContextVar
@@ -96,7 +96,7 @@ def _in_order(
             future.cancel()
 
 
-def on_executor(tasks: Iterable[Task[T]]) -> Iterator[T]:
+def on_executor(tasks: Iterable[Task[T]]) -> Generator[T, None, None]:
     """On the user's executor, or one by one if there is none."""
     if (executor := _executor.get()) is None:
         yield from (task() for task in tasks)
@@ -112,7 +112,7 @@ def on_executor(tasks: Iterable[Task[T]]) -> Iterator[T]:
         yield result
 
 
-def on_cores(tasks: Iterable[Task[T]]) -> Iterator[T]:
+def on_cores(tasks: Iterable[Task[T]]) -> Generator[T, None, None]:
     """On this machine's cores, for tasks that release the interpreter's lock."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if _in_task.get() or (cores or 1) == 1:

@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from time import monotonic
 from typing import TypeVar
 
+from . import interrupts
 from .parallel import setting
 
 T = TypeVar("T")
@@ -27,7 +28,9 @@ def tracked(
     items: Iterable[T], total: int, unit: str, size: Callable[[T], int] = lambda _: 1
 ) -> Iterator[T]:
     delay = _delay.get()
-    return iter(items) if delay is None else _with_bar(iter(items), total, unit, size, delay)
+    for item in items if delay is None else _with_bar(iter(items), total, unit, size, delay):
+        interrupts.check()
+        yield item
 
 
 def _with_bar(

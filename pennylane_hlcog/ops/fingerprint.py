@@ -18,11 +18,12 @@ def fingerprint(thing: Any) -> Hashable:
     if thing is None or isinstance(thing, str | bool | int | float | complex):
         # Python gives −1 and −2 the same hash.
         return repr(thing)
+    kind: type = type(thing)
     if isinstance(thing, qml.operation.Operator):
         parts = thing.data, thing.hyperparameters, getattr(thing, "operands", None)
-        return type(thing), fingerprint((thing.wires, getattr(thing, "base", None), *parts))
+        return kind, fingerprint((thing.wires, getattr(thing, "base", None), *parts))
     if isinstance(thing, qml.measurements.MeasurementProcess):
-        return type(thing), fingerprint(vars(thing))
+        return kind, fingerprint(vars(thing))
     if isinstance(thing, qml.ops.MeasurementValue):
         return tuple(m.meas_uid for m in thing.measurements), thing.processing_fn
     if isinstance(thing, Mapping):
