@@ -68,8 +68,7 @@ class FockProbsMP(ModeMeasurement):
     _shortname = "fock_probs"
 
     def shape(self, shots: int | None = None, num_device_wires: int = 0) -> tuple[int, ...]:
-        qubits = self.options.get("qubits", ())
-        return tuple(2 if i in qubits else self.options["cutoff"] for i in range(len(self.wires)))
+        return (self.options["cutoff"],) * len(self.wires)
 
 
 class FidelityMP(MeasurementProcess):

@@ -289,3 +289,57 @@ print(hasattr(qml, "Displacement"), "hybridlane" in sys.modules)
 def test_without_pennylanes_cv_classes_or_hybridlane():
     output = subprocess.check_output([sys.executable, "-c", WITHOUT_CV_CLASSES], text=True)
     assert output.split() == ["3.0", "3.0", "False", "False"]
+
+
+class Coherence(qml.measurements.StateMeasurement):
+    def process_state(self, state, wire_order):
+        return abs(state[0] * state[1])
+
+
+class MixedCoherence(Coherence):
+    def process_density_matrix(self, density_matrix, wire_order):
+        return abs(density_matrix[0, 1])
+
+
+def test_a_custom_state_measurement_sees_the_modes_traced_out():
+    def circuit(measurement):
+        qml.Hadamard("q")
+        hlcog.ConditionalDisplacement(0.4, 0.0, wires=["q", "m"])
+        return measurement(wires=qml.wires.Wires("q"))
+
+    coherence = 0.5 * np.exp(-2 * 0.4**2)
+    assert_close(qnode(circuit)(MixedCoherence), coherence)
+    assert_close(qnode(circuit)(qml.measurements.StateMP), [[0.5, coherence], [coherence, 0.5]])
+    with pytest.raises(qml.exceptions.DeviceError, match="process_density_matrix"):
+        qnode(circuit)(Coherence)
+
+
+@pytest.mark.parametrize("method", ["backprop", "parameter-shift", "adjoint"])
+def test_a_fractional_power_of_a_qubit_gate_is_trainable(method):
+    def circuit(x):
+        qml.pow(qml.RX(x[0], 0), x[1])
+        return qml.expval(qml.Z(0))
+
+    node = qml.QNode(circuit, qml.device("hlcog.hybrid"), diff_method=method)
+    assert_close(qml.grad(node)(qml.numpy.array([0.8, 0.5])), -np.sin(0.4) * np.array([0.5, 0.8]))
+
+
+@pytest.mark.parametrize("reset", [False, True])
+def test_outcomes_can_be_returned_after_defer_measurements(reset):
+    def circuit():
+        qml.RX(0.7, 0)
+        outcome = qml.measure(0, reset=reset)
+        qml.cond(outcome, hlcog.Displacement)(2.0, 0.0, wires=5)
+        return qml.expval(outcome), qml.expval(hlcog.NumberOperator(5))
+
+    assert_close(qml.defer_measurements(qnode(circuit))(), np.sin(0.35) ** 2 * np.array([1, 4]))
+
+
+def test_a_condition_on_broadcast_postselections_must_agree():
+    def circuit(x):
+        qml.cond(hlcog.measure_homodyne("m", postselect=x) > 0, qml.X)(0)
+        return qml.expval(qml.Z(0))
+
+    assert_close(qnode(circuit)(np.array([0.5, 1.0])), [-1, -1])
+    with pytest.raises(qml.exceptions.DeviceError, match="one known value"):
+        qnode(circuit)(np.array([-0.5, 1.0]))

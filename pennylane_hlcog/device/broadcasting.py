@@ -9,18 +9,15 @@ from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from ..ops.base import ModeOperator
+from ..ops.composite import parts_of, per_datum
 from ..state import HybridState
 
 
 def _ranks(op: Operator) -> tuple[int, ...]:
     """The number of axes that each parameter has when it is not broadcast."""
-    parts = getattr(op, "operands", None) or ([op.base] if hasattr(op, "base") else [])
-    inner = [rank for part in parts for rank in _ranks(part)]
-    if not parts or isinstance(op, ModeOperator):
+    if not parts_of(op) or isinstance(op, ModeOperator):
         return tuple(op.ndim_params) if op.data else ()
-    if len(inner) > len(op.data) or isinstance(op, qml.ops.LinearCombination):
-        inner = []
-    return (0,) * (len(op.data) - len(inner)) + tuple(inner)
+    return per_datum(op, _ranks, 0)
 
 
 def _batched(op: Operator) -> list[bool]:

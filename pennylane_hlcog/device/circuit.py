@@ -1,11 +1,14 @@
 """A tape, checked and translated."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import pennylane as qml
 from pennylane.exceptions import WireError
-from pennylane.measurements import ExpectationMP, SampleMP, VarianceMP
+from pennylane.measurements import ExpectationMP, MeasurementProcess, SampleMP, VarianceMP
+from pennylane.operation import Operator
+from pennylane.ops import MidMeasure
 from pennylane.tape import QuantumScript
 
 from ..lcog import xp
@@ -16,7 +19,7 @@ from ..measurements import FockProbsMP
 from ..ops.hybridlane import as_stock
 from ..translation.expansion import primitives
 from ..translation.observables import operator_of
-from ..translation.translator import Translator, outcomes_read_by
+from ..translation.translator import Translator, measurements_read_by, outcomes_read_by
 from .boundary import unwrapped
 
 
@@ -43,6 +46,8 @@ class Circuit:
         )
         self.measurements = [as_stock(unwrapped(mp)) for mp in tape.measurements]
         read_at_end = [name for mp in self.measurements for name in outcomes_read_by(mp)]
+        if read_at_end:
+            self.operations += _deferred(self.operations, self.measurements)
         self.stages: list[Stage] = self.translator.stages(self.operations, read_at_end)
 
     @cached_property
@@ -87,6 +92,16 @@ class Circuit:
         if len(names) > 3:
             names[2:] = [f"{len(names) - 2} more post-selections"]
         return "The outcome of " + " and ".join(names) if names else None
+
+
+def _deferred(
+    operations: Sequence[Operator], measurements: Sequence[MeasurementProcess]
+) -> list[Operator]:
+    """`qml.defer_measurements` removes every measurement, and leaves each outcome on a wire."""
+    if any(isinstance(op, MidMeasure) for op in operations):
+        return []
+    found = {m.meas_uid: m for mp in measurements for m in measurements_read_by(mp)}
+    return [MidMeasure(m.wires, meas_uid=uid) for uid, m in found.items() if type(m) is MidMeasure]
 
 
 def detached(tape: QuantumScript) -> QuantumScript:

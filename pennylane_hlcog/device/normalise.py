@@ -19,7 +19,7 @@ from ..lcog import xp
 from ..measurements import FockProbsMP
 from ..ops.detection import Generaldyne, Heterodyne, Homodyne, ModeMeasure
 from ..ops.hybridlane import as_stock
-from ..translation.expansion import primitives
+from ..translation.expansion import may_train, primitives
 from ..translation.observables import is_hermitian
 from ..translation.translator import Translator
 from . import boundary, broadcasting
@@ -47,12 +47,8 @@ def frequencies(op: Operator) -> Sequence[tuple[float, ...]] | None:
 _DISPATCHED = hasattr(qml.gradients, "parameter_frequencies")
 
 
-def _may_train(*values: Any) -> bool:
-    return any(type(x) is not float and qml.math.requires_grad(x) for x in values)
-
-
 def _needs_no_decomposing(op: Operator) -> bool:
-    return isinstance(op, Exp) or not _may_train(*op.data) or frequencies(op) is not None
+    return isinstance(op, Exp) or not may_train(*op.data) or frequencies(op) is not None
 
 
 class _RealEvolution(Exp):
@@ -73,9 +69,9 @@ def _with_real_data(op: Operator) -> Operator:
             return qml.ctrl(base, op.control_wires, op.control_values)
         return Conditional(op.meas_val, base) if isinstance(op, Conditional) else qml.adjoint(base)
     is_foreign = isinstance(op, Exp) and not isinstance(op, _RealEvolution)
-    if not is_foreign or not _may_train(op.coeff, *op.base.data):
+    if not is_foreign or not may_train(op.coeff, *op.base.data):
         return op
-    if isinstance(op, Evolution) and op.has_matrix and not _may_train(*op.base.data):
+    if isinstance(op, Evolution) and op.has_matrix and not may_train(*op.base.data):
         return op
     time, base = 1j * op.coeff, op.base
     while isinstance(base, SProd):

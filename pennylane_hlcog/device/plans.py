@@ -74,7 +74,13 @@ def plan(mp: MeasurementProcess, circuit: Circuit) -> Plan:
         states = _qubit_state(reading, qubits, circuit)
         process = mp.process_state if len(states.shape) == 2 else mp.process_density_matrix
         members = range(circuit.translator.batch or 1)
-        return [process(xp.export(states[i], None), Wires(qubits)) for i in members]
+        try:
+            return [process(xp.export(states[i], None), Wires(qubits)) for i in members]
+        except NotImplementedError:
+            raise DeviceError(
+                f"{type(mp).__name__} is not supported for this circuit on hlcog.hybrid: with "
+                "modes or noise the qubits have no state vector. Define its process_density_matrix."
+            ) from None
 
     return Plan(circuit.wires, finish)
 
@@ -254,9 +260,9 @@ def _state(mp: stock.StateMP, circuit: Circuit) -> Plan:
 
 
 def _qubit_state(reading: Reading, qubits: Labels, circuit: Circuit) -> Array:
-    """The state vector, or the density matrix if the circuit can make the state mixed."""
+    """The state vector, or the density matrix if the circuit can leave these qubits mixed."""
     state = reading.state
-    if circuit.translator.mixes or set(state.qubits) - set(qubits):
+    if circuit.translator.mixes or set(circuit.wires) - set(qubits):
         return reading.per_norm(Readout(state, open_qubits=qubits).density_matrix(qubits))
     rows = state.register.unpin(qubits).ending_with(qubits)
     factor = xp.exp(state.gaussians.c) / xp.sqrt(reading.readout.norm)[:, None]

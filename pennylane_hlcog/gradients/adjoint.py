@@ -6,6 +6,7 @@ differentiates the one gate between them.
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -231,13 +232,18 @@ def _on_wires_of(ket: State, bra: State) -> State:
     return bra.with_gaussians(bra.gaussians.restricted(without(bra.gaussians.variables, absent)))
 
 
-def vjp(tape: QuantumScript, cotangents: Any, settings: Settings) -> tuple[np.ndarray, ...]:
+@contextmanager
+def _running(tape: QuantumScript, settings: Settings) -> Iterator[Adjoint]:
     with (
         qml.QueuingManager.stop_recording(),
         np.errstate(all="ignore"),
         settings.limits.naming("The adjoint method"),
     ):
-        run = Adjoint(tape, settings)
+        yield Adjoint(tape, settings)
+
+
+def vjp(tape: QuantumScript, cotangents: Any, settings: Settings) -> tuple[np.ndarray, ...]:
+    with _running(tape, settings) as run:
         given = [
             np.asarray(c, float) for c in (cotangents if tape.measurements[1:] else [cotangents])
         ]
@@ -249,12 +255,7 @@ def vjp(tape: QuantumScript, cotangents: Any, settings: Settings) -> tuple[np.nd
 
 def jacobian(tape: QuantumScript, settings: Settings) -> Any:
     """PennyLane's nesting: by measurement and then by parameter, with no level for one alone."""
-    with (
-        qml.QueuingManager.stop_recording(),
-        np.errstate(all="ignore"),
-        settings.limits.naming("The adjoint method"),
-    ):
-        run = Adjoint(tape, settings)
+    with _running(tape, settings) as run:
         entries = []
         for which, result in enumerate(run.results):
             zeros = [0 * each for each in run.results]

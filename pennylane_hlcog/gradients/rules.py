@@ -22,6 +22,7 @@ from ..lcog.instructions import GaussianGate, Rename
 from ..lcog.labels import Label
 from ..lcog.projections import CountPhotons, ProjectPosition
 from ..ops.branched import specs_of
+from ..ops.composite import parts_of
 from ..ops.feedforward import FeedForward
 from ..ops.gates import Gate
 from ..ops.parameters import Parameter, Role
@@ -202,7 +203,7 @@ class Rules:
 
 def _has_functions(op: Operator) -> bool:
     """Whether an observable has a parameter that is not a coefficient or a quadrature's angle."""
-    parts = getattr(op, "operands", None) or ([op.base] if hasattr(op, "base") else [])
+    parts = parts_of(op)
     if parts and not isinstance(op, Pow | Exp | qml.ops.Controlled):
         return any(map(_has_functions, parts))
     return bool(op.data) and op.name not in (

@@ -6,9 +6,7 @@ from .gates import rotation
 from .instructions import GaussianGate
 from .labels import Label
 from .maps import Step
-from .operators import Operator
-from .polynomial import Polynomial
-from .readout import Readout
+from .sampling.discrete import photon_moments
 from .sampling.position import draw_position
 from .state import State
 
@@ -31,7 +29,5 @@ def span(state: State, mode: Label, phi: float) -> tuple[float, float]:
 
 def likely_photons(state: State, mode: Label) -> int:
     """Four standard deviations above the mean photon number."""
-    number = Operator.polynomial(Polynomial.ladder(mode, 1, 1))
-    readout = Readout(state, [number, number @ number])
-    mean, square = ((value / readout.norm)[0].real for value in readout.values)
+    _, mean, square = (value[0] for value in photon_moments(state, mode))
     return int(mean + 4 * abs(square - mean**2) ** 0.5) + 4

@@ -172,11 +172,6 @@ class State:
         ket = self._relabelled(rename)
         return replace(ket, density=False, weighted=True, log_scale=2 * self.log_scale)
 
-    def conj(self) -> "State":
-        register = self.register.with_amplitudes(xp.conj(self.register.amplitudes))
-        held = tuple(group.conj() for group in self.held)
-        return replace(self, gaussians=self.gaussians.conj(), register=register, held=held)
-
     def diagonal_rows(self, qubits: Labels) -> "State":
         """For a density operator: remove the coherences of these qubits, and pin them."""
         register = self.register.pin(both_sides(qubits))

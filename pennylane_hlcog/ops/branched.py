@@ -14,6 +14,7 @@ from ..lcog.indexing import Bits, Index
 from ..lcog.instructions import Discard, GaussianGate, Instruction
 from ..lcog.labels import Hidden, without
 from .base import Context, ModeOperation, WiresLike
+from .composite import per_datum
 from .parameters import Parameter
 from .states import GaussianPreparation
 from .stock import as_own
@@ -140,12 +141,8 @@ def specs_of(op: Operator) -> tuple[Parameter, ...]:
     """Describe the data of any operator, looking through PennyLane's modifiers."""
     if hasattr(op, "parameter_specs"):
         return tuple(op.parameter_specs)
-    parts = getattr(op, "operands", None) or ([op.base] if hasattr(op, "base") else [])
     with qml.QueuingManager.stop_recording():
-        inner = [spec for part in parts for spec in specs_of(as_own(part))]
-    if len(inner) > len(op.data) or isinstance(op, qml.ops.LinearCombination):
-        inner = []
-    return (Parameter("coefficient"),) * (len(op.data) - len(inner)) + tuple(inner)
+        return per_datum(op, lambda part: specs_of(as_own(part)), Parameter("coefficient"))
 
 
 bind_new_parameters.register(Branched, Branched.with_data)

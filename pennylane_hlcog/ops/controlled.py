@@ -6,17 +6,13 @@ import numpy as np
 import pennylane as qml
 
 from ..lcog import gates
-from ..lcog.indexing import Bits, Index
+from ..lcog.indexing import first_bit
 from ..lcog.instructions import GaussianGate, Instruction, QubitGate
 from ..lcog.maps import Recipe, Step
 from ..lcog.operators import PAULI
 from .base import Context, ModeOperation, Rule
 from .gates import Beamsplitter, Rotation
 from .parameters import AMPLITUDE, SQUEEZE, suffixed
-
-
-def by_bit(bits: Bits) -> Index:
-    return bits[:, 0].astype(np.intp)
 
 
 class TwoBranchGate(ModeOperation):
@@ -31,7 +27,7 @@ class TwoBranchGate(ModeOperation):
         half = len(values) // 2
         recipes = Recipe(type(self).rule, values[:half]), Recipe(type(self).rule, values[half:])
         branches = tuple((Step(recipe, modes, modes),) for recipe in recipes)
-        return [GaussianGate(branches, self.qubit_wires, by_bit)]
+        return [GaussianGate(branches, self.qubit_wires, first_bit)]
 
     def adjoint(self) -> "TwoBranchGate":
         return self.pow(-1)[0]
@@ -138,7 +134,7 @@ class _OppositeDisplacements(ModeOperation):
 
     def _displace(self, rule: Rule, context: Context) -> GaussianGate:
         step = Step(Recipe(rule, self.values(context)), self.mode_wires, self.mode_wires)
-        return GaussianGate(((step,), (step.adjoint(),)), self.qubit_wires, by_bit)
+        return GaussianGate(((step,), (step.adjoint(),)), self.qubit_wires, first_bit)
 
 
 class ConditionalDisplacement(_OppositeDisplacements):

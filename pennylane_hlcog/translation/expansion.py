@@ -79,8 +79,15 @@ def _parts(op: Operator, keep: Keep) -> list[Operator] | None:
     raise unsupported(op)
 
 
+def may_train(*values: object) -> bool:
+    return any(type(x) is not float and qml.math.requires_grad(x) for x in values)
+
+
 def is_small_matrix(op: Operator) -> bool:
-    composite = isinstance(op, Prod) or (isinstance(op, Pow) and _whole(op.z) is not None)
+    # A fractional power of a matrix has no derivative; default.qubit decomposes it too.
+    composite = isinstance(op, Prod) or (
+        isinstance(op, Pow) and (_whole(op.z) is not None or may_train(op.z, *op.data))
+    )
     return not composite and len(op.wires) <= MATRIX_WIRES and bool(op.has_matrix)
 
 
@@ -105,11 +112,15 @@ def _whole(z: object) -> int | None:
     return int(exponent)
 
 
+def _repeated(op: Operator, times: int) -> list[Operator]:
+    return [op if times > 0 else qml.adjoint(op)] * abs(times)
+
+
 def _power(op: Pow) -> list[Operator]:
     base, z = as_own(op.base), op.z
     repeats = _whole(z)
     if repeats is not None and (abs(repeats) <= 2 or not isinstance(base, ModeOperation | Exp)):
-        return [base if repeats > 0 else qml.adjoint(base)] * abs(repeats)
+        return _repeated(base, repeats)
     if isinstance(base, Adjoint):
         return [qml.pow(base.base, -z)]
     if isinstance(base, Pow):
@@ -120,7 +131,7 @@ def _power(op: Pow) -> list[Operator]:
         result = base.pow(z if repeats is None else repeats)
     except PowUndefinedError:
         if repeats is not None:
-            return [base if repeats > 0 else qml.adjoint(base)] * abs(repeats)
+            return _repeated(base, repeats)
         raise DeviceError(
             f"The power {z} of {base.name} is not supported on hlcog.hybrid: it must be a whole "
             "number for this operation. Scale its parameters, or use qml.evolve of its generator."

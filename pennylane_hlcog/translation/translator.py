@@ -9,7 +9,7 @@ from pennylane.exceptions import DeviceError, WireError
 from pennylane.operation import Channel, Operator
 from pennylane.ops import Adjoint, Conditional, Controlled, Exp, MeasurementValue, MidMeasure
 
-from ..lcog import gates
+from ..lcog import gates, xp
 from ..lcog.feedback import Feedback, Values, Wanted
 from ..lcog.indexing import Bits
 from ..lcog.instructions import Condition, Discard, GaussianGate, Instruction, QubitGate
@@ -50,14 +50,18 @@ class Source:
         return f"{name} on wires {self.op.wires.tolist()} (operation {self.position + 1})"
 
 
-def outcomes_read_by(thing: Any) -> list[str]:
-    """The identifiers of the mid-circuit measurements that an operation or a measurement uses."""
+def measurements_read_by(thing: Any) -> list[MidMeasure]:
+    """The mid-circuit measurements that an operation or a measurement uses."""
     values = getattr(thing, "meas_val", None)
     values = getattr(thing, "mv", None) if values is None else values
     values = [] if values is None else values if isinstance(values, list) else [values]
     inside = [thing.base] if hasattr(thing, "base") else getattr(thing, "inner", ())
-    own = [measurement.meas_uid for value in values for measurement in value.measurements]
-    return own + [name for part in inside for name in outcomes_read_by(part)]
+    own = [measurement for value in values for measurement in value.measurements]
+    return own + [found for part in inside for found in measurements_read_by(part)]
+
+
+def outcomes_read_by(thing: Any) -> list[str]:
+    return [measurement.meas_uid for measurement in measurements_read_by(thing)]
 
 
 class Translator:
@@ -271,7 +275,7 @@ class Translator:
         wires = signal.wires
         if not wires.labels:
             instructions = self._primitive(base)
-            return instructions if signal.value({}) else []
+            return instructions if _is_true(op, signal.value({})) else []
 
         def holds(values: Values) -> np.ndarray:
             return signal.on_samples(values).astype(bool)
@@ -312,6 +316,18 @@ class Translator:
             swap = QubitGate.constant(pair, _SWAP) if i < count else on_modes
             instructions.append(swap.when(condition))
         return [*instructions, Discard(spare[:count], spare[count:], self.fresh())]
+
+
+def _is_true(op: Conditional, condition: Any) -> bool:
+    """A condition on post-selected outcomes decides, once, whether the operation is there."""
+    known = xp.value(xp.adopt(condition))
+    if known is None or np.any(known) != np.all(known):
+        raise DeviceError(
+            f"{op.name} is not supported on hlcog.hybrid: a condition on a post-selected outcome "
+            f"must have one known value, received {condition}. Run each post-selected value in a "
+            "call of its own, as a constant under jax.jit."
+        )
+    return bool(np.all(known))
 
 
 def _name(user: object) -> str:

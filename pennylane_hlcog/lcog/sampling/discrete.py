@@ -38,16 +38,21 @@ def draw_bits(state: State, qubits: Labels, member: Index, rng: np.random.Genera
     return bits[:, [rows.qubits.index(qubit) for qubit in qubits]]
 
 
+def photon_moments(state: State, mode: Label) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The trace, <n> and <n²> for each member of the batch."""
+    number = Operator.polynomial(Polynomial.ladder(mode, 1, 1))
+    readout = checked_readout(state, [number, number @ number])
+    mean, square = (value.real / readout.norm for value in readout.values)
+    return readout.norm, mean, square
+
+
 def draw_photons(state: State, mode: Label, member: Index, rng: np.random.Generator) -> Index:
     """The distribution is the Fourier transform of <exp(iθn)>, so brightness costs little.
 
     The transform folds everything into one window. That is widened until the first two moments
     show that nothing was outside it.
     """
-    number = Operator.polynomial(Polynomial.ladder(mode, 1, 1))
-    readout = checked_readout(state, [number, number @ number])
-    norm = readout.norm[:, None]
-    mean, square = (value.real[:, None] / norm for value in readout.values)
+    norm, mean, square = (value[:, None] for value in photon_moments(state, mode))
     size = 16 << int(np.log2(1 + np.sqrt(np.abs(square - mean**2).max())))
     while size <= _MAX_SPREAD:
         first = np.maximum(np.floor(mean - size / 2), 0).astype(np.intp)
