@@ -3,7 +3,7 @@
 It needs PennyLane 0.45, the last release that has `default.gaussian`.
 """
 
-import time
+import timeit
 
 import matplotlib.pyplot as plt
 import pennylane as qml
@@ -22,9 +22,7 @@ def circuit(params):
 
 
 def timed(function, params):
-    function(params)
-    start = time.perf_counter()
-    return function(params), time.perf_counter() - start
+    return function(params), min(timeit.repeat(lambda: function(params), number=1, repeat=3))
 
 
 def main(sizes=(2, 4, 8, 16), figure="default_gaussian.png"):

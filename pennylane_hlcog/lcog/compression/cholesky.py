@@ -17,7 +17,8 @@ from ..polynomial import Polynomial
 from ..precision import EPSILON
 
 _DENSE = 3072
-_CANDIDATES = 512
+_CANDIDATES = 256
+_PIVOT_RANGE = 0.3  # a block's pivots are at least this fraction of the largest residual
 _MAX_ENTRIES = 1 << 25
 
 
@@ -33,15 +34,13 @@ class Gram:
     def _kets(self, terms: Index) -> Kets:
         return Kets(self.table, (), terms, np.zeros(len(terms), np.intp))
 
-    def columns(self, terms: Index | None = None) -> np.ndarray:
-        """Some columns, or the whole matrix."""
-        every = self._kets(np.arange(self.size))
-        ket = every if terms is None else self._kets(terms)
-        pairs = Pairs(every, ket, self.environment, self.limits)
+    def entries(self, rows: Index, columns: Index) -> np.ndarray:
+        bra, ket = self._kets(rows), self._kets(columns)
+        pairs = Pairs(bra, ket, self.environment, self.limits)
         if pairs.pairing.shared:
-            p, q = pairs.pairing.halves(every.term[None], ket.term[None])[:2]
-            return overlaps(p[0, 0], q[0, 0], hermitian=terms is None)
-        matrix = np.empty((self.size, len(ket.term)), complex)
+            p, q = pairs.pairing.halves(rows[None], columns[None])[:2]
+            return overlaps(p[0, 0], q[0, 0], hermitian=rows is columns)
+        matrix = np.empty((len(rows), len(columns)), complex)
         for block in pairs.blocks(1, 0, _DENSE, False):
             p, q = pairs.pairing.halves(*pairs.terms_of(block))[:2]
             matrix[block.bra[..., None], block.ket[:, None]] = np.exp(p @ q.swapaxes(-1, -2))[0]
@@ -49,7 +48,8 @@ class Gram:
 
     @cached_property
     def _whole(self) -> np.ndarray:
-        return self.columns()
+        every = np.arange(self.size)
+        return self.entries(every, every)
 
     def among(self, terms: Index | None, amplitudes: np.ndarray) -> np.ndarray:
         """The rows and columns of some terms, or of all, times their amplitudes."""
@@ -77,19 +77,22 @@ class Gram:
     def _in_blocks(self, weights: np.ndarray, threshold: float) -> "Factor | None":
         room = min(self.size, _MAX_ENTRIES // self.size)
         matrix, pivots = np.empty((self.size, room), complex, order="F"), np.zeros(0, np.intp)
-        residual, rng = weights**2, np.random.default_rng(0)
+        residual, every, rng = weights**2, np.arange(self.size), np.random.default_rng(0)
         while (largest := residual.max()) > threshold:
-            floor, known = max(threshold, 0.03 * largest), matrix[:, : len(pivots)]
+            floor, known = max(threshold, _PIVOT_RANGE * largest), matrix[:, : len(pivots)]
             # The largest residuals belong to neighbours, of which only one can be a pivot.
             candidates = rng.permutation((residual > floor).nonzero()[0])[:_CANDIDATES]
-            block = self.columns(candidates) * np.outer(weights, weights[candidates])
-            block -= known @ known[candidates].conj().T
-            triangle, order, rank = _pivoted(block[candidates], floor)
+            near, scale = known[candidates], weights[candidates]
+            square = self.entries(candidates, candidates) * np.outer(scale, scale)
+            triangle, order, rank = _pivoted(square - near @ near.conj().T, floor)
             if len(pivots) + rank > room:
                 return None
-            new = solve_triangular(triangle[:rank].conj(), block[:, order[:rank]].T, lower=True).T
+            chosen = order[:rank]
+            block = self.entries(every, candidates[chosen]) * np.outer(weights, scale[chosen])
+            block -= known @ near[chosen].conj().T
+            new = solve_triangular(triangle[:rank].conj(), block.T, lower=True).T
             matrix[:, len(pivots) : len(pivots) + rank] = new
-            pivots = np.append(pivots, candidates[order[:rank]])
+            pivots = np.append(pivots, candidates[chosen])
             residual -= (new.real**2 + new.imag**2).sum(1)
             residual[candidates] = np.minimum(residual[candidates], floor)
             residual[pivots] = 0

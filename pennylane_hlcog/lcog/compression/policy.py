@@ -43,7 +43,7 @@ def compressed(state: State, doublings_ahead: int) -> State:
     # An attempt that fails costs as much as one that works, so wait longer after it.
     patience = 1.4
     if count > max(terms, 256) and kept > 0.9 * count:
-        patience = 3 if count <= _HOPELESS else np.inf
+        patience = 3 if count < _HOPELESS else np.inf
     return replace(state, compress_at=(patience * kept, state.register.ensemble))
 
 
