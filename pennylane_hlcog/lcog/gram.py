@@ -26,7 +26,7 @@ from .xp import Array
 _BUDGET = 1 << 19  # complex numbers in the arrays of one block
 _KERNEL_SIDE = 4096
 _TRACED_SIDE = 512
-_FEW_ROWS = 256
+_FEW_ROWS, _FEW_UNSHARED = 256, 8
 _LEAN_PAIRS = 1 << 22
 _FOR_CORES, _FOR_EXECUTOR = 1 << 19, 1 << 22  # the pairs that repay handing blocks out
 
@@ -80,13 +80,16 @@ class Pairs:
             side = min(side, max(1, int((_BUDGET / (self.batch * per_pair)) ** 0.5)))
         bra, ket = self.bra, self.ket
         same = bra.sector is ket.sector and bra.term is ket.term and bra.gaussians is ket.gaussians
-        few = len(bra.term) <= min(side, _FEW_ROWS) and len(ket.term) <= min(side, _FEW_ROWS)
+        rows, columns = counting(len(bra.term)), counting(len(ket.term))
         alike = not (np.count_nonzero(bra.sector) or np.count_nonzero(ket.sector))
-        if few and alike and self.pairing.shared and not self.held and self.batch == 1:
-            self.count = len(bra.term) * len(ket.term)
-            return iter(
-                [Block(counting(len(bra.term))[None], counting(len(ket.term))[None], upper)]
-            )
+        if alike and not self.held and self.batch == 1:
+            # Small cases are not worth sorting into cells.
+            self.count, longest = len(rows) * len(columns), max(len(rows), len(columns))
+            if self.pairing.shared and longest <= min(side, _FEW_ROWS):
+                return iter([Block(rows[None], columns[None], upper)])
+            if longest <= _FEW_UNSHARED and not upper and self.pairing.size <= _FEW_UNSHARED:
+                i, j = np.divmod(np.arange(self.count)[:, None], len(columns))
+                return iter([Block(i, j, False)])
         bra_cells = Cells(bra.sector, bra.gaussians.group[bra.term], side)
         ket_cells = bra_cells if same else Cells(ket.sector, ket.gaussians.group[ket.term], side)
         self.count, rectangles = count_pairs(bra_cells, ket_cells)

@@ -1,6 +1,5 @@
 """Small batched linear algebra that is differentiable in every array library."""
 
-from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -9,7 +8,7 @@ from . import xp
 from .indexing import Index
 from .xp import Array
 
-_FEW_ENTRIES = 512
+_SMALL_MATRIX = 12
 
 
 def _frozen(matrix: np.ndarray) -> np.ndarray:
@@ -54,8 +53,8 @@ def inverse_and_logdet(matrix: Array) -> tuple[Array, Array]:
         first, last = matrix[..., :1, :1], matrix[..., 1:, 1:]
         det = first * last - matrix[..., :1, 1:] * matrix[..., 1:, :1]
         return ((first + last) * identity(2) - matrix) / det, xp.log(det[..., 0, 0])
-    if type(matrix) is np.ndarray and (found := _by_lapack(matrix)) is not None:
-        return found
+    if type(matrix) is np.ndarray and size <= _SMALL_MATRIX:
+        return _by_elimination(matrix)
     half = 2 * ((size + 2) // 4)
     upper, lower = matrix[..., :half, half:], matrix[..., half:, :half]
     head, head_log = inverse_and_logdet(matrix[..., :half, :half])
@@ -65,18 +64,20 @@ def inverse_and_logdet(matrix: Array) -> tuple[Array, Array]:
     return xp.block([[head - corner @ left, corner], [-(tail @ left), tail]]), head_log + tail_log
 
 
-def _by_lapack(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The same with less overhead, where the branch is known without elimination by blocks."""
-    size, excess = matrix.shape[-1], matrix - identity(matrix.shape[-1])
-    square = (excess.real**2 + excess.imag**2).sum((-2, -1)).max(initial=0)
-    with suppress(np.linalg.LinAlgError):
-        # An eigenvalue λ of X turns the phase by at most arcsin |λ| ≤ |λ| + 0.571 |λ|².
-        if np.sqrt(size * square) + 0.571 * square < 3.1:
-            phase, log_size = np.linalg.slogdet(matrix)
-            return np.linalg.inv(matrix), log_size + 1j * np.angle(phase)
-        if matrix.size <= _FEW_ENTRIES:
-            return np.linalg.inv(matrix), np.log(np.linalg.eigvals(matrix)).sum(-1)
-    return None
+def _by_elimination(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same by Gauss–Jordan steps on the whole stack, which beats LAPACK on small matrices."""
+    size = matrix.shape[-1]
+    work = matrix.reshape(-1, size, size).transpose(1, 2, 0).astype(complex, order="C")
+    pivots = np.empty_like(work[0])
+    for k in range(size):
+        pivots[k], column = work[k, k], work[:, k].copy()
+        work[:, k], work[k, k] = 0, 1
+        row = work[k] * (1 / pivots[k])
+        work -= column[:, None] * row
+        work[k] = row
+    logdet = np.log(np.abs(pivots)).sum(0) + 1j * np.angle(pivots).sum(0)
+    inverse = np.ascontiguousarray(work.transpose(2, 0, 1))
+    return inverse.reshape(matrix.shape), logdet.reshape(matrix.shape[:-2])
 
 
 def per_term(values: Array, group: Index) -> Array:

@@ -74,10 +74,10 @@ def _impossible(outcome: str) -> PostselectionError:
     )
 
 
-def require_possible(state: State, outcome: str) -> None:
+def require_possible(state: State, source: object) -> None:
     def inspect(surviving: np.ndarray) -> None:
         if not surviving.min() * NO_DIGITS > EPSILON:
-            raise _impossible(outcome)
+            raise _impossible(f"The outcome of {source}")
 
     xp.check(inspect, state.surviving)
 

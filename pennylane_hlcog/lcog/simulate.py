@@ -10,8 +10,9 @@ import numpy as np
 from . import xp
 from .compression.policy import KEEPS_KET_FORM, can_compress, compressed
 from .density import to_density
+from .gaussians import Gaussians
 from .indexing import distinct, pack
-from .instructions import GaussianGate, Instruction, QubitGate
+from .instructions import GaussianGate, Instruction
 from .limits import INVERSE_COST, Shortfall
 from .maps import GaussianMap, Recipe
 from .merge import merged
@@ -33,6 +34,7 @@ class Simulation:
     def __init__(self, stages: Sequence[Stage], ahead: int = 0) -> None:
         """`ahead` counts doublings that will follow the last stage."""
         self.stages, self._after = stages, ahead
+        self._merged: Gaussians | None = None  # the last table found to have no equal terms
         Recipe.prepare(r for s in stages for i in s.instructions for r in i.recipes())
 
     @cached_property
@@ -56,7 +58,7 @@ class Simulation:
         for position, stage in enumerate(tracked(self.stages, len(self.stages), "gates")):
             state = self.advance(state, position)
             if stage.postselects:
-                require_possible(state, f"The outcome of {stage.source}")
+                require_possible(state, stage.source)
             yield state
 
     def advance(
@@ -66,9 +68,9 @@ class Simulation:
         try:
             reshaped = False
             for instruction in stage.instructions if instead is None else instead:
-                state = instruction.apply(state)
+                table, state = state.gaussians, instruction.apply(state)
                 reshaped = reshaped or instruction.reshapes
-                if type(instruction) is not QubitGate and not _is_passive(instruction):
+                if state.gaussians is not table and not _is_passive(instruction):
                     note_extremes(state)
             if not reshaped:
                 return state
@@ -81,7 +83,9 @@ class Simulation:
             raise state.limits.refusal(stage.source, shortfall) from None
 
     def _tidied(self, state: State, position: int) -> State:
-        state = merged(state)
+        if state.gaussians is not self._merged:
+            state = merged(state)
+            self._merged = state.gaussians
         compresses = can_compress(state)
         if compresses:
             state = compressed(state, self._doublings_ahead[position])

@@ -88,6 +88,8 @@ def is_small_matrix(op: Operator) -> bool:
     composite = isinstance(op, Prod) or (
         isinstance(op, Pow) and (_whole(op.z) is not None or may_train(op.z, *op.data))
     )
+    # PennyLane's matrix of a controlled phase makes autograd warn of a complex cast.
+    composite = composite or (isinstance(op, Controlled) and type(op.base) is qml.GlobalPhase)
     return not composite and len(op.wires) <= MATRIX_WIRES and bool(op.has_matrix)
 
 

@@ -60,7 +60,7 @@ class Trajectories:
             log_density -= self._log_trace(state) if stage.is_continuous else 0
             state = self.simulation.advance(state, position)
             if stage.postselects:
-                require_possible(state, f"The outcome of {stage.source}")
+                require_possible(state, stage.source)
             log_density += self._log_trace(state) if stage.is_continuous else 0
         self.state, self.density, self.chance = state, float(np.exp(log_density)), 1.0
         if any(stage.postselects for stage in self.stages[: self.start]):
