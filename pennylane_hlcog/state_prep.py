@@ -54,8 +54,7 @@ class HybridStatePrep(Preparation):
         super().__init__(wires=_one_for_each("HybridStatePrep", own, wires))
 
     @property
-    def is_traced(self) -> bool:
-        """Whether the state carries derivatives, which PennyLane cannot see."""
+    def hides_derivatives(self) -> bool:
         return bool(self.hyperparameters["state"]._state.traced)
 
     def on_empty(self, wires: Labels, context: Context) -> list[Instruction]:

@@ -170,3 +170,23 @@ def test_wigner_squeezing_characteristic_function_and_blocks():
 
     expected = differences(closed_form, np.array([0.3]))[:, 0]
     assert_close(qml.jacobian(numbers)(pnp.array(0.3)), expected, 1e-9)
+
+
+def test_qubit_damping_at_the_ends_of_its_range():
+    def circuit(gamma):
+        qml.RY(1.0, 0)
+        qml.GeneralizedAmplitudeDamping(gamma, 0.3, 0)
+        return qml.expval(qml.X(0))  # sin(1) sqrt(1 − γ)
+
+    assert_close(qml.grad(qnode(circuit))(qml.numpy.array(0.0)), -np.sin(1) / 2)
+    with pytest.raises(ValueError, match="does not exist"):
+        qml.grad(qnode(circuit))(qml.numpy.array(1.0))
+
+
+def test_a_controlled_global_phase_is_trainable():
+    def circuit(x):
+        qml.Hadamard(0)
+        qml.ctrl(qml.GlobalPhase(x), 0)
+        return qml.expval(qml.X(0))
+
+    assert_close(qml.grad(qnode(circuit))(qml.numpy.array(0.3)), -np.sin(0.3))

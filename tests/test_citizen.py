@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pennylane as qml
 import pytest
+import scipy.sparse
 from helpers import CONTROLLED, GAUSSIAN, NOISE, assert_close, assert_matches_fock, qnode, run
 from scipy.linalg import expm
 
@@ -343,3 +344,61 @@ def test_a_condition_on_broadcast_postselections_must_agree():
     assert_close(qnode(circuit)(np.array([0.5, 1.0])), [-1, -1])
     with pytest.raises(qml.exceptions.DeviceError, match="one known value"):
         qnode(circuit)(np.array([-0.5, 1.0]))
+
+
+@pytest.mark.parametrize("direction", ["left", "right"])
+@pytest.mark.parametrize("owner", [hlcog, qml] if hasattr(qml, "Displacement") else [hlcog])
+def test_compiling_moves_nothing_past_a_gate_on_modes(owner, direction):
+    def circuit():
+        qml.Hadamard("q")
+        owner.CoherentState(1.0, 0.0, wires="m")
+        hlcog.ControlledRotation(1.0, 0.0, wires=["q", "m"])
+        owner.Displacement(0.4, 0.3, wires="m")
+        qml.ctrl(hlcog.Rotation(0.5, wires="m"), "q")
+        owner.Squeezing(0.2, 0.0, wires="m")
+        qml.RZ(0.7, "q")
+        hlcog.EchoedConditionalDisplacement(0.3, 0.1, wires=["q", "m"])
+        qml.RZ(0.2, "q")
+        return qml.expval(qml.X("q") @ hlcog.QuadP("m"))
+
+    (expected,) = fock.results(circuit, ["q"], ["m"], 50)
+    assert_close(qml.transforms.commute_controlled(qnode(circuit), direction)(), expected.real)
+    assert_close(qml.compile(qnode(circuit))(), expected.real)
+
+
+@pytest.mark.parametrize("method", ["backprop", "parameter-shift", "adjoint"])
+def test_a_hamiltonian_whose_terms_have_parameters(method):
+    def circuit(x):
+        hlcog.Displacement(1.0, 0.0, wires=0)
+        terms = [
+            hlcog.PolyXP(np.diag([0, 1.0, 1.0]), wires=0),
+            hlcog.QuadOperator(x[0], wires=0),
+            hlcog.FockStateProjector([1], wires=0),
+            qml.Hermitian(np.diag([1.0, 2.0]), "q"),
+        ]
+        return qml.expval(qml.Hamiltonian([1.0, x[1], 1.0, 1.0], terms))
+
+    node, x = qnode(circuit, diff_method=method), qml.numpy.array([1.0, 0.5])
+    assert_close(node(x), 6 + np.cos(1) + np.exp(-1) + 1)
+    assert_close(qml.grad(node)(x), np.array([-np.sin(1), 2 * np.cos(1)]))
+
+
+def test_noise_models_can_name_our_channels():
+    def circuit():
+        hlcog.Displacement(2.0, 0.0, wires=0)
+        return qml.expval(hlcog.NumberOperator(0))
+
+    loss = qml.noise.partial_wires(hlcog.ThermalLossChannel, 0.8, nbar=1.0)
+    model = qml.NoiseModel({qml.noise.op_eq(hlcog.Displacement): loss})
+    assert_close(qml.add_noise(qnode(circuit), model)(), 0.8 * 4 + 0.2)
+
+
+def test_sparse_unitaries_and_allocated_wires():
+    def circuit():
+        qml.QubitUnitary(scipy.sparse.csr_matrix([[0, 1], [1, 0]]), 0)
+        with qml.allocate(1, state="zero") as spare:
+            qml.CNOT([0, spare[0]])
+            hlcog.ConditionalDisplacement(1.0, 0.0, wires=[spare[0], "m"])
+        return qml.expval(hlcog.QuadX("m"))
+
+    assert_close(qnode(circuit)(), -2.0)

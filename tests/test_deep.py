@@ -354,3 +354,32 @@ def test_best_keeps_within_max_terms():
     node = qnode(lambda size: (walk(8, size), qml.expval(N("m")))[1], max_terms=200)
     expected = differences(lambda x: walk_by_counting(8, x[0]), np.array([0.3]))[0]
     assert_close(qml.grad(node)(qml.numpy.array(0.3)), expected, 1e-8)
+
+
+def test_high_moments_that_cancel_warn_and_then_raise():
+    def difference(alpha):
+        hlcog.CoherentState(alpha, 0.0, wires=0)
+        hlcog.CoherentState(alpha, 0.0, wires=1)
+        return qml.expval((X(0) - X(1)) ** 6)
+
+    def squeezed(r):
+        hlcog.SqueezedState(r, 0.0, wires=0)
+        return qml.var(X(0) ** 4)
+
+    assert_close(run(difference, 10.3), 120.0, 1e-8)
+    assert_close(run(squeezed, 1.0), 96 * np.exp(-8), 1e-9)
+    for circuit, few_digits, none in (difference, 100.3, 3000.3), (squeezed, 3.5, 5.0):
+        with pytest.warns(hlcog.PrecisionWarning, match="high powers"):
+            run(circuit, few_digits)
+        with pytest.raises(hlcog.PrecisionError, match="high powers"):
+            run(circuit, none)
+
+
+def test_best_takes_the_adjoint_method_where_most_terms_merge():
+    node = qnode(lambda size: (walk(12, size), qml.expval(N("m")))[1])
+    with qml.Tracker(node.device) as tracker:
+        gradient = qml.grad(node)(qml.numpy.array(0.3))
+    assert tracker.totals["derivatives"] == 1
+    assert_close(
+        gradient, differences(lambda x: walk_by_counting(12, x[0]), np.array([0.3]))[0], 1e-8
+    )

@@ -174,3 +174,34 @@ def test_evolution_with_a_trainable_time_and_coefficient(jax, torch, method):
     node(x).backward()
     expected = np.array([2 * START[1] - 2, 2 * START[0] + 2])
     assert_close((x.grad.numpy(), jax.jit(jax.grad(node))(START)), (expected, expected), 1e-8)
+
+
+def two_pushes(size):
+    """<n> is a constant plus 2 size². max_terms=3 allows its merged kets, but not backprop."""
+    for _ in range(2):
+        qml.Hadamard("q")
+        hlcog.ConditionalDisplacement(0.5, 0.0, wires=["q", "m"])
+    hlcog.Displacement(2**0.5 * size, np.pi / 2, wires="m")
+    return qml.expval(hlcog.NumberOperator("m"))
+
+
+def test_a_jax_hessian_by_the_best_method_is_right_or_refused(jax):
+    node = qnode(two_pushes, max_terms=3)
+    assert_close(jax.grad(jax.jit(node))(0.3), 1.2)
+    assert_close(jax.hessian(node)(0.3), 4.0, 1e-7)
+    with pytest.raises(qml.exceptions.DeviceError, match="max_diff=2"):
+        jax.hessian(jax.jit(node))(0.3)
+
+
+@pytest.mark.parametrize("method", ["best", "adjoint", "parameter-shift"])
+def test_an_unannounced_torch_hessian_is_refused(torch, method):
+    node = qnode(two_pushes, max_terms=3, diff_method=method)
+    size = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    assert_close(torch.autograd.grad(node(size), size, create_graph=True)[0].item(), 1.2, 1e-8)
+    with pytest.raises(qml.exceptions.DeviceError, match="max_diff=2"):
+        torch.autograd.functional.hessian(node, size)
+
+
+def test_an_announced_torch_hessian(torch):
+    node, size = qnode(two_pushes, max_terms=3), torch.tensor(0.3, dtype=torch.float64)
+    assert_close(torch.autograd.functional.hessian(node.update(max_diff=2), size).item(), 4.0, 1e-7)

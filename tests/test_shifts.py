@@ -254,3 +254,36 @@ def test_refusals():
         shifted(lambda x: (hlcog.Rotation(x[0], 0), qml.sample(X(0)))[1], [0.1], shots=3)
     with pytest.raises(qml.exceptions.QuantumFunctionError, match="does not support backprop"):
         qnode(inverse_rotation, diff_method="backprop", shots=5)(START)
+
+
+@pytest.mark.parametrize(
+    "options", [{"diff_method": "parameter-shift"}, {"diff_method": "adjoint"}, {"shots": 10}]
+)
+def test_derivatives_that_pennylane_cannot_see_are_refused(options):
+    def first(a):
+        hlcog.Displacement(a, 0.0, wires=0)
+        return qml.state()
+
+    def from_a_state(state, a):
+        hlcog.HybridStatePrep(state)
+        hlcog.Displacement(a, 0.0, wires=0)
+        return qml.expval(hlcog.QuadX(0))
+
+    def in_an_exponent(z):
+        hlcog.ControlledGaussian({"0": qml.pow(hlcog.Displacement(1.0, 0.0, wires=0), z)}, "q")
+        return qml.expval(hlcog.QuadX(0))
+
+    def in_a_closure(gain):
+        outcome = hlcog.measure_homodyne(0, postselect=2.0)
+        hlcog.feedforward(outcome, gain, 0.0, wires=1, fn=lambda value: gain * value)
+        return qml.expval(hlcog.QuadX(1))
+
+    x = qml.numpy.array(0.4)
+    assert_close(qml.grad(lambda a: qnode(from_a_state)(qnode(first)(a), a))(x), 4.0)
+    assert_close(qml.grad(qnode(in_an_exponent))(x), 2.0)
+    with pytest.raises(qml.exceptions.DeviceError, match="backprop"):
+        qml.grad(lambda a: qnode(from_a_state, **options)(qnode(first)(a), a))(x)
+    with pytest.raises(qml.exceptions.DeviceError, match="backprop"):
+        qml.grad(qnode(in_an_exponent, **options))(x)
+    with pytest.raises(ValueError, match="constants alone"):
+        qml.grad(qnode(in_a_closure, **options))(x)

@@ -4,7 +4,7 @@ import fock
 import numpy as np
 import pennylane as qml
 import pytest
-from helpers import RandomCircuit, assert_close, run
+from helpers import RandomCircuit, assert_close, qnode, run
 from pennylane.exceptions import DeviceError
 from scipy import stats
 from scipy.integrate import cumulative_trapezoid
@@ -349,3 +349,29 @@ def test_impossible_postselections_with_shots():
                 shoot(circuit, 20, mode)
     with pytest.raises(hlcog.PostselectionError, match="fill-shots"):
         run(lambda: (qml.RY(1e-4, 0), qml.expval(qml.measure(0, postselect=1)))[1], shots=5, seed=0)
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda n: (np.abs(n) > 1) + (np.abs(n) > 2), 2),
+        (lambda n: ~(n == 0) - ~(n == 3), 1),
+        (lambda n: np.invert(n > np.int64(5)), 1),
+        (lambda n: (-1) ** n + 7 % n + 7 // n, 2),
+        (lambda n: round(n / 4), 1),
+        (lambda n: np.where(n > 2, 5.0, -1.0) + np.clip(n, 0, 2), 7),
+        (lambda n: np.angle(1j * n, deg=True), 90),
+    ],
+)
+def test_arithmetic_on_an_outcome(function, expected):
+    def circuit():
+        hlcog.FockState(3, wires=0)
+        return qml.expval(function(hlcog.measure_fock(0)))
+
+    assert_close(qnode(circuit, shots=3)(), expected)
+
+
+def test_a_function_of_an_outcome_may_not_be_nan():
+    node = qnode(lambda: qml.expval(np.sqrt(hlcog.measure_homodyne(0))), shots=50, seed=0)
+    with pytest.raises(ValueError, match="must be finite"):
+        node()

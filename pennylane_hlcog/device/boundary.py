@@ -10,11 +10,14 @@ from uuid import uuid4
 
 import pennylane as qml
 from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ..lcog import xp
 from ..measurements import PostselectionProbabilityMP
+from ..ops.composite import hides_derivatives
 from ..ops.fingerprint import fingerprint
+from ..ops.parameters import is_traced
 
 
 class Part:
@@ -108,6 +111,7 @@ class ExactTape(QuantumScript):
         return hash(fingerprint(contents))
 
 
-def is_traced(*values: Any) -> bool:
-    """Whether any of a user's values is being differentiated or compiled."""
-    return any(xp.traced(value) and xp.traced(xp.adopt(value)) for value in values)
+def hiding_derivatives(tape: QuantumScript) -> Operator | None:
+    """An operator of a decomposed tape that only backpropagation can differentiate."""
+    holders = [*tape.operations, *(mp.obs for mp in tape.measurements if mp.obs is not None)]
+    return next(filter(hides_derivatives, holders), None)

@@ -13,9 +13,10 @@ from ..lcog import precision
 from ..lcog.errors import PostselectionError
 from ..lcog.parallel import on_executor
 from ..lcog.progress import tracked
+from ..ops.parameters import is_traced
 from ..translation.expansion import primitives
 from . import analytic, broadcasting, sampled
-from .boundary import WeightMP, is_traced, part_of
+from .boundary import WeightMP, part_of
 from .circuit import Circuit, Settings, snapshot_measurement
 
 SHADOWS = qml.measurements.ClassicalShadowMP, qml.measurements.ShadowExpvalMP

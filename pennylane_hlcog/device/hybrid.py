@@ -14,14 +14,15 @@ from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.measurements import MeasurementTransform
 from pennylane.tape import QuantumScript
 
-from ..gradients import adjoint, choice
+from ..gradients import adjoint, choice, guards
 from ..gradients.shift import parameter_shift
 from ..lcog import interrupts, parallel, progress
 from ..lcog.limits import DEFAULT_MAX_TERMS
 from ..ops.base import WiresLike
+from ..ops.parameters import is_traced
 from ..translation.expansion import primitives
 from . import options
-from .boundary import ExactTape, is_traced
+from .boundary import ExactTape
 from .execution import SHADOWS, Run
 from .normalise import Postprocessing, normalised
 
@@ -31,6 +32,7 @@ def _exactly_hashed(tape: QuantumScript) -> tuple[list[QuantumScript], Postproce
     return [ExactTape.of(tape)], itemgetter(0)
 
 
+_for_boundary = qml.transform(guards.for_boundary)
 _normalised = qml.transform(normalised)
 
 
@@ -116,8 +118,10 @@ class HybridDevice(Device):
         method = execution_config and execution_config.gradient_method
         if method == "backprop":
             pipeline.add_transform(_exactly_hashed)
+        elif execution_config is None or method is None:
+            pipeline.add_transform(_normalised, self._settings, split=False)
         elif method is not parameter_shift:
-            pipeline.add_transform(_normalised, self._settings, split=method is not None)
+            pipeline.add_transform(_for_boundary, self._settings, execution_config.derivative_order)
         if execution_config is None:
             # PennyLane asks this way whether jax.vmap may pass its axis off as broadcasting.
             pipeline.add_transform(qml.transforms.broadcast_expand)

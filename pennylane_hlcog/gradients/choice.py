@@ -1,22 +1,24 @@
 """Resolve `diff_method` to a method that is right, and affordable, for a circuit."""
 
 from dataclasses import replace
-from typing import Any
 
+import numpy as np
 import pennylane as qml
-from autograd.tracer import isbox
 from pennylane.devices import ExecutionConfig
 from pennylane.math import Interface
 from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
 
-from ..device.boundary import is_traced
+from ..device.boundary import hiding_derivatives
 from ..device.circuit import Circuit, Settings, detached
 from ..device.normalise import normalised
 from ..lcog import xp
 from ..lcog.program import peak_doublings
+from ..lcog.simulate import Simulation
+from ..lcog.state import State
 from ..ops.base import ModeOperation
 from ..ops.gates import Gate
+from ..ops.parameters import is_traced
 from ..translation.qubit_gates import BUILT_IN
 from . import adjoint
 from .shift import parameter_shift
@@ -25,6 +27,7 @@ _SHIFTS = ("parameter-shift", qml.gradients.param_shift)
 _ADJOINT = ("adjoint", "device")
 # The doublings up to which backpropagation, which neither merges nor compresses, is the cheapest.
 _SHALLOW, _SHALLOW_IF_COMPRESSIBLE = 13, 9
+_CHEAP = 10  # up to here, it is not worth looking for terms that merge
 
 
 def is_supported(config: ExecutionConfig, circuit: QuantumScript | None) -> bool:
@@ -38,11 +41,6 @@ def _returns_state(circuit: QuantumScript) -> bool:
     return any(isinstance(mp, StateMP) for mp in circuit.measurements)
 
 
-def _order(value: Any) -> int:
-    """How many derivatives autograd is taking through a value."""
-    return 1 + _order(value._value) if isbox(value) else 0
-
-
 def _is_evidently_shallow(circuit: QuantumScript, depth: int) -> bool:
     simple = 0
     for op in circuit.operations:
@@ -54,26 +52,39 @@ def _is_evidently_shallow(circuit: QuantumScript, depth: int) -> bool:
     return simple <= depth
 
 
+def _mostly_merges(circuit: Circuit, doublings: int) -> bool:
+    """Running the gates costs little beside a read-out, and shows how many terms are left."""
+    if doublings <= _CHEAP or is_traced(*circuit.tape.get_parameters(trainable_only=False)):
+        return False
+    with np.errstate(all="ignore"):
+        state = Simulation(circuit.stages).run(State.vacuum(circuit.settings.limits))
+    return 8 * len(state.gaussians) <= 1 << doublings
+
+
 def _best(circuit: QuantumScript, settings: Settings, order: int) -> str:
     if circuit.shots:
         return "parameter-shift"
-    depth = _SHALLOW_IF_COMPRESSIBLE if settings.limits.tol else _SHALLOW
+    depth = _SHALLOW_IF_COMPRESSIBLE if settings.limits.tol and order == 1 else _SHALLOW
     depth = min(depth, settings.limits.max_terms.bit_length() - 1)
-    if _is_evidently_shallow(circuit, depth) or _returns_state(circuit):
+    if _is_evidently_shallow(circuit, min(depth, _CHEAP)) or _returns_state(circuit):
         return "backprop"
     if not is_traced(*circuit.get_parameters(trainable_only=False)):
         return "backprop"
     with qml.QueuingManager.stop_recording():
         (tape, *_), _ = normalised(circuit, settings)
+        if hiding_derivatives(tape) is not None:
+            return "backprop"
         plain = Circuit(detached(tape), settings)
-        if peak_doublings(plain.stages, plain.translator.modes) <= depth:
+        doublings = peak_doublings(plain.stages, plain.translator.modes)
+        reversible = order == 1 and not adjoint.obstacle(plain)
+        if doublings <= depth and not (reversible and _mostly_merges(plain, doublings)):
             return "backprop"
         trained = [(op, x) for op in tape for x in getattr(op, "data", ()) if is_traced(x)]
         on_qubits = all(set(op.wires).isdisjoint(plain.translator.modes) for op, _ in trained)
         # Constant Gaussians merge under backpropagation too, and no other method takes arrays.
         if (on_qubits and not settings.limits.tol) or any(qml.math.shape(x) for _, x in trained):
             return "backprop"
-        return "adjoint" if order == 1 and not adjoint.obstacle(plain) else "parameter-shift"
+        return "adjoint" if reversible else "parameter-shift"
 
 
 def resolved(
@@ -91,15 +102,17 @@ def resolved(
         return replace(config, gradient_method="backprop")
     order = config.derivative_order
     if circuit is not None:
-        if config.interface is Interface.AUTOGRAD:
-            order = max([order, *(_order(x) for op in circuit.operations for x in op.data)])
+        values = circuit.get_parameters(trainable_only=False)
+        order = max([order, *map(xp.derivative_order, values)])
         if method == "best":
             method = _best(circuit, settings, order)
         if method is None and _returns_state(circuit):
             # PennyLane's boundary with the array libraries cannot pass a HybridState.
             method = "backprop"
     if method in _SHIFTS:
-        options = {**config.gradient_keyword_arguments, "settings": settings, "warned": warned}
+        options = dict(
+            config.gradient_keyword_arguments, settings=settings, orders=order, warned=warned
+        )
         config = replace(config, gradient_keyword_arguments=options, derivative_order=order)
         return replace(config, gradient_method=parameter_shift)
     if method in _ADJOINT:

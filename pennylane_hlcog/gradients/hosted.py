@@ -23,10 +23,9 @@ from pennylane.tape import QuantumScript
 
 from .. import measurements as own
 from ..device import broadcasting
-from ..device.boundary import Declared
+from ..device.boundary import Declared, hiding_derivatives
 from ..device.circuit import Settings
 from ..device.normalise import normalised
-from ..state_prep import HybridStatePrep
 
 _MAX_RESULTS = 16
 _SHAPED = (
@@ -99,9 +98,7 @@ def through_autograd(
         batch = broadcasting.size(real)
     shapes = [(*([batch] if batch else ()), *mp.shape(None, 0)) for mp in real.measurements]
     edges = [0, *accumulate(map(prod, shapes))]
-    holders = [*real.operations, *(mp.obs for mp in real.measurements)]
-    hidden = any(isinstance(op, HybridStatePrep) and op.is_traced for op in holders)
-    if hidden or not indices or edges[-1] > _MAX_RESULTS:
+    if hiding_derivatives(real) is not None or not indices or edges[-1] > _MAX_RESULTS:
         return None
     is_complex = [jnp.iscomplexobj(values[i]) for i in indices]
 

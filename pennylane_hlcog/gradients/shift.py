@@ -12,9 +12,10 @@ from pennylane.tape import QuantumScript
 
 from ..device.boundary import ExactTape, WeightMP
 from ..device.circuit import Circuit, Settings, detached
-from ..device.normalise import Postprocessing, normalised
+from ..device.normalise import Postprocessing
 from ..lcog import precision, xp
 from ..lcog.errors import PostselectionError, PrecisionWarning
+from .guards import for_boundary
 from .linear import Linearised, itself, linearised, require_differentiable
 from .rules import Rules
 from .stencils import Stencil
@@ -24,13 +25,16 @@ class FiniteDifferenceWarning(UserWarning):
     """A parameter has no exact shift rule, so its derivative is a finite difference."""
 
 
-def _expand(tape: QuantumScript, settings: Settings, **_: Any) -> tuple[Any, Postprocessing]:
-    return normalised(tape, settings)
+def _expand(
+    tape: QuantumScript, settings: Settings, orders: int, **_: Any
+) -> tuple[Any, Postprocessing]:
+    return for_boundary(tape, settings, orders)
 
 
 def _parameter_shift(
     tape: QuantumScript,
     settings: Settings,
+    orders: int,
     warned: set[str],
     h: float | None = None,
     broadcast: bool = False,
@@ -38,8 +42,9 @@ def _parameter_shift(
 ) -> tuple[list[QuantumScript], Postprocessing]:
     """Shifted tapes, and the function that turns their results into PennyLane's Jacobian.
 
-    `warned` has the gates that a warning has named already. `h` overrides the reach of the finite
-    differences. `broadcast`, a hint to PennyLane's transform, changes nothing.
+    `orders` counts the derivatives wanted, and `warned` has the gates that a warning has named
+    already. `h` overrides the reach of the finite differences. `broadcast`, a hint to PennyLane's
+    transform, changes nothing.
     """
     if others:
         raise DeviceError(

@@ -21,6 +21,7 @@ from .labels import Bra, Hidden
 from .operators import Operator
 from .pairing import Pairing
 from .parallel import setting
+from .powers import HighMoments
 from .readout import Readout
 from .state import State
 from .xp import Array
@@ -30,7 +31,9 @@ FEW_DIGITS = 1e-6
 NO_DIGITS = 0.1
 
 _CANCELLATION = "terms that nearly cancel"
+_POWERS = "high powers of large quadratures that nearly cancel"
 _REMEDIES = {
+    _POWERS: "Displace the mean away, or undo the squeezing, before measuring.",
     _CANCELLATION: "Avoid conditioning on very unlikely outcomes and superposing nearly equal "
     "states; for a cat of vanishing size, prepare the Fock state that it tends to.",
     "strong squeezing": "Keep the total squeezing r below about 5.5, or 48 dB.",
@@ -139,7 +142,9 @@ def checked_readout(
 
     `outcome` describes the post-selections, if there are any.
     """
-    readout = Readout(state, operators, open_qubits)
+    high = HighMoments(operators)
+    readout = Readout(state, [*operators, *high.probes], open_qubits)
+    readout.values, probed = readout.values[: len(operators)], readout.values[len(operators) :]
     table = state.gaussians
     norm = xp.detach(readout.norm)
     sizes, drift = term_sizes(state, readout), np.zeros(1)
@@ -149,9 +154,16 @@ def checked_readout(
     inspect = partial(_inspect, state.reach, state.strain, outcome)
     block = np.zeros((1, 1, 0, 0)) if table.coherent else _system_block(table)
     xp.check(inspect, norm, sizes, drift, state.surviving, block, table.b, table.c)
+    if probed:
+        means, probed = ([xp.detach(x) / norm for x in xs] for xs in (readout.values, probed))
+        xp.check(_inspect_powers, high.cancellation(means, probed))
     if state.discarded and (known := xp.value(norm)) is not None:
         _inspect_compression(state.discarded / float(known.min()) ** 0.5, state.limits.tol)
     return readout
+
+
+def _inspect_powers(cancellation: np.ndarray) -> None:
+    report(EPSILON * float(cancellation.max()), _POWERS)
 
 
 def _inspect_compression(bound: float, tol: float) -> None:

@@ -1,5 +1,6 @@
 """What all of the plugin's operators share."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Protocol
 
@@ -68,6 +69,19 @@ def as_columns(values: Sequence[Array]) -> list[Array]:
     return [value.reshape(-1, 1, 1) for value in values]
 
 
+def _initialiser(parameters: Sequence[Parameter]) -> Callable[..., None]:
+    """`ModeOperator.__init__` with the parameters' names, which `qml.noise.partial_wires` reads."""
+
+    def __init__(self: "ModeOperator", *params: Any, **named: Any) -> None:
+        ModeOperator.__init__(self, *params, **named)
+
+    names = "self", *(parameter.name for parameter in parameters), "wires"
+    __init__.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+        [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
+    )
+    return __init__
+
+
 class ModeOperator(Operator):
     """An operator with at least one mode among its wires, which come after any qubits."""
 
@@ -82,10 +96,13 @@ class ModeOperator(Operator):
             cls.num_params = len(cls.signature)
             if "ndim_params" not in vars(cls):
                 cls.ndim_params = tuple(parameter.ndim for parameter in cls.signature)
+            if cls.__init__ is ModeOperator.__init__ or hasattr(cls.__init__, "__signature__"):
+                cls.__init__ = _initialiser(cls.signature)  # type: ignore[method-assign]
         super().__init_subclass__(**kwargs)
 
     def __init__(self, *params: Any, wires: WiresLike = None, **named: Any) -> None:
         signature = self.signature
+        deprecated = {"id": named.pop("id")} if "id" in named else {}
         if named:
             params = self._with_named(params, named)
         first = params[0] if params else 0.0
@@ -94,7 +111,7 @@ class ModeOperator(Operator):
         if is_complex and len(signature) > 1 and signature[1].role is Role.DIRECTION:
             names = tuple(parameter.name for parameter in signature)
             raise complex_amplitude_error(type(self).__name__, names, params[0])
-        super().__init__(*params, wires=wires)
+        super().__init__(*params, wires=wires, **deprecated)
 
     def _with_named(self, params: tuple[Any, ...], named: dict[str, Any]) -> tuple[Any, ...]:
         missing = [parameter.name for parameter in self.signature[len(params) :]]
@@ -168,6 +185,11 @@ class ModeOperation(ModeOperator, Operation):
 
     def instructions(self, context: Context) -> list[Instruction]:
         raise NotImplementedError
+
+    @property
+    def basis(self) -> str:
+        """`qml.compile` would swap two gates whose bases are both None, as if they commuted."""
+        raise AttributeError(f"{self.name} acts on a mode, and has no qubit basis.")
 
     @property
     def control_wires(self) -> qml.wires.Wires:

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,11 @@ def _unary(function: Callable[[Any], Any]) -> Any:
     return lambda self: combined(function, self)
 
 
+def _as_number(x: Any) -> Any:
+    """NumPy adds truth values by OR, and refuses to subtract them."""
+    return x * 1 if getattr(x, "dtype", None) == np.bool_ else x
+
+
 def combined(function: Callable[..., Any], *operands: Any) -> "Outcome":
     """`function` of some outcomes and constants, as an outcome."""
     values = [x for x in operands if isinstance(require_constant(x), MeasurementValue)]
@@ -39,14 +45,13 @@ def combined(function: Callable[..., Any], *operands: Any) -> "Outcome":
 
     def evaluate(*results: Any) -> Any:
         known = dict(zip(sources, results, strict=True))
-        return function(
-            *(
-                x.processing_fn(*(known[m.meas_uid] for m in x.measurements))
-                if isinstance(x, MeasurementValue)
-                else x
-                for x in operands
-            )
-        )
+        arguments = [
+            x.processing_fn(*(known[m.meas_uid] for m in x.measurements))
+            if isinstance(x, MeasurementValue)
+            else x
+            for x in operands
+        ]
+        return function(*(arguments if function is np.invert else map(_as_number, arguments)))
 
     return Outcome(list(sources.values()), evaluate)
 
@@ -64,8 +69,10 @@ class Outcome(MeasurementValue):
     __and__ = __rand__ = _binary(np.logical_and)
     __or__ = __ror__ = _binary(np.logical_or)
     __xor__ = __rxor__ = _binary(np.logical_xor)
-    __floordiv__, __mod__ = _binary(operator.floordiv), _binary(operator.mod)
-    __pow__, __getitem__ = _binary(operator.pow), _binary(operator.getitem)
+    __floordiv__, __rfloordiv__ = _binary(operator.floordiv), _binary(operator.floordiv, True)
+    __mod__, __rmod__ = _binary(operator.mod), _binary(operator.mod, True)
+    __pow__, __rpow__ = _binary(operator.pow), _binary(operator.pow, True)
+    __getitem__ = _binary(operator.getitem)
     __eq__, __ne__ = _binary(operator.eq), _binary(operator.ne)
     __lt__, __le__ = _binary(operator.lt), _binary(operator.le)
     __gt__, __ge__ = _binary(operator.gt), _binary(operator.ge)
@@ -76,6 +83,13 @@ class Outcome(MeasurementValue):
 
     def round(self, decimals: int = 0, out: None = None) -> "Outcome":
         return combined(np.round, self, decimals)
+
+    __round__ = round
+
+    def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Any:
+        if function in (np.angle, np.clip, np.where):
+            return combined(partial(function, **options), *args)
+        return function.__wrapped__(*args, **options)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         return combined(ufunc, *inputs) if method == "__call__" and not options else NotImplemented

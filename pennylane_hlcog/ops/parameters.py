@@ -53,6 +53,11 @@ def complex_amplitude_error(owner: str, names: tuple[str, ...], value: Any) -> V
     )
 
 
+def is_traced(*values: Any) -> bool:
+    """Whether any of a user's values is being differentiated or compiled."""
+    return any(xp.traced(value) and xp.traced(xp.adopt(value)) for value in values)
+
+
 def checked(owner: str, parameter: Parameter, given: Any) -> Array:
     """A user's value in double precision, checked now or, under `jax.jit`, when it is known."""
     if isinstance(given, float) and parameter.low < given < parameter.high and not parameter.ndim:

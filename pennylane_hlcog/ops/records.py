@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..lcog import xp
 from ..lcog.feedback import Values, Wanted
 from ..lcog.labels import Label, Labels
 from .outcome import require_constant
@@ -14,6 +15,16 @@ from .outcome import require_constant
 
 def _itself(value: Any) -> Any:
     return value
+
+
+def _finite(results: list[Any]) -> np.ndarray:
+    array = np.array(list(map(require_constant, results)))
+    if array.dtype.kind in "fc" and not np.isfinite(array).all():
+        raise ValueError(
+            f"A function of a measurement outcome must be finite, received "
+            f"{array[~np.isfinite(array)][0]}. Define it for every outcome, negative ones included."
+        )
+    return array
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,7 +63,9 @@ class Signal:
         return Wanted.union([record.wires for record in self.records])
 
     def value(self, values: Mapping[Label, Any]) -> Any:
-        return (self.function or _itself)(*(record.outcome(values) for record in self.records))
+        outcomes = [record.outcome(values) for record in self.records]
+        result = (self.function or _itself)(*outcomes)
+        return result if values or xp.traced(*outcomes) else require_constant(result)
 
     def patterns(self) -> list[dict[Label, int]]:
         """Every value of the qubits of `wires`, in counting order."""
@@ -61,7 +74,7 @@ class Signal:
 
     def table(self) -> np.ndarray:
         """The value for each of the `patterns`, when there are no modes."""
-        return np.array([require_constant(self.value(bits)) for bits in self.patterns()])
+        return _finite([self.value(bits) for bits in self.patterns()])
 
     def on_samples(self, values: Values) -> np.ndarray:
         """The value for each run. A user's function sees one run at a time."""
@@ -77,4 +90,4 @@ class Signal:
             self.value({w: kind(v) for w, kind, v in zip(wires.labels, kinds, row, strict=True)})
             for row in rows.tolist()
         ]
-        return np.array(list(map(require_constant, results)))[run]
+        return _finite(results)[run]

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pennylane as qml
+from pennylane.allocation import Allocate, Deallocate
 from pennylane.exceptions import DeviceError, PowUndefinedError
 from pennylane.operation import Channel, Operator
 from pennylane.ops import Adjoint, Conditional, Controlled, Exp, MidMeasure, Pow, Prod
@@ -20,7 +21,8 @@ MATRIX_WIRES = 4
 Keep = Callable[[Operator], bool]
 _NATIVE = (ModeOperation, MidMeasure, Channel, qml.Snapshot, qml.QubitDensityMatrix, qml.Projector)
 _KERR = getattr(qml, "Kerr", None)
-_NO_EFFECT = (qml.Identity, qml.Barrier, qml.WireCut)
+# An allocated wire has a label of its own, and so starts in |0> like any other.
+_NO_EFFECT = (qml.Identity, qml.Barrier, qml.WireCut, Allocate, Deallocate)
 
 
 def _always(op: Operator) -> bool:
@@ -72,7 +74,9 @@ def _parts(op: Operator, keep: Keep) -> list[Operator] | None:
         return _power(op)
     if isinstance(op, Exp) and not op.has_matrix:
         return None
-    if not isinstance(op, qml.QubitUnitary) and op.has_decomposition:
+    if isinstance(op, qml.QubitUnitary):
+        return None
+    if op.has_decomposition:
         return list(op.decomposition())
     if op.has_matrix:
         return None

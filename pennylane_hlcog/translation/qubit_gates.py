@@ -23,8 +23,10 @@ from ..ops.base import Context, with_batch_axis
 from ..ops.parameters import (
     Parameter,
     checked,
+    is_traced,
     require_density_matrix,
     require_shape,
+    require_smooth,
     require_unit_norm,
     require_unitary,
     tolerance_for,
@@ -96,6 +98,8 @@ _FIXED_PATTERN = (
 )
 # PennyLane adds 1e-14 under each square root, which would make impossible outcomes possible.
 _KRAUS_FLOOR = 1.001e-7
+_DAMPING = qml.AmplitudeDamping, qml.GeneralizedAmplitudeDamping, qml.PhaseDamping
+_GAMMA = Parameter("gamma", singular=(1,))
 
 
 @cache
@@ -161,6 +165,11 @@ def matrix_of(op: Operator, context: Context) -> Array:
 
 def qubit_channel(op: Channel, context: Context) -> QubitChannel:
     op = _in_double_precision(op)
+    if isinstance(op, _DAMPING):
+        require_smooth(op.name, _GAMMA, xp.adopt(op.data[0]))
+    if isinstance(op, qml.GeneralizedAmplitudeDamping) and is_traced(op.data[0]):
+        # Its square root alone lacks PennyLane's 1e-14, and has a NaN for a derivative at 0.
+        op = bind_new_parameters(op, [op.data[0] + 1e-14 * (1 - op.data[0]), op.data[1]])
     kraus = [xp.adopt(matrix) + 0j for matrix in op.kraus_matrices()]
     kraus = [with_batch_axis(op.name, "each Kraus matrix", matrix, 2, context) for matrix in kraus]
     if xp.traced(*kraus):

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from importlib import import_module
 from types import ModuleType
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -55,6 +55,16 @@ def traced(*arrays: Array) -> bool:
 def differentiated(x: Array) -> bool:
     """Whether a derivative is being taken through `x`, rather than only compilation or a map."""
     return traced(x) and bool(getattr(_adapter(x), "differentiated", traced)(x))
+
+
+def derivative_order(x: Any) -> int:
+    """How many derivatives are evidently being taken. torch and `jax.jit` decide that later."""
+    return int(getattr(_adapter(x), "derivative_order", lambda _: 0)(x))
+
+
+def differentiable_once(x: Any, refuse: Callable[[], NoReturn]) -> Any:
+    """A user's array that calls `refuse` for a derivative that `derivative_order` would miss."""
+    return getattr(_adapter(x), "differentiable_once", lambda x, _: x)(x, refuse)
 
 
 def adopt(x: Any) -> Array:

@@ -8,7 +8,7 @@ import autograd
 import autograd.numpy as anp
 import numpy as np
 from autograd.extend import defjvp, defvjp, defvjp_argnum, primitive
-from autograd.tracer import getval
+from autograd.tracer import getval, isbox
 
 from ..indexing import Index
 from . import _numpy
@@ -22,6 +22,10 @@ def adopt(x: Any) -> Any:
     if type(plain) is np.float64:
         return x
     return _adopt(x)
+
+
+def derivative_order(x: Any) -> int:
+    return 1 + derivative_order(x._value) if isbox(x) else 0
 
 
 def export(x: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,20 @@ def adopt(x: Any) -> Any:
 def differentiated(x: Any) -> bool:
     # Only the tracers of grad and jvp carry the value that they differentiate.
     return hasattr(x, "primal")
+
+
+def derivative_order(x: Any) -> int:
+    if not isinstance(x, jax.core.Tracer):
+        return 0
+    # The tracers of vmap keep theirs in `val`.
+    return differentiated(x) + derivative_order(getattr(x, "primal", getattr(x, "val", None)))
+
+
+def differentiable_once(x: Any, refuse: Callable[[], NoReturn]) -> Any:
+    one, same = jax.custom_jvp(lambda x: jnp.ones_like(x)), jax.custom_jvp(lambda x: x)
+    one.defjvp(lambda *_: refuse())
+    same.defjvp(lambda primals, tangents: (primals[0], one(primals[0]) * tangents[0]))
+    return same(x) if isinstance(x, jax.core.Tracer) else x
 
 
 def detach(x: Any) -> Any:

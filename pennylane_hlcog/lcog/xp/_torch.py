@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -104,6 +104,27 @@ def adopt(x: Any) -> Any:
     if not (x.requires_grad and torch.is_grad_enabled()):
         return _numpy.adopt(x.numpy(force=True))
     return Wrapped(x.to("cpu", torch.complex128 if x.is_complex() else torch.float64))
+
+
+class _Tripwire(torch.autograd.Function):
+    """Zero, with no derivative by x."""
+
+    @staticmethod
+    def forward(context: Any, x: torch.Tensor, refuse: Callable[[], NoReturn]) -> torch.Tensor:
+        context.refuse = refuse
+        return torch.zeros_like(x)
+
+    @staticmethod
+    def backward(context: Any, _: torch.Tensor) -> NoReturn:
+        raise context.refuse()
+
+
+def differentiable_once(x: torch.Tensor, refuse: Callable[[], NoReturn]) -> torch.Tensor:
+    if not (x.requires_grad and torch.is_grad_enabled()):
+        return x
+    same = x.clone()
+    same.register_hook(lambda g: None if g is None else g + _Tripwire.apply(x, refuse))
+    return same
 
 
 def export(x: Any) -> torch.Tensor:

@@ -1,0 +1,45 @@
+"""Refuse the derivatives that PennyLane would give as zero, outside backpropagation."""
+
+from typing import NoReturn
+
+import pennylane as qml
+from pennylane.exceptions import DeviceError
+from pennylane.tape import QuantumScript
+
+from ..device.boundary import hiding_derivatives
+from ..device.circuit import Settings
+from ..device.normalise import Postprocessing, normalised
+from ..lcog import xp
+
+
+def _refuse_second_derivative() -> NoReturn:
+    raise DeviceError(
+        "A second derivative of this circuit on hlcog.hybrid must be announced, but the QNode has "
+        "max_diff=1 and is differentiated by shifts or by the adjoint method, which "
+        'diff_method="best" picks for shots and deep circuits. Give the QNode max_diff=2, or '
+        'diff_method="backprop".'
+    )
+
+
+def _differentiable_once(tape: QuantumScript) -> QuantumScript:
+    values = tape.get_parameters(trainable_only=False)
+    indices = [i for i in tape.trainable_params if xp.traced(values[i])]
+    guarded = [xp.differentiable_once(values[i], _refuse_second_derivative) for i in indices]
+    if all(new is values[i] for new, i in zip(guarded, indices, strict=True)):
+        return tape
+    with qml.QueuingManager.stop_recording():
+        return tape.bind_new_parameters(guarded, indices)
+
+
+def for_boundary(
+    tape: QuantumScript, settings: Settings, order: int
+) -> tuple[list[QuantumScript], Postprocessing]:
+    """Normalised tapes, for a method that takes `order` derivatives by their data alone."""
+    tapes, postprocessing = normalised(tape, settings)
+    if (op := hiding_derivatives(tapes[0])) is not None:
+        raise DeviceError(
+            f"{op.name} holds a state or an exponent that is being differentiated or compiled, and "
+            'on hlcog.hybrid that needs diff_method="backprop" and no shots. Otherwise, make it a '
+            "constant, or apply the gates that prepare the state in this circuit."
+        )
+    return list(map(_differentiable_once, tapes)) if order == 1 else tapes, postprocessing

@@ -1,0 +1,47 @@
+"""How far rounding can move a high moment, whose normal-ordered monomials may cancel."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from . import xp
+from .labels import Label
+from .operators import Operator
+from .polynomial import Polynomial, degree_of
+from .xp import Array
+
+
+class HighMoments:
+    """Each monomial is sized by <a†ᵏaᵏ> of its modes, which the read-out takes as `probes`."""
+
+    def __init__(self, operators: Sequence[Operator]) -> None:
+        self.polynomials = {
+            i: list(operator.terms.values())
+            for i, operator in enumerate(operators)
+            if any(polynomial.degree > 2 for polynomial in operator.terms.values())
+        }
+        self.orders: dict[Label, int] = {}
+        for polynomial in (p for each in self.polynomials.values() for p in each):
+            for mode, up, down in (entry for monomial in polynomial.terms for entry in monomial):
+                self.orders[mode] = max(self.orders.get(mode, 1), (up + down) // 2)
+        self.probes = [
+            Operator.polynomial(Polynomial.ladder(mode, k, k)) for mode, k in self.orders.items()
+        ]
+
+    def cancellation(self, means: Sequence[Array], probed: Sequence[Array]) -> Array:
+        """Σ|monomials| over the mean, or over its size in vacuum units if that is larger."""
+        radius = {
+            mode: xp.absolute(mean) ** (0.5 / k)
+            for (mode, k), mean in zip(self.orders.items(), probed, strict=True)
+        }
+        worst: Array = np.zeros(1)
+        for i, polynomials in self.polynomials.items():
+            top, size, scale = max(p.degree for p in polynomials), 0.0, xp.absolute(means[i])
+            for monomial, weight in (term for p in polynomials for term in p.terms.items()):
+                term = weight = abs(xp.detach(weight))
+                for mode, up, down in monomial:
+                    term = term * radius[mode] ** (up + down)
+                size = size + term
+                scale = xp.maximum(scale, weight) if degree_of(monomial) == top else scale
+            worst = xp.maximum(worst, size / (scale + 1e-300))
+        return worst
