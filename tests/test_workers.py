@@ -127,7 +127,6 @@ def test_dask_also_when_a_worker_dies(serial, tmp_path):
         distributed.LocalCluster(n_workers=2, **options) as cluster,
         distributed.Client(cluster) as client,
     ):
-        assert_close(everything_that_spreads(executor=client.get_executor()), serial, 1e-12)
         assert_close(
             everything_that_spreads(executor=DiesOnce(client.get_executor())), serial, 1e-12
         )

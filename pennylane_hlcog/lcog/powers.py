@@ -11,6 +11,14 @@ from .polynomial import Polynomial, degree_of
 from .xp import Array
 
 
+def _is_positive(polynomial: Polynomial) -> bool:
+    """Whether nothing can cancel, as in a power of the photon number."""
+    return all(
+        isinstance(weight, float) and weight >= 0 and all(up == down for _, up, down in monomial)
+        for monomial, weight in polynomial.terms.items()
+    )
+
+
 class HighMoments:
     """Each monomial is sized by <a†ᵏaᵏ> of its modes, which the read-out takes as `probes`."""
 
@@ -19,6 +27,7 @@ class HighMoments:
             i: list(operator.terms.values())
             for i, operator in enumerate(operators)
             if any(polynomial.degree > 2 for polynomial in operator.terms.values())
+            and not all(map(_is_positive, operator.terms.values()))
         }
         self.orders: dict[Label, int] = {}
         for polynomial in (p for each in self.polynomials.values() for p in each):
