@@ -1,6 +1,7 @@
 """`HybridState`: what `qml.state()` returns for a circuit with modes."""
 
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 from html import escape
 from typing import Any
@@ -204,8 +205,10 @@ class HybridState:
         self._require_among(owner, wires, self._modes, "modes")
         return wires[0]
 
-    def _normalised(self, values: xp.Array) -> Any:
-        return xp.export(values[0] * xp.exp(self._state.log_scale[0]), None)
+    def _at_points(self, density: Callable[[State], xp.Array], unit: float) -> Any:
+        scale = xp.exp(self._state.log_scale[0])
+        values = precision.checked_points(lambda state: density(state) * scale, self._state)
+        return xp.export(values[0] / unit, None)
 
     def reduced(self, wires: WiresLike) -> "HybridState":
         """The state of some wires, in the order given, with the others traced out.
@@ -257,7 +260,7 @@ class HybridState:
         mode, unit = self._mode("wigner", wire), self._hbar**0.5
         x, p = grid("HybridState.wigner", "x", x) / unit, grid("HybridState.wigner", "p", p) / unit
         with self._state.limits.naming("HybridState.wigner"):
-            return self._normalised(phase_space.wigner(self._state, mode, x, p) / self._hbar)
+            return self._at_points(lambda state: phase_space.wigner(state, mode, x, p), self._hbar)
 
     def marginal(self, wire: WiresLike, x: Any, phi: Any = 0.0) -> Any:
         """The probability density of one mode's x cos φ + p sin φ, at the points `x`.
@@ -271,7 +274,7 @@ class HybridState:
         x = grid("HybridState.marginal", "x", x) / unit
         angle = checked("HybridState.marginal", Parameter("phi"), phi).reshape(1, 1, 1)
         with self._state.limits.naming("HybridState.marginal"):
-            return self._normalised(phase_space.marginal(self._state, mode, x, angle) / unit)
+            return self._at_points(lambda state: phase_space.marginal(state, mode, x, angle), unit)
 
     def to_fock(self, cutoff: int) -> Any:
         """The density matrix on the qubits and then `cutoff` levels of each mode.

@@ -190,3 +190,11 @@ def test_a_controlled_global_phase_is_trainable():
         return qml.expval(qml.X(0))
 
     assert_close(qml.grad(qnode(circuit))(qml.numpy.array(0.3)), -np.sin(0.3))
+
+
+def test_a_trainable_exponent_in_an_observable():
+    def circuit(z):
+        return qml.expval(qml.pow(hlcog.Displacement(1.0, 0.0, wires=0), z))  # exp(−z²/2)
+
+    gradient = qml.grad(lambda z: qml.math.real(qnode(circuit)(z)))(qml.numpy.array(0.4))
+    assert_close(gradient, -0.4 * np.exp(-0.08))

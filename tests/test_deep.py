@@ -383,3 +383,38 @@ def test_best_takes_the_adjoint_method_where_most_terms_merge():
     assert_close(
         gradient, differences(lambda x: walk_by_counting(12, x[0]), np.array([0.3]))[0], 1e-8
     )
+
+
+def test_gradients_that_lose_their_digits_say_so():
+    def bright(r, alpha):
+        hlcog.Squeezing(r, 0.0, wires=0)
+        hlcog.Displacement(alpha, 0.7, wires=0)
+        return qml.var(X(0))
+
+    def small_cat(alpha):
+        hlcog.CatState(alpha, 0.0, 1, wires=0)
+        return qml.expval(X(0) @ X(0))
+
+    gradient, r = qml.grad(qnode(bright, diff_method="adjoint")), qml.numpy.array(0.3)
+    assert_close(gradient(r, 10.0), -2 * np.exp(-0.6), 1e-7)
+    with pytest.warns(hlcog.PrecisionWarning, match="adjoint"):
+        gradient(r, 300.0)
+    with pytest.raises(hlcog.PrecisionError, match="adjoint"):
+        gradient(r, 1e4)
+    for method in ("backprop", "adjoint"):
+        with pytest.warns(hlcog.PrecisionWarning, match="nearly cancel"):
+            qml.grad(qnode(small_cat, diff_method=method))(qml.numpy.array(1e-4))
+
+
+def test_the_far_corners_of_precision():
+    def sampled():
+        hlcog.CoherentState(1e4, 0.0, wires=0)
+        hlcog.CoherentState(1e4, 0.0, wires=1)
+        return qml.expval((X(0) - X(1)) ** 4)
+
+    with pytest.raises(hlcog.PrecisionError, match="high powers"):
+        run(sampled, shots=100)
+    with pytest.warns(hlcog.PrecisionWarning, match="hot state"):
+        run(lambda: (hlcog.ThermalState(1e13, wires=0), qml.expval(N(0)))[1])
+    with pytest.warns(hlcog.PrecisionWarning, match="small amplitude"):
+        run(lambda: hlcog.effective_squeezing(0, amplitude=1e-6))

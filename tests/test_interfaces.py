@@ -205,3 +205,29 @@ def test_an_unannounced_torch_hessian_is_refused(torch, method):
 def test_an_announced_torch_hessian(torch):
     node, size = qnode(two_pushes, max_terms=3), torch.tensor(0.3, dtype=torch.float64)
     assert_close(torch.autograd.functional.hessian(node.update(max_diff=2), size).item(), 4.0, 1e-7)
+
+
+def controlled_evolutions(t):
+    qml.Hadamard("q")
+    qml.ctrl(qml.evolve(hlcog.QuadP("m"), t), "q")
+    qml.ctrl(qml.evolve(0.5 * qml.X("r"), t), "q")
+    return qml.expval(hlcog.QuadX("m") + qml.Z("r"))  # t + (1 + cos t)/2
+
+
+@pytest.mark.parametrize("method", ["best", "parameter-shift"])
+def test_controlled_evolutions(jax, torch, method):
+    node, expected = qnode(controlled_evolutions, diff_method=method), 1 - np.sin(0.6) / 2
+    t = torch.tensor(0.6, dtype=torch.float64, requires_grad=True)
+    assert_close(jax.grad(node)(0.6), expected, 1e-8)
+    assert_close(torch.autograd.grad(node(t), t)[0].item(), expected, 1e-8)
+
+
+def test_jax_differentiates_a_matrix_that_autograd_cannot(jax):
+    node = qnode(lambda p: (qml.SpecialUnitary(p, 0), qml.expval(qml.Z(0)))[1])
+    assert_close(jax.grad(node)(jax.numpy.array([0.4, 0, 0])), np.array([-2 * np.sin(0.8), 0, 0]))
+
+
+def test_torch_func(torch):
+    node, size = qnode(two_pushes), torch.tensor(0.3, dtype=torch.float64)
+    assert_close(torch.func.grad(node)(size).item(), 1.2)
+    assert_close(torch.func.jvp(node, (size,), (torch.ones_like(size),))[1].item(), 1.2)

@@ -287,3 +287,63 @@ def test_derivatives_that_pennylane_cannot_see_are_refused(options):
         qml.grad(qnode(in_an_exponent, **options))(x)
     with pytest.raises(ValueError, match="constants alone"):
         qml.grad(qnode(in_a_closure, **options))(x)
+
+
+@pytest.mark.parametrize(("nbar", "shots", "tolerance"), [(200, 100_000, 0.05), (1e4, None, 1e-8)])
+def test_the_step_of_a_difference_follows_a_hot_state(nbar, shots, tolerance):
+    def circuit(x):
+        hlcog.AmplifierChannel(1 + nbar, wires=0)
+        qml.Hadamard("q")
+        hlcog.ConditionalDisplacement(x, 0.0, wires=["q", 0])
+        return qml.expval(qml.X("q"))  # exp(−k x²)
+
+    k = 4 * nbar + 2
+    node = qnode(circuit, shots=shots, seed=0, diff_method="parameter-shift")
+    with pytest.warns(hlcog.FiniteDifferenceWarning):
+        gradient = qml.grad(node)(qml.numpy.array(0.7 / k**0.5))
+    assert_close(gradient, -1.4 * k**0.5 * np.exp(-0.49), tolerance)
+
+
+def test_the_step_of_a_difference_follows_a_bright_state_and_hbar():
+    def bright(x):
+        hlcog.GaussianState(np.eye(2), np.array([0, 20.0]), wires=0)
+        qml.Hadamard("q")
+        hlcog.ConditionalDisplacement(x, 0.0, wires=["q", 0])
+        return qml.expval(qml.Y("q"))
+
+    def steered(x):
+        hlcog.TwoModeSqueezing(0.5, 0.0, wires=[0, 1])
+        hlcog.measure_homodyne(0, postselect=x)
+        return qml.expval(hlcog.NumberOperator(1))
+
+    small_units = qnode(steered, hbar=1e-6, diff_method="parameter-shift")
+    with pytest.warns(hlcog.FiniteDifferenceWarning):
+        assert_close(qml.grad(qnode(bright, shots=100_000, seed=0))(qml.numpy.array(0.0)), 40, 0.05)
+        assert_close(qml.grad(small_units)(qml.numpy.array(1e-3)), 1e3 * np.tanh(1) ** 2, 1e-8)
+
+
+def test_pennylanes_own_methods_with_a_postselection():
+    def circuit(angle):
+        qml.RY(angle, 0)
+        qml.Hadamard(1)
+        qml.CNOT([1, 2])
+        qml.CRY(np.pi, [1, 0])
+        qml.measure(0, postselect=0)
+        return qml.expval(qml.Z(2))  # cos(angle), though no gate leads from the angle to wire 2
+
+    angle = qml.numpy.array(0.4)
+    for method in ("finite-diff", "spsa"):
+        assert_close(qml.grad(qnode(circuit, diff_method=method))(angle), -np.sin(0.4), 1e-6)
+    with pytest.raises(qml.exceptions.DeviceError, match="no post-selection"):
+        qml.grad(qnode(circuit, diff_method="hadamard"))(angle)
+
+
+@pytest.mark.parametrize("method", ["best", "parameter-shift", "adjoint"])
+def test_the_time_of_an_evolution_with_constant_coefficients(method):
+    def circuit(t):
+        qml.Hadamard(0)
+        qml.evolve(0.7 * qml.Z(0), t)
+        return qml.expval(qml.X(0))
+
+    gradient = qml.grad(qnode(circuit, diff_method=method))(qml.numpy.array(0.6))
+    assert_close(gradient, -1.4 * np.sin(0.84))

@@ -208,3 +208,12 @@ def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
         state_after(entangle).save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_the_marginal_of_a_high_fock_state():
+    x = np.linspace(0, 28, 23)
+    state = run(lambda: (hlcog.FockState(200, wires=0), qml.state())[1], hbar=1)
+    assert_close(state.marginal(0, x), fock.wavefunctions(x, 201)[:, 200] ** 2)
+    flat = run(lambda: (hlcog.FockStateVector(np.eye(201)[200], wires=0), qml.state())[1], hbar=1)
+    with pytest.raises(hlcog.PrecisionError, match="recurrence"):
+        flat.marginal(0, x)

@@ -7,7 +7,8 @@ from typing import Any
 from pennylane.measurements import MeasurementProcess
 
 from ..lcog import xp
-from ..lcog.precision import checked_readout, require_finite
+from ..lcog.digits import require_finite
+from ..lcog.precision import checked_readout
 from ..lcog.program import light_cone
 from ..lcog.simulate import Simulation
 from ..lcog.state import State

@@ -10,6 +10,7 @@ import pennylane as qml
 from scipy.linalg import schur
 from scipy.special import eval_hermitenorm, perm
 
+from ..lcog.digits import check_powers
 from ..lcog.labels import Hidden, Label, Labels
 from ..lcog.maps import Displace
 from ..lcog.operators import (
@@ -23,6 +24,7 @@ from ..lcog.operators import (
     Shape,
 )
 from ..lcog.polynomial import Monomial, Polynomial
+from ..lcog.powers import leading_weight
 
 Samples = Mapping[Label, np.ndarray]
 Function = Callable[[Samples], np.ndarray]
@@ -215,10 +217,14 @@ def _polynomial_piece(polynomial: Polynomial, heterodyne: bool = False) -> Piece
         raise NotDiagonal
 
     def value(samples: Samples) -> np.ndarray:
-        total = np.array(0.0)
+        total, sizes = np.array(0.0), np.array(0.0)
         for monomial, weight in polynomial.terms.items():
             factors = (_ladder_values(bases[entry[0]], *entry, samples) for entry in monomial)
-            total = total + reduce(np.multiply, factors, np.ravel(weight)[0])
+            term = reduce(np.multiply, factors, np.ravel(weight)[0])
+            total, sizes = total + term, sizes + np.abs(term)
+        if polynomial.degree > 2 and total.size:
+            scale = max(np.abs(total).mean(), leading_weight([polynomial]).max())
+            check_powers(sizes.mean() / scale)
         return total
 
     return Piece(bases, value)

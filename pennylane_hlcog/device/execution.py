@@ -9,7 +9,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ..lcog import precision
+from ..lcog import digits
 from ..lcog.errors import PostselectionError
 from ..lcog.parallel import on_executor
 from ..lcog.progress import tracked
@@ -88,7 +88,7 @@ class Run:
             return [self._weighted(tape.copy(shots=shots), rng)[0] for shots in tape.shots]
         try:
             # An unlikely outcome has few digits, but as little weight.
-            with precision.tolerating_cancellation():
+            with digits.tolerating_cancellation():
                 ((*values, weight),) = self._results(tape, rng)
         except PostselectionError:
             return [tuple(np.zeros(mp.shape(None, 0)) for mp in tape.measurements)]

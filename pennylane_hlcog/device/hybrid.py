@@ -15,7 +15,6 @@ from pennylane.measurements import MeasurementTransform
 from pennylane.tape import QuantumScript
 
 from ..gradients import adjoint, choice, guards
-from ..gradients.shift import parameter_shift
 from ..lcog import interrupts, parallel, progress
 from ..lcog.limits import DEFAULT_MAX_TERMS
 from ..ops.base import WiresLike
@@ -120,7 +119,7 @@ class HybridDevice(Device):
             pipeline.add_transform(_exactly_hashed)
         elif execution_config is None or method is None:
             pipeline.add_transform(_normalised, self._settings, split=False)
-        elif method is not parameter_shift:
+        elif getattr(method, "expand_transform", None) is not guards.for_boundary:
             pipeline.add_transform(_for_boundary, self._settings, execution_config.derivative_order)
         if execution_config is None:
             # PennyLane asks this way whether jax.vmap may pass its axis off as broadcasting.

@@ -1,6 +1,7 @@
 """Bring a tape to the form that every gradient method but backpropagation works on."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cache
 from operator import is_
 from typing import Any
@@ -51,13 +52,29 @@ def _needs_no_decomposing(op: Operator) -> bool:
     return isinstance(op, Exp) or not may_train(*op.data) or frequencies(op) is not None
 
 
-class _RealEvolution(Exp):
-    """PennyLane rebinds an `Exp` by a deep copy of its base, which traced arrays do not survive."""
+class _Rebindable:
+    """PennyLane rebinds by deep copies, which traced coefficients do not survive."""
+
+    def __deepcopy__(self, memo: dict) -> Any:
+        return copy(self)
+
+
+class _RealExp(_Rebindable, Exp):
+    """exp(−iH), with the time inside H."""
+
+
+class _Evolution(_Rebindable, Evolution):
+    """exp(−itH) for a constant H on qubits, whose own data PennyLane would try to rebind."""
 
 
 @bind_new_parameters.register
-def _rebound(op: _RealEvolution, data: Sequence[Any]) -> _RealEvolution:
-    return _RealEvolution(bind_new_parameters(op.base, data[1:]), data[0])
+def _rebound_exp(op: _RealExp, data: Sequence[Any]) -> _RealExp:
+    return _RealExp(bind_new_parameters(op.base, data[1:]), data[0])
+
+
+@bind_new_parameters.register
+def _rebound_evolution(op: _Evolution, data: Sequence[Any]) -> _Evolution:
+    return _Evolution(op.base, data[0])
 
 
 def _with_real_data(op: Operator) -> Operator:
@@ -68,18 +85,19 @@ def _with_real_data(op: Operator) -> Operator:
         if isinstance(op, Controlled):
             return qml.ctrl(base, op.control_wires, op.control_values)
         return Conditional(op.meas_val, base) if isinstance(op, Conditional) else qml.adjoint(base)
-    is_foreign = isinstance(op, Exp) and not isinstance(op, _RealEvolution)
-    if not is_foreign or not may_train(op.coeff, *op.base.data):
+    if not isinstance(op, Exp) or isinstance(op, _Rebindable):
+        return op
+    if not may_train(op.coeff, *op.base.data) and not any(map(qml.math.ndim, (op.coeff, *op.data))):
         return op
     if isinstance(op, Evolution) and op.has_matrix and not may_train(*op.base.data):
-        return op
+        return _Evolution(op.base, op.param)
     time, base = 1j * op.coeff, op.base
     while isinstance(base, SProd):
         time, base = time * base.scalar, base.base
     known = xp.value(xp.adopt(time))
     if known is not None and np.imag(known).any():
         return op
-    return _RealEvolution(SProd(qml.math.real(time), base), -1j)
+    return _RealExp(SProd(qml.math.real(time), base), -1j)
 
 
 def _example_outcome(mp: MeasurementProcess) -> np.ndarray:

@@ -12,7 +12,7 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.wires import Wires
 
 from .. import measurements as own
-from ..lcog import fock, overlaps, phase_space, precision, xp
+from ..lcog import digits, fock, overlaps, phase_space, precision, xp
 from ..lcog.density import reduced
 from ..lcog.labels import Labels
 from ..lcog.maps import Displace, Step
@@ -117,7 +117,7 @@ def _moments(mp: MeasurementProcess, circuit: Circuit) -> Plan:
         if not variance:
             return within_unit_interval(means[0]) if operator.is_projector else means[0]
         spread = means[1] - means[0] * means[0]
-        precision.check_difference(means[1], spread)
+        digits.check_difference(means[1], spread)
         return spread
 
     return Plan(
@@ -164,7 +164,7 @@ def _polynomial_moments(mp: MeasurementProcess, signal: Signal, variance: bool) 
         result = means[:, :count]
         if variance:
             result = means[:, count:] - _squared(result)
-            precision.check_difference(means[:, count:], result)
+            digits.check_difference(means[:, count:], result)
         return (xp.real(result) if real or variance else result).reshape(-1, *found.shape)
 
     return Plan(signal.wires.labels, finish, operators + squares)
@@ -356,7 +356,7 @@ def decibels(means: Sequence[Array], amplitude: float) -> Array:
 @plan.register
 def _effective_squeezing(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> Plan:
     def finish(reading: Reading) -> Array:
-        precision.check_stabilisers(reading.means)
+        digits.check_stabilisers(reading.means)
         return decibels(reading.means, mp.options["amplitude"])
 
     return Plan(mp.wires.labels, finish, stabilisers(mp, circuit))
@@ -366,4 +366,11 @@ def _effective_squeezing(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> Plan
 def _wigner(mp: own.WignerMP, circuit: Circuit) -> Plan:
     mode, hbar = mode_of(mp, circuit), circuit.settings.hbar
     x, p = (np.array(mp.options[axis]) / hbar**0.5 for axis in "xp")
-    return Plan((mode,), lambda r: r.per_norm(phase_space.wigner(r.state, mode, x, p)) / hbar)
+
+    def finish(reading: Reading) -> Array:
+        def values(state: State) -> Array:
+            return reading.per_norm(phase_space.wigner(state, mode, x, p))
+
+        return precision.checked_points(values, reading.state) / hbar
+
+    return Plan((mode,), finish)

@@ -14,7 +14,7 @@ from pennylane.exceptions import DeviceError
 from pennylane.measurements import MeasurementProcess
 
 from .. import measurements as own
-from ..lcog import precision
+from ..lcog import digits
 from ..lcog.errors import PostselectionError
 from ..lcog.indexing import pack, unpack
 from ..lcog.labels import Labels
@@ -267,7 +267,7 @@ def _postselection_probability(mp: own.PostselectionProbabilityMP, circuit: Circ
 def _effective_squeezing(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> Statistic:
     def finish(tally: Tally) -> np.ndarray:
         means = [_mean(values) for values in tally.values]
-        precision.check_stabilisers(means)
+        digits.check_stabilisers(means, exact=False)
         return np.asarray(decibels(means, mp.options["amplitude"]))
 
     return Statistic([bases.eigenvalues(each) for each in stabilisers(mp, circuit)], finish)

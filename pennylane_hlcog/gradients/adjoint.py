@@ -24,7 +24,7 @@ from ..device import analytic
 from ..device.boundary import part_of
 from ..device.circuit import Circuit, Settings
 from ..device.plans import Plan, Reading, fidelity_target, plan
-from ..lcog import costate, xp
+from ..lcog import costate, digits, precision, xp
 from ..lcog.hermite import held_labels
 from ..lcog.instructions import Attach, Discard, Instruction, TraceModes
 from ..lcog.labels import without
@@ -133,11 +133,13 @@ class Adjoint:
         segments = self.segments[trained[0] :][::-1]
         backward = Simulation([self._reversed(steps) for _, steps in segments[:-1]], ahead=1)
         ket = self._costate(cotangents)
+        rounding = precision.bracket_rounding(ket, self.state, self.readings[0].readout)
         for k, (before, steps) in enumerate(tracked(segments, len(segments), "gates")):
             if self._trains(steps):
                 gradient += autograd.grad(self._bracket)(self.values, ket, before, steps)
             if k < len(backward.stages):
                 ket = _on_wires_of(before, backward.advance(ket, k))
+        digits.check_gradient(rounding, gradient, cotangents)
         return gradient
 
     def _trains(self, steps: range) -> bool:

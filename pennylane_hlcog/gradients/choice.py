@@ -1,6 +1,7 @@
 """Resolve `diff_method` to a method that is right, and affordable, for a circuit."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -20,7 +21,7 @@ from ..ops.base import ModeOperation
 from ..ops.gates import Gate
 from ..ops.parameters import is_traced
 from ..translation.qubit_gates import BUILT_IN
-from . import adjoint
+from . import adjoint, stock
 from .shift import parameter_shift
 
 _SHIFTS = ("parameter-shift", qml.gradients.param_shift)
@@ -87,6 +88,13 @@ def _best(circuit: QuantumScript, settings: Settings, order: int) -> str:
         return "adjoint" if reversible else "parameter-shift"
 
 
+def _transforming(config: ExecutionConfig, method: Any, options: dict[str, Any]) -> ExecutionConfig:
+    order = options["orders"]
+    return replace(
+        config, gradient_method=method, gradient_keyword_arguments=options, derivative_order=order
+    )
+
+
 def resolved(
     config: ExecutionConfig, circuit: QuantumScript | None, settings: Settings, warned: set[str]
 ) -> ExecutionConfig:
@@ -109,12 +117,14 @@ def resolved(
         if method is None and _returns_state(circuit):
             # PennyLane's boundary with the array libraries cannot pass a HybridState.
             method = "backprop"
+    if method is qml.gradients.hadamard_grad and circuit is not None:
+        stock.require_linear(circuit)
+    options = dict(config.gradient_keyword_arguments, settings=settings, orders=order)
     if method in _SHIFTS:
-        options = dict(
-            config.gradient_keyword_arguments, settings=settings, orders=order, warned=warned
-        )
-        config = replace(config, gradient_keyword_arguments=options, derivative_order=order)
-        return replace(config, gradient_method=parameter_shift)
+        return _transforming(config, parameter_shift, {**options, "warned": warned})
+    for theirs, ours in stock.DIFFERENCES:
+        if method is theirs:
+            return _transforming(config, ours, options)
     if method in _ADJOINT:
         if order > 1:
             raise adjoint.refusal("a second derivative is wanted")

@@ -1,6 +1,6 @@
 """Refuse the derivatives that PennyLane would give as zero, outside backpropagation."""
 
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import pennylane as qml
 from pennylane.exceptions import DeviceError
@@ -15,9 +15,8 @@ from ..lcog import xp
 def _refuse_second_derivative() -> NoReturn:
     raise DeviceError(
         "A second derivative of this circuit on hlcog.hybrid must be announced, but the QNode has "
-        "max_diff=1 and is differentiated by shifts or by the adjoint method, which "
-        'diff_method="best" picks for shots and deep circuits. Give the QNode max_diff=2, or '
-        'diff_method="backprop".'
+        'max_diff=1 and does not backpropagate, as diff_method="best" does not with shots or deep '
+        'circuits. Give the QNode max_diff=2, or diff_method="backprop".'
     )
 
 
@@ -32,9 +31,9 @@ def _differentiable_once(tape: QuantumScript) -> QuantumScript:
 
 
 def for_boundary(
-    tape: QuantumScript, settings: Settings, order: int
+    tape: QuantumScript, settings: Settings, orders: int, **_: Any
 ) -> tuple[list[QuantumScript], Postprocessing]:
-    """Normalised tapes, for a method that takes `order` derivatives by their data alone."""
+    """Normalised tapes, for a method that takes `orders` derivatives by their data alone."""
     tapes, postprocessing = normalised(tape, settings)
     if (op := hiding_derivatives(tapes[0])) is not None:
         raise DeviceError(
@@ -42,4 +41,4 @@ def for_boundary(
             'on hlcog.hybrid that needs diff_method="backprop" and no shots. Otherwise, make it a '
             "constant, or apply the gates that prepare the state in this circuit."
         )
-    return list(map(_differentiable_once, tapes)) if order == 1 else tapes, postprocessing
+    return list(map(_differentiable_once, tapes)) if orders == 1 else tapes, postprocessing

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 import pennylane as qml
 from pennylane import measurements as stock
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from .. import measurements as own
@@ -26,6 +27,7 @@ from ..device import broadcasting
 from ..device.boundary import Declared, hiding_derivatives
 from ..device.circuit import Settings
 from ..device.normalise import normalised
+from ..translation.qubit_gates import BUILT_IN
 
 _MAX_RESULTS = 16
 _SHAPED = (
@@ -43,6 +45,14 @@ _SHAPED = (
 
 def _is_tracer(x: Any) -> bool:
     return isinstance(x, jax.core.Tracer)
+
+
+def _fit_for_autograd(op: Operator) -> Operator:
+    """PennyLane makes some matrices from arrays in ways that only JAX can differentiate."""
+    from_arrays = any(_is_tracer(x) and x.ndim for x in op.data) and op.has_matrix
+    if not from_arrays or type(op) in BUILT_IN or isinstance(op, qml.ops.Exp):
+        return op
+    return qml.QubitUnitary(op.matrix(), op.wires)
 
 
 def _lifted(function: Callable[..., Any], size: int) -> Callable[..., Any]:
@@ -92,6 +102,8 @@ def through_autograd(
     if not all(isinstance(mp, _SHAPED) for mp in tape.measurements):
         return None
     (real,), restored = normalised(tape, settings, split=False, decompose=False)
+    with qml.QueuingManager.stop_recording():
+        real = real.copy(operations=list(map(_fit_for_autograd, real.operations)))
     values = real.get_parameters(trainable_only=False)
     indices = [i for i, value in enumerate(values) if _is_tracer(value)]
     with qml.QueuingManager.stop_recording():

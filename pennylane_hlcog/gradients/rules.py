@@ -31,6 +31,7 @@ from ..translation.observables import operator_of
 from ..translation.symbols import outcome_operators
 from . import stencils
 from .stencils import Stencil
+from .steps import StepSizes
 
 _PROBABILITY = Parameter("the probability", Role.NOISE, 0, 1, singular=(1,))
 
@@ -59,7 +60,7 @@ class Rules:
     ) -> None:
         """`measurements` is None if some result is not linear in the state."""
         self.circuit, self.measurements, self.step = circuit, measurements, step
-        self.tape = circuit.tape
+        self.tape, self._sizes = circuit.tape, StepSizes(circuit)
 
     def stencil(self, index: int) -> Stencil:
         info = self.tape.par_info[index]
@@ -75,7 +76,7 @@ class Rules:
             found = rule(_inside(op), position, slot, parameter)
         if isinstance(_inside(op), Channel):
             parameter = self._channel_range(_inside(op), slot)
-        return self._difference(op, parameter, float(op.data[slot])) if found is None else found
+        return found or self._difference(op, position, parameter, float(op.data[slot]))
 
     def _of_operation(
         self, op: Operator, position: int, slot: int, parameter: Parameter
@@ -166,39 +167,17 @@ class Rules:
             return Parameter("the time", Role.NOISE, 0, singular=(0,) if slot < 3 else ())
         return _PROBABILITY
 
-    @cached_property
-    def _extent(self) -> float:
-        """About how far the state reaches in phase space, which sets how fast results oscillate."""
-        energy, squeezing = 1.0, 0.0
-        for op in (*self.tape.operations, *(mp.obs for mp in self.tape.measurements if mp.obs)):
-            for parameter, value in zip(specs_of(op), op.data, strict=True):
-                if parameter.role is Role.SQUEEZING:
-                    squeezing = max(squeezing, abs(float(value)))
-                elif parameter.role is Role.COUNT:
-                    energy += np.sum(value)
-                elif parameter.name == "epsilon":
-                    energy += 1 / float(value)
-                elif parameter.role is Role.AMPLITUDE or (
-                    isinstance(op, Exp) and not op.has_matrix
-                ):
-                    energy += float(np.sum(np.abs(value) ** 2))
-        return float(energy**0.5 * np.exp(squeezing))
-
-    def _difference(self, op: Operator, parameter: Parameter, value: float) -> Stencil:
+    def _difference(
+        self, op: Operator, position: int, parameter: Parameter, value: float
+    ) -> Stencil:
         if value in parameter.singular:
             raise ValueError(
                 f"{op.name}: the derivative by {parameter.name} does not exist at {value}, where "
                 "the state depends on its square root. Keep it constant there, or start just "
                 "inside the range."
             )
-        shots = min(self.tape.shots, default=None)
-        # Noise in the values favours a long step, and the stencil's own error a short one.
-        phase = 2.5 * shots**-0.1 if shots else 1.0 if self.circuit.settings.limits.tol else 0.2
-        frequency = 2 * self._extent ** (1 if parameter.role is Role.AMPLITUDE else 2)
-        step = phase / frequency
-        if parameter.role is Role.NOISE and parameter.high == np.inf:
-            step *= 1 + value
-        return stencils.difference(parameter, value, self.step or step, bool(shots))
+        step = self.step or self._sizes.size(_inside(op), position, parameter, value)
+        return stencils.difference(parameter, value, step, bool(self.tape.shots))
 
 
 def _has_functions(op: Operator) -> bool:

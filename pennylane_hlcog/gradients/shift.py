@@ -13,7 +13,7 @@ from pennylane.tape import QuantumScript
 from ..device.boundary import ExactTape, WeightMP
 from ..device.circuit import Circuit, Settings, detached
 from ..device.normalise import Postprocessing
-from ..lcog import precision, xp
+from ..lcog import digits, xp
 from ..lcog.errors import PostselectionError, PrecisionWarning
 from .guards import for_boundary
 from .linear import Linearised, itself, linearised, require_differentiable
@@ -23,12 +23,6 @@ from .stencils import Stencil
 
 class FiniteDifferenceWarning(UserWarning):
     """A parameter has no exact shift rule, so its derivative is a finite difference."""
-
-
-def _expand(
-    tape: QuantumScript, settings: Settings, orders: int, **_: Any
-) -> tuple[Any, Postprocessing]:
-    return for_boundary(tape, settings, orders)
 
 
 def _parameter_shift(
@@ -64,7 +58,9 @@ def _parameter_shift(
     return shifts.tapes, shifts.jacobian
 
 
-parameter_shift = qml.transform(_parameter_shift, expand_transform=_expand, final_transform=True)
+parameter_shift = qml.transform(
+    _parameter_shift, expand_transform=for_boundary, final_transform=True
+)
 
 
 class _Shifts:
@@ -164,7 +160,7 @@ class _Shifts:
             worst = 0.0
             for part in range(len(rows[0])):
                 values = np.array(flat[part :: len(rows[0])]).reshape(len(rows), -1) / weight
-                error = precision.EPSILON * np.abs(stencil.weights) @ np.abs(values)
+                error = digits.EPSILON * np.abs(stencil.weights) @ np.abs(values)
                 error += 0 if stencil.check is None else np.abs(stencil.check @ values)
                 size = np.maximum(np.abs(stencil.weights @ values), np.abs(values).min(0))
                 worst = max(worst, (error / np.maximum(size, 1)).max())

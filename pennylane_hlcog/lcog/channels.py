@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import xp
+from .digits import check_gain
 from .linalg import exchange, identity, to_ladder
 from .maps import GaussianMap
 from .xp import Array
@@ -34,6 +35,7 @@ def loss(transmission: Array) -> Dilation:
 
 
 def amplifier(gain: Array) -> Dilation:
+    check_gain(gain)
     U = _splitter(1 / xp.sqrt(gain), 0 * _ONE).U
     action = GaussianMap(U=U, A=exchange(1)[None], c=-0.5 * xp.log(gain[:, 0, 0]) + 0j)
     return Dilation((action,), (1 - 1 / gain[:, 0, 0],))

@@ -147,6 +147,15 @@ def resolve(
     orders = tuple(order for _, order in axes)
     require_affordable(orders, 1)
     A, b = xp.take(xp.take(A, at, -1), at, -2), xp.take(b, at, -1)
+    half = len(axes) // 2
+    mirrored = top_only == len(axes) and orders[:half] == orders[half:]
+    if mirrored and type(A) is np.ndarray and not A[..., :half, half:].any():
+        # Apart, the ket's and the bra's recurrences are shorter and more stable.
+        ket, bra = (
+            coefficients(A[..., side, side], b[..., side], 0.5 * c, orders[side], 0)
+            for side in (slice(half), slice(half, None))
+        )
+        return ket * bra
     table = coefficients(A, b, c, orders, len(axes) - top_only)
     for group in reversed(weighted):
         size = table_size([group])

@@ -70,7 +70,9 @@ def values_at(
 
 def _on_grid(table: Gaussians, weights: Array, x: np.ndarray, p: np.ndarray) -> Array | None:
     """Terms with no xp part are products f(x) g(p), so their sum on a grid is a matrix product."""
-    if table.traced or xp.traced(weights) or np.abs(table.A[..., 0, 1]).max() > 1e-15:
+    if table.traced or xp.traced(weights):
+        return None
+    if np.abs(table.A[..., 0, 1]).max() > 1e-15 * np.abs(table.A).max():
         return None
     total, step = 0, max(1, _POINTS_BUDGET // (len(x) + len(p)))
     for start in range(0, len(table), step):

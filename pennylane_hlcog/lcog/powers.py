@@ -1,6 +1,7 @@
 """How far rounding can move a high moment, whose normal-ordered monomials may cancel."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -17,6 +18,13 @@ def _is_positive(polynomial: Polynomial) -> bool:
         isinstance(weight, float) and weight >= 0 and all(up == down for _, up, down in monomial)
         for monomial, weight in polynomial.terms.items()
     )
+
+
+def leading_weight(polynomials: Sequence[Polynomial]) -> Array:
+    """The largest coefficient of the highest degree: about the size of a moment of the vacuum."""
+    top = max(polynomial.degree for polynomial in polynomials)
+    weights = (w for p in polynomials for m, w in p.terms.items() if degree_of(m) == top)
+    return reduce(xp.maximum, (abs(xp.detach(w)) for w in weights), np.full(1, 1e-300))
 
 
 class HighMoments:
@@ -45,12 +53,11 @@ class HighMoments:
         }
         worst: Array = np.zeros(1)
         for i, polynomials in self.polynomials.items():
-            top, size, scale = max(p.degree for p in polynomials), 0.0, xp.absolute(means[i])
+            size, scale = 0.0, xp.maximum(xp.absolute(means[i]), leading_weight(polynomials))
             for monomial, weight in (term for p in polynomials for term in p.terms.items()):
-                term = weight = abs(xp.detach(weight))
+                term = abs(xp.detach(weight))
                 for mode, up, down in monomial:
                     term = term * radius[mode] ** (up + down)
                 size = size + term
-                scale = xp.maximum(scale, weight) if degree_of(monomial) == top else scale
-            worst = xp.maximum(worst, size / (scale + 1e-300))
+            worst = xp.maximum(worst, size / scale)
         return worst

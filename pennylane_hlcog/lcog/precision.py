@@ -1,13 +1,10 @@
-"""How many digits rounding has left, and the refusal to go on with none.
+"""How much rounding a state has been through.
 
 The estimates are of relative error, and follow what was measured: |α|² ε from a displacement,
 exp(4r) ε from squeezing, and both magnified by any cancellation between terms.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
-from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
 
@@ -15,59 +12,16 @@ import numpy as np
 
 from . import xp
 from .density import traced_table
-from .errors import PostselectionError, PrecisionError, PrecisionWarning
+from .digits import CANCELLATION, EPSILON, NO_DIGITS, check_compression, check_powers, report
+from .errors import PostselectionError
 from .gaussians import Gaussians
 from .labels import Bra, Hidden
 from .operators import Operator
 from .pairing import Pairing
-from .parallel import setting
 from .powers import HighMoments
 from .readout import Readout
 from .state import State
 from .xp import Array
-
-EPSILON = float(np.finfo(float).eps)
-FEW_DIGITS = 1e-6
-NO_DIGITS = 0.1
-
-_CANCELLATION = "terms that nearly cancel"
-_POWERS = "high powers of large quadratures that nearly cancel"
-_REMEDIES = {
-    _POWERS: "Displace the mean away, or undo the squeezing, before measuring.",
-    _CANCELLATION: "Avoid conditioning on very unlikely outcomes and superposing nearly equal "
-    "states; for a cat of vanishing size, prepare the Fock state that it tends to.",
-    "strong squeezing": "Keep the total squeezing r below about 5.5, or 48 dB.",
-    "a large amplitude": "Keep |α| below about 30,000, and lower with strong squeezing, for "
-    "instance by working in a displaced frame.",
-    "an unstable photon-number recurrence": "Count fewer photons, or at smaller displacements.",
-}
-
-
-_tolerant: ContextVar[bool] = ContextVar("tolerant", default=False)
-
-
-def tolerating_cancellation() -> AbstractContextManager[None]:
-    return setting(_tolerant, True)
-
-
-def report(error: float, cause: str, subject: str = "The result") -> None:
-    """Warn below six digits, and raise below one."""
-    if error <= FEW_DIGITS:
-        return
-    remedy = _REMEDIES[cause]
-    if not error <= NO_DIGITS:
-        raise PrecisionError(
-            f"{subject} has no reliable digit in double precision, because of {cause} (estimated "
-            f"relative error {error:.0e}). {remedy}"
-        )
-    if cause == _CANCELLATION and _tolerant.get():
-        return
-    warnings.warn(
-        f"{subject} may have fewer than six reliable digits, because of {cause} (estimated "
-        f"relative error {error:.0e}). {remedy}",
-        PrecisionWarning,
-        stacklevel=2,
-    )
 
 
 def _impossible(outcome: str) -> PostselectionError:
@@ -151,29 +105,15 @@ def checked_readout(
     counts_photons = state.held or any(o.counts_photons for o in operators)
     if counts_photons and not xp.traced(norm):
         drift = _drift(state, operators, readout)
-    inspect = partial(_inspect, state.reach, state.strain, outcome)
+    inspect = partial(_inspect, state.reach, state.strain, outcome, xp.differentiated(readout.norm))
     block = np.zeros((1, 1, 0, 0)) if table.coherent else _system_block(table)
     xp.check(inspect, norm, sizes, drift, state.surviving, block, table.b, table.c)
     if probed:
         means, probed = ([xp.detach(x) / norm for x in xs] for xs in (readout.values, probed))
-        xp.check(_inspect_powers, high.cancellation(means, probed))
+        xp.check(check_powers, high.cancellation(means, probed))
     if state.discarded and (known := xp.value(norm)) is not None:
-        _inspect_compression(state.discarded / float(known.min()) ** 0.5, state.limits.tol)
+        check_compression(state.discarded / float(known.min()) ** 0.5, state.limits.tol)
     return readout
-
-
-def _inspect_powers(cancellation: np.ndarray) -> None:
-    report(EPSILON * float(cancellation.max()), _POWERS)
-
-
-def _inspect_compression(bound: float, tol: float) -> None:
-    if max(0.01, 1000 * tol) < bound < np.inf and not _tolerant.get():
-        warnings.warn(
-            f"Compression may have changed the state by {min(bound, 1):.0e} in trace distance, far "
-            f"more than tol={tol:g}: an unlikely post-selection magnifies it. Lower tol.",
-            PrecisionWarning,
-            stacklevel=2,
-        )
 
 
 def _shaken(state: State) -> State:
@@ -203,6 +143,11 @@ def checked_entries(entries: Callable[[State], Array], state: State) -> Array:
     return values
 
 
+def checked_points(values: Callable[[State], Array], state: State) -> Array:
+    """The same for values in phase space, which need a recurrence only for counted photons."""
+    return checked_entries(values, state) if state.held else values(state)
+
+
 def _drift(state: State, operators: Sequence[Operator], readout: Readout) -> np.ndarray:
     """The relative change in the norm, and in each value, when the state is shaken."""
     again = Readout(_shaken(state), operators)
@@ -218,6 +163,7 @@ def _inspect(
     reach: float,
     strain: float,
     outcome: str | None,
+    differentiated: bool,
     norm: np.ndarray,
     sizes: np.ndarray,
     drift: np.ndarray,
@@ -246,52 +192,27 @@ def _inspect(
         cancellation = max(amplitude * lost, EPSILON / float(surviving.min() + 1e-300), drift[0])
     if not cancellation <= NO_DIGITS and outcome is not None:
         raise _impossible(outcome)
+    if differentiated:  # the derivative of a small ket is not small
+        cancellation = max(cancellation, amplitude * lost**1.5)
     if not cancellation <= 10 * worst[0]:
-        worst = (cancellation, _CANCELLATION)
+        worst = (cancellation, CANCELLATION)
     if not drift.max() <= max(worst[0], cancellation):
         worst = (float(drift.max()), "an unstable photon-number recurrence")
     report(*worst)
-
-
-def check_difference(second_moment: Array, variance: Array) -> None:
-    """A variance is a difference of two moments, and large means swamp it."""
-
-    def inspect(second_moment: np.ndarray, variance: np.ndarray) -> None:
-        error = 4 * EPSILON * np.abs(second_moment) / np.maximum(np.abs(variance), 1)
-        report(float(error.max()), "a large amplitude", "The variance")
-
-    xp.check(inspect, second_moment, variance)
 
 
 def check_purity(state: State, readout: Readout) -> None:
     """Purity is quadratic in the state, so cancellation costs it twice the digits."""
 
     def inspect(lost: np.ndarray) -> None:
-        report(EPSILON * float(lost.max()) ** 2, _CANCELLATION, "The purity")
+        report(EPSILON * float(lost.max()) ** 2, CANCELLATION, "The purity")
 
     xp.check(inspect, term_sizes(state, readout) / xp.detach(readout.norm))
 
 
-def check_stabilisers(means: Sequence[Array]) -> None:
-    """Effective squeezing takes the logarithm of a mean, which must not have underflowed."""
-
-    def inspect(*means: np.ndarray) -> None:
-        if not min(np.abs(mean).min() for mean in means) > 1e-300:
-            raise PrecisionError(
-                "effective_squeezing needs |<D>| above 1e-300 in both quadratures, but one is "
-                "smaller: the state is far from a grid there. Use a smaller amplitude, or "
-                "qml.expval of the Displacement in the other quadrature."
-            )
-
-    xp.check(inspect, *means)
-
-
-def require_finite(result: Array, subject: object) -> None:
-    def inspect(result: np.ndarray) -> None:
-        if not np.isfinite(result).all():
-            raise PrecisionError(
-                f"{subject} must be finite, but it is {result} in double precision. Use smaller "
-                "amplitudes, squeezing or powers."
-            )
-
-    xp.check(inspect, result)
+def bracket_rounding(costate: State, state: State, readout: Readout) -> float:
+    """The error in <λ|∂ψ>, from exponents that cancel in the terms of λ and terms in ψ."""
+    sizes = term_sizes(state, readout)[0]
+    exponent = max(state.reach, float(np.abs(state.gaussians.c).max()))
+    lost = sizes / readout.norm[0]
+    return float(EPSILON * (1 + exponent) * (term_sizes(costate, readout)[0] * sizes * lost) ** 0.5)

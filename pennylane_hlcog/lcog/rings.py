@@ -13,13 +13,13 @@ import numpy as np
 from scipy.special import gammaln, logsumexp
 
 from . import xp
+from .digits import EPSILON
 from .errors import PrecisionError
 from .gaussians import Gaussians
 from .hermite import Held, held_labels
 from .labels import Hidden, without
 from .linalg import submatrix
 from .pairing import Pairing
-from .precision import EPSILON
 from .register import Register
 from .state import State
 from .xp import Array

@@ -55,7 +55,7 @@ def primitives(operations: Iterable[Operator], keep: Keep = _always) -> Iterator
 def _parts(op: Operator, keep: Keep) -> list[Operator] | None:
     if (own := as_own(op)) is not op:
         return [own]
-    if type(op) is _KERR and _whole(op.data[0]) == 0:
+    if type(op) is _KERR and whole_number(op.data[0]) == 0:
         return []  # so that CVNeuralNetLayers runs with its Kerr weights fixed at zero
     if isinstance(op, qml.StatePrep) and keep(op):
         return None
@@ -90,10 +90,10 @@ def may_train(*values: object) -> bool:
 def is_small_matrix(op: Operator) -> bool:
     # A fractional power of a matrix has no derivative; default.qubit decomposes it too.
     composite = isinstance(op, Prod) or (
-        isinstance(op, Pow) and (_whole(op.z) is not None or may_train(op.z, *op.data))
+        isinstance(op, Pow) and (whole_number(op.z) is not None or may_train(op.z, *op.data))
     )
-    # PennyLane's matrix of a controlled phase makes autograd warn of a complex cast.
-    composite = composite or (isinstance(op, Controlled) and type(op.base) is qml.GlobalPhase)
+    # autograd cannot go cleanly through PennyLane's matrices of these.
+    composite |= isinstance(op, Controlled) and isinstance(op.base, qml.GlobalPhase | Exp | Pow)
     return not composite and len(op.wires) <= MATRIX_WIRES and bool(op.has_matrix)
 
 
@@ -111,7 +111,7 @@ def _is_preparation(op: Operator) -> bool:
     return isinstance(op, qml.StatePrep)
 
 
-def _whole(z: object) -> int | None:
+def whole_number(z: object) -> int | None:
     exponent = xp.adopt(z)
     if xp.traced(exponent) or exponent.ndim or np.iscomplexobj(exponent) or exponent % 1:
         return None
@@ -124,7 +124,7 @@ def _repeated(op: Operator, times: int) -> list[Operator]:
 
 def _power(op: Pow) -> list[Operator]:
     base, z = as_own(op.base), op.z
-    repeats = _whole(z)
+    repeats = whole_number(z)
     if repeats is not None and (abs(repeats) <= 2 or not isinstance(base, ModeOperation | Exp)):
         return _repeated(base, repeats)
     if isinstance(base, Adjoint):

@@ -18,6 +18,7 @@ from ..ops import hybridlane, observables
 from ..ops.base import ModeOperation, with_batch_axis
 from ..ops.parameters import Parameter, checked
 from ..ops.stock import as_own
+from .expansion import whole_number
 from .qubit_gates import matrix_of
 
 if TYPE_CHECKING:
@@ -62,8 +63,8 @@ def operator_of(op: Observable, translator: "Translator") -> Operator:
         return operator_of(op.base, translator).scaled(coefficient(op.name, op.scalar, translator))
     if isinstance(op, Adjoint):
         return operator_of(op.base, translator).adjoint()
-    if isinstance(op, Pow) and not np.shape(op.z) and op.z >= 0 and op.z == int(op.z):
-        return Operator.product([operator_of(op.base, translator)] * int(op.z))
+    if isinstance(op, Pow) and (power := whole_number(op.z)) is not None and power >= 0:
+        return Operator.product([operator_of(op.base, translator)] * power)
     if isinstance(op, qml.SparseHamiltonian):
         translator.declare(op, op.wires.labels, ())
         return Operator.factor(QubitMatrix(op.wires.labels, op.sparse_matrix()))
@@ -146,5 +147,5 @@ def _evidently_hermitian(op: Observable) -> bool:
     if isinstance(op, SProd | Exp):
         return not xp.is_complex(xp.adopt(op.scalar)) and _evidently_hermitian(op.base)
     if isinstance(op, Pow):
-        return not np.shape(op.z) and op.z == int(op.z) and _evidently_hermitian(op.base)
+        return whole_number(op.z) is not None and _evidently_hermitian(op.base)
     return isinstance(op, Adjoint) and _evidently_hermitian(op.base)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import zpstrf
 
+from ..digits import EPSILON
 from ..gaussians import Gaussians
 from ..gram import Kets, Pairs, gram_apply
 from ..indexing import Index
@@ -14,7 +15,6 @@ from ..kernel import overlaps
 from ..limits import Limits
 from ..pairing import Weights
 from ..polynomial import Polynomial
-from ..precision import EPSILON
 
 _DENSE = 3072
 _CANDIDATES = 256

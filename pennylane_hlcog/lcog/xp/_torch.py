@@ -2,12 +2,14 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import reduce
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import numpy as np
 import torch
+from torch.autograd.forward_ad import unpack_dual
 from torch.utils.checkpoint import checkpoint
 
 from ..indexing import Index
@@ -101,8 +103,9 @@ namespace = SimpleNamespace(
 def adopt(x: Any) -> Any:
     if isinstance(x, Wrapped):
         return x
-    if not (x.requires_grad and torch.is_grad_enabled()):
-        return _numpy.adopt(x.numpy(force=True))
+    if not (x.requires_grad and torch.is_grad_enabled()) and unpack_dual(x).tangent is None:
+        with suppress(RuntimeError):  # inside torch.func, it may carry a derivative all the same
+            return _numpy.adopt(x.numpy(force=True))
     return Wrapped(x.to("cpu", torch.complex128 if x.is_complex() else torch.float64))
 
 
@@ -132,7 +135,11 @@ def export(x: Any) -> torch.Tensor:
 
 
 def detach(x: Any) -> np.ndarray:
-    return (x.tensor if isinstance(x, Wrapped) else x).numpy(force=True)
+    tensor = x.tensor if isinstance(x, Wrapped) else x
+    try:
+        return tensor.numpy(force=True)
+    except RuntimeError:  # inside torch.func, tensors have no storage
+        return np.reshape(tensor.resolve_conj().tolist(), tensor.shape)
 
 
 def recomputed(function: Callable[..., Any], *arrays: Any) -> Wrapped:

@@ -1,0 +1,80 @@
+"""How far a finite difference may step: a fraction of the period at which results oscillate."""
+
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+from pennylane.operation import Operator
+from pennylane.ops import Exp
+
+from ..device.circuit import Circuit
+from ..lcog import operators
+from ..lcog.errors import TermLimitError
+from ..lcog.feedback import Feedback
+from ..lcog.labels import Labels
+from ..lcog.polynomial import Polynomial
+from ..lcog.program import light_cone
+from ..lcog.readout import Readout
+from ..lcog.simulate import Simulation
+from ..lcog.state import State
+from ..ops.branched import specs_of
+from ..ops.feedforward import FeedForward
+from ..ops.parameters import Parameter, Role
+
+
+class StepSizes:
+    """For a normalised tape with plain parameters."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self.circuit, self.tape = circuit, circuit.tape
+        self._photons_at: dict[tuple[int, Labels], float] = {}
+
+    def size(self, op: Operator, position: int, parameter: Parameter, value: float) -> float:
+        settings, shots = self.circuit.settings, min(self.tape.shots, default=None)
+        # Noise in the values favours a long step, and the stencil's own error a short one.
+        phase = 2.5 * shots**-0.1 if shots else 1.0 if settings.limits.tol else 0.2
+        modes = self.circuit.split(op.wires.labels)[1]
+        around = (self._photons(stages, modes) for stages in (position, position + 1))
+        photons = max(self._nominal_photons, *around)
+        step = phase / (2 * photons ** (0.5 if parameter.role is Role.AMPLITUDE else 1))
+        unit = (settings.hbar / 2) ** 0.5
+        if parameter.role is Role.NOISE and parameter.high == np.inf:
+            return float(step * (1 + value))
+        if parameter.name == "postselect":
+            return float(step * unit)
+        if isinstance(op, FeedForward) and parameter.role is Role.SHEAR:
+            return float(step / unit)
+        return float(step / max(1, unit**2) if isinstance(op, Exp) and modes else step)
+
+    def _photons(self, count: int, modes: Labels) -> float:
+        """<n> of some modes after `count` stages; 0 where that depends on a sampled outcome."""
+        count = min(count, len(self.circuit.stages))
+        if modes and (count, modes) not in self._photons_at:
+            self._photons_at[count, modes] = 0.0
+            stages = light_cone(self.circuit.stages[:count], modes)
+            if not any(isinstance(i, Feedback) for stage in stages for i in stage.instructions):
+                number = Polynomial.sum([Polynomial.ladder(mode, 1, 1) for mode in modes])
+                # A gate that reaches no result may have a larger cone than the results have.
+                with suppress(TermLimitError), np.errstate(all="ignore"):
+                    state = Simulation(stages).run(State.vacuum(self.circuit.settings.limits))
+                    readout = Readout(state, [operators.Operator.polynomial(number)])
+                    self._photons_at[count, modes] = (readout.values[0].real / readout.norm)[0]
+        return self._photons_at.get((count, modes), 0.0)
+
+    @cached_property
+    def _nominal_photons(self) -> float:
+        """An estimate from the parameters, which also sees what later gates and outcomes pick."""
+        energy, squeezing = 1.0, 0.0
+        for op in (*self.tape.operations, *(mp.obs for mp in self.tape.measurements if mp.obs)):
+            for parameter, value in zip(specs_of(op), op.data, strict=True):
+                if parameter.role is Role.SQUEEZING:
+                    squeezing = max(squeezing, abs(float(value)))
+                elif parameter.role is Role.COUNT or parameter.name == "nbar":
+                    energy += np.sum(value)
+                elif parameter.name == "epsilon":
+                    energy += 1 / float(value)
+                elif parameter.role is Role.AMPLITUDE or (
+                    isinstance(op, Exp) and not op.has_matrix
+                ):
+                    energy += float(np.sum(np.abs(value) ** 2))
+        return float(energy * np.exp(2 * squeezing))
