@@ -152,9 +152,17 @@ class HybridDevice(Device):
     def compute_derivatives(
         self, circuits: Any, execution_config: ExecutionConfig | None = None
     ) -> Any:
-        return self._results(
-            [partial(adjoint.jacobian, t, self._settings) for t in circuits], circuits
-        )
+        return self._with_jacobians(circuits)[1]
+
+    def execute_and_compute_derivatives(
+        self, circuits: Any, execution_config: ExecutionConfig | None = None
+    ) -> Any:
+        return self._with_jacobians(circuits)
+
+    def _with_jacobians(self, tapes: Sequence[QuantumScript]) -> tuple[Any, Any]:
+        tasks = [partial(adjoint.results_and_jacobian, tape, self._settings) for tape in tapes]
+        pairs = self._results(tasks, tapes)
+        return tuple(pair[0] for pair in pairs), tuple(pair[1] for pair in pairs)
 
     def supports_vjp(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None

@@ -122,7 +122,10 @@ class Adjoint:
     @cached_property
     def results(self) -> list[np.ndarray]:
         triples = zip(self.plans, self.readings, self.tape.measurements, strict=True)
-        return [part_of(each.finish(reading), mp)[0] for each, reading, mp in triples]
+        results = [part_of(each.finish(reading), mp)[0] for each, reading, mp in triples]
+        for result, mp in zip(results, self.tape.measurements, strict=True):
+            digits.require_finite(result, mp)
+        return results
 
     def vjp(self, cotangents: Sequence[np.ndarray]) -> np.ndarray:
         """The derivative of Σ cotangent · result by each trainable parameter."""
@@ -255,7 +258,7 @@ def vjp(tape: QuantumScript, cotangents: Any, settings: Settings) -> tuple[np.nd
     return tuple(np.asarray(column).reshape(extra) for column in np.array(rows).T)
 
 
-def jacobian(tape: QuantumScript, settings: Settings) -> Any:
+def results_and_jacobian(tape: QuantumScript, settings: Settings) -> tuple[Any, Any]:
     """PennyLane's nesting: by measurement and then by parameter, with no level for one alone."""
     with _running(tape, settings) as run:
         entries = []
@@ -267,4 +270,6 @@ def jacobian(tape: QuantumScript, settings: Settings) -> Any:
             )
             columns = tuple(column.reshape(result.shape) for column in rows.T)
             entries.append(columns[0] if len(columns) == 1 else columns)
-    return entries[0] if len(entries) == 1 else tuple(entries)
+    if len(entries) == 1:
+        return run.results[0], entries[0]
+    return tuple(run.results), tuple(entries)

@@ -108,10 +108,10 @@ def resolved(
         circuit is None or (config.interface is Interface.NUMPY and not circuit.shots)
     ):
         return replace(config, gradient_method="backprop")
-    order = config.derivative_order
+    values = [] if circuit is None else circuit.get_parameters(trainable_only=False)
+    taken = max(map(xp.derivative_order, values), default=0)
+    order = max(config.derivative_order, taken)
     if circuit is not None:
-        values = circuit.get_parameters(trainable_only=False)
-        order = max([order, *map(xp.derivative_order, values)])
         if method == "best":
             method = _best(circuit, settings, order)
         if method is None and _returns_state(circuit):
@@ -128,7 +128,10 @@ def resolved(
     if method in _ADJOINT:
         if order > 1:
             raise adjoint.refusal("a second derivative is wanted")
-        eager = bool(config.grad_on_execution)
+        # Under autograd a derivative is sure to be asked for, so one forward run can serve both.
+        sure = taken and config.interface is Interface.AUTOGRAD
+        sure = sure and not config.use_device_jacobian_product
+        eager = bool(sure if config.grad_on_execution is None else config.grad_on_execution)
         return replace(
             config, gradient_method=method, use_device_gradient=True, grad_on_execution=eager
         )

@@ -207,8 +207,8 @@ class _Form(NamedTuple):
         """None stands for the identity."""
         if polynomial.is_one:
             return None
-        sources = polynomial.sources
-        columns = np.array([labels.index(source) for source in sources], dtype=np.intp)
+        sources, column = polynomial.sources, {label: i for i, label in enumerate(labels)}
+        columns = np.array([column[source] for source in sources], dtype=np.intp)
         return cls(columns, polynomial.hessian(sources)[:, None])
 
 

@@ -6,7 +6,6 @@ from math import comb, factorial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from . import xp
 from .labels import Bra, Label, Labels
@@ -83,7 +82,8 @@ class Polynomial:
     def of_quadratures(cls, modes: Labels, q: Array, hbar: float) -> "Polynomial":
         """q·r or the symmetrised r·q·r, for r = (1, x₀, p₀, x₁, p₁, ...)."""
         # r = change · (1, a₀, a₀†, a₁, a₁†, ...)
-        change = block_diag(1, *[(hbar / 2) ** 0.5 * np.array([[1, 1], [-1j, 1j]])] * len(modes))
+        change = np.eye(1 + 2 * len(modes), dtype=complex)
+        change[1:, 1:] = np.kron(np.eye(len(modes)), [[1, 1], [-1j, 1j]]) * (hbar / 2) ** 0.5
         if len(q.shape) == 1:
             q = q[:, None] * identity(len(change))[0]
         form = change.T @ (q + xp.transposed(q) + 0j) @ change

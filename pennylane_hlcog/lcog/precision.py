@@ -47,6 +47,8 @@ def log_sizes(state: State) -> Array:
     )
     if state.density:
         return xp.real(traced_table(table, dict.fromkeys(state.modes)).c)
+    if table.coherent and not state.environment:
+        return xp.real(table.c + 0.5 * (xp.conj(table.b) * table.b).sum(-1))
     weights = {v: xp.detach(state.environment.get(v)) for v in table.variables}
     each = np.arange(len(table))[:, None]
     halves = Pairing(table, table, weights, (), ()).halves(each, each)
@@ -69,7 +71,7 @@ def note_extremes(state: State) -> None:
     reach = float(np.abs(c).max())
     if not reach <= state.reach:
         state.reach = reach if reach == reach else np.inf
-    if np.count_nonzero(A) and not np.abs(A).max() < 0.999:
+    if A.size and not np.abs(A).max() < 0.999:
         gap = 1 - np.abs(_system_block(table)).max(initial=0)
         state.strain = max(state.strain, 1 / gap if gap > 0 else np.inf)
 

@@ -122,12 +122,12 @@ class Simulation:
 
 
 def _is_passive(instruction: Instruction) -> bool:
-    """Whether it neither squeezes nor displaces."""
-    return type(instruction) is GaussianGate and all(
-        type(action := recipe.build()) is GaussianMap
-        and action.A is action.K is action.t is action.b is None
-        for recipe in instruction.recipes()
-    )
+    """Whether it is one map that neither squeezes nor displaces."""
+    if type(instruction) is not GaussianGate or len(steps := instruction.branches[0]) != 1:
+        return False
+    action = steps[0].recipe.build()
+    alone = len(instruction.branches) == 1 and type(action) is GaussianMap
+    return alone and action.A is action.K is action.t is action.b is None
 
 
 def _fewest_kets(amplitudes: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ _NATIVE = (ModeOperation, MidMeasure, Channel, qml.Snapshot, qml.QubitDensityMat
 _KERR = getattr(qml, "Kerr", None)
 # An allocated wire has a label of its own, and so starts in |0> like any other.
 _NO_EFFECT = (qml.Identity, qml.Barrier, qml.WireCut, Allocate, Deallocate)
+_IDLE = frozenset(_NO_EFFECT)
 
 
 def _always(op: Operator) -> bool:
@@ -35,7 +36,7 @@ def _is_native(kind: type) -> bool:
 
 
 def has_no_effect(op: Operator) -> bool:
-    return isinstance(op, _NO_EFFECT)
+    return not _IDLE.isdisjoint(type(op).__mro__)  # isinstance is slow for abstract classes
 
 
 def primitives(operations: Iterable[Operator], keep: Keep = _always) -> Iterator[Operator]:

@@ -35,6 +35,10 @@ class Gram:
         return Kets(self.table, (), terms, np.zeros(len(terms), np.intp))
 
     def entries(self, rows: Index, columns: Index) -> np.ndarray:
+        if self.table.coherent and not self.environment:
+            b, c = self.table.b[0], self.table.c[0, :, None]
+            p, q = np.hstack([b, c, np.ones_like(c)]).conj(), np.hstack([b, np.ones_like(c), c])
+            return overlaps(p[rows], q[columns], hermitian=rows is columns)
         bra, ket = self._kets(rows), self._kets(columns)
         pairs = Pairs(bra, ket, self.environment, self.limits)
         if pairs.pairing.shared:

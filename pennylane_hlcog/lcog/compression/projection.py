@@ -16,7 +16,7 @@ from ..state import State
 from .cholesky import Gram
 
 _MAX_AMPLITUDES = 1 << 24
-_WORTH_THREADS = 600
+_WORTH_THREADS = 1500
 _PROBES = 4
 
 
