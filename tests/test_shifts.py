@@ -347,3 +347,13 @@ def test_the_time_of_an_evolution_with_constant_coefficients(method):
 
     gradient = qml.grad(qnode(circuit, diff_method=method))(qml.numpy.array(0.6))
     assert_close(gradient, -1.4 * np.sin(0.84))
+
+
+def test_shot_noise_does_not_swamp_the_derivative_by_a_large_nbar():
+    def circuit(nbar):
+        hlcog.ThermalState(nbar, wires=0)
+        return qml.expval(hlcog.NumberOperator(0))
+
+    with pytest.warns(hlcog.FiniteDifferenceWarning):
+        gradient = qml.grad(qnode(circuit, shots=20_000, seed=0))(qml.numpy.array(50.0))
+    assert_close(gradient, 1.0, 0.1)

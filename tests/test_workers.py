@@ -10,7 +10,7 @@ from helpers import assert_close, qnode, run
 from test_deep import N, X, deep, layers, odd_cat
 
 import pennylane_hlcog as hlcog
-from pennylane_hlcog.lcog import kernel
+from pennylane_hlcog.lcog import kernel, xp
 
 
 def test_the_compiled_exponential_is_numpys():
@@ -26,6 +26,15 @@ def test_the_compiled_exponential_is_numpys():
     assert abs(values[:-5] / np.exp(exponents) - 1).max() < 1e-15
     assert (values[-5:-2] == 0).all()
     assert not np.isfinite(values[-2:]).any()
+
+
+def test_the_exponential_by_tangents_is_numpys():
+    rng = np.random.default_rng(0)
+    phases = np.append(rng.normal(size=20_000) * 1e4, np.pi / 2 * np.arange(-8, 9))
+    exponents = rng.uniform(-700, 700, len(phases)) + 1j * phases
+    values = exponents.copy()
+    xp.exp_in_place(values)
+    assert abs(values / np.exp(exponents) - 1).max() < 1e-15
 
 
 def many_terms():

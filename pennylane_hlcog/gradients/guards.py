@@ -15,8 +15,8 @@ from ..lcog import xp
 def _refuse_second_derivative() -> NoReturn:
     raise DeviceError(
         "A second derivative of this circuit on hlcog.hybrid must be announced, but the QNode has "
-        'max_diff=1 and does not backpropagate, as diff_method="best" does not with shots or deep '
-        'circuits. Give the QNode max_diff=2, or diff_method="backprop".'
+        'max_diff=1 and is not backpropagating (diff_method="best" does not for shots or a deep '
+        'circuit). Give the QNode max_diff=2, or diff_method="backprop".'
     )
 
 

@@ -2,18 +2,19 @@
 
 from contextlib import suppress
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
-from pennylane.operation import Operator
+import pennylane as qml
 from pennylane.ops import Exp
 
 from ..device.circuit import Circuit
-from ..lcog import operators
 from ..lcog.errors import TermLimitError
 from ..lcog.feedback import Feedback
 from ..lcog.labels import Labels
+from ..lcog.operators import Operator
 from ..lcog.polynomial import Polynomial
-from ..lcog.program import light_cone
+from ..lcog.program import Stage, light_cone
 from ..lcog.readout import Readout
 from ..lcog.simulate import Simulation
 from ..lcog.state import State
@@ -22,24 +23,30 @@ from ..ops.feedforward import FeedForward
 from ..ops.parameters import Parameter, Role
 
 
+def _is_deterministic(stage: Stage) -> bool:
+    return not any(isinstance(instruction, Feedback) for instruction in stage.instructions)
+
+
 class StepSizes:
     """For a normalised tape with plain parameters."""
 
     def __init__(self, circuit: Circuit) -> None:
         self.circuit, self.tape = circuit, circuit.tape
-        self._photons_at: dict[tuple[int, Labels], float] = {}
+        self._known: dict[tuple[object, ...], float] = {}
 
-    def size(self, op: Operator, position: int, parameter: Parameter, value: float) -> float:
+    def size(
+        self, op: qml.operation.Operator, position: int, parameter: Parameter, value: float
+    ) -> float:
         settings, shots = self.circuit.settings, min(self.tape.shots, default=None)
         # Noise in the values favours a long step, and the stencil's own error a short one.
         phase = 2.5 * shots**-0.1 if shots else 1.0 if settings.limits.tol else 0.2
         modes = self.circuit.split(op.wires.labels)[1]
         around = (self._photons(stages, modes) for stages in (position, position + 1))
-        photons = max(self._nominal_photons, *around)
+        photons = max(self._nominal_photons, *around) if modes else 1.0
+        if parameter.role is Role.NOISE and parameter.high == np.inf:
+            return float(phase * (1 + value) / (2 * max(1, photons / (1 + value))))
         step = phase / (2 * photons ** (0.5 if parameter.role is Role.AMPLITUDE else 1))
         unit = (settings.hbar / 2) ** 0.5
-        if parameter.role is Role.NOISE and parameter.high == np.inf:
-            return float(step * (1 + value))
         if parameter.name == "postselect":
             return float(step * unit)
         if isinstance(op, FeedForward) and parameter.role is Role.SHEAR:
@@ -47,19 +54,19 @@ class StepSizes:
         return float(step / max(1, unit**2) if isinstance(op, Exp) and modes else step)
 
     def _photons(self, count: int, modes: Labels) -> float:
-        """<n> of some modes after `count` stages; 0 where that depends on a sampled outcome."""
-        count = min(count, len(self.circuit.stages))
-        if modes and (count, modes) not in self._photons_at:
-            self._photons_at[count, modes] = 0.0
-            stages = light_cone(self.circuit.stages[:count], modes)
-            if not any(isinstance(i, Feedback) for stage in stages for i in stage.instructions):
-                number = Polynomial.sum([Polynomial.ladder(mode, 1, 1) for mode in modes])
-                # A gate that reaches no result may have a larger cone than the results have.
-                with suppress(TermLimitError), np.errstate(all="ignore"):
-                    state = Simulation(stages).run(State.vacuum(self.circuit.settings.limits))
-                    readout = Readout(state, [operators.Operator.polynomial(number)])
-                    self._photons_at[count, modes] = (readout.values[0].real / readout.norm)[0]
-        return self._photons_at.get((count, modes), 0.0)
+        """<n> of some modes after `count` stages, or before a sampled outcome that they need."""
+        stages = light_cone(self.circuit.stages[:count], modes)
+        stages = list(takewhile(_is_deterministic, stages))
+        key = *map(id, stages), modes
+        if key not in self._known:
+            self._known[key] = 0.0
+            number = Polynomial.sum([Polynomial.ladder(mode, 1, 1) for mode in modes])
+            # A gate that reaches no result may have a larger cone than the results have.
+            with suppress(TermLimitError), np.errstate(all="ignore"):
+                state = Simulation(stages).run(State.vacuum(self.circuit.settings.limits))
+                readout = Readout(state, [Operator.polynomial(number)])
+                self._known[key] = (readout.values[0].real / readout.norm)[0]
+        return self._known[key]
 
     @cached_property
     def _nominal_photons(self) -> float:
@@ -69,7 +76,7 @@ class StepSizes:
             for parameter, value in zip(specs_of(op), op.data, strict=True):
                 if parameter.role is Role.SQUEEZING:
                     squeezing = max(squeezing, abs(float(value)))
-                elif parameter.role is Role.COUNT or parameter.name == "nbar":
+                elif parameter.role is Role.COUNT:
                     energy += np.sum(value)
                 elif parameter.name == "epsilon":
                     energy += 1 / float(value)

@@ -98,7 +98,6 @@ def check_gain(gain: Array) -> None:
 
 def check_gradient(rounding: float, gradient: np.ndarray, cotangents: Sequence[np.ndarray]) -> None:
     scale = max(np.abs(each).max() for each in (gradient, *cotangents))
-
     report(rounding / scale, "the adjoint method's expansion of the observable", "The gradient")
 
 

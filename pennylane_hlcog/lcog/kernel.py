@@ -17,7 +17,7 @@ _REPAYS_LOADING = 15_000_000
 
 
 class _Exponential:
-    """NumPy's `exp`, until the work done or announced repays loading the compiled one."""
+    """NumPy's, until the work done or announced repays loading the compiled one."""
 
     def __init__(self) -> None:
         self.compiled: Callable[[np.ndarray], None] | None = None
@@ -36,8 +36,9 @@ class _Exponential:
     def __call__(self, exponents: np.ndarray) -> np.ndarray:
         """Overwrite a contiguous complex array with its exponential."""
         if self.compiled is None:
-            return np.exp(exponents, out=exponents)
-        self.compiled(exponents.reshape(-1).view(float))
+            xp.exp_in_place(exponents.reshape(-1))
+        else:
+            self.compiled(exponents.reshape(-1).view(float))
         return exponents
 
 
@@ -45,7 +46,7 @@ exponential = _Exponential()
 
 
 def _whole(p: Array, q: Array, Y: Array) -> Array:
-    return xp.exp(p @ xp.transposed(q)) @ Y
+    return xp.exp_of_many(p @ xp.transposed(q)) @ Y
 
 
 def overlaps(p: np.ndarray, q: np.ndarray, *, hermitian: bool) -> np.ndarray:

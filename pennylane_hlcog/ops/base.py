@@ -20,6 +20,7 @@ from .parameters import Parameter, Role, checked, complex_amplitude_error, requi
 
 WiresLike = Any
 Number = Any  # a real scalar of any array library, or a vector of them to broadcast over
+_MAY_BE_COMPLEX = complex, np.complexfloating, np.ndarray
 
 
 class Context(Protocol):
@@ -106,7 +107,7 @@ class ModeOperator(Operator):
         if named:
             params = self._with_named(params, named)
         first = params[0] if params else 0.0
-        is_plain = isinstance(first, complex | np.complexfloating | np.ndarray)
+        is_plain = isinstance(first, _MAY_BE_COMPLEX)
         is_complex = is_plain and np.iscomplexobj(first) and np.any(np.imag(first))
         if is_complex and len(signature) > 1 and signature[1].role is Role.DIRECTION:
             names = tuple(parameter.name for parameter in signature)

@@ -127,6 +127,12 @@ real = _elementwise("real")
 sin = _elementwise("sin")
 sqrt = _elementwise("sqrt")
 tanh = _elementwise("tanh")
+exp_in_place = _numpy.exp_in_place
+
+
+def exp_of_many(x: Array) -> Array:
+    """`exp` for a large complex array."""
+    return getattr(_adapter(x), "exp_of_many", exp)(x)
 
 
 def transposed(x: Array) -> Array:

@@ -55,6 +55,13 @@ segment_sum = primitive(_numpy.segment_sum)
 
 
 @primitive
+def exp_of_many(x: np.ndarray) -> np.ndarray:
+    result = np.array(x, complex, order="C")
+    _numpy.exp_in_place(result.reshape(-1))
+    return result
+
+
+@primitive
 def _concatenate(axis: int, *arrays: np.ndarray) -> np.ndarray:
     return np.concatenate(arrays, axis)
 
@@ -81,6 +88,7 @@ def _concatenate_vjp(argnum: int, _: Any, args: Sequence[Any], __: Any) -> Calla
 
 defvjp(_adopt, lambda _, __: lambda g: g)
 defjvp(_adopt, "same")
+defvjp(exp_of_many, lambda result, _: lambda g: g * result)
 defvjp(take, lambda _, x, i, axis: lambda g: segment_sum(g, i, x.shape[axis], axis % x.ndim))
 defvjp(segment_sum, lambda _, __, i, ___, axis: lambda g: take(g, i, axis))
 defvjp_argnum(_concatenate, _concatenate_vjp)

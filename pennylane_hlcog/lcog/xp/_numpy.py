@@ -12,6 +12,8 @@ namespace = np
 concatenate = np.concatenate
 take = np.take
 
+_FEW, _IN_CACHE = 256, 1 << 14
+
 
 def adopt(x: Any) -> np.ndarray:
     array = np.asarray(x)
@@ -34,6 +36,19 @@ def check(inspect: Callable[..., None], *arrays: Any) -> None:
 
 def recomputed(function: Callable[..., Any], *arrays: Any) -> Any:
     return function(*arrays)
+
+
+def exp_in_place(flat: np.ndarray) -> None:
+    """For a complex vector: NumPy vectorises the real `exp` and `tan`, not the complex `exp`."""
+    if len(flat) < _FEW:
+        np.exp(flat, out=flat)
+        return
+    for start in range(0, len(flat), _IN_CACHE):
+        z = flat[start : start + _IN_CACHE]
+        tangent, size = np.tan(0.5 * z.imag), np.exp(z.real.copy())
+        square = tangent * tangent
+        np.multiply((1 - square) / (1 + square), size, out=z.real)
+        np.multiply(2 * tangent / (1 + square), size, out=z.imag)
 
 
 def vector(scalars: Sequence[Any]) -> np.ndarray:
