@@ -47,6 +47,9 @@ def main(figure="scaling.png"):
             print(f"{axis}, {label}:", *(f"{n}: {t * 1e3:.3g} ms {m:.2g} MB;" for n, t, m in curve))
             for ax, y in zip(column, np.reshape(curve, (-1, 3)).T[1:], strict=True):
                 ax.loglog([point[0] for point in curve], y, "o-", label=label)
+        for ax in column:
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter("{x:g}" if sizes[-1] < 10 else "")
         column[1].set_xlabel(axis)
     axes[0, 0].set_ylabel("seconds")
     axes[1, 0].set_ylabel("peak MB allocated")
