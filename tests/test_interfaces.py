@@ -223,8 +223,12 @@ def test_controlled_evolutions(jax, torch, method):
 
 
 def test_jax_differentiates_a_matrix_that_autograd_cannot(jax):
-    node = qnode(lambda p: (qml.SpecialUnitary(p, 0), qml.expval(qml.Z(0)))[1])
-    assert_close(jax.grad(node)(jax.numpy.array([0.4, 0, 0])), np.array([-2 * np.sin(0.8), 0, 0]))
+    def circuit(angle):
+        qml.Hadamard(0)
+        qml.ControlledQubitUnitary(qml.RX.compute_matrix(angle), [0, 1])
+        return qml.expval(qml.Z(1))
+
+    assert_close(jax.grad(qnode(circuit))(0.4), -np.sin(0.4) / 2)
 
 
 def test_torch_func(torch):
