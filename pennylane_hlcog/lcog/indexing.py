@@ -58,10 +58,6 @@ def pack(bits: Bits) -> Index:
     return np.unique(np.packbits(bits, axis=1), axis=0, return_inverse=True)[1].ravel()
 
 
-def first_bit(bits: Bits) -> Index:
-    return bits[:, 0].astype(np.intp)
-
-
 def unpack(numbers: Index, width: int) -> Bits:
     """The binary digits of each number, most significant first."""
     return ((numbers[:, None] >> np.arange(width - 1, -1, -1)) & 1).astype(np.uint8)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from . import xp
-from .indexing import Index, first_bit
+from .indexing import Index, pack
 from .instructions import GaussianGate, Instruction, QubitGate
 from .labels import Label, Labels
 from .linalg import identity
@@ -41,7 +41,7 @@ def record_click(mode: Label, record: Label) -> list[Instruction]:
     vacuum = Step.of(GaussianMap(U=0 * identity(1)[None]), (mode,))
     return [
         QubitGate.constant((record,), np.array([[1, 0], [1, 0]])),
-        GaussianGate(((vacuum,), ()), (record,), first_bit),
+        GaussianGate(((vacuum,), ()), (record,), pack),
         QubitGate.constant((record,), np.array([[1, 0], [-1, 1]])),
         Weighted(),
     ]

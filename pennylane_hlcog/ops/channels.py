@@ -6,7 +6,7 @@ import numpy as np
 
 from ..lcog import channels, xp
 from ..lcog.channels import Dilation
-from ..lcog.indexing import first_bit
+from ..lcog.indexing import pack
 from ..lcog.instructions import DensityMap, GaussianGate, Instruction, TraceModes
 from ..lcog.labels import Labels
 from ..lcog.maps import Displace, Step
@@ -31,7 +31,7 @@ def dilated(
     """Couple modes to a fresh environment, and trace it out."""
     environment = tuple(context.fresh() for _ in dilation.weights)
     branches = tuple((Step.of(b, modes, modes + environment),) for b in dilation.branches)
-    gate = GaussianGate(branches, control, first_bit if control else None)
+    gate = GaussianGate(branches, control, pack if control else None)
     return [gate, TraceModes(dict(zip(environment, dilation.weights, strict=True)))]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pennylane as qml
 
 from ..lcog import gates
-from ..lcog.indexing import first_bit
+from ..lcog.indexing import pack
 from ..lcog.instructions import GaussianGate, Instruction, QubitGate
 from ..lcog.maps import Recipe, Step
 from ..lcog.operators import PAULI
@@ -27,7 +27,7 @@ class TwoBranchGate(ModeOperation):
         half = len(values) // 2
         recipes = Recipe(type(self).rule, values[:half]), Recipe(type(self).rule, values[half:])
         branches = tuple((Step(recipe, modes, modes),) for recipe in recipes)
-        return [GaussianGate(branches, self.qubit_wires, first_bit)]
+        return [GaussianGate(branches, self.qubit_wires, pack)]
 
     def adjoint(self) -> "TwoBranchGate":
         return self.pow(-1)[0]
@@ -134,7 +134,7 @@ class _OppositeDisplacements(ModeOperation):
 
     def _displace(self, rule: Rule, context: Context) -> GaussianGate:
         step = Step(Recipe(rule, self.values(context)), self.mode_wires, self.mode_wires)
-        return GaussianGate(((step,), (step.adjoint(),)), self.qubit_wires, first_bit)
+        return GaussianGate(((step,), (step.adjoint(),)), self.qubit_wires, pack)
 
 
 class ConditionalDisplacement(_OppositeDisplacements):
