@@ -5,12 +5,28 @@ one. These fingerprints use every bit.
 """
 
 from collections.abc import Hashable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
 from ..lcog import xp
+
+
+def _settings(op: qml.operation.Operator) -> dict[str, Any]:
+    """What defines an operator besides its data and wires. Classes differ in where they keep it."""
+    attributes = {
+        name: value
+        for name, value in sorted(vars(op).items())
+        if not name.startswith("_")
+        and not isinstance(getattr(type(op), name, None), cached_property)
+    }
+    parts = {name: getattr(op, name, None) for name in ("base", "operands")}
+    # From 0.46, control values and registers of wires are in `arguments` alone.
+    arguments = getattr(op, "arguments", None)
+    declared = arguments if isinstance(arguments, Mapping) else op.hyperparameters
+    return {**attributes, **parts, **declared}
 
 
 def fingerprint(thing: Any) -> Hashable:
@@ -20,8 +36,7 @@ def fingerprint(thing: Any) -> Hashable:
         return repr(thing)
     kind: type = type(thing)
     if isinstance(thing, qml.operation.Operator):
-        parts = thing.data, thing.hyperparameters, getattr(thing, "operands", None)
-        return kind, fingerprint((thing.wires, getattr(thing, "base", None), *parts))
+        return kind, fingerprint((thing.wires, thing.data, _settings(thing)))
     if isinstance(thing, qml.measurements.MeasurementProcess):
         return kind, fingerprint(vars(thing))
     if isinstance(thing, qml.ops.MeasurementValue):
