@@ -56,6 +56,31 @@ def test_jax_gradient(jax, method, jit, expected):
     assert_close((jax.jit(gradient) if jit else gradient)(jax.numpy.array(GATES.x)), expected, 1e-7)
 
 
+@pytest.mark.parametrize("method", ["best", *METHODS, "adjoint"])
+@pytest.mark.parametrize("kind", [float, np.float64, np.array])
+def test_jax_takes_plain_numbers(jax, kind, method):
+    def circuit(a, angle):
+        qml.RY(angle, "q")
+        hlcog.Displacement(a, 0.0, wires=0)
+        return qml.expval(qml.Z("q") @ hlcog.NumberOperator(0))  # a² cos(angle)
+
+    node, a, angle = qnode(circuit, diff_method=method), kind(0.5), kind(0.3)
+    slopes = np.cos(0.3), -np.sin(0.3) / 4
+    assert_close(jax.grad(node, (0, 1))(a, angle), slopes, 1e-8)
+    assert_close(jax.grad(node)(a, 0), 1.0, 1e-8)
+    assert_close(jax.jvp(node, (a, angle), (kind(1.0), kind(1.0)))[1], sum(slopes), 1e-8)
+    if method != "adjoint":
+        assert_close(jax.hessian(node.update(max_diff=2))(a, angle), 2 * np.cos(0.3), 1e-7)
+
+
+def test_jax_takes_plain_numbers_as_coefficients_and_into_states(jax):
+    mean = qnode(lambda c: qml.expval(qml.s_prod(c, qml.Z(0))))
+    state = qnode(lambda a: (hlcog.Displacement(a, 0.0, wires=0), qml.state())[1])
+    assert_close(jax.grad(mean)(0.5), 1.0)
+    assert_close(jax.grad(lambda c: mean(c).real)(0.5 + 1j), 1.0)
+    assert_close(jax.grad(lambda a: state(a).expval(hlcog.NumberOperator(0)))(0.5), 1.0)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_torch_gradient(torch, method, expected):
     x = torch.tensor(GATES.x, requires_grad=True)
@@ -128,8 +153,12 @@ def test_jax_refusals_and_single_precision(jax):
         jax.grad(node)(1.5)
     with pytest.raises(Exception, match="T must be between"):
         jax.jit(node)(1.5).block_until_ready()
-    with jax.enable_x64(False), pytest.warns(hlcog.PrecisionWarning, match="single precision"):
-        node(jax.numpy.array(0.5))
+    jax.config.update("jax_enable_x64", False)  # JAX 0.7 has no jax.enable_x64
+    try:
+        with pytest.warns(hlcog.PrecisionWarning, match="single precision"):
+            node(jax.numpy.array(0.5))
+    finally:
+        jax.config.update("jax_enable_x64", True)
 
 
 def test_torch_layer(torch):

@@ -59,9 +59,9 @@ def _lifted(function: Callable[..., Any], size: int) -> Callable[..., Any]:
     """An autograd function from real arrays to a vector of this size, as a JAX function."""
 
     def on_host(*arrays: Any) -> np.ndarray:
-        plain = [
-            np.asarray(x, float if jnp.issubdtype(x.dtype, jnp.floating) else None) for x in arrays
-        ]
+        # JAX 0.7 passes Python's numbers on as they are.
+        given = map(np.asarray, arrays)
+        plain = [x.astype(float) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in given]
         return np.asarray(function(*plain), jnp.result_type(float))
 
     @jax.custom_jvp
