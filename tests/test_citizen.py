@@ -15,6 +15,7 @@ from helpers import CONTROLLED, GAUSSIAN, NOISE, assert_close, assert_matches_fo
 from scipy.linalg import expm
 
 import pennylane_hlcog as hlcog
+from pennylane_hlcog.ops.fingerprint import fingerprint
 
 X, P, N = hlcog.QuadX, hlcog.QuadP, hlcog.NumberOperator
 needs_stock = pytest.mark.skipif(not hasattr(qml, "Displacement"), reason="no CV classes")
@@ -179,7 +180,10 @@ def test_drawing_specs_and_tracking():
     assert dots >= 2 or not qml.__version__.startswith("0.45")
     assert "D±" in [text.get_text() for text in ax.texts]
     plt.close(figure)
-    assert qml.specs(node)().resources.gate_types["ConditionalDisplacement"] == 1
+    resources = qml.specs(node)().resources
+    # 0.46 renames the field.
+    counts = resources.gate_types if hasattr(resources, "gate_types") else resources.counts
+    assert counts["ConditionalDisplacement"] == 1
     with qml.Tracker(node.device) as tracker:
         node()
         qml.QNode(around(lambda: None), node.device, shots=2)()
@@ -253,6 +257,67 @@ def test_the_cache_tells_circuits_apart(library, method):
     assert_close(node(2.0, 0.0, 1), (2.0, 1.0, 1.0))
     assert_close(node(2.0 + 1e-9, 2 * np.pi, 0), (2.0 + 1e-9, -1.0, -1.0), 1e-12)
     assert hash(hlcog.Rotation(np.array(1.0), 0)) != hash(hlcog.Rotation(np.array(1 + 1e-12), 0))
+
+
+class Tilt(qml.operation.Operation):
+    """A user's gate that keeps its angle outside `data` and `hyperparameters`."""
+
+    def __init__(self, angle, wires):
+        self.angle = angle
+        super().__init__(wires=wires)
+
+    def matrix(self, wire_order=None):
+        return qml.RY(self.angle, self.wires).matrix(wire_order)
+
+
+FLIP = np.array([[0.0, 1.0], [1.0, 0.0]])
+# Each leaves wire 2 alone for 0, and flips it for 1.
+SWITCHES = {
+    "ctrl": lambda k: qml.ctrl(qml.RX(np.pi, 2), 0, control_values=[1 - k]),
+    "ctrl of X": lambda k: qml.ctrl(qml.X(2), [0, 1], control_values=[0, 1 - k]),
+    "MultiControlledX": lambda k: qml.MultiControlledX([0, 1, 2], control_values=[1 - k, 0]),
+    "ControlledQubitUnitary": lambda k: qml.ControlledQubitUnitary(
+        FLIP, [0, 2], control_values=[1 - k]
+    ),
+    "nested": lambda k: qml.adjoint(qml.ctrl(qml.RY(np.pi, 2), 0, control_values=[1 - k])),
+    "in a product": lambda k: qml.Z(1) @ qml.ctrl(qml.Y(2), 0, control_values=[1 - k]),
+    "power": lambda k: qml.pow(qml.SX(2), 4 - 2 * k),
+    "Pauli word": lambda k: qml.PauliRot(np.pi, "ZX"[k], 2),
+    "BasisState": lambda k: qml.BasisState(np.array([k]), 2),
+    "attribute": lambda k: Tilt(k * np.pi, 2),
+}
+
+
+@pytest.mark.parametrize("method", ["backprop", "parameter-shift"])
+@pytest.mark.parametrize("name", SWITCHES)
+def test_the_cache_sees_every_argument_of_a_gate(name, method):
+    def circuit(k):
+        SWITCHES[name](k)
+        return qml.expval(qml.Z(2))
+
+    cache = {}
+    node = qml.QNode(circuit, qml.device("hlcog.hybrid"), diff_method=method, cache=cache)
+    assert_close([node(k) for k in (0, 1, 0, 1)], [1, -1, 1, -1])
+    assert len(cache) == 2
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        *SWITCHES.values(),
+        lambda k: qml.ctrl(qml.RX(0.1, 2), [0, 1], work_wires=[3 + k]),
+        lambda k: qml.MultiControlledX([0, 1, 2], work_wires=[3 + k]),
+        lambda k: qml.MultiControlledX(
+            [0, 1, 2], work_wires=[3], work_wire_type=["zeroed", "borrowed"][k]
+        ),
+        lambda k: qml.TemporaryAND([0, 1, 2], control_values=(k, 1)),
+        lambda k: qml.pow(qml.S(0), -1 - k),
+        lambda k: qml.PCPhase(0.1, 1 + k, [0, 1]),
+        lambda k: qml.SemiAdder(range(2 + k), range(2 + k, 5), [5, 6]),
+    ],
+)
+def test_fingerprints_are_equal_just_for_equal_arguments(make):
+    assert hash(fingerprint(make(0))) == hash(fingerprint(make(0))) != hash(fingerprint(make(1)))
 
 
 def test_classical_shadows():
