@@ -55,6 +55,7 @@ from .ops.observables import (
     QuadX,
     TensorN,
 )
+from .ops.ordering import hide_basis_of_composites as _hide_basis_of_composites
 from .ops.states import (
     CoherentState,
     Discard,
@@ -65,6 +66,8 @@ from .ops.states import (
 )
 from .state import HybridState
 from .state_prep import HybridStatePrep, fidelity
+
+_hide_basis_of_composites()
 
 __version__ = version("pennylane-hlcog")
 

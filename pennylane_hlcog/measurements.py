@@ -1,6 +1,7 @@
 """Terminal measurements that PennyLane does not have."""
 
 from collections.abc import Hashable
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,13 @@ class ModeMeasurement(MeasurementProcess):
 
     def __eq__(self, other: object) -> bool:
         return fingerprint(self) == fingerprint(other)
+
+    def eigvals(self) -> np.ndarray:
+        """A digest of the options: besides the wires, this is all that `qml.equal` compares."""
+        return (
+            np.frombuffer(sha256(repr(sorted(self.options.items())).encode()).digest(), np.uint8)
+            * 1.0
+        )
 
     @property
     def numeric_type(self) -> type:

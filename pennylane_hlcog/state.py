@@ -15,19 +15,22 @@ from pennylane.wires import Wires
 from . import storage
 from .lcog import fock, phase_space, precision, rings, xp
 from .lcog.density import qubit_block, reduced, to_density
-from .lcog.errors import PrecisionWarning
+from .lcog.errors import PrecisionWarning, TermLimitError
+from .lcog.extent import levels_holding
 from .lcog.labels import Labels, without
 from .lcog.merge import merged
 from .lcog.state import State
 from .measurements import checked_cutoff, grid
 from .ops.base import WiresLike, one_wire
 from .ops.parameters import Parameter, checked
+from .ops.recording import unrecorded
 from .optional import optional
 from .translation.observables import is_hermitian, operator_of
 from .translation.translator import Translator
 
 _PAIRED_FOR_COUNTING = 256
 _RING_ACCURACY = 1e-8
+_CHOSEN_TAIL, _WARNED_TAIL = 1e-10, 1e-6
 
 
 class Block(tuple[Any, Any, Any]):
@@ -117,6 +120,8 @@ class HybridState:
         state = self._state
         if not state.discarded:
             return 0.0
+        if not state.bounded:
+            return 1.0
         return min(1.0, state.discarded * float(np.exp(0.5 * xp.detach(state.log_scale)[0])))
 
     @cached_property
@@ -241,12 +246,15 @@ class HybridState:
         qml.QueuingManager.remove(observable)
         self._require_among("expval", observable.wires, self._qubits + self._modes, "wires")
         limits = self._state.limits
-        with qml.QueuingManager.stop_recording(), limits.naming("HybridState.expval"):
+        with limits.naming("HybridState.expval"):
             translator = Translator(self._hbar, limits)
             translator.declare("the state", self._qubits, self._modes)
-            readout = precision.checked_readout(self._state, [operator_of(observable, translator)])
+            with unrecorded():
+                operator = operator_of(observable, translator)
+                hermitian = is_hermitian(observable, translator)
+            readout = precision.checked_readout(self._state, [operator])
             mean = readout.values[0] / readout.norm
-            mean = xp.real(mean) if is_hermitian(observable, translator) else mean
+            mean = xp.real(mean) if hermitian else mean
         return xp.export(mean if translator.batch else mean[0], None)
 
     def wigner(self, wire: WiresLike, x: Any, p: Any) -> Any:
@@ -276,25 +284,50 @@ class HybridState:
         with self._state.limits.naming("HybridState.marginal"):
             return self._at_points(lambda state: phase_space.marginal(state, mode, x, angle), unit)
 
-    def to_fock(self, cutoff: int) -> Any:
+    def to_fock(self, cutoff: int | None = None) -> Any:
         """The density matrix on the qubits and then `cutoff` levels of each mode.
 
-        Each entry is exact. They are not renormalised, so the trace shows what the cutoff misses.
+        Each entry is exact, and they are not renormalised. With no `cutoff`, it is the smallest
+        that leaves out 1e-10 of the trace; one that leaves out more than 1e-6 warns.
 
         Examples:
             >>> thermal = run(lambda: hlcog.ThermalState(1.0, wires=0))
-            >>> print(thermal.to_fock(3).diagonal().real.round(6))
-            [0.5   0.25  0.125]
+            >>> print(thermal.to_fock().diagonal()[:3].real.round(6), len(thermal.to_fock()))
+            [0.5   0.25  0.125] 34
         """
-        cutoff, scale = checked_cutoff("HybridState.to_fock", cutoff), self._state.log_scale[0]
+        return self._in_fock_basis("HybridState.to_fock", cutoff)[0]
 
+    def _cutoff_holding(self, left_out: float) -> int:
+        share = left_out / max(len(self._modes), 1)
+        return max((levels_holding(self._state, mode, share) for mode in self._modes), default=1)
+
+    def _in_fock_basis(self, owner: str, cutoff: int | None) -> tuple[Any, int]:
         def entries(state: State) -> xp.Array:
-            return fock.density_matrix(state, self._qubits, self._modes, cutoff) * xp.exp(scale)
+            matrix = fock.density_matrix(state, self._qubits, self._modes, levels)
+            return matrix * xp.exp(self._state.log_scale[0])
 
-        with self._state.limits.naming("HybridState.to_fock"):
-            return xp.export(precision.checked_entries(entries, self._state)[0], None)
+        with self._state.limits.naming(owner):
+            levels = (
+                self._cutoff_holding(_CHOSEN_TAIL)
+                if cutoff is None
+                else checked_cutoff(owner, cutoff)
+            )
+            matrix = precision.checked_entries(entries, self._state)[0]
+            known = xp.value(matrix)
+            if known is not None and (missing := 1 - np.trace(known).real) > _WARNED_TAIL:
+                try:
+                    remedy = f"Pass cutoff={self._cutoff_holding(_WARNED_TAIL / 2)}, or none."
+                except TermLimitError:
+                    remedy = "No cutoff holds it; use wigner, marginal or expval."
+                warnings.warn(
+                    f"{owner}: cutoff={levels} leaves out {missing:.2g} of the state's trace, more "
+                    f"than {_WARNED_TAIL:g}. {remedy}",
+                    PrecisionWarning,
+                    stacklevel=3,
+                )
+        return xp.export(matrix, None), levels
 
-    def to_qutip(self, cutoff: int) -> Any:
+    def to_qutip(self, cutoff: int | None = None) -> Any:
         """`to_fock(cutoff)` as a `qutip.Qobj`, with one subsystem for each wire.
 
         Examples:
@@ -302,9 +335,9 @@ class HybridState:
             [[4], [4]]
         """
         qutip = optional("qutip", "HybridState.to_qutip", "qutip")
-        matrix = np.asarray(xp.detach(self.to_fock(cutoff)))
-        sizes = [2] * len(self._qubits) + [int(cutoff)] * len(self._modes)
-        return qutip.Qobj(matrix, dims=[sizes, sizes])
+        matrix, levels = self._in_fock_basis("HybridState.to_qutip", cutoff)
+        sizes = [2] * len(self._qubits) + [levels] * len(self._modes)
+        return qutip.Qobj(np.asarray(xp.detach(matrix)), dims=[sizes, sizes])
 
     def save(self, path: storage.PathLike) -> None:
         """Write a versioned `.npz` file to exactly this path. A failure leaves an old file whole.

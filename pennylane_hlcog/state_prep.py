@@ -14,6 +14,7 @@ from .lcog.instructions import Attach, Instruction
 from .lcog.labels import Label, Labels
 from .measurements import FidelityMP
 from .ops.base import Context, WiresLike
+from .ops.recording import unrecorded
 from .ops.states import Preparation
 from .ops.stock import as_own
 from .state import HybridState
@@ -99,7 +100,7 @@ def fidelity(target: Any, wires: WiresLike = None) -> MeasurementProcess:
     """
     if isinstance(target, Operator):
         qml.QueuingManager.remove(target)
-    with qml.QueuingManager.stop_recording():
+    with unrecorded():
         op = HybridStatePrep(target) if isinstance(target, HybridState) else target
         op = as_own(op) if isinstance(op, Operator) else op
         if not isinstance(op, Preparation | StatePrepBase | qml.QubitDensityMatrix):

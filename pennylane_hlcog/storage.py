@@ -1,9 +1,12 @@
 """`HybridState` on disk: a versioned `.npz` with no pickle. `docs/states.md` gives the format."""
 
+import errno
 import json
 import os
+import shutil
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -72,7 +75,8 @@ def _contents(stored: Stored) -> dict[str, Any]:
         "held": [[list(map(code, group.labels)), group.orders] for group in state.held],
     }
     weights = [np.ones(1) if w is None else w for w in state.environment.values()]
-    scalars = state.log_scale[0], state.discarded, state.surviving[0], state.reach, state.strain
+    discarded = state.discarded if state.bounded else np.inf
+    scalars = state.log_scale[0], discarded, state.surviving[0], state.reach, state.strain
     return {
         "header": np.array(json.dumps(header)),
         "A": table.A[0] + 0j,
@@ -88,12 +92,25 @@ def _contents(stored: Stored) -> dict[str, Any]:
     }
 
 
+def _inherit_access(new: Path, old: Path) -> None:
+    """Renaming replaces a file whole, where writing into it would keep its permissions."""
+    if not os.access(old, os.W_OK):
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+    status = old.stat()
+    for owner in (-1, status.st_uid):
+        with suppress(OSError, AttributeError):  # only root may give a file away
+            os.chown(new, owner, status.st_gid)
+    shutil.copymode(old, new)
+
+
 def save(path: PathLike, stored: Stored) -> None:
     """Write beside the target and then rename, so that a failure leaves an old file whole."""
     contents, target = _contents(stored), Path(path).resolve()
     partial = target.with_name(f".{target.name}.{uuid4().hex}.partial")
     try:
         with partial.open("xb") as file:
+            if target.exists():
+                _inherit_access(partial, target)
             np.savez(file, **contents)
             file.flush()
             os.fsync(file.fileno())

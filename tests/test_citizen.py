@@ -401,14 +401,13 @@ def test_outcomes_can_be_returned_after_defer_measurements(reset):
     assert_close(qml.defer_measurements(qnode(circuit))(), np.sin(0.35) ** 2 * np.array([1, 4]))
 
 
-def test_a_condition_on_broadcast_postselections_must_agree():
+def test_a_condition_on_broadcast_postselections():
     def circuit(x):
         qml.cond(hlcog.measure_homodyne("m", postselect=x) > 0, qml.X)(0)
         return qml.expval(qml.Z(0))
 
     assert_close(qnode(circuit)(np.array([0.5, 1.0])), [-1, -1])
-    with pytest.raises(qml.exceptions.DeviceError, match="one known value"):
-        qnode(circuit)(np.array([-0.5, 1.0]))
+    assert_close(qnode(circuit)(np.array([-0.5, 1.0])), [1, -1])
 
 
 @pytest.mark.parametrize("direction", ["left", "right"])

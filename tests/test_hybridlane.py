@@ -101,3 +101,20 @@ def test_refusals():
             run(lambda gate=gate: (qml.apply(gate), hl.expval(hl.N("a")))[1])
     with pytest.raises(DeviceError, match="needs hbar=1"):
         run(lambda: hl.expval(hl.QuadX("a")))
+
+
+def test_a_users_own_hybrid_gate():
+    class Twice(hl.ops.Hybrid, qml.operation.Operation):
+        num_wires, num_params, num_qumodes = 2, 1, 1
+
+        @staticmethod
+        def compute_decomposition(a, wires):
+            return [hl.CD(a, 0.0, wires), hl.CD(a, 0.0, wires)]
+
+    assert_close(run(lambda: (Twice(0.5, QA), hl.expval(hl.N("a")))[1]), 1.0)
+
+
+def test_sampled_photon_numbers_are_integers():
+    counts = run(lambda: (hl.D(2.0, 0.0, "a"), hl.sample(hl.N("a")))[1], shots=500, seed=0)
+    assert counts.dtype.kind == "i"
+    assert abs(counts.mean() - 4) < 0.4

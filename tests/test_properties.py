@@ -90,7 +90,12 @@ def test_ket_and_density_forms_agree(gates):
 
 
 @seeded
-@given(circuits, st.permutations([0, 1, ("t", 2), "q"]), st.floats(0.1, 10))
+# From 0.46, PennyLane's CNOT refuses a tuple as a label.
+@given(
+    circuits,
+    st.permutations([0, 1, ("t", 2), "q"]).filter(lambda x: ("t", 2) in x[2:]),
+    st.floats(0.1, 10),
+)
 def test_labels_order_and_hbar_change_nothing_physical(gates, labels, hbar):
     def circuit(hbar):
         start()

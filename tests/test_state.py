@@ -43,6 +43,7 @@ def corner(reference, wires, cutoff):
     return matrix.reshape(int(np.sqrt(matrix.size)), -1)
 
 
+@pytest.mark.filterwarnings("ignore:.*leaves out")
 def test_reading(pair):
     state, reference = pair
     observable = qml.Y("q") @ hlcog.QuadX("a") @ hlcog.NumberOperator("b")
@@ -149,6 +150,7 @@ def stored_in_version_1():
     hlcog.LossChannel(0.9, wires=[("mode", 0)])
 
 
+@pytest.mark.filterwarnings("ignore:.*leaves out")
 def test_a_version_1_file():
     state = hlcog.HybridState.load(Path(__file__).with_name("state_v1.npz"))
     assert (state.qubits, state.modes, state.hbar) == ((7,), (("mode", 0),), 1.0)
@@ -215,5 +217,13 @@ def test_the_marginal_of_a_high_fock_state():
     state = run(lambda: (hlcog.FockState(200, wires=0), qml.state())[1], hbar=1)
     assert_close(state.marginal(0, x), fock.wavefunctions(x, 201)[:, 200] ** 2)
     flat = run(lambda: (hlcog.FockStateVector(np.eye(201)[200], wires=0), qml.state())[1], hbar=1)
-    with pytest.raises(hlcog.PrecisionError, match="recurrence"):
-        flat.marginal(0, x)
+    assert_close(flat.marginal(0, x), fock.wavefunctions(x, 201)[:, 200] ** 2)
+
+
+def test_saving_over_a_file_keeps_its_permissions(tmp_path):
+    path, state = tmp_path / "state.npz", run(lambda: qml.state(), modes=["m"])
+    path.touch()
+    path.chmod(0o604)
+    state.save(path)
+    assert path.stat().st_mode & 0o777 == 0o604
+    assert hlcog.HybridState.load(path).modes == ("m",)

@@ -1,7 +1,11 @@
 """Threads, the compiled kernel and executors change no result."""
 
 import os
+import subprocess
+import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
+from threading import Event
 
 import numpy as np
 import pennylane as qml
@@ -148,3 +152,54 @@ def test_dask_also_when_a_worker_dies(serial, tmp_path):
 def test_bad_options(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
         qml.device("hlcog.hybrid", **options)
+
+
+def test_warnings_return_from_many_threads():
+    tapes = [qml.tape.make_qscript(odd_cat)(1e-6) for _ in range(40)]
+    with ThreadPoolExecutor(4) as executor, pytest.warns(hlcog.PrecisionWarning) as caught:
+        qml.execute(tapes, qml.device("hlcog.hybrid", executor=executor))
+    assert len(caught) == len(tapes)
+
+
+def test_a_run_in_another_thread_leaves_a_recording_alone():
+    running, recorded = Event(), Event()
+
+    def waiting(x):
+        running.set()
+        recorded.wait(20)
+        return abs(x)
+
+    def circuit():
+        hlcog.feedforward(hlcog.measure_fock(0), 1.0, 0.0, 1, fn=lambda n: waiting(int(n)))
+        return qml.sample(X(1))
+
+    with ThreadPoolExecutor(1) as thread:
+        future = thread.submit(run, circuit, shots=1)
+        assert running.wait(20)
+        with qml.queuing.AnnotatedQueue() as queue:
+            qml.X(0)
+            recorded.set()
+            time.sleep(0.2)  # the other run tries to end meanwhile
+            qml.Y(0)
+        future.result()
+    assert queue.queue == [qml.X(0), qml.Y(0)]
+    assert not qml.QueuingManager.recording()
+
+
+def test_a_run_inside_a_recording_adds_nothing_to_it():
+    tapes = [qml.tape.QuantumScript([qml.QFT(range(5))], [qml.probs(0)])] * 2
+    with ThreadPoolExecutor(2) as executor, qml.queuing.AnnotatedQueue() as queue:
+        results = qml.device("hlcog.hybrid", executor=executor).execute(tapes)
+    assert not queue.queue
+    assert_close(np.array(results), np.full((2, 2), 0.5))
+
+
+@pytest.mark.parametrize(
+    "sabotage", ["os.environ['NUMBA_DISABLE_JIT'] = '1'", "sys.modules['llvmlite'] = None"]
+)
+def test_an_unusable_numba_is_left_out(sabotage):
+    script = (
+        f"import os, sys, numpy as np; {sabotage}; from {kernel.__name__} import exponential; "
+        "exponential.expect(np.inf); print(exponential(np.array([1j * np.pi])).real)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[-1.]\n"

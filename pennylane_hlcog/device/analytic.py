@@ -12,17 +12,19 @@ from ..lcog.precision import checked_readout
 from ..lcog.program import light_cone
 from ..lcog.simulate import Simulation
 from ..lcog.state import State
+from ..ops.recording import unrecorded
 from .circuit import Circuit
 from .plans import Plan, Reading, plan
 
 
 def measure(circuit: Circuit, interface: str | None) -> tuple[Any, ...]:
     limits, measurements = circuit.settings.limits, circuit.measurements
-    with limits.naming("The measurement"):
+    with limits.naming("The measurement"), unrecorded():
         plans = [plan(mp, circuit) for mp in measurements]
     needed = [wire for each in plans for wire in each.wires]
-    state = Simulation(light_cone(circuit.stages, needed)).run(State.vacuum(limits))
-    with limits.naming("The measurement"):
+    simulation = Simulation(light_cone(circuit.stages, needed))
+    state = simulation.run(State.vacuum(limits))
+    with simulation.naming("The measurement", state):
         results = finish(plans, state, circuit.postselections)
     batch = circuit.translator.batch
     return tuple(

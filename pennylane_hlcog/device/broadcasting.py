@@ -5,12 +5,16 @@ from typing import Any
 
 import pennylane as qml
 from pennylane.operation import Operator
-from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from ..ops.base import ModeOperator
 from ..ops.composite import parts_of, per_datum
+from ..ops.detection import ModeMeasure
+from ..ops.feedforward import FeedForward
+from ..ops.rebinding import rebound
 from ..state import HybridState
+from ..translation.expansion import primitives
+from ..translation.translator import measurements_read_by
 
 
 def _ranks(op: Operator) -> tuple[int, ...]:
@@ -28,6 +32,28 @@ def _batched(op: Operator) -> list[bool]:
 
 def _holders(tape: QuantumScript) -> list[Operator | None]:
     return [*tape.operations, *(mp.obs for mp in tape.measurements)]
+
+
+def computes_with_outcomes(tape: QuantumScript) -> bool:
+    """Whether a broadcast post-selected value is used, other than as it is by `feedforward`."""
+    batched = {
+        op.meas_uid: op
+        for op in tape.operations
+        if isinstance(op, ModeMeasure) and op.data and any(_batched(op))
+    }
+    return bool(batched) and any(
+        m.meas_uid in batched and m.postselect is not None
+        for thing in tape
+        if not (isinstance(thing, FeedForward) and thing.takes_a_quadrature_as_it_is)
+        for m in measurements_read_by(thing)
+    )
+
+
+def representative(tape: QuantumScript) -> QuantumScript:
+    """A tape with the same wires and kinds of result, which one `Circuit` can hold."""
+    if not computes_with_outcomes(tape):
+        return tape
+    return (split(tape.copy(operations=list(primitives(tape.operations)))) or [tape])[0]
 
 
 def size(tape: QuantumScript) -> int | None:
@@ -58,7 +84,7 @@ def split(tape: QuantumScript) -> list[QuantumScript] | None:
         if not any(own):
             return thing
         data = [x[i] if flag else x for x, flag in zip(op.data, own, strict=True)]
-        bound = bind_new_parameters(op, data)
+        bound = rebound(op, data)
         return bound if thing is op else type(thing)(obs=bound)
 
     count, tapes = len(tape.operations), []

@@ -17,6 +17,7 @@ from ..lcog.limits import Limits
 from ..lcog.program import Stage
 from ..measurements import FockProbsMP
 from ..ops.hybridlane import as_stock
+from ..ops.recording import unrecorded
 from ..translation.expansion import primitives
 from ..translation.observables import operator_of
 from ..translation.translator import Translator, measurements_read_by, outcomes_read_by
@@ -34,8 +35,9 @@ class Settings:
 
 
 class Circuit:
-    """Make and use it while PennyLane is not recording."""
+    """A tape's primitive operations, their stages, and what they say about the wires."""
 
+    @unrecorded()
     def __init__(self, tape: QuantumScript, settings: Settings) -> None:
         self.tape, self.settings = tape, settings
         self.operations = list(primitives(tape.operations))
@@ -72,6 +74,7 @@ class Circuit:
         """Whether a continuous outcome is post-selected, so that its probability is a density."""
         return any(stage.is_continuous for stage in self.stages)
 
+    @unrecorded()
     def with_measured_wires(self) -> "Circuit":
         """Note the kinds of the wires that only an observable uses."""
         for mp in self.measurements:
@@ -104,6 +107,7 @@ def _deferred(
     return [MidMeasure(m.wires, meas_uid=uid) for uid, m in found.items() if type(m) is MidMeasure]
 
 
+@unrecorded()
 def detached(tape: QuantumScript) -> QuantumScript:
     """The tape with plain numbers for the parameters that are being differentiated."""
     values = tape.get_parameters(trainable_only=False)

@@ -14,6 +14,7 @@ from ..lcog.errors import PostselectionError
 from ..lcog.parallel import on_executor
 from ..lcog.progress import tracked
 from ..ops.parameters import is_traced
+from ..ops.recording import unrecorded
 from ..translation.expansion import primitives
 from . import analytic, broadcasting, sampled
 from .boundary import WeightMP, part_of
@@ -33,7 +34,7 @@ class Run:
     postselect_mode: str | None = None
 
     def __call__(self, tape: QuantumScript, rng: np.random.Generator | None) -> Any:
-        with qml.QueuingManager.stop_recording(), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             if self.interface == "jax" and (results := self._hosted(tape)) is not None:
                 return results
             if (members := self._members(tape)) is not None:
@@ -53,11 +54,11 @@ class Run:
         hosted = import_module("..gradients.hosted", __package__)  # it imports JAX
         return hosted.through_autograd(tape, self.settings, partial(Run(self.settings), rng=None))
 
+    @unrecorded()
     def _members(self, tape: QuantumScript) -> list[QuantumScript] | None:
-        """Sampling and compression work on one state at a time."""
-        if not tape.shots and (
-            not self.settings.limits.tol or is_traced(*tape.get_parameters(trainable_only=False))
-        ):
+        """Sampling, compression and a user's function of outcomes take one state at a time."""
+        compresses = self.settings.limits.tol and not is_traced(*tape.get_parameters(False))
+        if not (tape.shots or compresses or broadcasting.computes_with_outcomes(tape)):
             return None
         whole = QuantumScript(primitives(tape.operations), tape.measurements, tape.shots, [])
         return broadcasting.split(whole)
@@ -79,9 +80,11 @@ class Run:
 
     def _shadow(self, tape: QuantumScript, mp: Any, shots: int, rng: np.random.Generator) -> Any:
         """PennyLane draws a classical shadow from the qubits' density matrix."""
-        matrix = self(QuantumScript(tape.operations, [qml.density_matrix(mp.wires)]), None)
-        tensor = matrix.reshape((2,) * 2 * len(mp.wires))
-        return mp.process_density_matrix_with_shots(tensor, mp.wires, shots, rng=rng)
+        with unrecorded():
+            reduced = QuantumScript(tape.operations, [qml.density_matrix(mp.wires)])
+        tensor = self(reduced, None).reshape((2,) * 2 * len(mp.wires))
+        with unrecorded():
+            return mp.process_density_matrix_with_shots(tensor, mp.wires, shots, rng=rng)
 
     def _weighted(self, tape: QuantumScript, rng: np.random.Generator | None) -> Results:
         if tape.shots.has_partitioned_shots:
@@ -96,16 +99,19 @@ class Run:
 
     def snapshots(self, tape: QuantumScript, rng: np.random.Generator, taken: dict) -> None:
         """Add each snapshot's result to `taken`, as PennyLane's devices do."""
-        with qml.QueuingManager.stop_recording():
-            circuit = Circuit(tape, self.settings).with_measured_wires()
+        with unrecorded():
+            circuit = Circuit(
+                broadcasting.representative(tape), self.settings
+            ).with_measured_wires()
+            operations = list(primitives(tape.operations))
         modes = circuit.split(circuit.wires)[1]
         run = replace(self, settings=replace(self.settings, wires=circuit.wires, modes=modes))
-        for position, op in enumerate(circuit.operations):
+        for position, op in enumerate(operations):
             if (mp := snapshot_measurement(op)) is None:
                 continue
             shots = op.hyperparameters["shots"]
             shots = tape.shots if isinstance(shots, str) else shots
-            result = run(QuantumScript(circuit.operations[:position], [mp], shots), rng)
+            result = run(QuantumScript(operations[:position], [mp], shots), rng)
             tag = len(taken) if op.tag is None else op.tag
             if tag in taken:
                 result = [*(taken[tag] if isinstance(taken[tag], list) else [taken[tag]]), result]

@@ -19,7 +19,7 @@ from ..lcog import interrupts, parallel, progress
 from ..lcog.limits import DEFAULT_MAX_TERMS
 from ..ops.base import WiresLike
 from ..ops.parameters import is_traced
-from ..translation.expansion import primitives
+from ..ops.recording import blocks_other_threads
 from . import options
 from .boundary import ExactTape
 from .execution import SHADOWS, Run
@@ -142,10 +142,6 @@ class HybridDevice(Device):
                 else self.execute(tape, config)
                 for tape in circuits
             )
-        if self._workers is not None:
-            # Decomposing can record operations, which is not safe in a worker's thread.
-            with qml.QueuingManager.stop_recording():
-                circuits = [t.copy(operations=list(primitives(t.operations))) for t in circuits]
         tasks = [partial(run, tape, self._generator() if tape.shots else None) for tape in circuits]
         return self._results(tasks, circuits)
 
@@ -181,13 +177,14 @@ class HybridDevice(Device):
         workers = self._workers
         if workers is not None and any(is_traced(*t.get_parameters(False)) for t in tapes):
             workers = None  # derivatives cannot leave this process
+        if workers is not None and blocks_other_threads():
+            workers = None
         if isinstance(workers, int):
             workers = import_module("loky").get_reusable_executor(workers, timeout=300)
         with parallel.using(workers), progress.showing(self._progress), interrupts.watching():
             if len(tasks) == 1:
                 return (tasks[0](),)
-            with qml.QueuingManager.stop_recording():
-                return tuple(progress.tracked(parallel.on_executor(tasks), len(tasks), "circuits"))
+            return tuple(progress.tracked(parallel.on_executor(tasks), len(tasks), "circuits"))
 
     def _generator(self) -> np.random.Generator:
         """Each tape gets a generator of its own, wherever and whenever it then runs."""

@@ -1,7 +1,6 @@
 """Bring a tape to the form that every gradient method but backpropagation works on."""
 
 from collections.abc import Callable, Sequence
-from copy import copy
 from functools import cache
 from operator import is_
 from typing import Any
@@ -13,13 +12,14 @@ from pennylane.exceptions import ParameterFrequenciesUndefinedError
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.ops import Adjoint, Conditional, Controlled, Evolution, Exp, SProd
-from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from ..lcog import xp
 from ..measurements import FockProbsMP
 from ..ops.detection import Generaldyne, Heterodyne, Homodyne, ModeMeasure
 from ..ops.hybridlane import as_stock
+from ..ops.rebinding import FixedEvolution, RealExp, rebindable
+from ..ops.recording import unrecorded
 from ..translation.expansion import may_train, primitives
 from ..translation.observables import is_hermitian
 from ..translation.translator import Translator
@@ -40,7 +40,8 @@ def frequencies(op: Operator) -> Sequence[tuple[float, ...]] | None:
         return None
     try:
         found = qml.gradients.parameter_frequencies(op) if _DISPATCHED else op.parameter_frequencies
-    except (ParameterFrequenciesUndefinedError, AttributeError):
+    except (ParameterFrequenciesUndefinedError, AttributeError, TypeError):
+        # The last is PennyLane's, for a controlled gate that takes any number of wires.
         return None
     return list(found) if len(found) == len(op.data) else None
 
@@ -52,31 +53,6 @@ def _needs_no_decomposing(op: Operator) -> bool:
     return isinstance(op, Exp) or not may_train(*op.data) or frequencies(op) is not None
 
 
-class _Rebindable:
-    """PennyLane rebinds by deep copies, which traced coefficients do not survive."""
-
-    def __deepcopy__(self, memo: dict) -> Any:
-        return copy(self)
-
-
-class _RealExp(_Rebindable, Exp):
-    """exp(−iH), with the time inside H."""
-
-
-class _Evolution(_Rebindable, Evolution):
-    """exp(−itH) for a constant H on qubits, whose own data PennyLane would try to rebind."""
-
-
-@bind_new_parameters.register
-def _rebound_exp(op: _RealExp, data: Sequence[Any]) -> _RealExp:
-    return _RealExp(bind_new_parameters(op.base, data[1:]), data[0])
-
-
-@bind_new_parameters.register
-def _rebound_evolution(op: _Evolution, data: Sequence[Any]) -> _Evolution:
-    return _Evolution(op.base, data[0])
-
-
 def _with_real_data(op: Operator) -> Operator:
     """Write exp(cH) as exp(−i · tH), with every real parameter among the data."""
     if isinstance(op, Conditional | Adjoint | Controlled) and hasattr(op, "base"):
@@ -85,19 +61,19 @@ def _with_real_data(op: Operator) -> Operator:
         if isinstance(op, Controlled):
             return qml.ctrl(base, op.control_wires, op.control_values)
         return Conditional(op.meas_val, base) if isinstance(op, Conditional) else qml.adjoint(base)
-    if not isinstance(op, Exp) or isinstance(op, _Rebindable):
+    if not isinstance(op, Exp) or isinstance(op, RealExp | FixedEvolution):
         return op
     if not may_train(op.coeff, *op.base.data) and not any(map(qml.math.ndim, (op.coeff, *op.data))):
         return op
     if isinstance(op, Evolution) and op.has_matrix and not may_train(*op.base.data):
-        return _Evolution(op.base, op.param)
+        return FixedEvolution(op.base, op.param)
     time, base = 1j * op.coeff, op.base
     while isinstance(base, SProd):
         time, base = time * base.scalar, base.base
     known = xp.value(xp.adopt(time))
     if known is not None and np.imag(known).any():
         return op
-    return _RealExp(SProd(qml.math.real(time), base), -1j)
+    return RealExp(SProd(qml.math.real(time), base), -1j)
 
 
 def _example_outcome(mp: MeasurementProcess) -> np.ndarray:
@@ -140,6 +116,8 @@ def real_parts(
         return [Declared(mp, (1 << len(circuit().split(circuit().wires)[0]),))]
     if not isinstance(mp, stock.ExpectationMP | stock.VarianceMP) or mp.obs is None:
         return [mp]
+    if (observable := rebindable(mp.obs)) is not mp.obs:
+        mp = type(mp)(obs=observable)
     if is_hermitian(mp.obs, translator):
         return [mp]
     if isinstance(mp, stock.VarianceMP):
@@ -155,11 +133,15 @@ def normalised(
     With `split`, no broadcasting is left; with `decompose`, no trainable qubit gate that lacks a
     shift rule but has a decomposition.
     """
-    with qml.QueuingManager.stop_recording():
+    with unrecorded():
         found = primitives(tape.operations, *([_needs_no_decomposing] if decompose else []))
         operations = list(map(_with_real_data, found))
         expanded = QuantumScript(operations, tape.measurements, tape.shots)
-        circuit = cache(lambda: Circuit(detached(expanded), settings).with_measured_wires())
+        circuit = cache(
+            lambda: Circuit(
+                detached(broadcasting.representative(expanded)), settings
+            ).with_measured_wires()
+        )
         translator = Translator(settings.hbar, settings.limits)
         parts = [real_parts(as_stock(mp), circuit, translator) for mp in tape.measurements]
         result = ExactTape(operations, [mp for each in parts for mp in each], tape.shots)

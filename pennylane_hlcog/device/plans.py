@@ -22,6 +22,7 @@ from ..lcog.readout import Readout
 from ..lcog.simulate import Simulation
 from ..lcog.state import State
 from ..lcog.xp import Array
+from ..ops.recording import unrecorded
 from ..ops.records import Signal
 from ..state import HybridState
 from ..translation.observables import is_hermitian, operator_of
@@ -75,7 +76,8 @@ def plan(mp: MeasurementProcess, circuit: Circuit) -> Plan:
         process = mp.process_state if len(states.shape) == 2 else mp.process_density_matrix
         members = range(circuit.translator.batch or 1)
         try:
-            return [process(xp.export(states[i], None), Wires(qubits)) for i in members]
+            with unrecorded():
+                return [process(xp.export(states[i], None), Wires(qubits)) for i in members]
         except NotImplementedError:
             raise DeviceError(
                 f"{type(mp).__name__} is not supported for this circuit on hlcog.hybrid: with "
@@ -130,12 +132,11 @@ def _outcome_moments(mp: MeasurementProcess, circuit: Circuit, variance: bool) -
         qubits, values = qubits_of(mp, circuit), np.asarray(mp.eigvals(), float)
     else:
         signal = circuit.translator.signal(mp.mv)
-        circuit.settings.limits.require_rows(1 << len(signal.wires.qubits))
+        circuit.settings.limits.require_outcomes(1 << len(signal.wires.qubits))
         if signal.wires.modes:
             return _polynomial_moments(mp, signal, variance)
         if not signal.wires.qubits:
-            known = xp.adopt(signal.value({})) * (not variance)
-            known = known if known.shape[:1] == (circuit.translator.batch,) else known[None]
+            known = (xp.adopt(signal.value({})) * (not variance))[None]
             return Plan((), lambda reading: known)
         qubits, values = signal.wires.qubits, signal.table() * 1.0
 
@@ -186,30 +187,37 @@ def _probabilities(mp: stock.ProbabilityMP, circuit: Circuit) -> Plan:
     return Plan(qubits, finish)
 
 
-def measured_bits(mp: MeasurementProcess, circuit: Circuit) -> Signal:
-    """The outcomes that `qml.probs` was given, as one signal: the number that their bits spell."""
+def measured_bits(mp: MeasurementProcess, circuit: Circuit) -> tuple[Signal, int]:
+    """The number that the bits given to `qml.probs` spell, and how many such numbers there are."""
     values = mp.mv if isinstance(mp.mv, list) else [mp.mv]
-    records = tuple(r for value in values for r in circuit.translator.signal(value).records)
-
-    def number(*bits: Any) -> Any:
-        if not all(np.isin(bit, (0, 1)).all() for bit in bits):
-            raise not_bits
-        return sum(bit * 2**place for place, bit in enumerate(reversed(bits)))
-
+    signals = [circuit.translator.signal(value) for value in values]
+    circuit.settings.limits.require_outcomes(size := 1 << len(signals))
     not_bits = DeviceError(
         f"{mp} is not supported on hlcog.hybrid: each outcome must be a bit. For photon numbers or "
         "quadratures, use qml.counts or qml.sample with shots, or hlcog.fock_probs."
     )
-    if any(record.wires.modes for record in records):
+    if any(signal.wires.modes and signal.function is None for signal in signals):
         raise not_bits
-    return Signal(records, number)
+    # A bit that is merely rescaled, such as 2m − 1, keeps the order of the bit.
+    functions = [
+        signal.function if signal.wires.modes or np.isin(signal.table(), (0, 1)).all() else None
+        for signal in signals
+    ]
+
+    def number(*outcomes: Any) -> Any:
+        bits = [x if f is None else f(x) for f, x in zip(functions, outcomes, strict=True)]
+        if not all(np.isin(bit, (0, 1)).all() for bit in bits):
+            raise not_bits
+        return sum(bit * 2**place for place, bit in enumerate(reversed(bits)))
+
+    return Signal(tuple(r for signal in signals for r in signal.records), number), size
 
 
 def _outcome_probabilities(mp: MeasurementProcess, circuit: Circuit) -> Plan:
-    signal = measured_bits(mp, circuit)
-    qubits, size = signal.wires.qubits, 1 << len(signal.records)
-    circuit.settings.limits.require_rows(size)
-    slots = signal.table().astype(np.intp)
+    signal, size = measured_bits(mp, circuit)
+    if signal.wires.modes:
+        raise needs_shots(mp, "it is a test on a quadrature or a photon number")
+    qubits, slots = signal.wires.qubits, signal.table().astype(np.intp)
     return Plan(qubits, lambda reading: xp.segment_sum(reading.probabilities(qubits), slots, size))
 
 
@@ -309,6 +317,7 @@ def _fock_probabilities(mp: own.FockProbsMP, circuit: Circuit) -> Plan:
     return Plan(wires, finish)
 
 
+@unrecorded()
 def fidelity_target(mp: own.FidelityMP, circuit: Circuit) -> State:
     limits = circuit.settings.limits
     translator = Translator(circuit.settings.hbar, limits)
@@ -357,6 +366,8 @@ def decibels(means: Sequence[Array], amplitude: float) -> Array:
 def _effective_squeezing(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> Plan:
     def finish(reading: Reading) -> Array:
         digits.check_stabilisers(reading.means)
+        bound = precision.error_estimate(reading.state, reading.readout.norm)
+        digits.check_logarithms(reading.means, bound, circuit.settings.limits.tol)
         return decibels(reading.means, mp.options["amplitude"])
 
     return Plan(mp.wires.labels, finish, stabilisers(mp, circuit))

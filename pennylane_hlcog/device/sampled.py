@@ -21,6 +21,7 @@ from ..lcog.sampling.branch import Branch, Samples
 from ..lcog.sampling.trajectories import Trajectories
 from ..lcog.state import State
 from ..ops.detection import split_quadratures
+from ..ops.recording import unrecorded
 from ..ops.states import placed
 from .bases import HETERODYNE, PHOTONS, Eigenbasis, Piece, Quadrature, Setting, compatible, partner
 from .circuit import Circuit
@@ -184,11 +185,13 @@ def measure(
     """The results for each entry of the shot vector."""
     limits, sizes = circuit.settings.limits, list(circuit.tape.shots)
     with limits.naming("The measurement"):
-        statistics = [statistic(mp, circuit) for mp in circuit.measurements]
+        with unrecorded():
+            statistics = [statistic(mp, circuit) for mp in circuit.measurements]
         pieces = [piece for each in statistics for piece in each.pieces]
         experiment = Experiment.of(pieces)
         stages = light_cone(circuit.stages, [wire for piece in pieces for wire in piece.bases])
         run = Trajectories(stages, State.vacuum(limits), circuit.postselections)
+    with run.simulation.naming("The measurement", run.state):
         early = rng.binomial(sizes, run.chance)
         if postselect_mode == "fill-shots":
             drawn, late = _filled(run, experiment, sum(sizes), rng)
@@ -213,5 +216,6 @@ def measure(
             tallies = (
                 Tally(list(islice(own, len(s.pieces))), fraction, padding) for s in statistics
             )
-            results.append(tuple(s.finish(t) for s, t in zip(statistics, tallies, strict=True)))
+            with unrecorded():  # a user's own measurement may make operators
+                results.append(tuple(s.finish(t) for s, t in zip(statistics, tallies, strict=True)))
     return results

@@ -1,6 +1,5 @@
 """What each measurement needs from the shots, and how its result follows from them."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import singledispatch
@@ -18,6 +17,7 @@ from ..lcog import digits
 from ..lcog.errors import PostselectionError
 from ..lcog.indexing import pack, unpack
 from ..lcog.labels import Labels
+from ..lcog.parallel import warn
 from ..ops.outcome import combined
 from ..ops.records import Signal
 from ..translation.observables import is_hermitian, operator_of
@@ -113,7 +113,7 @@ def _shot_values(mp: MeasurementProcess, circuit: Circuit) -> Piece:
     except NotDiagonal:
         if circuit.split(mp.wires.labels)[1]:
             raise
-        circuit.settings.limits.require_amplitudes(1, 4 ** len(mp.wires))
+        circuit.settings.limits.require_entries(4 ** len(mp.wires))
         piece = bases.matrix_piece(mp.wires.labels, qml.matrix(mp.obs, mp.wires))
     return _real(piece) if is_hermitian(mp.obs, circuit.translator) else piece
 
@@ -145,10 +145,11 @@ def _samples(mp: stock.SampleMP, circuit: Circuit) -> Statistic:
             values = values.astype(mp.numeric_type)
         if len(values) >= tally.padded_to:
             return values
-        warnings.warn(
-            f"Shapes are fixed under JAX, so {mp} is padded with {_INVALID} for the shots that "
-            'failed a post-selection. Pass postselect_mode="fill-shots" to the QNode.',
-            stacklevel=2,
+        warn(
+            UserWarning(
+                f"Shapes are fixed under JAX, so {mp} is padded with {_INVALID} for the shots that "
+                'failed a post-selection. Pass postselect_mode="fill-shots" to the QNode.'
+            )
         )
         padding = np.full((tally.padded_to - len(values), *values.shape[1:]), _INVALID)
         return np.concatenate([values, padding])
@@ -176,7 +177,7 @@ def _counts(mp: stock.CountsMP, circuit: Circuit) -> Statistic:
     def finish(tally: Tally) -> dict[Any, np.int64]:
         if not mp.all_outcomes:
             return counted(tally.values[0])
-        circuit.settings.limits.require_rows(ways := 1 << len(piece.bases))
+        circuit.settings.limits.require_outcomes(ways := 1 << len(piece.bases))
         bits = unpack(np.arange(ways), len(piece.bases)).T.astype(int)
         possible = counted(evaluated(piece, dict(zip(piece.bases, bits, strict=True)), ways))
         return {**dict.fromkeys(possible, np.int64(0)), **counted(tally.values[0])}
@@ -236,19 +237,20 @@ def _histogram(slots: np.ndarray, size: int) -> np.ndarray:
 @statistic.register
 def _probabilities(mp: stock.ProbabilityMP, circuit: Circuit) -> Statistic:
     if mp.mv is not None:
-        signal = measured_bits(mp, circuit)
-        piece, size = _signal_piece(signal), 1 << len(signal.records)
-        circuit.settings.limits.require_amplitudes(1, size)
+        signal, size = measured_bits(mp, circuit)
+        piece = _signal_piece(signal)
         return Statistic([piece], lambda tally: _histogram(tally.values[0].astype(int), size))
     piece = _turned_bits(mp, circuit)
-    circuit.settings.limits.require_amplitudes(1, size := 1 << len(piece.bases))
+    circuit.settings.limits.require_entries(size := 1 << len(piece.bases))
     return Statistic([piece], lambda tally: _histogram(pack(tally.values[0]), size))
 
 
 @statistic.register
 def _fock_probabilities(mp: own.FockProbsMP, circuit: Circuit) -> Statistic:
     shape = circuit.fock_shape(mp)
-    circuit.settings.limits.require_amplitudes(1, size := prod(shape))
+    circuit.settings.limits.require_entries(
+        size := prod(shape), "Use a smaller cutoff, or fewer wires."
+    )
 
     def finish(tally: Tally) -> np.ndarray:
         (values,) = tally.values

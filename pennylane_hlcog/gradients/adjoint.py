@@ -13,10 +13,8 @@ from typing import Any
 
 import autograd
 import numpy as np
-import pennylane as qml
 from pennylane import measurements as stock
 from pennylane.exceptions import DeviceError
-from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from .. import measurements as own
@@ -35,6 +33,8 @@ from ..lcog.readout import inner
 from ..lcog.simulate import Simulation
 from ..lcog.state import State
 from ..ops.feedforward import FeedForward
+from ..ops.rebinding import rebound
+from ..ops.recording import unrecorded
 from .rules import require_real_scalar
 
 _FROM_MEANS = stock.ExpectationMP, stock.VarianceMP, own.EffectiveSqueezingMP
@@ -110,14 +110,15 @@ class Adjoint:
         while self.segments[1:] and grown[self.segments[1][1][-1]] <= affordable:
             (first, _), (_, steps) = self.segments[:2]
             self.segments[:2] = [(first, range(steps.stop))]
-        self.plans = [plan(mp, self.circuit) for mp in self.circuit.measurements]
+        with unrecorded():
+            self.plans = [plan(mp, self.circuit) for mp in self.circuit.measurements]
         self.readings = analytic.readings(self.plans, state, self.circuit.postselections)
 
     def _bound(self, op: Any, position: int, values: Any) -> Any:
         data = list(op.data)
         for slot, column in self.slots[position]:
             data[slot] = values[column]
-        return bind_new_parameters(op, data)
+        return rebound(op, data)
 
     @cached_property
     def results(self) -> list[np.ndarray]:
@@ -152,8 +153,9 @@ class Adjoint:
         for position in (self.order[step] for step in steps):
             stage = self.circuit.stages[position]
             if values is not None and position in self.slots:
-                op = self._bound(self.circuit.operations[position], position, values)
-                stage = self.circuit.translator.stage(op, position)
+                with unrecorded():
+                    op = self._bound(self.circuit.operations[position], position, values)
+                    stage = self.circuit.translator.stage(op, position)
             # In a pure circuit, these meet only vacuum.
             yield from (i for i in stage.instructions if not isinstance(i, Discard | TraceModes))
 
@@ -175,7 +177,8 @@ class Adjoint:
             mp = self.tape[position]
 
             def weighted(values: Any, mp: Any = mp, position: int = position) -> Any:
-                each = plan(type(mp)(obs=self._bound(mp.obs, position, values)), self.circuit)
+                with unrecorded():
+                    each = plan(type(mp)(obs=self._bound(mp.obs, position, values)), self.circuit)
                 (result,) = analytic.finish([each], self.state, self.circuit.postselections)
                 return (part_of(result, mp)[0] * cotangents[position - first]).sum() + 0 * values[0]
 
@@ -240,7 +243,6 @@ def _on_wires_of(ket: State, bra: State) -> State:
 @contextmanager
 def _running(tape: QuantumScript, settings: Settings) -> Iterator[Adjoint]:
     with (
-        qml.QueuingManager.stop_recording(),
         np.errstate(all="ignore"),
         settings.limits.naming("The adjoint method"),
     ):

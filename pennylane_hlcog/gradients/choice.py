@@ -20,6 +20,7 @@ from ..lcog.state import State
 from ..ops.base import ModeOperation
 from ..ops.gates import Gate
 from ..ops.parameters import is_traced
+from ..ops.recording import unrecorded
 from ..translation.qubit_gates import BUILT_IN
 from . import adjoint, stock
 from .shift import parameter_shift
@@ -71,7 +72,7 @@ def _best(circuit: QuantumScript, settings: Settings, order: int) -> str:
         return "backprop"
     if not is_traced(*circuit.get_parameters(trainable_only=False)):
         return "backprop"
-    with qml.QueuingManager.stop_recording():
+    with unrecorded():
         (tape, *_), _ = normalised(circuit, settings)
         if hiding_derivatives(tape) is not None:
             return "backprop"

@@ -2,7 +2,6 @@
 
 from typing import Any, NoReturn
 
-import pennylane as qml
 from pennylane.exceptions import DeviceError
 from pennylane.tape import QuantumScript
 
@@ -10,6 +9,7 @@ from ..device.boundary import hiding_derivatives
 from ..device.circuit import Settings
 from ..device.normalise import Postprocessing, normalised
 from ..lcog import xp
+from ..ops.recording import unrecorded
 
 
 def _refuse_second_derivative() -> NoReturn:
@@ -26,7 +26,7 @@ def _differentiable_once(tape: QuantumScript) -> QuantumScript:
     guarded = [xp.differentiable_once(values[i], _refuse_second_derivative) for i in indices]
     if all(new is values[i] for new, i in zip(guarded, indices, strict=True)):
         return tape
-    with qml.QueuingManager.stop_recording():
+    with unrecorded():
         return tape.bind_new_parameters(guarded, indices)
 
 

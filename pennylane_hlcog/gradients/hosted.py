@@ -27,6 +27,7 @@ from ..device import broadcasting
 from ..device.boundary import Declared, hiding_derivatives
 from ..device.circuit import Settings
 from ..device.normalise import normalised
+from ..ops.recording import unrecorded
 from ..translation.qubit_gates import BUILT_IN
 
 _MAX_RESULTS = 16
@@ -102,11 +103,11 @@ def through_autograd(
     if not all(isinstance(mp, _SHAPED) for mp in tape.measurements):
         return None
     (real,), restored = normalised(tape, settings, split=False, decompose=False)
-    with qml.QueuingManager.stop_recording():
+    with unrecorded():
         real = real.copy(operations=list(map(_fit_for_autograd, real.operations)))
     values = real.get_parameters(trainable_only=False)
     indices = [i for i, value in enumerate(values) if _is_tracer(value)]
-    with qml.QueuingManager.stop_recording():
+    with unrecorded():
         batch = broadcasting.size(real)
     shapes = [(*([batch] if batch else ()), *mp.shape(None, 0)) for mp in real.measurements]
     edges = [0, *accumulate(map(prod, shapes))]
@@ -116,8 +117,9 @@ def through_autograd(
 
     def flat_results(*arrays: Any) -> Any:
         data = [x[0] + 1j * x[1] if two else x for x, two in zip(arrays, is_complex, strict=True)]
-        with qml.QueuingManager.stop_recording():
-            results = run(real.bind_new_parameters(data, indices))
+        with unrecorded():
+            bound = real.bind_new_parameters(data, indices)
+        results = run(bound)
         return anp.concatenate([anp.ravel(r) for r in (results if shapes[1:] else [results])])
 
     traced = [values[i] for i in indices]

@@ -15,6 +15,7 @@ from ..device.circuit import Circuit, Settings, detached
 from ..device.normalise import Postprocessing
 from ..lcog import digits, xp
 from ..lcog.errors import PostselectionError, PrecisionWarning
+from ..ops.recording import unrecorded
 from .guards import for_boundary
 from .linear import Linearised, itself, linearised, require_differentiable
 from .rules import Rules
@@ -45,7 +46,7 @@ def _parameter_shift(
             f"The gradient_kwargs {sorted(others)} are not supported on hlcog.hybrid: its "
             "parameter-shift takes h, the step of finite differences, alone. Leave them out."
         )
-    with qml.QueuingManager.stop_recording():
+    with unrecorded():
         shifts = _Shifts(tape, settings, h)
     if fresh := sorted(shifts.differenced - warned):
         warned.update(fresh)

@@ -10,6 +10,7 @@ from pennylane.tape import QuantumScript
 from ..device.boundary import ExactTape
 from ..device.circuit import Settings
 from ..device.normalise import Postprocessing
+from ..ops.recording import unrecorded
 from .guards import for_boundary
 
 
@@ -18,7 +19,7 @@ def _seeing_everything(transform: Any) -> Any:
         tape: QuantumScript, settings: Settings, orders: int, **options: Any
     ) -> tuple[list[QuantumScript], Postprocessing]:
         # PennyLane skips a gate with no path to a measured wire, but a post-selection is a path.
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             operations = [*tape.operations, qml.Barrier(tape.wires)]
         joined = ExactTape(operations, tape.measurements, tape.shots, tape.trainable_params)
         return transform(joined, **options)

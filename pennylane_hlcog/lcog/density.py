@@ -78,7 +78,7 @@ def to_density(state: State) -> State:
     register, count = state.register, len(state.gaussians)
     rows, width = len(register), 1 << len(register.free)
     opened = 2 * (len(state.gaussians.variables) - len(state.environment))
-    state.limits.require_table(count**2, state.gaussians.A.shape[1] ** 2, opened)
+    state.limits.require_table(count**2, state.gaussians.A.shape[1] ** 2, opened, density=True)
     state.limits.require_amplitudes(rows * rows, width * width)
 
     table = Kets(state.gaussians, state.held, np.arange(count), np.zeros(count, np.intp))
@@ -109,12 +109,14 @@ def to_density(state: State) -> State:
 
 
 def tensor_product(first: State, second: State) -> State:
-    """Join two states on different wires."""
+    """Join two states on different wires. The caller accounts for what compression removed."""
     if first.density or second.density:
         first, second = to_density(first), to_density(second)
     one, other = first.gaussians, second.gaussians
     variables = len(one.variables) + len(other.variables)
-    first.limits.require_table(len(one) * len(other), one.A.shape[1] * other.A.shape[1], variables)
+    first.limits.require_table(
+        len(one) * len(other), one.A.shape[1] * other.A.shape[1], variables, first.density
+    )
     return State(
         one.product(other),
         first.register.product(second.register, len(other)),
@@ -126,18 +128,7 @@ def tensor_product(first: State, second: State) -> State:
         xp.minimum(first.surviving, second.surviving),
         max(first.reach, second.reach),
         max(first.strain, second.strain),
-        _joint_discarded(first, second),
-    )
-
-
-def _joint_discarded(first: State, second: State) -> float:
-    """Each state has norm at most exp(−log_scale/2), since its probability is at most 1."""
-    if second.discarded and first.weighted:
-        return np.inf  # a post-selected density has no such bound
-    return sum(
-        state.discarded * float(np.exp(-0.5 * xp.detach(other.log_scale).min()))
-        for state, other in ((first, second), (second, first))
-        if state.discarded
+        bounded=first.bounded and second.bounded,
     )
 
 

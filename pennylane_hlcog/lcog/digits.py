@@ -1,6 +1,5 @@
 """Warn when a result has fewer than six reliable digits, and refuse one that has none."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
@@ -9,7 +8,7 @@ import numpy as np
 
 from . import xp
 from .errors import PrecisionError, PrecisionWarning
-from .parallel import setting
+from .parallel import setting, warn
 from .xp import Array
 
 EPSILON = float(np.finfo(float).eps)
@@ -52,11 +51,11 @@ def report(error: float, cause: str, subject: str = "The result") -> None:
         )
     if cause == CANCELLATION and _tolerant.get():
         return
-    warnings.warn(
-        f"{subject} may have fewer than six reliable digits, because of {cause} (estimated "
-        f"relative error {error:.0e}). {remedy}",
-        PrecisionWarning,
-        stacklevel=2,
+    warn(
+        PrecisionWarning(
+            f"{subject} may have fewer than six reliable digits, because of {cause} (estimated "
+            f"relative error {error:.0e}). {remedy}"
+        )
     )
 
 
@@ -112,11 +111,44 @@ def require_finite(result: Array, subject: object) -> None:
     xp.check(inspect, result)
 
 
-def check_compression(bound: float, tol: float) -> None:
-    if max(0.01, 1000 * tol) < bound < np.inf and not _tolerant.get():
-        warnings.warn(
-            f"Compression may have changed the state by {min(bound, 1):.0e} in trace distance, far "
-            f"more than tol={tol:g}: an unlikely post-selection magnifies it. Lower tol.",
-            PrecisionWarning,
-            stacklevel=2,
+def _tolerated(tol: float) -> float:
+    return max(0.01, 1000 * tol)
+
+
+def check_compression(bound: float, tol: float, unlikely: str | None) -> None:
+    """`unlikely` describes the post-selections, if they are what magnified the error."""
+    if bound <= _tolerated(tol) or _tolerant.get():
+        return
+    if unlikely:
+        cause = (
+            f"{unlikely} is unlikely, and magnifies it. Lower tol, or choose a likelier outcome."
         )
+    elif tol:
+        cause = "The errors of all the compressions add up. Lower tol."
+    else:
+        cause = "The error came with a prepared HybridState. Make that with a lower tol."
+    warn(
+        PrecisionWarning(
+            f"Compression may have changed the state by {min(bound, 1):.0e} in trace distance, far "
+            f"more than tol={tol:g}. {cause}"
+        )
+    )
+
+
+def check_logarithms(means: Sequence[Array], bound: float, tol: float) -> None:
+    """A mean moves by up to twice the trace distance, and its logarithm by that over the mean."""
+
+    def inspect(*means: np.ndarray) -> None:
+        sizes = np.abs(np.concatenate(means))
+        change = -np.log1p(-np.minimum(2 * bound / sizes, 1 - EPSILON))
+        if ((change > _tolerated(tol) * np.abs(np.log(sizes))) | (sizes < 2 * bound)).any():
+            warn(
+                PrecisionWarning(
+                    f"effective_squeezing takes the logarithm of |<D>| = {sizes.min():.0e}, which "
+                    f"compression may have changed by {2 * bound:.0e}. Lower tol, or use a smaller "
+                    "amplitude."
+                )
+            )
+
+    if bound:
+        xp.check(inspect, *means)

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from . import xp
 from .gates import rotation
 from .instructions import GaussianGate
 from .labels import Label
 from .maps import Step
-from .sampling.discrete import photon_moments
+from .sampling.discrete import photon_distribution, photon_moments
 from .sampling.position import draw_position
 from .state import State
 
@@ -31,3 +32,10 @@ def likely_photons(state: State, mode: Label) -> int:
     """Four standard deviations above the mean photon number."""
     _, mean, square = (value[0] for value in photon_moments(state, mode))
     return int(mean + 4 * abs(square - mean**2) ** 0.5) + 4
+
+
+def levels_holding(state: State, mode: Label, left_out: float) -> int:
+    """The fewest levels of one mode that leave out at most this probability."""
+    first, weights = photon_distribution(state.map_arrays(xp.detach), mode, 0.01 * left_out)
+    above = weights[0, ::-1].cumsum()[::-1]
+    return int(first[0] + (above > left_out).nonzero()[0][-1] + 1)

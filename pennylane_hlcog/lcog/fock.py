@@ -17,6 +17,7 @@ from .xp import Array
 
 _TILE = 1 << 21
 _FEW_KETS = 16
+_SMALLER = "Use a smaller cutoff, or fewer wires."
 
 
 def _summed(
@@ -48,7 +49,9 @@ def _amplitudes(state: State, qubits: Labels, variables: Labels, cutoff: int) ->
     rows = rows.into_ensemble(without(rows.qubits, qubits)).unpin(qubits).ending_with(qubits)
     table = state.gaussians.including(variables).select(rows.term)
     entries, size = _expansion(table, state.held, variables, cutoff)
-    state.limits.require_amplitudes(1, (rows.ensemble << len(qubits)) * cutoff ** len(variables))
+    state.limits.require_entries(
+        (rows.ensemble << len(qubits)) * cutoff ** len(variables), _SMALLER
+    )
     weights = rows.amplitudes.reshape(*rows.amplitudes.shape[:2], -1)
     summed = _summed(table, weights, entries, size)
     return summed.reshape(summed.shape[0], rows.ensemble, 1 << len(qubits), -1)
@@ -57,7 +60,7 @@ def _amplitudes(state: State, qubits: Labels, variables: Labels, cutoff: int) ->
 def density_matrix(state: State, qubits: Labels, modes: Labels, cutoff: int) -> Array:
     """The unnormalised matrix on all of a state's wires, the qubits first."""
     ways, levels = 1 << len(qubits), cutoff ** len(modes)
-    state.limits.require_amplitudes(1, (ways * levels) ** 2)
+    state.limits.require_entries((ways * levels) ** 2, _SMALLER)
     state = without_environment(state) if len(state.gaussians) > _FEW_KETS else state
     if not state.density and not state.environment:
         kets = _amplitudes(state, qubits, modes, cutoff)
@@ -71,7 +74,7 @@ def density_matrix(state: State, qubits: Labels, modes: Labels, cutoff: int) -> 
 def probabilities(state: State, qubits: Labels, modes: Labels, cutoff: int) -> Array:
     """The unnormalised probabilities, with shape (batch, 2**qubits, cutoff**modes)."""
     levels = cutoff ** len(modes)
-    state.limits.require_amplitudes(1, levels << len(qubits))
+    state.limits.require_entries(levels << len(qubits), _SMALLER)
     if not (state.density or state.environment or without(state.modes, modes)):
         kets = _amplitudes(state, qubits, modes, cutoff)
         return xp.real(kets * xp.conj(kets)).sum(1)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import xp
+from . import two_variables, xp
 from .errors import TermLimitError
 from .indexing import Index
 from .labels import Bra, Label, Labels
@@ -22,6 +22,8 @@ from .xp import Array
 MAX_TABLE = 1 << 24  # entries of one Gaussian's table of coefficients, times its dimensions
 MAX_WORK = 1 << 33  # the same, over all the Gaussians of one read-out
 _RESCALE_EVERY = 8
+_LITTLE_CANCELLATION = 64
+_SUM_ERROR = 2e-12  # of the sum of the magnitudes of its terms
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,8 +59,7 @@ def require_affordable(orders: Sequence[int], gaussians: int) -> None:
         raise TermLimitError(
             f"Exact photon numbers up to {tuple(orders)} (kets and bras) need {size:,} Taylor "
             f"coefficients for each of {gaussians:,} Gaussians; the limits are {MAX_TABLE:,} each "
-            f"and {MAX_WORK:,} in all. Prepare and count fewer photons or modes, or lower the "
-            "cutoff."
+            f"and {MAX_WORK:,} in all. Prepare, count or export fewer photons or modes."
         )
 
 
@@ -95,9 +96,30 @@ def coefficients(A: Array, b: Array, c: Array, orders: tuple[int, ...], kept: in
     """Normalised Taylor coefficients g[m] = ∂^m exp(c + b·y + y·A·y/2) / sqrt(m!) at y = 0.
 
     The last `kept` variables run from 0 to their order, flattened into a new last axis; the others
-    are fixed at their order. Averaging the recurrence over the direction of each step keeps it
-    stable where a fixed direction is not.
+    are fixed at their order.
+
+    Two variables of high order can defeat either method. The recurrence fails on bright, squeezed,
+    mixed states, and the sum fails where its terms alternate, as for a displaced Fock state. The
+    sum knows its own error, so the recurrence is used only where it lies within that.
     """
+    if not two_variables.applies(orders):
+        return _by_recurrence(A, b, c, orders, kept)
+    values, sizes = two_variables.by_sum(A, b, c, orders, kept)
+    results = xp.absolute(xp.detach(values))
+    if not xp.traced(sizes) and (sizes.max(-1) <= _LITTLE_CANCELLATION * results.max(-1)).all():
+        return values
+    others = _by_recurrence(A, b, c, orders, kept)
+    agrees = xp.absolute(xp.detach(others) - xp.detach(values)) <= _SUM_ERROR * sizes
+    better = (agrees & (sizes > _LITTLE_CANCELLATION * results)) * 1.0
+    return (
+        values
+        if not xp.traced(better) and not better.any()
+        else better * others + (1 - better) * values
+    )
+
+
+def _by_recurrence(A: Array, b: Array, c: Array, orders: tuple[int, ...], kept: int) -> Array:
+    """Averaging over the direction of each step is far more stable than a fixed direction."""
     layers, arrangement = _layers(orders, kept)
     count = len(orders)
     g: Array = np.ones((*b.shape[:-1], 1), complex)
@@ -118,7 +140,7 @@ def coefficients(A: Array, b: Array, c: Array, orders: tuple[int, ...], kept: in
                 g, lowered = g / scale, lowered / scale[..., None]
                 log_scale = log_scale + xp.log(scale)
         if len(layer.wanted):
-            pieces.append(xp.take(g, layer.wanted, -1) * xp.exp(log_scale))
+            pieces.append(xp.take(g, layer.wanted, -1) * two_variables.bounded_exp(log_scale))
     return xp.take(xp.concatenate(pieces, -1), arrangement, -1)
 
 

@@ -13,6 +13,7 @@ from .labels import Bra, Hidden, Label, Labels, both_sides, bras
 from .linalg import identity
 from .maps import GaussianMap, Recipe, Step, Steps, reverse
 from .pairing import Weights
+from .readout import Readout
 from .register import Register, is_monomial
 from .state import State
 from .xp import Array
@@ -219,7 +220,7 @@ class GaussianGate(_Conditional):
         if np.count_nonzero(keys[1:] <= keys[:-1]):
             keys, term = distinct(keys)
             branch, parent = np.divmod(keys, len(table))
-        state.limits.require_table(len(keys), table.A.shape[1], len(table.variables))
+        state.limits.require_table(len(keys), table.A.shape[1], len(table.variables), state.density)
         return state.holding(table.branched(parent, branch, branches), register.with_terms(term))
 
     @property
@@ -297,6 +298,14 @@ class Discard(Instruction):
         return self.qubits + self.modes
 
 
+def _norm(state: State) -> float:
+    """Of the stored ket. While JAX compiles, by the bound that a probability is at most 1."""
+    square = xp.value(Readout(state.map_arrays(xp.detach)).norm)
+    if square is None and (log_scale := xp.value(state.log_scale)) is not None:
+        square = np.exp(-log_scale)
+    return np.inf if square is None else float(np.abs(square).max()) ** 0.5
+
+
 @dataclass(slots=True)
 class Attach(Instruction):
     """Put a prepared state on wires that hold |0> or vacuum, and are not part of the state."""
@@ -314,7 +323,11 @@ class Attach(Instruction):
     def apply(self, state: State) -> State:
         stale = tuple(q for q in state.register.pinned if q in state.sides(self.labels))
         state = state.with_register(state.register.forgetting(stale))
-        return density.tensor_product(state, self.prepared)
+        joint = density.tensor_product(state, self.prepared)
+        for one, other in ((state, self.prepared), (self.prepared, state)):
+            if one.discarded:
+                joint.discarded += one.discarded * (_norm(other) + other.discarded)
+        return joint
 
     @property
     def wires(self) -> Labels:

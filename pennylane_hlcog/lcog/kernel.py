@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from importlib import import_module
-from importlib.util import find_spec
 from math import prod
 from threading import Lock
 
@@ -14,6 +13,16 @@ from .xp import Array
 _STRIP, _WIDTH = 64, 256
 # Loading Numba and the cached kernel takes about as long as NumPy takes for this many pairs.
 _REPAYS_LOADING = 15_000_000
+
+
+def _load_compiled() -> Callable[[np.ndarray], None] | None:
+    """None if Numba is absent or unusable: too old for NumPy, with no cache, or switched off."""
+    try:
+        function = import_module("._compiled", __package__).exp_in_place
+        function(np.zeros(2))
+    except Exception:  # each of those fails in a way of its own
+        return None
+    return function
 
 
 class _Exponential:
@@ -30,8 +39,7 @@ class _Exponential:
             self._work += count
             if self._work > _REPAYS_LOADING:
                 self._work = -np.inf
-                if find_spec("numba") is not None:
-                    self.compiled = import_module("._compiled", __package__).exp_in_place
+                self.compiled = _load_compiled()
 
     def __call__(self, exponents: np.ndarray) -> np.ndarray:
         """Overwrite a contiguous complex array with its exponential."""

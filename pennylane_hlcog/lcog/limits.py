@@ -20,7 +20,14 @@ INVERSE_COST = 32
 
 
 class Shortfall(TermLimitError):
-    """A limit was passed. Whoever knows where completes the message with `Limits.refusal`."""
+    """A limit was passed. Whoever knows where completes the message with `Limits.refusal`.
+
+    With no `remedy`, the remedy depends on what in the circuit made so many terms.
+    """
+
+    def __init__(self, need: str, remedy: str = "") -> None:
+        super().__init__(need)
+        self.remedy = remedy
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,31 +37,42 @@ class Limits:
     max_terms: int = DEFAULT_MAX_TERMS
     tol: float = 0.0
 
-    def _require(self, count: int, per_term: int, what: str) -> None:
-        # A low cap is a cap on Gaussians alone; a high one raises every allowance.
-        allowed = per_term * max(self.max_terms, DEFAULT_MAX_TERMS)
-        if count > allowed:
-            raise Shortfall(f"needs {count:,} {what}, and {allowed:,} are allowed")
+    def allowance(self, per_term: float) -> int:
+        """A low cap is a cap on Gaussians alone; a high one raises every allowance."""
+        return int(per_term * max(self.max_terms, DEFAULT_MAX_TERMS))
 
-    def require_terms(self, count: int) -> None:
+    def _require(self, count: int, per_term: int, what: str, remedy: str = "") -> None:
+        if count > (allowed := self.allowance(per_term)):
+            raise Shortfall(f"needs {count:,} {what}, and {allowed:,} are allowed", remedy)
+
+    def require_terms(self, count: int, density: bool = False) -> None:
         if count > self.max_terms:
-            raise Shortfall(f"needs {count} Gaussians")
+            raise Shortfall(f"needs {count} {_terms(density)}")
 
-    def require_table(self, terms: int, groups: int, variables: int) -> None:
+    def require_table(self, terms: int, groups: int, variables: int, density: bool = False) -> None:
         """Check a table of Gaussians that merging may yet shrink."""
-        self._require(terms, _ROWS, "Gaussians")
+        self._require(terms, _ROWS, _terms(density))
         numbers = (terms + groups * variables) * variables
-        self._require(numbers, _NUMBERS, f"numbers for {terms} Gaussians")
+        self._require(numbers, _NUMBERS, f"numbers for {terms} {_terms(density)}")
 
     def require_rows(self, rows: int) -> None:
-        self._require(rows, _ROWS, "qubit basis states with Gaussians of their own")
+        self._require(rows, _ROWS, "pairs of a qubit basis state and a Gaussian")
+
+    def require_outcomes(self, count: int) -> None:
+        self._require(count, _ROWS, "outcomes", "Read fewer bits at once, or sample them.")
 
     def require_amplitudes(self, rows: int, per_row: int) -> None:
         self.require_rows(rows)
-        self._require(rows * per_row, _STATE_VECTOR if rows <= 2 else _NUMBERS, "qubit amplitudes")
+        remedy = "Put fewer qubits in superposition or under noise." if rows <= 2 else ""
+        allowed = _STATE_VECTOR if rows <= 2 else _NUMBERS
+        self._require(rows * per_row, allowed, "amplitudes", remedy)
+
+    def require_entries(self, count: int, remedy: str = "Use fewer wires in it.") -> None:
+        """Check one dense vector or matrix."""
+        self._require(count, _STATE_VECTOR, "entries in one array", remedy)
 
     def require_overlaps(self, count: int, terms: int) -> None:
-        self._require(count, _OVERLAPS, f"pair overlaps to read {terms} Gaussians")
+        self._require(count, _OVERLAPS, f"pair overlaps to read {terms} Gaussian kets")
 
     @contextmanager
     def naming(self, where: object) -> Iterator[None]:
@@ -63,12 +81,15 @@ class Limits:
         except Shortfall as shortfall:
             raise self.refusal(where, shortfall) from None
 
-    def refusal(self, where: object, shortfall: Shortfall) -> TermLimitError:
-        """Complete an error with its place in the circuit and the remedies."""
-        compress = "raise tol" if self.tol else "allow compression with tol > 0, such as 1e-6"
+    def refusal(self, where: object, shortfall: Shortfall, advice: str = "") -> TermLimitError:
+        """Complete an error with its place, and `advice` about the circuit if it needs any."""
+        advice = shortfall.remedy or advice or "Use a state with fewer terms."
         return TermLimitError(
-            f"{where} {shortfall} (max_terms={self.max_terms}, tol={self.tol:g}). Each controlled "
-            f"gate can double the Gaussians: use fewer, {compress}, or raise max_terms, which "
-            "raises every allowance with it. Backpropagation can neither merge nor compress; "
-            'diff_method="adjoint" and "parameter-shift" do both.'
+            f"{where} {shortfall} (max_terms={self.max_terms}, tol={self.tol:g}). {advice} If "
+            "the machine has room, a larger max_terms raises this limit."
         )
+
+
+def _terms(density: bool) -> str:
+    """`HybridState.num_terms` counts the terms of the density operator, which pair the kets."""
+    return "Gaussian terms of the density operator" if density else "Gaussian kets"

@@ -6,11 +6,11 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import Context, ContextVar
 from functools import cache
+from threading import Lock
 from typing import Any, TypeVar
-from uuid import uuid4
 
 import cloudpickle
 import numpy as np
@@ -21,6 +21,7 @@ Task = Callable[[], T]
 
 _IN_FLIGHT = 256
 _executor: ContextVar[Executor | None] = ContextVar("executor", default=None)
+_pending_warnings: ContextVar[list[Warning] | None] = ContextVar("warnings", default=None)
 _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
 
 
@@ -46,9 +47,40 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _OneBlasThread:
+    """The limit is the whole process's, so the last thread to leave is the one that lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _blas().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_one_blas_thread = _OneBlasThread()
+
+
 def single_threaded() -> AbstractContextManager[Any]:
     """BLAS's own threads cost more than they save on matrices of a few hundred rows."""
-    return nullcontext() if _in_task.get() else _blas().limit(limits=1, user_api="blas")
+    return _one_blas_thread
+
+
+def warn(warning: Warning) -> None:
+    """Warn now, or in a worker, once the task's result is back with the user."""
+    if (pending := _pending_warnings.get()) is None:
+        warnings.warn(warning, stacklevel=3)
+    else:
+        pending.append(warning)
 
 
 def _alone(task: Task[T]) -> T:
@@ -61,23 +93,16 @@ def _alone(task: Task[T]) -> T:
     return Context().run(run)
 
 
-def _remotely(payload: bytes, origin: int) -> tuple[Any, list[Any]]:
-    """Warnings would stay in another process, so they travel back with the result."""
-    task = pickle.loads(payload)
-    if origin == _identity():
-        return _alone(task), []
-    with warnings.catch_warnings(record=True) as caught, single_threaded():
-        warnings.simplefilter("always")
-        return _alone(task), [entry.message for entry in caught]
+def _remotely(payload: bytes) -> tuple[Any, list[Warning]]:
+    """Warnings travel back with the result. `warnings.catch_warnings` is not safe in threads."""
+    task, pending = pickle.loads(payload), list[Warning]()
 
+    def collecting() -> Any:
+        with setting(_pending_warnings, pending):
+            return task()
 
-@cache
-def _token() -> int:
-    return uuid4().int
-
-
-def _identity() -> int:
-    return _token() + os.getpid()
+    with single_threaded():
+        return _alone(collecting), pending
 
 
 def _in_order(
@@ -104,11 +129,11 @@ def on_executor(tasks: Iterable[Task[T]]) -> Generator[T, None, None]:
 
     def submit(task: Task[T]) -> Future:
         # Tasks hold closures, which the standard pickle refuses.
-        return executor.submit(_remotely, cloudpickle.dumps(task), _identity())
+        return executor.submit(_remotely, cloudpickle.dumps(task))
 
     for result, messages in _in_order(tasks, submit, _IN_FLIGHT):
         for message in messages:
-            warnings.warn(message, stacklevel=2)
+            warn(message)
         yield result
 
 

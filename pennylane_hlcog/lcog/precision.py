@@ -23,6 +23,8 @@ from .readout import Readout
 from .state import State
 from .xp import Array
 
+_SMALL_ENTRY = 1e-6  # smaller ones must be right to 1e-12: many vanish by symmetry
+
 
 def _impossible(outcome: str) -> PostselectionError:
     return PostselectionError(
@@ -88,6 +90,12 @@ def term_sizes(state: State, readout: Readout) -> Array:
     return 2 * squares.sum(1)
 
 
+def error_estimate(state: State, norm: Array) -> float:
+    """How far compression may have moved the state, in trace distance."""
+    known = xp.value(norm) if state.discarded else None
+    return 0.0 if known is None else state.discarded / float(known.min()) ** 0.5
+
+
 def checked_readout(
     state: State,
     operators: Sequence[Operator] = (),
@@ -114,7 +122,9 @@ def checked_readout(
         means, probed = ([xp.detach(x) / norm for x in xs] for xs in (readout.values, probed))
         xp.check(check_powers, high.cancellation(means, probed))
     if state.discarded and (known := xp.value(norm)) is not None:
-        check_compression(state.discarded / float(known.min()) ** 0.5, state.limits.tol)
+        likelihood = np.log(known) + xp.detach(state.log_scale)
+        unlikely = outcome if likelihood.min() < np.log(0.1) or not state.bounded else None
+        check_compression(error_estimate(state, known), state.limits.tol, unlikely)
     return readout
 
 
@@ -136,18 +146,29 @@ def _shaken(state: State) -> State:
     return state.holding(table, register.with_amplitudes(shaken(register.amplitudes, 0)))
 
 
-def checked_entries(entries: Callable[[State], Array], state: State) -> Array:
-    """Fock-basis entries of a state with unit trace, and a warning if they cannot be trusted."""
+def checked_entries(
+    entries: Callable[[State], Array], state: State, floor: float = _SMALL_ENTRY
+) -> Array:
+    """Fock-basis entries of a state with unit trace, and a warning if they cannot be trusted.
+
+    An entry is judged by its relative error, unless it is below `floor`.
+    """
     values = entries(state)
     if (known := xp.value(values)) is not None and not state.gaussians.coherent:
-        drift = np.abs(xp.detach(entries(_shaken(state))) - known).max()
-        report(float(drift), "an unstable photon-number recurrence")
+        drift = np.abs(xp.detach(entries(_shaken(state))) - known)
+        report(_relative(drift, np.abs(known), floor), "an unstable photon-number recurrence")
     return values
+
+
+def _relative(drift: np.ndarray, sizes: np.ndarray, floor: float) -> float:
+    """One small entry with no digits is worth a warning, but does not spoil the others."""
+    relative = np.minimum(drift / np.maximum(sizes, floor), NO_DIGITS)
+    return float(np.max(np.maximum(relative, drift / np.maximum(sizes, 1))))
 
 
 def checked_points(values: Callable[[State], Array], state: State) -> Array:
     """The same for values in phase space, which need a recurrence only for counted photons."""
-    return checked_entries(values, state) if state.held else values(state)
+    return checked_entries(values, state, floor=1.0) if state.held else values(state)
 
 
 def _drift(state: State, operators: Sequence[Operator], readout: Readout) -> np.ndarray:
@@ -155,9 +176,10 @@ def _drift(state: State, operators: Sequence[Operator], readout: Readout) -> np.
     again = Readout(_shaken(state), operators)
     norm = xp.detach(readout.norm)
     changes = [np.abs(again.norm - norm) / np.abs(norm)]
-    for old, new in zip(readout.values, again.values, strict=True):
-        old, new = xp.detach(old), xp.detach(new)
-        changes.append(np.abs(new - old) / np.maximum(np.abs(old), np.abs(norm)))
+    for operator, old, new in zip(operators, readout.values, again.values, strict=True):
+        old, new = (xp.detach(value) / np.abs(norm) for value in (old, new))
+        floor = _SMALL_ENTRY if operator.counts_photons else 1.0
+        changes.append(_relative(np.abs(new - old), np.abs(old), floor))
     return np.array([np.max(change) for change in changes])
 
 

@@ -8,7 +8,7 @@ from . import xp
 from .gaussians import Gaussians
 from .hermite import Held, require_affordable
 from .labels import Label, Labels, both_sides, bras
-from .limits import Limits
+from .limits import Limits, Shortfall
 from .linalg import exchange
 from .precision import checked_readout
 from .register import Register
@@ -48,7 +48,8 @@ def gkp(mode: Label, theta: Array, phi: Array, epsilon: Array, limits: Limits) -
         xp.check(_require_few_peaks, epsilon)
     smallest = _COMPILED_GKP_EPSILON if known is None else known.min()
     outermost = int(np.sqrt(1 + 2 * _GKP_TAIL / (np.pi * np.tanh(smallest)))) + 1
-    limits.require_terms(2 * outermost + 1)
+    if (peaks := 2 * outermost + 1) > limits.max_terms:
+        raise Shortfall(f"needs {peaks} Gaussian kets, one for each peak", "Use a larger epsilon.")
     k = np.arange(-outermost, outermost + 1)
     x, damping, slope = k * np.sqrt(np.pi), xp.exp(-epsilon) + 0j, xp.tanh(epsilon[:, 0])
     c = -0.5 * (1 - slope) * x**2 + 0.25 * xp.log(1 - damping[:, 0] ** 4)

@@ -1,6 +1,7 @@
 """Instructions for measurements: recording an outcome, and conditioning on one."""
 
 from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 
@@ -103,6 +104,20 @@ def _renormalised(state: State) -> State:
     return state.with_gaussians(state.gaussians.scaled(-shift[:, None])).rescaled(shift)
 
 
+def _peak_amplitude(state: State, mode: Label) -> float:
+    """An estimate of |f(x)| / ‖f‖ for what compression removed, which is at most sqrt(Δp).
+
+    That part is made of Gaussians like the state's own, so its momenta are taken to be like theirs.
+    """
+    table = state.gaussians.including((mode,))
+    at = table.variables.index(mode)
+    A, b = xp.value(table.A[..., at, at]), xp.value(table.b[..., at])
+    if A is None or b is None:
+        return np.inf
+    stretch = 1 / max(1 - np.abs(A).max(), 1e-16)
+    return float((stretch * np.abs(b - b.mean()).max() + 4 * stretch**0.5) ** 0.5)
+
+
 @dataclass(slots=True)
 class ProjectPosition(Instruction):
     """Apply <x| to each mode, leaving vacuum. `x` has shape (batch, modes), at hbar = 1.
@@ -130,10 +145,13 @@ class ProjectPosition(Instruction):
         return GaussianGate(((Step.of(action, self.modes, ()),),))
 
     def apply(self, state: State) -> State:
-        state = replace(self.gate().apply(state), weighted=True)
-        if state.discarded:
-            state.discarded *= self.gain
-        return _renormalised(state)
+        after = replace(self.gate().apply(state), weighted=True)
+        if state.discarded and self.gain < np.inf:
+            after.discarded *= self.gain
+        elif state.discarded:
+            after.discarded *= prod(_peak_amplitude(state, mode) for mode in self.modes)
+            after.bounded = False
+        return _renormalised(after)
 
     @property
     def wires(self) -> Labels:

@@ -288,7 +288,7 @@ class Readout:
 
     def probabilities(self, qubits: Labels) -> Array:
         """The unnormalised probabilities of the basis states of some qubits: (batch, 2**qubits)."""
-        self.state.limits.require_amplitudes(1, 1 << len(qubits))
+        self.state.limits.require_entries(1 << len(qubits))
         rows = self.populations(qubits)
         rows = rows.with_terms(0 * rows.term).summed().unpin(qubits).ending_with(qubits)
         return rows.amplitudes[:, 0, 0]
@@ -315,7 +315,7 @@ class Readout:
     def density_matrix(self, qubits: Labels) -> Array:
         """The unnormalised density matrix of some of the open qubits."""
         size = 1 << len(qubits)
-        self.state.limits.require_amplitudes(1, size * size)
+        self.state.limits.require_entries(size * size)
         if self.state.density:
             rows = qubit_trace(self._weighed, both_sides(qubits)).ending_with(both_sides(qubits))
             return rows.amplitudes.sum(1).reshape(-1, size, size)

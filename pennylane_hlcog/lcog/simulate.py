@@ -2,12 +2,14 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from itertools import accumulate, chain
 
 import numpy as np
 
 from . import xp
+from .advice import advice
 from .compression.policy import KEEPS_KET_FORM, can_compress, compressed
 from .density import to_density
 from .gaussians import Gaussians
@@ -40,6 +42,22 @@ class Simulation:
     @cached_property
     def _doublings_ahead(self) -> list[int]:
         return list(accumulate(doublings(self.stages)[:0:-1], initial=self._after))[::-1]
+
+    @cached_property
+    def _within_runs(self) -> set[int]:
+        """The controlled gates that are followed by another which doubles nothing.
+
+        Compression shares each Gaussian between all the qubit states, which that would split again.
+        """
+        within, continues = set(), False
+        for position, count in reversed(list(enumerate(doublings(self.stages)))):
+            reshaping = [i for i in self.stages[position].instructions if i.reshapes]
+            if reshaping:
+                gates_alone = all(type(i) is GaussianGate for i in reshaping)
+                if gates_alone and continues:
+                    within.add(position)
+                continues = gates_alone and not count
+        return within
 
     @cached_property
     def _last_reshaping(self) -> int:
@@ -80,7 +98,16 @@ class Simulation:
                 return state
             return self._tidied(state, position)
         except Shortfall as shortfall:
-            raise state.limits.refusal(stage.source, shortfall) from None
+            why = advice(self.stages[: position + 1], state)
+            raise state.limits.refusal(stage.source, shortfall, why) from None
+
+    @contextmanager
+    def naming(self, where: object, state: State) -> Iterator[None]:
+        """Explain a refusal to read the final state."""
+        try:
+            yield
+        except Shortfall as shortfall:
+            raise state.limits.refusal(where, shortfall, advice(self.stages, state)) from None
 
     def _tidied(self, state: State, position: int) -> State:
         if state.gaussians is not self._merged:
@@ -88,11 +115,12 @@ class Simulation:
             self._merged = state.gaussians
         compresses = can_compress(state)
         if compresses:
-            state = compressed(state, self._doublings_ahead[position])
+            if position not in self._within_runs or len(state.gaussians) > state.limits.max_terms:
+                state = compressed(state, self._doublings_ahead[position])
             compresses = len(state.gaussians) << self._doublings_ahead[position] > KEEPS_KET_FORM
         if not state.is_pure and not state.density and not compresses:
             state = self._in_cheaper_form(state, position)
-        state.limits.require_terms(len(state.gaussians))
+        state.limits.require_terms(len(state.gaussians), state.density)
         if len(state.gaussians) > _MANY_KETS and not state.density:
             _require_readable(state)
         return state

@@ -43,6 +43,8 @@ class State:
     discarded: float = 0.0
     # The number of Gaussians past which to compress again, and the ensemble last compressed.
     compress_at: tuple[float, float] = (0, 0)
+    # False once `discarded` is only an estimate, as after post-selecting an ideal homodyne.
+    bounded: bool = True
 
     @classmethod
     def vacuum(cls, limits: Limits) -> "State":
@@ -99,6 +101,7 @@ class State:
             self.strain,
             self.discarded,
             self.compress_at,
+            self.bounded,
         )
 
     def with_register(self, register: Register) -> "State":

@@ -16,6 +16,7 @@ from ..lcog.labels import Hidden, without
 from .base import Context, ModeOperation, WiresLike
 from .composite import per_datum
 from .parameters import Parameter
+from .recording import unrecorded
 from .states import GaussianPreparation
 from .stock import as_own
 
@@ -101,13 +102,13 @@ class Branched(ModeOperation):
         return self._built(gates, *self._flatten()[1])  # type: ignore[misc]
 
     def map_wires(self, wire_map: Mapping[Hashable, Hashable]) -> Any:
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             gates = [gate.map_wires(wire_map) for gate in self.inner]
             controls = Wires([wire_map.get(wire, wire) for wire in self.control_wires])
             return self._built(gates, self._flatten()[1][0], controls)  # type: ignore[index]
 
     def _own_inner(self) -> list[Operator]:
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             return [as_own(gate) for gate in self.inner]
 
     @property
@@ -141,7 +142,7 @@ def specs_of(op: Operator) -> tuple[Parameter, ...]:
     """Describe the data of any operator, looking through PennyLane's modifiers."""
     if hasattr(op, "parameter_specs"):
         return tuple(op.parameter_specs)
-    with qml.QueuingManager.stop_recording():
+    with unrecorded():
         return per_datum(op, lambda part: specs_of(as_own(part)), Parameter("coefficient"))
 
 
@@ -234,7 +235,7 @@ class ControlledGaussianChannel(Branched):
         private = {wire: Hidden(("environment", i)) for i, wire in enumerate(environment)}
 
         def hidden(circuit: Circuit) -> Circuit:
-            with qml.QueuingManager.stop_recording():
+            with unrecorded():
                 return tuple(gate.map_wires(private) for gate in circuit)
 
         self._assemble([(k, hidden(c)) for k, c in parsed], controls, hidden(preparations))

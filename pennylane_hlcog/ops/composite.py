@@ -15,6 +15,10 @@ def parts_of(op: Operator) -> Sequence[Operator]:
     return getattr(op, "operands", None) or ([op.base] if hasattr(op, "base") else [])
 
 
+def holds(op: Operator, *kinds: type) -> bool:
+    return isinstance(op, kinds) or any(holds(part, *kinds) for part in parts_of(op))
+
+
 def hides_derivatives(op: Operator) -> bool:
     """Whether something traced is in the operator but not in its data, where PennyLane looks."""
     if getattr(op, "hides_derivatives", False) or (isinstance(op, Pow) and is_traced(op.z)):

@@ -9,9 +9,11 @@ from pennylane.ops import MeasurementValue
 from pennylane.wires import Wires
 
 from .base import ModeOperation, Number, WiresLike, one_wire
+from .detection import Homodyne
 from .fingerprint import fingerprint
 from .outcome import combined
 from .parameters import Parameter, Role
+from .recording import unrecorded
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +44,17 @@ class FeedForward(ModeOperation):
         return self.hyperparameters["driver"].value
 
     @property
+    def takes_a_quadrature_as_it_is(self) -> bool:
+        value = self.meas_val
+        return not value.has_processing and isinstance(value.measurements[0], Homodyne)
+
+    @property
     def mode_wires(self) -> tuple[Hashable, ...]:
         return (self.wires[-1],)
 
     def map_wires(self, wire_map: Mapping[Hashable, Hashable]) -> "FeedForward":
         wires = [wire_map.get(wire, wire) for wire in self.wires]
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             return FeedForward(
                 self.data[0], self.data[1], wires, _Driver(self.meas_val.map_wires(wire_map))
             )

@@ -20,8 +20,12 @@ _IN_UNITS_OF_HBAR = ("QuadX", "QuadP", "QuadOperator", "CreationOp", "Annihilati
 
 def class_name(kind: type) -> str:
     """The name of the hybridlane class that this one is or extends; empty if there is none."""
-    own = (base for base in kind.__mro__ if base.__module__.partition(".")[0] == "hybridlane")
-    return next((base.__name__ for base in own), "")
+    for base in kind.__mro__:
+        path = base.__module__.split(".")
+        # A user's gate that only takes its mixins has a decomposition of its own.
+        if path[0] == "hybridlane" and path[-1] != "mixins":
+            return base.__name__
+    return ""
 
 
 def _squeezing(r: Any, phi: Any, wires: Any) -> Operator:
@@ -124,4 +128,7 @@ def as_stock(mp: MeasurementProcess) -> MeasurementProcess:
             f"hybridlane's measurement {mp} is not supported on hlcog.hybrid: it must be expval, "
             "var or sample of an observable. Use qml.state() or hlcog.fock_probs."
         )
+    factors = mp.obs.operands if isinstance(mp.obs, qml.ops.Prod) else [mp.obs]
+    if name == "SampleMP" and all(factor.name == "NumberOperator" for factor in factors):
+        return SampleMP(obs=mp.obs, dtype=np.int64)
     return _MEASUREMENTS[name](obs=mp.obs)

@@ -57,6 +57,11 @@ def _converter(kind: type) -> Callable[[Operator], Operator] | None:
     return lambda op: own(*op.data, wires=op.wires)
 
 
+def is_foreign(kind: type) -> bool:
+    """Whether this is one of PennyLane's or hybridlane's classes for modes."""
+    return _converter(kind) is not None
+
+
 def as_own(op: Operator) -> Operator:
     """The plugin's version of PennyLane's or hybridlane's CV operator; any other as it is."""
     kind: type = type(op)

@@ -12,11 +12,14 @@ from pennylane.ops import Adjoint, Conditional, Controlled, Exp, MidMeasure, Pow
 
 from ..lcog import xp
 from ..ops.base import ModeOperation, ModeOperator
+from ..ops.composite import holds
+from ..ops.rebinding import rebindable
 from ..ops.stock import as_own
-from .qubit_gates import BUILT_IN
+from .qubit_gates import BUILT_IN, is_qutrit, refuse_qutrits
 
 # Larger qubit operations are decomposed if they can be.
 MATRIX_WIRES = 4
+_POWER_WIRES = 6
 
 Keep = Callable[[Operator], bool]
 _NATIVE = (ModeOperation, MidMeasure, Channel, qml.Snapshot, qml.QubitDensityMatrix, qml.Projector)
@@ -32,7 +35,7 @@ def _always(op: Operator) -> bool:
 
 @cache
 def _is_native(kind: type) -> bool:
-    return kind in BUILT_IN or issubclass(kind, _NATIVE + _NO_EFFECT)
+    return kind in BUILT_IN or (issubclass(kind, _NATIVE + _NO_EFFECT) and not is_qutrit(kind))
 
 
 def has_no_effect(op: Operator) -> bool:
@@ -46,9 +49,10 @@ def primitives(operations: Iterable[Operator], keep: Keep = _always) -> Iterator
     """
     for op in operations:
         kind: type = type(op)
-        parts = None if _is_native(kind) else _parts(op, keep)
-        if parts is None:
+        if _is_native(kind):
             yield op
+        elif (parts := _parts(op, keep)) is None:
+            yield rebindable(op)
         else:
             yield from primitives(parts, keep)
 
@@ -56,6 +60,7 @@ def primitives(operations: Iterable[Operator], keep: Keep = _always) -> Iterator
 def _parts(op: Operator, keep: Keep) -> list[Operator] | None:
     if (own := as_own(op)) is not op:
         return [own]
+    refuse_qutrits(op)
     if type(op) is _KERR and whole_number(op.data[0]) == 0:
         return []  # so that CVNeuralNetLayers runs with its Kerr weights fixed at zero
     if isinstance(op, qml.StatePrep) and keep(op):
@@ -94,7 +99,7 @@ def is_small_matrix(op: Operator) -> bool:
         isinstance(op, Pow) and (whole_number(op.z) is not None or may_train(op.z, *op.data))
     )
     # autograd cannot go cleanly through PennyLane's matrices of these.
-    composite |= isinstance(op, Controlled) and isinstance(op.base, qml.GlobalPhase | Exp | Pow)
+    composite |= isinstance(op, Controlled) and holds(op.base, qml.GlobalPhase, Exp, Pow, Prod)
     return not composite and len(op.wires) <= MATRIX_WIRES and bool(op.has_matrix)
 
 
@@ -123,11 +128,24 @@ def _repeated(op: Operator, times: int) -> list[Operator]:
     return [op if times > 0 else qml.adjoint(op)] * abs(times)
 
 
-def _power(op: Pow) -> list[Operator]:
+def _principal_power(op: Pow) -> list[Operator] | None:
+    """As on default.qubit. Scaling an angle, or inverting afterwards, can take another branch."""
+    base, inversions = op.base, 0
+    while isinstance(base, Adjoint):
+        base, inversions = base.base, inversions + 1
+    if len(op.wires) <= _POWER_WIRES or not isinstance(base, Controlled):
+        return None
+    target = qml.adjoint(base.base) if inversions % 2 else base.base
+    return [qml.ctrl(qml.pow(target, op.z), base.control_wires, base.control_values)]
+
+
+def _power(op: Pow) -> list[Operator] | None:
     base, z = as_own(op.base), op.z
     repeats = whole_number(z)
     if repeats is not None and (abs(repeats) <= 2 or not isinstance(base, ModeOperation | Exp)):
         return _repeated(base, repeats)
+    if repeats is None and op.has_matrix and not may_train(z, *op.data):
+        return _principal_power(op)
     if isinstance(base, Adjoint):
         return [qml.pow(base.base, -z)]
     if isinstance(base, Pow):

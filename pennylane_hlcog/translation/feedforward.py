@@ -31,11 +31,11 @@ def feed_forward(op: FeedForward, translator: "Translator") -> list[Instruction]
 
     if not wires.labels:
         outcome = xp.adopt(signal.value({}))
-        batched = outcome.shape == (translator.batch,)
+        batched = op.takes_a_quadrature_as_it_is and outcome.shape
         xp.check(_real, outcome if batched else outcome[None])
         return [push(xp.real(outcome))]
     if not wires.modes:
-        translator.limits.require_rows(1 << len(wires.qubits))
+        translator.limits.require_outcomes(1 << len(wires.qubits))
         recipes = (Recipe(gates.displacement, [gain * v, phi]) for v in _real(signal.table()))
         return [
             GaussianGate(tuple((Step(r, target, target),) for r in recipes), wires.qubits, pack)

@@ -8,7 +8,6 @@ import pennylane as qml
 from pennylane.exceptions import DeviceError
 from pennylane.operation import Operator as Observable
 from pennylane.ops import Adjoint, Exp, Pow, Prod, SProd, Sum
-from pennylane.ops.functions import bind_new_parameters
 
 from ..lcog import xp
 from ..lcog.instructions import GaussianGate, Instruction, QubitGate
@@ -16,7 +15,9 @@ from ..lcog.operators import GaussianFactor, Operator, QubitMatrix
 from ..lcog.polynomial import Coefficient
 from ..ops import hybridlane, observables
 from ..ops.base import ModeOperation, with_batch_axis
+from ..ops.composite import parts_of, per_datum
 from ..ops.parameters import Parameter, checked
+from ..ops.rebinding import rebound
 from ..ops.stock import as_own
 from .expansion import whole_number
 from .qubit_gates import matrix_of
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 _LETTERS = {qml.X: "X", qml.Y: "Y", qml.Z: "Z"}
 _COEFFICIENT = Parameter("the coefficient", is_complex=True)
+_NUDGE = 1e-8  # its square is lost in rounding
 _HERMITIAN = (*_LETTERS, qml.I, qml.H, qml.Hermitian, qml.Projector, observables.Observable)
 
 
@@ -70,7 +72,7 @@ def operator_of(op: Observable, translator: "Translator") -> Operator:
         return Operator.factor(QubitMatrix(op.wires.labels, op.sparse_matrix()))
     if op.has_matrix:
         translator.declare(op, op.wires.labels, ())
-        translator.limits.require_amplitudes(1, 4 ** len(op.wires))
+        translator.limits.require_entries(4 ** len(op.wires))
         return Operator.factor(QubitMatrix(op.wires.labels, matrix_of(op, translator)))
     return Operator.product(_unitary(op, i) for i in reversed(translator.translate(op)))
 
@@ -111,28 +113,52 @@ def is_hermitian(op: Observable, translator: "Translator") -> bool:
     if isinstance(as_own(op), ModeOperation):
         return False
     values = [given if hasattr(given, "tocoo") else xp.adopt(given) for given in op.data]
-    if xp.traced(*values):
-        stand_ins: dict[int, Any] = {}
-        data = [
-            stand_ins.setdefault(id(given), _stand_in(value, len(stand_ins)))
-            for given, value in zip(op.data, values, strict=True)
-        ]
-        op = bind_new_parameters(op, data)
+    if not xp.traced(*values):
+        return _equals_its_adjoint(op, translator)
+    # Any value of a Hermitian class's own parameter keeps it Hermitian.
+    safe = per_datum(op, _data_of_hermitian_classes, False)
+    stand_ins: dict[int, Any] = {}
+    data = [
+        stand_ins.setdefault(id(given), _stand_in(value, is_safe, len(stand_ins)))
+        for given, value, is_safe in zip(op.data, values, safe, strict=True)
+    ]
+    if _equals_its_adjoint(rebound(op, data), translator):
+        return True
+    # Parameters such as c and its conjugate are different arrays, yet move together.
+    data = [x if is_safe else _nudged(v) for x, v, is_safe in zip(data, values, safe, strict=True)]
+    return all(x is not None for x in data) and _equals_its_adjoint(rebound(op, data), translator)
+
+
+def _equals_its_adjoint(op: Observable, translator: "Translator") -> bool:
     operator = operator_of(op, translator)
     return not operator.traced and operator.equals_its_adjoint()
 
 
-def _stand_in(value: Any, seed: int) -> Any:
-    """A constant for a parameter: its value, unless that is unknown or the special point 0."""
+def _data_of_hermitian_classes(op: Observable) -> tuple[bool, ...]:
+    if parts_of(op):
+        return per_datum(op, _data_of_hermitian_classes, False)
+    return (isinstance(as_own(op), _HERMITIAN),) * len(op.data)
+
+
+def _stand_in(value: Any, is_safe: bool, seed: int) -> Any:
+    """A constant for a parameter, at which no identity holds by accident."""
     if not xp.traced(value):
         return value
-    known = xp.value(value)
-    if known is not None and known.any():
+    if is_safe and (known := xp.value(value)) is not None and known.any():
         return known
-    if len(value.shape) > 1:
+    if is_safe and len(value.shape) > 1:
         return np.eye(value.shape[-1])
     generic = np.random.default_rng(seed).uniform(0.3, 0.9, value.shape)
     return generic * (1 + 1j) if xp.is_complex(value) else generic
+
+
+def _nudged(value: Any) -> Any:
+    """A scalar after a small step of whatever is being trained; None if that cannot be known."""
+    if not xp.traced(value):
+        return value
+    slope = None if value.shape else xp.slope(value)
+    # At a stationary point, the second derivative could still differ.
+    return xp.detach(value) + _NUDGE * slope if slope else None
 
 
 def _evidently_hermitian(op: Observable) -> bool:

@@ -5,8 +5,9 @@ from functools import cache
 
 import numpy as np
 import pennylane as qml
+from autograd.tracer import isbox
+from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator
-from pennylane.ops.functions import bind_new_parameters
 
 from ..lcog import xp
 from ..lcog.gaussians import Gaussians
@@ -20,6 +21,7 @@ from ..lcog.register import Register
 from ..lcog.state import State
 from ..lcog.xp import Array
 from ..ops.base import Context, with_batch_axis
+from ..ops.composite import holds, parts_of
 from ..ops.parameters import (
     Parameter,
     checked,
@@ -31,6 +33,7 @@ from ..ops.parameters import (
     require_unitary,
     tolerance_for,
 )
+from ..ops.rebinding import rebound
 
 _ANGLE = Parameter("the angle")
 _ANY = Parameter("each parameter", is_complex=True, ndim=1)
@@ -99,7 +102,25 @@ _FIXED_PATTERN = (
 # PennyLane adds 1e-14 under each square root, which would make impossible outcomes possible.
 _KRAUS_FLOOR = 1.001e-7
 _DAMPING = qml.AmplitudeDamping, qml.GeneralizedAmplitudeDamping, qml.PhaseDamping
+# Their matrices cast the angle in a way that makes autograd warn when it casts the gradient back.
+_CAST_TO_COMPLEX = qml.DoubleExcitationMinus, qml.DoubleExcitationPlus, qml.FermionicSWAP, qml.U3
 _GAMMA = Parameter("gamma", singular=(1,))
+
+
+def is_qutrit(kind: type) -> bool:
+    return any(
+        "qutrit" in base.__module__ and "pennylane." in base.__module__ for base in kind.__mro__
+    )
+
+
+def refuse_qutrits(op: Operator) -> None:
+    if is_qutrit(type(op)):
+        raise DeviceError(
+            f"{op.name} on wires {op.wires.tolist()} is not supported on hlcog.hybrid: a wire must "
+            "be a qubit or a mode, and this acts on a qutrit. Use default.qutrit."
+        )
+    for part in parts_of(op):
+        refuse_qutrits(part)
 
 
 @cache
@@ -122,7 +143,7 @@ def qubit_gate(op: Operator, context: Context) -> QubitGate:
     if kind in _CONSTANT:
         return QubitGate(wires, *_constant(kind))
 
-    context.limits.require_amplitudes(1, 4 ** len(wires))
+    context.limits.require_entries(4 ** len(wires))
     matrix = matrix_of(op, context)
     require_unitary(op.name, matrix, max(map(tolerance_for, (1.0, *op.data))))
     if not xp.traced(matrix):
@@ -136,7 +157,7 @@ def qubit_gate(op: Operator, context: Context) -> QubitGate:
 
 def _at_generic_values(op: Operator) -> Operator:
     """The operation where no entry vanishes by accident."""
-    return bind_new_parameters(op, list(np.random.default_rng(0).uniform(0.1, 0.3, len(op.data))))
+    return rebound(op, list(np.random.default_rng(0).uniform(0.1, 0.3, len(op.data))))
 
 
 def _in_double_precision(op: Operator) -> Operator:
@@ -148,17 +169,20 @@ def _in_double_precision(op: Operator) -> Operator:
         value = given if keep else checked(op.name, _ANY, given)
         data.append(given if keep or isinstance(given, float | int) else xp.export(value, None))
     changed = any(new is not old for new, old in zip(data, op.data, strict=True))
-    return bind_new_parameters(op, data) if changed else op
+    return rebound(op, data) if changed else op
 
 
 def matrix_of(op: Operator, context: Context) -> Array:
     """The matrix of any qubit operator, with a batch axis."""
+    refuse_qutrits(op)
     if isinstance(op, qml.ops.Exp):
         # PennyLane's loses the derivatives of the generator under autograd.
         factor = checked(op.name, _ANY, op.coeff)
         factor = with_batch_axis(op.name, "the coefficient", factor, 0, context)
         return exponential(factor[:, None, None] * matrix_of(op.base, context))
     op = _in_double_precision(op)
+    if any(map(isbox, op.data)) and holds(op, *_CAST_TO_COMPLEX):
+        op = rebound(op, [value + 0j for value in op.data])
     matrix = op.matrix() if op.has_matrix else op.sparse_matrix().toarray()
     return with_batch_axis(op.name, "the matrix", xp.adopt(matrix) + 0j, 2, context)
 
@@ -169,7 +193,7 @@ def qubit_channel(op: Channel, context: Context) -> QubitChannel:
         require_smooth(op.name, _GAMMA, xp.adopt(op.data[0]))
     if isinstance(op, qml.GeneralizedAmplitudeDamping) and is_traced(op.data[0]):
         # Its square root alone lacks PennyLane's 1e-14, and has a NaN for a derivative at 0.
-        op = bind_new_parameters(op, [op.data[0] + 1e-14 * (1 - op.data[0]), op.data[1]])
+        op = rebound(op, [op.data[0] + 1e-14 * (1 - op.data[0]), op.data[1]])
     kraus = [xp.adopt(matrix) + 0j for matrix in op.kraus_matrices()]
     kraus = [with_batch_axis(op.name, "each Kraus matrix", matrix, 2, context) for matrix in kraus]
     if xp.traced(*kraus):

@@ -324,8 +324,8 @@ def _is_true(op: Conditional, condition: Any) -> bool:
     if known is None or np.any(known) != np.all(known):
         raise DeviceError(
             f"{op.name} is not supported on hlcog.hybrid: a condition on a post-selected outcome "
-            f"must have one known value, received {condition}. Run each post-selected value in a "
-            "call of its own, as a constant under jax.jit."
+            f"must have one known value, received {condition}. Test one entry of a vector "
+            "outcome, and keep the post-selected value a constant under jax.jit."
         )
     return bool(np.all(known))
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import rings
+from ..limits import DEFAULT_MAX_TERMS, Shortfall
 from ..merge import merged
 from ..readout import Readout
 from ..state import State
@@ -18,6 +19,9 @@ KEEPS_KET_FORM = 256
 _FEW_KETS = 40
 _HOPELESS = 2048  # kets that are this many and independent will only become more so
 _FEW_MEMBERS = 8
+_PATIENCE = 1.4  # the growth after which to compress again
+_MANY_MODES, _SURE_OF_GROWTH, _INDEPENDENT_KETS = 4, 700, 4096
+_UNCOMPRESSED_DOUBLINGS = 4  # a read-out can take that many times more kets than a compression
 
 
 def can_compress(state: State) -> bool:
@@ -41,10 +45,26 @@ def compressed(state: State, doublings_ahead: int) -> State:
     state = _compressed(state, limits.tol, fold=noisy)
     kept = len(state.gaussians)
     # An attempt that fails costs as much as one that works, so wait longer after it.
-    patience = 1.4
+    patience = _PATIENCE
     if count > max(terms, 256) and kept > 0.9 * count:
         patience = 3 if count < _HOPELESS else np.inf
+    elif len(state.modes) >= _MANY_MODES and kept > _SURE_OF_GROWTH and 0 < terms < np.inf:
+        _require_bounded_growth(state, kept * _PATIENCE / terms, doublings_ahead)
     return replace(state, compress_at=(patience * kept, state.register.ensemble))
+
+
+def _require_bounded_growth(state: State, growth: float, doublings_ahead: int) -> None:
+    """On many modes the independent kets keep growing, and each compression costs their cube.
+
+    Refuse now what would be refused minutes later, even if it grew at half its present rate.
+    """
+    steps, kept = max(doublings_ahead - _UNCOMPRESSED_DOUBLINGS, 0), len(state.gaussians)
+    allowed = state.limits.allowance(_INDEPENDENT_KETS / DEFAULT_MAX_TERMS)
+    if 0.5 * steps * np.log(growth) > np.log(allowed / kept):
+        raise Shortfall(
+            f"needs {kept:,} independent Gaussian kets, which grow by {growth - 1:.0%} at each "
+            f"doubling with {doublings_ahead} to come, and {allowed:,} are allowed"
+        )
 
 
 def _compressed(state: State, tol: float, fold: bool = False) -> State:

@@ -138,7 +138,8 @@ class Branch:
             yield replace(child, state=child.state.members(parents), member=own)
 
     def _after(self, *projections: Instruction) -> "Branch":
-        state = self.state
+        # A rare outcome magnifies the error of its own shot, but not that of the distribution.
+        state = replace(self.state, discarded=0.0)
         for projection in projections:
             state = projection.apply(state)
         return replace(self, state=_without_negligible_rows(merged(state)))

@@ -47,8 +47,16 @@ def photon_moments(state: State, mode: Label) -> tuple[np.ndarray, np.ndarray, n
 
 
 def draw_photons(state: State, mode: Label, member: Index, rng: np.random.Generator) -> Index:
-    """The distribution is the Fourier transform of <exp(iθn)>, so brightness costs little.
+    first, weights = photon_distribution(state, mode)
+    return categorical(weights, member, rng) + first[member if len(first) > 1 else 0]
 
+
+def photon_distribution(
+    state: State, mode: Label, aliased: float = _ALIASED
+) -> tuple[Index, np.ndarray]:
+    """For each member of the batch, a photon number and the probabilities from there up.
+
+    They are the Fourier transform of <exp(iθn)>, so brightness costs little.
     The transform folds everything into one window. That is widened until the first two moments
     show that nothing was outside it.
     """
@@ -59,12 +67,12 @@ def draw_photons(state: State, mode: Label, member: Index, rng: np.random.Genera
         folded = np.fft.irfft((_turned(state, mode, size) / norm).conj(), size)
         n = first + np.arange(size)
         weights = np.take_along_axis(folded, n % size, axis=1)
-        allowed = _ALIASED - 2 * np.minimum(weights, 0).sum(1) + 1e-14 * square[:, 0] / size**2
+        allowed = aliased - 2 * np.minimum(weights, 0).sum(1) + 1e-14 * square[:, 0] / size**2
         centred = (n - mean) / size
         variance = (square - mean**2)[:, 0] / size**2
         missed = np.abs([(weights * centred).sum(1), (weights * centred**2).sum(1) - variance])
         if (missed <= allowed).all():
-            return categorical(weights, member, rng) + first[member if len(first) > 1 else 0, 0]
+            return first[:, 0], weights
         size *= 2
     raise TermLimitError(
         f"Sampling photon numbers needs a distribution within {_MAX_SPREAD:,} neighbouring values, "

@@ -67,6 +67,11 @@ def differentiable_once(x: Any, refuse: Callable[[], NoReturn]) -> Any:
     return getattr(_adapter(x), "differentiable_once", lambda x, _: x)(x, refuse)
 
 
+def slope(x: Array) -> complex | None:
+    """A traced scalar's derivative along one fixed, generic direction; None where JAX hides it."""
+    return getattr(_adapter(x), "slope", lambda _: None)(x)
+
+
 def adopt(x: Any) -> Array:
     """Take in a user's number or array, in double precision, as NumPy unless it is traced."""
     return _adapter(x).adopt(x)

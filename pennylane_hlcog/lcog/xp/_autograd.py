@@ -7,7 +7,9 @@ from typing import Any
 import autograd
 import autograd.numpy as anp
 import numpy as np
+from autograd.core import backward_pass
 from autograd.extend import defjvp, defvjp, defvjp_argnum, primitive
+from autograd.misc import flatten
 from autograd.tracer import getval, isbox
 
 from ..indexing import Index
@@ -26,6 +28,14 @@ def adopt(x: Any) -> Any:
 
 def derivative_order(x: Any) -> int:
     return 1 + derivative_order(x._value) if isbox(x) else 0
+
+
+def slope(x: Any) -> complex:
+    def along(part: Any) -> float:
+        gradient = flatten(backward_pass(np.float64(1), part._node))[0]
+        return float(_numpy.generic_projection(getval(gradient)))
+
+    return along(anp.real(x)) + 1j * along(anp.imag(x)) if np.iscomplexobj(getval(x)) else along(x)
 
 
 def export(x: Any) -> Any:

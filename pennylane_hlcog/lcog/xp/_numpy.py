@@ -71,3 +71,11 @@ def segment_sum(x: np.ndarray, index: Index, count: int, axis: int) -> np.ndarra
         summed = (adder @ rows.reshape(index.size, -1)).reshape(count, *rows.shape[1:])
         out = np.moveaxis(summed, 0, axis).reshape(out.shape)
     return out
+
+
+def generic_projection(gradient: np.ndarray, seed: int = 0) -> float:
+    """The component along a direction that depends on the size and the seed alone."""
+    direction = np.random.default_rng(seed).uniform(0.5, 1.5, (2, np.size(gradient)))
+    return float(
+        direction[0] @ np.real(gradient).ravel() + direction[1] @ np.imag(gradient).ravel()
+    )

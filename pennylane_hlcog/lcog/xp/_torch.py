@@ -130,6 +130,25 @@ def differentiable_once(x: torch.Tensor, refuse: Callable[[], NoReturn]) -> torc
     return same
 
 
+def slope(x: Wrapped) -> complex | None:
+    leaves, pending, seen = [], [(x.tensor + 0).grad_fn], set()
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            leaves += [node.variable] if hasattr(node, "variable") else []
+            pending += [parent for parent, _ in node.next_functions]
+
+    def along(part: torch.Tensor) -> float:
+        gradients = torch.autograd.grad(part, leaves, retain_graph=True, materialize_grads=True)
+        pairs = zip(map(detach, gradients), map(id, leaves), strict=True)
+        return sum(_numpy.generic_projection(gradient, seed) for gradient, seed in pairs)
+
+    if not leaves:
+        return None
+    value = x.tensor
+    return along(value.real) + 1j * along(value.imag) if value.is_complex() else along(value)
+
+
 def export(x: Any) -> torch.Tensor:
     return x.tensor.resolve_conj() if isinstance(x, Wrapped) else torch.from_numpy(np.array(x))
 
