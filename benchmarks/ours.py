@@ -1,5 +1,7 @@
 """The workloads as QNodes. Each function returns the call to time."""
 
+from dataclasses import replace
+
 import numpy as np
 import pennylane as qml
 from parameters import (
@@ -15,8 +17,22 @@ from parameters import (
 import pennylane_hlcog as hlcog
 
 
-def layered_qnode(modes, **options):
-    @qml.qnode(qml.device("hlcog.hybrid", **options))
+class IdleDevice(qml.devices.Device):
+    """Unlike `null.qubit`, it does not try to decompose the gates."""
+
+    def supports_derivatives(self, execution_config=None, circuit=None):
+        return True
+
+    def setup_execution_config(self, config=None, circuit=None):
+        # Otherwise PennyLane prepares the parameter-shift rule on each call, which ours is spared.
+        return replace(config, gradient_method="backprop")
+
+    def execute(self, circuits, execution_config=None):
+        return (0.0,) * len(circuits)
+
+
+def layered_qnode(modes, device):
+    @qml.qnode(device)
     def circuit(params):
         for layer in range(len(params)):
             rx, ry, size, angle = (params[layer, i] for i in range(4))
@@ -32,12 +48,18 @@ def layered_qnode(modes, **options):
 
 
 def layered(modes, layers, size=1.0, tol=0.0):
-    circuit, params = layered_qnode(modes, tol=tol), layer_parameters(layers, size)
+    circuit = layered_qnode(modes, qml.device("hlcog.hybrid", tol=tol))
+    params = layer_parameters(layers, size)
+    return lambda: circuit(params)
+
+
+def layered_idle(modes, layers, size=1.0):
+    circuit, params = layered_qnode(modes, IdleDevice()), layer_parameters(layers, size)
     return lambda: circuit(params)
 
 
 def layered_gradient(modes, layers, size=1.0, tol=0.0):
-    gradient = qml.grad(layered_qnode(modes, tol=tol))
+    gradient = qml.grad(layered_qnode(modes, qml.device("hlcog.hybrid", tol=tol)))
     params = qml.numpy.array(layer_parameters(layers, size))
     return lambda: gradient(params)
 

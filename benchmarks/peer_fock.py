@@ -1,154 +1,243 @@
-"""The fair Fock baseline: sparse generators applied with `expm_multiply`, at a given cutoff."""
+"""The Fock baseline: NumPy written for each circuit, at a given cutoff, with no checks.
 
-from functools import reduce
+A generator's eigenvectors are real and depend only on the cutoff, so they are kept between calls.
+Whatever depends on a gate's parameters is made inside the timed call.
+"""
+
+from functools import cache, lru_cache
 
 import numpy as np
 from parameters import BIG, CAVITY, CAVITY_BLOCKS, SMALL, STABILISER, layer_parameters
-from scipy import sparse
-from scipy.linalg import expm
-from scipy.sparse.linalg import expm_multiply
+from scipy.linalg import eigh_tridiagonal
 from scipy.special import gammaln
 
-
-def lowering_operators(modes, cutoff):
-    a = sparse.diags(np.sqrt(np.arange(1, cutoff)), 1, format="csr", dtype=complex)
-    eye = sparse.identity(cutoff, format="csr")
-    rows = ([a if i == j else eye for j in range(modes)] for i in range(modes))
-    return [reduce(lambda x, y: sparse.kron(x, y, format="csr"), row) for row in rows]
+# Once it has freed a large block, glibc reuses smaller ones, sparing each gate its page faults.
+np.empty(30 * 2**20, np.uint8)
 
 
-def on_axes(ket, generator, axes):
-    """exp(generator) on some axes of a tensor, with the others as columns."""
-    moved = np.moveaxis(ket, axes, range(len(axes)))
-    columns = expm_multiply(generator, moved.reshape(generator.shape[0], -1), traceA=0)
-    return np.moveaxis(columns.reshape(moved.shape), range(len(axes)), axes)
+class Generator:
+    """A real symmetric tridiagonal H with a zero diagonal, or a stack of them."""
+
+    def __init__(self, couplings):
+        *stack, size = np.shape(couplings)
+        self.spectrum = np.empty((*stack, size + 1))
+        self.vectors = np.empty((*stack, size + 1, size + 1))
+        for i in np.ndindex(*stack):
+            self.spectrum[i], self.vectors[i] = eigh_tridiagonal(np.zeros(size + 1), couplings[i])
+        self.inverse = np.ascontiguousarray(self.vectors.swapaxes(-1, -2))
+
+    # Reading complex columns as pairs of real ones halves the arithmetic.
+    def into(self, columns):
+        return np.matmul(self.inverse, columns.view(float)).view(complex)
+
+    def out_of(self, columns):
+        return np.matmul(self.vectors, columns.view(float)).view(complex)
+
+    def evolve(self, columns, phases):
+        columns = self.into(columns)
+        columns *= phases
+        return self.out_of(columns)
+
+
+# One entry each, as the search for a cutoff would otherwise keep every size that it tries.
+@lru_cache(1)
+def quadrature(cutoff):
+    """a + a†. D(s·exp(iφ)) is exp(-isH), seen from a frame turned by φ + π/2."""
+    return Generator(np.arange(1, cutoff) ** 0.5)
+
+
+@lru_cache(1)
+def squeezer(cutoff):
+    """(a² + a†²)/2 on the even levels."""
+    even = np.arange(2, cutoff, 2)
+    return Generator((even * (even - 1)) ** 0.5 / 2)
+
+
+@lru_cache(1)
+def exchange(cutoff):
+    """a†b + ab†, with the order of levels that makes it block diagonal, and the order back.
+
+    It conserves the photon number. Grouping by that modulo the cutoff gives blocks of one size.
+    """
+    in_a, in_b = np.divmod(np.arange(cutoff**2), cutoff)
+    order = np.argsort((in_a + in_b) % cutoff, kind="stable").reshape(cutoff, cutoff)
+    return Generator(((in_a + 1) * in_b)[order[:, :-1]] ** 0.5), order, np.argsort(order, None)
+
+
+def phases(angles, levels):
+    """exp(i·angle·level), with a last axis to broadcast over columns."""
+    return np.exp(1j * np.multiply.outer(angles, levels))[..., None]
+
+
+def kicks(sizes, cutoff):
+    """The eigenvalues of conditional displacements, for the qubit in 0 and in 1."""
+    forward = phases(-sizes, quadrature(cutoff).spectrum)
+    return np.stack([forward, forward.conj()], -3)
 
 
 def rotation(rx, ry):
-    c, s = np.cos(rx / 2), np.sin(rx / 2)
-    about_x = np.array([[c, -1j * s], [-1j * s, c]])
-    c, s = np.cos(ry / 2), np.sin(ry / 2)
-    return np.array([[c, -s], [s, c]]) @ about_x
+    """RY·RX, or a stack of them."""
+    cx, sx, cy, sy = np.cos(rx / 2), np.sin(rx / 2), np.cos(ry / 2), np.sin(ry / 2)
+    u, v = cy * cx + 1j * sy * sx, sy * cx - 1j * cy * sx
+    return np.array([[u, v], [-v.conj(), u.conj()]]).T
 
 
-def skew(operator):
-    return operator - operator.conj().T
+def displacement(size, cutoff):
+    """The matrix of D(size), which is real."""
+    x = quadrature(cutoff)
+    # cos(sH) fills the even diagonals and sin(sH) the odd, so one product holds both.
+    both = (x.vectors * (np.cos(size * x.spectrum) + np.sin(size * x.spectrum))) @ x.inverse
+    both *= quarter_turn_signs(cutoff)
+    return both
 
 
-def either_way(a, alpha):
-    push = skew(alpha * a.T)
-    return sparse.block_diag([push, -push], "csr")
+@lru_cache(1)
+def quarter_turn_signs(cutoff):
+    return 1.0 - (np.subtract.outer(np.arange(cutoff), np.arange(cutoff)) & 2)
+
+
+def forget():
+    for cached in (quadrature, squeezer, exchange, quarter_turn_signs):
+        cached.cache_clear()
 
 
 def mean_photons(ket):
-    return np.sum(abs(ket.swapaxes(1, -1)) ** 2 * np.arange(ket.shape[1]))
+    """Of the mode on the middle one of three axes."""
+    parts = ket.view(float)
+    return np.einsum("inj,inj->n", parts, parts) @ np.arange(ket.shape[1])
 
 
 def layered(cutoff, modes, layers, size=1.0):
-    params = layer_parameters(layers, size)
+    rx, ry, length, angle, theta, phi = layer_parameters(layers, size).T
 
     def simulate():
-        (a,) = lowering_operators(1, cutoff)
-        first, second = lowering_operators(2, cutoff) if modes > 1 else (a, a)
-        hop = first @ second.T
-        ket = np.zeros((2, *[cutoff] * modes), complex)
-        ket.flat[0] = 1
-        for layer, (rx, ry, length, angle, theta, phi) in enumerate(params):
-            own, following = 1 + layer % modes, 1 + (layer + 1) % modes
-            ket = np.tensordot(rotation(rx, ry), ket, 1)
-            ket = on_axes(ket, either_way(a, length * np.exp(1j * angle)), [0, own])
+        x, levels, shape = quadrature(cutoff), np.arange(cutoff), (2, cutoff, -1)
+        rotations, pushes, frames = rotation(rx, ry), kicks(length, cutoff), angle + np.pi / 2
+        if modes == 1:
+            # Leaving one gate's frame and entering the next is a single turn.
+            entries = phases(-np.diff(frames, prepend=0), levels)
+        else:
+            hop, order, back = exchange(cutoff)
+            splitter = -phi - np.pi / 2
+            entries, switches, exits = phases([-frames, frames - splitter, splitter], levels)
+        ket = np.zeros(2 * cutoff**modes, complex)
+        ket[0] = 1
+        for layer in range(layers):
+            ket = (rotations[layer] @ ket.reshape(2, -1)).reshape(shape)
+            ket *= entries[layer]
+            ket = x.evolve(ket, pushes[layer])
             if modes > 1:
-                ket = on_axes(ket, skew(theta * np.exp(1j * phi) * hop), [own, following])
-        return mean_photons(ket)
+                ket *= switches[layer]
+                ket = ket.reshape(2, cutoff**2, -1).take(order, 1)
+                ket = hop.evolve(ket, phases(-theta[layer], hop.spectrum))
+                ket = ket.reshape(2, cutoff**2, -1).take(back, 1).reshape(shape)
+                # The modes cycle, so that the next layer's are in front.
+                ket = np.multiply(ket.swapaxes(1, 2), exits[layer].T, order="C")
+        return mean_photons(ket.reshape(2 * cutoff ** (-layers % modes), cutoff, -1))
 
     return simulate
 
 
 def quantum_walk(cutoff, steps=200):
+    """Every step has the same generator, so the state stays in its eigenbasis until the end."""
+
     def simulate():
-        step = either_way(lowering_operators(1, cutoff)[0], 0.3)
-        ket = np.eye(1, 2 * cutoff, dtype=complex).reshape(2, cutoff)
+        x, coin = quadrature(cutoff), np.array([[1, 1], [1, -1]], complex) / 2**0.5
+        step = kicks(0.3, cutoff)[..., 0]
+        ket = np.outer([1 + 0j, 0], x.vectors[0])
         for _ in range(steps):
-            ket = on_axes(np.array([[1, 1], [1, -1]]) @ ket / 2**0.5, step, [0, 1])
-        return mean_photons(ket)
+            ket = coin @ ket
+            ket *= step
+        return mean_photons(x.out_of(ket.T.copy())[None])
 
     return simulate
 
 
 def entangled_qubits(cutoff, qubits):
     def simulate():
-        (a,) = lowering_operators(1, cutoff)
-        ket = np.zeros((*[2] * qubits, cutoff), complex)
-        ket[(0,) * (qubits + 1)] = ket[(1,) * qubits + (0,)] = 0.5**0.5
+        x, turn = quadrature(cutoff), phases(-0.3, np.arange(cutoff))
+        push = kicks(1 / qubits, cutoff).swapaxes(0, 1)[:, None]
+        ket = np.zeros((cutoff, 2**qubits), complex)
+        ket[0, [0, -1]] = 0.5**0.5
         for qubit in range(qubits):
-            ket = on_axes(ket, either_way(a, np.exp(0.3j * qubit) / qubits), [qubit, qubits])
-        return mean_photons(ket.reshape(-1, cutoff))
+            ket *= turn
+            ket = x.into(ket).reshape(cutoff, 2**qubit, 2, -1)
+            ket *= push
+            ket = x.out_of(ket.reshape(cutoff, -1))
+        return mean_photons(ket[None])
 
     return simulate
 
 
-def lose(rho, kraus):
-    """Apply Kraus operators that each lower the photon number by some k, given as (k, diagonal)."""
-    result, cutoff = np.zeros_like(rho), len(rho)
-    for k, diagonal in kraus:
-        if (abs(diagonal) ** 2 @ rho.diagonal()[k:].real) > 1e-12:
-            result[: cutoff - k, : cutoff - k] += diagonal[:, None] * rho[k:, k:] * diagonal.conj()
-    return result
+def scattering(cutoff, amplitudes, kept, leaked):
+    """The map on ρ of a superposition of branches, each with a -> kept·a + leaked·environment.
+
+    The Kraus operators that remove k photons together shift ρ by k and scale its entries.
+    """
+    levels, weights = np.arange(cutoff), np.outer(amplitudes, amplitudes)
+    overlaps, log_factorial = np.inner(leaked, leaked), gammaln(levels + 1)
+    survival = np.power.outer(kept, levels)
+
+    @cache
+    def scale(k):
+        ways = log_factorial[k:] - log_factorial[: cutoff - k] - log_factorial[k]
+        rows = np.exp(ways / 2) * survival[:, : cutoff - k]
+        return rows.T @ (weights * overlaps**k @ rows)
+
+    def apply(rho):
+        result = scale(0) * rho
+        negligible = 1e-8 * result.trace().real
+        for k in range(1, cutoff):
+            term = scale(k) * rho[k:, k:]
+            result[:-k, :-k] += term
+            if term.trace().real < negligible:
+                break
+        return result
+
+    return apply
 
 
-def scattering(cutoff, kept, *lost):
-    """For a -> kept·a + Σ lost·e, the Kraus operator that leaves these photons in each e."""
+def cavity_gkp(cutoff):
+    """Every matrix in this circuit is real."""
 
-    def diagonal(*photons):
-        left = np.arange(cutoff - sum(photons))
-        ways = (
-            gammaln(left + sum(photons) + 1) - gammaln(left + 1) - sum(gammaln(np.add(photons, 1)))
-        )
-        return np.exp(ways / 2) * complex(kept) ** left * np.prod(np.power(lost, photons))
-
-    return diagonal
-
-
-def cavity_gkp(cutoff, most_lost=24):
     def simulate():
-        a, (C, eta) = lowering_operators(1, cutoff)[0], (CAVITY["C"], CAVITY["eta"])
+        C, eta, squeeze = CAVITY["C"], CAVITY["eta"], squeezer(cutoff)
         leak, damping = -2 * np.sqrt(eta * (1 - eta)), 1 / (1 + 2 * C)
-        empty = scattering(cutoff, 1 - 2 * eta, leak, 0.0)
-        coupled = scattering(
-            cutoff, 1 - 2 * eta * damping, leak * damping, 2j * np.sqrt(2 * eta * C) * damping
-        )
-        ket = expm_multiply(skew(CAVITY["r"] / 2 * a @ a), np.eye(cutoff, 1, dtype=complex))
-        rho = ket @ ket.conj().T
+        kept = [1 - 2 * eta, 1 - 2 * eta * damping]
+        leaked = [[leak, 0], [leak * damping, 2 * np.sqrt(2 * eta * C) * damping]]
+        even = squeeze.out_of(phases(-CAVITY["r"], squeeze.spectrum) * squeeze.inverse[:, :1])
+        ket, rho = np.zeros((cutoff, 1)), None
+        ket[::2] = (even * phases(-np.pi / 2, np.arange(len(even)))).real
         for alpha, angle in CAVITY_BLOCKS:
-            D = expm(skew(alpha * a.T).toarray())
-            zero, one = np.cos(angle / 2), np.sin(angle / 2)
-            pairs = ((k, m) for k in range(most_lost) for m in range(most_lost - k))
-            kraus = ((k + m, zero * empty(k, m) + one * coupled(k, m)) for k, m in pairs)
-            rho = lose(D @ rho @ D.conj().T, kraus)
-        return (np.trace(expm(skew(STABILISER * a.T).toarray()) @ rho) / np.trace(rho)).real
+            D = displacement(alpha, cutoff)
+            rho = np.outer(D @ ket, D @ ket) if rho is None else D @ rho @ D.T
+            rho = scattering(cutoff, [np.cos(angle / 2), np.sin(angle / 2)], kept, leaked)(rho)
+        return np.vdot(displacement(STABILISER, cutoff), rho) / rho.trace()
 
     return simulate
 
 
 def small_big_small(cutoff, T, rounds=20):
-    """The gates repeat, so each half round becomes two dense Kraus operators, made once."""
+    """Each half round becomes two dense Kraus operators, made once for all rounds."""
 
     def simulate():
-        (a,) = lowering_operators(1, cutoff)
-        halves = []
-        for turn in (1, 1j):
-            columns = np.stack([np.eye(cutoff, dtype=complex)] * 2) / 2**0.5
-            small, big = (expm(skew(alpha * turn * a.T).toarray()) for alpha in (1j * SMALL, BIG))
-            for D, rx in ((small, np.pi / 2), (big, -np.pi / 2), (small, 0)):
-                columns = np.tensordot(rotation(rx, 0), np.stack([D, D.conj().T]) @ columns, 1)
-            halves.append(columns)
-        loss = scattering(cutoff, T**0.5, (1 - T) ** 0.5)
-        rho = np.diag(np.eye(1, cutoff, dtype=complex)[0])
+        levels = np.arange(cutoff)
+        quarter = phases(np.pi / 2, levels) * phases(-np.pi / 2, levels).T
+        small, big = quarter * displacement(SMALL, cutoff), displacement(BIG, cutoff)
+        small, big = (np.stack([D, D.conj().T]) for D in (small, big))
+        kraus = small / 2**0.5
+        for rx, gate in ((np.pi / 2, big), (-np.pi / 2, small)):
+            kraus = gate @ np.tensordot(rotation(rx, 0.0), kraus, 1)
+        # The second half is the first, a quarter turn on.
+        halves = [(K, K.conj().swapaxes(1, 2)) for K in (kraus, quarter * kraus)]
+        lose = scattering(cutoff, [1.0], [T**0.5], [[(1 - T) ** 0.5]])
+        rho = np.zeros((cutoff, cutoff), complex)
+        rho[0, 0] = 1
         for _ in range(rounds):
-            for kraus in halves:
-                rho = sum(K @ rho @ K.conj().T for K in kraus)
-            rho = lose(rho, ((k, loss(k)) for k in range(min(30, cutoff)))) if T < 1 else rho
-        stabiliser = np.trace(expm(skew(STABILISER * a.T).toarray()) @ rho)
-        return np.real([stabiliser, rho.diagonal() @ np.arange(cutoff)])
+            for K, adjoint in halves:
+                rho = np.add(*(K @ rho @ adjoint))
+            if T < 1:
+                rho = lose(rho)
+        return np.real([np.vdot(displacement(STABILISER, cutoff), rho), rho.diagonal() @ levels])
 
     return simulate

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 import peer_fock
-from timing import smallest_cutoff, timed
+from timing import converged, smallest_cutoff, timed, timed_either_way
 
 disagreements = []
 
@@ -44,31 +44,46 @@ def against(ours, label, peer, accuracy=2e-6):
     row(label, peer, f"{ratio:.0f}×" if ratio >= 100 else f"{ratio:.3g}×")
 
 
-def against_fock(ours, name, accuracy=1e-6, **arguments):
+def against_fock(ours, name, accuracy=1e-6, qutip=False, **arguments):
     make = partial(getattr(peer_fock, name), **arguments)
     cutoff = smallest_cutoff(make, ours.value, accuracy)
-    peer = timed(f"peer_fock.{name}", cutoff=cutoff, **arguments)
+    peer = timed_either_way(f"peer_fock.{name}", cutoff=cutoff, **arguments)
     against(ours, f"Fock baseline, cutoff {cutoff}", peer, accuracy)
+    if qutip:
+        peer = timed_either_way(f"peer_qutip.{name}", cutoff=cutoff, **arguments)
+        against(ours, "QuTiP", peer, accuracy + 1e-6)  # its solver adds an error of its own
     return cutoff
 
 
-def layered(options, modes, layers):
-    shape = {"modes": modes, "layers": layers}
-    ours = workload(f"{modes} mode{'s' * (modes > 1)}, {layers} layers", "layered", **shape)
-    cutoff = against_fock(ours, "layered", **shape)
-    if modes != 2:
-        against(ours, "its gradient", timed("ours.layered_gradient", **shape), None)
-        against(
-            ours, "hybridlane, jitted", timed("peer_hybridlane.layered", cutoff=cutoff, **shape)
-        )
-    if modes == 3:
-        peer = timed("peer_bosonic_qiskit.layered", options.bosonic_qiskit, cutoff=cutoff, **shape)
-        against(ours, "bosonic-qiskit", peer)
+def layered(options, modes, layers, size=1.0, tol=0.0, accuracy=1e-6, also=("qutip",)):
+    """`also` names further rows. With `tol`, `accuracy` limits our error, which Fock must match."""
+    shape = {"modes": modes, "layers": layers, "size": size}
+    title = f"{modes} mode{'s' * (modes > 1)}, {layers} layers"
+    if size != 1:
+        title += f" of size {size:g}"
+    if tol:
+        title += f", `tol={np.format_float_scientific(tol, trim='-', exp_digits=1)}`"
+    ours = workload(title, "layered", tol=tol, **shape)
+    against(ours, "PennyLane alone", timed("ours.layered_idle", **shape), None)
+    if "gradient" in also:
+        against(ours, "our gradient", timed("ours.layered_gradient", tol=tol, **shape), None)
+    if tol:
+        exact = converged(partial(peer_fock.layered, **shape))
+        error = abs(exact - ours.value[0])
+        if not error <= accuracy:
+            disagreements.append(f"{title} differs by {error:.1e}")
+        ours, accuracy = ours._replace(value=[exact]), max(error, 1e-10)
+    shape["cutoff"] = against_fock(ours, "layered", accuracy, "qutip" in also, **shape)
+    if "hybridlane" in also:
+        peer = timed_either_way("peer_hybridlane.layered", **shape)
+        against(ours, "hybridlane, jitted", peer, accuracy + 1e-6)
+    if "bosonic-qiskit" in also:
+        peer = timed("peer_bosonic_qiskit.layered", options.bosonic_qiskit, **shape)
+        against(ours, "bosonic-qiskit", peer, accuracy + 1e-6)
 
 
 def cavity(_):
-    ours = workload("The paper's three-block GKP circuit", "cavity_gkp")
-    against(ours, "Kraus operators, cutoff 230", timed("peer_fock.cavity_gkp", cutoff=230))
+    against_fock(workload("The paper's three-block GKP circuit", "cavity_gkp"), "cavity_gkp")
 
 
 def gaussian(_):
@@ -103,39 +118,32 @@ def hundred_modes(_):
 
 
 def kernel(_):
-    ours = workload("16.8 million pair overlaps, one core, Numba", "overlaps", compiled=True)
-    against(ours, "NumPy", timed("ours.overlaps", compiled=False), 1e-9)
+    ours = workload("16.8 million pair overlaps, one core, Numba", "overlaps", one_thread=True)
+    against(ours, "NumPy", timed("ours.overlaps", one_thread=True, compiled=False), 1e-9)
 
 
 def walk(_):
     against_fock(workload("Quantum walk, 200 steps", "quantum_walk"), "quantum_walk")
 
 
-def depth_30(_):
-    shape = {"modes": 1, "layers": 30, "size": 0.5}
-    ours = workload("1 mode, 30 layers, `tol=1e-6`", "layered", tol=1e-6, **shape)
-    error = abs(peer_fock.layered(200, **shape)() - ours.value[0])
-    if error > 1e-5:
-        disagreements.append(f"30 layers differ by {error:.1e}")
-    exact = ours._replace(value=[peer_fock.layered(200, **shape)()])
-    against_fock(exact, "layered", max(error, 1e-12), **shape)
-    against(ours, "its gradient", timed("ours.layered_gradient", tol=1e-6, **shape), None)
-
-
 def stabilisation(_):
     for T, title in ((1, "Small-big-small, 20 rounds"), (0.99, "The same with 1% loss a round")):
-        against_fock(workload(title, "small_big_small", T=T), "small_big_small", 1e-4, T=T)
+        ours = workload(title, "small_big_small", T=T)
+        against_fock(ours, "small_big_small", 1e-4, qutip=True, T=T)
 
 
 WORKLOADS = {
-    "1-mode": partial(layered, modes=1, layers=8),
+    "1-mode": partial(layered, modes=1, layers=8, also=("gradient", "qutip", "hybridlane")),
     "2-modes": partial(layered, modes=2, layers=6),
-    "3-modes": partial(layered, modes=3, layers=6),
-    **{
-        each.__name__: each
-        for each in (cavity, gaussian, breeding, broadcast, qubits, hundred_modes, kernel)
-    },
-    **{each.__name__: each for each in (walk, depth_30, stabilisation)},
+    "3-modes": partial(
+        layered, modes=3, layers=6, also=("gradient", "qutip", "hybridlane", "bosonic-qiskit")
+    ),
+    "4-modes": partial(layered, modes=4, layers=6),
+    "depth_30": partial(
+        layered, modes=1, layers=30, size=0.5, tol=1e-6, accuracy=1e-5, also=("gradient", "qutip")
+    ),
+    **{each.__name__: each for each in (walk, stabilisation, cavity, gaussian, breeding)},
+    **{each.__name__: each for each in (broadcast, qubits, hundred_modes, kernel)},
 }
 
 if __name__ == "__main__":

@@ -7,22 +7,23 @@ import matplotlib.pyplot as plt
 import numpy as np
 import ours
 import peer_fock
+from threadpoolctl import threadpool_limits
 from timing import in_process, smallest_cutoff
 
 # For each axis: the workload, our sizes, those that the Fock baseline can run, and its arguments.
 SWEEPS = {
-    "modes": ("layered", (1, 2, 3, 4, 5, 6), 3, lambda n: {"modes": n, "layers": 6}),
+    "modes": ("layered", (1, 2, 3, 4, 5, 6), 4, lambda n: {"modes": n, "layers": 6}),
     "kets": (
         "layered",
         (16, 64, 256, 1024, 4096, 16384),
         16384,
         lambda n: {"modes": 1, "layers": n.bit_length() - 1},
     ),
-    "qubits": ("entangled_qubits", (2, 4, 8, 12, 40, 140), 12, lambda n: {"qubits": n}),
+    "qubits": ("entangled_qubits", (2, 4, 8, 12, 16, 40, 140), 16, lambda n: {"qubits": n}),
     "amplitude": (
         "layered",
         (0.5, 1, 2, 4, 10, 100),
-        4,
+        10,
         lambda a: {"modes": 1, "layers": 6, "size": a},
     ),
     "squeezed modes": ("many_modes", (10, 30, 100, 300), 0, lambda n: {"modes": n, "pushes": 6}),
@@ -41,7 +42,10 @@ def main(figure="scaling.png"):
             curves["hlcog.hybrid"].append((size, seconds, megabytes))
             if size <= largest:
                 make = partial(getattr(peer_fock, name), **arguments(size))
-                seconds, megabytes, _ = in_process(make(smallest_cutoff(make, value)))
+                with threadpool_limits(1):
+                    call = make(smallest_cutoff(make, value))
+                    seconds, megabytes, _ = in_process(call, peer_fock.forget)
+                seconds = min(seconds, in_process(call)[0])
                 curves["Fock baseline"].append((size, seconds, megabytes))
         for label, curve in curves.items():
             print(f"{axis}, {label}:", *(f"{n}: {t * 1e3:.3g} ms {m:.2g} MB;" for n, t, m in curve))
@@ -53,7 +57,7 @@ def main(figure="scaling.png"):
         column[1].set_xlabel(axis)
     axes[0, 0].set_ylabel("seconds")
     axes[1, 0].set_ylabel("peak MB allocated")
-    axes[0, 0].legend()
+    axes[0, 0].legend(loc="lower right")
     fig.savefig(figure, dpi=90)
 
 

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 _WARM_SECONDS = 2.0
+_ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OPENBLAS", "MKL", "OMP")}
 _best = {}
 
 
@@ -25,13 +27,15 @@ class Timing(NamedTuple):
     value: list
 
 
-def timed(name, python=sys.executable, **arguments):
+def timed(name, python=sys.executable, one_thread=False, **arguments):
     """Run `module.function(**arguments)()`, and give its best figures so far.
 
     None if the module's library is not installed.
     """
     command = [python, str(Path(__file__)), name, json.dumps(arguments)]
-    fields = json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
+    environment = os.environ | (_ONE_THREAD if one_thread else {})
+    output = subprocess.check_output(command, text=True, env=environment)
+    fields = json.loads(output.splitlines()[-1])
     if not fields:
         return None
     timing, key = Timing(*fields), tuple(command)
@@ -40,14 +44,26 @@ def timed(name, python=sys.executable, **arguments):
     return _best[key]
 
 
-def in_process(call):
-    """The best time of a few calls, the peak megabytes that one allocates, and its value."""
+def timed_either_way(name, **arguments):
+    """The better of one BLAS thread and the default, as threads slow small products down."""
+    return timed(name, one_thread=True, **arguments) and timed(name, **arguments)
+
+
+def in_process(call, forget=lambda: None):
+    """The best time of a few calls, the peak megabytes that one allocates, and its value.
+
+    `forget` empties any caches, so that their memory is counted.
+    """
     call()
+    forget()
     tracemalloc.start()
     value = call()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return min(timeit.repeat(call, number=1, repeat=3)), peak / 2**20, value
+    times = []
+    while len(times) < 3 or sum(times) < 0.3:
+        times.append(timeit.timeit(call, number=1))
+    return min(times), peak / 2**20, value
 
 
 def smallest_cutoff(make, exact, accuracy=1e-6, largest=4096):
@@ -65,6 +81,17 @@ def smallest_cutoff(make, exact, accuracy=1e-6, largest=4096):
         middle = (low + high) // 2
         low, high = (low, middle) if enough(middle) else (middle, high)
     return high
+
+
+def converged(make, accuracy=1e-11, largest=4096):
+    """`make(cutoff)()` at a cutoff where raising it changes less than `accuracy`."""
+    cutoff, value = 8, make(8)()
+    while cutoff <= largest:
+        cutoff += cutoff // 3
+        earlier, value = value, make(cutoff)()
+        if np.max(abs(value - earlier)) <= accuracy:
+            return value
+    raise RuntimeError(f"The Fock baseline does not converge by cutoff {largest}.")
 
 
 def _peak_megabytes():

@@ -1,0 +1,69 @@
+"""QuTiP. Each gate is a matrix or a call to its ODE solver, whichever is faster."""
+
+from math import factorial
+
+import numpy as np
+import qutip as qt
+from parameters import BIG, SMALL, STABILISER, layer_parameters
+from qutip.core.gates import rx, ry
+
+SOLVER = {"atol": 1e-9, "rtol": 1e-7, "method": "vern7", "nsteps": 10**5}
+
+
+def conditional_displacement(cutoff, alpha):
+    D = qt.displace(cutoff, alpha)
+    return qt.tensor(qt.fock_dm(2, 0), D) + qt.tensor(qt.fock_dm(2, 1), D.dag())
+
+
+def layered(cutoff, modes, layers, size=1.0):
+    params, dims = layer_parameters(layers, size), [2] + [cutoff] * modes
+
+    def embed(operator, *targets):
+        return qt.expand_operator(operator.to("csr"), dims, list(targets))
+
+    a = [embed(qt.destroy(cutoff), 1 + mode) for mode in range(modes)]
+    hops = [own * following.dag() for own, following in zip(a, a[1:] + a[:1], strict=True)]
+    push, number = embed(qt.sigmaz(), 0) * a[0].dag(), a[0].dag() * a[0]
+
+    def evolve(ket, coupling, operator):
+        """exp(coupling·operator - h.c.)"""
+        H = 1j * coupling * operator
+        return qt.sesolve(H + H.dag(), ket, [0, 1], options=SOLVER).final_state
+
+    def simulate():
+        ket = qt.basis(dims, [0] * len(dims))
+        for layer, (x, y, length, angle, theta, phi) in enumerate(params):
+            alpha, own = length * np.exp(1j * angle), layer % modes
+            ket = embed(ry(y) * rx(x), 0) * ket
+            if modes == 1:
+                ket = evolve(ket, alpha, push)
+            else:
+                ket = embed(conditional_displacement(cutoff, alpha), 0, 1 + own) * ket
+                ket = evolve(ket, theta * np.exp(1j * phi), hops[own])
+        return qt.expect(number, ket)
+
+    return simulate
+
+
+def small_big_small(cutoff, T, rounds=20, most_lost=8):
+    """Resetting the qubit leaves a channel on the mode, whose Kraus operators are made once."""
+
+    def simulate():
+        a, eye = qt.destroy(cutoff), qt.qeye(cutoff)
+        plus, channels = qt.tensor((qt.basis(2, 0) + qt.basis(2, 1)).unit(), eye), []
+        flip = qt.tensor(rx(np.pi / 2), eye)
+        for turn in (1, 1j):
+            small, big = (conditional_displacement(cutoff, turn * s) for s in (1j * SMALL, BIG))
+            half = small * (flip.dag() * (big * (flip * (small * plus))))
+            channels.append([qt.Qobj(block) for block in np.split(half.full(), 2)])
+        if T < 1:
+            damping = qt.qdiags(T ** (np.arange(cutoff) / 2), 0)
+            weights = (((1 - T) ** k / factorial(k)) ** 0.5 for k in range(most_lost))
+            channels.append([(w * damping * a**k).to("csr") for k, w in enumerate(weights)])
+        channels = [[(K, K.dag()) for K in kraus] for kraus in channels]
+        rho = qt.fock_dm(cutoff, 0, dtype="dense")
+        for kraus in channels * rounds:
+            rho = sum(K * rho * adjoint for K, adjoint in kraus)
+        return np.real(qt.expect([qt.displace(cutoff, STABILISER), qt.num(cutoff)], rho))
+
+    return simulate
