@@ -211,10 +211,12 @@ def small_big_small(T, rounds=20):
 
 def overlaps(terms=4096, compiled=True):
     """The kernel alone, on one core, for a norm."""
-    from pennylane_hlcog.lcog import kernel
+    from pennylane_hlcog.lcog.overlaps import exponential_sum
 
-    kernel.exponential.expect(np.inf if compiled else -np.inf)
+    exponential_sum.exponential.expect(np.inf if compiled else -np.inf)
     b = np.random.default_rng(0).normal(size=(terms, 2)) @ [1, 1j]
     ones, c = np.ones(terms), -0.5 * abs(b) ** 2
     p, q = np.stack([b.conj(), c, ones], 1), np.stack([b, ones, c], 1)
-    return lambda: kernel.overlap_sum(p, q, ones[:, None] + 0j, half=False, lean=False).real.mean()
+    return lambda: exponential_sum.overlap_sum(
+        p, q, ones[:, None] + 0j, half=False, lean=False
+    ).real.mean()

@@ -5,7 +5,12 @@ from importlib.metadata import version
 from . import plot
 from .device.hybrid import HybridDevice
 from .gradients.shift import FiniteDifferenceWarning
-from .lcog.errors import PostselectionError, PrecisionError, PrecisionWarning, TermLimitError
+from .lcog.runtime.errors import (
+    PostselectionError,
+    PrecisionError,
+    PrecisionWarning,
+    TermLimitError,
+)
 from .measurements import effective_squeezing, fock_probs, postselection_probability, wigner
 from .ops.branched import ControlledGaussian, ControlledGaussianChannel
 from .ops.channels import (
@@ -24,14 +29,7 @@ from .ops.controlled import (
     ControlledSqueezing,
     EchoedConditionalDisplacement,
 )
-from .ops.detection import (
-    measure_fock,
-    measure_generaldyne,
-    measure_heterodyne,
-    measure_homodyne,
-    measure_threshold,
-)
-from .ops.feedforward import feedforward
+from .ops.foreign.ordering import hide_basis_of_composites as _hide_basis_of_composites
 from .ops.gates import (
     Beamsplitter,
     ControlledAddition,
@@ -44,7 +42,21 @@ from .ops.gates import (
     Squeezing,
     TwoModeSqueezing,
 )
-from .ops.nongaussian import CatState, FockDensityMatrix, FockState, FockStateVector, GKPState
+from .ops.gaussian_states import (
+    CoherentState,
+    Discard,
+    DisplacedSqueezedState,
+    GaussianState,
+    SqueezedState,
+    ThermalState,
+)
+from .ops.nongaussian_states import (
+    CatState,
+    FockDensityMatrix,
+    FockState,
+    FockStateVector,
+    GKPState,
+)
 from .ops.observables import (
     FockStateProjector,
     NumberOperator,
@@ -55,17 +67,16 @@ from .ops.observables import (
     QuadX,
     TensorN,
 )
-from .ops.ordering import hide_basis_of_composites as _hide_basis_of_composites
-from .ops.states import (
-    CoherentState,
-    Discard,
-    DisplacedSqueezedState,
-    GaussianState,
-    SqueezedState,
-    ThermalState,
+from .ops.outcomes.detection import (
+    measure_fock,
+    measure_generaldyne,
+    measure_heterodyne,
+    measure_homodyne,
+    measure_threshold,
 )
-from .state import HybridState
-from .state_prep import HybridStatePrep, fidelity
+from .ops.outcomes.feedforward import feedforward
+from .states.hybrid_state import HybridState
+from .states.preparation import HybridStatePrep, fidelity
 
 _hide_basis_of_composites()
 

@@ -11,8 +11,8 @@ from pennylane.wires import Wires
 
 from .lcog import xp
 from .ops.base import WiresLike, one_wire
-from .ops.fingerprint import fingerprint
 from .ops.parameters import Parameter, checked
+from .ops.plumbing.fingerprint import fingerprint
 
 
 class ModeMeasurement(MeasurementProcess):

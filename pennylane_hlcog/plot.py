@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from .lcog import extent, phase_space, xp
-from .lcog.density import qubit_block
-from .lcog.fock import probabilities
-from .lcog.precision import checked_entries
+from .lcog import xp
+from .lcog.readout import phase_space
+from .lcog.readout.number_basis import probabilities
+from .lcog.readout.rounding import checked_entries
+from .lcog.sampling import extent
+from .lcog.state.density import qubit_block
 from .measurements import checked_cutoff, grid
 from .ops.base import WiresLike
 from .optional import optional
-from .state import HybridState
+from .states.hybrid_state import HybridState
 
 __all__ = ["blocks", "fock", "marginal", "wigner"]
 

@@ -4,9 +4,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pennylane as qml
 import pytest
+from circuits import state_after
 from helpers import assert_close
 from scipy import stats
-from test_state import state_after
 
 import pennylane_hlcog as hlcog
 

@@ -1,1 +1,1 @@
-"""The device: translate, simulate, measure, differentiate."""
+"""The thin PennyLane device and its options. It may import everything else."""

@@ -14,16 +14,16 @@ from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.measurements import MeasurementTransform
 from pennylane.tape import QuantumScript
 
+from ..execution.normalise import Postprocessing, normalised
+from ..execution.run import SHADOWS, Run
+from ..execution.tapes import ExactTape, expanded
 from ..gradients import adjoint, choice, guards
-from ..lcog import interrupts, parallel, progress
-from ..lcog.limits import DEFAULT_MAX_TERMS
+from ..lcog.runtime import interrupts, parallel, progress
+from ..lcog.runtime.limits import DEFAULT_MAX_TERMS
 from ..ops.base import WiresLike
 from ..ops.parameters import is_traced
-from ..ops.recording import blocks_other_threads
+from ..ops.plumbing.recording import blocks_other_threads
 from . import options
-from .boundary import ExactTape
-from .execution import SHADOWS, Run
-from .normalise import Postprocessing, normalised
 
 
 @qml.transform
@@ -33,6 +33,14 @@ def _exactly_hashed(tape: QuantumScript) -> tuple[list[QuantumScript], Postproce
 
 _for_boundary = qml.transform(guards.for_boundary)
 _normalised = qml.transform(normalised)
+
+
+def _through_jax(run: Run, tape: QuantumScript, rng: np.random.Generator | None) -> Any:
+    callback = import_module("..gradients.jax_callback", __package__)  # it imports JAX
+    tape, on_host = expanded(tape), partial(Run(run.settings), rng=None)
+    with np.errstate(all="ignore"):
+        results = callback.through_autograd(tape, run.settings, on_host)
+    return run(tape, rng) if results is None else results
 
 
 def _has_own_process(tape: QuantumScript) -> bool:
@@ -142,7 +150,10 @@ class HybridDevice(Device):
                 else self.execute(tape, config)
                 for tape in circuits
             )
-        tasks = [partial(run, tape, self._generator() if tape.shots else None) for tape in circuits]
+        execute = partial(_through_jax, run) if interface == "jax" else run
+        tasks = [
+            partial(execute, tape, self._generator() if tape.shots else None) for tape in circuits
+        ]
         return self._results(tasks, circuits)
 
     def compute_derivatives(

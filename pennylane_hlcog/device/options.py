@@ -10,10 +10,10 @@ import numpy as np
 from pennylane.exceptions import WireError
 from pennylane.wires import Wires
 
-from ..lcog.labels import without
-from ..lcog.limits import Limits
+from ..execution.circuit import Settings
+from ..lcog.runtime.labels import without
+from ..lcog.runtime.limits import Limits
 from ..ops.base import WiresLike
-from .circuit import Settings
 
 # An error is measured through its square, and double precision resolves that to about 1e-15.
 SMALLEST_TOL = 1e-7

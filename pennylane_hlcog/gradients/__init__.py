@@ -1,1 +1,4 @@
-"""Gradients other than backpropagation, and the choice between them."""
+"""Gradients other than backpropagation, and the choice between them.
+
+It imports up to `execution`.
+"""

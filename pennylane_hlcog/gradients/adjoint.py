@@ -18,28 +18,32 @@ from pennylane.exceptions import DeviceError
 from pennylane.tape import QuantumScript
 
 from .. import measurements as own
-from ..device import analytic
-from ..device.boundary import part_of
-from ..device.circuit import Circuit, Settings
-from ..device.plans import Plan, Reading, fidelity_target, plan
-from ..lcog import costate, digits, precision, xp
-from ..lcog.hermite import held_labels
-from ..lcog.instructions import Attach, Discard, Instruction, TraceModes
-from ..lcog.labels import without
-from ..lcog.operators import Operator, QubitMatrix
-from ..lcog.program import Stage, doublings, is_reversible
-from ..lcog.progress import tracked
-from ..lcog.readout import inner
-from ..lcog.simulate import Simulation
-from ..lcog.state import State
-from ..ops.feedforward import FeedForward
-from ..ops.rebinding import rebound
-from ..ops.recording import unrecorded
+from ..execution import analytic
+from ..execution.boundary import part_of
+from ..execution.circuit import Circuit, Settings
+from ..execution.exact_results import Plan, Reading, fidelity_target, plan
+from ..lcog import xp
+from ..lcog.circuit import costate
+from ..lcog.circuit.instructions import Attach, Discard, Instruction, TraceModes
+from ..lcog.circuit.simulation import Simulation
+from ..lcog.circuit.stages import Stage, doublings, is_reversible
+from ..lcog.gaussian.taylor import held_labels
+from ..lcog.readout import rounding
+from ..lcog.readout.expectations import inner
+from ..lcog.readout.operators import Operator, QubitMatrix
+from ..lcog.runtime import reporting
+from ..lcog.runtime.labels import without
+from ..lcog.runtime.progress import tracked
+from ..lcog.state.model import State
+from ..ops.outcomes.feedforward import FeedForward
+from ..ops.plumbing.rebinding import rebound
+from ..ops.plumbing.recording import unrecorded
 from .rules import require_real_scalar
 
 _FROM_MEANS = stock.ExpectationMP, stock.VarianceMP, own.EffectiveSqueezingMP
 _MAX_PROBS_QUBITS = 10
-# λ spreads twice as far as ψ, and what compression takes from it lies where ψ has little weight.
+# Run backwards, λ spreads twice as far in phase space as ψ. It may be compressed more coarsely,
+# because what that removes lies where ψ, and so their overlap, is small.
 _BACKWARD_TOL = 10
 
 
@@ -104,7 +108,8 @@ class Adjoint:
                 self.segments.append((before, range(start, step)))
                 before, start = state, step
         self.state = state
-        # λ is largest at the start of the circuit, where backpropagation is cheapest.
+        # At the start of the circuit λ has the most terms and ψ the fewest. So join the first
+        # segments, and differentiate them together from ψ's side.
         grown = np.cumsum(doublings(simulation.stages))
         affordable = np.log2(max(4 * len(state.gaussians), 256))
         while self.segments[1:] and grown[self.segments[1][1][-1]] <= affordable:
@@ -125,7 +130,7 @@ class Adjoint:
         triples = zip(self.plans, self.readings, self.tape.measurements, strict=True)
         results = [part_of(each.finish(reading), mp)[0] for each, reading, mp in triples]
         for result, mp in zip(results, self.tape.measurements, strict=True):
-            digits.require_finite(result, mp)
+            reporting.require_finite(result, mp)
         return results
 
     def vjp(self, cotangents: Sequence[np.ndarray]) -> np.ndarray:
@@ -137,13 +142,13 @@ class Adjoint:
         segments = self.segments[trained[0] :][::-1]
         backward = Simulation([self._reversed(steps) for _, steps in segments[:-1]], ahead=1)
         ket = self._costate(cotangents)
-        rounding = precision.bracket_rounding(ket, self.state, self.readings[0].readout)
+        error = rounding.bracket_rounding(ket, self.state, self.readings[0].readout)
         for k, (before, steps) in enumerate(tracked(segments, len(segments), "gates")):
             if self._trains(steps):
                 gradient += autograd.grad(self._bracket)(self.values, ket, before, steps)
             if k < len(backward.stages):
                 ket = _on_wires_of(before, backward.advance(ket, k))
-        digits.check_gradient(rounding, gradient, cotangents)
+        reporting.check_gradient(error, gradient, cotangents)
         return gradient
 
     def _trains(self, steps: range) -> bool:

@@ -1,5 +1,6 @@
 """Resolve `diff_method` to a method that is right, and affordable, for a circuit."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -10,19 +11,20 @@ from pennylane.math import Interface
 from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
 
-from ..device.boundary import hiding_derivatives
-from ..device.circuit import Circuit, Settings, detached
-from ..device.normalise import normalised
+from ..execution.circuit import Circuit, Settings
+from ..execution.normalise import normalised
+from ..execution.tapes import detached, hiding_derivatives
 from ..lcog import xp
-from ..lcog.program import peak_doublings
-from ..lcog.simulate import Simulation
-from ..lcog.state import State
+from ..lcog.circuit.simulation import Simulation
+from ..lcog.circuit.stages import peak_doublings
+from ..lcog.runtime.errors import PrecisionWarning
+from ..lcog.state.model import State
 from ..ops.base import ModeOperation
 from ..ops.gates import Gate
 from ..ops.parameters import is_traced
-from ..ops.recording import unrecorded
+from ..ops.plumbing.recording import unrecorded
 from ..translation.qubit_gates import BUILT_IN
-from . import adjoint, stock
+from . import adjoint, pennylane_transforms
 from .shift import parameter_shift
 
 _SHIFTS = ("parameter-shift", qml.gradients.param_shift)
@@ -101,8 +103,13 @@ def resolved(
 ) -> ExecutionConfig:
     """PennyLane calls this twice, the second time on its own result."""
     method = config.gradient_method
-    if config.interface in (Interface.JAX, Interface.JAX_JIT):
-        xp.warn_if_jax_is_in_single_precision()
+    if config.interface in (Interface.JAX, Interface.JAX_JIT) and xp.jax_is_in_single_precision():
+        warnings.warn(
+            "JAX is in single precision, but sums of Gaussians need double precision wherever "
+            'terms cancel. Call jax.config.update("jax_enable_x64", True) before making arrays.',
+            PrecisionWarning,
+            stacklevel=1,
+        )
     if method == "backprop":
         return config
     if method == "best" and (
@@ -119,11 +126,11 @@ def resolved(
             # PennyLane's boundary with the array libraries cannot pass a HybridState.
             method = "backprop"
     if method is qml.gradients.hadamard_grad and circuit is not None:
-        stock.require_linear(circuit)
+        pennylane_transforms.require_linear(circuit)
     options = dict(config.gradient_keyword_arguments, settings=settings, orders=order)
     if method in _SHIFTS:
         return _transforming(config, parameter_shift, {**options, "warned": warned})
-    for theirs, ours in stock.DIFFERENCES:
+    for theirs, ours in pennylane_transforms.DIFFERENCES:
         if method is theirs:
             return _transforming(config, ours, options)
     if method in _ADJOINT:

@@ -5,11 +5,11 @@ from typing import Any, NoReturn
 from pennylane.exceptions import DeviceError
 from pennylane.tape import QuantumScript
 
-from ..device.boundary import hiding_derivatives
-from ..device.circuit import Settings
-from ..device.normalise import Postprocessing, normalised
+from ..execution.circuit import Settings
+from ..execution.normalise import Postprocessing, normalised
+from ..execution.tapes import hiding_derivatives
 from ..lcog import xp
-from ..ops.recording import unrecorded
+from ..ops.plumbing.recording import unrecorded
 
 
 def _refuse_second_derivative() -> NoReturn:

@@ -10,7 +10,7 @@ from pennylane.exceptions import DeviceError
 from pennylane.measurements import MeasurementProcess
 
 from .. import measurements as own
-from ..device.boundary import (
+from ..execution.boundary import (
     Declared,
     ImaginaryExpectation,
     Part,
@@ -19,7 +19,7 @@ from ..device.boundary import (
     unwrapped,
 )
 from ..ops.gates import Displacement
-from ..ops.outcome import combined
+from ..ops.outcomes.outcome import combined
 
 Values = Sequence[Any]
 _LINEAR = stock.ExpectationMP, stock.ProbabilityMP, own.FockProbsMP, own.WignerMP, own.FidelityMP

@@ -13,20 +13,20 @@ from pennylane.operation import Channel, Operator
 from pennylane.ops import Adjoint, Conditional, Exp, Pow
 
 from .. import measurements as own
-from ..device.boundary import WeightMP, unwrapped
-from ..device.circuit import Circuit
-from ..device.normalise import frequencies
+from ..execution.boundary import WeightMP, unwrapped
+from ..execution.circuit import Circuit
+from ..execution.normalise import frequencies
 from ..lcog import xp
-from ..lcog.feedback import Feedback
-from ..lcog.instructions import GaussianGate, Rename
-from ..lcog.labels import Label
-from ..lcog.projections import CountPhotons, ProjectPosition
+from ..lcog.circuit.feedback import Feedback
+from ..lcog.circuit.instructions import GaussianGate, Rename
+from ..lcog.circuit.measuring import CountPhotons, ProjectPosition
+from ..lcog.runtime.labels import Label
 from ..ops.branched import specs_of
-from ..ops.composite import parts_of
-from ..ops.feedforward import FeedForward
 from ..ops.gates import Gate
+from ..ops.gaussian_states import GaussianPreparation
+from ..ops.outcomes.feedforward import FeedForward
 from ..ops.parameters import Parameter, Role
-from ..ops.states import GaussianPreparation
+from ..ops.plumbing.composite import parts_of
 from ..translation.observables import operator_of
 from ..translation.symbols import outcome_operators
 from . import stencils

@@ -10,12 +10,14 @@ import pennylane as qml
 from pennylane.exceptions import DeviceError
 from pennylane.tape import QuantumScript
 
-from ..device.boundary import ExactTape, WeightMP
-from ..device.circuit import Circuit, Settings, detached
-from ..device.normalise import Postprocessing
-from ..lcog import digits, xp
-from ..lcog.errors import PostselectionError, PrecisionWarning
-from ..ops.recording import unrecorded
+from ..execution.boundary import WeightMP
+from ..execution.circuit import Circuit, Settings
+from ..execution.normalise import Postprocessing
+from ..execution.tapes import PrimitiveTape, detached
+from ..lcog import xp
+from ..lcog.runtime import reporting
+from ..lcog.runtime.errors import PostselectionError, PrecisionWarning
+from ..ops.plumbing.recording import unrecorded
 from .guards import for_boundary
 from .linear import Linearised, itself, linearised, require_differentiable
 from .rules import Rules
@@ -102,7 +104,7 @@ class _Shifts:
         return [*parts, WeightMP()] if self.weighted else parts
 
     def _measured(self, tape: QuantumScript) -> QuantumScript:
-        shifted = ExactTape(tape.operations, self._measurements(tape), tape.shots)
+        shifted = PrimitiveTape(tape.operations, self._measurements(tape), tape.shots)
         values = shifted.get_parameters(trainable_only=False)
         shifted.trainable_params = sorted(qml.math.get_trainable_indices(values))
         return shifted
@@ -161,7 +163,7 @@ class _Shifts:
             worst = 0.0
             for part in range(len(rows[0])):
                 values = np.array(flat[part :: len(rows[0])]).reshape(len(rows), -1) / weight
-                error = digits.EPSILON * np.abs(stencil.weights) @ np.abs(values)
+                error = reporting.EPSILON * np.abs(stencil.weights) @ np.abs(values)
                 error += 0 if stencil.check is None else np.abs(stencil.check @ values)
                 size = np.maximum(np.abs(stencil.weights @ values), np.abs(values).min(0))
                 worst = max(worst, (error / np.maximum(size, 1)).max())

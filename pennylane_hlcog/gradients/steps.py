@@ -8,18 +8,18 @@ import numpy as np
 import pennylane as qml
 from pennylane.ops import Exp
 
-from ..device.circuit import Circuit
-from ..lcog.errors import TermLimitError
-from ..lcog.feedback import Feedback
-from ..lcog.labels import Labels
-from ..lcog.operators import Operator
-from ..lcog.polynomial import Polynomial
-from ..lcog.program import Stage, light_cone
-from ..lcog.readout import Readout
-from ..lcog.simulate import Simulation
-from ..lcog.state import State
+from ..execution.circuit import Circuit
+from ..lcog.circuit.feedback import Feedback
+from ..lcog.circuit.simulation import Simulation
+from ..lcog.circuit.stages import Stage, light_cone
+from ..lcog.gaussian.polynomial import Polynomial
+from ..lcog.readout.expectations import Readout
+from ..lcog.readout.operators import Operator
+from ..lcog.runtime.errors import TermLimitError
+from ..lcog.runtime.labels import Labels
+from ..lcog.state.model import State
 from ..ops.branched import specs_of
-from ..ops.feedforward import FeedForward
+from ..ops.outcomes.feedforward import FeedForward
 from ..ops.parameters import Parameter, Role
 
 

@@ -1,1 +1,4 @@
-"""PennyLane operators for modes. Each states its action once, as the engine's instructions."""
+"""PennyLane operators for modes. Each states its action once, as the engine's instructions.
+
+It imports `lcog` alone.
+"""

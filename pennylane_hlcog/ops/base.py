@@ -9,14 +9,13 @@ import pennylane as qml
 from pennylane.operation import Operation, Operator
 
 from ..lcog import xp
-from ..lcog.instructions import Instruction
-from ..lcog.labels import Label, Labels
-from ..lcog.limits import Limits
-from ..lcog.maps import Steps
+from ..lcog.circuit.instructions import Instruction
+from ..lcog.gaussian.maps import Steps
+from ..lcog.runtime.labels import Label, Labels
+from ..lcog.runtime.limits import Limits
 from ..lcog.xp import Array
-from .drawing import DottedLabel
-from .fingerprint import fingerprint
 from .parameters import Parameter, Role, checked, complex_amplitude_error, require_smooth
+from .plumbing.fingerprint import fingerprint
 
 WiresLike = Any
 Number = Any  # a real scalar of any array library, or a vector of them to broadcast over
@@ -195,13 +194,6 @@ class ModeOperation(ModeOperator, Operation):
     @property
     def control_wires(self) -> qml.wires.Wires:
         return qml.wires.Wires(self.qubit_wires)
-
-    def label(
-        self, decimals: int | None = None, base_label: str | None = None, cache: Any = None
-    ) -> str:
-        text = DottedLabel(super().label(decimals, base_label, cache))
-        text.controls = len(self.control_wires)
-        return text
 
 
 Rule = Callable[..., Any]

@@ -10,15 +10,15 @@ from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.wires import Wires
 
-from ..lcog.indexing import Bits, Index
-from ..lcog.instructions import Discard, GaussianGate, Instruction
-from ..lcog.labels import Hidden, without
+from ..lcog.circuit.instructions import Discard, GaussianGate, Instruction
+from ..lcog.runtime.indexing import Bits, Index
+from ..lcog.runtime.labels import Hidden, without
 from .base import Context, ModeOperation, WiresLike
-from .composite import per_datum
+from .foreign.pennylane_cv import as_own
+from .gaussian_states import GaussianPreparation
 from .parameters import Parameter
-from .recording import unrecorded
-from .states import GaussianPreparation
-from .stock import as_own
+from .plumbing.composite import per_datum
+from .plumbing.recording import unrecorded
 
 Branches = Mapping[str, Operator | Sequence[Operator]]
 Circuit = tuple[Operator, ...]

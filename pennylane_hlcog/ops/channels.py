@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..lcog import channels, xp
-from ..lcog.channels import Dilation
-from ..lcog.indexing import pack
-from ..lcog.instructions import DensityMap, GaussianGate, Instruction, TraceModes
-from ..lcog.labels import Labels
-from ..lcog.maps import Displace, Step
+from ..lcog import xp
+from ..lcog.circuit.instructions import DensityMap, GaussianGate, Instruction, TraceModes
+from ..lcog.gaussian import channels
+from ..lcog.gaussian.channels import Dilation
+from ..lcog.gaussian.maps import Displace, Step
+from ..lcog.runtime.indexing import pack
+from ..lcog.runtime.labels import Labels
 from ..lcog.xp import Array
 from .base import Context, ModeOperation, WiresLike, as_columns
 from .parameters import (

@@ -5,11 +5,11 @@ from typing import ClassVar
 import numpy as np
 import pennylane as qml
 
-from ..lcog import gates
-from ..lcog.indexing import pack
-from ..lcog.instructions import GaussianGate, Instruction, QubitGate
-from ..lcog.maps import Recipe, Step
-from ..lcog.operators import PAULI
+from ..lcog.circuit.instructions import GaussianGate, Instruction, QubitGate
+from ..lcog.gaussian import gates
+from ..lcog.gaussian.maps import Recipe, Step
+from ..lcog.readout.operators import PAULI
+from ..lcog.runtime.indexing import pack
 from .base import Context, ModeOperation, Rule
 from .gates import Beamsplitter, Rotation
 from .parameters import AMPLITUDE, SQUEEZE, suffixed

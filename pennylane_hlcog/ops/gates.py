@@ -7,10 +7,11 @@ import pennylane as qml
 from pennylane.exceptions import PowUndefinedError
 from scipy.linalg import schur
 
-from ..lcog import gates, xp
-from ..lcog.instructions import GaussianGate, Instruction
-from ..lcog.linalg import symplectic_form
-from ..lcog.maps import Recipe, Step, Steps
+from ..lcog import xp
+from ..lcog.circuit.instructions import GaussianGate, Instruction
+from ..lcog.gaussian import gates
+from ..lcog.gaussian.linalg import symplectic_form
+from ..lcog.gaussian.maps import Recipe, Step, Steps
 from .base import Context, ModeOperation, Rule
 from .parameters import (
     AMPLITUDE,

@@ -4,11 +4,12 @@ from typing import Any
 
 from pennylane import QueuingManager
 
-from ..lcog import gates, xp
-from ..lcog.instructions import GaussianGate, Instruction
-from ..lcog.maps import Step
-from ..lcog.operators import FockProjector, GaussianFactor, Operator
-from ..lcog.polynomial import Polynomial
+from ..lcog import xp
+from ..lcog.circuit.instructions import GaussianGate, Instruction
+from ..lcog.gaussian import gates
+from ..lcog.gaussian.maps import Step
+from ..lcog.gaussian.polynomial import Polynomial
+from ..lcog.readout.operators import FockProjector, GaussianFactor, Operator
 from .base import Context, ModeOperation, ModeOperator, WiresLike
 from .parameters import Parameter, Role, checked
 

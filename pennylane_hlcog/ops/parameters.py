@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..lcog import xp
-from ..lcog.linalg import symplectic_form
+from ..lcog.gaussian.linalg import symplectic_form
 from ..lcog.xp import Array
 
 

@@ -1,1 +1,4 @@
-"""From PennyLane's operators to the engine's instructions and observables."""
+"""From PennyLane's operators to the engine's instructions and observables.
+
+It imports `ops` and `lcog`.
+"""

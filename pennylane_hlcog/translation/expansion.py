@@ -12,9 +12,9 @@ from pennylane.ops import Adjoint, Conditional, Controlled, Exp, MidMeasure, Pow
 
 from ..lcog import xp
 from ..ops.base import ModeOperation, ModeOperator
-from ..ops.composite import holds
-from ..ops.rebinding import rebindable
-from ..ops.stock import as_own
+from ..ops.foreign.pennylane_cv import as_own
+from ..ops.plumbing.composite import holds
+from ..ops.plumbing.rebinding import rebindable
 from .qubit_gates import BUILT_IN, is_qutrit, refuse_qutrits
 
 # Larger qubit operations are decomposed if they can be.

@@ -7,12 +7,12 @@ from pennylane.exceptions import DeviceError
 from pennylane.operation import Operator as PennyLaneOperator
 
 from ..lcog import xp
-from ..lcog.evolution import evolution
-from ..lcog.indexing import Bits, Index, pack
-from ..lcog.instructions import GaussianGate, Instruction, QubitGate
-from ..lcog.labels import Label
-from ..lcog.operators import TO_Z, Operator
-from ..lcog.polynomial import Polynomial
+from ..lcog.circuit.instructions import GaussianGate, Instruction, QubitGate
+from ..lcog.gaussian.evolution import evolution
+from ..lcog.gaussian.polynomial import Polynomial
+from ..lcog.readout.operators import TO_Z, Operator
+from ..lcog.runtime.indexing import Bits, Index, pack
+from ..lcog.runtime.labels import Label
 
 _MAX_WORDS = 10
 

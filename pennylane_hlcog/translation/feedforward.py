@@ -1,29 +1,28 @@
 """`hlcog.feedforward` as an exact gate on the hidden wires where it can be, and by sampling."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..lcog import gates, xp
-from ..lcog.feedback import Feedback
-from ..lcog.indexing import pack
-from ..lcog.instructions import GaussianGate, Instruction
-from ..lcog.labels import Label, Labels
-from ..lcog.maps import Recipe, Step
-from ..lcog.polynomial import ONE
+from ..lcog import xp
+from ..lcog.circuit.feedback import Feedback
+from ..lcog.circuit.instructions import GaussianGate, Instruction
+from ..lcog.gaussian import gates
+from ..lcog.gaussian.maps import Recipe, Step
+from ..lcog.gaussian.polynomial import ONE
+from ..lcog.runtime.indexing import pack
+from ..lcog.runtime.labels import Label, Labels
 from ..lcog.xp import Array
-from ..ops.feedforward import FeedForward
-from ..ops.records import Signal
-from ..ops.states import placed
+from ..ops.gaussian_states import placed
+from ..ops.outcomes.feedforward import FeedForward
+from ..ops.outcomes.records import Signal
+from .ledger import Ledger
 from .symbols import needs_shots, polynomials
 
-if TYPE_CHECKING:
-    from .translator import Translator
 
-
-def feed_forward(op: FeedForward, translator: "Translator") -> list[Instruction]:
-    signal, (gain, phi) = translator.signal(op.meas_val), op.values(translator)
+def feed_forward(op: FeedForward, ledger: Ledger) -> list[Instruction]:
+    signal, (gain, phi) = ledger.signal(op.meas_val), op.values(ledger)
     wires, target = signal.wires, op.mode_wires
 
     def push(outcome: Array) -> GaussianGate:
@@ -35,21 +34,21 @@ def feed_forward(op: FeedForward, translator: "Translator") -> list[Instruction]
         xp.check(_real, outcome if batched else outcome[None])
         return [push(xp.real(outcome))]
     if not wires.modes:
-        translator.limits.require_outcomes(1 << len(wires.qubits))
+        ledger.limits.require_outcomes(1 << len(wires.qubits))
         recipes = (Recipe(gates.displacement, [gain * v, phi]) for v in _real(signal.table()))
         return [
             GaussianGate(tuple((Step(r, target, target),) for r in recipes), wires.qubits, pack)
         ]
-    exact = not (wires.qubits or wires.photons) and translator.sampled.isdisjoint(wires.labels)
+    exact = not (wires.qubits or wires.photons) and ledger.sampled.isdisjoint(wires.labels)
     if exact and (couplings := _linear(signal, gain, phi, target)) is not None:
         return couplings
-    if not translator.has_shots:
+    if not ledger.has_shots:
         raise needs_shots("feedforward", "it is not linear in homodyne or heterodyne outcomes")
 
     def respond(values: Mapping[Label, np.ndarray]) -> list[Instruction]:
         return [push(_real(signal.on_samples(values)))]
 
-    return [translator.reading(Feedback(wires, target, respond))]
+    return [ledger.reading(Feedback(wires, target, respond))]
 
 
 def _real(outcomes: np.ndarray) -> Any:

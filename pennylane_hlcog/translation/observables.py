@@ -1,7 +1,7 @@
 """PennyLane's observables, and sums, products and powers of them, as the engine's operators."""
 
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -10,20 +10,19 @@ from pennylane.operation import Operator as Observable
 from pennylane.ops import Adjoint, Exp, Pow, Prod, SProd, Sum
 
 from ..lcog import xp
-from ..lcog.instructions import GaussianGate, Instruction, QubitGate
-from ..lcog.operators import GaussianFactor, Operator, QubitMatrix
-from ..lcog.polynomial import Coefficient
-from ..ops import hybridlane, observables
+from ..lcog.circuit.instructions import GaussianGate, Instruction, QubitGate
+from ..lcog.gaussian.polynomial import Coefficient
+from ..lcog.readout.operators import GaussianFactor, Operator, QubitMatrix
+from ..ops import observables
 from ..ops.base import ModeOperation, with_batch_axis
-from ..ops.composite import parts_of, per_datum
+from ..ops.foreign import hybridlane
+from ..ops.foreign.pennylane_cv import as_own
 from ..ops.parameters import Parameter, checked
-from ..ops.rebinding import rebound
-from ..ops.stock import as_own
+from ..ops.plumbing.composite import parts_of, per_datum
+from ..ops.plumbing.rebinding import rebound
 from .expansion import whole_number
+from .ledger import Ledger
 from .qubit_gates import matrix_of
-
-if TYPE_CHECKING:
-    from .translator import Translator
 
 _LETTERS = {qml.X: "X", qml.Y: "Y", qml.Z: "Z"}
 _COEFFICIENT = Parameter("the coefficient", is_complex=True)
@@ -31,11 +30,11 @@ _NUDGE = 1e-8  # its square is lost in rounding
 _HERMITIAN = (*_LETTERS, qml.I, qml.H, qml.Hermitian, qml.Projector, observables.Observable)
 
 
-def coefficient(owner: str, given: Any, translator: "Translator") -> Coefficient:
+def coefficient(owner: str, given: Any, ledger: Ledger) -> Coefficient:
     value = checked(owner, _COEFFICIENT, given)
     if not value.shape and not xp.traced(value):
         return value.item()
-    return with_batch_axis(owner, "the coefficient", value, 0, translator)
+    return with_batch_axis(owner, "the coefficient", value, 0, ledger)
 
 
 def basis_projector(qubits: tuple[Any, ...], bits: Any) -> Operator:
@@ -45,36 +44,36 @@ def basis_projector(qubits: tuple[Any, ...], bits: Any) -> Operator:
     )
 
 
-def operator_of(op: Observable, translator: "Translator") -> Operator:
+def operator_of(op: Observable, ledger: Ledger) -> Operator:
     """Translate an observable, keeping the order of its factors."""
-    hybridlane.require_its_units(op, translator.hbar)
+    hybridlane.require_its_units(op, ledger.hbar)
     op = as_own(op)
     if type(op) in _LETTERS:
-        translator.declare(op, op.wires.labels, ())
+        ledger.declare(op, op.wires.labels, ())
         return Operator.pauli(op.wires[0], _LETTERS[type(op)])
     if isinstance(op, observables.Observable):
-        translator.declare(op, (), op.wires.labels)
-        return op.operator(translator)
+        ledger.declare(op, (), op.wires.labels)
+        return op.operator(ledger)
     if isinstance(op, qml.Identity):
         return Operator.identity()
     if isinstance(op, Prod):
-        return Operator.product(operator_of(factor, translator) for factor in op.operands)
+        return Operator.product(operator_of(factor, ledger) for factor in op.operands)
     if isinstance(op, Sum):
-        return Operator.sum([operator_of(summand, translator) for summand in op.operands])
+        return Operator.sum([operator_of(summand, ledger) for summand in op.operands])
     if isinstance(op, SProd):
-        return operator_of(op.base, translator).scaled(coefficient(op.name, op.scalar, translator))
+        return operator_of(op.base, ledger).scaled(coefficient(op.name, op.scalar, ledger))
     if isinstance(op, Adjoint):
-        return operator_of(op.base, translator).adjoint()
+        return operator_of(op.base, ledger).adjoint()
     if isinstance(op, Pow) and (power := whole_number(op.z)) is not None and power >= 0:
-        return Operator.product([operator_of(op.base, translator)] * power)
+        return Operator.product([operator_of(op.base, ledger)] * power)
     if isinstance(op, qml.SparseHamiltonian):
-        translator.declare(op, op.wires.labels, ())
+        ledger.declare(op, op.wires.labels, ())
         return Operator.factor(QubitMatrix(op.wires.labels, op.sparse_matrix()))
     if op.has_matrix:
-        translator.declare(op, op.wires.labels, ())
-        translator.limits.require_entries(4 ** len(op.wires))
-        return Operator.factor(QubitMatrix(op.wires.labels, matrix_of(op, translator)))
-    return Operator.product(_unitary(op, i) for i in reversed(translator.translate(op)))
+        ledger.declare(op, op.wires.labels, ())
+        ledger.limits.require_entries(4 ** len(op.wires))
+        return Operator.factor(QubitMatrix(op.wires.labels, matrix_of(op, ledger)))
+    return Operator.product(_unitary(op, i) for i in reversed(ledger.translate(op)))
 
 
 def _unitary(op: Observable, instruction: Instruction) -> Operator:
@@ -106,7 +105,7 @@ def _unitary(op: Observable, instruction: Instruction) -> Operator:
     return Operator.sum(terms)
 
 
-def is_hermitian(op: Observable, translator: "Translator") -> bool:
+def is_hermitian(op: Observable, ledger: Ledger) -> bool:
     """Whether an observable is Hermitian, and stays so as its trainable parameters vary."""
     if _evidently_hermitian(op):
         return True
@@ -114,7 +113,7 @@ def is_hermitian(op: Observable, translator: "Translator") -> bool:
         return False
     values = [given if hasattr(given, "tocoo") else xp.adopt(given) for given in op.data]
     if not xp.traced(*values):
-        return _equals_its_adjoint(op, translator)
+        return _equals_its_adjoint(op, ledger)
     # Any value of a Hermitian class's own parameter keeps it Hermitian.
     safe = per_datum(op, _data_of_hermitian_classes, False)
     stand_ins: dict[int, Any] = {}
@@ -122,15 +121,15 @@ def is_hermitian(op: Observable, translator: "Translator") -> bool:
         stand_ins.setdefault(id(given), _stand_in(value, is_safe, len(stand_ins)))
         for given, value, is_safe in zip(op.data, values, safe, strict=True)
     ]
-    if _equals_its_adjoint(rebound(op, data), translator):
+    if _equals_its_adjoint(rebound(op, data), ledger):
         return True
     # Parameters such as c and its conjugate are different arrays, yet move together.
     data = [x if is_safe else _nudged(v) for x, v, is_safe in zip(data, values, safe, strict=True)]
-    return all(x is not None for x in data) and _equals_its_adjoint(rebound(op, data), translator)
+    return all(x is not None for x in data) and _equals_its_adjoint(rebound(op, data), ledger)
 
 
-def _equals_its_adjoint(op: Observable, translator: "Translator") -> bool:
-    operator = operator_of(op, translator)
+def _equals_its_adjoint(op: Observable, ledger: Ledger) -> bool:
+    operator = operator_of(op, ledger)
     return not operator.traced and operator.equals_its_adjoint()
 
 

@@ -10,18 +10,17 @@ from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator
 
 from ..lcog import xp
-from ..lcog.gaussians import Gaussians
-from ..lcog.instructions import Attach, QubitChannel, QubitGate
-from ..lcog.labels import Labels
-from ..lcog.linalg import exponential, identity
-from ..lcog.maps import Recipe
-from ..lcog.operators import PAULI
-from ..lcog.preparations import qubit_density
-from ..lcog.register import Register
-from ..lcog.state import State
+from ..lcog.circuit.instructions import Attach, QubitChannel, QubitGate
+from ..lcog.circuit.preparations import qubit_density
+from ..lcog.gaussian.linalg import exponential, identity
+from ..lcog.gaussian.maps import Recipe
+from ..lcog.gaussian.table import Gaussians
+from ..lcog.readout.operators import PAULI
+from ..lcog.runtime.labels import Labels
+from ..lcog.state.model import State
+from ..lcog.state.register import Register
 from ..lcog.xp import Array
 from ..ops.base import Context, with_batch_axis
-from ..ops.composite import holds, parts_of
 from ..ops.parameters import (
     Parameter,
     checked,
@@ -33,7 +32,8 @@ from ..ops.parameters import (
     require_unitary,
     tolerance_for,
 )
-from ..ops.rebinding import rebound
+from ..ops.plumbing.composite import holds, parts_of
+from ..ops.plumbing.rebinding import rebound
 
 _ANGLE = Parameter("the angle")
 _ANY = Parameter("each parameter", is_complex=True, ndim=1)

@@ -7,11 +7,11 @@ import numpy as np
 from pennylane.exceptions import DeviceError
 
 from ..lcog import xp
-from ..lcog.labels import Label
-from ..lcog.operators import Operator
-from ..lcog.polynomial import Polynomial
-from ..ops.outcome import require_constant
-from ..ops.records import Signal
+from ..lcog.gaussian.polynomial import Polynomial
+from ..lcog.readout.operators import Operator
+from ..lcog.runtime.labels import Label
+from ..ops.outcomes.outcome import require_constant
+from ..ops.outcomes.records import Signal
 from .observables import basis_projector
 
 _MAX_POWER = 32

@@ -5,27 +5,29 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.exceptions import DeviceError, WireError
+from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator
-from pennylane.ops import Adjoint, Conditional, Controlled, Exp, MeasurementValue, MidMeasure
+from pennylane.ops import Adjoint, Conditional, Controlled, Exp, MidMeasure
 
-from ..lcog import gates, xp
-from ..lcog.feedback import Feedback, Values, Wanted
-from ..lcog.indexing import Bits
-from ..lcog.instructions import Condition, Discard, GaussianGate, Instruction, QubitGate
-from ..lcog.labels import Hidden, Label, Labels
-from ..lcog.limits import Limits, Shortfall
-from ..lcog.maps import Step, Steps
-from ..lcog.program import Stage
-from ..lcog.projections import ProjectQubit, record_qubit
+from ..lcog import xp
+from ..lcog.circuit.feedback import Feedback, Values, Wanted
+from ..lcog.circuit.instructions import Condition, Discard, GaussianGate, Instruction, QubitGate
+from ..lcog.circuit.measuring import ProjectQubit, record_qubit
+from ..lcog.circuit.stages import Stage
+from ..lcog.gaussian import gates
+from ..lcog.gaussian.maps import Step, Steps
+from ..lcog.runtime.indexing import Bits
+from ..lcog.runtime.labels import Label
+from ..lcog.runtime.limits import Limits, Shortfall
 from ..ops.base import ModeOperation
-from ..ops.detection import ModeMeasure, Recorded
-from ..ops.feedforward import FeedForward
-from ..ops.records import Record, Signal
-from ..ops.states import Preparation
+from ..ops.gaussian_states import Preparation
+from ..ops.outcomes.detection import ModeMeasure, Recorded
+from ..ops.outcomes.feedforward import FeedForward
+from ..ops.outcomes.records import Record
 from .expansion import has_no_effect, is_small_matrix, primitives, unsupported
 from .exponentials import exponential
 from .feedforward import feed_forward
+from .ledger import Ledger
 from .observables import coefficient, operator_of
 from .qubit_gates import BUILT_IN, qubit_channel, qubit_gate, qubit_preparation
 from .symbols import needs_shots
@@ -64,51 +66,17 @@ def outcomes_read_by(thing: Any) -> list[str]:
     return [measurement.meas_uid for measurement in measurements_read_by(thing)]
 
 
-class Translator:
+class Translator(Ledger):
     """Translates one circuit. Use it while PennyLane is not recording."""
 
     def __init__(
         self, hbar: float, limits: Limits, modes: Iterable[Label] = (), has_shots: bool = False
     ) -> None:
-        self.hbar, self.limits, self.has_shots = hbar, limits, has_shots
-        self.sampled: set[Label] = set()  # the hidden wires that feedback has sampled so far
-        self._samples_bits = False
-        self.batch: int | None = None
+        super().__init__(hbar, limits, modes, has_shots)
         self.mixes = False  # whether some operation can make the state mixed
-        self.records: dict[str, Record] = {}
-        self.qubits: dict[Label, object] = {}  # each with what first used it
-        self.modes: dict[Label, object] = dict.fromkeys(modes, "the device's `modes` argument")
+        self._samples_bits = False
         self._touched: set[Label] = set()
         self._last_read: dict[str, float] = {}
-        self._position, self._made = -1, 0
-
-    def fresh(self) -> Label:
-        self._made += 1
-        return Hidden((self._position, self._made))
-
-    def broadcast(self, owner: str, size: int) -> None:
-        if self.batch not in (None, size) or not size:
-            raise ValueError(
-                f"{owner}: every broadcast parameter in a circuit must have the same, non-zero "
-                f"length, received {size} after {self.batch}. Broadcast over one axis."
-            )
-        self.batch = size
-
-    def declare(self, user: object, qubits: Labels, modes: Labels) -> None:
-        """Note the kinds of some wires, and refuse a wire that is used as both."""
-        for wires, same, other in (
-            (qubits, self.qubits, self.modes),
-            (modes, self.modes, self.qubits),
-        ):
-            for wire in wires:
-                same.setdefault(wire, user)
-                if wire in other:
-                    as_qubit, as_mode = (_name(kind[wire]) for kind in (self.qubits, self.modes))
-                    raise WireError(
-                        f"Wire {wire!r} must be either a qubit or a mode, but it is a qubit for "
-                        f"{as_qubit} and a mode for {as_mode}. Use different labels; in a hybrid "
-                        "gate, the qubit wires come before the mode wires."
-                    )
 
     def stages(
         self, operations: Sequence[Operator], read_at_end: Iterable[str] = ()
@@ -153,20 +121,6 @@ class Translator:
                 "Apply qubit gates outside it, and model noise by gates on environment modes."
             )
         return tuple(step for i in instructions for step in i.branches[0])  # type: ignore[attr-defined]
-
-    def signal(self, value: MeasurementValue) -> Signal:
-        for measurement in value.measurements:
-            if measurement.meas_uid not in self.records:
-                raise DeviceError(
-                    f"The outcome of {measurement} must come from earlier in this circuit, but it "
-                    "does not. Measure inside the same QNode, before the outcome is used."
-                )
-        records = tuple(self.records[measurement.meas_uid] for measurement in value.measurements)
-        return Signal(records, value.processing_fn if value.has_processing else None)
-
-    def reading(self, feedback: Feedback) -> Feedback:
-        self.sampled.update(feedback.wanted.labels)
-        return feedback
 
     def _primitive(self, op: Operator) -> list[Instruction]:
         if type(op) in BUILT_IN:
@@ -328,9 +282,3 @@ def _is_true(op: Conditional, condition: Any) -> bool:
             "outcome, and keep the post-selected value a constant under jax.jit."
         )
     return bool(np.all(known))
-
-
-def _name(user: object) -> str:
-    if isinstance(user, MidMeasure):
-        return str(getattr(user, "function", "qml.measure"))
-    return str(user.name if isinstance(user, Operator) else user)

@@ -1,1 +1,4 @@
-"""Fewer Gaussians for a ket, within a stated error. Everything here is plain NumPy, unbatched."""
+"""Fewer Gaussians for a ket, within a stated error.
+
+Everything here is plain NumPy, unbatched. It imports up to `readout`.
+"""

@@ -7,14 +7,14 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import zpstrf
 
-from ..digits import EPSILON
-from ..gaussians import Gaussians
-from ..gram import Kets, Pairs, gram_apply
-from ..indexing import Index
-from ..kernel import overlaps
-from ..limits import Limits
-from ..pairing import Weights
-from ..polynomial import Polynomial
+from ..gaussian.polynomial import Polynomial
+from ..gaussian.table import Gaussians
+from ..overlaps.exponential_sum import overlaps
+from ..overlaps.matrix_elements import Kets, Pairs, gram_apply
+from ..overlaps.pair_formula import Weights
+from ..runtime.indexing import Index
+from ..runtime.limits import Limits
+from ..runtime.reporting import EPSILON
 
 _DENSE = 3072
 _CANDIDATES = 256
@@ -84,7 +84,8 @@ class Gram:
         residual, every, rng = weights**2, np.arange(self.size), np.random.default_rng(0)
         while (largest := residual.max()) > threshold:
             floor, known = max(threshold, _PIVOT_RANGE * largest), matrix[:, : len(pivots)]
-            # The largest residuals belong to neighbours, of which only one can be a pivot.
+            # The worst-fitted Gaussians lie side by side, and keeping one fits them all. So try a
+            # random sample of the badly fitted ones instead.
             candidates = rng.permutation((residual > floor).nonzero()[0])[:_CANDIDATES]
             near, scale = known[candidates], weights[candidates]
             square = self.entries(candidates, candidates) * np.outer(scale, scale)

@@ -8,14 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..gaussians import Gaussians
-from ..labels import without
-from ..maps import GaussianMap
-from ..merge import merged
-from ..register import Register
-from ..state import State
+from ..gaussian.maps import GaussianMap
+from ..gaussian.table import Gaussians
+from ..runtime.labels import without
+from ..state.merge import merged
+from ..state.model import State
+from ..state.register import Register
 from .cholesky import Gram
-from .projection import with_unit_norms
+from .pruning import with_unit_norms
 
 _LINE_ERROR = 1e-11
 _ROUNDING = 1e-13

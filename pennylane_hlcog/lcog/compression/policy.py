@@ -4,17 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import rings
-from ..limits import DEFAULT_MAX_TERMS, Shortfall
-from ..merge import merged
-from ..readout import Readout
-from ..state import State
+from ..readout.expectations import Readout
+from ..runtime.limits import DEFAULT_MAX_TERMS, Shortfall
+from ..state import coherent_rings
+from ..state.merge import merged
+from ..state.model import State
 from . import folding
-from .projection import projected
+from .pruning import projected
 
 # A read-out of this many kets takes about as long as a few compressions.
 _WORTH_COMPRESSING = 512
-# Past this many kets to come, a state stays a ket: a density operator cannot be compressed.
+# A state that will reach this many kets is not turned into a density operator, because only kets
+# can be compressed.
 KEEPS_KET_FORM = 256
 _FEW_KETS = 40
 _HOPELESS = 2048  # kets that are this many and independent will only become more so
@@ -80,5 +81,5 @@ def _compressed(state: State, tol: float, fold: bool = False) -> State:
 
 def _without_held(state: State, tol: float) -> State:
     norm = float(Readout(state).norm[0])
-    spread, bound = rings.expanded(state, norm, tol, to_compress=True)
+    spread, bound = coherent_rings.expanded(state, norm, tol, to_compress=True)
     return replace(merged(spread), discarded=state.discarded + bound * norm**0.5)

@@ -1,1 +1,4 @@
-"""Drawing outcomes from a state's true distribution. Everything here is plain NumPy."""
+"""Drawing outcomes from a state's true distribution.
+
+Everything here is plain NumPy. It may import all of `lcog`.
+"""

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..feedback import Wanted
-from ..gaussians import Gaussians
-from ..indexing import Index, distinct, pack, representatives
-from ..instructions import Instruction
-from ..labels import Hidden, Label, Labels
-from ..merge import merged
-from ..precision import log_sizes
-from ..projections import CountPhotons, ProjectPosition, ProjectQubit
-from ..readout import Readout
-from ..state import State
+from ..circuit.feedback import Wanted
+from ..circuit.instructions import Instruction
+from ..circuit.measuring import CountPhotons, ProjectPosition, ProjectQubit
+from ..gaussian.table import Gaussians
+from ..readout.expectations import Readout
+from ..runtime.indexing import Index, distinct, pack, representatives
+from ..runtime.labels import Hidden, Label, Labels
+from ..state.merge import merged
+from ..state.model import State
+from ..state.norms import log_sizes
 from .discrete import draw_bits, draw_photons
 from .position import draw_position
 
@@ -152,7 +152,8 @@ def _without_negligible_rows(state: State) -> State:
         return state
     norms = np.log(np.linalg.norm(register.amplitudes, axis=(2, 3)))
     sizes = norms + log_sizes(state)[:, register.term]
-    # Rows of one kind can change places, in each member separately.
+    # Each member of the batch needs different rows. Rows with equal bits and one quadratic part
+    # are interchangeable, so sort those by size within each member, and keep the leading ones.
     kind = distinct(pack(register.bits))[1] * table.A.shape[1] + table.group[register.term]
     order = np.lexsort((-sizes, np.broadcast_to(kind, sizes.shape)))
     matters = np.take_along_axis(sizes, order, 1) > sizes.max(1, keepdims=True) + _NEGLIGIBLE

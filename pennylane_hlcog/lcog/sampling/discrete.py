@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from ..density import held_on_both_sides, mode_terms
-from ..errors import TermLimitError
-from ..gaussians import Gaussians
-from ..hermite import Held, require_affordable, resolve, table_size
-from ..indexing import Bits, Index, unpack
-from ..labels import Label, Labels, both_sides
-from ..linalg import exchange
-from ..maps import GaussianMap
-from ..operators import Operator
-from ..polynomial import Polynomial
-from ..precision import checked_readout
-from ..state import State
+from ..gaussian.linalg import exchange
+from ..gaussian.maps import GaussianMap
+from ..gaussian.polynomial import Polynomial
+from ..gaussian.table import Gaussians
+from ..gaussian.taylor import Held, require_affordable, resolve, table_size
+from ..readout.operators import Operator
+from ..readout.rounding import checked_readout
+from ..runtime.errors import TermLimitError
+from ..runtime.indexing import Bits, Index, unpack
+from ..runtime.labels import Label, Labels, both_sides
+from ..state.density import held_on_both_sides, mode_terms
+from ..state.model import State
 
 _TILE = 1 << 18
 _MAX_SPREAD = 1 << 22

@@ -12,17 +12,17 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from .. import xp
-from ..density import held_on_both_sides, mode_terms
-from ..errors import PrecisionError, TermLimitError
-from ..gaussians import Gaussians
-from ..gram import Pairs
-from ..indexing import Index, distinct, pack, ranges
-from ..labels import Label
-from ..maps import GaussianMap
-from ..merge import coinciding
-from ..phase_space import X, marginal, to_marginal
-from ..precision import checked_readout
-from ..state import State
+from ..gaussian.maps import GaussianMap
+from ..gaussian.table import Gaussians
+from ..overlaps.matrix_elements import Pairs
+from ..readout.phase_space import X, marginal, to_marginal
+from ..readout.rounding import checked_readout
+from ..runtime.errors import PrecisionError, TermLimitError
+from ..runtime.indexing import Index, distinct, pack, ranges
+from ..runtime.labels import Label
+from ..state.density import held_on_both_sides, mode_terms
+from ..state.merge import coinciding
+from ..state.model import State
 from .discrete import categorical
 
 _NEGLIGIBLE = np.log(1e-15)  # a term of the distribution, which integrates to 1

@@ -6,12 +6,12 @@ from itertools import groupby
 
 import numpy as np
 
-from ..errors import PostselectionError
-from ..feedback import Feedback
-from ..precision import checked_readout, require_possible
-from ..program import Stage
-from ..simulate import Simulation
-from ..state import State
+from ..circuit.feedback import Feedback
+from ..circuit.simulation import Simulation
+from ..circuit.stages import Stage
+from ..readout.rounding import checked_readout, require_possible
+from ..runtime.errors import PostselectionError
+from ..state.model import State
 from .branch import Branch
 
 _FORKS = 8  # to give workers something to share, whether or not there are any

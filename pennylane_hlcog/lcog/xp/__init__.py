@@ -3,7 +3,7 @@
 An array stays a plain NumPy array until it meets one that is being differentiated or compiled: a
 *traced* array. Constant parts of a circuit therefore run at NumPy's speed, and the engine can
 tell which values it may inspect. Operators, indexing, `reshape`, `sum`, `swapaxes` and
-`transpose` work on every kind; the rest is here.
+`transpose` work on every kind; the rest is here. It imports nothing else of the package.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,8 +14,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..indexing import Index
 from . import _numpy
+from ._numpy import Index
 
 Array = Any
 
@@ -85,8 +85,8 @@ def export(x: Array, interface: str | None) -> Any:
     return adapter.export(x)
 
 
-def warn_if_jax_is_in_single_precision() -> None:
-    import_module(f"{__name__}._jax").warn_of_single_precision()
+def jax_is_in_single_precision() -> bool:
+    return bool(import_module(f"{__name__}._jax").in_single_precision())
 
 
 def detach(x: Array) -> Array:

@@ -12,8 +12,8 @@ from autograd.extend import defjvp, defvjp, defvjp_argnum, primitive
 from autograd.misc import flatten
 from autograd.tracer import getval, isbox
 
-from ..indexing import Index
 from . import _numpy
+from ._numpy import Index
 
 namespace = anp
 detach = getval

@@ -1,6 +1,5 @@
 """Arrays that JAX is differentiating, compiling or vectorising."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -8,23 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import PrecisionWarning
-from ..indexing import Index
 from . import _numpy
+from ._numpy import Index
 
 namespace = jnp
 concatenate = jnp.concatenate
 export = jnp.asarray
 
 
-def warn_of_single_precision() -> None:
-    if not jax.config.jax_enable_x64:
-        warnings.warn(
-            "JAX is in single precision, but sums of Gaussians need double precision wherever "
-            'terms cancel. Call jax.config.update("jax_enable_x64", True) before making arrays.',
-            PrecisionWarning,
-            stacklevel=1,
-        )
+def in_single_precision() -> bool:
+    return not jax.config.jax_enable_x64
 
 
 def adopt(x: Any) -> Any:

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from ..indexing import Index
-
+Index = NDArray[np.intp]
 namespace = np
 concatenate = np.concatenate
 take = np.take

@@ -12,8 +12,8 @@ import torch
 from torch.autograd.forward_ad import unpack_dual
 from torch.utils.checkpoint import checkpoint
 
-from ..indexing import Index
 from . import _numpy
+from ._numpy import Index
 
 
 def _tensor(x: Any) -> torch.Tensor:

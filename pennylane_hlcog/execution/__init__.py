@@ -1,0 +1,1 @@
+"""Running one tape, with or without shots. It imports up to `states`."""

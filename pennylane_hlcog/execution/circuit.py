@@ -1,0 +1,119 @@
+"""A tape, checked and translated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import pennylane as qml
+from pennylane.exceptions import WireError
+from pennylane.measurements import ExpectationMP, MeasurementProcess, SampleMP, VarianceMP
+from pennylane.operation import Operator
+from pennylane.ops import MidMeasure
+from pennylane.tape import QuantumScript
+
+from ..lcog.circuit.stages import Stage
+from ..lcog.runtime.labels import Labels, without
+from ..lcog.runtime.limits import Limits
+from ..measurements import FockProbsMP
+from ..ops.foreign.hybridlane import as_stock
+from ..ops.plumbing.recording import unrecorded
+from ..translation.observables import operator_of
+from ..translation.translator import Translator, measurements_read_by, outcomes_read_by
+from .boundary import unwrapped
+from .tapes import expanded
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    """The device's options that decide a result."""
+
+    wires: Labels | None
+    modes: Labels
+    hbar: float
+    limits: Limits
+
+
+class Circuit:
+    """A tape's primitive operations, their stages, and what they say about the wires."""
+
+    @unrecorded()
+    def __init__(self, tape: QuantumScript, settings: Settings) -> None:
+        self.tape, self.settings = expanded(tape), settings
+        self.operations = list(self.tape.operations)
+        if settings.wires is not None:
+            require_known_wires(tape, settings.wires)
+        self.translator = Translator(
+            settings.hbar, settings.limits, settings.modes, bool(tape.shots)
+        )
+        self.measurements = [as_stock(unwrapped(mp)) for mp in tape.measurements]
+        read_at_end = [name for mp in self.measurements for name in outcomes_read_by(mp)]
+        if read_at_end:
+            self.operations += _deferred(self.operations, self.measurements)
+        self.stages: list[Stage] = self.translator.stages(self.operations, read_at_end)
+
+    @cached_property
+    def wires(self) -> Labels:
+        """Every wire, in the order of a measurement that names none: that of `default.qubit`."""
+        if self.settings.wires is not None:
+            return self.settings.wires
+        acted_on = self.tape.acted_on
+        measured = [wire for mp in self.tape.measurements for wire in mp.wires.labels]
+        wires = tuple(dict.fromkeys([*acted_on, *measured]))
+        if all(set(part) == set(range(len(part))) for part in (acted_on, wires)):
+            wires = tuple(range(len(wires)))
+        return wires + without(self.settings.modes, wires)
+
+    def split(self, wires: Labels) -> tuple[Labels, Labels]:
+        """The qubits and the modes among some wires. An unused wire counts as a qubit."""
+        modes = tuple(wire for wire in wires if wire in self.translator.modes)
+        return without(wires, modes), modes
+
+    @property
+    def has_density(self) -> bool:
+        """Whether a continuous outcome is post-selected, so that its probability is a density."""
+        return any(stage.is_continuous for stage in self.stages)
+
+    @unrecorded()
+    def with_measured_wires(self) -> "Circuit":
+        """Note the kinds of the wires that only an observable uses."""
+        for mp in self.measurements:
+            if isinstance(mp, ExpectationMP | VarianceMP | SampleMP) and mp.obs is not None:
+                operator_of(mp.obs, self.translator)
+        return self
+
+    def fock_shape(self, mp: FockProbsMP) -> tuple[int, ...]:
+        """A wire that nothing identifies as a qubit is taken for a mode."""
+        qubits = self.translator.qubits
+        self.translator.declare(mp, (), without(mp.wires.labels, qubits))
+        return tuple(2 if wire in qubits else mp.options["cutoff"] for wire in mp.wires)
+
+    @cached_property
+    def postselections(self) -> str | None:
+        """A description of the post-selections for errors, or None if there are none."""
+        names = [str(stage.source) for stage in self.stages if stage.postselects]
+        if len(names) > 3:
+            names[2:] = [f"{len(names) - 2} more post-selections"]
+        return "The outcome of " + " and ".join(names) if names else None
+
+
+def _deferred(
+    operations: Sequence[Operator], measurements: Sequence[MeasurementProcess]
+) -> list[Operator]:
+    """`qml.defer_measurements` removes every measurement, and leaves each outcome on a wire."""
+    if any(isinstance(op, MidMeasure) for op in operations):
+        return []
+    found = {m.meas_uid: m for mp in measurements for m in measurements_read_by(mp)}
+    return [MidMeasure(m.wires, meas_uid=uid) for uid, m in found.items() if type(m) is MidMeasure]
+
+
+def snapshot_measurement(op: qml.operation.Operator) -> qml.measurements.MeasurementProcess | None:
+    return op.hyperparameters["measurement"] if type(op) is qml.Snapshot else None
+
+
+def require_known_wires(tape: QuantumScript, wires: Labels) -> None:
+    used = {wire for item in tape for wire in item.wires.labels}
+    if unknown := used.difference(wires):
+        raise WireError(
+            f"Cannot run circuit(s) on hlcog.hybrid as they contain wires not found on the device: "
+            f"{unknown}. Its wires are {list(wires)}; add these, or make it without `wires`."
+        )

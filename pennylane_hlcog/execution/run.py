@@ -1,0 +1,115 @@
+"""Run one tape, with or without shots, and take its snapshots."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from ..lcog.runtime import reporting
+from ..lcog.runtime.errors import PostselectionError
+from ..lcog.runtime.parallel import on_executor
+from ..lcog.runtime.progress import tracked
+from ..ops.parameters import is_traced
+from ..ops.plumbing.recording import unrecorded
+from . import analytic, broadcasting, sampled
+from .boundary import WeightMP, part_of
+from .circuit import Circuit, Settings, snapshot_measurement
+from .tapes import PrimitiveTape, expanded
+
+SHADOWS = qml.measurements.ClassicalShadowMP, qml.measurements.ShadowExpvalMP
+
+Results = list[tuple[Any, ...]]  # for each entry of the shot vector, one value per measurement
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    """Everything but the tape that decides a result."""
+
+    settings: Settings
+    interface: str | None = None  # the library to hand results back in, under backpropagation
+    postselect_mode: str | None = None
+
+    def __call__(self, tape: QuantumScript, rng: np.random.Generator | None) -> Any:
+        with np.errstate(all="ignore"):
+            tape = expanded(tape)
+            if (members := self._members(tape)) is not None:
+                rngs = [None] * len(members) if rng is None else rng.spawn(len(members))
+                tasks = (partial(self, *pair) for pair in zip(members, rngs, strict=True))
+                return broadcasting.joined(
+                    list(tracked(on_executor(tasks), len(members), "values"))
+                )
+            weighted = tape.measurements and isinstance(tape.measurements[-1], WeightMP)
+            results = (self._weighted if weighted else self._results)(tape, rng)
+        entries = tuple(
+            _unpacked(tuple(map(part_of, values, tape.measurements))) for values in results
+        )
+        return entries if tape.shots.has_partitioned_shots else entries[0]
+
+    @unrecorded()
+    def _members(self, tape: QuantumScript) -> list[QuantumScript] | None:
+        """Sampling, compression and a user's function of outcomes take one state at a time."""
+        compresses = self.settings.limits.tol and not is_traced(*tape.get_parameters(False))
+        if not (tape.shots or compresses or broadcasting.computes_with_outcomes(tape)):
+            return None
+        return broadcasting.split(tape)
+
+    def _results(self, tape: QuantumScript, rng: np.random.Generator | None) -> Results:
+        if rng is None or not tape.shots:
+            return [analytic.measure(Circuit(tape, self.settings), self.interface)]
+        others = [mp for mp in tape.measurements if not isinstance(mp, SHADOWS)]
+        if len(others) == len(tape.measurements):
+            return sampled.measure(Circuit(tape, self.settings), self.postselect_mode, rng)
+        entries = map(iter, self._results(tape.copy(measurements=others), rng))
+        return [
+            tuple(
+                self._shadow(tape, mp, shots, rng) if isinstance(mp, SHADOWS) else next(rest)
+                for mp in tape.measurements
+            )
+            for shots, rest in zip(tape.shots, entries, strict=True)
+        ]
+
+    def _shadow(self, tape: QuantumScript, mp: Any, shots: int, rng: np.random.Generator) -> Any:
+        """PennyLane draws a classical shadow from the qubits' density matrix."""
+        with unrecorded():
+            reduced = PrimitiveTape(tape.operations, [qml.density_matrix(mp.wires)])
+        tensor = self(reduced, None).reshape((2,) * 2 * len(mp.wires))
+        with unrecorded():
+            return mp.process_density_matrix_with_shots(tensor, mp.wires, shots, rng=rng)
+
+    def _weighted(self, tape: QuantumScript, rng: np.random.Generator | None) -> Results:
+        if tape.shots.has_partitioned_shots:
+            return [self._weighted(tape.copy(shots=shots), rng)[0] for shots in tape.shots]
+        try:
+            # Results given an unlikely outcome lose digits, but are multiplied by its probability.
+            with reporting.tolerating_cancellation():
+                ((*values, weight),) = self._results(tape, rng)
+        except PostselectionError:
+            return [tuple(np.zeros(mp.shape(None, 0)) for mp in tape.measurements)]
+        return [(*(value * weight for value in values), weight)]
+
+    def snapshots(self, tape: QuantumScript, rng: np.random.Generator, taken: dict) -> None:
+        """Add each snapshot's result to `taken`, as PennyLane's devices do."""
+        tape = expanded(tape)
+        with unrecorded():
+            circuit = Circuit(
+                broadcasting.representative(tape), self.settings
+            ).with_measured_wires()
+        modes = circuit.split(circuit.wires)[1]
+        run = replace(self, settings=replace(self.settings, wires=circuit.wires, modes=modes))
+        for position, op in enumerate(tape.operations):
+            if (mp := snapshot_measurement(op)) is None:
+                continue
+            shots = op.hyperparameters["shots"]
+            shots = tape.shots if isinstance(shots, str) else shots
+            result = run(PrimitiveTape(tape.operations[:position], [mp], shots), rng)
+            tag = len(taken) if op.tag is None else op.tag
+            if tag in taken:
+                result = [*(taken[tag] if isinstance(taken[tag], list) else [taken[tag]]), result]
+            taken[tag] = result
+
+
+def _unpacked(results: tuple[Any, ...]) -> Any:
+    return results[0] if len(results) == 1 else results

@@ -1,0 +1,221 @@
+"""Run a circuit with shots."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate, islice
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from ..lcog.circuit.feedback import Wanted
+from ..lcog.circuit.instructions import Instruction, QubitGate
+from ..lcog.circuit.stages import light_cone
+from ..lcog.gaussian import gates
+from ..lcog.runtime.errors import PostselectionError
+from ..lcog.runtime.indexing import Index
+from ..lcog.runtime.parallel import on_executor
+from ..lcog.runtime.progress import tracked
+from ..lcog.sampling.branch import Branch, Samples
+from ..lcog.sampling.trajectories import Trajectories
+from ..lcog.state.model import State
+from ..ops.gaussian_states import placed
+from ..ops.outcomes.detection import split_quadratures
+from ..ops.plumbing.recording import unrecorded
+from .bases import HETERODYNE, PHOTONS, Eigenbasis, Piece, Quadrature, Setting, compatible, partner
+from .circuit import Circuit
+from .sampled_results import Tally, evaluated, statistic
+
+_IMPOSSIBLE = 1e-25
+_MAX_ATTEMPTS = 10_000  # per shot that "fill-shots" must deliver
+
+Drawn = list[tuple[int, Index, Samples]]  # a setting's number, some shots, and what they showed
+
+
+def _turned(branch: Branch, setting: Setting) -> tuple[Branch, Wanted]:
+    """Rotate each wire's basis to the one that the sampler reads."""
+    turns: list[Instruction] = []
+    qubits, photons, positions = [], [], []
+    for wire, basis in setting.items():
+        if wire in branch.values:
+            continue
+        if isinstance(basis, Eigenbasis):
+            qubits.append(wire)
+            if basis.unitary is not None and wire == basis.qubits[0]:
+                turns.append(QubitGate.constant(basis.qubits, basis.unitary))
+        elif basis == PHOTONS:
+            photons.append(wire)
+        elif basis == HETERODYNE:
+            positions += [wire, partner(wire)]
+            turns += split_quadratures((wire,), (partner(wire),))
+        elif isinstance(basis, Quadrature):
+            positions.append(wire)
+            turns += [placed(gates.rotation, [np.float64(-basis.phi)], (wire,))] * bool(basis.phi)
+    state = branch.state
+    for turn in turns:
+        state = turn.apply(state)
+    return replace(branch, state=state), Wanted(tuple(qubits), tuple(photons), tuple(positions))
+
+
+@dataclass(slots=True)
+class Experiment:
+    """Pieces that agree on the basis of every wire are read from the same shots.
+
+    When the user sees the shots of several settings, the wires on which those agree are drawn
+    once, so that each setting stays correlated with them.
+    """
+
+    settings: list[Setting]
+    setting_of: list[int]
+    seen: int  # how many of the settings, from the first, the user sees
+    shared: Setting
+
+    @classmethod
+    def of(cls, pieces: Sequence[Piece]) -> "Experiment":
+        settings: list[Setting] = []
+        setting_of = [0] * len(pieces)
+        for i in sorted(range(len(pieces)), key=lambda i: not pieces[i].is_raw):
+            fits = (k for k, setting in enumerate(settings) if compatible(setting, pieces[i].bases))
+            setting_of[i] = next(fits, len(settings))
+            settings += [{}] * (setting_of[i] == len(settings))
+            settings[setting_of[i]].update(pieces[i].bases)
+        raw = [i for i, piece in enumerate(pieces) if piece.is_raw]
+        seen = len({setting_of[i] for i in raw})
+        shared = {
+            wire: basis
+            for i in (raw if seen > 1 else ())
+            for wire, basis in pieces[i].bases.items()
+            if all(setting.get(wire, basis) == basis for setting in settings[:seen])
+            and len(getattr(basis, "qubits", ())) < 2
+        }
+        return cls(settings or [{}], setting_of, seen, shared)
+
+    def draw(self, leaf: Branch) -> Drawn:
+        turned, wanted = _turned(leaf, self.shared)
+        drawn = [
+            entry
+            for branch in (turned.conditioned(wanted) if self.seen else ())
+            for entry in self._read(branch, range(self.seen))
+        ]
+        return drawn + self._read(leaf, range(self.seen, len(self.settings)))
+
+    def _read(self, branch: Branch, numbers: Iterable[int]) -> Drawn:
+        return [
+            (k, *part)
+            for k in numbers
+            for part in Branch.sampled(*_turned(branch, self.settings[k]))
+        ]
+
+    def collect(self, drawn: Drawn) -> tuple[Index, list[Samples]]:
+        """The shots that reached the end, in order, and what they showed in each setting."""
+        shots, collected = np.zeros(0, np.intp), []
+        for k, setting in enumerate(self.settings):
+            parts = [(ids, samples) for number, ids, samples in drawn if number == k]
+            shots = np.concatenate([shots[:0], *(ids for ids, _ in parts)])
+            order = shots.argsort()
+            wires = [*setting, *(partner(w) for w, basis in setting.items() if basis == HETERODYNE)]
+            empty = np.zeros(0, np.int64)
+            collected.append(
+                {w: np.concatenate([empty, *(s[w] for _, s in parts)])[order] for w in wires}
+            )
+        return np.sort(shots), collected
+
+
+def _attempt(
+    run: Trajectories, experiment: Experiment, count: int, rng: np.random.Generator
+) -> Drawn:
+    if not count:
+        return []
+    forks = run.forks(run.trunk(count, rng.spawn(1)[0]))
+    tasks = (partial(_follow, run, experiment, *fork) for fork in forks)
+    results = on_executor(tasks) if run.start < len(run.stages) else (task() for task in tasks)
+    drawn: Drawn = []
+    for entries, likeliest, _ in tracked(results, count, "shots", itemgetter(2)):
+        drawn += entries
+        run.likeliest = max(run.likeliest, likeliest)
+    return drawn
+
+
+def _follow(
+    run: Trajectories, experiment: Experiment, branch: Branch, position: int
+) -> tuple[Drawn, float, int]:
+    drawn = [entry for leaf in run.leaves(branch, position) for entry in experiment.draw(leaf)]
+    return drawn, run.likeliest, len(branch.shots)
+
+
+def _filled(
+    run: Trajectories, experiment: Experiment, count: int, rng: np.random.Generator
+) -> tuple[Drawn, float]:
+    """Repeat until `count` shots have passed; and the fraction of the attempts that did."""
+    drawn: Drawn = []
+    tried = passed = 0
+    while passed < count:
+        size = (
+            count
+            if not tried
+            else min(int(1.2 * (count - passed) * tried / max(passed, 1)), 8 * tried) + 1
+        )
+        if tried + size > _MAX_ATTEMPTS * count:
+            raise PostselectionError(
+                f'{run.outcome} must be likely enough for postselect_mode="fill-shots" to collect '
+                f"{count} shots, but {passed} of {tried} passed. Post-select before the outcomes "
+                "that are sampled, or use shots=None."
+            )
+        fresh = _attempt(run, experiment, size, rng)
+        drawn += [(k, ids + tried, samples) for k, ids, samples in fresh]
+        tried, passed = tried + size, passed + sum(len(ids) for k, ids, _ in fresh if k == 0)
+        _require_possible(run)
+    return drawn, passed / tried
+
+
+def _require_possible(run: Trajectories) -> None:
+    if run.loses_shots and not run.likeliest > _IMPOSSIBLE:
+        raise PostselectionError(
+            f"{run.outcome} must have a non-zero probability, but it has none in any shot. "
+            "Post-select on an outcome that can occur, or take more shots."
+        )
+
+
+def measure(
+    circuit: Circuit,
+    postselect_mode: str | None,
+    rng: np.random.Generator,
+) -> list[tuple[Any, ...]]:
+    """The results for each entry of the shot vector."""
+    limits, sizes = circuit.settings.limits, list(circuit.tape.shots)
+    with limits.naming("The measurement"):
+        with unrecorded():
+            statistics = [statistic(mp, circuit) for mp in circuit.measurements]
+        pieces = [piece for each in statistics for piece in each.pieces]
+        experiment = Experiment.of(pieces)
+        stages = light_cone(circuit.stages, [wire for piece in pieces for wire in piece.bases])
+        run = Trajectories(stages, State.vacuum(limits), circuit.postselections)
+    with run.simulation.naming("The measurement", run.state):
+        early = rng.binomial(sizes, run.chance)
+        if postselect_mode == "fill-shots":
+            drawn, late = _filled(run, experiment, sum(sizes), rng)
+            ids, samples = experiment.collect(drawn)
+            edges, passed = [0, *accumulate(sizes)], early * late
+        else:
+            ids, samples = experiment.collect(_attempt(run, experiment, early.sum(), rng))
+            if early.any():
+                _require_possible(run)
+            edges = ids.searchsorted([0, *accumulate(early)]).tolist()
+            passed = np.diff(edges)
+
+        values = [
+            evaluated(piece, samples[k], len(ids))
+            for piece, k in zip(pieces, experiment.setting_of, strict=True)
+        ]
+        results = []
+        for size, kept, start, stop in zip(sizes, passed, edges, edges[1:], strict=False):
+            own = (each[start:stop] for each in values)
+            fraction = run.density * kept / size
+            padding = size if postselect_mode == "pad-invalid-samples" else 0
+            tallies = (
+                Tally(list(islice(own, len(s.pieces))), fraction, padding) for s in statistics
+            )
+            with unrecorded():  # a user's own measurement may make operators
+                results.append(tuple(s.finish(t) for s, t in zip(statistics, tallies, strict=True)))
+    return results

@@ -1,0 +1,65 @@
+"""Tapes that are hashed exactly, and tapes that have been decomposed already."""
+
+from functools import cached_property
+from uuid import uuid4
+
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from ..lcog import xp
+from ..lcog.runtime.labels import Labels
+from ..ops.parameters import is_traced
+from ..ops.plumbing.composite import hides_derivatives
+from ..ops.plumbing.fingerprint import fingerprint
+from ..ops.plumbing.recording import unrecorded
+from ..translation.expansion import primitives
+
+
+class ExactTape(QuantumScript):
+    """PennyLane's cache compares hashes of printed data, and can mistake one tape for another."""
+
+    @classmethod
+    def of(cls, tape: QuantumScript) -> "ExactTape":
+        return cls(tape.operations, tape.measurements, tape.shots, tape.trainable_params)
+
+    @cached_property
+    def hash(self) -> int:
+        if is_traced(*self.get_parameters(trainable_only=False)):
+            return hash(uuid4())
+        contents = self.operations, self.measurements, self.trainable_params, tuple(self.shots)
+        return hash(fingerprint(contents))
+
+
+class PrimitiveTape(ExactTape):
+    """A tape whose operations the translator knows, so that no later step decomposes them again."""
+
+    #: The operations that the user wrote, which decide the order of the wires; None if these do.
+    written: list[Operator] | None = None
+
+    @property
+    def acted_on(self) -> Labels:
+        operations = self.operations if self.written is None else self.written
+        return tuple(dict.fromkeys(wire for op in operations for wire in op.wires.labels))
+
+
+def expanded(tape: QuantumScript) -> PrimitiveTape:
+    if isinstance(tape, PrimitiveTape):
+        return tape
+    with unrecorded():
+        result = PrimitiveTape(primitives(tape.operations), tape.measurements, tape.shots)
+    result.written = tape.operations
+    return result
+
+
+@unrecorded()
+def detached(tape: QuantumScript) -> QuantumScript:
+    """The tape with plain numbers for the parameters that are being differentiated."""
+    values = tape.get_parameters(trainable_only=False)
+    indices = [i for i, value in enumerate(values) if xp.traced(value)]
+    return tape.bind_new_parameters([xp.detach(xp.adopt(values[i])) for i in indices], indices)
+
+
+def hiding_derivatives(tape: QuantumScript) -> Operator | None:
+    """An operator of a decomposed tape that only backpropagation can differentiate."""
+    holders = [*tape.operations, *(mp.obs for mp in tape.measurements if mp.obs is not None)]
+    return next(filter(hides_derivatives, holders), None)

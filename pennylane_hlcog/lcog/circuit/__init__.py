@@ -1,0 +1,1 @@
+"""Instructions, and running them on a state. It imports up to `compression`."""

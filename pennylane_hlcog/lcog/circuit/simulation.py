@@ -1,0 +1,174 @@
+"""Run stages on a state, keeping it in the cheapest form that is still exact."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from itertools import accumulate, chain
+
+import numpy as np
+
+from .. import xp
+from ..compression.policy import KEEPS_KET_FORM, can_compress, compressed
+from ..gaussian.maps import GaussianMap, Recipe
+from ..gaussian.table import Gaussians
+from ..readout.rounding import note_extremes, require_possible
+from ..runtime.indexing import distinct, pack
+from ..runtime.limits import INVERSE_COST, Shortfall
+from ..runtime.progress import tracked
+from ..state.density import to_density
+from ..state.merge import merged
+from ..state.model import State
+from ..xp import Array
+from .advice import advice
+from .instructions import GaussianGate, Instruction
+from .stages import Stage, doublings
+
+_SMALL_ENSEMBLE = 64
+_FEW_TO_MERGE = 32
+_FEW_KETS = 256
+_MANY_KETS = 1 << 12
+
+
+class Simulation:
+    """One pass through some stages."""
+
+    def __init__(self, stages: Sequence[Stage], ahead: int = 0) -> None:
+        """`ahead` counts doublings that will follow the last stage."""
+        self.stages, self._after = stages, ahead
+        self._merged: Gaussians | None = None  # the last table found to have no equal terms
+        Recipe.prepare(r for s in stages for i in s.instructions for r in i.recipes())
+
+    @cached_property
+    def _doublings_ahead(self) -> list[int]:
+        return list(accumulate(doublings(self.stages)[:0:-1], initial=self._after))[::-1]
+
+    @cached_property
+    def _within_runs(self) -> set[int]:
+        """The controlled gates that are followed by another which doubles nothing.
+
+        Compression shares each Gaussian between all the qubit states, which that would split again.
+        """
+        within, continues = set(), False
+        for position, count in reversed(list(enumerate(doublings(self.stages)))):
+            reshaping = [i for i in self.stages[position].instructions if i.reshapes]
+            if reshaping:
+                gates_alone = all(type(i) is GaussianGate for i in reshaping)
+                if gates_alone and continues:
+                    within.add(position)
+                continues = gates_alone and not count
+        return within
+
+    @cached_property
+    def _last_reshaping(self) -> int:
+        found = (
+            k
+            for k in reversed(range(len(self.stages)))
+            if any(i.reshapes for i in self.stages[k].instructions)
+        )
+        return next(found, 0)
+
+    def run(self, state: State) -> State:
+        return deque(chain([state], self.states(state)), maxlen=1).pop()
+
+    def states(self, state: State) -> Iterator[State]:
+        """The state after each stage."""
+        for position, stage in enumerate(tracked(self.stages, len(self.stages), "gates")):
+            state = self.advance(state, position)
+            if stage.postselects:
+                require_possible(state, stage.source)
+            yield state
+
+    def advance(
+        self, state: State, position: int, instead: Sequence[Instruction] | None = None
+    ) -> State:
+        stage = self.stages[position]
+        try:
+            reshaped = False
+            for instruction in stage.instructions if instead is None else instead:
+                table, state = state.gaussians, instruction.apply(state)
+                reshaped = reshaped or instruction.reshapes
+                if state.gaussians is not table and not _is_passive(instruction):
+                    note_extremes(state)
+            if not reshaped:
+                return state
+            # A few more terms cost less than looking for equal ones after every gate.
+            few = len(state.gaussians) <= min(_FEW_TO_MERGE, state.limits.max_terms)
+            if few and position < self._last_reshaping and type(instruction) is GaussianGate:
+                return state
+            return self._tidied(state, position)
+        except Shortfall as shortfall:
+            why = advice(self.stages[: position + 1], state)
+            raise state.limits.refusal(stage.source, shortfall, why) from None
+
+    @contextmanager
+    def naming(self, where: object, state: State) -> Iterator[None]:
+        """Explain a refusal to read the final state."""
+        try:
+            yield
+        except Shortfall as shortfall:
+            raise state.limits.refusal(where, shortfall, advice(self.stages, state)) from None
+
+    def _tidied(self, state: State, position: int) -> State:
+        if state.gaussians is not self._merged:
+            state = merged(state)
+            self._merged = state.gaussians
+        compresses = can_compress(state)
+        if compresses:
+            if position not in self._within_runs or len(state.gaussians) > state.limits.max_terms:
+                state = compressed(state, self._doublings_ahead[position])
+            compresses = len(state.gaussians) << self._doublings_ahead[position] > KEEPS_KET_FORM
+        if not state.is_pure and not state.density and not compresses:
+            state = self._in_cheaper_form(state, position)
+        state.limits.require_terms(len(state.gaussians), state.density)
+        if len(state.gaussians) > _MANY_KETS and not state.density:
+            _require_readable(state)
+        return state
+
+    def _in_cheaper_form(self, state: State, position: int) -> State:
+        """Leave the ket form when its ensemble or environment has outgrown a density operator."""
+        register = state.register
+        if register.ensemble > max(register.size, _SMALL_ENSEMBLE):
+            if (
+                register.size > _SMALL_ENSEMBLE
+                or state.traced
+                or not self._doublings_ahead[position]
+            ):
+                return merged(to_density(state))
+            state = state.with_register(register.with_amplitudes(_fewest_kets(register.amplitudes)))
+        if not state.environment:
+            return state
+        modes, count = len(state.modes), len(state.gaussians)
+        spare = len(state.environment) - 2 * modes
+        if spare > 32 or not modes:
+            final = count << self._doublings_ahead[position]
+            # With every mode discarded, the density terms all merge and the growth starts afresh.
+            collapses = not modes and final > _MANY_KETS
+            if collapses or (spare > 32 and (final if spare < 128 else count) <= _FEW_KETS):
+                return merged(to_density(state))
+        return state
+
+
+def _is_passive(instruction: Instruction) -> bool:
+    """Whether it is one map that neither squeezes nor displaces."""
+    if type(instruction) is not GaussianGate or len(steps := instruction.branches[0]) != 1:
+        return False
+    action = steps[0].recipe.build()
+    alone = len(instruction.branches) == 1 and type(action) is GaussianMap
+    return alone and action.A is action.K is action.t is action.b is None
+
+
+def _fewest_kets(amplitudes: np.ndarray) -> np.ndarray:
+    """An ensemble with the same density operator and no more members than dimensions."""
+    batch, rows, ensemble, width = amplitudes.shape
+    triangle: Array = np.linalg.qr(amplitudes.swapaxes(1, 2).reshape(batch, ensemble, -1), mode="r")
+    return triangle.reshape(batch, -1, rows, width).swapaxes(1, 2)
+
+
+def _require_readable(state: State) -> None:
+    """Refuse now if even the norm would take too long."""
+    sizes = np.bincount(distinct(pack(state.register.bits))[1])
+    pairs = int(sizes @ sizes)
+    inverses = min(pairs, state.gaussians.A.shape[1] ** 2)
+    cost = 2 if xp.traced(state.gaussians.b, state.register.amplitudes) else 1
+    state.limits.require_overlaps(cost * (pairs + INVERSE_COST * inverses), len(state.gaussians))

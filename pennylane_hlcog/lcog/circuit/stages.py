@@ -1,0 +1,114 @@
+"""A circuit as the engine sees it: stages of instructions, and what can be known before running."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from ..runtime.labels import Label
+from ..state.register import is_monomial
+from .instructions import (
+    Attach,
+    Discard,
+    GaussianGate,
+    Instruction,
+    QubitChannel,
+    QubitGate,
+    TraceModes,
+)
+from .measuring import ProjectPosition
+
+
+@dataclass(slots=True)
+class Stage:
+    """The instructions of one operation. Together they preserve the trace, unless they post-select.
+
+    `str(source)` names the operation in errors.
+    """
+
+    source: object
+    instructions: Sequence[Instruction]
+    postselects: bool = False
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether it post-selects an outcome whose probability is a density."""
+        return any(isinstance(instruction, ProjectPosition) for instruction in self.instructions)
+
+
+def light_cone(stages: Sequence[Stage], wires: Iterable[Label]) -> list[Stage]:
+    """The stages that can affect these wires, or a post-selection."""
+    needed, kept = set(wires), []
+    for stage in reversed(stages):
+        touched = [wire for instruction in stage.instructions for wire in instruction.wires]
+        # A stage on no wires is a global phase, which a state vector shows.
+        if stage.postselects or not touched or not needed.isdisjoint(touched):
+            needed.update(touched)
+            kept.append(stage)
+    return kept[::-1]
+
+
+def is_reversible(stage: Stage, touched: set[Label]) -> bool:
+    """Whether a stage is one linear operator on a pure ket. It adds its wires to `touched`."""
+    for instruction in stage.instructions:
+        if isinstance(instruction, Attach | Discard):
+            fits = touched.isdisjoint(instruction.wires)
+            fits = fits and (isinstance(instruction, Discard) or instruction.prepared.is_pure)
+        elif isinstance(instruction, TraceModes):
+            fits = not instruction.weights
+        else:
+            fits = type(instruction).adjoint is not Instruction.adjoint
+        if not fits:
+            return False
+        if not isinstance(instruction, Discard):
+            touched.update(instruction.wires)
+    return True
+
+
+def doublings(stages: Sequence[Stage]) -> list[int]:
+    """For each stage, an estimate of how often it can double the Gaussians, before merging.
+
+    A control splits terms only if it has been put in a superposition since it last did.
+    """
+    undecided: set[Label] = set()
+    superpositions, counts = 0, []
+    for stage in stages:
+        count = 0
+        for instruction in stage.instructions:
+            mixed: Iterable[Label] = ()
+            if isinstance(instruction, QubitGate):
+                if not is_monomial(instruction.support):
+                    mixed = instruction.qubits
+                    superpositions += len(set(mixed) - undecided)
+                elif len(instruction.wires) > 1 and not undecided.isdisjoint(instruction.wires):
+                    mixed = instruction.qubits
+            elif isinstance(instruction, QubitChannel | Attach):
+                prepared = instruction.prepared if isinstance(instruction, Attach) else None
+                mixed = instruction.wires if prepared is None else prepared.qubits
+                superpositions += len(set(mixed) - undecided)
+                count += 0 if prepared is None else (len(prepared.gaussians) - 1).bit_length()
+            elif isinstance(instruction, GaussianGate):
+                controls = undecided.intersection(
+                    instruction.controls + instruction.condition_qubits
+                )
+                split = min(len(controls), superpositions)
+                undecided -= controls
+                superpositions -= split
+                count += split
+            undecided.update(mixed)
+        counts.append(count)
+    return counts
+
+
+def peak_doublings(stages: Sequence[Stage], modes: Iterable[Label]) -> int:
+    """The most doublings in a row. Discarding every mode merges all terms, even traced ones."""
+    modes, current, peak = set(modes), 0, 0
+    occupied: set[Label] = set()
+    for stage, count in zip(stages, doublings(stages), strict=True):
+        for instruction in stage.instructions:
+            if isinstance(instruction, Discard):
+                occupied.difference_update(instruction.modes)
+                current *= bool(occupied)
+            else:
+                occupied.update(modes.intersection(instruction.wires))
+        current += count
+        peak = max(peak, current)
+    return peak

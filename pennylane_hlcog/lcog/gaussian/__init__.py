@@ -1,0 +1,1 @@
+"""Complex Gaussians, and the operators that keep them Gaussian. It imports up to `runtime`."""

@@ -1,0 +1,98 @@
+"""A state in the Fock basis: exact entries, up to a cutoff."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from .. import xp
+from ..gaussian.table import Gaussians
+from ..gaussian.taylor import Held, coefficients, require_affordable, resolve, table_size
+from ..runtime.labels import Labels, both_sides, without
+from ..state.density import held_on_both_sides, mode_terms, to_density
+from ..state.merge import merged
+from ..state.model import State
+from ..xp import Array
+
+_TILE = 1 << 21
+_SMALLER = "Use a smaller cutoff, or fewer wires."
+
+
+def _summed(
+    table: Gaussians, weights: Array, entries: Callable[[Array, Array, Array], Array], size: int
+) -> Array:
+    """Σ_k weights[:, k, i] entries(term k)[n], as (batch, i, n). A term needs `size` numbers."""
+    step = max(1, _TILE // (size * max(table.b.shape[0], weights.shape[0])))
+    total: Array = 0
+    for start in range(0, len(table), step):
+        tile = table.select(np.arange(start, min(start + step, len(table))))
+        values = entries(tile.spread_A, tile.b, tile.c)
+        total = total + xp.transposed(weights[:, start : start + step]) @ values
+    return total
+
+
+def _expansion(
+    table: Gaussians, held: Sequence[Held], variables: Labels, cutoff: int
+) -> tuple[Callable[[Array, Array, Array], Array], int]:
+    orders = [n for group in held for n in group.orders] + [cutoff - 1] * len(variables)
+    require_affordable(orders, len(table))
+    expanded = [(variable, cutoff - 1) for variable in variables]
+    entries = partial(resolve, table.variables, held=held, expanded=expanded)
+    return entries, table_size(held) * cutoff ** len(variables)
+
+
+def _amplitudes(state: State, qubits: Labels, variables: Labels, cutoff: int) -> Array:
+    """(batch, incoherent parts, 2**qubits, cutoff**variables), when no other variable is left."""
+    rows = state.register.including(qubits)
+    rows = rows.into_ensemble(without(rows.qubits, qubits)).unpin(qubits).ending_with(qubits)
+    table = state.gaussians.including(variables).select(rows.term)
+    entries, size = _expansion(table, state.held, variables, cutoff)
+    state.limits.require_entries(
+        (rows.ensemble << len(qubits)) * cutoff ** len(variables), _SMALLER
+    )
+    weights = rows.amplitudes.reshape(*rows.amplitudes.shape[:2], -1)
+    summed = _summed(table, weights, entries, size)
+    return summed.reshape(summed.shape[0], rows.ensemble, 1 << len(qubits), -1)
+
+
+def density_matrix(state: State, qubits: Labels, modes: Labels, cutoff: int) -> Array:
+    """The unnormalised matrix on all of a state's wires, the qubits first."""
+    ways, levels = 1 << len(qubits), cutoff ** len(modes)
+    state.limits.require_entries((ways * levels) ** 2, _SMALLER)
+    if not state.density and not state.environment:
+        kets = _amplitudes(state, qubits, modes, cutoff)
+        kets = kets.reshape(*kets.shape[:2], -1)
+        return xp.transposed(kets) @ xp.conj(kets)
+    entries = _amplitudes(merged(to_density(state)), both_sides(qubits), both_sides(modes), cutoff)
+    entries = entries.reshape(-1, ways, ways, levels, levels).swapaxes(2, 3)
+    return entries.reshape(-1, ways * levels, ways * levels)
+
+
+def probabilities(state: State, qubits: Labels, modes: Labels, cutoff: int) -> Array:
+    """The unnormalised probabilities, with shape (batch, 2**qubits, cutoff**modes)."""
+    levels = cutoff ** len(modes)
+    state.limits.require_entries(levels << len(qubits), _SMALLER)
+    if not (state.density or state.environment or without(state.modes, modes)):
+        kets = _amplitudes(state, qubits, modes, cutoff)
+        return xp.real(kets * xp.conj(kets)).sum(1)
+    held = held_on_both_sides(state)
+    total: Array = 0
+    for table, weights in mode_terms(state, modes, qubits):
+        if table.coherent and not held:
+            total = total + _summed(table, weights, partial(_poissonian, cutoff), levels)
+        else:
+            square = _summed(table, weights, *_expansion(table, held, both_sides(modes), cutoff))
+            total = total + xp.take(square, np.arange(levels) * (levels + 1), -1)
+    return xp.real(total)
+
+
+def _poissonian(cutoff: int, A: Array, b: Array, c: Array) -> Array:
+    """The diagonal of |β><γ|, which is a product over the modes."""
+    shift = 0.5 * xp.absolute(xp.detach(b)) ** 2
+    series = coefficients(np.zeros((1, 1), complex), b[..., None], 0j - shift, (cutoff - 1,), 1)
+    modes = b.shape[-1] // 2
+    total = xp.exp(c + shift.sum(-1))[..., None]
+    for mode in range(modes):
+        outer = total[..., None] * (series[:, :, mode] * series[:, :, modes + mode])[:, :, None]
+        total = outer.reshape(*outer.shape[:2], -1)
+    return total

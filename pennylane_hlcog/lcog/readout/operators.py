@@ -1,0 +1,267 @@
+"""Observables: sums of (qubit operator) ⊗ (polynomial) · (Gaussian gates and projectors)."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import xp
+from ..gaussian.maps import Step
+from ..gaussian.polynomial import Coefficient, Polynomial
+from ..runtime.labels import Label, Labels
+from ..xp import Array
+
+PAULI = {
+    "X": np.array([[[0, 1], [1, 0]]], complex),
+    "Y": np.array([[[0, -1j], [1j, 0]]]),
+    "Z": np.array([[[1, 0], [0, -1]]], complex),
+}
+# The gates that turn X and Y into Z.
+TO_Z = {
+    "X": np.array([[1, 1], [1, -1]]) / np.sqrt(2),
+    "Y": np.array([[1, -1j], [1, 1j]]) / np.sqrt(2),
+}
+Word = frozenset[tuple[Label, str]]
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class QubitMatrix:
+    """Any matrix on qubits: dense with shape (batch, d, d), or one SciPy sparse matrix."""
+
+    wires: Labels
+    matrix: Array
+
+    @property
+    def sparse(self) -> bool:
+        return hasattr(self.matrix, "tocoo")
+
+    def adjoint(self) -> "QubitMatrix":
+        matrix = self.matrix.conj().T if self.sparse else xp.dagger(self.matrix)
+        return QubitMatrix(self.wires, matrix)
+
+
+@dataclass(frozen=True, slots=True)
+class FockProjector:
+    wires: Labels
+    photons: tuple[int, ...]
+
+    def adjoint(self) -> "FockProjector":
+        return self
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class GaussianFactor:
+    """A Gaussian unitary. An involution, such as parity, is its own adjoint."""
+
+    step: Step
+    involution: bool = False
+
+    @property
+    def wires(self) -> Labels:
+        return self.step.inputs
+
+    def adjoint(self) -> "GaussianFactor":
+        return self if self.involution else GaussianFactor(self.step.adjoint())
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class PolynomialFactor:
+    """A polynomial to the right of a factor that it does not commute with."""
+
+    polynomial: Polynomial
+
+    @property
+    def wires(self) -> Labels:
+        return self.polynomial.modes
+
+    def adjoint(self) -> "PolynomialFactor":
+        return PolynomialFactor(self.polynomial.adjoint())
+
+
+ModeFactor = FockProjector | GaussianFactor | PolynomialFactor
+
+
+class Shape(NamedTuple):
+    """Everything in a term but its leading polynomial. Factors are listed left to right."""
+
+    word: Word = frozenset()
+    matrices: tuple[QubitMatrix, ...] = ()
+    chain: tuple[ModeFactor, ...] = ()
+
+
+def _word_product(left: Word, right: Word) -> tuple[Word, complex]:
+    letters, phase = dict(left), 1 + 0j
+    for qubit, letter in right:
+        first = letters.pop(qubit, None)
+        if first is None:
+            letters[qubit] = letter
+        elif first != letter:
+            (letters[qubit],) = set("XYZ") - {first, letter}
+            phase *= 1j if first + letter in "XYZX" else -1j
+    return frozenset(letters.items()), phase
+
+
+def _touched(factors: Iterable[QubitMatrix | ModeFactor]) -> set[Label]:
+    return {wire for factor in factors for wire in factor.wires}
+
+
+def _chain_product(left: Sequence[ModeFactor], right: Sequence[ModeFactor]) -> list[ModeFactor]:
+    """Join two chains, cancelling involutions and repeated projectors that meet."""
+    chain = list(left)
+    for factor in right:
+        wires = set(factor.wires)
+        at = next((i for i in reversed(range(len(chain))) if wires & set(chain[i].wires)), None)
+        last = None if at is None else chain[at]
+        if at is not None and _is_involution(last) and _is_involution(factor):
+            del chain[at]
+        elif not (isinstance(factor, FockProjector) and factor == last):
+            chain.append(factor)
+    return chain
+
+
+def _is_involution(factor: ModeFactor | None) -> bool:
+    return isinstance(factor, GaussianFactor) and factor.involution
+
+
+def _term_product(
+    left: Shape, first: Polynomial, right: Shape, second: Polynomial
+) -> tuple[Shape, Polynomial]:
+    blocked = _touched(left.matrices)
+    late = [QubitMatrix((q,), PAULI[letter]) for q, letter in right.word if q in blocked]
+    word, phase = _word_product(left.word, frozenset(e for e in right.word if e[0] not in blocked))
+    if left.chain and _touched(left.chain) & set(second.modes):
+        polynomial, chain = first, [*left.chain, PolynomialFactor(second), *right.chain]
+    else:
+        polynomial, chain = first @ second, _chain_product(left.chain, right.chain)
+    shape = Shape(word, (*left.matrices, *late, *right.matrices), tuple(chain))
+    return shape, polynomial if phase == 1 else polynomial.scaled(phase)
+
+
+class Operator:
+    """A sum of terms word · matrices ⊗ polynomial · chain."""
+
+    __slots__ = ("terms",)
+
+    def __init__(self, terms: dict[Shape, Polynomial]) -> None:
+        self.terms = terms
+
+    @classmethod
+    def identity(cls) -> "Operator":
+        return cls.polynomial(Polynomial.constant())
+
+    @classmethod
+    def polynomial(cls, polynomial: Polynomial) -> "Operator":
+        return cls({Shape(): polynomial})
+
+    @classmethod
+    def pauli(cls, qubit: Label, letter: str) -> "Operator":
+        return cls({Shape(word=frozenset([(qubit, letter)])): Polynomial.constant()})
+
+    @classmethod
+    def factor(cls, factor: QubitMatrix | ModeFactor) -> "Operator":
+        if isinstance(factor, QubitMatrix):
+            return cls({Shape(matrices=(factor,)): Polynomial.constant()})
+        return cls({Shape(chain=(factor,)): Polynomial.constant()})
+
+    @classmethod
+    def collect(cls, terms: Iterable[tuple[Shape, Polynomial]]) -> "Operator":
+        alike: dict[Shape, list[Polynomial]] = {}
+        for shape, polynomial in terms:
+            alike.setdefault(shape, []).append(polynomial)
+        return cls({shape: Polynomial.sum(polynomials) for shape, polynomials in alike.items()})
+
+    @classmethod
+    def sum(cls, summands: Iterable["Operator"]) -> "Operator":
+        return cls.collect(term for summand in summands for term in summand.terms.items())
+
+    @classmethod
+    def product(cls, factors: Iterable["Operator"]) -> "Operator":
+        total = None
+        for factor in factors:
+            total = factor if total is None else total @ factor
+        return cls.identity() if total is None else total
+
+    @property
+    def counts_photons(self) -> bool:
+        return any(isinstance(f, FockProjector) for shape in self.terms for f in shape.chain)
+
+    @property
+    def is_projector(self) -> bool:
+        """Whether it is a product of Fock projectors on different modes."""
+        if len(self.terms) != 1:
+            return False
+        ((shape, polynomial),) = self.terms.items()
+        wires = [wire for factor in shape.chain for wire in factor.wires]
+        return (
+            polynomial.is_one
+            and not (shape.word or shape.matrices)
+            and len(set(wires)) == len(wires)
+            and all(isinstance(factor, FockProjector) for factor in shape.chain)
+        )
+
+    @property
+    def traced(self) -> bool:
+        return any(xp.traced(*polynomial.terms.values()) for polynomial in self.terms.values())
+
+    def scaled(self, factor: Coefficient) -> "Operator":
+        return Operator({shape: p.scaled(factor) for shape, p in self.terms.items()})
+
+    def __matmul__(self, other: "Operator") -> "Operator":
+        return Operator.collect(
+            _term_product(*left, *right)
+            for left in self.terms.items()
+            for right in other.terms.items()
+        )
+
+    def adjoint(self) -> "Operator":
+        return Operator.sum(
+            Operator.product(
+                [
+                    *(Operator.factor(f.adjoint()) for f in reversed(shape.chain + shape.matrices)),
+                    Operator({Shape(word=shape.word): polynomial.adjoint()}),
+                ]
+            )
+            for shape, polynomial in self.terms.items()
+        )
+
+    def equals_its_adjoint(self) -> bool:
+        """Compare the two normal forms by value. It can miss an identity, but not invent one."""
+        mine, mirror = self._normal_form(), self.adjoint()._normal_form()
+        scale = max((np.abs(weight).max() for weight in mine.values()), default=0)
+        return all(
+            np.abs(mine.get(key, 0) - mirror.get(key, 0)).max() <= 1e-13 * scale
+            for key in mine.keys() | mirror.keys()
+        )
+
+    def _normal_form(self) -> dict[Hashable, np.ndarray]:
+        form: dict[Hashable, np.ndarray] = {}
+        for shape, polynomial in self.terms.items():
+            factors = (*shape.matrices, *shape.chain)
+            # Factors on different wires commute, so only the order on each wire matters.
+            prints = [(factor.wires, _fingerprint(factor)) for factor in factors]
+            order = frozenset(
+                (wire, tuple(entry for entry in prints if wire in entry[0]))
+                for wire in _touched(factors)
+            )
+            for monomial, weight in polynomial.terms.items():
+                key = shape.word, order, monomial
+                form[key] = form.get(key, 0) + np.asarray(weight)
+        return form
+
+
+def _digits(x: Array) -> Hashable:
+    return None if x is None else (np.round(x + 0j, 12) + 0.0).tobytes()
+
+
+def _fingerprint(factor: QubitMatrix | ModeFactor) -> Hashable:
+    if isinstance(factor, QubitMatrix):
+        if not factor.sparse:
+            return _digits(factor.matrix)
+        entries = factor.matrix.tocsr().sorted_indices()
+        return _digits(entries.data), entries.indices.tobytes(), entries.indptr.tobytes()
+    if isinstance(factor, GaussianFactor):
+        return tuple(map(_digits, factor.step.action().parts()))
+    if isinstance(factor, PolynomialFactor):
+        return frozenset((m, _digits(w)) for m, w in factor.polynomial.terms.items())
+    return factor

@@ -1,0 +1,232 @@
+"""How much rounding a state has been through.
+
+The estimates are of relative error, and follow what was measured: |α|² ε from a displacement,
+exp(4r) ε from squeezing, and both magnified by any cancellation between terms.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .. import xp
+from ..gaussian.table import Gaussians
+from ..runtime.errors import PostselectionError
+from ..runtime.labels import Bra, Hidden
+from ..runtime.reporting import (
+    CANCELLATION,
+    EPSILON,
+    NO_DIGITS,
+    check_compression,
+    check_powers,
+    report,
+)
+from ..state.model import State
+from ..state.norms import log_sizes
+from ..xp import Array
+from .expectations import Readout
+from .high_moments import HighMoments
+from .operators import Operator
+
+_SMALL_ENTRY = 1e-6  # smaller ones must be right to 1e-12: many vanish by symmetry
+
+
+def _impossible(outcome: str) -> PostselectionError:
+    return PostselectionError(
+        f"{outcome} must have a non-zero probability, but it has probability zero to double "
+        "precision. Post-select on an outcome that can occur."
+    )
+
+
+def require_possible(state: State, source: object) -> None:
+    def inspect(surviving: np.ndarray) -> None:
+        if not surviving.min() * NO_DIGITS > EPSILON:
+            raise _impossible(f"The outcome of {source}")
+
+    xp.check(inspect, state.surviving)
+
+
+def _system_block(table: Gaussians) -> Array:
+    at = [i for i, v in enumerate(table.variables) if not isinstance(v, Bra | Hidden)]
+    return xp.take(
+        xp.take(xp.detach(table.A), np.array(at, np.intp), -1), np.array(at, np.intp), -2
+    )
+
+
+def note_extremes(state: State) -> None:
+    """Record what the state is going through: undoing a huge gate does not restore its digits."""
+    table = state.gaussians
+    c, A = xp.value(table.c), xp.value(table.A)
+    if c is None or A is None:
+        return
+    reach = float(np.abs(c).max())
+    if not reach <= state.reach:
+        state.reach = reach if reach == reach else np.inf
+    if A.size and not np.abs(A).max() < 0.999:
+        gap = 1 - np.abs(_system_block(table)).max(initial=0)
+        state.strain = max(state.strain, 1 / gap if gap > 0 else np.inf)
+
+
+def term_sizes(state: State, readout: Readout) -> Array:
+    """What the trace would be if its terms did not cancel, as far as rounding is concerned."""
+    if state.held:
+        return xp.absolute(xp.detach(readout.norm))
+    if state.density:
+        return readout.term_sizes()
+    squares = (xp.absolute(xp.detach(state.register.amplitudes)) ** 2).sum((2, 3))
+    if state.weighted:
+        squares = squares * xp.take(xp.exp(2 * log_sizes(state)), state.register.term, 1)
+    return 2 * squares.sum(1)
+
+
+def error_estimate(state: State, norm: Array) -> float:
+    """How far compression may have moved the state, in trace distance."""
+    known = xp.value(norm) if state.discarded else None
+    return 0.0 if known is None else state.discarded / float(known.min()) ** 0.5
+
+
+def checked_readout(
+    state: State,
+    operators: Sequence[Operator] = (),
+    open_qubits: tuple[object, ...] = (),
+    outcome: str | None = None,
+) -> Readout:
+    """Read a state, and warn or raise if the values cannot be trusted.
+
+    `outcome` describes the post-selections, if there are any.
+    """
+    high = HighMoments(operators)
+    readout = Readout(state, [*operators, *high.probes], open_qubits)
+    readout.values, probed = readout.values[: len(operators)], readout.values[len(operators) :]
+    table = state.gaussians
+    norm = xp.detach(readout.norm)
+    sizes, drift = term_sizes(state, readout), np.zeros(1)
+    counts_photons = state.held or any(o.counts_photons for o in operators)
+    if counts_photons and not xp.traced(norm):
+        drift = _drift(state, operators, readout)
+    inspect = partial(_inspect, state.reach, state.strain, outcome, xp.differentiated(readout.norm))
+    block = np.zeros((1, 1, 0, 0)) if table.coherent else _system_block(table)
+    xp.check(inspect, norm, sizes, drift, state.surviving, block, table.b, table.c)
+    if probed:
+        means, probed = ([xp.detach(x) / norm for x in xs] for xs in (readout.values, probed))
+        xp.check(check_powers, high.cancellation(means, probed))
+    if state.discarded and (known := xp.value(norm)) is not None:
+        likelihood = np.log(known) + xp.detach(state.log_scale)
+        unlikely = outcome if likelihood.min() < np.log(0.1) or not state.bounded else None
+        check_compression(error_estimate(state, known), state.limits.tol, unlikely)
+    return readout
+
+
+def _shaken(state: State) -> State:
+    """The state with its arrays moved by a few rounding errors, and no derivatives.
+
+    Cancellation inside the Hermite recurrence shows only in how far that moves a result.
+    """
+    rng = np.random.default_rng(0)
+
+    def shaken(x: np.ndarray, floor: float) -> np.ndarray:
+        noise = np.exp(2j * np.pi * rng.random(x.shape))
+        return x + EPSILON * (np.abs(x) + floor * (x != 0)) * noise
+
+    state = state.map_arrays(xp.detach)
+    table, register = state.gaussians, state.register
+    A = shaken(table.A, 1)
+    table = replace(table, A=(A + xp.transposed(A)) / 2, b=shaken(table.b, 1))
+    return state.holding(table, register.with_amplitudes(shaken(register.amplitudes, 0)))
+
+
+def checked_entries(
+    entries: Callable[[State], Array], state: State, floor: float = _SMALL_ENTRY
+) -> Array:
+    """Fock-basis entries of a state with unit trace, and a warning if they cannot be trusted.
+
+    An entry is judged by its relative error, unless it is below `floor`.
+    """
+    values = entries(state)
+    if (known := xp.value(values)) is not None and not state.gaussians.coherent:
+        drift = np.abs(xp.detach(entries(_shaken(state))) - known)
+        report(_relative(drift, np.abs(known), floor), "an unstable photon-number recurrence")
+    return values
+
+
+def _relative(drift: np.ndarray, sizes: np.ndarray, floor: float) -> float:
+    """One small entry with no digits is worth a warning, but does not spoil the others."""
+    relative = np.minimum(drift / np.maximum(sizes, floor), NO_DIGITS)
+    return float(np.max(np.maximum(relative, drift / np.maximum(sizes, 1))))
+
+
+def checked_points(values: Callable[[State], Array], state: State) -> Array:
+    """The same for values in phase space, which need a recurrence only for counted photons."""
+    return checked_entries(values, state, floor=1.0) if state.held else values(state)
+
+
+def _drift(state: State, operators: Sequence[Operator], readout: Readout) -> np.ndarray:
+    """The relative change in the norm, and in each value, when the state is shaken."""
+    again = Readout(_shaken(state), operators)
+    norm = xp.detach(readout.norm)
+    changes = [np.abs(again.norm - norm) / np.abs(norm)]
+    for operator, old, new in zip(operators, readout.values, again.values, strict=True):
+        old, new = (xp.detach(value) / np.abs(norm) for value in (old, new))
+        floor = _SMALL_ENTRY if operator.counts_photons else 1.0
+        changes.append(_relative(np.abs(new - old), np.abs(old), floor))
+    return np.array([np.max(change) for change in changes])
+
+
+def _inspect(
+    reach: float,
+    strain: float,
+    outcome: str | None,
+    differentiated: bool,
+    norm: np.ndarray,
+    sizes: np.ndarray,
+    drift: np.ndarray,
+    surviving: np.ndarray,
+    A: np.ndarray,
+    b: np.ndarray,
+    c: np.ndarray,
+) -> None:
+    stretch = 1.0
+    if A.size:
+        largest = float(np.sqrt((np.abs(A) ** 2).sum((-2, -1)).max()))
+        if 0.99 < largest < np.inf:
+            largest = float(np.linalg.norm(A, 2, axis=(-2, -1)).max())
+        stretch = 1 / (1 - largest) if largest < 1 else np.inf
+    squeezing = EPSILON * max(2 * stretch**2, strain)
+    exponent = max(reach, float(np.abs(c).max()) + stretch * float((np.abs(b) ** 2).sum(-1).max()))
+    amplitude = EPSILON * (1 + exponent)
+    worst = (squeezing, "strong squeezing")
+    if amplitude > squeezing or (amplitude != amplitude and squeezing <= NO_DIGITS):
+        worst = (amplitude, "a large amplitude")
+    if not worst[0] <= NO_DIGITS:
+        report(*worst)
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        lost = float(np.max(np.where(norm > 0, sizes / norm, np.inf)))
+        cancellation = max(amplitude * lost, EPSILON / float(surviving.min() + 1e-300), drift[0])
+    if not cancellation <= NO_DIGITS and outcome is not None:
+        raise _impossible(outcome)
+    if differentiated:  # terms that cancel in the state need not cancel in its derivative
+        cancellation = max(cancellation, amplitude * lost**1.5)
+    if not cancellation <= 10 * worst[0]:
+        worst = (cancellation, CANCELLATION)
+    if not drift.max() <= max(worst[0], cancellation):
+        worst = (float(drift.max()), "an unstable photon-number recurrence")
+    report(*worst)
+
+
+def check_purity(state: State, readout: Readout) -> None:
+    """Purity is quadratic in the state, so cancellation costs it twice the digits."""
+
+    def inspect(lost: np.ndarray) -> None:
+        report(EPSILON * float(lost.max()) ** 2, CANCELLATION, "The purity")
+
+    xp.check(inspect, term_sizes(state, readout) / xp.detach(readout.norm))
+
+
+def bracket_rounding(costate: State, state: State, readout: Readout) -> float:
+    """The error in <λ|∂ψ>, from exponents that cancel in the terms of λ and terms in ψ."""
+    sizes = term_sizes(state, readout)[0]
+    exponent = max(state.reach, float(np.abs(state.gaussians.c).max()))
+    lost = sizes / readout.norm[0]
+    return float(EPSILON * (1 + exponent) * (term_sizes(costate, readout)[0] * sizes * lost) ** 0.5)

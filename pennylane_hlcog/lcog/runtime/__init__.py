@@ -1,0 +1,1 @@
+"""Limits, errors, warnings, labels, threads and progress. It imports `xp` alone."""

@@ -1,0 +1,1 @@
+"""The hybrid state, and its exact changes of form. It imports up to `overlaps`."""

@@ -1,0 +1,185 @@
+"""A hybrid state: Gaussians, the qubit amplitudes that multiply them, and what has been traced."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .. import xp
+from ..gaussian.table import Gaussians
+from ..gaussian.taylor import Held, held_labels
+from ..overlaps.matrix_elements import Kets
+from ..overlaps.pair_formula import Weights
+from ..runtime.indexing import Index, distinct, pack
+from ..runtime.labels import Bra, Label, Labels, both_sides, bras, ket_side, without
+from ..runtime.limits import Limits
+from ..xp import Array
+from .register import Register
+
+
+@dataclass(slots=True)
+class State:
+    """A ket, or a density operator held as a ket with a `Bra` copy of every qubit and variable.
+
+    A ket may stand for a mixed state: its ensemble axis and its `environment` variables are traced
+    at read-out. n controlled gates then make 2ⁿ Gaussians where the density form has 4ⁿ.
+    """
+
+    gaussians: Gaussians
+    register: Register
+    density: bool = False
+    environment: Weights = field(default_factory=dict)
+    held: tuple[Held, ...] = ()
+    # The state is exp(log_scale) times the density operator that the arrays describe.
+    log_scale: Array = field(default_factory=lambda: np.zeros(1))
+    # Whether the Gaussians' norms may differ from 1.
+    weighted: bool = False
+    # How much of the largest amplitude was left by the most destructive projection or merge so
+    # far. If it is tiny, what remains may be nothing but rounding.
+    surviving: Array = field(default_factory=lambda: np.ones(1))
+    # The largest |c| so far, about |α|²/2, and the largest 1/(1 − |A|), about exp(2r)/2. Rounding
+    # errors grow with both, and undoing the displacement or the squeezing does not undo them.
+    reach: float = 0.0
+    strain: float = 1.0
+    # A bound on the norm of everything that compression has removed from the stored ket.
+    discarded: float = 0.0
+    # The number of Gaussians past which to compress again, and the size of the ensemble that the
+    # last compression left.
+    compress_at: tuple[float, float] = (0, 0)
+    # False once `discarded` is only an estimate, as after post-selecting an ideal homodyne.
+    bounded: bool = True
+
+    @classmethod
+    def vacuum(cls, limits: Limits) -> "State":
+        return cls(Gaussians.constant(), Register.dense((), np.ones((1, 1)), limits))
+
+    @property
+    def limits(self) -> Limits:
+        return self.register.limits
+
+    @property
+    def qubits(self) -> Labels:
+        return ket_side(self.register.qubits)
+
+    @property
+    def modes(self) -> Labels:
+        """The modes that have left vacuum."""
+        unseen = (*self.environment, *held_labels(self.held))
+        return ket_side(without(self.gaussians.variables, unseen))
+
+    @property
+    def is_pure(self) -> bool:
+        """Whether the state is pure by construction."""
+        return not self.density and not self.environment and self.register.ensemble == 1
+
+    def _arrays(self) -> list[Array]:
+        table = self.gaussians
+        weights = [*self.environment.values(), *(group.weights for group in self.held)]
+        stored = [table.A, table.b, table.c, self.register.amplitudes, self.log_scale]
+        return stored + [weight for weight in weights if weight is not None]
+
+    @property
+    def traced(self) -> bool:
+        return xp.traced(*self._arrays())
+
+    @property
+    def batch(self) -> int:
+        return max(int(array.shape[0]) for array in self._arrays())
+
+    def sides(self, labels: Labels) -> Labels:
+        return both_sides(labels) if self.density else labels
+
+    def holding(self, gaussians: Gaussians, register: Register) -> "State":
+        # Faster than dataclasses.replace, and called for every gate.
+        return State(
+            gaussians,
+            register,
+            self.density,
+            self.environment,
+            self.held,
+            self.log_scale,
+            self.weighted,
+            self.surviving,
+            self.reach,
+            self.strain,
+            self.discarded,
+            self.compress_at,
+            self.bounded,
+        )
+
+    def with_register(self, register: Register) -> "State":
+        return self.holding(self.gaussians, register)
+
+    def with_gaussians(self, gaussians: Gaussians) -> "State":
+        return self.holding(gaussians, self.register)
+
+    def pruned(self) -> "State":
+        """Drop the Gaussians that no row uses."""
+        used, term = distinct(self.register.term)
+        if len(used) == len(self.gaussians):
+            return self
+        return self.holding(self.gaussians.select(used), self.register.with_terms(term))
+
+    def rescaled(self, log_factor: Array) -> "State":
+        """Note that the arrays were divided by exp(log_factor), of shape (batch,)."""
+        change = (1 if self.density else 2) * log_factor
+        state = replace(self, log_scale=self.log_scale + change)
+        if self.discarded:
+            state.discarded = self.discarded * float(np.exp(-0.5 * xp.detach(change).min()))
+        return state
+
+    def kets(self, sector: Index | None = None) -> Kets:
+        register = self.register
+        sector = pack(register.bits) if sector is None else sector
+        return Kets(self.gaussians, self.held, register.term, sector)
+
+    def map_arrays(self, function: Callable[[Array], Array]) -> "State":
+        """Apply a function to every array that has a batch axis."""
+
+        def optional(x: Array | None) -> Array | None:
+            return None if x is None else function(x)
+
+        table = self.gaussians
+        A, b, c = function(table.A), function(table.b), function(table.c)
+        return replace(
+            self,
+            gaussians=Gaussians(table.variables, A, table.group, b, c),
+            register=self.register.with_amplitudes(function(self.register.amplitudes)),
+            environment={label: optional(w) for label, w in self.environment.items()},
+            held=tuple(Held(g.labels, g.orders, optional(g.weights)) for g in self.held),
+            log_scale=function(self.log_scale),
+            surviving=function(self.surviving),
+        )
+
+    def members(self, index: Index) -> "State":
+        """Some members of the batch."""
+        return self.map_arrays(lambda x: x if x.shape[0] == 1 else xp.take(x, index, 0))
+
+    def renamed(self, rename: Callable[[Label], Label]) -> "State":
+        """Rename every qubit and variable; their bra copies follow."""
+
+        def either(label: Label) -> Label:
+            return Bra(rename(label.label)) if isinstance(label, Bra) else rename(label)
+
+        return self._relabelled(either)
+
+    def _relabelled(self, rename: Callable[[Label], Label]) -> "State":
+        names = {old: rename(old) for old in self.gaussians.variables + self.register.qubits}
+        return replace(
+            self,
+            gaussians=self.gaussians.renamed(names),
+            register=self.register.renamed(names),
+            environment={rename(label): weight for label, weight in self.environment.items()},
+            held=tuple(group.renamed(rename) for group in self.held),
+        )
+
+    def vectorised(self, rename: Callable[[Label], Label]) -> "State":
+        """A density operator as a ket, whose inner product is the Hilbert–Schmidt one."""
+        ket = self._relabelled(rename)
+        return replace(ket, density=False, weighted=True, log_scale=2 * self.log_scale)
+
+    def diagonal_rows(self, qubits: Labels) -> "State":
+        """For a density operator: remove the coherences of these qubits, and pin them."""
+        register = self.register.pin(both_sides(qubits))
+        equal = (register.bits_of(qubits) == register.bits_of(bras(qubits))).all(axis=1)
+        return self.with_register(register.where(equal)).pruned()

@@ -1,0 +1,1 @@
+"""Other packages' operators for modes, as ours. It imports the operators beside it."""

@@ -1,0 +1,31 @@
+"""Keep `qml.compile` from moving gates past an exponential of operators on modes.
+
+It takes two operations whose `basis` is None to commute, and leaves alone any that has no `basis`.
+A control or an exponential asks its base, but a sum or a product always answers None, and PennyLane
+offers no way to change that but to replace the property. Operators on qubits are unaffected.
+"""
+
+from pennylane.operation import Operator
+from pennylane.ops import CompositeOp
+
+from ..base import ModeOperator
+from ..plumbing.composite import parts_of
+from .pennylane_cv import is_foreign
+
+
+def _acts_on_modes(op: Operator) -> bool:
+    if isinstance(op, ModeOperator) or is_foreign(type(op)):
+        return True
+    return any(map(_acts_on_modes, parts_of(op)))
+
+
+def hide_basis_of_composites() -> None:
+    stock = vars(CompositeOp).get("basis")
+
+    def basis(op: CompositeOp) -> object:
+        if _acts_on_modes(op):
+            raise AttributeError(f"{op.name} acts on a mode, and has no qubit basis.")
+        return stock.__get__(op)
+
+    if stock is not None:
+        CompositeOp.basis = property(basis)

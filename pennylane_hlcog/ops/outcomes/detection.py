@@ -1,0 +1,281 @@
+"""Mid-circuit measurements of modes. Each leaves vacuum behind."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, ClassVar
+from uuid import uuid4
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.ops import MidMeasure
+from pennylane.ops.functions import bind_new_parameters
+from pennylane.wires import Wires
+
+from ...lcog import xp
+from ...lcog.circuit.instructions import Discard, Instruction, Rename
+from ...lcog.circuit.measuring import CountPhotons, ProjectPosition, ProjectQubit, record_click
+from ...lcog.gaussian import gates
+from ...lcog.runtime.labels import Labels
+from ...lcog.xp import Array
+from ..base import Context, ModeOperator, WiresLike, one_wire
+from ..gaussian_states import check_covariance, gaussian_state, placed
+from ..observables import photon_numbers
+from ..parameters import Parameter, Role, require_shape, tolerance_for
+from .outcome import Outcome
+from .records import Record
+
+Recorded = tuple[list[Instruction], Record]
+
+
+class ModeMeasure(ModeOperator, MidMeasure):
+    """PennyLane must see a `MidMeasure`, to follow the outcome to where it is used.
+
+    A continuous post-selected value is the last of the data, so that it can be trained.
+    """
+
+    function: ClassVar[str]
+    specs: ClassVar[tuple[Parameter, ...]] = ()
+    is_continuous: ClassVar[bool] = False
+    num_wires = None
+    grad_method = "F"
+    batch_size = Operator.batch_size
+
+    def __init__(self, *data: Any, wires: WiresLike, **hyperparameters: Hashable) -> None:
+        defaults = {"reset": True, "postselect": None, "meas_uid": str(uuid4())}
+        self._hyperparameters = {**defaults, **hyperparameters}
+        Operator.__init__(self, *data, wires=wires)
+        self._name = self.function
+
+    @property
+    def parameter_specs(self) -> tuple[Parameter, ...]:
+        return self.specs[: self.num_params]
+
+    num_params = Operator.num_params
+
+    @property
+    def ndim_params(self) -> tuple[int, ...]:
+        return tuple(spec.ndim for spec in self.parameter_specs)
+
+    def with_data(self, data: Sequence[Any]) -> "ModeMeasure":
+        return type(self)(*data, wires=self.wires, **self.hyperparameters)
+
+    def label(
+        self, decimals: int | None = None, base_label: str | None = None, cache: Any = None
+    ) -> str:
+        return f"┤↗{base_label or self.short_label}{'' if self.postselect is None else '='}├"
+
+    def __repr__(self) -> str:
+        return f"{self.function}(wires={self.wires.tolist()}, postselect={self.postselect})"
+
+    def recorded(self, context: Context) -> Recorded:
+        """Move the outcome to hidden wires, or condition on it."""
+        raise NotImplementedError
+
+    def _moved(self, context: Context) -> tuple[list[Instruction], Labels]:
+        hidden = tuple(context.fresh() for _ in self.wires)
+        return list(map(Rename, self.wires.labels, hidden)), hidden
+
+
+bind_new_parameters.register(ModeMeasure, ModeMeasure.with_data)
+
+
+def _positions(
+    turns: list[Instruction],
+    modes: Labels,
+    decode: Callable[..., Any],
+    wanted: Sequence[Array],
+    log_jacobian: float,
+    gain: float,
+) -> Recorded:
+    """Finish a Gaussian measurement, whose outcome is `decode` of the x of `modes` at hbar = 1."""
+    if not wanted:
+        return turns, Record(positions=modes, decode=decode)
+    x = xp.concatenate([part.reshape(-1, 1) for part in wanted], 1)
+    outcome = decode(*(x[:, i] if x.shape[0] > 1 else x[0, i] for i in range(len(modes))))
+    return [*turns, ProjectPosition(modes, x, log_jacobian, gain)], Record.known(outcome)
+
+
+class Homodyne(ModeMeasure):
+    function, short_label, is_continuous = "measure_homodyne", "x", True
+    specs = Parameter("phi", Role.ANGLE), Parameter("postselect")
+
+    @property
+    def postselect(self) -> Any:
+        return self.data[1] if self.data[1:] else None
+
+    def recorded(self, context: Context) -> Recorded:
+        (phi, *wanted), unit = self.values(context), context.hbar**0.5
+        turns, hidden = self._moved(context)
+        turns.append(placed(gates.rotation, [-phi], hidden))
+        wanted = [value / unit for value in wanted]
+        return _positions(turns, hidden, lambda x: unit * x, wanted, -np.log(unit), np.inf)
+
+
+def split_quadratures(modes: Labels, ancillas: Labels) -> list[Instruction]:
+    """Leave (x + x')/√2 in the x of each ancilla, and (p − p')/√2 in the x of each mode."""
+    half, zero, quarter = (np.float64(angle) for angle in (np.pi / 4, 0, -np.pi / 2))
+    return [
+        gate
+        for pair in zip(modes, ancillas, strict=True)
+        for gate in (
+            placed(gates.beamsplitter, [half, zero], pair),
+            placed(gates.rotation, [quarter], pair[:1]),
+        )
+    ]
+
+
+class Heterodyne(ModeMeasure):
+    function, short_label, is_continuous = "measure_heterodyne", "α", True
+    specs = Parameter("Re postselect"), Parameter("Im postselect")
+
+    @property
+    def postselect(self) -> Any:
+        return self.data[0] + 1j * self.data[1] if self.data else None
+
+    def recorded(self, context: Context) -> Recorded:
+        (turns, hidden), ancilla = self._moved(context), (context.fresh(),)
+        turns += split_quadratures(hidden, ancilla)
+        wanted = self.values(context)
+        return _positions(turns, ancilla + hidden, lambda x, p: x + 1j * p, wanted, 0, np.pi**-0.5)
+
+
+class Generaldyne(ModeMeasure):
+    function, short_label, is_continuous = "measure_generaldyne", "V", True
+    specs = Parameter("V", ndim=2), Parameter("postselect", ndim=1)
+
+    @property
+    def postselect(self) -> Any:
+        return self.data[1] if self.data[1:] else None
+
+    def recorded(self, context: Context) -> Recorded:
+        (V, *wanted), count = self.values(context), len(self.wires)
+        check_covariance(self.name, V, count, context.hbar, tolerance_for(self.data[0]))
+        unit = (2 * context.hbar) ** 0.5
+        if wanted:
+            require_shape(self.name, "postselect", wanted[0], (2 * count,), f"{count} modes")
+            wanted = [wanted[0][:, i] / unit for i in range(2 * count)]
+        turns, hidden = self._moved(context)
+        ancillas, mirror = tuple(context.fresh() for _ in hidden), np.repeat([1.0, -1.0], count)
+        centre = np.zeros((1, 2 * count))
+        turns += gaussian_state(V * np.outer(mirror, mirror), centre, ancillas, context)
+        turns += split_quadratures(hidden, ancillas)
+
+        def decode(*x: Any) -> Any:
+            return unit * (xp.vector(x) if xp.traced(*x) else np.array(x).T)
+
+        jacobian, gain = -2 * count * np.log(unit), (np.pi * unit**2) ** (-count / 2)
+        return _positions(turns, ancillas + hidden, decode, wanted, jacobian, gain)
+
+
+class PhotonCount(ModeMeasure):
+    function, short_label = "measure_fock", "n"
+
+    def recorded(self, context: Context) -> Recorded:
+        if self.postselect is None:
+            moves, hidden = self._moved(context)
+            return moves, Record(photons=hidden)
+        count = CountPhotons(self.wires[0], self.postselect, context.fresh())
+        return [count], Record.known(self.postselect)
+
+
+class Threshold(ModeMeasure):
+    function, short_label = "measure_threshold", "●"
+
+    def recorded(self, context: Context) -> Recorded:
+        mode, record = self.wires[0], context.fresh()
+        if self.postselect == 0:
+            return [CountPhotons(mode, 0, record)], Record.known(0)
+        click, forget = record_click(mode, record), Discard((), (mode,), context.fresh())
+        if self.postselect is None:
+            return [*click, forget], Record(qubits=(record,))
+        return [*click, ProjectQubit(record, 1, reset=True), forget], Record.known(1)
+
+
+def _given(value: Any) -> tuple[Any, ...]:
+    return () if value is None else (value,)
+
+
+def measure_homodyne(wire: WiresLike, phi: Any = 0.0, postselect: Any = None) -> Outcome:
+    """Measure x cos φ + p sin φ, ideally. A post-selected value has a density per dx.
+
+    Examples:
+        Half of a two-mode squeezed state steers the other, to x tanh 2r:
+
+        >>> @qml.qnode(qml.device("hlcog.hybrid"))
+        ... def circuit():
+        ...     hlcog.TwoModeSqueezing(np.arctanh(0.5) / 2, 0.0, wires=[0, 1])
+        ...     hlcog.measure_homodyne(0, postselect=3.0)
+        ...     return qml.expval(hlcog.QuadX(1))
+        >>> print(f"{circuit():.6f}")
+        1.500000
+    """
+    return Outcome([Homodyne(phi, *_given(postselect), wires=one_wire(Homodyne.function, wire))])
+
+
+def measure_heterodyne(wire: WiresLike, postselect: Any = None) -> Outcome:
+    """Measure the complex amplitude α, with density <α|ρ|α> / π per d²α.
+
+    Examples:
+        >>> @qml.qnode(qml.device("hlcog.hybrid"))
+        ... def circuit():
+        ...     hlcog.CoherentState(2.0, np.pi / 2, wires=0)
+        ...     return qml.expval(hlcog.measure_heterodyne(0).imag)
+        >>> print(f"{circuit():.6f}")
+        2.000000
+    """
+    parts = [part(a + 0j) for a in _given(postselect) for part in (qml.math.real, qml.math.imag)]
+    return Outcome([Heterodyne(*parts, wires=one_wire(Heterodyne.function, wire))])
+
+
+def measure_generaldyne(V: Any, wires: WiresLike, postselect: Any = None) -> Outcome:
+    """Project on the Gaussian states with covariance V. The outcome r is their mean.
+
+    Both are in xxpp order and the device's units. For a Gaussian state with mean μ and covariance
+    σ, r is normal with mean μ and covariance σ + V; a post-selected r has a density per dr.
+
+    Examples:
+        >>> @qml.qnode(qml.device("hlcog.hybrid"))
+        ... def circuit():
+        ...     return qml.var(hlcog.measure_generaldyne(np.diag([0.25, 4.0]), wires=0))
+        >>> print(circuit().round(6))
+        [1.25 5.  ]
+    """
+    return Outcome([Generaldyne(V, *_given(postselect), wires=Wires(wires))])
+
+
+def measure_fock(wire: WiresLike, postselect: int | None = None) -> Outcome:
+    """Count photons, exactly: outcome n applies <n|.
+
+    Examples:
+        >>> @qml.qnode(qml.device("hlcog.hybrid"))
+        ... def circuit():
+        ...     hlcog.TwoModeSqueezing(1.0, 0.0, wires=[0, 1])
+        ...     hlcog.measure_fock(0, postselect=10)
+        ...     return qml.expval(hlcog.NumberOperator(1))
+        >>> print(f"{circuit():.6f}")
+        10.000000
+    """
+    name = PhotonCount.function
+    wanted = None if postselect is None else photon_numbers(name, postselect, 1)[0]
+    return Outcome([PhotonCount(wires=one_wire(name, wire), postselect=wanted)])
+
+
+def measure_threshold(wire: WiresLike, postselect: int | None = None) -> Outcome:
+    """A click detector: outcome 0 is |0><0|, and outcome 1 is 1 − |0><0|.
+
+    Examples:
+        >>> @qml.qnode(qml.device("hlcog.hybrid"))
+        ... def circuit():
+        ...     hlcog.ThermalState(3.0, wires=0)
+        ...     return qml.expval(hlcog.measure_threshold(0))  # nbar / (1 + nbar)
+        >>> print(f"{circuit():.6f}")
+        0.750000
+    """
+    name = Threshold.function
+    if postselect is not None and (np.shape(postselect) or postselect not in (0, 1)):
+        raise ValueError(
+            f"{name}: postselect must be 0, 1 or None, received {postselect!r}. To count photons, "
+            "use hlcog.measure_fock."
+        )
+    wanted = None if postselect is None else int(postselect)
+    return Outcome([Threshold(wires=one_wire(name, wire), postselect=wanted)])

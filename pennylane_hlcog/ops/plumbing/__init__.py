@@ -1,0 +1,4 @@
+"""Inspecting, hashing, rebinding and making any PennyLane operator safely.
+
+Of `ops`, it imports `parameters` alone.
+"""

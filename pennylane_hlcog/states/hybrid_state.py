@@ -1,0 +1,360 @@
+"""`HybridState`: what `qml.state()` returns for a circuit with modes."""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from html import escape
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+import pennylane as qml
+from pennylane.exceptions import WireError
+from pennylane.wires import Wires
+
+from ..lcog import xp
+from ..lcog.compression.folding import without_environment
+from ..lcog.readout import number_basis, phase_space, rounding
+from ..lcog.runtime.errors import PrecisionWarning, TermLimitError
+from ..lcog.runtime.labels import Labels, without
+from ..lcog.sampling.extent import levels_holding
+from ..lcog.state import coherent_rings
+from ..lcog.state.density import qubit_block, reduced, to_density
+from ..lcog.state.merge import merged
+from ..lcog.state.model import State
+from ..measurements import checked_cutoff, grid
+from ..ops.base import WiresLike, one_wire
+from ..ops.parameters import Parameter, checked
+from ..ops.plumbing.recording import unrecorded
+from ..optional import optional
+from ..translation.observables import is_hermitian, operator_of
+from ..translation.translator import Translator
+from . import storage
+
+_PAIRED_FOR_COUNTING = 256
+_FEW_KETS = 16
+_RING_ACCURACY = 1e-8
+_CHOSEN_TAIL, _WARNED_TAIL = 1e-10, 1e-6
+
+
+class Block(tuple[Any, Any, Any]):
+    """`(log_weights, means, covs)`, with the `error_bound` of the expansion that it is part of."""
+
+    error_bound = 0.0
+
+
+class HybridState:
+    """ρ = Σⱼₖ |j><k| ⊗ ρⱼₖ, where each block's Wigner function is Σ exp(d) G(μ, σ).
+
+    j and k are bit strings of the qubits, and G is a normalised Gaussian with complex mean μ and
+    covariance σ. It is immutable, and has unit trace. In the methods' examples, `run(gates)` is
+    the `qml.state()` after some gates.
+
+    Examples:
+        >>> @qml.qnode(qml.device("hlcog.hybrid"))
+        ... def circuit():
+        ...     qml.Hadamard("q")
+        ...     hlcog.ConditionalDisplacement(1.0, 0.0, wires=["q", "m"])
+        ...     return qml.state()
+        >>> state = circuit()
+        >>> state.num_terms
+        4
+        >>> log_weights, means, covs = state.block("1", "1")
+        >>> print(np.exp(log_weights).real.round(6), means[0, 0].real.round(6))
+        [0.5] -2.0
+    """
+
+    _state: State
+    _qubits: Labels
+    _modes: Labels
+    _hbar: float
+    _identity: object
+
+    def __init__(self) -> None:
+        raise TypeError("A HybridState comes from qml.state() or from HybridState.load(path).")
+
+    @classmethod
+    def _of(cls, state: State, qubits: Labels, modes: Labels, hbar: float) -> "HybridState":
+        """Wrap a state whose `log_scale` normalises it."""
+        wrapper = cls.__new__(cls)
+        vars(wrapper).update(_state=state, _qubits=qubits, _modes=modes, _hbar=hbar)
+        vars(wrapper).update(_identity=uuid4())
+        return wrapper
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"HybridState is immutable, so {name} cannot be set.")
+
+    def __hash__(self) -> int:
+        # An address can be used again, and PennyLane's cache keeps only the hash.
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, HybridState) and self._identity == other._identity
+
+    def __repr__(self) -> str:
+        return f"HybridState({', '.join(f'{key}={value}' for key, value in self._summary())})"
+
+    def _repr_html_(self) -> str:
+        cells = (f"<tr><th>{k}</th><td>{escape(v)}</td></tr>" for k, v in self._summary())
+        return f"<table><caption>HybridState</caption>{''.join(cells)}</table>"
+
+    def _summary(self) -> list[tuple[str, str]]:
+        rows = [("qubits", repr(list(self._qubits))), ("modes", repr(list(self._modes)))]
+        rows += [("num_terms", str(self.num_terms)), ("hbar", f"{self._hbar:g}")]
+        return [*rows, ("error_bound", f"{self.error_bound:.2g}")]
+
+    @property
+    def qubits(self) -> Labels:
+        """The qubits' labels, in the order of the bit strings."""
+        return self._qubits
+
+    @property
+    def modes(self) -> Labels:
+        """The modes' labels, in the order of the means and covariances."""
+        return self._modes
+
+    @property
+    def hbar(self) -> float:
+        """The device's hbar, which sets the units of x and p."""
+        return self._hbar
+
+    @property
+    def error_bound(self) -> float:
+        """A bound on the trace distance ½‖ρ − ρ_exact‖₁ that compression has caused; 0 if exact."""
+        state = self._state
+        if not state.discarded:
+            return 0.0
+        if not state.bounded:
+            return 1.0
+        return min(1.0, state.discarded * float(np.exp(0.5 * xp.detach(state.log_scale)[0])))
+
+    @cached_property
+    def _density(self) -> State:
+        with self._state.limits.naming("HybridState's block form"):
+            return merged(to_density(self._state))
+
+    @cached_property
+    def num_terms(self) -> int:
+        """The paper's N_L: the number of Gaussians in all the blocks together.
+
+        Exact photon numbers add none: they multiply each Gaussian by a polynomial.
+        """
+        state = self._state
+        if state.environment and len(state.gaussians) <= _PAIRED_FOR_COUNTING:
+            state = self._density
+        present = xp.detach(state.register.amplitudes)[0] != 0
+        if state.density:
+            return int(present.sum())
+        # A ket entry and a bra entry make a term if some member of the ensemble has both.
+        members = present.swapaxes(1, 2).reshape(-1, state.register.ensemble)
+        kinds, counts = np.unique(members, axis=0, return_counts=True)
+        return int(counts @ (kinds @ kinds.T.astype(np.float32) > 0) @ counts)
+
+    def block(self, j: str = "", k: str = "", accuracy: float | None = None) -> Block:
+        """`(log_weights, means, covs)` of the complex Gaussians in ρⱼₖ = <j|ρ|k>.
+
+        The shapes are (L,), (L, 2M) and (L, 2M, 2M), in xxpp order and the device's hbar. The
+        trace of a term is exp(log_weight).
+
+        A state with exact photon numbers is no finite sum of Gaussians. It is expanded in the
+        paper's rings of coherent states, to within `accuracy` in the Hilbert–Schmidt norm of ρ;
+        the result's `error_bound` is what was reached. With no `accuracy`, that warns.
+        """
+        wanted = self._bits("j", j) + self._bits("k", k)
+        state, bound = self._in_rings(accuracy) if self._state.held else (self._density, 0.0)
+        rows = qubit_block(state, self._qubits, wanted).register
+        present = xp.detach(rows.amplitudes)[0, :, 0, 0].nonzero()[0]
+        weights = xp.take(rows.amplitudes[:, :, 0, 0], present, 1)
+        table = state.gaussians.select(rows.term)
+        d, mean, covariance = (
+            xp.take(x, present, 1) for x in phase_space.gaussian_parameters(table, self._modes)
+        )
+        d = d + xp.log(weights) + state.log_scale[:, None]
+        results = d, mean * self._hbar**0.5, covariance * self._hbar
+        block = Block(xp.export(x[0], None) for x in results)
+        block.error_bound = bound
+        return block
+
+    def _in_rings(self, accuracy: float | None) -> tuple[State, float]:
+        wanted = _RING_ACCURACY if accuracy is None else accuracy
+        wanted = float(checked("HybridState.block", Parameter("accuracy", low=0, high=1), wanted))
+        with self._state.limits.naming("The coherent-ring expansion"):
+            state, bound = coherent_rings.expanded(
+                self._state, float(np.exp(-xp.detach(self._state.log_scale)[0])), wanted
+            )
+            state = to_density(state)
+        if accuracy is None:
+            warnings.warn(
+                f"This state has exact photon numbers, so HybridState.block gives its expansion "
+                f"in coherent rings, with an error of at most {bound:.1e}. Pass accuracy=... to "
+                "choose the error and silence this.",
+                PrecisionWarning,
+                stacklevel=3,
+            )
+        return state, bound
+
+    def _bits(self, name: str, given: Any) -> list[int]:
+        bits = [str(bit) for bit in given] if np.iterable(given) else [""]
+        if len(bits) != len(self._qubits) or set(bits) - {"0", "1"}:
+            raise ValueError(
+                f"HybridState.block: {name} must be a string with one bit for each of the qubits "
+                f"{self._qubits}, received {given!r}. Write it like {'0' * len(self._qubits)!r}."
+            )
+        return list(map(int, bits))
+
+    def _require_among(self, owner: str, wires: Wires, known: Labels, kind: str) -> None:
+        if unknown := without(wires.labels, known):
+            raise WireError(
+                f"HybridState.{owner}: the wires must be among the state's {kind} {list(known)}, "
+                f"received {list(unknown)}. Use one of its labels."
+            )
+
+    def _mode(self, owner: str, wire: WiresLike) -> Any:
+        wires = one_wire(f"HybridState.{owner}", wire)
+        self._require_among(owner, wires, self._modes, "modes")
+        return wires[0]
+
+    def _at_points(self, density: Callable[[State], xp.Array], unit: float) -> Any:
+        scale = xp.exp(self._state.log_scale[0])
+        values = rounding.checked_points(lambda state: density(state) * scale, self._state)
+        return xp.export(values[0] / unit, None)
+
+    def reduced(self, wires: WiresLike) -> "HybridState":
+        """The state of some wires, in the order given, with the others traced out.
+
+        Examples:
+            >>> pair = run(lambda: hlcog.TwoModeSqueezing(np.arcsinh(2), 0.0, wires=["a", "b"]))
+            >>> print(f"{pair.reduced('b').expval(hlcog.NumberOperator('b')):.6f}")
+            4.000000
+        """
+        wires = Wires(wires)
+        self._require_among("reduced", wires, self._qubits + self._modes, "wires")
+        with self._state.limits.naming("HybridState.reduced"):
+            state = merged(reduced(self._state, wires.labels, uuid4()))
+        qubits, modes = without(wires, self._modes), without(wires, self._qubits)
+        return HybridState._of(state, qubits, modes, self._hbar)
+
+    def expval(self, observable: qml.operation.Operator) -> Any:
+        """tr(ρ O), for anything that `qml.expval` takes. It is real if O is Hermitian.
+
+        Examples:
+            >>> cat = run(lambda: hlcog.CatState(2.0, 0.0, 1, wires=0))
+            >>> print(f"{cat.expval(hlcog.Parity(0)):.6f}")
+            -1.000000
+        """
+        if not isinstance(observable, qml.operation.Operator):
+            raise TypeError(
+                f"HybridState.expval: observable must be an operator, received {observable!r}. "
+                "Pass one such as hlcog.NumberOperator(wire)."
+            )
+        qml.QueuingManager.remove(observable)
+        self._require_among("expval", observable.wires, self._qubits + self._modes, "wires")
+        limits = self._state.limits
+        with limits.naming("HybridState.expval"):
+            translator = Translator(self._hbar, limits)
+            translator.declare("the state", self._qubits, self._modes)
+            with unrecorded():
+                operator = operator_of(observable, translator)
+                hermitian = is_hermitian(observable, translator)
+            readout = rounding.checked_readout(self._state, [operator])
+            mean = readout.values[0] / readout.norm
+            mean = xp.real(mean) if hermitian else mean
+        return xp.export(mean if translator.batch else mean[0], None)
+
+    def wigner(self, wire: WiresLike, x: Any, p: Any) -> Any:
+        """One mode's Wigner function, as `hlcog.wigner` defines it, with shape (len(p), len(x)).
+
+        Examples:
+            >>> photon = run(lambda: hlcog.FockState(1, wires=0))
+            >>> print((2 * np.pi * photon.wigner(0, [0.0], [0.0])).round(6))
+            [[-1.]]
+        """
+        mode, unit = self._mode("wigner", wire), self._hbar**0.5
+        x, p = grid("HybridState.wigner", "x", x) / unit, grid("HybridState.wigner", "p", p) / unit
+        with self._state.limits.naming("HybridState.wigner"):
+            return self._at_points(lambda state: phase_space.wigner(state, mode, x, p), self._hbar)
+
+    def marginal(self, wire: WiresLike, x: Any, phi: Any = 0.0) -> Any:
+        """The probability density of one mode's x cos φ + p sin φ, at the points `x`.
+
+        Examples:
+            >>> vacuum = run(lambda: hlcog.Discard(wires=0))
+            >>> print((np.sqrt(2 * np.pi) * vacuum.marginal(0, [0.0])).round(6))
+            [1.]
+        """
+        mode, unit = self._mode("marginal", wire), self._hbar**0.5
+        x = grid("HybridState.marginal", "x", x) / unit
+        angle = checked("HybridState.marginal", Parameter("phi"), phi).reshape(1, 1, 1)
+        with self._state.limits.naming("HybridState.marginal"):
+            return self._at_points(lambda state: phase_space.marginal(state, mode, x, angle), unit)
+
+    def to_fock(self, cutoff: int | None = None) -> Any:
+        """The density matrix on the qubits and then `cutoff` levels of each mode.
+
+        Each entry is exact, and they are not renormalised. With no `cutoff`, it is the smallest
+        that leaves out 1e-10 of the trace; one that leaves out more than 1e-6 warns.
+
+        Examples:
+            >>> thermal = run(lambda: hlcog.ThermalState(1.0, wires=0))
+            >>> print(thermal.to_fock().diagonal()[:3].real.round(6), len(thermal.to_fock()))
+            [0.5   0.25  0.125] 34
+        """
+        return self._in_fock_basis("HybridState.to_fock", cutoff)[0]
+
+    def _cutoff_holding(self, left_out: float) -> int:
+        share = left_out / max(len(self._modes), 1)
+        return max((levels_holding(self._state, mode, share) for mode in self._modes), default=1)
+
+    def _in_fock_basis(self, owner: str, cutoff: int | None) -> tuple[Any, int]:
+        def entries(state: State) -> xp.Array:
+            state = without_environment(state) if len(state.gaussians) > _FEW_KETS else state
+            matrix = number_basis.density_matrix(state, self._qubits, self._modes, levels)
+            return matrix * xp.exp(self._state.log_scale[0])
+
+        with self._state.limits.naming(owner):
+            levels = (
+                self._cutoff_holding(_CHOSEN_TAIL)
+                if cutoff is None
+                else checked_cutoff(owner, cutoff)
+            )
+            matrix = rounding.checked_entries(entries, self._state)[0]
+            known = xp.value(matrix)
+            if known is not None and (missing := 1 - np.trace(known).real) > _WARNED_TAIL:
+                try:
+                    remedy = f"Pass cutoff={self._cutoff_holding(_WARNED_TAIL / 2)}, or none."
+                except TermLimitError:
+                    remedy = "No cutoff holds it; use wigner, marginal or expval."
+                warnings.warn(
+                    f"{owner}: cutoff={levels} leaves out {missing:.2g} of the state's trace, more "
+                    f"than {_WARNED_TAIL:g}. {remedy}",
+                    PrecisionWarning,
+                    stacklevel=3,
+                )
+        return xp.export(matrix, None), levels
+
+    def to_qutip(self, cutoff: int | None = None) -> Any:
+        """`to_fock(cutoff)` as a `qutip.Qobj`, with one subsystem for each wire.
+
+        Examples:
+            >>> run(lambda: hlcog.FockState(1, wires=0)).to_qutip(4).dims
+            [[4], [4]]
+        """
+        qutip = optional("qutip", "HybridState.to_qutip", "qutip")
+        matrix, levels = self._in_fock_basis("HybridState.to_qutip", cutoff)
+        sizes = [2] * len(self._qubits) + [levels] * len(self._modes)
+        return qutip.Qobj(np.asarray(xp.detach(matrix)), dims=[sizes, sizes])
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write a versioned `.npz` file to exactly this path. A failure leaves an old file whole.
+
+        Examples:
+            >>> run(lambda: hlcog.CatState(2.0, 0.0, 0, wires="m")).save(folder / "cat.npz")
+            >>> hlcog.HybridState.load(folder / "cat.npz")
+            HybridState(qubits=[], modes=['m'], num_terms=4, hbar=2, error_bound=0)
+        """
+        storage.save(path, storage.Stored(self._state, self._qubits, self._modes, self._hbar))
+
+    @classmethod
+    def load(cls, path: storage.PathLike) -> "HybridState":
+        """Read what `save` wrote. A truncated, foreign or newer file raises `ValueError`."""
+        return cls._of(*storage.load(path))
