@@ -17,6 +17,7 @@ from .ops.channels import (
     AmplifierChannel,
     CavityReflection,
     ControlledLossChannel,
+    DephasingChannel,
     GaussianChannel,
     LossChannel,
     ThermalLossChannel,
@@ -50,6 +51,16 @@ from .ops.gaussian_states import (
     SqueezedState,
     ThermalState,
 )
+from .ops.nongaussian_gates import (
+    SNAP,
+    AntiJaynesCummings,
+    CrossKerr,
+    CubicPhase,
+    FockUnitary,
+    JaynesCummings,
+    Kerr,
+    SelectiveRotation,
+)
 from .ops.nongaussian_states import (
     CatState,
     FockDensityMatrix,
@@ -58,6 +69,8 @@ from .ops.nongaussian_states import (
     GKPState,
 )
 from .ops.observables import (
+    AnnihilationOp,
+    CreationOp,
     FockStateProjector,
     NumberOperator,
     Parity,
@@ -83,7 +96,10 @@ _hide_basis_of_composites()
 __version__ = version("pennylane-hlcog")
 
 __all__ = [
+    "SNAP",
     "AmplifierChannel",
+    "AnnihilationOp",
+    "AntiJaynesCummings",
     "Beamsplitter",
     "CatState",
     "CavityReflection",
@@ -98,6 +114,10 @@ __all__ = [
     "ControlledPhase",
     "ControlledRotation",
     "ControlledSqueezing",
+    "CreationOp",
+    "CrossKerr",
+    "CubicPhase",
+    "DephasingChannel",
     "Discard",
     "DisplacedSqueezedState",
     "Displacement",
@@ -107,6 +127,7 @@ __all__ = [
     "FockState",
     "FockStateProjector",
     "FockStateVector",
+    "FockUnitary",
     "GKPState",
     "GaussianChannel",
     "GaussianState",
@@ -115,6 +136,8 @@ __all__ = [
     "HybridState",
     "HybridStatePrep",
     "InterferometerUnitary",
+    "JaynesCummings",
+    "Kerr",
     "LossChannel",
     "NumberOperator",
     "Parity",
@@ -127,6 +150,7 @@ __all__ = [
     "QuadX",
     "QuadraticPhase",
     "Rotation",
+    "SelectiveRotation",
     "SqueezedState",
     "Squeezing",
     "TensorN",

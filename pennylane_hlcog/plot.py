@@ -114,7 +114,7 @@ def blocks(
     x = _points(state, mode, 0.0, _MOST_POINTS // 2, x)
     p = _points(state, mode, np.pi / 2, _MOST_POINTS // 2, p)
     strings, unit = list(product((0, 1), repeat=count)), state.hbar**0.5
-    density, panels = state._density.map_arrays(xp.detach), {}
+    density, panels = state._blocks.map_arrays(xp.detach), {}
     for j, k in product(strings, repeat=2):
         block = qubit_block(density, state.qubits, j + k)
         values = phase_space.wigner(block, mode, x / unit, p / unit)[0]

@@ -57,6 +57,8 @@ EXPONENTS = {
     "ControlledAddition": lambda s, a, b: -1j * s * position(a) @ momentum(b),
     "ControlledPhase": lambda s, a, b: 1j * s * position(a) @ position(b),
     "InterferometerUnitary": passive,
+    "Kerr": lambda k, a: 1j * k * dag(a) @ a @ dag(a) @ a,
+    "CrossKerr": lambda k, a, b: 1j * k * dag(a) @ a @ dag(b) @ b,
     "Parity": lambda *modes: sum(1j * np.pi * dag(a) @ a for a in modes),
 }
 TWO_BRANCH = {
@@ -179,6 +181,24 @@ class Fock:
             [sparse.block_diag(pair) for pair in zip(zero, one, strict=True)], wires
         )
 
+    def exponent(self, op):
+        """The logarithm of a gate that depends on hbar, a qubit or a level; otherwise None."""
+        p, a, n = op.data, lowering(self.cutoff), np.arange(self.cutoff)
+        if op.name == "CubicPhase":
+            x = np.sqrt(self.hbar) * position(a)
+            return 1j * p[0] / (3 * self.hbar) * x @ x @ x
+        if op.name == "SNAP":
+            return sparse.diags(1j * np.pad(p[0], (0, self.cutoff - len(p[0]))), format="csr")
+        down = np.array([[0, 1], [0, 0]])
+        if op.name.endswith("JaynesCummings"):
+            flip = down.T if op.name.startswith("Anti") else down
+            half = np.exp(1j * p[1]) * sparse.kron(flip, dag(a), "csr")
+            return -1j * p[0] * (half + dag(half))
+        if op.name == "SelectiveRotation":
+            axis = np.exp(-1j * p[1]) * down + np.exp(1j * p[1]) * down.T
+            return -0.5j * p[0] * sparse.kron(axis, np.diag(n == p[2]), "csr")
+        return None
+
     def run(self, op):
         name, p, wires = op.name, [np.asarray(x) for x in op.data], list(op.wires)
         p = [x.item() if x.ndim == 0 else x for x in p]
@@ -198,6 +218,15 @@ class Fock:
             }
             state = self.branched(wires[:1], branches)
             return state.run(qml.X(wires[0])) if name.startswith("Echoed") else state
+        if (exponent := self.exponent(op)) is not None:
+            return self.apply(lambda columns: expm_multiply(exponent, columns), wires)
+        if name == "FockUnitary":
+            return self.times(sparse.block_diag([p[0], np.eye(cutoff - len(p[0]))]), wires)
+        if name == "DephasingChannel":
+            n = np.arange(cutoff)
+            weights, vectors = np.linalg.eigh(np.exp(-p[0] * (n[:, None] - n) ** 2 / 2))
+            kraus = (vectors * np.sqrt(abs(weights))).T[weights > 1e-15]
+            return self.channel(list(map(np.diag, kraus)), wires)
         if isinstance(op, qml.operation.Channel):
             return self.channel(op.kraus_matrices(), wires)
         if op.has_matrix:
@@ -206,6 +235,8 @@ class Fock:
             bits = tuple(op.control_values)
             return self.branched(op.control_wires, {bits: lambda s: s.run(op.base)})
         if isinstance(op, qml.ops.Adjoint):
+            if (exponent := self.exponent(op.base)) is not None:
+                return self.apply(lambda columns: expm_multiply(-exponent, columns), wires)
             return self.gaussian(op.base.name, p, wires, sign=-1)
         if isinstance(op, qml.ops.Exp):
             exponent = op.coeff * self.matrix(op.base, wires)
@@ -313,6 +344,8 @@ class Fock:
             return sum(self.matrix(o, wires) for o in obs.operands)
         if isinstance(obs, qml.ops.SProd):
             return obs.scalar * self.matrix(obs.base, wires)
+        if isinstance(obs, qml.ops.Adjoint):
+            return dag(self.matrix(obs.base, wires))
         if isinstance(obs, qml.ops.Pow):
             return reduce(lambda a, b: a @ b, [self.matrix(obs.base, wires)] * obs.z)
         a, unit = lowering(self.cutoff), np.sqrt(self.hbar)
@@ -321,6 +354,10 @@ class Fock:
             local = [unit * (np.cos(phi) * position(a) + np.sin(phi) * momentum(a))]
         elif obs.name in ("NumberOperator", "TensorN"):
             local = [dag(a) @ a] * len(obs.wires)
+        elif obs.name in ("AnnihilationOp", "CreationOp"):
+            local = [a if obs.name == "AnnihilationOp" else dag(a)]
+        elif obs.name == "Parity":
+            local = [np.diag((-1.0) ** np.arange(self.cutoff))] * len(obs.wires)
         elif obs.name == "FockStateProjector":
             local = [np.diag(np.eye(self.cutoff)[n]) for n in np.ravel(obs.data[0])]
         elif obs.name == "Identity":

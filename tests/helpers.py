@@ -1,5 +1,7 @@
 """Running circuits on the device and on the reference, and making random ones."""
 
+from functools import partial
+
 import fock
 import numpy as np
 import pennylane as qml
@@ -86,12 +88,20 @@ NOISE = {
     qml.AmplitudeDamping: ([(0.1, 0.5)], 1, 0),
     qml.DepolarizingChannel: ([(0.05, 0.3)], 1, 0),
 }
+NON_GAUSSIAN = {
+    hlcog.Kerr: ([TURN], 0, 1),
+    hlcog.CrossKerr: ([TURN], 0, 2),
+    hlcog.CubicPhase: ([(-0.02, 0.02)], 0, 1),
+    hlcog.JaynesCummings: ([TURN, TURN], 1, 1),
+    hlcog.AntiJaynesCummings: ([TURN, TURN], 1, 1),
+    partial(hlcog.SelectiveRotation, n=1): ([TURN, TURN], 1, 1),
+}
 
 
 class RandomCircuit:
     """A seeded circuit whose parameters can be replaced: call it with a vector like `x`."""
 
-    def __init__(self, seed, qubits, modes, layers, noisy=False):
+    def __init__(self, seed, qubits, modes, layers, noisy=False, non_gaussian=False):
         self.qubits, self.modes, self.plan, self.x = qubits, modes, [], []
         self.rng = rng = np.random.default_rng(seed)
         for _ in range(layers):
@@ -103,6 +113,8 @@ class RandomCircuit:
             if rng.random() < 0.5:
                 controls = list(rng.permutation(qubits)[: rng.integers(1, 3)])
                 self._add(GAUSSIAN, controls=controls, inverted=rng.random() < 0.5)
+            if non_gaussian:
+                self._add(NON_GAUSSIAN, inverted=rng.random() < 0.3)
             if noisy:
                 self._add(NOISE)
         self.x = np.array(self.x)
@@ -121,9 +133,9 @@ class RandomCircuit:
         values = rng.integers(2, size=len(controls)).tolist()
         self.plan.append((kind, slots, wires, list(map(str, controls)), values, inverted))
 
-    def __call__(self, x=None):
+    def __call__(self, x=None, part=slice(None)):
         x = self.x if x is None else x
-        for kind, slots, wires, controls, values, inverted in self.plan:
+        for kind, slots, wires, controls, values, inverted in self.plan[part]:
             op = kind(*(x[i] for i in slots), wires=wires)
             op = qml.adjoint(op) if inverted else op
             if controls:

@@ -61,12 +61,15 @@ class HybridDevice(Device):
         hbar: Sets the units: x = sqrt(hbar/2) (a + a†).
         seed: Makes samples reproducible: anything that `numpy.random.default_rng` takes, a JAX
             key, or "global" to draw one from NumPy's global generator.
-        tol: 0 is exact. Otherwise, from 1e-7 up, each compression of the state may change it by
-            this fraction of its norm.
+        tol: With 0, results are right to 1e-9. Otherwise, from 1e-7 up, each compression or cut of
+            the state may change it by this fraction of its norm.
         max_terms: The most Gaussians that a state may hold. Past it, `TermLimitError`.
         max_workers: Spread the work over this many processes.
         executor: Spread it over any `concurrent.futures.Executor`, such as Dask's, instead.
         progress: Whether to show progress bars. None shows them on long runs, when interactive.
+        form: How modes are held. "gaussian" is the paper's sum of Gaussians, and refuses what
+            leaves it; "fock" is photon-number amplitudes whose size the device chooses; "auto"
+            picks for each mode.
 
     Examples:
         >>> @qml.qnode(qml.device("hlcog.hybrid"))
@@ -95,9 +98,10 @@ class HybridDevice(Device):
         max_workers: int | None = None,
         executor: Executor | None = None,
         progress: bool | None = None,
+        form: str = "auto",
     ) -> None:
         super().__init__(wires=wires, shots=shots)
-        self._settings = options.settings_from(self.wires, modes, hbar, tol, max_terms)
+        self._settings = options.settings_from(self.wires, modes, hbar, tol, max_terms, form)
         self._rng = options.generator_from(seed)
         self._workers = options.workers_from(max_workers, executor)
         self._progress = options.progress_from(progress)

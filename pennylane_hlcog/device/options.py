@@ -35,7 +35,7 @@ def _count(name: str, value: Any, remedy: str) -> int:
 
 
 def settings_from(
-    wires: Wires | None, modes: WiresLike, hbar: Any, tol: Any, max_terms: Any
+    wires: Wires | None, modes: WiresLike, hbar: Any, tol: Any, max_terms: Any, form: Any
 ) -> Settings:
     if not (_is_number(hbar) and hbar > 0):
         raise _refusal("hbar", hbar, "a positive number", "PennyLane uses 2.")
@@ -43,7 +43,11 @@ def settings_from(
         requirement = f"0, or at least {SMALLEST_TOL:g} and below 1"
         remedy = "Double precision cannot certify a smaller error; tol=0 is exact."
         raise _refusal("tol", tol, requirement, remedy)
-    limits = Limits(_count("max_terms", max_terms, "Leave it out for 2**20."), float(tol))
+    if not isinstance(form, str) or form not in ("auto", "gaussian", "fock"):
+        raise _refusal(
+            "form", form, '"auto", "gaussian" or "fock"', "Leave it out to let the device choose."
+        )
+    limits = Limits(_count("max_terms", max_terms, "Leave it out for 2**20."), float(tol), form)
     declared = () if modes is None else Wires(modes).labels
     labels = None if wires is None else wires.labels
     if labels is not None and (unknown := without(declared, labels)):

@@ -4,15 +4,18 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
+import numpy as np
 from pennylane.measurements import MeasurementProcess
 
 from ..lcog import xp
-from ..lcog.circuit.simulation import Simulation
-from ..lcog.circuit.stages import light_cone
+from ..lcog.circuit.forms import settled
+from ..lcog.readout.expectations import Readout
 from ..lcog.readout.rounding import checked_readout
+from ..lcog.runtime.limits import Limits
 from ..lcog.runtime.reporting import require_finite
 from ..lcog.state.model import State
 from ..ops.plumbing.recording import unrecorded
+from ..states.hybrid_state import HybridState
 from .circuit import Circuit
 from .exact_results import Plan, Reading, plan
 
@@ -22,14 +25,31 @@ def measure(circuit: Circuit, interface: str | None) -> tuple[Any, ...]:
     with limits.naming("The measurement"), unrecorded():
         plans = [plan(mp, circuit) for mp in measurements]
     needed = [wire for each in plans for wire in each.wires]
-    simulation = Simulation(light_cone(circuit.stages, needed))
-    state = simulation.run(State.vacuum(limits))
-    with simulation.naming("The measurement", state):
-        results = finish(plans, state, circuit.postselections)
+    forms = circuit.forms(needed, prefers_gaussian=interface == "jax")
+
+    def job(limits: Limits) -> tuple[list[Any], State]:
+        simulation, state = forms.final_state(limits)
+        with simulation.naming("The measurement", state):
+            return finish(plans, state, circuit.postselections), state
+
+    results, _ = settled(forms, job, _numbers)
     batch = circuit.translator.batch
     return tuple(
         _delivered(r, mp, batch, interface) for r, mp in zip(results, measurements, strict=True)
     )
+
+
+def _numbers(outcome: tuple[list[Any], State]) -> np.ndarray | None:
+    """What two runs must agree on: the results, and the logarithm of their probability."""
+    results, state = outcome
+    state = state.map_arrays(xp.detach)
+    parts = [np.log(Readout(state).norm) + state.log_scale]
+    for result in results:
+        if not isinstance(result, list):
+            parts.append(xp.detach(result))
+        elif not all(isinstance(each, HybridState) for each in result):
+            return None
+    return np.concatenate([np.ravel(part) for part in parts])
 
 
 def readings(plans: Sequence[Plan], state: State, postselections: str | None) -> list[Reading]:

@@ -11,9 +11,7 @@ from scipy.linalg import schur
 from scipy.special import eval_hermitenorm, perm
 
 from ..lcog.gaussian.maps import Displace
-from ..lcog.gaussian.polynomial import Monomial, Polynomial
-from ..lcog.readout.high_moments import leading_weight
-from ..lcog.readout.operators import (
+from ..lcog.gaussian.operators import (
     PAULI,
     TO_Z,
     FockProjector,
@@ -23,6 +21,8 @@ from ..lcog.readout.operators import (
     QubitMatrix,
     Shape,
 )
+from ..lcog.gaussian.polynomial import Monomial, Polynomial
+from ..lcog.readout.high_moments import leading_weight
 from ..lcog.runtime.labels import Hidden, Label, Labels
 from ..lcog.runtime.reporting import check_powers
 

@@ -1,18 +1,19 @@
 """A tape, checked and translated."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import pennylane as qml
 from pennylane.exceptions import WireError
-from pennylane.measurements import ExpectationMP, MeasurementProcess, SampleMP, VarianceMP
+from pennylane.measurements import ExpectationMP, MeasurementProcess, SampleMP, StateMP, VarianceMP
 from pennylane.operation import Operator
 from pennylane.ops import MidMeasure
 from pennylane.tape import QuantumScript
 
-from ..lcog.circuit.stages import Stage
-from ..lcog.runtime.labels import Labels, without
+from ..lcog.circuit.forms import Forms
+from ..lcog.circuit.stages import Stage, light_cone
+from ..lcog.runtime.labels import Label, Labels, without
 from ..lcog.runtime.limits import Limits
 from ..measurements import FockProbsMP
 from ..ops.foreign.hybridlane import as_stock
@@ -67,6 +68,25 @@ class Circuit:
         """The qubits and the modes among some wires. An unused wire counts as a qubit."""
         modes = tuple(wire for wire in wires if wire in self.translator.modes)
         return without(wires, modes), modes
+
+    def forms(self, wires: Iterable[Label], *, prefers_gaussian: bool = False) -> Forms:
+        """The ways to run the stages that can affect these wires."""
+        is_traced = self.translator.is_traced
+        return Forms(
+            light_cone(self.stages, wires),
+            self.settings.limits,
+            tuple(self.translator.modes),
+            any(type(mp) is StateMP for mp in self.measurements),
+            is_traced,
+            self.translator.batch or 1,
+            prefers_gaussian and is_traced,
+        )
+
+    @property
+    def starts_in_fock_form(self) -> bool:
+        """Whether Fock form is the first choice for differentiating the circuit."""
+        forms = replace(self.forms(self.wires), is_traced=True, wants_blocks=False)
+        return forms.uses_fock(next(forms.in_order()))
 
     @property
     def has_density(self) -> bool:

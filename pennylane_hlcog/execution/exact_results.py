@@ -1,8 +1,9 @@
 """What each measurement needs from the final state, when there are no shots."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import singledispatch
+from functools import partial, singledispatch
 from typing import Any
 
 import numpy as np
@@ -13,17 +14,22 @@ from pennylane.wires import Wires
 
 from .. import measurements as own
 from ..lcog import xp
+from ..lcog.circuit.forms import Forms
 from ..lcog.circuit.simulation import Simulation
 from ..lcog.circuit.stages import Stage
 from ..lcog.gaussian.maps import Displace, Step
+from ..lcog.gaussian.operators import GaussianFactor, Operator
 from ..lcog.readout import number_basis, phase_space, rounding, two_states
 from ..lcog.readout.expectations import Readout
-from ..lcog.readout.operators import GaussianFactor, Operator
 from ..lcog.runtime import reporting
+from ..lcog.runtime.errors import TermLimitError
 from ..lcog.runtime.labels import Labels
+from ..lcog.state.conversion import in_fock_form
 from ..lcog.state.density import reduced
+from ..lcog.state.merge import merged
 from ..lcog.state.model import State
 from ..lcog.xp import Array
+from ..ops.foreign.hybridlane import NumberBasisMP
 from ..ops.outcomes.records import Signal
 from ..ops.plumbing.recording import unrecorded
 from ..states.hybrid_state import HybridState
@@ -263,8 +269,51 @@ def _state(mp: stock.StateMP, circuit: Circuit) -> Plan:
             return _qubit_state(reading, qubits, circuit)
         state = reduced(reading.state, wires, "records")
         state = replace(state, log_scale=-xp.log(reading.readout.norm))
-        members = (state.members(np.array([i])) for i in range(circuit.translator.batch or 1))
-        return [HybridState._of(member, qubits, modes, circuit.settings.hbar) for member in members]
+        results = []
+        for i in range(circuit.translator.batch or 1):
+            exact = (
+                partial(_in_gaussian_form, circuit.forms(wires), wires, i)
+                if state.register.levels
+                else None
+            )
+            member = state.members(np.array([i]))
+            results.append(HybridState._of(member, qubits, modes, circuit.settings.hbar, exact))
+        return results
+
+    return Plan(wires, finish)
+
+
+def _in_gaussian_form(forms: Forms, wires: Labels, member: int) -> State | None:
+    """Run the circuit again, for the blocks of a state that was faster to make in Fock form."""
+    if not forms.is_gaussian or forms.limits.form == "fock":
+        return None
+    with suppress(TermLimitError), np.errstate(all="ignore"):
+        state = forms.final_state(forms.limits)[1].members(np.array([member]))
+        return replace(reduced(state, wires, "records"), log_scale=-xp.log(Readout(state).norm))
+    return None
+
+
+@plan.register
+def _in_number_basis(mp: NumberBasisMP, circuit: Circuit) -> Plan:
+    wires = tuple(mp.wires.labels) or circuit.wires
+
+    def finish(reading: Reading) -> Array:
+        qubits, modes = circuit.split(wires)
+        state = reduced(reading.state, wires, "records")
+        state = merged(in_fock_form(state, modes, whole=True))
+        cutoff = max((state.register.levels[mode] for mode in modes), default=1)
+        rows = state.register.with_levels(dict.fromkeys(state.sides(modes), cutoff))
+        if mp.is_matrix:
+            return reading.per_norm(
+                Readout(state.with_register(rows), open_qubits=qubits).density_matrix(wires)
+            )
+        if not state.is_pure:
+            raise DeviceError(
+                "hybridlane.state() is not supported for this circuit on hlcog.hybrid: the state "
+                "must be pure, but noise or a measurement can mix it. Use its density_matrix."
+            )
+        factor = xp.exp(state.gaussians.c) / xp.sqrt(reading.readout.norm)[:, None]
+        return rows.unpin(qubits).summed().ending_with(wires).amplitudes[:, 0, 0] * factor
 
     return Plan(wires, finish)
 
@@ -369,7 +418,9 @@ def _effective_squeezing(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> Plan
     def finish(reading: Reading) -> Array:
         reporting.check_stabilisers(reading.means)
         bound = rounding.error_estimate(reading.state, reading.readout.norm)
-        reporting.check_logarithms(reading.means, bound, circuit.settings.limits.tol)
+        reporting.check_logarithms(
+            reading.means, bound, reading.state.limits.tol, reading.state.lenient
+        )
         return decibels(reading.means, mp.options["amplitude"])
 
     return Plan(mp.wires.labels, finish, stabilisers(mp, circuit))

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..lcog.circuit.feedback import Wanted
-from ..lcog.circuit.instructions import Instruction, QubitGate
-from ..lcog.circuit.stages import light_cone
+from ..lcog.circuit.forms import settled
 from ..lcog.gaussian import gates
+from ..lcog.instructions.base import Instruction
+from ..lcog.instructions.feedback import Wanted
+from ..lcog.instructions.qubits import QubitGate
 from ..lcog.runtime.errors import PostselectionError
 from ..lcog.runtime.indexing import Index
+from ..lcog.runtime.limits import Limits
 from ..lcog.runtime.parallel import on_executor
 from ..lcog.runtime.progress import tracked
 from ..lcog.sampling.branch import Branch, Samples
@@ -25,7 +27,7 @@ from ..ops.outcomes.detection import split_quadratures
 from ..ops.plumbing.recording import unrecorded
 from .bases import HETERODYNE, PHOTONS, Eigenbasis, Piece, Quadrature, Setting, compatible, partner
 from .circuit import Circuit
-from .sampled_results import Tally, evaluated, statistic
+from .sampled_results import Statistic, Tally, evaluated, statistic
 
 _IMPOSSIBLE = 1e-25
 _MAX_ATTEMPTS = 10_000  # per shot that "fill-shots" must deliver
@@ -189,33 +191,47 @@ def measure(
             statistics = [statistic(mp, circuit) for mp in circuit.measurements]
         pieces = [piece for each in statistics for piece in each.pieces]
         experiment = Experiment.of(pieces)
-        stages = light_cone(circuit.stages, [wire for piece in pieces for wire in piece.bases])
-        run = Trajectories(stages, State.vacuum(limits), circuit.postselections)
-    with run.simulation.naming("The measurement", run.state):
-        early = rng.binomial(sizes, run.chance)
-        if postselect_mode == "fill-shots":
-            drawn, late = _filled(run, experiment, sum(sizes), rng)
-            ids, samples = experiment.collect(drawn)
-            edges, passed = [0, *accumulate(sizes)], early * late
-        else:
-            ids, samples = experiment.collect(_attempt(run, experiment, early.sum(), rng))
-            if early.any():
-                _require_possible(run)
-            edges = ids.searchsorted([0, *accumulate(early)]).tolist()
-            passed = np.diff(edges)
+    forms = circuit.forms(wire for piece in pieces for wire in piece.bases)
 
-        values = [
-            evaluated(piece, samples[k], len(ids))
-            for piece, k in zip(pieces, experiment.setting_of, strict=True)
-        ]
-        results = []
-        for size, kept, start, stop in zip(sizes, passed, edges, edges[1:], strict=False):
-            own = (each[start:stop] for each in values)
-            fraction = run.density * kept / size
-            padding = size if postselect_mode == "pad-invalid-samples" else 0
-            tallies = (
-                Tally(list(islice(own, len(s.pieces))), fraction, padding) for s in statistics
-            )
-            with unrecorded():  # a user's own measurement may make operators
-                results.append(tuple(s.finish(t) for s, t in zip(statistics, tallies, strict=True)))
+    def job(limits: Limits) -> list[tuple[Any, ...]]:
+        run = Trajectories(forms.stages, State.vacuum(limits), circuit.postselections)
+        with run.simulation.naming("The measurement", run.state):
+            return _results(run, experiment, statistics, sizes, postselect_mode, rng)
+
+    return settled(forms, job, lambda _: None)
+
+
+def _results(
+    run: Trajectories,
+    experiment: Experiment,
+    statistics: Sequence[Statistic],
+    sizes: list[int],
+    postselect_mode: str | None,
+    rng: np.random.Generator,
+) -> list[tuple[Any, ...]]:
+    pieces = [piece for each in statistics for piece in each.pieces]
+    early = rng.binomial(sizes, run.chance)
+    if postselect_mode == "fill-shots":
+        drawn, late = _filled(run, experiment, sum(sizes), rng)
+        ids, samples = experiment.collect(drawn)
+        edges, passed = [0, *accumulate(sizes)], early * late
+    else:
+        ids, samples = experiment.collect(_attempt(run, experiment, early.sum(), rng))
+        if early.any():
+            _require_possible(run)
+        edges = ids.searchsorted([0, *accumulate(early)]).tolist()
+        passed = np.diff(edges)
+
+    values = [
+        evaluated(piece, samples[k], len(ids))
+        for piece, k in zip(pieces, experiment.setting_of, strict=True)
+    ]
+    results = []
+    for size, kept, start, stop in zip(sizes, passed, edges, edges[1:], strict=False):
+        own = (each[start:stop] for each in values)
+        fraction = run.density * kept / size
+        padding = size if postselect_mode == "pad-invalid-samples" else 0
+        tallies = (Tally(list(islice(own, len(s.pieces))), fraction, padding) for s in statistics)
+        with unrecorded():  # a user's own measurement may make operators
+            results.append(tuple(s.finish(t) for s, t in zip(statistics, tallies, strict=True)))
     return results

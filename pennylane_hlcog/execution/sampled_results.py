@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import singledispatch
 from math import prod
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..lcog.runtime.errors import PostselectionError
 from ..lcog.runtime.indexing import pack, unpack
 from ..lcog.runtime.labels import Labels
 from ..lcog.runtime.parallel import warn
+from ..ops.foreign.hybridlane import SchemaSampleMP
 from ..ops.outcomes.outcome import combined
 from ..ops.outcomes.records import Signal
 from ..translation.observables import is_hermitian, operator_of
@@ -273,3 +275,22 @@ def _effective_squeezing(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> Stat
         return np.asarray(decibels(means, mp.options["amplitude"]))
 
     return Statistic([bases.eigenvalues(each) for each in stabilisers(mp, circuit)], finish)
+
+
+@statistic.register
+def _schema_samples(mp: SchemaSampleMP, circuit: Circuit) -> Statistic:
+    kinds = {wire: mp.basis_of(wire) for wire in mp.wires}
+    circuit.translator.declare(mp, (), tuple(w for w, kind in kinds.items() if kind != "Discrete"))
+    unit = circuit.settings.hbar**0.5
+
+    def piece(wire: Any, kind: str) -> Piece:
+        if kind == "Position":
+            return Piece({wire: Quadrature(0.0)}, lambda samples: unit * samples[wire], True)
+        if kind == "Coherent":
+            return Piece(
+                {wire: bases.HETERODYNE}, lambda s: s[bases.partner(wire)] + 1j * s[wire], True
+            )
+        return Piece(_wire_piece((wire,), circuit).bases, itemgetter(wire), True)
+
+    pieces = [piece(*entry) for entry in kinds.items()]
+    return Statistic(pieces, lambda tally: mp.result(dict(zip(kinds, tally.values, strict=True))))

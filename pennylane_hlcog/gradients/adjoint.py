@@ -24,13 +24,14 @@ from ..execution.circuit import Circuit, Settings
 from ..execution.exact_results import Plan, Reading, fidelity_target, plan
 from ..lcog import xp
 from ..lcog.circuit import costate
-from ..lcog.circuit.instructions import Attach, Discard, Instruction, TraceModes
 from ..lcog.circuit.simulation import Simulation
 from ..lcog.circuit.stages import Stage, doublings, is_reversible
+from ..lcog.gaussian.operators import Operator, QubitMatrix
 from ..lcog.gaussian.taylor import held_labels
+from ..lcog.instructions.base import Instruction
+from ..lcog.instructions.wires import Attach, Discard
 from ..lcog.readout import rounding
 from ..lcog.readout.expectations import inner
-from ..lcog.readout.operators import Operator, QubitMatrix
 from ..lcog.runtime import reporting
 from ..lcog.runtime.labels import without
 from ..lcog.runtime.progress import tracked
@@ -38,6 +39,7 @@ from ..lcog.state.model import State
 from ..ops.outcomes.feedforward import FeedForward
 from ..ops.plumbing.rebinding import rebound
 from ..ops.plumbing.recording import unrecorded
+from .reverse import Reverse
 from .rules import require_real_scalar
 
 _FROM_MEANS = stock.ExpectationMP, stock.VarianceMP, own.EffectiveSqueezingMP
@@ -83,8 +85,13 @@ def refusal(reason: str) -> DeviceError:
 class Adjoint:
     """One forward run of a normalised tape, for any number of backward ones."""
 
-    def __init__(self, tape: QuantumScript, settings: Settings) -> None:
-        self.tape, self.circuit = tape, Circuit(tape, settings)
+    def __init__(self, circuit: Circuit) -> None:
+        self.tape, self.circuit, tape, settings = (
+            circuit.tape,
+            circuit,
+            circuit.tape,
+            circuit.settings,
+        )
         if reason := obstacle(self.circuit):
             raise refusal(reason)
         self.slots: dict[int, list[tuple[int, int]]] = {}  # operation: (data slot, column)
@@ -162,7 +169,7 @@ class Adjoint:
                     op = self._bound(self.circuit.operations[position], position, values)
                     stage = self.circuit.translator.stage(op, position)
             # In a pure circuit, these meet only vacuum.
-            yield from (i for i in stage.instructions if not isinstance(i, Discard | TraceModes))
+            yield from (i for i in stage.instructions if not isinstance(i, Discard))
 
     def _reversed(self, steps: range) -> Stage:
         inverse = [i.adjoint() for i in self._instructions(steps) if not isinstance(i, Attach)]
@@ -246,12 +253,14 @@ def _on_wires_of(ket: State, bra: State) -> State:
 
 
 @contextmanager
-def _running(tape: QuantumScript, settings: Settings) -> Iterator[Adjoint]:
+def _running(tape: QuantumScript, settings: Settings) -> Iterator[Adjoint | Reverse]:
     with (
         np.errstate(all="ignore"),
         settings.limits.naming("The adjoint method"),
     ):
-        yield Adjoint(tape, settings)
+        circuit = Circuit(tape, settings)
+        circuit.tape.trainable_params = tape.trainable_params
+        yield Reverse(circuit.tape, settings) if circuit.starts_in_fock_form else Adjoint(circuit)
 
 
 def vjp(tape: QuantumScript, cotangents: Any, settings: Settings) -> tuple[np.ndarray, ...]:
@@ -262,7 +271,13 @@ def vjp(tape: QuantumScript, cotangents: Any, settings: Settings) -> tuple[np.nd
         # Under jacrev, JAX passes a batch of cotangents.
         extra = given[0].shape[: given[0].ndim - run.results[0].ndim]
         rows = [run.vjp([c[at] for c in given]) for at in np.ndindex(*extra)]
-    return tuple(np.asarray(column).reshape(extra) for column in np.array(rows).T)
+    return _columns(rows, extra)
+
+
+def _columns(rows: Sequence[Any], shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """From one gradient for each result, to one array for each parameter."""
+    columns = map(np.array, zip(*rows, strict=True))
+    return tuple(column.reshape((*shape, *column.shape[1:])) for column in columns)
 
 
 def results_and_jacobian(tape: QuantumScript, settings: Settings) -> tuple[Any, Any]:
@@ -272,10 +287,8 @@ def results_and_jacobian(tape: QuantumScript, settings: Settings) -> tuple[Any, 
         for which, result in enumerate(run.results):
             zeros = [0 * each for each in run.results]
             units = np.eye(result.size).reshape(-1, *result.shape)
-            rows = np.array(
-                [run.vjp([*zeros[:which], unit, *zeros[which + 1 :]]) for unit in units]
-            )
-            columns = tuple(column.reshape(result.shape) for column in rows.T)
+            rows = [run.vjp([*zeros[:which], unit, *zeros[which + 1 :]]) for unit in units]
+            columns = _columns(rows, result.shape)
             entries.append(columns[0] if len(columns) == 1 else columns)
     if len(entries) == 1:
         return run.results[0], entries[0]

@@ -20,6 +20,7 @@ from ..lcog.circuit.stages import peak_doublings
 from ..lcog.runtime.errors import PrecisionWarning
 from ..lcog.state.model import State
 from ..ops.base import ModeOperation
+from ..ops.foreign.hybridlane import class_name
 from ..ops.gates import Gate
 from ..ops.parameters import is_traced
 from ..ops.plumbing.recording import unrecorded
@@ -28,6 +29,7 @@ from . import adjoint, pennylane_transforms
 from .shift import parameter_shift
 
 _SHIFTS = ("parameter-shift", qml.gradients.param_shift)
+_STATES = ("StateMP", "DensityMatrixMP")  # hybridlane's
 _ADJOINT = ("adjoint", "device")
 # The doublings up to which backpropagation, which neither merges nor compresses, is the cheapest.
 _SHALLOW, _SHALLOW_IF_COMPRESSIBLE = 13, 9
@@ -42,7 +44,9 @@ def is_supported(config: ExecutionConfig, circuit: QuantumScript | None) -> bool
 
 
 def _returns_state(circuit: QuantumScript) -> bool:
-    return any(isinstance(mp, StateMP) for mp in circuit.measurements)
+    return any(
+        isinstance(mp, StateMP) or class_name(type(mp)) in _STATES for mp in circuit.measurements
+    )
 
 
 def _is_evidently_shallow(circuit: QuantumScript, depth: int) -> bool:
@@ -79,6 +83,8 @@ def _best(circuit: QuantumScript, settings: Settings, order: int) -> str:
         if hiding_derivatives(tape) is not None:
             return "backprop"
         plain = Circuit(detached(tape), settings)
+        if plain.starts_in_fock_form:
+            return "backprop"
         doublings = peak_doublings(plain.stages, plain.translator.modes)
         reversible = order == 1 and not adjoint.obstacle(plain)
         if doublings <= depth and not (reversible and _mostly_merges(plain, doublings)):

@@ -25,13 +25,15 @@ from pennylane.tape import QuantumScript
 from .. import measurements as own
 from ..execution import broadcasting
 from ..execution.boundary import Declared
-from ..execution.circuit import Settings
+from ..execution.broadcasting import representative
+from ..execution.circuit import Circuit, Settings
 from ..execution.normalise import normalised
 from ..execution.tapes import hiding_derivatives
+from ..lcog.circuit.stages import doublings
 from ..ops.plumbing.recording import unrecorded
 from ..translation.qubit_gates import BUILT_IN
 
-_MAX_RESULTS = 16
+_MAX_RESULTS, _MOST_TRACED_DOUBLINGS = 16, 10
 _SHAPED = (
     Declared,
     own.FidelityMP,
@@ -97,6 +99,46 @@ def _lifted(function: Callable[..., Any], size: int) -> Callable[..., Any]:
     return call
 
 
+def _pulled_back(function: Callable[..., Any], size: int) -> Callable[..., Any]:
+    """The same by one backward pass, whatever the size. It has no forward mode."""
+
+    def on_host(*arrays: Any) -> np.ndarray:
+        return np.asarray(function(*(np.asarray(x, float) for x in arrays)), jnp.result_type(float))
+
+    @jax.custom_vjp
+    def call(*arrays: Any) -> Any:
+        shape = jax.ShapeDtypeStruct((size,), jnp.result_type(float))
+        return jax.pure_callback(on_host, shape, *arrays, vmap_method="sequential")
+
+    def gradient(cotangent: Any, *arrays: Any) -> Any:
+        pull_back, _ = autograd.make_vjp(lambda values: function(*values))(
+            autograd.builtins.tuple(arrays)
+        )
+        return anp.concatenate([anp.ravel(part) for part in pull_back(cotangent)])
+
+    def backward(arrays: Any, cotangent: Any) -> tuple[Any, ...]:
+        edges = [0, *accumulate(x.size for x in arrays)]
+        flat = _pulled_back(gradient, edges[-1])(cotangent, *arrays)
+        return tuple(
+            flat[a:b].reshape(x.shape).astype(x.dtype)
+            for (a, b), x in zip(pairwise(edges), arrays, strict=True)
+        )
+
+    call.defvjp(lambda *arrays: (call(*arrays), arrays), backward)
+    return lambda *arrays: call(*(jnp.asarray(x, float) for x in arrays))
+
+
+def _may_need_fock_form(tape: QuantumScript, settings: Settings) -> bool:
+    """Fock form takes its sizes from the values, which only the host sees."""
+    if settings.limits.form != "auto":
+        return settings.limits.form == "fock"
+    with unrecorded():
+        stages = Circuit(representative(tape), settings).stages
+    return sum(doublings(stages)) > _MOST_TRACED_DOUBLINGS or not all(
+        instruction.is_gaussian for stage in stages for instruction in stage.instructions
+    )
+
+
 def through_autograd(
     tape: QuantumScript, settings: Settings, run: Callable[[QuantumScript], Any]
 ) -> Any | None:
@@ -112,7 +154,9 @@ def through_autograd(
         batch = broadcasting.size(real)
     shapes = [(*([batch] if batch else ()), *mp.shape(None, 0)) for mp in real.measurements]
     edges = [0, *accumulate(map(prod, shapes))]
-    if hiding_derivatives(real) is not None or not indices or edges[-1] > _MAX_RESULTS:
+    if hiding_derivatives(real) is not None or not indices:
+        return None
+    if edges[-1] > _MAX_RESULTS and not _may_need_fock_form(real, settings):
         return None
     is_complex = [jnp.iscomplexobj(values[i]) for i in indices]
 
@@ -125,7 +169,9 @@ def through_autograd(
 
     traced = [values[i] for i in indices]
     arrays = [jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x for x in traced]
-    flat = _lifted(flat_results, edges[-1])(*arrays)
+    flat = (_lifted if edges[-1] <= _MAX_RESULTS else _pulled_back)(flat_results, edges[-1])(
+        *arrays
+    )
     parts = [
         flat[a:b].reshape(shape) for (a, b), shape in zip(pairwise(edges), shapes, strict=True)
     ]

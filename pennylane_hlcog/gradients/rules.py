@@ -17,13 +17,16 @@ from ..execution.boundary import WeightMP, unwrapped
 from ..execution.circuit import Circuit
 from ..execution.normalise import frequencies
 from ..lcog import xp
-from ..lcog.circuit.feedback import Feedback
-from ..lcog.circuit.instructions import GaussianGate, Rename
-from ..lcog.circuit.measuring import CountPhotons, ProjectPosition
+from ..lcog.instructions.channels import Leak, MomentChannel
+from ..lcog.instructions.feedback import Feedback
+from ..lcog.instructions.gaussian import GaussianGate
+from ..lcog.instructions.measuring import CountPhotons, ProjectPosition
+from ..lcog.instructions.wires import Rename
 from ..lcog.runtime.labels import Label
 from ..ops.branched import specs_of
 from ..ops.gates import Gate
 from ..ops.gaussian_states import GaussianPreparation
+from ..ops.nongaussian_gates import NonGaussianGate
 from ..ops.outcomes.feedforward import FeedForward
 from ..ops.parameters import Parameter, Role
 from ..ops.plumbing.composite import parts_of
@@ -86,6 +89,8 @@ class Rules:
                 return None
             weights, scales, shifts = np.array(op.grad_recipe[slot], float).T
             return Stencil(weights, shifts, scales)
+        if parameter.frequencies and isinstance(op, NonGaussianGate):
+            return Stencil(*qml.gradients.generate_shift_rule(parameter.frequencies).T)
         if (found := frequencies(op)) is not None:
             if not any(found[slot]):
                 return stencils.ZERO
@@ -118,10 +123,17 @@ class Rules:
             for instruction in stage.instructions:
                 if modes.isdisjoint(instruction.wires):
                     continue
-                if isinstance(instruction, Feedback | ProjectPosition | CountPhotons):
+                if (
+                    isinstance(instruction, Feedback | ProjectPosition | CountPhotons)
+                    or not instruction.is_gaussian
+                ):
                     return None
-                if isinstance(instruction, GaussianGate):
-                    if instruction.reshapes and not is_classical:
+                if isinstance(instruction, MomentChannel):
+                    if instruction.conditions and not is_classical:
+                        return None
+                    modes = modes | set(instruction.modes)
+                elif isinstance(instruction, GaussianGate | Leak):
+                    if (instruction.controls or instruction.conditions) and not is_classical:
                         return None
                     controls = {*instruction.controls, *instruction.condition_qubits}
                     modes = modes | (set(instruction.wires) - controls)

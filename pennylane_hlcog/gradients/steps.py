@@ -9,22 +9,29 @@ import pennylane as qml
 from pennylane.ops import Exp
 
 from ..execution.circuit import Circuit
-from ..lcog.circuit.feedback import Feedback
-from ..lcog.circuit.simulation import Simulation
+from ..lcog.circuit.forms import Forms, settled
 from ..lcog.circuit.stages import Stage, light_cone
+from ..lcog.gaussian.operators import Operator
 from ..lcog.gaussian.polynomial import Polynomial
+from ..lcog.instructions.feedback import Feedback
 from ..lcog.readout.expectations import Readout
-from ..lcog.readout.operators import Operator
 from ..lcog.runtime.errors import TermLimitError
 from ..lcog.runtime.labels import Labels
-from ..lcog.state.model import State
 from ..ops.branched import specs_of
+from ..ops.channels import DephasingChannel
+from ..ops.nongaussian_gates import AntiJaynesCummings, JaynesCummings
 from ..ops.outcomes.feedforward import FeedForward
 from ..ops.parameters import Parameter, Role
 
 
 def _is_deterministic(stage: Stage) -> bool:
     return not any(isinstance(instruction, Feedback) for instruction in stage.instructions)
+
+
+def _excess_power(op: qml.operation.Operator) -> float:
+    if isinstance(op, JaynesCummings | AntiJaynesCummings):
+        return 0
+    return 1.5 if isinstance(op, Exp) else 1
 
 
 class StepSizes:
@@ -43,10 +50,19 @@ class StepSizes:
         modes = self.circuit.split(op.wires.labels)[1]
         around = (self._photons(stages, modes) for stages in (position, position + 1))
         photons = max(self._nominal_photons, *around) if modes else 1.0
-        if parameter.role is Role.NOISE and parameter.high == np.inf:
+        if (
+            parameter.role is Role.NOISE
+            and parameter.high == np.inf
+            and not isinstance(op, DephasingChannel)
+        ):
             return float(phase * (1 + value) / (2 * max(1, photons / (1 + value))))
         step = phase / (2 * photons ** (0.5 if parameter.role is Role.AMPLITUDE else 1))
         unit = (settings.hbar / 2) ** 0.5
+        if position < len(self.circuit.stages) and not all(
+            i.is_gaussian for i in self.circuit.stages[position].instructions
+        ):
+            # The phase of n photons moves as n², or as a higher power of n.
+            return float(step / (2 + photons) ** _excess_power(op) / max(1, unit**2))
         if parameter.name == "postselect":
             return float(step * unit)
         if isinstance(op, FeedForward) and parameter.role is Role.SHEAR:
@@ -63,7 +79,10 @@ class StepSizes:
             number = Polynomial.sum([Polynomial.ladder(mode, 1, 1) for mode in modes])
             # A gate that reaches no result may have a larger cone than the results have.
             with suppress(TermLimitError), np.errstate(all="ignore"):
-                state = Simulation(stages).run(State.vacuum(self.circuit.settings.limits))
+                forms = Forms(
+                    stages, self.circuit.settings.limits, tuple(self.circuit.translator.modes)
+                )
+                state = settled(forms, forms.final_state, lambda _: None)[1]
                 readout = Readout(state, [Operator.polynomial(number)])
                 self._known[key] = (readout.values[0].real / readout.norm)[0]
         return self._known[key]

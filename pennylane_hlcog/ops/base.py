@@ -9,8 +9,8 @@ import pennylane as qml
 from pennylane.operation import Operation, Operator
 
 from ..lcog import xp
-from ..lcog.circuit.instructions import Instruction
 from ..lcog.gaussian.maps import Steps
+from ..lcog.instructions.base import Instruction
 from ..lcog.runtime.labels import Label, Labels
 from ..lcog.runtime.limits import Limits
 from ..lcog.xp import Array

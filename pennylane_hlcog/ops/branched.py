@@ -10,7 +10,9 @@ from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.wires import Wires
 
-from ..lcog.circuit.instructions import Discard, GaussianGate, Instruction
+from ..lcog.instructions.base import Instruction
+from ..lcog.instructions.gaussian import GaussianGate
+from ..lcog.instructions.wires import Discard
 from ..lcog.runtime.indexing import Bits, Index
 from ..lcog.runtime.labels import Hidden, without
 from .base import Context, ModeOperation, WiresLike

@@ -1,21 +1,22 @@
-"""Gaussian channels, and those that depend on a qubit."""
+"""Channels on modes, and those that depend on a qubit."""
 
 from typing import Any
 
 import numpy as np
 
-from ..lcog import xp
-from ..lcog.circuit.instructions import DensityMap, GaussianGate, Instruction, TraceModes
 from ..lcog.gaussian import channels
 from ..lcog.gaussian.channels import Dilation
 from ..lcog.gaussian.maps import Displace, Step
-from ..lcog.runtime.indexing import pack
+from ..lcog.instructions.base import Instruction
+from ..lcog.instructions.channels import Dephasing, Leak, MomentChannel
+from ..lcog.instructions.gaussian import GaussianGate
 from ..lcog.runtime.labels import Labels
 from ..lcog.xp import Array
 from .base import Context, ModeOperation, WiresLike, as_columns
 from .parameters import (
     Parameter,
     Role,
+    is_zero,
     require_completely_positive,
     require_hermitian,
     require_shape,
@@ -31,22 +32,18 @@ def dilated(
 ) -> list[Instruction]:
     """Couple modes to a fresh environment, and trace it out."""
     environment = tuple(context.fresh() for _ in dilation.weights)
-    branches = tuple((Step.of(b, modes, modes + environment),) for b in dilation.branches)
-    gate = GaussianGate(branches, control, pack if control else None)
-    return [gate, TraceModes(dict(zip(environment, dilation.weights, strict=True)))]
+    return [Leak(dilation, modes, environment, control)]
 
 
 def general_channel(
     X: Array, Y: Array, d: Array, modes: Labels, context: Context
 ) -> list[Instruction]:
     """V -> X V Xᵀ + Y and r -> X r + d, in the device's units."""
-    action = channels.density_map(X, Y / context.hbar)
-    if xp.traced(X, Y):
-        instructions: list[Instruction] = [DensityMap(modes, action)]
-    else:
-        instructions = dilated(channels.purified(action), modes, context)
     alpha = (d[:, : len(modes)] + 1j * d[:, len(modes) :]) / (2 * context.hbar) ** 0.5
-    return [*instructions, GaussianGate(((Step.of(Displace(alpha), modes),),))]
+    return [
+        MomentChannel(modes, X, Y / context.hbar, context.fresh()),
+        GaussianGate(((Step.of(Displace(alpha), modes),),)),
+    ]
 
 
 class Channel(ModeOperation):
@@ -229,3 +226,27 @@ class CavityReflection(Channel):
     @staticmethod
     def dilations(*values: Array) -> tuple[Dilation, ...]:
         return (channels.cavity_reflection(*values),)
+
+
+class DephasingChannel(ModeOperation):
+    """`DephasingChannel(gamma, wires)`: ρ_mn -> exp(−γ(m − n)²/2) ρ_mn, for γ ≥ 0.
+
+    That is a rotation by a random angle of variance γ. It is not Gaussian.
+
+    Examples:
+        >>> @qml.qnode(qml.device("hlcog.hybrid"))
+        ... def circuit():
+        ...     hlcog.CoherentState(1.0, 0.0, wires=0)
+        ...     hlcog.DephasingChannel(2 * np.log(2), wires=0)
+        ...     return qml.expval(hlcog.QuadX(0))  # 2 exp(−γ/2)
+        >>> print(f"{circuit():.6f}")
+        1.000000
+    """
+
+    signature = (Parameter("gamma", Role.NOISE, 0),)
+    num_wires = 1
+    short_label = "Dephasing"
+
+    def instructions(self, context: Context) -> list[Instruction]:
+        (gamma,) = self.values(context)
+        return [] if is_zero(gamma) else [Dephasing(self.wires[0], gamma.reshape(-1))]

@@ -5,10 +5,12 @@ from typing import ClassVar
 import numpy as np
 import pennylane as qml
 
-from ..lcog.circuit.instructions import GaussianGate, Instruction, QubitGate
 from ..lcog.gaussian import gates
 from ..lcog.gaussian.maps import Recipe, Step
-from ..lcog.readout.operators import PAULI
+from ..lcog.gaussian.operators import PAULI
+from ..lcog.instructions.base import Instruction
+from ..lcog.instructions.gaussian import GaussianGate
+from ..lcog.instructions.qubits import QubitGate
 from ..lcog.runtime.indexing import pack
 from .base import Context, ModeOperation, Rule
 from .gates import Beamsplitter, Rotation

@@ -8,10 +8,11 @@ from pennylane.exceptions import PowUndefinedError
 from scipy.linalg import schur
 
 from ..lcog import xp
-from ..lcog.circuit.instructions import GaussianGate, Instruction
 from ..lcog.gaussian import gates
 from ..lcog.gaussian.linalg import symplectic_form
 from ..lcog.gaussian.maps import Recipe, Step, Steps
+from ..lcog.instructions.base import Instruction
+from ..lcog.instructions.gaussian import GaussianGate
 from .base import Context, ModeOperation, Rule
 from .parameters import (
     AMPLITUDE,
@@ -238,11 +239,16 @@ class InterferometerUnitary(Gate):
         return InterferometerUnitary(_transposed(qml.math.conj(self.data[0])), wires=self.wires)
 
     def pow(self, z: float) -> list["InterferometerUnitary"]:
-        U = xp.adopt(self.data[0])
-        if xp.traced(U) or U.ndim != 2:
-            raise PowUndefinedError
-        phases, basis = schur(U, output="complex")
-        return [InterferometerUnitary(basis * np.diag(phases) ** z @ basis.conj().T, self.wires)]
+        return [InterferometerUnitary(unitary_power(self.data[0], z), self.wires)]
+
+
+def unitary_power(given: xp.Array, z: float) -> np.ndarray:
+    """The principal power of one constant matrix."""
+    U = xp.adopt(given)
+    if xp.traced(U) or U.ndim != 2:
+        raise PowUndefinedError
+    phases, basis = schur(U, output="complex")
+    return np.asarray(basis * np.diag(phases) ** z @ basis.conj().T)
 
 
 class GaussianUnitary(Gate):

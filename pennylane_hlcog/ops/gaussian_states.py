@@ -3,10 +3,12 @@
 import numpy as np
 from pennylane.wires import Wires
 
-from ..lcog.circuit import instructions
-from ..lcog.circuit.instructions import GaussianGate, Instruction
+from ..lcog import xp
 from ..lcog.gaussian import channels, gates
 from ..lcog.gaussian.maps import Recipe, Step
+from ..lcog.instructions import wires as on_wires
+from ..lcog.instructions.base import Instruction
+from ..lcog.instructions.gaussian import GaussianGate
 from ..lcog.runtime.labels import Labels
 from ..lcog.xp import Array
 from .base import Context, ModeOperation, Rule, as_columns
@@ -30,7 +32,7 @@ class Preparation(ModeOperation):
         raise NotImplementedError
 
     def instructions(self, context: Context) -> list[Instruction]:
-        discard = instructions.Discard(self.qubit_wires, self.mode_wires, context.fresh())
+        discard = on_wires.Discard(self.qubit_wires, self.mode_wires, context.fresh())
         return [discard, *self.on_empty(self.wires.labels, context)]
 
 
@@ -185,4 +187,12 @@ def check_covariance(owner: str, V: Array, modes: int, hbar: float, tolerance: f
 
 
 def gaussian_state(V: Array, r: Array, wires: Labels, context: Context) -> list[Instruction]:
-    return general_channel(np.zeros((1, *V.shape[1:])), V, r, wires, context)
+    X = np.zeros((1, *V.shape[1:]))
+    channel, shift = general_channel(X, V, r, wires, context)
+    if xp.traced(V):
+        return [channel, shift]
+    # On empty wires, a pure state is one linear operator, which the adjoint method can reverse.
+    dilation = channels.purified(channels.density_map(X, V / context.hbar))
+    if dilation.weights:
+        return [*dilated(dilation, wires, context), shift]
+    return [GaussianGate(((Step.of(dilation.branches[0], wires),),)), shift]

@@ -4,8 +4,9 @@ from math import isqrt, prod
 
 import numpy as np
 
-from ..lcog.circuit import preparations
-from ..lcog.circuit.instructions import Attach, Instruction
+from ..lcog.instructions import preparations
+from ..lcog.instructions.base import Instruction
+from ..lcog.instructions.wires import Attach
 from ..lcog.runtime.labels import Labels
 from ..lcog.xp import Array
 from .base import Context, ModeOperator, as_columns

@@ -5,11 +5,12 @@ from typing import Any
 from pennylane import QueuingManager
 
 from ..lcog import xp
-from ..lcog.circuit.instructions import GaussianGate, Instruction
 from ..lcog.gaussian import gates
 from ..lcog.gaussian.maps import Step
+from ..lcog.gaussian.operators import FockProjector, GaussianFactor, Operator
 from ..lcog.gaussian.polynomial import Polynomial
-from ..lcog.readout.operators import FockProjector, GaussianFactor, Operator
+from ..lcog.instructions.base import Instruction
+from ..lcog.instructions.gaussian import GaussianGate
 from .base import Context, ModeOperation, ModeOperator, WiresLike
 from .parameters import Parameter, Role, checked
 
@@ -17,7 +18,7 @@ PHOTONS = Parameter("n", Role.COUNT, ndim=1)
 
 
 class Observable(ModeOperator):
-    """A Hermitian operator on modes."""
+    """An operator on modes that can be measured, or be part of a Hamiltonian."""
 
     is_verified_hermitian = True
 
@@ -91,6 +92,54 @@ class QuadOperator(Observable):
     def polynomial(self, context: Context) -> Polynomial:
         phase = xp.exp(1j * self.values(context)[0].reshape(-1))
         return Polynomial.quadrature(self.wires[0], phase, context.hbar)
+
+
+class AnnihilationOp(Observable):
+    """`AnnihilationOp(wires)`: a = (x + ip) / sqrt(2 hbar). It is not Hermitian.
+
+    Examples:
+        >>> @qml.qnode(qml.device("hlcog.hybrid"))
+        ... def circuit():
+        ...     hlcog.CoherentState(2.0, np.pi / 3, wires=0)
+        ...     return qml.expval(hlcog.AnnihilationOp(0))
+        >>> print(f"{circuit():.6f}")
+        1.000000+1.732051j
+    """
+
+    signature = ()
+    num_wires = 1
+    short_label = "a"
+    is_verified_hermitian = False
+
+    def polynomial(self, context: Context) -> Polynomial:
+        return Polynomial.ladder(self.wires[0], 0, 1)
+
+    def adjoint(self) -> "CreationOp":
+        return CreationOp(self.wires)
+
+
+class CreationOp(Observable):
+    """`CreationOp(wires)`: a† = (x − ip) / sqrt(2 hbar). It is not Hermitian.
+
+    Examples:
+        >>> @qml.qnode(qml.device("hlcog.hybrid"))
+        ... def circuit():
+        ...     hlcog.ThermalState(2.0, wires=0)
+        ...     return qml.expval(hlcog.AnnihilationOp(0) @ hlcog.CreationOp(0))
+        >>> print(f"{circuit():.6f}")
+        3.000000
+    """
+
+    signature = ()
+    num_wires = 1
+    short_label = "a†"
+    is_verified_hermitian = False
+
+    def polynomial(self, context: Context) -> Polynomial:
+        return Polynomial.ladder(self.wires[0], 1, 0)
+
+    def adjoint(self) -> AnnihilationOp:
+        return AnnihilationOp(self.wires)
 
 
 class TensorN(Observable):

@@ -21,6 +21,7 @@ class Role(Enum):
     ANGLE = auto()  # as cos and sin
     SHEAR = auto()  # linearly, in the matrix
     SQUEEZING = auto()  # as cosh and sinh
+    ENERGY = auto()  # as the time of a generator that is not quadratic
     NOISE = auto()
     COUNT = auto()  # a whole number, with no derivative
     OTHER = auto()
@@ -35,6 +36,8 @@ class Parameter(NamedTuple):
     is_complex: bool = False
     # The ends of the range where the operator depends on the parameter by a square root.
     singular: tuple[float, ...] = ()
+    # The frequencies of any result as a function of it, where there are only a few.
+    frequencies: tuple[float, ...] = ()
 
 
 AMPLITUDE = Parameter("a", Role.AMPLITUDE), Parameter("phi", Role.DIRECTION)
@@ -55,7 +58,12 @@ def complex_amplitude_error(owner: str, names: tuple[str, ...], value: Any) -> V
 
 def is_traced(*values: Any) -> bool:
     """Whether any of a user's values is being differentiated or compiled."""
-    return any(xp.traced(value) and xp.traced(xp.adopt(value)) for value in values)
+    return xp.traced(*values) and any(xp.traced(x) and xp.traced(xp.adopt(x)) for x in values)
+
+
+def is_zero(value: Array) -> bool:
+    """Whether a checked value is a constant zero, and so has no derivative either."""
+    return not xp.traced(value) and not value.any()
 
 
 def checked(owner: str, parameter: Parameter, given: Any) -> Array:

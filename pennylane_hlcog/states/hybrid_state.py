@@ -2,11 +2,14 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from html import escape
+from math import prod
 from typing import Any
 from uuid import uuid4
 
+import cloudpickle
 import numpy as np
 import pennylane as qml
 from pennylane.exceptions import WireError
@@ -17,8 +20,10 @@ from ..lcog.compression.folding import without_environment
 from ..lcog.readout import number_basis, phase_space, rounding
 from ..lcog.runtime.errors import PrecisionWarning, TermLimitError
 from ..lcog.runtime.labels import Labels, without
+from ..lcog.runtime.reporting import tolerated
 from ..lcog.sampling.extent import levels_holding
 from ..lcog.state import coherent_rings
+from ..lcog.state.coherent_lattice import on_lattices
 from ..lcog.state.density import qubit_block, reduced, to_density
 from ..lcog.state.merge import merged
 from ..lcog.state.model import State
@@ -32,6 +37,7 @@ from ..translation.translator import Translator
 from . import storage
 
 _PAIRED_FOR_COUNTING = 256
+_FEWER_POINTS = "Ask for less accuracy, or use wigner, to_fock or expval, which are exact."
 _FEW_KETS = 16
 _RING_ACCURACY = 1e-8
 _CHOSEN_TAIL, _WARNED_TAIL = 1e-10, 1e-6
@@ -69,17 +75,33 @@ class HybridState:
     _modes: Labels
     _hbar: float
     _identity: object
+    _rerun: Callable[[], State | None] | None
 
     def __init__(self) -> None:
         raise TypeError("A HybridState comes from qml.state() or from HybridState.load(path).")
 
     @classmethod
-    def _of(cls, state: State, qubits: Labels, modes: Labels, hbar: float) -> "HybridState":
-        """Wrap a state whose `log_scale` normalises it."""
+    def _of(
+        cls,
+        state: State,
+        qubits: Labels,
+        modes: Labels,
+        hbar: float,
+        rerun: Callable[[], State | None] | None = None,
+    ) -> "HybridState":
+        """Wrap a state whose `log_scale` normalises it. `rerun` makes it again in Gaussian form."""
         wrapper = cls.__new__(cls)
         vars(wrapper).update(_state=state, _qubits=qubits, _modes=modes, _hbar=hbar)
-        vars(wrapper).update(_identity=uuid4())
+        vars(wrapper).update(_identity=uuid4(), _rerun=rerun)
+        if wrapper.error_bound > tolerated(0, False):
+            vars(wrapper).update(_state=replace(state, lenient=True))
         return wrapper
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_rerun": cloudpickle.dumps(self._rerun)}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes, _rerun=cloudpickle.loads(attributes["_rerun"]))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"HybridState is immutable, so {name} cannot be set.")
@@ -100,7 +122,11 @@ class HybridState:
 
     def _summary(self) -> list[tuple[str, str]]:
         rows = [("qubits", repr(list(self._qubits))), ("modes", repr(list(self._modes)))]
-        rows += [("num_terms", str(self.num_terms)), ("hbar", f"{self._hbar:g}")]
+        if self._state.register.levels:
+            rows.append(("levels", repr(self.levels)))
+        else:
+            rows.append(("num_terms", str(self.num_terms)))
+        rows += [("hbar", f"{self._hbar:g}")]
         return [*rows, ("error_bound", f"{self.error_bound:.2g}")]
 
     @property
@@ -119,17 +145,36 @@ class HybridState:
         return self._hbar
 
     @property
+    def levels(self) -> dict[Any, int]:
+        """The number of levels of each mode that is in Fock form."""
+        levels = self._state.register.levels
+        return {mode: levels[mode] for mode in self._modes if mode in levels}
+
+    @property
     def error_bound(self) -> float:
-        """A bound on the trace distance ½‖ρ − ρ_exact‖₁ that compression has caused; 0 if exact."""
+        """A bound on the trace distance ½‖ρ − ρ_exact‖₁ from compression and cuts; 0 if exact."""
         state = self._state
-        if not state.discarded:
+        if not (state.discarded or state.trimmed):
             return 0.0
         if not state.bounded:
             return 1.0
-        return min(1.0, state.discarded * float(np.exp(0.5 * xp.detach(state.log_scale)[0])))
+        return min(1.0, state.error(float(np.exp(-xp.detach(state.log_scale)[0]))))
+
+    @cached_property
+    def _gaussian(self) -> State:
+        """The state in Gaussian form, if its circuit can be run so."""
+        return (self._rerun and self._rerun()) or self._state
 
     @cached_property
     def _density(self) -> State:
+        with self._state.limits.naming("HybridState's block form"):
+            return merged(to_density(self._gaussian))
+
+    @property
+    def _blocks(self) -> State:
+        """A density operator in whichever form is at hand."""
+        if not self._state.register.levels:
+            return self._density
         with self._state.limits.naming("HybridState's block form"):
             return merged(to_density(self._state))
 
@@ -137,12 +182,15 @@ class HybridState:
     def num_terms(self) -> int:
         """The paper's N_L: the number of Gaussians in all the blocks together.
 
-        Exact photon numbers add none: they multiply each Gaussian by a polynomial.
+        Exact photon numbers add none: they multiply each Gaussian by a polynomial. Nor do the
+        levels of a mode that can only be held in Fock form.
         """
-        state = self._state
+        state = self._gaussian
         if state.environment and len(state.gaussians) <= _PAIRED_FOR_COUNTING:
             state = self._density
-        present = xp.detach(state.register.amplitudes)[0] != 0
+        rows = state.register.ending_with(tuple(state.register.levels))
+        amplitudes = xp.detach(rows.amplitudes)[0]
+        present = amplitudes.reshape(*amplitudes.shape[:2], -1, prod(rows.levels.values())).any(-1)
         if state.density:
             return int(present.sum())
         # A ket entry and a bra entry make a term if some member of the ensemble has both.
@@ -157,11 +205,13 @@ class HybridState:
         trace of a term is exp(log_weight).
 
         A state with exact photon numbers is no finite sum of Gaussians. It is expanded in the
-        paper's rings of coherent states, to within `accuracy` in the Hilbert–Schmidt norm of ρ;
-        the result's `error_bound` is what was reached. With no `accuracy`, that warns.
+        paper's rings of coherent states, and a mode that needs Fock form in a lattice of them, to
+        within `accuracy` in the Hilbert–Schmidt norm of ρ. The result's `error_bound` is what was
+        reached. With no `accuracy`, that warns.
         """
         wanted = self._bits("j", j) + self._bits("k", k)
-        state, bound = self._in_rings(accuracy) if self._state.held else (self._density, 0.0)
+        is_finite = not (self._gaussian.held or self._gaussian.register.levels)
+        state, bound = (self._density, 0.0) if is_finite else self._in_rings(accuracy)
         rows = qubit_block(state, self._qubits, wanted).register
         present = xp.detach(rows.amplitudes)[0, :, 0, 0].nonzero()[0]
         weights = xp.take(rows.amplitudes[:, :, 0, 0], present, 1)
@@ -178,15 +228,20 @@ class HybridState:
     def _in_rings(self, accuracy: float | None) -> tuple[State, float]:
         wanted = _RING_ACCURACY if accuracy is None else accuracy
         wanted = float(checked("HybridState.block", Parameter("accuracy", low=0, high=1), wanted))
-        with self._state.limits.naming("The coherent-ring expansion"):
-            state, bound = coherent_rings.expanded(
-                self._state, float(np.exp(-xp.detach(self._state.log_scale)[0])), wanted
-            )
+        state, bound = self._gaussian, 0.0
+        with state.limits.naming("HybridState.block, expanding in coherent states,", _FEWER_POINTS):
+            if state.register.levels:
+                bound = max(wanted / (1 + bool(state.held)), 1e-13)
+                state = on_lattices(state, bound)
+            if state.held:
+                norm = float(np.exp(-xp.detach(state.log_scale)[0]))
+                state, reached = coherent_rings.expanded(state, norm, wanted - bound)
+                bound += reached
             state = to_density(state)
         if accuracy is None:
             warnings.warn(
                 f"This state has exact photon numbers, so HybridState.block gives its expansion "
-                f"in coherent rings, with an error of at most {bound:.1e}. Pass accuracy=... to "
+                f"in coherent states, with an error of at most {bound:.1e}. Pass accuracy=... to "
                 "choose the error and silence this.",
                 PrecisionWarning,
                 stacklevel=3,
@@ -232,7 +287,12 @@ class HybridState:
         with self._state.limits.naming("HybridState.reduced"):
             state = merged(reduced(self._state, wires.labels, uuid4()))
         qubits, modes = without(wires, self._modes), without(wires, self._qubits)
-        return HybridState._of(state, qubits, modes, self._hbar)
+
+        def rerun() -> State | None:
+            whole = self._gaussian
+            return None if whole.register.levels else merged(reduced(whole, wires.labels, uuid4()))
+
+        return HybridState._of(state, qubits, modes, self._hbar, self._rerun and rerun)
 
     def expval(self, observable: qml.operation.Operator) -> Any:
         """tr(ρ O), for anything that `qml.expval` takes. It is real if O is Hermitian.

@@ -10,7 +10,8 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator, StatePrepBase
 from pennylane.wires import Wires
 
-from ..lcog.circuit.instructions import Attach, Instruction
+from ..lcog.instructions.base import Instruction
+from ..lcog.instructions.wires import Attach
 from ..lcog.runtime.labels import Label, Labels
 from ..measurements import FidelityMP
 from ..ops.base import Context, WiresLike

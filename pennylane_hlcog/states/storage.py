@@ -22,7 +22,7 @@ from ..lcog.runtime.limits import Limits
 from ..lcog.state.model import State
 from ..lcog.state.register import Register
 
-FORMAT, VERSION = "pennylane-hlcog HybridState", 1
+FORMAT, VERSIONS = "pennylane-hlcog HybridState", (1, 2)
 _UNPACKED_BYTES = 1 << 28  # what a compressed file may unpack to, if it is smaller than that
 
 PathLike = str | os.PathLike[str]
@@ -63,7 +63,7 @@ def _contents(stored: Stored) -> dict[str, Any]:
 
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 2 if register.levels else 1,
         "hbar": stored.hbar,
         "qubits": _to_json(stored.qubits),
         "modes": _to_json(stored.modes),
@@ -74,8 +74,16 @@ def _contents(stored: Stored) -> dict[str, Any]:
         "environment": list(map(code, state.environment)),
         "held": [[list(map(code, group.labels)), group.orders] for group in state.held],
     }
+    if register.levels:
+        header["levels"] = [[code(mode), size] for mode, size in register.levels.items()]
     weights = [np.ones(1) if w is None else w for w in state.environment.values()]
-    discarded = state.discarded if state.bounded else np.inf
+    # The arrays' trace is exp(−log_scale), so one number holds both kinds of error.
+    discarded = (
+        state.discarded + state.trimmed * float(np.exp(0.5 * state.log_scale[0]))
+        if state.trimmed
+        else state.discarded
+    )
+    discarded = discarded if state.bounded else np.inf
     scalars = state.log_scale[0], discarded, state.surviving[0], state.reach, state.strain
     return {
         "header": np.array(json.dumps(header)),
@@ -165,6 +173,9 @@ def _state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Store
     variables, pinned, free, traced = (
         tuple(map(label, header[key])) for key in ("variables", "pinned", "free", "environment")
     )
+    levels = (
+        {label(code): int(size) for code, size in header["levels"]} if header["version"] > 1 else {}
+    )
     A = array("A", complex, None, len(variables), len(variables))
     c = array("c", complex, None)
     group = array("group", np.intp, len(c), below=len(A))
@@ -172,7 +183,7 @@ def _state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Store
         variables, A[None], group, array("b", complex, len(c), len(variables))[None], c[None]
     )
     term = array("term", np.intp, None, below=len(c))
-    amplitudes = array("amplitudes", complex, len(term), None, 1 << len(free))
+    amplitudes = array("amplitudes", complex, len(term), None, prod(levels.get(w, 2) for w in free))
     bits = array("bits", np.uint8, len(term), len(pinned), below=2)
     held = tuple(
         Held(
@@ -198,11 +209,14 @@ def _state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Store
     _require(all(n >= 0 for each in held for n in each.orders), "a photon number is negative")
     _require(
         all(len(set(each)) == len(each) for each in (wires, variables, pinned + free, unseen))
-        and set(pinned + free) <= allowed(qubits)
+        and set(pinned + free) - set(levels) <= allowed(qubits)
+        and set(levels) <= allowed(modes) & set(free) - set(variables)
+        and all(size > 0 for size in levels.values())
+        and (not density or all(levels.get(Bra(m)) == levels.get(m) for m in modes))
         and set(unseen) <= set(variables) <= allowed(modes) | set(unseen),
         "its labels do not match",
     )
-    register = Register(term, pinned, bits, free, amplitudes[None], Limits())
+    register = Register(term, pinned, bits, free, amplitudes[None], Limits(), levels)
     scale, left = np.array([log_scale]), np.array([surviving])
     state = State(
         table, register, density, environment, held, scale, True, left, reach, strain, discarded
@@ -218,7 +232,7 @@ def load(path: PathLike) -> Stored:
         _require("header" in arrays, "it has no header")
         header = json.loads(arrays["header"].item())
         _require(header["format"] == FORMAT, "another program wrote it")
-        if header["version"] == VERSION:
+        if header["version"] in VERSIONS:
             return _state(header, arrays)
     except (PermissionError, IsADirectoryError):
         raise
@@ -228,6 +242,6 @@ def load(path: PathLike) -> Stored:
             f"is truncated, damaged or of another kind ({error}). Copy or save it again."
         ) from error
     raise ValueError(
-        f"HybridState.load: {name!r} must have format version {VERSION}, but has version "
+        f"HybridState.load: {name!r} must have format version 1 or 2, but has version "
         f"{header['version']}, from a newer release. Upgrade pennylane-hlcog to open it."
     )

@@ -13,6 +13,7 @@ from pennylane.ops import Adjoint, Conditional, Controlled, Exp, MidMeasure, Pow
 from ..lcog import xp
 from ..ops.base import ModeOperation, ModeOperator
 from ..ops.foreign.pennylane_cv import as_own
+from ..ops.nongaussian_gates import SNAP
 from ..ops.plumbing.composite import holds
 from ..ops.plumbing.rebinding import rebindable
 from .qubit_gates import BUILT_IN, is_qutrit, refuse_qutrits
@@ -23,7 +24,6 @@ _POWER_WIRES = 6
 
 Keep = Callable[[Operator], bool]
 _NATIVE = (ModeOperation, MidMeasure, Channel, qml.Snapshot, qml.QubitDensityMatrix, qml.Projector)
-_KERR = getattr(qml, "Kerr", None)
 # An allocated wire has a label of its own, and so starts in |0> like any other.
 _NO_EFFECT = (qml.Identity, qml.Barrier, qml.WireCut, Allocate, Deallocate)
 _IDLE = frozenset(_NO_EFFECT)
@@ -35,6 +35,8 @@ def _always(op: Operator) -> bool:
 
 @cache
 def _is_native(kind: type) -> bool:
+    if issubclass(kind, SNAP):
+        return False
     return kind in BUILT_IN or (issubclass(kind, _NATIVE + _NO_EFFECT) and not is_qutrit(kind))
 
 
@@ -61,8 +63,8 @@ def _parts(op: Operator, keep: Keep) -> list[Operator] | None:
     if (own := as_own(op)) is not op:
         return [own]
     refuse_qutrits(op)
-    if type(op) is _KERR and whole_number(op.data[0]) == 0:
-        return []  # so that CVNeuralNetLayers runs with its Kerr weights fixed at zero
+    if isinstance(op, SNAP):
+        return None if keep(op) else op.by_level()
     if isinstance(op, qml.StatePrep) and keep(op):
         return None
     if isinstance(op, Conditional):
@@ -172,7 +174,6 @@ def unsupported(op: Operator) -> DeviceError:
         )
     return DeviceError(
         f"{op.name} on wires {op.wires.tolist()} is not supported on hlcog.hybrid. An operation "
-        "must act on qubits alone, or be Gaussian, or be Gaussian for each state of some qubits, "
-        "or decompose into those. For Kerr, cubic-phase and other non-Gaussian gates, use a "
-        "Fock-space simulator; a Jaynes–Cummings coupling runs as qml.TrotterProduct."
+        "must have a matrix on qubits, or be one of the package's, or decompose into those. Write "
+        "it as qml.evolve of its generator, or as hlcog.FockUnitary."
     )

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..lcog import xp
-from ..lcog.circuit.feedback import Feedback
-from ..lcog.circuit.instructions import GaussianGate, Instruction
 from ..lcog.gaussian import gates
 from ..lcog.gaussian.maps import Recipe, Step
 from ..lcog.gaussian.polynomial import ONE
+from ..lcog.instructions.base import Instruction
+from ..lcog.instructions.feedback import Feedback
+from ..lcog.instructions.gaussian import GaussianGate
 from ..lcog.runtime.indexing import pack
 from ..lcog.runtime.labels import Label, Labels
 from ..lcog.xp import Array

@@ -3,15 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
-from pennylane.exceptions import DeviceError, WireError
+from pennylane.exceptions import DeviceError
 from pennylane.operation import Operator
 from pennylane.ops import MeasurementValue, MidMeasure
 
-from ..lcog.circuit.feedback import Feedback
-from ..lcog.circuit.instructions import Instruction
 from ..lcog.gaussian.maps import Steps
+from ..lcog.instructions.base import Instruction
+from ..lcog.instructions.feedback import Feedback
 from ..lcog.runtime.labels import Hidden, Label, Labels
 from ..lcog.runtime.limits import Limits
+from ..ops.foreign.hybridlane import wrong_kind_of_wire
 from ..ops.outcomes.records import Record, Signal
 
 
@@ -57,7 +58,7 @@ class Ledger(ABC):
                 same.setdefault(wire, user)
                 if wire in other:
                     as_qubit, as_mode = (_name(kind[wire]) for kind in (self.qubits, self.modes))
-                    raise WireError(
+                    raise wrong_kind_of_wire(
                         f"Wire {wire!r} must be either a qubit or a mode, but it is a qubit for "
                         f"{as_qubit} and a mode for {as_mode}. Use different labels; in a hybrid "
                         "gate, the qubit wires come before the mode wires."

@@ -10,9 +10,11 @@ from pennylane.operation import Operator as Observable
 from pennylane.ops import Adjoint, Exp, Pow, Prod, SProd, Sum
 
 from ..lcog import xp
-from ..lcog.circuit.instructions import GaussianGate, Instruction, QubitGate
+from ..lcog.gaussian.operators import GaussianFactor, Operator, QubitMatrix
 from ..lcog.gaussian.polynomial import Coefficient
-from ..lcog.readout.operators import GaussianFactor, Operator, QubitMatrix
+from ..lcog.instructions.base import Instruction
+from ..lcog.instructions.gaussian import GaussianGate
+from ..lcog.instructions.qubits import QubitGate
 from ..ops import observables
 from ..ops.base import ModeOperation, with_batch_axis
 from ..ops.foreign import hybridlane
@@ -163,7 +165,7 @@ def _nudged(value: Any) -> Any:
 def _evidently_hermitian(op: Observable) -> bool:
     op = as_own(op)
     if isinstance(op, _HERMITIAN):
-        return True
+        return not isinstance(op, observables.Observable) or op.is_verified_hermitian
     if isinstance(op, Sum):
         return all(map(_evidently_hermitian, op.operands))
     if isinstance(op, Prod):

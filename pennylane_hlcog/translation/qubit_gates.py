@@ -10,12 +10,13 @@ from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator
 
 from ..lcog import xp
-from ..lcog.circuit.instructions import Attach, QubitChannel, QubitGate
-from ..lcog.circuit.preparations import qubit_density
 from ..lcog.gaussian.linalg import exponential, identity
 from ..lcog.gaussian.maps import Recipe
+from ..lcog.gaussian.operators import PAULI
 from ..lcog.gaussian.table import Gaussians
-from ..lcog.readout.operators import PAULI
+from ..lcog.instructions.preparations import qubit_density
+from ..lcog.instructions.qubits import QubitChannel, QubitGate
+from ..lcog.instructions.wires import Attach
 from ..lcog.runtime.labels import Labels
 from ..lcog.state.model import State
 from ..lcog.state.register import Register

@@ -7,8 +7,8 @@ import numpy as np
 from pennylane.exceptions import DeviceError
 
 from ..lcog import xp
+from ..lcog.gaussian.operators import Operator
 from ..lcog.gaussian.polynomial import Polynomial
-from ..lcog.readout.operators import Operator
 from ..lcog.runtime.labels import Label
 from ..ops.outcomes.outcome import require_constant
 from ..ops.outcomes.records import Signal

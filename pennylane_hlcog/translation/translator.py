@@ -10,12 +10,15 @@ from pennylane.operation import Channel, Operator
 from pennylane.ops import Adjoint, Conditional, Controlled, Exp, MidMeasure
 
 from ..lcog import xp
-from ..lcog.circuit.feedback import Feedback, Values, Wanted
-from ..lcog.circuit.instructions import Condition, Discard, GaussianGate, Instruction, QubitGate
-from ..lcog.circuit.measuring import ProjectQubit, record_qubit
 from ..lcog.circuit.stages import Stage
 from ..lcog.gaussian import gates
 from ..lcog.gaussian.maps import Step, Steps
+from ..lcog.instructions.base import Condition, Instruction
+from ..lcog.instructions.feedback import Feedback, Values, Wanted
+from ..lcog.instructions.gaussian import GaussianGate
+from ..lcog.instructions.measuring import ProjectQubit, record_qubit
+from ..lcog.instructions.qubits import QubitGate
+from ..lcog.instructions.wires import Discard
 from ..lcog.runtime.indexing import Bits
 from ..lcog.runtime.labels import Label
 from ..lcog.runtime.limits import Limits, Shortfall
@@ -24,6 +27,8 @@ from ..ops.gaussian_states import Preparation
 from ..ops.outcomes.detection import ModeMeasure, Recorded
 from ..ops.outcomes.feedforward import FeedForward
 from ..ops.outcomes.records import Record
+from ..ops.parameters import is_traced
+from ..ops.plumbing.composite import hides_derivatives, parts_of
 from .expansion import has_no_effect, is_small_matrix, primitives, unsupported
 from .exponentials import exponential
 from .feedforward import feed_forward
@@ -74,6 +79,7 @@ class Translator(Ledger):
     ) -> None:
         super().__init__(hbar, limits, modes, has_shots)
         self.mixes = False  # whether some operation can make the state mixed
+        self.is_traced = False  # whether some operation is being differentiated or compiled
         self._samples_bits = False
         self._touched: set[Label] = set()
         self._last_read: dict[str, float] = {}
@@ -85,6 +91,9 @@ class Translator(Ledger):
         for position, op in enumerate(operations):
             if type(op) not in BUILT_IN:
                 self._last_read.update(dict.fromkeys(outcomes_read_by(op), position))
+                self.is_traced = self.is_traced or _holds_traced(op)
+            else:
+                self.is_traced = self.is_traced or is_traced(*op.data)
         self._last_read.update(dict.fromkeys(read_at_end, np.inf))
         if self.has_shots:
             measured = [op for op in operations if isinstance(op, MidMeasure)]
@@ -101,6 +110,12 @@ class Translator(Ledger):
             instructions = self._primitive(op)
         except Shortfall as shortfall:
             raise self.limits.refusal(source, shortfall) from None
+        if self.limits.form == "gaussian" and not all(i.is_gaussian for i in instructions):
+            raise DeviceError(
+                f'{source} is not supported on hlcog.hybrid with form="gaussian": an operation '
+                "must be Gaussian for each state of the qubits, and a prepared state must be in "
+                'Gaussian form. Leave form at "auto".'
+            )
         if not has_no_effect(op):
             self._touched.update(op.wires.labels)
         for identifier in dict.fromkeys(outcomes_read_by(op) if self._last_read else ()):
@@ -176,7 +191,7 @@ class Translator(Ledger):
 
     def _unitary(self, modified: Operator) -> list[Instruction]:
         instructions = self._primitive(modified.base)
-        if not all(isinstance(i, QubitGate | GaussianGate) for i in instructions):
+        if not all(instruction.is_unitary for instruction in instructions):
             raise DeviceError(
                 f"{modified.name} is not supported on hlcog.hybrid: only a gate can be inverted or "
                 f"controlled, and {modified.base.name} is not one. For noise that depends on "
@@ -270,6 +285,11 @@ class Translator(Ledger):
             swap = QubitGate.constant(pair, _SWAP) if i < count else on_modes
             instructions.append(swap.when(condition))
         return [*instructions, Discard(spare[:count], spare[count:], self.fresh())]
+
+
+def _holds_traced(op: Operator) -> bool:
+    """An `Evolution` leaves its generator's numbers out of its data."""
+    return is_traced(*op.data) or hides_derivatives(op) or any(map(_holds_traced, parts_of(op)))
 
 
 def _is_true(op: Conditional, condition: Any) -> bool:

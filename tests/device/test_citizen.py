@@ -7,6 +7,8 @@ import sys
 
 import fock
 import matplotlib.pyplot as plt
+import fock
+from helpers import differences
 import numpy as np
 import pennylane as qml
 import pytest
@@ -140,15 +142,27 @@ def test_cv_templates():
 
 
 @needs_stock
-def test_a_neural_net_layer_with_no_kerr_effect():
-    def circuit(kerr):
-        weights = [np.full(shape, 0.2) for shape in qml.CVNeuralNetLayers.shape(1, 1)]
-        qml.CVNeuralNetLayers(*weights[:-1], np.full((1, 1), kerr), wires=[0])
-        return qml.expval(N(0))
+def test_neural_net_layers_train_with_their_kerr_gates():
+    shapes = qml.CVNeuralNetLayers.shape(2, 2)
+    edges = np.cumsum([0, *map(np.prod, shapes)])
 
-    assert_close(run(circuit, 0.0), np.sinh(0.2) ** 2 + 0.04)
-    with pytest.raises(qml.exceptions.DeviceError, match="Kerr"):
-        run(circuit, 0.1)
+    def circuit(x):
+        weights = [x[a:b].reshape(s) for a, b, s in zip(edges, edges[1:], shapes, strict=False)]
+        qml.CVNeuralNetLayers(*weights, wires=[0, 1])
+        return qml.expval(X(0))
+
+    def expected(x):
+        tape = qml.tape.make_qscript(circuit)(x)
+        (tape,), _ = qml.transforms.decompose(tape, gate_set=set(fock.EXPONENTS))
+        state = fock.branches(tape.operations, [], [0, 1], 24)[0][1]
+        return state.expval(X(0)).real
+
+    x, node = qml.numpy.array(np.random.default_rng(0).normal(0, 0.08, edges[-1])), qnode(circuit)
+    slope = differences(lambda t: expected(x.numpy() * (1 + t[0])), np.zeros(1))[0]
+    assert_close((node(x), qml.grad(node)(x) @ x), (expected(x.numpy()), slope), 1e-8)
+    for _ in range(12):
+        x = qml.GradientDescentOptimizer(0.03).step(lambda x: (node(x) - 1) ** 2, x)
+    assert abs(node(x) - 1) < 1e-2
 
 
 def test_add_noise():

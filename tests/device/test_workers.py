@@ -53,7 +53,7 @@ def test_the_compiled_kernel_gives_numpys_result(monkeypatch):
     for work in (-np.inf, np.inf):
         monkeypatch.setattr(exponential_sum.exponential, "compiled", None)
         monkeypatch.setattr(exponential_sum.exponential, "_work", work)
-        results.append(run(many_terms))
+        results.append(run(many_terms, form="gaussian"))
         assert (exponential_sum.exponential.compiled is not None) == (work > 0)
     assert_close(*results, 1e-13)
 
@@ -80,7 +80,8 @@ def everything_that_spreads(**options):
         *run(trajectories, shots=600, seed=0, **options),
         gradient(qml.numpy.array([0.2, 0.5])),
         run(odd_cat, np.array([0.5, 1.0, 2.0]), shots=40, seed=2, **options),
-        *run(many_terms, **options),
+        *run(many_terms, form="gaussian", **options),
+        *run(many_terms, form="fock", shots=[30, 30], seed=3, **options)[1],
     )
 
 
@@ -100,7 +101,7 @@ class Counting(ThreadPoolExecutor):
 def test_each_kind_of_work_reaches_the_executor(serial):
     with Counting(2) as executor:
         for work in (
-            lambda: run(many_terms, executor=executor),
+            lambda: run(many_terms, form="gaussian", executor=executor),
             lambda: run(trajectories, shots=600, executor=executor),
         ):
             executor.submitted = 0

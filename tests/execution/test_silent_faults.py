@@ -136,14 +136,14 @@ def test_measurements_with_different_options_differ():
         assert not qml.equal(make(3), make(5))
 
 
-def scattered(tol, then):
+def scattered(tol, then, form="gaussian"):
     def circuit():
         for k in range(12):
             qml.RX(1.0, "q")
             hlcog.ConditionalDisplacement(0.3, k**2, ["q", "m"])
         return then()
 
-    return run(circuit, tol=tol)
+    return run(circuit, tol=tol, form=form)
 
 
 def test_an_unlikely_homodyne_after_compression_warns():
@@ -153,6 +153,7 @@ def test_an_unlikely_homodyne_after_compression_warns():
     with pytest.warns(hlcog.PrecisionWarning, match="measure_homodyne.*is unlikely"):
         scattered(1e-4, density(10.0))
     assert_close(scattered(1e-4, density(1.0)), scattered(0, density(1.0)), 1e-3)
+    assert_close(scattered(1e-4, density(10.0), "auto"), scattered(0, density(10.0)), 1e-4)
 
 
 def test_a_logarithm_of_a_compressed_mean_warns():
@@ -187,7 +188,7 @@ def test_qutrit_operations_are_refused_by_name(body):
 
 def refusal(gates, **options):
     with pytest.raises(hlcog.TermLimitError) as caught:
-        run(lambda: (gates(), qml.expval(qml.sum(*map(N, range(6)))))[1], **options)
+        run(lambda: (gates(), qml.expval(qml.sum(*map(N, range(6)))))[1], form="gaussian", **options)
     return str(caught.value)
 
 

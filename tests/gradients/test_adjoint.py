@@ -34,15 +34,16 @@ def test_adjoint_gradients_with_compression(kind, size):
     direction, expected = along(
         lambda p: fock.results(lambda: circuit(p), ["q"], ["m"], 50)[0].real, params
     )
-    node = qnode(circuit, tol=1e-6)
+    node = qnode(circuit, tol=1e-6, form="gaussian")
     with qml.Tracker(node.device) as tracker:
         gradient = qml.grad(node)(qml.numpy.array(params))
     assert tracker.totals["derivatives"] == 1
     assert_close(np.sum(gradient * direction), expected, 1e-4)
 
 
-def test_adjoint_gradient_of_a_merging_walk():
-    gradient = qml.grad(qnode(lambda size: (walk(24, size), qml.expval(N("m")))[1]))
+@pytest.mark.parametrize("form", ["auto", "gaussian"])
+def test_adjoint_gradient_of_a_merging_walk(form):
+    gradient = qml.grad(qnode(lambda size: (walk(24, size), qml.expval(N("m")))[1], form=form))
     expected = differences(lambda x: walk_by_counting(24, x[0]), np.array([0.3]))[0]
     assert_close(gradient(qml.numpy.array(0.3)), expected, 1e-8)
 
@@ -123,9 +124,9 @@ def test_best_takes_shifts_for_deep_noise_and_adjoint_refuses_it():
     expected = differences(
         lambda y: fock.results(lambda: circuit(y), ["q"], ["m"], 30)[0].real, x.numpy()
     )
-    assert_close(qml.grad(qnode(circuit, tol=1e-6))(x), expected, 1e-4)
+    assert_close(qml.grad(qnode(circuit, tol=1e-6, form="gaussian"))(x), expected, 1e-4)
     with pytest.raises(DeviceError, match=r"LossChannel.*can make the state mixed"):
-        qml.grad(qnode(circuit, tol=1e-6, diff_method="adjoint"))(x)
+        qml.grad(qnode(circuit, tol=1e-6, form="gaussian", diff_method="adjoint"))(x)
 
 
 def test_adjoint_refuses_second_derivatives():
@@ -135,13 +136,13 @@ def test_adjoint_refuses_second_derivatives():
 
 
 def test_best_keeps_within_max_terms():
-    node = qnode(lambda size: (walk(8, size), qml.expval(N("m")))[1], max_terms=200)
+    node = qnode(lambda size: (walk(8, size), qml.expval(N("m")))[1], max_terms=200, form="gaussian")
     expected = differences(lambda x: walk_by_counting(8, x[0]), np.array([0.3]))[0]
     assert_close(qml.grad(node)(qml.numpy.array(0.3)), expected, 1e-8)
 
 
 def test_best_takes_the_adjoint_method_where_most_terms_merge():
-    node = qnode(lambda size: (walk(12, size), qml.expval(N("m")))[1])
+    node = qnode(lambda size: (walk(12, size), qml.expval(N("m")))[1], form="gaussian")
     with qml.Tracker(node.device) as tracker:
         gradient = qml.grad(node)(qml.numpy.array(0.3))
     assert tracker.totals["derivatives"] == 1

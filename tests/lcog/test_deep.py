@@ -1,8 +1,9 @@
-"""Merging, compression, and the limits of depth and precision."""
+"""Merging, compression, and the limits of depth and precision, in Gaussian form."""
 
 import os
 import sys
 import threading
+from functools import partial
 
 import fock
 import numpy as np
@@ -10,11 +11,14 @@ import pennylane as qml
 import pytest
 import tqdm
 from circuits import NOISE, N, X, deep, layers, odd_cat, walk, walk_by_counting
-from helpers import assert_close, qnode, run
+import helpers
+from helpers import assert_close
 
 import pennylane_hlcog as hlcog
 from pennylane_hlcog.lcog.compression import cholesky
 from pennylane_hlcog.lcog.overlaps import matrix_elements
+
+run, qnode = (partial(each, form="gaussian") for each in (helpers.run, helpers.qnode))
 
 
 def test_a_quantum_walk_merges():

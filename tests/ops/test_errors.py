@@ -3,7 +3,7 @@
 import numpy as np
 import pennylane as qml
 import pytest
-from helpers import qnode, run
+from helpers import assert_close, qnode, run
 from pennylane.exceptions import DeviceError, WireError
 
 import pennylane_hlcog as hlcog
@@ -51,7 +51,7 @@ class Kerr(qml.operation.Operation):
         (lambda: qml.QubitUnitary(2 * I2, 0), ValueError, "must be unitary"),
         (lambda: qml.StatePrep([1, 1], 0), ValueError, "must have norm 1"),
         (lambda: hlcog.GaussianUnitary(2 * I2, 0), ValueError, "must be symplectic"),
-        (lambda: Kerr(0.1, 0), DeviceError, "Kerr.*not supported.*Fock-space"),
+        (lambda: Kerr(0.1, 0), DeviceError, "Kerr.*not supported.*qml.evolve"),
         (lambda: qml.adjoint(Kerr(0.1, 0)), DeviceError, "Kerr.*not supported"),
         (lambda: qml.ctrl(hlcog.LossChannel(0.5, 0), "q"), DeviceError, "only a gate"),
         (lambda: qml.adjoint(hlcog.CoherentState(1, 0, 0)), DeviceError, "only a gate"),
@@ -66,11 +66,10 @@ def test_bad_operations_are_refused_even_if_nothing_measures_them(gates, error, 
         run(then_measure(gates))
 
 
-@pytest.mark.skipif(not hasattr(qml, "Kerr"), reason="PennyLane has no CV classes")
 @pytest.mark.parametrize(("name", "wires"), [("Kerr", 0), ("CubicPhase", 0), ("CrossKerr", [0, 1])])
-def test_pennylanes_non_gaussian_gates(name, wires):
-    with pytest.raises(DeviceError, match=f"{name}.*not supported"):
-        run(then_measure(lambda: getattr(qml, name)(0.1, wires=wires)))
+def test_gaussian_form_refuses_non_gaussian_gates(name, wires):
+    with pytest.raises(DeviceError, match=f'{name}.*not supported.*form="gaussian"'):
+        run(then_measure(lambda: getattr(hlcog, name)(0.1, wires=wires)), form="gaussian")
 
 
 def vanishing_odd_cat():
@@ -117,8 +116,8 @@ def test_max_terms():
         return qml.expval(qml.X("q"))
 
     with pytest.raises(hlcog.TermLimitError, match=r"ConditionalDisplacement.*32.*max_terms=31"):
-        run(circuit, max_terms=31)
-    assert abs(run(circuit, max_terms=32)) <= 1
+        run(circuit, max_terms=31, form="gaussian")
+    assert_close(run(circuit, max_terms=31), run(circuit, max_terms=32, form="gaussian"))
 
 
 def test_measurements_on_the_wrong_kind_of_wire():

@@ -28,6 +28,10 @@ GATES = {
     "ConditionalBeamsplitter": ((0.8, 0.7), QAB),
     "ConditionalTwoModeSqueezing": ((0.1, 0.7), QAB),
     "ConditionalTwoModeSum": ((0.2,), QAB),
+    "Kerr": ((0.7,), A),
+    "CubicPhase": ((0.01,), A),
+    "JaynesCummings": ((0.8, 0.7), QA),
+    "AntiJaynesCummings": ((0.8, 0.7), QA),
 }
 
 
@@ -95,10 +99,21 @@ def test_conditioning_on_two_qubits():
     assert_close(run(circuit, hbar=1), 0.5**0.5 * np.cos(1.0) * np.cos(2.0))
 
 
-def test_refusals():
-    for gate in (hl.JC(0.1, 0.0, QA), hl.Kerr(0.1, "a"), hl.SNAP(0.1, 1, "a")):
-        with pytest.raises(DeviceError, match=f"hybridlane's {gate.name}.*not supported"):
-            run(lambda gate=gate: (qml.apply(gate), hl.expval(hl.N("a")))[1])
+def test_states_in_the_number_basis():
+    def circuit(measurement):
+        hl.FockState(3, QA)
+        hl.JC(0.4, 0.2, QA)
+        hl.SNAP(0.7, 2, "a")
+        hl.SQR(0.9, 0.3, 3, QA)
+        return measurement()
+
+    ket = run(circuit, hl.state).reshape(2, -1)
+    expected = theirs(lambda: circuit(hl.state), 6).reshape(2, 6)
+    assert_close(np.pad(ket, [(0, 0), (0, 6 - ket.shape[1])]), expected)
+    assert_close(run(circuit, lambda: hl.density_matrix(["a"])), ket.T @ ket.conj())
+
+
+def test_its_quadratures_need_its_units():
     with pytest.raises(DeviceError, match="needs hbar=1"):
         run(lambda: hl.expval(hl.QuadX("a")))
 
@@ -118,3 +133,23 @@ def test_sampled_photon_numbers_are_integers():
     counts = run(lambda: (hl.D(2.0, 0.0, "a"), hl.sample(hl.N("a")))[1], shots=500, seed=0)
     assert counts.dtype.kind == "i"
     assert abs(counts.mean() - 4) < 0.4
+
+
+@pytest.mark.parametrize("error", [qml.exceptions.WireError, hl.wires.exceptions.TypeCheckError])
+def test_a_wire_of_the_wrong_kind(error):
+    with pytest.raises(error, match="either a qubit or a mode"):
+        run(lambda: (hl.CD(1.0, 0.0, QA), hl.expval(hl.N("q")))[1])
+
+
+def test_sampling_by_a_schema():
+    bases = hl.wires.ComputationalBasis
+    schema = hl.wires.BasisMap({"q": bases.Discrete, "a": bases.Discrete, "b": bases.Position})
+
+    def circuit():
+        hl.FockState(3, QA)
+        hl.D(2.0, 0.0, "b")
+        return hl.sample(schema=schema)
+
+    data = run(circuit, shots=400, seed=0, hbar=1).data
+    assert (set(data["q"]), set(data["a"])) == ({0}, {3})
+    assert abs(data["b"].mean() - 8**0.5) < 0.15

@@ -71,10 +71,16 @@ import numpy as np, pennylane as qml, pennylane_hlcog as hlcog
 in_use = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (in_use + 2**31,) * 2)
 
-def deep(depth, modes=1):
+def deep(depth):
     for k in range(depth):
         qml.RX(1.0, "q")
-        hlcog.ConditionalDisplacement(0.5, k * k, wires=["q", k % modes])
+        hlcog.ConditionalDisplacement(100.0, k * k, wires=["q", 0])
+
+def kerr_chain(modes):
+    for mode in range(modes):
+        hlcog.Displacement(1.0, 0.0, wires=mode)
+        hlcog.Kerr(0.3, wires=mode)
+        hlcog.Beamsplitter(0.4, 0.0, wires=[mode, (mode + 1) % modes])
 
 def squeezed(modes):
     for mode in range(modes):
@@ -83,6 +89,8 @@ def squeezed(modes):
 for gates, measure, shots in [
     (lambda: deep(60), lambda: qml.expval(hlcog.QuadX(0)), None),
     (lambda: (deep(14), hlcog.LossChannel(0.9, 0)), lambda: qml.purity(0), None),
+    (lambda: kerr_chain(12), lambda: qml.expval(hlcog.QuadX(0)), None),
+    (lambda: (hlcog.Displacement(1e4, 0.0, 0), hlcog.Kerr(0.1, 0)), qml.state, None),
     (lambda: [qml.H(q) for q in range(40)], qml.state, None),
     (lambda: [qml.X(q) for q in range(40)], qml.probs, None),
     (lambda: [qml.X(q) for q in range(20)], lambda: qml.density_matrix(range(20)), None),
@@ -103,4 +111,4 @@ for gates, measure, shots in [
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_limits_refuse_within_two_gigabytes():
     output = subprocess.check_output([sys.executable, "-c", UNDER_A_MEMORY_CAP], text=True)
-    assert output.split() == ["refused"] * 10
+    assert output.split() == ["refused"] * 12

@@ -1,1 +1,1 @@
-"""Instructions, and running them on a state. It imports up to `compression`."""
+"""Running instructions on a state, in the cheapest form. It imports up to `instructions`."""

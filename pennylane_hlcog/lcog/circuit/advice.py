@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from ..instructions.wires import Attach
 from ..state.model import State
-from .instructions import Attach
 from .stages import Stage, doublings
 
 

@@ -7,10 +7,10 @@ from functools import reduce
 import numpy as np
 
 from ..compression.pruning import projected
+from ..gaussian.operators import Operator, PolynomialFactor, Shape
 from ..gaussian.polynomial import Polynomial
 from ..gaussian.table import Gaussians
 from ..readout.expectations import Readout, apply_factor, apply_qubit_part, inner
-from ..readout.operators import Operator, PolynomialFactor, Shape
 from ..runtime.labels import Labels, without
 from ..state import coherent_rings
 from ..state.merge import merged
@@ -43,7 +43,7 @@ def total(kets: Iterable[State]) -> State:
 
 
 def _sum(left: State, right: State) -> State:
-    first = left.register.including(right.register.qubits)
+    first = left.register.including(right.register.wires)
     second = right.register.like(first)
     rows = Register.stacked([first, second.with_terms(second.term + len(left.gaussians))])
     table = Gaussians.joined([left.gaussians, right.gaussians])

@@ -9,19 +9,25 @@ from itertools import accumulate, chain
 import numpy as np
 
 from .. import xp
+from ..compression.mixtures import in_cheaper_mixture
 from ..compression.policy import KEEPS_KET_FORM, can_compress, compressed
-from ..gaussian.maps import GaussianMap, Recipe
+from ..fock.axes import known
+from ..gaussian.maps import Recipe
 from ..gaussian.table import Gaussians
+from ..instructions.base import Instruction
+from ..instructions.channels import SMALL_WEIGHT
+from ..instructions.gaussian import GaussianGate, is_passive
+from ..instructions.qubits import QubitChannel
 from ..readout.rounding import note_extremes, require_possible
 from ..runtime.indexing import distinct, pack
 from ..runtime.limits import INVERSE_COST, Shortfall
 from ..runtime.progress import tracked
+from ..state.conversion import in_fock_form
 from ..state.density import to_density
 from ..state.merge import merged
 from ..state.model import State
 from ..xp import Array
 from .advice import advice
-from .instructions import GaussianGate, Instruction
 from .stages import Stage, doublings
 
 _SMALL_ENSEMBLE = 64
@@ -60,6 +66,13 @@ class Simulation:
         return within
 
     @cached_property
+    def _folds(self) -> bool:
+        """Whether light members of a mixture may go. Under vanishing noise they hold the slope."""
+        channels = (i for s in self.stages for i in s.instructions if isinstance(i, QubitChannel))
+        traced = (known(k) for channel in channels for k in channel.kraus if xp.traced(k))
+        return all((np.abs(k) ** 2).max(axis=(1, 2)).min() > SMALL_WEIGHT for k in traced)
+
+    @cached_property
     def _last_reshaping(self) -> int:
         found = (
             k
@@ -84,16 +97,24 @@ class Simulation:
     ) -> State:
         stage = self.stages[position]
         try:
-            reshaped = False
+            reshaped, eager = False, state.limits.fock_modes
             for instruction in stage.instructions if instead is None else instead:
+                if eager and type(instruction) is GaussianGate:
+                    state = in_fock_form(state, [m for m in instruction.modes if m in eager])
                 table, state = state.gaussians, instruction.apply(state)
-                reshaped = reshaped or instruction.reshapes
-                if state.gaussians is not table and not _is_passive(instruction):
-                    note_extremes(state)
+                if state.gaussians is not table:
+                    reshaped = reshaped or instruction.reshapes or not instruction.is_gaussian
+                    if not _is_passive(instruction):
+                        note_extremes(state)
+                elif instruction.reshapes and type(instruction) is not GaussianGate:
+                    reshaped = True
+            if eager and state.gaussians.variables and not eager.isdisjoint(state.modes):
+                state, reshaped = in_fock_form(state, [m for m in state.modes if m in eager]), True
             if not reshaped:
                 return state
             # A few more terms cost less than looking for equal ones after every gate.
             few = len(state.gaussians) <= min(_FEW_TO_MERGE, state.limits.max_terms)
+            few = few and not state.register.levels
             if few and position < self._last_reshaping and type(instruction) is GaussianGate:
                 return state
             return self._tidied(state, position)
@@ -113,12 +134,16 @@ class Simulation:
         if state.gaussians is not self._merged:
             state = merged(state)
             self._merged = state.gaussians
-        compresses = can_compress(state)
+        compresses = can_compress(state) and bool(
+            state.gaussians.variables or not state.register.levels
+        )
         if compresses:
             if position not in self._within_runs or len(state.gaussians) > state.limits.max_terms:
                 state = compressed(state, self._doublings_ahead[position])
             compresses = len(state.gaussians) << self._doublings_ahead[position] > KEEPS_KET_FORM
-        if not state.is_pure and not state.density and not compresses:
+        if state.register.levels:
+            state = in_cheaper_mixture(state, self._folds)
+        elif not state.is_pure and not state.density and not compresses:
             state = self._in_cheaper_form(state, position)
         state.limits.require_terms(len(state.gaussians), state.density)
         if len(state.gaussians) > _MANY_KETS and not state.density:
@@ -153,9 +178,7 @@ def _is_passive(instruction: Instruction) -> bool:
     """Whether it is one map that neither squeezes nor displaces."""
     if type(instruction) is not GaussianGate or len(steps := instruction.branches[0]) != 1:
         return False
-    action = steps[0].recipe.build()
-    alone = len(instruction.branches) == 1 and type(action) is GaussianMap
-    return alone and action.A is action.K is action.t is action.b is None
+    return len(instruction.branches) == 1 and is_passive(steps[0].recipe.build())
 
 
 def _fewest_kets(amplitudes: np.ndarray) -> np.ndarray:

@@ -3,18 +3,14 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from ..instructions.base import Instruction
+from ..instructions.channels import Leak
+from ..instructions.gaussian import GaussianGate
+from ..instructions.measuring import ProjectPosition
+from ..instructions.qubits import QubitChannel, QubitGate
+from ..instructions.wires import Attach, Discard
 from ..runtime.labels import Label
 from ..state.register import is_monomial
-from .instructions import (
-    Attach,
-    Discard,
-    GaussianGate,
-    Instruction,
-    QubitChannel,
-    QubitGate,
-    TraceModes,
-)
-from .measuring import ProjectPosition
 
 
 @dataclass(slots=True)
@@ -52,10 +48,8 @@ def is_reversible(stage: Stage, touched: set[Label]) -> bool:
         if isinstance(instruction, Attach | Discard):
             fits = touched.isdisjoint(instruction.wires)
             fits = fits and (isinstance(instruction, Discard) or instruction.prepared.is_pure)
-        elif isinstance(instruction, TraceModes):
-            fits = not instruction.weights
         else:
-            fits = type(instruction).adjoint is not Instruction.adjoint
+            fits = instruction.is_gaussian and type(instruction).adjoint is not Instruction.adjoint
         if not fits:
             return False
         if not isinstance(instruction, Discard):
@@ -85,7 +79,10 @@ def doublings(stages: Sequence[Stage]) -> list[int]:
                 mixed = instruction.wires if prepared is None else prepared.qubits
                 superpositions += len(set(mixed) - undecided)
                 count += 0 if prepared is None else (len(prepared.gaussians) - 1).bit_length()
-            elif isinstance(instruction, GaussianGate):
+            elif not instruction.is_gaussian:
+                mixed = getattr(instruction, "qubits", ())
+                superpositions += len(set(mixed) - undecided)
+            elif undecided and isinstance(instruction, GaussianGate | Leak):
                 controls = undecided.intersection(
                     instruction.controls + instruction.condition_qubits
                 )

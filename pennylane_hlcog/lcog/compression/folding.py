@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..gaussian.maps import GaussianMap
 from ..gaussian.table import Gaussians
 from ..runtime.labels import without
 from ..state.merge import merged
@@ -27,8 +26,7 @@ def unweighted(state: State) -> State:
     table = state.gaussians
     for label, weight in state.environment.items():
         if weight is not None:
-            scale = GaussianMap(U=np.sqrt(weight + 0j).reshape(1, 1, 1))
-            table = table.mapped(scale, (label,), (label,))
+            table = table.rescaled(label, np.sqrt(weight + 0j))
     return replace(state, gaussians=table, environment=dict.fromkeys(state.environment))
 
 

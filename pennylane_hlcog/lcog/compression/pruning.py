@@ -12,7 +12,6 @@ from ..runtime.indexing import Index, distinct, pack, representatives
 from ..runtime.parallel import single_threaded
 from ..state.model import State
 from ..state.norms import log_sizes
-from ..state.register import Register
 from .cholesky import Gram
 
 _MAX_AMPLITUDES = 1 << 24
@@ -65,9 +64,7 @@ def projected(state: State, tol: float) -> State:
         kept = _solved(triangle, kets.reshape(len(pivots), -1))
     term, own = np.divmod(np.arange(len(pivots) * len(patterns)), len(patterns))
     bits = rows.bits[representatives(sector, len(patterns))][own]
-    register = Register(
-        term, rows.pinned, bits, rows.free, kept.reshape(1, *kets.shape), rows.limits
-    )
+    register = rows.with_rows(term, bits, kept.reshape(1, *kets.shape))
     smaller = state.holding(unit.gaussians.select(pivots), register)
     return replace(smaller, discarded=state.discarded + error**0.5)
 

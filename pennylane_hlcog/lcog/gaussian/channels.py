@@ -12,7 +12,7 @@ import numpy as np
 from .. import xp
 from ..runtime.reporting import check_gain
 from ..xp import Array
-from .linalg import exchange, identity, to_ladder
+from .linalg import exchange, identity, symplectic_form, to_ladder
 from .maps import GaussianMap
 
 _ONE = np.ones((1, 1, 1), complex)
@@ -72,6 +72,22 @@ def density_map(X: Array, Y: Array) -> GaussianMap:
         A=J - J @ precision @ J,
         c=-0.5 * xp.log_abs_det(husimi) + 0j,
     )
+
+
+def unitary_dilation(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """A symplectic matrix on the modes and then vacuum ones, which is this channel at hbar = 1."""
+    modes, form = X.shape[-1] // 2, symplectic_form(X.shape[-1] // 2)
+    values, vectors = np.linalg.eigh(Y + 0.5j * (form - X @ form @ xp.transposed(X)))
+    needed = values.max(axis=0) > 16 * _ROUNDING * max(1, values.max())
+    noise = (vectors * np.sqrt(2 * np.maximum(values, 0))[:, None])[..., needed]
+    X = np.broadcast_to(X, (len(noise), *X.shape[1:]))
+    rows = np.concatenate([X[..., :modes], noise.real, X[..., modes:], -noise.imag], -1)
+    count, whole = noise.shape[-1], symplectic_form(modes + noise.shape[-1])
+    # The environment's quadratures commute with those rows, and pair up canonically.
+    rest = np.linalg.svd(rows @ whole)[2][:, 2 * modes :]
+    values, vectors = np.linalg.eigh(1j * rest @ whole @ xp.transposed(rest))
+    pairs = xp.transposed(vectors[..., count:] * np.sqrt(2 / values[:, None, count:])) @ rest
+    return np.concatenate([rows[:, :modes], pairs.imag, rows[:, modes:], pairs.real], 1)
 
 
 def purified(channel: GaussianMap) -> Dilation:

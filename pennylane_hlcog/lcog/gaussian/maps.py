@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .. import xp
 from ..runtime.labels import Labels, bras
@@ -117,7 +117,8 @@ class Step(NamedTuple):
     def of(cls, action: Action, inputs: Labels, outputs: Labels | None = None) -> "Step":
         return cls(Recipe.of(action), inputs, inputs if outputs is None else outputs)
 
-    def action(self) -> Action:
+    def action(self) -> Any:
+        """An `Action`, of the kind that the caller knows."""
         action = self.recipe.build()
         action = action.adjoint() if self.inverted else action
         return action.conj() if self.conjugated else action

@@ -103,6 +103,10 @@ class Gaussians:
     def scaled(self, log_factor: Array) -> "Gaussians":
         return Gaussians(self.variables, self.A, self.group, self.b, self.c + log_factor)
 
+    def rescaled(self, variable: Label, factor: Array) -> "Gaussians":
+        """Substitute factor · z for one variable z. The factor has shape (batch,)."""
+        return self.mapped(GaussianMap(U=factor.reshape(-1, 1, 1)), (variable,), (variable,))
+
     def conj(self) -> "Gaussians":
         A, b, c = xp.conj(self.A), xp.conj(self.b), xp.conj(self.c)
         return Gaussians(self.variables, A, self.group, b, c)

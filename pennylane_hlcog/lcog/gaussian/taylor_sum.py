@@ -37,7 +37,7 @@ def bounded_exp(x: Array) -> Array:
     return xp.exp(x - xp.maximum(xp.real(xp.detach(x)) - _LARGEST_EXPONENT, 0.0))
 
 
-def _one_variable(a: Array, b: Array, order: int) -> tuple[Array, Array]:
+def series(a: Array, b: Array, order: int) -> tuple[Array, Array]:
     """The coefficients of exp(b y + a y²/2) along a new last axis, as mantissas and logarithms."""
     previous, current = 0 * b * a, 1 + 0 * b * a
     log_scale = 0 * xp.real(xp.detach(current))
@@ -57,9 +57,18 @@ def _one_variable(a: Array, b: Array, order: int) -> tuple[Array, Array]:
     return xp.stack(mantissas, len(current.shape)), xp.stack(logs, len(current.shape))
 
 
+def scaled_powers(z: Array, count: int) -> tuple[Array, Array]:
+    """(z/s)ⁿ along a new last axis, and log s, for a constant s near |z|. It is smooth at 0."""
+    size = xp.maximum(xp.absolute(xp.detach(z)), 1e-30)
+    powers, factor = np.ones((*z.shape, 1)), (z / size)[..., None]
+    while powers.shape[-1] < count:
+        powers, factor = xp.concatenate([powers, powers * factor], -1), factor * factor
+    return powers[..., :count], xp.log(size)
+
+
 def _side(a: Array, b: Array, log_k: Array, rows: np.ndarray, count: int) -> tuple[Array, Array]:
     """|k|^(j/2) sqrt(C(m, j)) f[m − j] for m in `rows`, and the logarithm taken out of each row."""
-    mantissas, logs = _one_variable(a, b, int(rows[-1]))
+    mantissas, logs = series(a, b, int(rows[-1]))
     j = np.arange(count)
     left = np.maximum(rows[:, None] - j, 0)
     factorials = np.append(0, np.log(np.arange(1, rows[-1] + 1, dtype=np.longdouble)).cumsum())
@@ -77,15 +86,12 @@ def _pair(
 ) -> tuple[Array, Array]:
     """g[m, n] with the other variables at zero, and the sum of the magnitudes of its terms."""
     k, count = A[..., pair[0], pair[1]], int(min(rows[-1] for rows in ranges)) + 1
-    size = xp.maximum(xp.absolute(xp.detach(k)), 1e-30)
+    powers, log_k = scaled_powers(k, count)
     (left, first), (right, second) = (
-        _side(A[..., i, i], b[..., i], xp.log(size), rows, count)
+        _side(A[..., i, i], b[..., i], log_k, rows, count)
         for i, rows in zip(pair, ranges, strict=True)
     )
-    powers, factor = np.ones((*k.shape, 1)), (k / size)[..., None]
-    while powers.shape[-1] < count:
-        powers, factor = xp.concatenate([powers, powers * factor], -1), factor * factor
-    left = left * powers[..., None, :count]
+    left = left * powers[..., None, :]
     scale = bounded_exp(c[..., None, None] + first[..., :, None] + second[..., None, :])
     magnitudes = [xp.absolute(xp.detach(x)) for x in (left, right, scale)]
     sizes = magnitudes[0] @ xp.transposed(magnitudes[1]) * magnitudes[2]

@@ -3,24 +3,13 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
+from math import prod
 
 import numpy as np
 
 from .. import xp
 from ..gaussian.maps import GaussianMap
-from ..gaussian.polynomial import ONE, Polynomial
-from ..gaussian.table import Gaussians
-from ..gaussian.taylor import Held, held_labels, require_affordable, resolve
-from ..overlaps.matrix_elements import gram_apply
-from ..overlaps.pair_moments import evaluate, taylor_weights
-from ..runtime.indexing import Bits, distinct, pack
-from ..runtime.labels import Bra, Hidden, Label, Labels, both_sides, bras, without
-from ..state.density import qubit_trace, traced_table
-from ..state.model import State
-from ..state.photon_counting import count_photons, insert_photons
-from ..state.register import Register
-from ..xp import Array
-from .operators import (
+from ..gaussian.operators import (
     PAULI,
     FockProjector,
     GaussianFactor,
@@ -29,6 +18,20 @@ from .operators import (
     QubitMatrix,
     Shape,
 )
+from ..gaussian.polynomial import ONE, Polynomial
+from ..gaussian.table import Gaussians
+from ..gaussian.taylor import Held, held_labels, require_affordable, resolve
+from ..overlaps.matrix_elements import gram_apply
+from ..overlaps.pair_moments import evaluate, taylor_weights
+from ..runtime.indexing import Bits, distinct, pack
+from ..runtime.labels import Bra, Hidden, Label, Labels, both_sides, bras, without
+from ..state.conversion import in_one_form
+from ..state.density import qubit_trace, traced_table
+from ..state.model import State
+from ..state.photon_counting import count_photons, insert_photons
+from ..state.register import Register
+from ..xp import Array
+from . import fock_factors
 
 _PAULI_SUPPORT = {letter: matrix[0] != 0 for letter, matrix in PAULI.items()}
 _FEW_TERMS = 48
@@ -112,7 +115,8 @@ def weigh(
 
 def inner(bra: State, ket: State) -> Array:
     """<bra|ket> of the stored arrays, for a pure bra and each member of the ket's ensemble."""
-    rows = ket.register.including(bra.register.qubits)
+    bra, ket = in_one_form(bra, ket)
+    rows = ket.register.including(bra.register.wires)
     left = bra.register.like(rows)
     (Z,) = weigh(bra.with_register(left), left.bits, ket.with_register(rows), [IDENTITY])
     Z = Z.reshape(Z.shape[0], len(left), rows.ensemble, -1)
@@ -156,6 +160,9 @@ class Readout:
     def __init__(
         self, state: State, operators: Sequence[Operator] = (), open_qubits: Labels = ()
     ) -> None:
+        if state.register.levels:
+            state = fock_factors.in_readable_form(state, operators)
+            operators = [fock_factors.separated(each, state.register.levels) for each in operators]
         terms = [(Shape(), IDENTITY)]
         terms += [term for operator in operators for term in operator.terms.items()]
         self.state = state = self._laid_out(state, [shape for shape, _ in terms], open_qubits)
@@ -218,6 +225,7 @@ class Readout:
         results = []
         for shape, polynomial in terms:
             rows = by_identity[id(polynomial if polynomial.degree else IDENTITY)]
+            rows = fock_factors.applied(rows, shape.counted) if shape.counted else rows
             if ket.density:
                 value = qubit_trace(apply_qubit_part(rows, shape)).amplitudes.sum((1, 2, 3))
             else:
@@ -232,9 +240,13 @@ class Readout:
         """Whether half of the pairs are enough, and there are enough pairs to care."""
         register = self.state.register
         return (
-            len(self.state.gaussians) * self.state.batch > _FEW_TERMS
+            bool(self.state.gaussians.variables)
+            and len(self.state.gaussians) * self.state.batch > _FEW_TERMS
             and not any(p != "Z" and q in register.pinned for q, p in terms[0][0].word)
-            and all(not s.matrices and (not p.degree or p.is_hermitian()) for s, p in terms)
+            and all(
+                not (s.matrices or s.counted) and (not p.degree or p.is_hermitian())
+                for s, p in terms
+            )
         )
 
     @staticmethod
@@ -288,7 +300,7 @@ class Readout:
 
     def probabilities(self, qubits: Labels) -> Array:
         """The unnormalised probabilities of the basis states of some qubits: (batch, 2**qubits)."""
-        self.state.limits.require_entries(1 << len(qubits))
+        self.state.limits.require_entries(prod(self.state.register.sizes(qubits)))
         rows = self.populations(qubits)
         rows = rows.with_terms(0 * rows.term).summed().unpin(qubits).ending_with(qubits)
         return rows.amplitudes[:, 0, 0]
@@ -301,7 +313,7 @@ class Readout:
             equal = (rows.bits_of(pinned) == rows.bits_of(bras(pinned))).all(axis=1)
             free = without(qubits, pinned)
             rows = rows.where(equal).forgetting(bras(pinned)).ending_with(both_sides(free))
-            ways = 1 << len(free)
+            ways = prod(rows.sizes(free))
             diagonal = xp.take(rows.amplitudes, np.arange(ways) * (ways + 1), -1)
             return rows.with_amplitudes(xp.real(diagonal), free)
         products = xp.real(xp.conj(self._bra.amplitudes) * self._weighed.amplitudes)
@@ -309,12 +321,14 @@ class Readout:
         rows = rows.including(qubits)
         free = tuple(q for q in qubits if q in rows.free)
         rows = rows.forgetting(without(rows.pinned, qubits)).ending_with(free)
-        summed = rows.amplitudes.reshape(products.shape[0], len(rows), -1, 1 << len(free)).sum(2)
+        summed = rows.amplitudes.reshape(
+            products.shape[0], len(rows), -1, prod(rows.sizes(free))
+        ).sum(2)
         return rows.with_amplitudes(summed[:, :, None], free)
 
     def density_matrix(self, qubits: Labels) -> Array:
         """The unnormalised density matrix of some of the open qubits."""
-        size = 1 << len(qubits)
+        size = prod(self.state.register.sizes(qubits))
         self.state.limits.require_entries(size * size)
         if self.state.density:
             rows = qubit_trace(self._weighed, both_sides(qubits)).ending_with(both_sides(qubits))

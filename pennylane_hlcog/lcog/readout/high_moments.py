@@ -6,10 +6,10 @@ from functools import reduce
 import numpy as np
 
 from .. import xp
+from ..gaussian.operators import Operator
 from ..gaussian.polynomial import Polynomial, degree_of
 from ..runtime.labels import Label
 from ..xp import Array
-from .operators import Operator
 
 
 def _is_positive(polynomial: Polynomial) -> bool:

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from math import prod
 
 import numpy as np
 
 from .. import xp
+from ..fock.axes import resized
 from ..gaussian.table import Gaussians
 from ..gaussian.taylor import Held, coefficients, require_affordable, resolve, table_size
 from ..runtime.labels import Labels, both_sides, without
@@ -13,6 +15,7 @@ from ..state.density import held_on_both_sides, mode_terms, to_density
 from ..state.merge import merged
 from ..state.model import State
 from ..xp import Array
+from .expectations import Readout
 
 _TILE = 1 << 21
 _SMALLER = "Use a smaller cutoff, or fewer wires."
@@ -42,23 +45,70 @@ def _expansion(
 
 
 def _amplitudes(state: State, qubits: Labels, variables: Labels, cutoff: int) -> Array:
-    """(batch, incoherent parts, 2**qubits, cutoff**variables), when no other variable is left."""
+    """(batch, incoherent parts, entries of `qubits`, cutoff**variables), if no variable is left.
+
+    Here and below, `qubits` may include modes in Fock form.
+    """
     rows = state.register.including(qubits)
-    rows = rows.into_ensemble(without(rows.qubits, qubits)).unpin(qubits).ending_with(qubits)
+    rows = rows.into_ensemble(without(rows.wires, qubits)).unpin(qubits).ending_with(qubits)
     table = state.gaussians.including(variables).select(rows.term)
     entries, size = _expansion(table, state.held, variables, cutoff)
-    state.limits.require_entries(
-        (rows.ensemble << len(qubits)) * cutoff ** len(variables), _SMALLER
-    )
+    state.limits.require_entries(rows.ensemble * rows.width * cutoff ** len(variables), _SMALLER)
     weights = rows.amplitudes.reshape(*rows.amplitudes.shape[:2], -1)
     summed = _summed(table, weights, entries, size)
-    return summed.reshape(summed.shape[0], rows.ensemble, 1 << len(qubits), -1)
+    return summed.reshape(summed.shape[0], rows.ensemble, rows.width, -1)
+
+
+def _cut(state: State, modes: Labels, cutoff: int) -> tuple[State, Labels, Labels]:
+    """The state with at most `cutoff` levels of these modes; those in Fock form; and the others."""
+    levels = state.register.levels
+    counted = tuple(mode for mode in modes if mode in levels)
+    sizes = {side: min(levels[side], cutoff) for side in state.sides(counted)}
+    return state.with_register(state.register.with_levels(sizes)), counted, without(modes, counted)
+
+
+def _in_order(values: Array, state: State, modes: Labels, cutoff: int, sides: int) -> Array:
+    """From the modes in Fock form and then the others, to `modes` with `cutoff` levels each."""
+    counted = tuple(mode for mode in modes if mode in state.register.levels)
+    if not counted:
+        return values
+    stored = counted + without(modes, counted)
+    sizes = (*state.register.sizes(counted), *(cutoff,) * (len(modes) - len(counted)))
+    ways = (
+        values.shape[1] // prod(sizes)
+        if sides == 2
+        else values.shape[1] // prod(sizes[: len(counted)])
+    )
+    x = values.reshape(-1, *(ways, *sizes) * sides)
+    one_side = [0, *(1 + stored.index(mode) for mode in modes)]
+    order = [1 + side * len(one_side) + k for side in range(sides) for k in one_side]
+    x = x.transpose((0, *order))
+    for axis in range(1, len(x.shape)):
+        x = resized(x, axis, cutoff) if (axis - 1) % len(one_side) else x
+    levels = cutoff ** len(modes)
+    return (
+        x.reshape(-1, ways * levels, ways * levels) if sides == 2 else x.reshape(-1, ways, levels)
+    )
 
 
 def density_matrix(state: State, qubits: Labels, modes: Labels, cutoff: int) -> Array:
     """The unnormalised matrix on all of a state's wires, the qubits first."""
-    ways, levels = 1 << len(qubits), cutoff ** len(modes)
-    state.limits.require_entries((ways * levels) ** 2, _SMALLER)
+    state.limits.require_entries((cutoff ** len(modes) << len(qubits)) ** 2, _SMALLER)
+    state, counted, others = _cut(state, modes, cutoff)
+    return _in_order(_matrix(state, qubits + counted, others, cutoff), state, modes, cutoff, 2)
+
+
+def probabilities(state: State, qubits: Labels, modes: Labels, cutoff: int) -> Array:
+    """The unnormalised probabilities, with shape (batch, 2**qubits, cutoff**modes)."""
+    state.limits.require_entries(cutoff ** len(modes) << len(qubits), _SMALLER)
+    state, counted, others = _cut(state, modes, cutoff)
+    if counted and not others:
+        return _in_order(Readout(state).probabilities(qubits + counted), state, modes, cutoff, 1)
+    return _in_order(_diagonal(state, qubits + counted, others, cutoff), state, modes, cutoff, 1)
+
+
+def _matrix(state: State, qubits: Labels, modes: Labels, cutoff: int) -> Array:
+    ways, levels = prod(state.register.sizes(qubits)), cutoff ** len(modes)
     if not state.density and not state.environment:
         kets = _amplitudes(state, qubits, modes, cutoff)
         kets = kets.reshape(*kets.shape[:2], -1)
@@ -68,10 +118,8 @@ def density_matrix(state: State, qubits: Labels, modes: Labels, cutoff: int) -> 
     return entries.reshape(-1, ways * levels, ways * levels)
 
 
-def probabilities(state: State, qubits: Labels, modes: Labels, cutoff: int) -> Array:
-    """The unnormalised probabilities, with shape (batch, 2**qubits, cutoff**modes)."""
+def _diagonal(state: State, qubits: Labels, modes: Labels, cutoff: int) -> Array:
     levels = cutoff ** len(modes)
-    state.limits.require_entries(levels << len(qubits), _SMALLER)
     if not (state.density or state.environment or without(state.modes, modes)):
         kets = _amplitudes(state, qubits, modes, cutoff)
         return xp.real(kets * xp.conj(kets)).sum(1)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import xp
+from ..fock import wavefunctions
 from ..gaussian.linalg import exchange, identity, per_term, to_ladder
 from ..gaussian.maps import GaussianMap
 from ..gaussian.table import Gaussians
@@ -12,8 +13,10 @@ from ..gaussian.taylor import Held, require_affordable, resolve, table_size
 from ..overlaps.exponential_sum import overlap_sum
 from ..runtime.labels import Hidden, Label, Labels, both_sides
 from ..state.density import held_on_both_sides, mode_terms, traced_table
+from ..state.merge import merged
 from ..state.model import State
 from ..xp import Array
+from .expectations import Readout
 
 X, P = Hidden("x"), Hidden("p")
 _POINTS_BUDGET = 1 << 20
@@ -90,6 +93,9 @@ def _on_grid(table: Gaussians, weights: Array, x: np.ndarray, p: np.ndarray) -> 
 
 def wigner(state: State, mode: Label, x: np.ndarray, p: np.ndarray) -> Array:
     """The unnormalised Wigner function, with shape (batch, p, x)."""
+    if mode in state.register.levels:
+        matrix = Readout(state).density_matrix((mode,))
+        return xp.real(wavefunctions.wigner(matrix, x, p, state.limits))
     points = np.stack(np.meshgrid(x, p), axis=-1).reshape(1, -1, 2)
     held = held_on_both_sides(state)
     total: Array = 0
@@ -102,8 +108,30 @@ def wigner(state: State, mode: Label, x: np.ndarray, p: np.ndarray) -> Array:
     return total.reshape(-1, len(p), len(x))
 
 
+def _marginal_of_amplitudes(state: State, mode: Label, x: np.ndarray, phi: Array) -> Array:
+    state, size = merged(state), state.register.levels[mode]
+    rows, turn = state.register.summed().ending_with((mode,)), xp.exp(-1j * phi * np.arange(size))
+    # A few kets are cheaper to read than their density matrix.
+    as_kets = (
+        not (state.density or state.gaussians.variables) and rows.size * rows.ensemble < size**2
+    )
+    if as_kets:
+        factor = turn * xp.exp(state.gaussians.c)[..., None]
+        left = rows.amplitudes.reshape(rows.amplitudes.shape[0], -1, size) * factor
+    else:
+        left = Readout(state).density_matrix((mode,)) * xp.transposed(turn) * xp.conj(turn)
+    pieces, step = [], max(1, 4 * _POINTS_BUDGET // (left.shape[0] * left.shape[1] + size))
+    for start in range(0, len(x), step):
+        basis = wavefunctions.wavefunctions(x[start : start + step], size).T + 0j
+        values = left @ basis
+        pieces.append(xp.real(values * (xp.conj(values) if as_kets else basis)).sum(1))
+    return xp.concatenate(pieces, 1)
+
+
 def marginal(state: State, mode: Label, x: np.ndarray, phi: Array) -> Array:
     """The unnormalised density of x cos φ + p sin φ, with shape (batch, x)."""
+    if mode in state.register.levels:
+        return _marginal_of_amplitudes(state, mode, x, phi)
     held = held_on_both_sides(state)
     total: Array = 0
     for table, weights in mode_terms(state, (mode,)):

@@ -11,8 +11,9 @@ from functools import partial
 import numpy as np
 
 from .. import xp
+from ..gaussian.operators import Operator
 from ..gaussian.table import Gaussians
-from ..runtime.errors import PostselectionError
+from ..runtime.errors import PostselectionError, UnresolvedOutcomeError
 from ..runtime.labels import Bra, Hidden
 from ..runtime.reporting import (
     CANCELLATION,
@@ -27,7 +28,6 @@ from ..state.norms import log_sizes
 from ..xp import Array
 from .expectations import Readout
 from .high_moments import HighMoments
-from .operators import Operator
 
 _SMALL_ENTRY = 1e-6  # smaller ones must be right to 1e-12: many vanish by symmetry
 
@@ -39,10 +39,23 @@ def _impossible(outcome: str) -> PostselectionError:
     )
 
 
+def _unresolved(outcome: str, cause: str, remedy: str) -> UnresolvedOutcomeError:
+    return UnresolvedOutcomeError(
+        f"{outcome} must be likely enough to tell from probability zero, but is lost in {cause}. "
+        f"It may be possible, but is too unlikely to condition on. {remedy}."
+    )
+
+
 def require_possible(state: State, source: object) -> None:
     def inspect(surviving: np.ndarray) -> None:
-        if not surviving.min() * NO_DIGITS > EPSILON:
-            raise _impossible(f"The outcome of {source}")
+        if surviving.min() * NO_DIGITS > EPSILON:
+            return
+        outcome, remedy = f"The outcome of {source}", "Post-select on a likelier one"
+        if not (state.discarded or state.trimmed):
+            raise _impossible(outcome)
+        if state.limits.form == "fock":
+            remedy += ', or leave form at "auto"'
+        raise _unresolved(outcome, "what was cut from the state", remedy)
 
     xp.check(inspect, state.surviving)
 
@@ -82,8 +95,8 @@ def term_sizes(state: State, readout: Readout) -> Array:
 
 def error_estimate(state: State, norm: Array) -> float:
     """How far compression may have moved the state, in trace distance."""
-    known = xp.value(norm) if state.discarded else None
-    return 0.0 if known is None else state.discarded / float(known.min()) ** 0.5
+    known = xp.value(norm) if state.discarded or state.trimmed else None
+    return 0.0 if known is None else state.error(float(known.min()))
 
 
 def checked_readout(
@@ -103,7 +116,7 @@ def checked_readout(
     norm = xp.detach(readout.norm)
     sizes, drift = term_sizes(state, readout), np.zeros(1)
     counts_photons = state.held or any(o.counts_photons for o in operators)
-    if counts_photons and not xp.traced(norm):
+    if counts_photons and table.variables and not xp.traced(norm):
         drift = _drift(state, operators, readout)
     inspect = partial(_inspect, state.reach, state.strain, outcome, xp.differentiated(readout.norm))
     block = np.zeros((1, 1, 0, 0)) if table.coherent else _system_block(table)
@@ -111,10 +124,10 @@ def checked_readout(
     if probed:
         means, probed = ([xp.detach(x) / norm for x in xs] for xs in (readout.values, probed))
         xp.check(check_powers, high.cancellation(means, probed))
-    if state.discarded and (known := xp.value(norm)) is not None:
+    if (state.discarded or state.trimmed) and (known := xp.value(norm)) is not None:
         likelihood = np.log(known) + xp.detach(state.log_scale)
         unlikely = outcome if likelihood.min() < np.log(0.1) or not state.bounded else None
-        check_compression(error_estimate(state, known), state.limits.tol, unlikely)
+        check_compression(error_estimate(state, known), state.limits.tol, state.lenient, unlikely)
     return readout
 
 
@@ -205,7 +218,7 @@ def _inspect(
         lost = float(np.max(np.where(norm > 0, sizes / norm, np.inf)))
         cancellation = max(amplitude * lost, EPSILON / float(surviving.min() + 1e-300), drift[0])
     if not cancellation <= NO_DIGITS and outcome is not None:
-        raise _impossible(outcome)
+        raise _unresolved(outcome, "the rounding of terms that cancel", "Choose a likelier one")
     if differentiated:  # terms that cancel in the state need not cancel in its derivative
         cancellation = max(cancellation, amplitude * lost**1.5)
     if not cancellation <= 10 * worst[0]:

@@ -1,6 +1,7 @@
 """Purity and fidelity: the quantities that take two states."""
 
 from ..runtime.labels import Hidden, Label, Labels
+from ..state.conversion import in_one_form
 from ..state.density import reduced, to_density
 from ..state.merge import merged
 from ..state.model import State
@@ -31,7 +32,7 @@ def purity(state: State, wires: Labels, wires_are_qubits: bool) -> Array:
 
 def fidelity(target: State, state: State, wires: Labels) -> Array:
     """<target|ρ|target> of the stored arrays, for a pure target on these wires."""
-    state = reduced(state, wires, "fidelity")
+    target, state = in_one_form(target, reduced(state, wires, "fidelity"))
     if state.density or state.environment or not target.is_pure:
         return real(inner(_as_ket(target), _as_ket(state))[:, 0])
     overlaps = inner(target, state)

@@ -15,3 +15,7 @@ class PrecisionError(ArithmeticError):
 
 class PrecisionWarning(UserWarning):
     """Rounding may have left fewer than six reliable digits in a result."""
+
+
+class UnresolvedOutcomeError(PostselectionError, PrecisionError):
+    """An outcome that may be possible, but whose probability is lost in rounding or in a cut."""

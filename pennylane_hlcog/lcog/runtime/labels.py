@@ -36,3 +36,9 @@ def without(labels: Iterable[Label], removed: Iterable[Label]) -> Labels:
 
 def ket_side(labels: Iterable[Label]) -> Labels:
     return tuple(label for label in labels if not isinstance(label, Bra))
+
+
+def mode_name(label: Label) -> str:
+    """For messages."""
+    label = label.label if isinstance(label, Bra) else label
+    return "a measured or environment mode" if isinstance(label, Hidden) else f"mode {label!r}"

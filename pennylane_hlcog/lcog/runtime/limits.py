@@ -1,12 +1,15 @@
 """What a simulation may spend, checked before it is spent."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from math import inf
 
 from .errors import TermLimitError
 
 DEFAULT_MAX_TERMS = 1 << 20
+FINE_CUT = 1e-12
+MAX_LEVELS = 1 << 16
 
 # Allowances per unit of `max_terms`. At its default they keep a run within about 2 GB and a
 # read-out within a few minutes.
@@ -25,9 +28,9 @@ class Shortfall(TermLimitError):
     With no `remedy`, the remedy depends on what in the circuit made so many terms.
     """
 
-    def __init__(self, need: str, remedy: str = "") -> None:
+    def __init__(self, need: str, remedy: str = "", *, raisable: bool = True) -> None:
         super().__init__(need)
-        self.remedy = remedy
+        self.remedy, self.raisable = remedy, raisable
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +39,14 @@ class Limits:
 
     max_terms: int = DEFAULT_MAX_TERMS
     tol: float = 0.0
+    form: str = "auto"
+    # The fraction of the state that one cut of a Fock-form mode may remove.
+    cut: float = FINE_CUT
+    # The modes to hold in Fock form from their first gate, whether or not a gate needs it.
+    fock_modes: frozenset[Hashable] = frozenset()
+    # Lower limits, past which the other form is expected to be faster.
+    most_kets: float = inf
+    most_amplitudes: float = inf
 
     def allowance(self, per_term: float) -> int:
         """A low cap is a cap on Gaussians alone; a high one raises every allowance."""
@@ -46,7 +57,7 @@ class Limits:
             raise Shortfall(f"needs {count:,} {what}, and {allowed:,} are allowed", remedy)
 
     def require_terms(self, count: int, density: bool = False) -> None:
-        if count > self.max_terms:
+        if count > self.max_terms or count > (self.most_kets**2 / 4 if density else self.most_kets):
             raise Shortfall(f"needs {count} {_terms(density)}")
 
     def require_table(self, terms: int, groups: int, variables: int, density: bool = False) -> None:
@@ -71,22 +82,39 @@ class Limits:
         """Check one dense vector or matrix."""
         self._require(count, _STATE_VECTOR, "entries in one array", remedy)
 
+    def require_levels(self, mode: object, levels: int, amplitudes: int) -> None:
+        """Check a mode in Fock form, and the state's size with it."""
+        if levels > MAX_LEVELS:
+            raise Shortfall(
+                f"needs {levels:,} Fock levels for {mode}, and {MAX_LEVELS:,} are allowed",
+                "Use a smaller amplitude, or work in a frame displaced to the state's centre.",
+                raisable=False,
+            )
+        if amplitudes > (allowed := min(self.allowance(_STATE_VECTOR), self.most_amplitudes)):
+            raise Shortfall(
+                f"needs {levels:,} Fock levels for {mode}, which makes {amplitudes:,} amplitudes, "
+                f"and {allowed:,.0f} are allowed",
+                "The levels of all modes in Fock form multiply, and noise multiplies them again. "
+                "Entangle fewer modes with it, or use fewer photons.",
+            )
+
     def require_overlaps(self, count: int, terms: int) -> None:
         self._require(count, _OVERLAPS, f"pair overlaps to read {terms} Gaussian kets")
 
     @contextmanager
-    def naming(self, where: object) -> Iterator[None]:
+    def naming(self, where: object, advice: str = "") -> Iterator[None]:
         try:
             yield
         except Shortfall as shortfall:
-            raise self.refusal(where, shortfall) from None
+            raise self.refusal(where, shortfall, advice) from None
 
     def refusal(self, where: object, shortfall: Shortfall, advice: str = "") -> TermLimitError:
         """Complete an error with its place, and `advice` about the circuit if it needs any."""
         advice = shortfall.remedy or advice or "Use a state with fewer terms."
+        room = " If the machine has room, a larger max_terms raises this limit."
         return TermLimitError(
-            f"{where} {shortfall} (max_terms={self.max_terms}, tol={self.tol:g}). {advice} If "
-            "the machine has room, a larger max_terms raises this limit."
+            f"{where} {shortfall} (max_terms={self.max_terms}, tol={self.tol:g}). {advice}"
+            + room * shortfall.raisable
         )
 
 

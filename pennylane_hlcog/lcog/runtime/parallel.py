@@ -83,6 +83,13 @@ def warn(warning: Warning) -> None:
         pending.append(warning)
 
 
+@contextmanager
+def collecting_warnings() -> Iterator[list[Warning]]:
+    """Keep what is passed to `warn`. `warnings.catch_warnings` is not safe in threads."""
+    with setting(_pending_warnings, pending := list[Warning]()):
+        yield pending
+
+
 def _alone(task: Task[T]) -> T:
     """Run a task that spreads nothing further, or it could wait for its own pool."""
 
@@ -94,15 +101,14 @@ def _alone(task: Task[T]) -> T:
 
 
 def _remotely(payload: bytes) -> tuple[Any, list[Warning]]:
-    """Warnings travel back with the result. `warnings.catch_warnings` is not safe in threads."""
-    task, pending = pickle.loads(payload), list[Warning]()
+    """Warnings would stay in the worker, so they travel back with the result."""
 
-    def collecting() -> Any:
-        with setting(_pending_warnings, pending):
-            return task()
+    def task() -> tuple[Any, list[Warning]]:
+        with collecting_warnings() as pending:
+            return pickle.loads(payload)(), pending
 
     with single_threaded():
-        return _alone(collecting), pending
+        return _alone(task)
 
 
 def _in_order(

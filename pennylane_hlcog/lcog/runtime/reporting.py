@@ -14,6 +14,12 @@ from .parallel import setting, warn
 EPSILON = float(np.finfo(float).eps)
 FEW_DIGITS = 1e-6
 NO_DIGITS = 0.1
+ACCURACY = 1e-9  # of a result with tol=0
+
+
+class TruncationWarning(PrecisionWarning):
+    """Compression or a cut may have cost more than was allowed. Another way to run may not."""
+
 
 CANCELLATION = "terms that nearly cancel"
 _POWERS = "high powers of large quadratures that nearly cancel"
@@ -111,41 +117,42 @@ def require_finite(result: Array, subject: object) -> None:
     xp.check(inspect, result)
 
 
-def _tolerated(tol: float) -> float:
-    return max(0.01, 1000 * tol)
+def tolerated(tol: float, lenient: bool) -> float:
+    """The trace distance above which to warn."""
+    return max(0.01, 1000 * tol) if tol or lenient else 0.3 * ACCURACY
 
 
-def check_compression(bound: float, tol: float, unlikely: str | None) -> None:
+def check_compression(bound: float, tol: float, lenient: bool, unlikely: str | None) -> None:
     """`unlikely` describes the post-selections, if they are what magnified the error."""
-    if bound <= _tolerated(tol) or _tolerant.get():
+    if bound <= tolerated(tol, lenient) or _tolerant.get():
         return
     if unlikely:
-        cause = (
-            f"{unlikely} is unlikely, and magnifies it. Lower tol, or choose a likelier outcome."
-        )
-    elif tol:
-        cause = "The errors of all the compressions add up. Lower tol."
+        cause = f"{unlikely} is unlikely, and magnifies it. Choose a likelier outcome"
+    elif lenient and not tol:
+        cause = "It came with a prepared HybridState. Make that with a lower tol"
     else:
-        cause = "The error came with a prepared HybridState. Make that with a lower tol."
+        cause = "The errors of all the steps add up. Use fewer gates"
+    what = "Compression" if tol or lenient else "Cutting the modes in Fock form"
     warn(
-        PrecisionWarning(
-            f"Compression may have changed the state by {min(bound, 1):.0e} in trace distance, far "
-            f"more than tol={tol:g}. {cause}"
+        TruncationWarning(
+            f"{what} may have changed the state by {min(bound, 1):.0e} in trace distance, far more "
+            f"than tol={tol:g} allows. {cause}{', or lower tol' * bool(tol)}."
         )
     )
 
 
-def check_logarithms(means: Sequence[Array], bound: float, tol: float) -> None:
+def check_logarithms(means: Sequence[Array], bound: float, tol: float, lenient: bool) -> None:
     """A mean moves by up to twice the trace distance, and its logarithm by that over the mean."""
 
     def inspect(*means: np.ndarray) -> None:
         sizes = np.abs(np.concatenate(means))
         change = -np.log1p(-np.minimum(2 * bound / sizes, 1 - EPSILON))
-        if ((change > _tolerated(tol) * np.abs(np.log(sizes))) | (sizes < 2 * bound)).any():
+        if ((change > tolerated(tol, lenient) * np.abs(np.log(sizes))) | (sizes < 2 * bound)).any():
             warn(
-                PrecisionWarning(
+                TruncationWarning(
                     f"effective_squeezing takes the logarithm of |<D>| = {sizes.min():.0e}, which "
-                    f"compression may have changed by {2 * bound:.0e}. Lower tol, or use a smaller "
+                    f"compression or cuts may have changed by {2 * bound:.0e}. "
+                    f"{'Lower tol, or use' if tol else 'Use'} a smaller "
                     "amplitude."
                 )
             )

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..circuit.feedback import Wanted
-from ..circuit.instructions import Instruction
-from ..circuit.measuring import CountPhotons, ProjectPosition, ProjectQubit
 from ..gaussian.table import Gaussians
+from ..instructions.base import Instruction
+from ..instructions.feedback import Wanted
+from ..instructions.measuring import CountPhotons, ProjectPosition, ProjectQubit
 from ..readout.expectations import Readout
 from ..runtime.indexing import Index, distinct, pack, representatives
 from ..runtime.labels import Hidden, Label, Labels
@@ -57,6 +57,8 @@ class Branch:
     def _capacity(self) -> int:
         table, register = self.state.gaussians, self.state.register
         each = len(table) * (1 + len(table.variables)) + register.size * register.ensemble
+        if register.levels and not self.state.density:
+            each *= 4  # a gate may grow the levels, and noise the ensemble
         if self.state.limits.tol and len(table) > _PAIRS**0.5 / 8:
             return 1  # compression takes one state at a time
         return max(1, _NUMBERS // each)
@@ -112,7 +114,10 @@ class Branch:
         if wanted.positions:
             for child in branch._spread(np.arange(len(first))):
                 yield child._after(ProjectPosition(wires, child.by_member()[wires[0]][:, None]))
-        elif wanted.photons and all(map(table.is_coherent_in, self.state.sides(wires))):
+        elif wanted.photons and (
+            wires[0] in self.state.register.levels
+            or all(map(table.is_coherent_in, self.state.sides(wires)))
+        ):
             for child in branch._spread(self.member * (first.max() + 1) + first):
                 yield child._after(CountPhotons(wires[0], child.by_member()[wires[0]], None))
         else:
@@ -139,7 +144,7 @@ class Branch:
 
     def _after(self, *projections: Instruction) -> "Branch":
         # A rare outcome magnifies the error of its own shot, but not that of the distribution.
-        state = replace(self.state, discarded=0.0)
+        state = replace(self.state, discarded=0.0, trimmed=0.0)
         for projection in projections:
             state = projection.apply(state)
         return replace(self, state=_without_negligible_rows(merged(state)))

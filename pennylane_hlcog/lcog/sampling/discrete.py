@@ -4,10 +4,10 @@ import numpy as np
 
 from ..gaussian.linalg import exchange
 from ..gaussian.maps import GaussianMap
+from ..gaussian.operators import Operator
 from ..gaussian.polynomial import Polynomial
 from ..gaussian.table import Gaussians
 from ..gaussian.taylor import Held, require_affordable, resolve, table_size
-from ..readout.operators import Operator
 from ..readout.rounding import checked_readout
 from ..runtime.errors import TermLimitError
 from ..runtime.indexing import Bits, Index, unpack
@@ -35,7 +35,7 @@ def draw_bits(state: State, qubits: Labels, member: Index, rng: np.random.Genera
     drawn = categorical(rows.amplitudes.reshape(len(rows.amplitudes), -1), member, rng)
     row, pattern = np.divmod(drawn, 1 << len(rows.free))
     bits = np.concatenate([rows.bits[row], unpack(pattern, len(rows.free))], axis=1)
-    return bits[:, [rows.qubits.index(qubit) for qubit in qubits]]
+    return bits[:, [rows.wires.index(qubit) for qubit in qubits]]
 
 
 def photon_moments(state: State, mode: Label) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -60,6 +60,10 @@ def photon_distribution(
     The transform folds everything into one window. That is widened until the first two moments
     show that nothing was outside it.
     """
+    if mode in state.register.levels:
+        readout = checked_readout(state)
+        weights = readout.probabilities((mode,)) / readout.norm[:, None]
+        return np.zeros(len(weights), np.intp), weights
     norm, mean, square = (value[:, None] for value in photon_moments(state, mode))
     size = 16 << int(np.log2(1 + np.sqrt(np.abs(square - mean**2).max())))
     while size <= _MAX_SPREAD:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .. import xp
-from ..circuit.instructions import GaussianGate
 from ..gaussian.gates import rotation
 from ..gaussian.maps import Step
+from ..instructions.gaussian import GaussianGate
 from ..runtime.labels import Label
 from ..state.model import State
 from .discrete import photon_distribution, photon_moments

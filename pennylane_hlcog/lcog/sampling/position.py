@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from .. import xp
+from ..fock.wavefunctions import radius
 from ..gaussian.maps import GaussianMap
 from ..gaussian.table import Gaussians
 from ..overlaps.matrix_elements import Pairs
@@ -142,6 +143,15 @@ def _terms(state: State, mode: Label, norm: np.ndarray) -> _Terms:
 
 def draw_position(state: State, mode: Label, member: Index, rng: np.random.Generator) -> np.ndarray:
     norm = checked_readout(state).norm
+
+    def exact_density(x: np.ndarray) -> np.ndarray:
+        return np.asarray(marginal(state, mode, x, np.zeros((1, 1, 1))) / norm[:, None])
+
+    if mode in state.register.levels:
+        reach = radius(state.register.levels[mode])
+        width = _PHASE_PER_PANEL / (2 * reach)
+        panels = np.arange(-int(reach / width) - 1, int(reach / width) + 1)
+        return _by_inversion(exact_density, width, panels, member * (len(norm) > 1), rng)
     terms = _terms(state, mode, norm)
     member = member if len(terms.c) > 1 else 0 * member
     degree = sum(order for group in held_on_both_sides(state) for order in group.orders)
@@ -157,7 +167,7 @@ def draw_position(state: State, mode: Label, member: Index, rng: np.random.Gener
 
     def density(x: np.ndarray) -> np.ndarray:
         if state.held:
-            return np.asarray(marginal(state, mode, x, np.zeros((1, 1, 1))) / norm[:, None])
+            return exact_density(x)
         batch = np.arange(len(terms.c))
         return terms.at(np.tile(x, len(batch)), batch.repeat(len(x)))[0].reshape(len(batch), -1)
 
@@ -170,12 +180,12 @@ def _panels(terms: _Terms, degree: int) -> tuple[float, Index, Index]:
     A polynomial of degree d widens a Gaussian, and its spectrum, by sqrt(2d) standard deviations.
     """
     reach = _TAIL + (2 * degree) ** 0.5
-    centre, radius = terms.centre, reach * terms.width
-    fringes = np.abs(terms.b.imag + terms.A.imag * centre) + np.abs(terms.A.imag) * radius
+    centre, extent = terms.centre, reach * terms.width
+    fringes = np.abs(terms.b.imag + terms.A.imag * centre) + np.abs(terms.A.imag) * extent
     width = _PHASE_PER_PANEL / (fringes + reach / terms.width).max()
-    low = np.floor((centre - radius).ravel() / width).astype(np.intp)
+    low = np.floor((centre - extent).ravel() / width).astype(np.intp)
     order = low.argsort()
-    high = np.ceil((centre + radius).ravel()[order] / width).astype(np.intp)
+    high = np.ceil((centre + extent).ravel()[order] / width).astype(np.intp)
     high = np.maximum.accumulate(high)
     low = np.maximum(low[order], np.append(low.min(), high[:-1]))
     return float(width), low, high - low

@@ -6,9 +6,9 @@ from itertools import groupby
 
 import numpy as np
 
-from ..circuit.feedback import Feedback
 from ..circuit.simulation import Simulation
 from ..circuit.stages import Stage
+from ..instructions.feedback import Feedback
 from ..readout.rounding import checked_readout, require_possible
 from ..runtime.errors import PostselectionError
 from ..state.model import State
@@ -42,7 +42,7 @@ class Trajectories:
     """
 
     def __init__(self, stages: Sequence[Stage], state: State, outcome: str | None) -> None:
-        self.stages = _segments(stages)
+        self.stages, state = _segments(stages), replace(state, lenient=True)
         self.simulation = Simulation(self.stages)
         self.start = next(
             (i for i, stage in enumerate(self.stages) if _is_feedback(stage)), len(self.stages)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..gaussian.taylor import Held, held_labels
 from ..overlaps.matrix_elements import Kets, Pairs
 from ..overlaps.pair_formula import Weights
 from ..runtime.indexing import distinct, pack
-from ..runtime.labels import Bra, Hidden, Labels, both_sides, bras, without
+from ..runtime.labels import Bra, Hidden, Labels, both_sides, bras, mode_name, without
 from ..xp import Array
 from .model import State
 from .register import Register
@@ -49,6 +50,18 @@ def trace_modes(state: State, weights: Weights) -> State:
 
 def discard_modes(state: State, modes: Labels, tag: object) -> State:
     """Trace out modes, leaving vacuum. `tag` must differ from every earlier one."""
+    if counted := tuple(mode for mode in modes if mode in state.register.levels):
+        rows = state.register
+        rows = _free_trace(rows, counted) if state.density else rows.into_ensemble(counted)
+        state = state.with_register(rows)
+    if not (
+        modes := tuple(
+            mode
+            for mode in modes
+            if mode in state.gaussians.variables or Bra(mode) in state.gaussians.variables
+        )
+    ):
+        return state
     names = {mode: Hidden((tag, mode)) for mode in modes}
     hidden = state.renamed(lambda label: names.get(label, label))
     return trace_modes(hidden, dict.fromkeys(names.values()))
@@ -56,7 +69,7 @@ def discard_modes(state: State, modes: Labels, tag: object) -> State:
 
 def discard_qubits(state: State, qubits: Labels) -> State:
     """Trace out qubits, leaving |0>."""
-    qubits = tuple(q for q in qubits if q in state.register.qubits)
+    qubits = tuple(q for q in qubits if q in state.register.wires)
     if not qubits:
         return state
     if not state.density:
@@ -68,7 +81,7 @@ def discard_qubits(state: State, qubits: Labels) -> State:
 def reduced(state: State, wires: Labels, tag: object) -> State:
     """Trace out everything but these wires."""
     state = discard_qubits(state, without(state.qubits, wires))
-    return discard_modes(state, without(state.modes, wires), tag)
+    return discard_modes(state, without(state.modes + state.fock_modes, wires), tag)
 
 
 def to_density(state: State) -> State:
@@ -76,9 +89,11 @@ def to_density(state: State) -> State:
     if state.density:
         return state
     register, count = state.register, len(state.gaussians)
-    rows, width = len(register), 1 << len(register.free)
+    rows, width = len(register), register.width
     opened = 2 * (len(state.gaussians.variables) - len(state.environment))
     state.limits.require_table(count**2, state.gaussians.A.shape[1] ** 2, opened, density=True)
+    for mode, levels in register.levels.items():
+        state.limits.require_levels(mode_name(mode), levels, (rows * width) ** 2)
     state.limits.require_amplitudes(rows * rows, width * width)
 
     table = Kets(state.gaussians, state.held, np.arange(count), np.zeros(count, np.intp))
@@ -97,6 +112,7 @@ def to_density(state: State) -> State:
         both_sides(register.free),
         outer.reshape(-1, rows * rows, 1, width * width),
         state.limits,
+        {side: size for mode, size in register.levels.items() for side in (mode, Bra(mode))},
     ).without_zero_rows()
     return replace(
         state,
@@ -128,6 +144,7 @@ def tensor_product(first: State, second: State) -> State:
         xp.minimum(first.surviving, second.surviving),
         max(first.reach, second.reach),
         max(first.strain, second.strain),
+        lenient=first.lenient or second.lenient,
         bounded=first.bounded and second.bounded,
     )
 
@@ -139,13 +156,20 @@ def qubit_trace(register: Register, kept: Labels = ()) -> Register:
     if pinned:
         equal = (register.bits_of(pinned) == register.bits_of(bras(pinned))).all(axis=1)
         register = register.where(equal).forgetting(both_sides(pinned))
-    if not free:
-        return register
-    register = register.ending_with(both_sides(free))
-    ways = 1 << len(free)
-    square = register.amplitudes.reshape(*register.amplitudes.shape[:3], -1, ways * ways)
-    diagonal = xp.take(square, np.arange(ways) * (ways + 1), -1).sum(-1)
-    return register.with_amplitudes(diagonal, register.free[: -2 * len(free)])
+    return _free_trace(register, free) if free else register
+
+
+def free_diagonal(register: Register, wires: Labels) -> Array:
+    """For density rows: the diagonal in some free wires, along a new last axis."""
+    amplitudes = register.ending_with(both_sides(wires)).amplitudes
+    ways = prod(register.sizes(wires))
+    square = amplitudes.reshape(*amplitudes.shape[:3], -1, ways * ways)
+    return xp.take(square, np.arange(ways) * (ways + 1), -1)
+
+
+def _free_trace(register: Register, wires: Labels) -> Register:
+    left = without(register.free, both_sides(wires))
+    return register.with_amplitudes(free_diagonal(register, wires).sum(-1), left)
 
 
 def held_on_both_sides(state: State) -> tuple[Held, ...]:
@@ -163,7 +187,7 @@ def mode_terms(
     (batch, terms, 2**qubits), with one column for each basis state of `qubits`.
     """
     variables = both_sides(modes) + held_labels(held_on_both_sides(state))
-    ways = 1 << len(qubits)
+    ways = prod(state.register.sizes(qubits))
     if state.density:
         diagonal = np.arange(ways) * (ways + 1)
         sides = both_sides(qubits)
@@ -176,7 +200,7 @@ def mode_terms(
     amplitudes = register.amplitudes.reshape(*register.amplitudes.shape[:2], -1, ways)
     kets = state.with_register(register).kets(distinct(pack(register.bits))[1])
     pairs = Pairs(kets, kets, state.environment, state.limits, kept=modes)
-    width = register.ensemble << len(register.free)
+    width = register.ensemble * register.width
     for block in pairs.blocks(1 + ways + len(variables), width, _ANY_SIZE, False):
         bra, ket = xp.take(amplitudes, block.bra, 1), xp.take(amplitudes, block.ket, 1)
         weights = xp.conj(bra).transpose((0, 1, 4, 2, 3)) @ ket.transpose((0, 1, 4, 3, 2))

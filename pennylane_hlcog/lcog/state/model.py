@@ -48,6 +48,10 @@ class State:
     compress_at: tuple[float, float] = (0, 0)
     # False once `discarded` is only an estimate, as after post-selecting an ideal homodyne.
     bounded: bool = True
+    # The same for what was removed from the stored density operator, in the trace norm.
+    trimmed: float = 0.0
+    # Whether errors far above those of tol=0 are accepted: with shots, or from a prepared state.
+    lenient: bool = False
 
     @classmethod
     def vacuum(cls, limits: Limits) -> "State":
@@ -59,13 +63,17 @@ class State:
 
     @property
     def qubits(self) -> Labels:
-        return ket_side(self.register.qubits)
+        return ket_side(without(self.register.wires, self.register.levels))
 
     @property
     def modes(self) -> Labels:
-        """The modes that have left vacuum."""
+        """The modes in Gaussian form that have left vacuum."""
         unseen = (*self.environment, *held_labels(self.held))
         return ket_side(without(self.gaussians.variables, unseen))
+
+    @property
+    def fock_modes(self) -> Labels:
+        return ket_side(self.register.levels)
 
     @property
     def is_pure(self) -> bool:
@@ -105,6 +113,8 @@ class State:
             self.discarded,
             self.compress_at,
             self.bounded,
+            self.trimmed,
+            self.lenient,
         )
 
     def with_register(self, register: Register) -> "State":
@@ -124,9 +134,19 @@ class State:
         """Note that the arrays were divided by exp(log_factor), of shape (batch,)."""
         change = (1 if self.density else 2) * log_factor
         state = replace(self, log_scale=self.log_scale + change)
-        if self.discarded:
-            state.discarded = self.discarded * float(np.exp(-0.5 * xp.detach(change).min()))
+        if self.discarded or self.trimmed:
+            factor = float(np.exp(-0.5 * np.fmin.reduce(xp.detach(change))))
+            state.discarded, state.trimmed = self.discarded * factor, self.trimmed * factor * factor
         return state
+
+    def error(self, trace: float) -> float:
+        """A bound on the trace distance from the exact state, given the arrays' own trace."""
+        if not (self.discarded or self.trimmed):
+            return 0.0
+        return self.discarded / trace**0.5 + self.trimmed / trace if trace > 0 else np.inf
+
+    def with_limits(self, limits: Limits) -> "State":
+        return self.with_register(replace(self.register, limits=limits))
 
     def kets(self, sector: Index | None = None) -> Kets:
         register = self.register
@@ -164,7 +184,7 @@ class State:
         return self._relabelled(either)
 
     def _relabelled(self, rename: Callable[[Label], Label]) -> "State":
-        names = {old: rename(old) for old in self.gaussians.variables + self.register.qubits}
+        names = {old: rename(old) for old in self.gaussians.variables + self.register.wires}
         return replace(
             self,
             gaussians=self.gaussians.renamed(names),

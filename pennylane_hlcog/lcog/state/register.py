@@ -1,13 +1,15 @@
 """The qubit side of a state: which amplitudes multiply which Gaussian."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import xp
+from ..fock.axes import resized
 from ..gaussian.linalg import identity
 from ..runtime.indexing import (
     Bits,
@@ -30,15 +32,17 @@ class Register:
 
     A row gives a bit to each *pinned* qubit and a dense vector to the *free* ones, so a circuit of
     qubits alone is one state vector and a GHZ state is two rows. The ensemble axis lists the kets
-    of an incoherent mixture. A qubit that is neither pinned nor free is in |0>.
+    of an incoherent mixture. A qubit that is neither pinned nor free is in |0>. A mode in Fock form
+    is one more free wire, with `levels` entries in place of two.
     """
 
     term: Index  # (rows,): each row's Gaussian
     pinned: Labels
     bits: Bits  # (rows, pinned)
     free: Labels
-    amplitudes: Array  # (batch, rows, ensemble, 2**free)
+    amplitudes: Array  # (batch, rows, ensemble, width)
     limits: Limits
+    levels: Mapping[Label, int] = field(default_factory=dict)
 
     @classmethod
     def dense(cls, qubits: Labels, vector: Array, limits: Limits) -> "Register":
@@ -57,7 +61,7 @@ class Register:
         return len(self.term)
 
     @property
-    def qubits(self) -> Labels:
+    def wires(self) -> Labels:
         return self.pinned + self.free
 
     @property
@@ -67,21 +71,62 @@ class Register:
     @property
     def size(self) -> int:
         """The dimension of the space that the ensemble's kets lie in."""
-        return len(self.term) << len(self.free)
+        return len(self.term) * self.width
+
+    @property
+    def width(self) -> int:
+        return int(self.amplitudes.shape[3])
+
+    def sizes(self, wires: Labels) -> tuple[int, ...]:
+        return tuple([self.levels.get(wire, 2) for wire in wires])
+
+    def tensor(self) -> Array:
+        """The amplitudes with one axis for each free wire."""
+        return self.amplitudes.reshape(*self.amplitudes.shape[:3], *self.sizes(self.free))
+
+    def axis(self, wire: Label) -> int:
+        return 3 + self.free.index(wire)
+
+    def with_tensor(self, x: Array, free: Labels | None = None) -> "Register":
+        """The inverse of `tensor`, for any numbers of levels. New wires are modes."""
+        free = self.free if free is None else free
+        sizes = zip(free, x.shape[3:], strict=True)
+        levels = {w: size for w, size in sizes if w in self.levels or w not in self.free}
+        amplitudes = x.reshape(*x.shape[:3], -1)
+        return Register(self.term, self.pinned, self.bits, free, amplitudes, self.limits, levels)
+
+    def with_levels(self, levels: Mapping[Label, int]) -> "Register":
+        """Pad or cut these modes. One that is not in Fock form yet starts in vacuum."""
+        if all(self.levels.get(mode) == size for mode, size in levels.items()):
+            return self
+        free, x = (*self.free, *without(levels, self.free)), self.tensor()
+        x = x.reshape(*x.shape, *(1,) * (len(free) - len(self.free)))
+        for mode, size in levels.items():
+            x = resized(x, 3 + free.index(mode), size)
+        return self.with_tensor(x, free)
 
     def with_amplitudes(self, amplitudes: Array, free: Labels | None = None) -> "Register":
         free = self.free if free is None else free
-        return Register(self.term, self.pinned, self.bits, free, amplitudes, self.limits)
+        levels = self.levels
+        if levels and free is not self.free:
+            levels = {mode: size for mode, size in levels.items() if mode in free}
+        return Register(self.term, self.pinned, self.bits, free, amplitudes, self.limits, levels)
+
+    def with_rows(self, term: Index, bits: Bits, amplitudes: Array) -> "Register":
+        return Register(term, self.pinned, bits, self.free, amplitudes, self.limits, self.levels)
 
     def with_terms(self, term: Index) -> "Register":
-        return Register(term, self.pinned, self.bits, self.free, self.amplitudes, self.limits)
+        return self.with_rows(term, self.bits, self.amplitudes)
 
     def with_bits(self, pinned: Labels, bits: Bits) -> "Register":
-        return Register(self.term, pinned, bits, self.free, self.amplitudes, self.limits)
+        return Register(
+            self.term, pinned, bits, self.free, self.amplitudes, self.limits, self.levels
+        )
 
     def renamed(self, names: Mapping[Label, Label]) -> "Register":
         pinned, free = (tuple(names.get(q, q) for q in side) for side in (self.pinned, self.free))
-        return Register(self.term, pinned, self.bits, free, self.amplitudes, self.limits)
+        levels = {names.get(mode, mode): size for mode, size in self.levels.items()}
+        return Register(self.term, pinned, self.bits, free, self.amplitudes, self.limits, levels)
 
     def including(self, qubits: Iterable[Label]) -> "Register":
         new = tuple(q for q in qubits if q not in self.free and q not in self.pinned)
@@ -103,7 +148,7 @@ class Register:
     def select(self, rows: Index) -> "Register":
         amplitudes = xp.take(self.amplitudes, rows, 1)
         term, bits = self.term[rows], self.bits[rows]
-        return Register(term, self.pinned, bits, self.free, amplitudes, self.limits)
+        return self.with_rows(term, bits, amplitudes)
 
     def where(self, keep: np.ndarray) -> "Register":
         """The rows that `keep` marks; if there is none, one row that is zero."""
@@ -128,7 +173,7 @@ class Register:
         order = without(self.free, qubits) + qubits
         shape = self.amplitudes.shape
         axes = (0, *(1 + self.free.index(q) for q in order))
-        moved = self.amplitudes.reshape(-1, *(2,) * count).transpose(axes)
+        moved = self.amplitudes.reshape(-1, *self.sizes(self.free)).transpose(axes)
         return self.with_amplitudes(moved.reshape(shape), order)
 
     def pin(self, qubits: Labels) -> "Register":
@@ -150,6 +195,7 @@ class Register:
             register.free[: -len(moving)],
             split.reshape(batch, rows * ways, ensemble, -1),
             self.limits,
+            self.levels,
         ).without_zero_rows()
 
     def unpin(self, qubits: Labels) -> "Register":
@@ -176,7 +222,9 @@ class Register:
             spread = spread.reshape(batch, rows, ways, -1).swapaxes(2, 3)
         amplitudes = spread.reshape(batch, rows, ensemble, -1)
         term, bits = rest.term[member], rest.bits[member]
-        return Register(term, rest.pinned, bits, rest.free + moving, amplitudes, self.limits)
+        return Register(
+            term, rest.pinned, bits, rest.free + moving, amplitudes, self.limits, self.levels
+        )
 
     def _classes(self) -> tuple[Index, Index]:
         """Group the rows with one Gaussian and equal bits: a member of each, each row's group."""
@@ -196,7 +244,7 @@ class Register:
             return self
         amplitudes = xp.segment_sum(self.amplitudes, position, len(member))
         term, bits = self.term[member], self.bits[member]
-        return Register(term, self.pinned, bits, self.free, amplitudes, self.limits)
+        return self.with_rows(term, bits, amplitudes)
 
     def like(self, other: "Register") -> "Register":
         """The same state, with qubits pinned, free and ordered as in `other`."""
@@ -234,7 +282,7 @@ class Register:
         if not qubits:
             factor = transposed if per_row else transposed[:, None]
             return register.with_amplitudes(register.amplitudes * factor)
-        columns = register.amplitudes.reshape(batch, *per_row, -1, 1 << len(qubits))
+        columns = register.amplitudes.reshape(batch, *per_row, -1, transposed.shape[-1])
         return register.with_amplitudes((columns @ transposed).reshape(-1, *shape))
 
     def into_ensemble(self, qubits: Labels) -> "Register":
@@ -244,7 +292,7 @@ class Register:
         register = self.ending_with(free)
         if free:
             batch, rows, ensemble, _ = register.amplitudes.shape
-            ways = 1 << len(free)
+            ways = prod(self.sizes(free))
             moved = register.amplitudes.reshape(batch, rows, ensemble, -1, ways).swapaxes(3, 4)
             amplitudes = moved.reshape(batch, rows, ensemble * ways, -1)
             register = register.with_amplitudes(amplitudes, register.free[: -len(free)])
@@ -263,13 +311,16 @@ class Register:
         amplitudes = xp.segment_sum(self.amplitudes, position * count + member, len(first) * count)
         amplitudes = amplitudes.reshape(batch, len(first), -1, width)
         term, bits = self.term[first], self.bits[first]
-        return Register(term, self.pinned, bits, self.free, amplitudes, self.limits)
+        return self.with_rows(term, bits, amplitudes)
 
     @staticmethod
     def stacked(parts: Sequence["Register"]) -> "Register":
         """All the rows of registers that have one layout."""
+        if parts[0].levels:
+            levels = {mode: max(part.levels[mode] for part in parts) for mode in parts[0].levels}
+            parts = [part.with_levels(levels) for part in parts]
         first = parts[0]
-        first.limits.require_amplitudes(sum(map(len, parts)), first.ensemble << len(first.free))
+        first.limits.require_amplitudes(sum(map(len, parts)), first.ensemble * first.width)
         return Register(
             np.concatenate([part.term for part in parts]),
             first.pinned,
@@ -277,6 +328,7 @@ class Register:
             first.free,
             xp.concatenate([part.amplitudes for part in parts], 1),
             first.limits,
+            first.levels,
         )
 
     @staticmethod
@@ -297,7 +349,7 @@ class Register:
         kets: list[Register] = []
         for part in parts:
             kets.append(part)
-            part.limits.require_amplitudes(len(part), len(kets) * part.ensemble << len(part.free))
+            part.limits.require_amplitudes(len(part), len(kets) * part.ensemble * part.width)
         if all(ket.bits is kets[0].bits and ket.term is kets[0].term for ket in kets):
             return kets[0].with_amplitudes(xp.concatenate([ket.amplitudes for ket in kets], 2))
         member = np.repeat(np.arange(len(kets)), [len(ket) for ket in kets])
@@ -307,7 +359,7 @@ class Register:
         """The tensor product, for Gaussians combined by `Gaussians.product`."""
         rows = len(self) * len(other)
         ensemble = self.ensemble * other.ensemble
-        self.limits.require_amplitudes(rows, ensemble << len(self.free + other.free))
+        self.limits.require_amplitudes(rows, ensemble * self.width * other.width)
         mine, theirs = np.divmod(np.arange(rows), len(other))
         outer = (
             self.amplitudes[:, :, None, :, None, :, None]
@@ -320,6 +372,7 @@ class Register:
             self.free + other.free,
             outer.reshape(outer.shape[0], rows, ensemble, -1),
             self.limits,
+            {**self.levels, **other.levels},
         )
 
 
@@ -338,6 +391,12 @@ _few_split_rows = lru_cache(maxsize=256)(_split_rows)
 
 def is_monomial(support: np.ndarray) -> bool:
     """Whether a matrix sends each basis state to at most one other, and no two to the same."""
+    return _is_monomial(support.tobytes(), len(support))
+
+
+@lru_cache(maxsize=1024)
+def _is_monomial(support_bytes: bytes, size: int) -> bool:
+    support = np.frombuffer(support_bytes, bool).reshape(size, -1)
     return bool(support.sum(-1).max() <= 1 and support.sum(-2).max() <= 1)
 
 

@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from . import _numpy
-from ._numpy import Index
+from ._numpy import Index, Linear
 
 Array = Any
 
@@ -189,6 +189,16 @@ def segment_sum(x: Array, index: Index, count: int) -> Array:
 def recomputed(function: Callable[..., Array], *arrays: Array) -> Array:
     """Call `function`, and call it again in the backward pass instead of keeping its insides."""
     return _common_adapter(arrays).recomputed(function, *arrays)
+
+
+def linear(x: Array, result: np.ndarray, forward: Linear, adjoint: Linear) -> Array:
+    """`result`, which is `forward(x)`, with its derivatives. Both maps are plain NumPy."""
+    return result if type(x) is np.ndarray else _adapter(x).linear(x, result, forward, adjoint)
+
+
+def orders_wanted(*arrays: Array) -> int:
+    """How many derivatives by these arrays must be right: three, where that is decided later."""
+    return max((derivative_order(x) or 3 for x in arrays if traced(x)), default=0)
 
 
 def broadcast(x: Array, shape: tuple[int, ...]) -> Array:

@@ -13,7 +13,7 @@ from autograd.misc import flatten
 from autograd.tracer import getval, isbox
 
 from . import _numpy
-from ._numpy import Index
+from ._numpy import Index, Linear
 
 namespace = anp
 detach = getval
@@ -61,6 +61,11 @@ def take(x: np.ndarray, index: Index, axis: int) -> np.ndarray:
     return x.take(index, axis)
 
 
+@primitive
+def linear(x: np.ndarray, result: np.ndarray | None, forward: Linear, _: Linear) -> np.ndarray:
+    return forward(np.asarray(x, complex)) if result is None else result
+
+
 segment_sum = primitive(_numpy.segment_sum)
 
 
@@ -103,3 +108,5 @@ defvjp(take, lambda _, x, i, axis: lambda g: segment_sum(g, i, x.shape[axis], ax
 defvjp(segment_sum, lambda _, __, i, ___, axis: lambda g: take(g, i, axis))
 defvjp_argnum(_concatenate, _concatenate_vjp)
 defvjp_argnum(_vector, lambda argnum, *_: lambda g: g[argnum])
+defvjp(linear, lambda _, __, ___, *maps: lambda g: linear(g, None, *_numpy.transposes(*maps)))
+defjvp(linear, lambda t, _, __, ___, *maps: linear(t, None, *maps))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import _numpy
-from ._numpy import Index
+from ._numpy import Index, Linear
 
 namespace = jnp
 concatenate = jnp.concatenate
@@ -51,6 +51,28 @@ def detach(x: Any) -> Any:
 
 def check(inspect: Callable[..., None], *arrays: Any) -> None:
     jax.debug.callback(lambda *values: inspect(*map(np.asarray, values)), *arrays)
+
+
+def linear(x: Any, result: Any, forward: Linear, adjoint: Linear) -> Any:
+    return _on_host(x, result.shape, forward, adjoint)
+
+
+def _on_host(x: Any, shape: tuple[int, ...], forward: Linear, adjoint: Linear) -> Any:
+    kind, given = x.dtype, x.shape
+
+    @jax.custom_vjp
+    def mapped(v: Any) -> Any:
+        def call(v: Any) -> np.ndarray:
+            return np.asarray(forward(np.asarray(v, complex)), kind)
+
+        like = jax.ShapeDtypeStruct(shape, kind)
+        return jax.pure_callback(call, like, v, vmap_method="sequential")
+
+    def backward(_: None, g: Any) -> tuple[Any]:
+        return (_on_host(g, given, *_numpy.transposes(forward, adjoint)),)
+
+    mapped.defvjp(lambda v: (mapped(v), None), backward)
+    return mapped(x)
 
 
 def recomputed(function: Callable[..., Any], *arrays: Any) -> Any:

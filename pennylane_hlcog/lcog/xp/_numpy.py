@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Index = NDArray[np.intp]
+Linear = Callable[[np.ndarray], np.ndarray]
 namespace = np
 concatenate = np.concatenate
 take = np.take
@@ -79,3 +80,8 @@ def generic_projection(gradient: np.ndarray, seed: int = 0) -> float:
     return float(
         direction[0] @ np.real(gradient).ravel() + direction[1] @ np.imag(gradient).ravel()
     )
+
+
+def transposes(forward: Linear, adjoint: Linear) -> tuple[Linear, Linear]:
+    """The transpose of a map, and the adjoint of that."""
+    return lambda g: adjoint(np.conj(g)).conj(), lambda x: forward(np.conj(x)).conj()

@@ -13,7 +13,7 @@ from torch.autograd.forward_ad import unpack_dual
 from torch.utils.checkpoint import checkpoint
 
 from . import _numpy
-from ._numpy import Index
+from ._numpy import Index, Linear
 
 
 def _tensor(x: Any) -> torch.Tensor:
@@ -159,6 +159,34 @@ def detach(x: Any) -> np.ndarray:
         return tensor.numpy(force=True)
     except RuntimeError:  # inside torch.func, tensors have no storage
         return np.reshape(tensor.resolve_conj().tolist(), tensor.shape)
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(x: torch.Tensor, result: Any, forward: Linear, _: Linear) -> torch.Tensor:
+        return torch.tensor(forward(detach(x) + 0j) if result is None else result)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, _: Any) -> None:
+        context.maps = inputs[2:]
+
+    @staticmethod
+    def backward(context: Any, g: torch.Tensor) -> tuple[Any, ...]:
+        return _Linear.apply(g, None, *context.maps[::-1]), None, None, None
+
+    @staticmethod
+    def vmap(
+        _: Any, axes: Any, x: torch.Tensor, __: Any, *maps: Linear
+    ) -> tuple[torch.Tensor, int]:
+        return torch.stack([_Linear.apply(each, None, *maps) for each in x.unbind(axes[0])]), 0
+
+    @staticmethod
+    def jvp(context: Any, tangent: torch.Tensor, *_: Any) -> torch.Tensor:
+        return _Linear.apply(tangent, None, *context.maps)
+
+
+def linear(x: Wrapped, result: np.ndarray, forward: Linear, adjoint: Linear) -> Wrapped:
+    return Wrapped(_Linear.apply(x.tensor, np.ascontiguousarray(result), forward, adjoint))
 
 
 def recomputed(function: Callable[..., Any], *arrays: Any) -> Wrapped:

@@ -12,9 +12,10 @@ from pennylane.ops.functions import bind_new_parameters
 from pennylane.wires import Wires
 
 from ...lcog import xp
-from ...lcog.circuit.instructions import Discard, Instruction, Rename
-from ...lcog.circuit.measuring import CountPhotons, ProjectPosition, ProjectQubit, record_click
 from ...lcog.gaussian import gates
+from ...lcog.instructions.base import Instruction
+from ...lcog.instructions.measuring import CountPhotons, ProjectPosition, ProjectQubit, record_click
+from ...lcog.instructions.wires import Discard, Rename
 from ...lcog.runtime.labels import Labels
 from ...lcog.xp import Array
 from ..base import Context, ModeOperator, WiresLike, one_wire

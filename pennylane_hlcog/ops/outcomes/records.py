@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...lcog import xp
-from ...lcog.circuit.feedback import Values, Wanted
+from ...lcog.instructions.feedback import Values, Wanted
 from ...lcog.runtime.labels import Label, Labels
 from .outcome import require_constant
 

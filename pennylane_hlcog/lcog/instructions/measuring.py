@@ -6,15 +6,20 @@ from math import prod
 import numpy as np
 
 from .. import xp
+from ..fock.axes import contracted
+from ..fock.wavefunctions import radius, wavefunctions
 from ..gaussian.linalg import identity
 from ..gaussian.maps import GaussianMap, Step
 from ..runtime.indexing import Index, pack
-from ..runtime.labels import Label, Labels
+from ..runtime.labels import Label, Labels, without
 from ..state.model import State
 from ..state.norms import log_sizes
 from ..state.photon_counting import count_photons, insert_photons
+from ..state.register import Register
 from ..xp import Array
-from .instructions import GaussianGate, Instruction, QubitGate
+from .base import Instruction
+from .gaussian import GaussianGate
+from .qubits import QubitGate
 
 _CNOT = np.eye(4)[[0, 1, 3, 2]]
 
@@ -63,6 +68,27 @@ class Weighted(Instruction):
         return self
 
 
+def _left_with(state: State, after: Register) -> State:
+    """The state with projected rows: rescaled, or a long chain of outcomes would underflow."""
+    old, new = (xp.largest(xp.absolute(xp.detach(r.amplitudes))) for r in (state.register, after))
+    scale = xp.maximum(new, 1e-100)
+    after = after.with_amplitudes(after.amplitudes / scale[:, None, None, None])
+    state = state.with_register(after).pruned().rescaled(xp.log(scale))
+    state.surviving = xp.minimum(state.surviving, new / xp.maximum(old, 1e-300))
+    return state
+
+
+def _projected(state: State, mode: Label, bra: Array) -> State:
+    """Apply a real bra (batch, levels) to a mode in Fock form, which leaves the register."""
+    register = state.register
+    for side in state.sides((mode,)):
+        x = contracted(register.tensor(), register.axis(side), bra[:, None])
+        register = register.with_amplitudes(
+            x.reshape(*x.shape[:3], -1), without(register.free, (side,))
+        )
+    return _left_with(state, register)
+
+
 @dataclass(slots=True)
 class ProjectQubit(Instruction):
     """Apply |bit><bit|, and with `reset`, |0><bit|."""
@@ -78,13 +104,7 @@ class ProjectQubit(Instruction):
         after = before.where((before.bits_of(sides) == self.bit).all(axis=1))
         if self.reset:
             after = after.forgetting(sides)
-        # Rescale, or a long chain of post-selections would underflow.
-        old, new = (xp.largest(xp.absolute(xp.detach(r.amplitudes))) for r in (before, after))
-        scale = xp.maximum(new, 1e-100)
-        after = after.with_amplitudes(after.amplitudes / scale[:, None, None, None])
-        state = state.with_register(after).pruned().rescaled(xp.log(scale))
-        state.surviving = xp.minimum(state.surviving, new / xp.maximum(old, 1e-300))
-        return state
+        return _left_with(state, after)
 
     @property
     def wires(self) -> Labels:
@@ -109,6 +129,8 @@ def _peak_amplitude(state: State, mode: Label) -> float:
 
     That part is made of Gaussians like the state's own, so its momenta are taken to be like theirs.
     """
+    if mode in state.register.levels:
+        return float(radius(2 * state.register.levels[mode]) ** 0.5)
     table = state.gaussians.including((mode,))
     at = table.variables.index(mode)
     A, b = xp.value(table.A[..., at, at]), xp.value(table.b[..., at])
@@ -130,7 +152,7 @@ class ProjectPosition(Instruction):
     x: Array
     log_jacobian: float = 0.0
     gain: float = np.inf
-    reshapes = True
+    reshapes, numbers = True, ("x",)
 
     def gate(self) -> GaussianGate:
         count = len(self.modes)
@@ -145,12 +167,20 @@ class ProjectPosition(Instruction):
         return GaussianGate(((Step.of(action, self.modes, ()),),))
 
     def apply(self, state: State) -> State:
-        after = replace(self.gate().apply(state), weighted=True)
-        if state.discarded and self.gain < np.inf:
-            after.discarded *= self.gain
-        elif state.discarded:
-            after.discarded *= prod(_peak_amplitude(state, mode) for mode in self.modes)
-            after.bounded = False
+        levels, gain = state.register.levels, self.gain
+        at = np.array([k for k, mode in enumerate(self.modes) if mode not in levels], np.intp)
+        rest = replace(self, modes=tuple(self.modes[k] for k in at), x=xp.take(self.x, at, 1))
+        after = replace(rest.gate().apply(state), weighted=True)
+        if state.discarded or state.trimmed:
+            if gain == np.inf:
+                gain = prod(_peak_amplitude(state, mode) for mode in self.modes)
+                gain *= np.exp(0.5 * self.log_jacobian)
+                # A cut lies in levels near the mode's own; a compression could lie anywhere.
+                after.bounded = state.bounded and not (rest.modes and state.limits.tol)
+            after.discarded, after.trimmed = state.discarded * gain, state.trimmed * gain * gain
+        for k, mode in enumerate(self.modes):
+            if mode in levels:
+                after = _projected(after, mode, wavefunctions(self.x[:, k], levels[mode]))
         return _renormalised(after)
 
     @property
@@ -171,6 +201,10 @@ class CountPhotons(Instruction):
     reshapes = True
 
     def apply(self, state: State) -> State:
+        if (size := state.register.levels.get(self.mode)) is not None:
+            return _projected(
+                state, self.mode, 1.0 * (np.reshape(self.photons, (-1, 1)) == np.arange(size))
+            )
         return _renormalised(count_photons(state, self.mode, self.photons, self.label, both=True))
 
     @property

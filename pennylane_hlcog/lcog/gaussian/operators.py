@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import xp
-from ..gaussian.maps import Step
-from ..gaussian.polynomial import Coefficient, Polynomial
 from ..runtime.labels import Label, Labels
 from ..xp import Array
+from .maps import Step
+from .polynomial import Coefficient, Polynomial
 
 PAULI = {
     "X": np.array([[[0, 1], [1, 0]]], complex),
@@ -88,6 +88,8 @@ class Shape(NamedTuple):
     word: Word = frozenset()
     matrices: tuple[QubitMatrix, ...] = ()
     chain: tuple[ModeFactor, ...] = ()
+    # What acts on modes in Fock form, once a read-out has separated it from the chain.
+    counted: tuple[ModeFactor, ...] = ()
 
 
 def _word_product(left: Word, right: Word) -> tuple[Word, complex]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.labels import Label, Labels
-from .instructions import Condition, Instruction
+from .base import Condition, Instruction
 
 Values = Mapping[Label, np.ndarray]
 

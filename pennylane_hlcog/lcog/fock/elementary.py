@@ -1,0 +1,217 @@
+"""The gates that all others are made of, with constant parameters.
+
+Each is phases and two products with a real matrix of eigenvectors. A parameter has as many axes as
+the amplitudes, and may vary along the batch and along any axis but the gate's own.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from math import sqrt
+
+import numpy as np
+
+from .. import xp
+from ..xp import Array
+from . import spectra
+from .axes import along, known, resized
+from .bands import Bands, ladder_band
+from .propagation import propagator
+from .sizing import PRODUCT_NOISE, Sizing, rung, squares
+
+# The vacuum's amplitude is below 1e-12 from this distance in phase space.
+_VACUUM_RADIUS = 4.3
+_MANY_PHASES = 2048
+
+
+def phases(angle: np.ndarray, count: int) -> np.ndarray:
+    """exp(i n angle) along a new first axis, which replaces one of length 1."""
+    n = np.arange(count).reshape(-1, *(1,) * (angle.ndim - 1))
+    if count * angle.size < _MANY_PHASES:
+        return np.exp(n * (1j * angle))
+    # Products of a coarse and a fine table cost a tenth of as many exponentials.
+    step = int(sqrt(count))
+    coarse, fine = np.exp(n[::step] * (1j * angle)), np.exp(n[:step] * (1j * angle))
+    return (coarse[:, None] * fine).reshape(-1, *angle.shape[1:])[:count]
+
+
+@lru_cache(maxsize=1024)
+def _front(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
+    """The gate's axis, then those that its parameter varies along: NumPy's inner loop is long."""
+    others = sorted((k for k in range(1, len(shape)) if k != axis), key=lambda k: shape[k] == 1)
+    return axis, 0, *others
+
+
+def _for_batch(x: Array, parameter: np.ndarray) -> Array:
+    return xp.broadcast(x, (len(parameter), *x.shape[1:])) if len(parameter) > x.shape[0] else x
+
+
+def _times(matrices: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Real matrices times complex columns, as one real product."""
+    return (matrices @ z.view(float)).view(complex)
+
+
+def _by_parity(
+    y: np.ndarray, turn: np.ndarray, vectors: np.ndarray, act: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """turn · V act(Vᵀ turn* y), with one V for the even levels and one for the odd."""
+    count, rest = len(y), y.shape[1:]
+    half = (count + 1) // 2
+    turned = np.empty((2 * half, *rest), complex)
+    np.multiply(y, turn[:count].conj(), out=turned[:count])
+    turned[count:] = 0
+    z = _times(vectors[:, :half].swapaxes(1, 2), turned.reshape(half, 2, -1).swapaxes(0, 1))
+    z = act(z.reshape(2, -1, *rest)).reshape(z.shape)
+    out: np.ndarray = np.empty((len(vectors[0]), 2, z.shape[-1]), complex)
+    np.matmul(vectors, z.view(float), out=out.view(float).swapaxes(0, 1))
+    out = out.reshape(-1, *rest)
+    out *= turn
+    return out
+
+
+def _odd_function_of_position(
+    y: np.ndarray, size: int, turn: np.ndarray, strength: np.ndarray, power: int
+) -> np.ndarray:
+    """turn · exp(i strength (a + a†)^power) turn*: the cosine keeps parity, the sine flips it."""
+    if size > spectra.MOST_LEVELS:
+        return _by_steps(y, size, turn, strength, _position_bands(size, power))
+    values, vectors = spectra.position(size)
+    angles = (values if power == 1 else values**power).reshape(-1, *(1,) * (y.ndim - 1)) * strength
+
+    def act(z: np.ndarray) -> np.ndarray:
+        flipped = z[::-1] * (1j * np.sin(angles))
+        z *= np.cos(angles) + 0j
+        z += flipped
+        return z
+
+    return _by_parity(y, turn, vectors, act)
+
+
+def _position_bands(size: int, power: int) -> Bands:
+    position = ladder_band(size, 1, 0) + ladder_band(size, 0, 1)
+    return position if power == 1 else position @ _position_bands(size, power - 1)
+
+
+def _by_steps(
+    y: np.ndarray, size: int, turn: np.ndarray, strength: np.ndarray, generator: Bands
+) -> np.ndarray:
+    """turn · exp(i strength · generator) turn*, for sizes too large to diagonalise."""
+    y = resized(y, 0, size) * turn.conj()
+    return turn * propagator(generator, y.reshape(size, -1), -strength, y.shape).reshape(y.shape)
+
+
+def rotated(x: Array, axis: int, factor: np.ndarray) -> Array:
+    """Multiply n photons by factorⁿ, where the factor is a phase, or 0 to project on vacuum."""
+    leading = np.moveaxis(factor, axis, 0)
+    powers = phases(np.angle(leading), x.shape[axis])
+    if not leading.all():
+        powers[1:] *= leading != 0
+    return x * np.moveaxis(powers, 0, axis)
+
+
+def displaced(x: Array, axis: int, size: np.ndarray, angle: np.ndarray, sizing: Sizing) -> Array:
+    """D(size · exp(i angle)). The size may be negative."""
+    front = _front(size.shape, axis)
+    strength, direction = size.transpose(front), angle.transpose(front) - np.pi / 2
+
+    def kernel(y: np.ndarray, levels: int, inverse: bool) -> np.ndarray:
+        turn = phases(direction, levels)
+        return _odd_function_of_position(y, levels, turn, -strength if inverse else strength, 1)
+
+    reach = max(sqrt(x.shape[axis]), _VACUUM_RADIUS) + float(abs(size).max())
+    return sizing.applied(kernel, _for_batch(x, size), front, reach * reach + 3)
+
+
+def cubic(x: Array, axis: int, strength: np.ndarray, sizing: Sizing) -> Array:
+    """exp(i strength (a + a†)³)."""
+    front = _front(strength.shape, axis)
+    leading = strength.transpose(front)
+
+    def kernel(y: np.ndarray, levels: int, inverse: bool) -> np.ndarray:
+        turn = np.ones((levels, *(1,) * (y.ndim - 1)))
+        return _odd_function_of_position(y, levels, turn, -leading if inverse else leading, 3)
+
+    # A point at Re α = r moves by 12 r² strength. Most states are narrower than their circle.
+    radius = max(sqrt(x.shape[axis]), _VACUUM_RADIUS)
+    reach = radius + 6 * radius**2 * float(abs(strength).max())
+    return sizing.applied(kernel, _for_batch(x, strength), front, min(reach**2, 8 * radius**2) + 3)
+
+
+def squeezed(x: Array, axis: int, tau: np.ndarray, sizing: Sizing) -> Array:
+    """The squeezer that makes exp(τ a†²/2)|0> of the vacuum, with a positive amplitude."""
+    largest = float(abs(tau).max())
+    if not largest:
+        return x
+    front = _front(tau.shape, axis)
+    strength = np.arctanh(abs(tau)).transpose(front)
+    direction = 0.5 * (np.angle(tau) - np.pi / 2).transpose(front)
+
+    def kernel(y: np.ndarray, levels: int, inverse: bool) -> np.ndarray:
+        turn, r = phases(direction, levels), -strength if inverse else strength
+        if levels > spectra.MOST_LEVELS:
+            generator = (ladder_band(levels, 2, 0) + ladder_band(levels, 0, 2)).scaled(0.5)
+            return _by_steps(y, levels, turn, r, generator)
+        values, vectors = spectra.pairs(levels)
+        kick = np.exp(values.reshape(2, -1, *(1,) * (y.ndim - 1)) * (1j * r))
+        return _by_parity(y, turn, vectors, lambda z: z * kick)
+
+    gap = max(1 - largest, 1e-12)
+    levels = max(x.shape[axis] * (1 + largest) / gap, 50 / -np.log1p(-min(gap, 0.999)))
+    return sizing.applied(kernel, _for_batch(x, tau), front, levels + 4)
+
+
+def _exchanged(y: np.ndarray, size: int, theta: np.ndarray) -> np.ndarray:
+    """exp(iθ(a†b + ab†)) on the first two axes, keeping fewer than `size` photons in all."""
+    rest = y.shape[2:]
+    square = np.ascontiguousarray(resized(resized(y, 0, size), 1, size)).reshape(size * size, -1)
+    if size > spectra.MOST_SHARED_PHOTONS:
+        square = square * (np.add.outer(np.arange(size), np.arange(size)) < size).reshape(-1, 1)
+        hop = ladder_band(size, 1, 0).tensor(ladder_band(size, 0, 1))
+        shape = size * size, *rest
+        return propagator(hop + hop.adjoint(), square, -theta, shape).reshape(size, size, *rest)
+    values, vectors, gather = spectra.hopping(size)
+    z = _times(vectors.swapaxes(1, 2), square[gather])
+    kicks = phases(theta, 2 * size) * np.exp(-1j * size * theta)
+    z.reshape(*gather.shape, *rest)[...] *= kicks[values + size]
+    out = np.zeros(square.shape, complex)
+    out[gather] = _times(vectors, z)
+    return out.reshape(size, size, *rest)
+
+
+def mixed(x: Array, axes: tuple[int, int], theta: np.ndarray, sizing: Sizing) -> Array:
+    """exp(iθ(a†b + ab†)), for θ that varies along the batch alone."""
+    if not theta.any():
+        return x
+    x = _for_batch(x, theta)
+    front = (*axes, *(k for k in range(len(x.shape)) if k not in axes))
+    back = tuple(np.argsort(front).tolist())
+    plain, angle = known(x).transpose(front), theta.reshape(1, -1, *(1,) * (len(front) - 3))
+    first, second = plain.shape[:2]
+    others = max(sizing.others(x, axes[0]) // second, 1)
+
+    # Shearing the table of weights puts each total photon number in one column.
+    sheared = np.zeros((first, first + second, plain.shape[2]))
+    sheared[:, :second] = squares(plain, 2)
+    totals = sheared.reshape(-1, plain.shape[2])[:-first].reshape(first, -1, plain.shape[2]).sum(0)
+    photons = sizing.kept(totals, others * second)
+    size = rung(photons - 1)
+    sizing.require(x, axes[0], size, size / second)
+    y = _exchanged(plain, size, angle)
+    weights = squares(y, 2)
+    rows, columns = (sizing.kept(weights.sum(k), others * size, 0, PRODUCT_NOISE) for k in (1, 0))
+    result = y[:rows, :columns].transpose(back)
+    if type(x) is np.ndarray:
+        return result
+
+    def forward(v: np.ndarray) -> np.ndarray:
+        return _exchanged(v.transpose(front), size, angle)[:rows, :columns].transpose(back)
+
+    def adjoint(g: np.ndarray) -> np.ndarray:
+        whole = _exchanged(g.transpose(front), size, -angle)
+        return resized(resized(whole, 0, first), 1, second).transpose(back)
+
+    return xp.linear(x, result, forward, adjoint)
+
+
+def diagonal(x: Array, axis: int, angles: Array) -> Array:
+    """exp(i angles[n]), for angles of shape (batch, levels)."""
+    return x * along(xp.exp(1j * angles), axis, len(x.shape))

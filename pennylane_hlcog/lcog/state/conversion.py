@@ -1,0 +1,214 @@
+"""Take modes from Gaussian form to Fock form, by expanding each Gaussian in photon numbers."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from math import prod
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from .. import xp
+from ..fock.axes import along, known, resized
+from ..fock.sizing import Sizing, squares
+from ..gaussian.table import Gaussians
+from ..gaussian.taylor import Held, held_labels, resolve
+from ..gaussian.taylor_sum import series
+from ..overlaps.pair_formula import Pairing
+from ..runtime.labels import Bra, Label, Labels, mode_name, without
+from ..xp import Array
+from .density import to_density
+from .fock_form import charged, sizing_for, squared_up
+from .merge import merged
+from .model import State
+
+_UNCOUPLED = 1e-14
+# Against a state whose terms cancel, each term's own tail must be smaller than the cut.
+_SAFETY = 0.01
+
+
+def in_fock_form(state: State, modes: Iterable[Label], *, whole: bool = False) -> State:
+    """Convert these modes, and whatever shares a quadratic part with them.
+
+    With `whole`, every mode of a traced state is taken to: a zero may have a derivative.
+    """
+    wanted = state.sides(without(modes, state.register.levels))
+    if not wanted:
+        return state
+    variables = state.gaussians.variables
+    occupied = [v for v in wanted if v in variables]
+    if occupied:
+        groups = [g for g in _coupled(state, whole) if not set(g).isdisjoint(occupied)]
+        if any(_is_better_traced_first(state, group) for group in groups):
+            return in_fock_form(merged(to_density(state)), wanted, whole=whole)
+        for group in groups:
+            state = merged(_expanded(state, group))
+    fresh = dict.fromkeys(without(wanted, state.register.levels), 1)
+    return squared_up(state.with_register(state.register.with_levels(fresh)))
+
+
+def _coupled(state: State, whole: bool) -> list[Labels]:
+    """The sets of variables that cannot be expanded apart."""
+    table = state.gaussians
+    links = (np.abs(known(table.A)) > _UNCOUPLED).any(axis=(0, 1)) | (whole and table.traced)
+    tied = [group.labels for group in state.held if group.weights is not None]
+    tied += [(v, Bra(v)) for v in state.modes if Bra(v) in table.variables]
+    for labels in tied:
+        at = table.positions(labels)
+        links[at[:, None], at] = True
+    count, component = connected_components(links, directed=False) if links.size > 1 else (1, [0])
+    return [
+        tuple(v for v, own in zip(table.variables, component, strict=True) if own == k)
+        for k in range(count)
+    ]
+
+
+def _is_better_traced_first(state: State, group: Labels) -> bool:
+    """Each variable of the environment would be one more axis, and the root of a traced weight."""
+    outer = [state.environment[v] for v in group if v in state.environment]
+    return len(outer) > len(without(group, (*state.environment, *held_labels(state.held)))) or (
+        xp.traced(*outer)
+    )
+
+
+def mean_photons(table: Gaussians) -> tuple[np.ndarray, np.ndarray]:
+    """For each Gaussian alone: the mean photon number of each variable, and the log of its norm."""
+    plain = Gaussians(table.variables, known(table.A), table.group, known(table.b), known(table.c))
+    if plain.coherent:
+        photons = np.abs(plain.b) ** 2
+        return photons, plain.c.real + 0.5 * photons.sum(-1)
+    variables, each = table.variables, np.arange(len(table))[:, None]
+    square = Pairing(plain, plain, dict.fromkeys(variables), variables, variables)
+    A, b, c = square.halves(each, each).expanded()
+    kets, bras = np.arange(len(variables)), len(variables) + np.arange(len(variables))
+    photons = (b[..., kets] * b[..., bras] + A[..., kets, bras])[:, :, 0, 0]
+    return np.abs(photons), 0.5 * c[:, :, 0, 0].real
+
+
+def likely_levels(state: State, mode: Label) -> int:
+    """About how many levels a mode in Gaussian form would take."""
+    if mode not in state.gaussians.variables:
+        return 1
+    table = state.gaussians.restricted(without(state.gaussians.variables, held_labels(state.held)))
+    for label, weight in state.environment.items():
+        table = table if weight is None else table.rescaled(label, np.sqrt(known(weight) + 0j))
+    guesses = _first_guess(table, mean_photons(table)[0], state.held, state.limits.cut)
+    return guesses[table.variables.index(mode)]
+
+
+def _first_guess(
+    table: Gaussians, photons: np.ndarray, held: Sequence[Held], cut: float
+) -> list[int]:
+    digits, exact = -np.log(cut), sum(n for group in held for n in group.orders)
+    mean = np.nanmax(photons, axis=(0, 1))
+    tau = np.minimum(np.nanmax(np.linalg.norm(known(table.A), axis=-1), axis=(0, 1)), 1 - 1e-9)
+    stretch = np.sqrt((1 + tau) / (1 - tau))
+    shifted = np.sqrt(mean) + stretch * exact**0.5
+    tail = np.maximum(
+        np.where(
+            mean > 0,
+            np.sqrt(4 * digits * mean) * np.sqrt(stretch)
+            + 0.5 * digits * np.minimum(mean, 1) ** 0.2,
+            0,
+        ),
+        2 * digits / -np.log(tau + 1e-300),
+    )
+    return [int(min(n, 1e15)) + 3 for n in shifted**2 + tail]
+
+
+def _expanded(state: State, group: Labels) -> State:
+    table, rows = state.gaussians, state.register
+    held = [g for g in state.held if g.labels[0] in group]
+    opened = without(group, held_labels(held))
+    outer = {v: state.environment[v] for v in opened if v in state.environment}
+    part = table.restricted(group)
+    part = replace(part, c=np.zeros((1, len(table)), complex))
+    for label, weight in outer.items():
+        if weight is not None:
+            part = part.rescaled(label, np.sqrt(weight + 0j))
+    visible = part.restricted(opened)
+    photons, log_norms = mean_photons(visible)
+    part = part.scaled(-log_norms)
+
+    sizing = sizing_for(state)
+    sizing = replace(sizing, labels=(None, None, *opened), cut=_SAFETY * sizing.cut)
+    sizes = _first_guess(visible, photons, held, sizing.cut)
+    amplitudes, norms = _amplitudes(part, held, opened, sizes, sizing, rows.size * rows.ensemble)
+
+    spread = xp.take(amplitudes, rows.term, 1)
+    x = rows.tensor()
+    x = x.reshape(*x.shape, *(1,) * len(opened)) * spread.reshape(
+        *spread.shape[:2], *(1,) * (len(x.shape) - 2), *spread.shape[2:]
+    )
+    sizing.lost *= float(np.nanmax(np.linalg.norm(known(rows.amplitudes), axis=(2, 3)).sum(1)))
+    rest = table.restricted(without(table.variables, group)).scaled(log_norms + np.log(norms))
+    if not rest.variables or (not rest.traced and np.abs(rest.A).max() <= _UNCOUPLED):
+        rest = replace(rest, A=np.zeros((1, 1, *rest.A.shape[2:]), complex), group=0 * rest.group)
+    converted = replace(
+        state,
+        gaussians=rest,
+        register=rows.with_tensor(x, rows.free + opened).into_ensemble(tuple(outer)),
+        environment={v: w for v, w in state.environment.items() if v not in outer},
+        held=tuple(g for g in state.held if g.labels[0] not in group),
+        weighted=True,
+    )
+    return charged(converted, sizing)
+
+
+def _amplitudes(
+    part: Gaussians,
+    held: Sequence[Held],
+    opened: Labels,
+    sizes: list[int],
+    sizing: Sizing,
+    others: int,
+) -> tuple[Array, np.ndarray]:
+    """Each term's amplitudes (batch, terms, levels...) with unit norm, and their norm before."""
+    traced = part.traced or xp.traced(*(group.weights for group in held))
+    while True:
+        for label, size in zip(opened, sizes, strict=True):
+            sizing.limits.require_levels(mode_name(label), size, prod(sizes) * others)
+        x = _coefficients(part, held, opened, sizes)
+        norms = np.sqrt(squares(known(x)))
+        norms = np.where(norms > 0, norms, 1.0)
+        x = x / along(norms, 1, len(x.shape))
+        # Every term is judged on its own, whatever its weight in the state.
+        terms, lost = known(x).reshape(-1, *sizes), sizing.lost
+        weights = (squares(np.moveaxis(terms, 1 + k, 0)) for k in range(len(sizes)))
+        kept = [sizing.kept(each, sizing.others(terms, 1 + k), 2) for k, each in enumerate(weights)]
+        if all(kept):
+            break
+        sizing.lost = lost
+        sizes = [
+            size if keep else int(1.4 * size) + 2 for size, keep in zip(sizes, kept, strict=True)
+        ]
+    for k, keep in enumerate(() if traced else kept):
+        x = resized(x, 2 + k, keep)
+    return x, norms
+
+
+def _coefficients(part: Gaussians, held: Sequence[Held], opened: Labels, sizes: list[int]) -> Array:
+    if len(part.variables) == 1:
+        mantissas, logs = series(part.spread_A[..., 0, 0], part.b[..., 0], sizes[0] - 1)
+        return mantissas * xp.exp(logs + part.c[..., None])
+    expanded = [(label, size - 1) for label, size in zip(opened, sizes, strict=True)]
+    entries = partial(resolve, part.variables, held=held, expanded=expanded)
+    values = part.in_tiles(entries, held, prod(sizes))
+    return values.reshape(*values.shape[:2], *sizes)
+
+
+def in_one_form(first: State, second: State) -> tuple[State, State]:
+    """Two states with the same modes in Fock form, and the same number of levels for each."""
+    if not (first.register.levels or second.register.levels):
+        return first, second
+    while set(first.fock_modes) != set(second.fock_modes):
+        first = in_fock_form(first, second.fock_modes, whole=True)
+        second = in_fock_form(second, first.fock_modes, whole=True)
+    sizes = {m: max(s.register.levels[m] for s in (first, second)) for m in first.fock_modes}
+    one, other = (
+        state.with_register(
+            state.register.with_levels({v: n for m, n in sizes.items() for v in state.sides((m,))})
+        )
+        for state in (first, second)
+    )
+    return one, other

@@ -1,0 +1,58 @@
+"""The account of what cutting a state's Fock-form modes has cost."""
+
+from .. import xp
+from ..fock.sizing import Sizing
+from ..runtime.labels import Bra
+from ..xp import Array
+from .model import State
+
+# A smaller pure state costs no more with the finest cuts, whatever `tol` allows.
+_WORTH_CUTTING = 1 << 13
+_SHARE = 0.8  # of `tol`; the rest is for what the top levels reflect
+
+
+def allowed_cut(state: State) -> float:
+    limits, register = state.limits, state.register
+    is_small = state.is_pure and register.size < _WORTH_CUTTING
+    return limits.cut if is_small else max(limits.cut, _SHARE * limits.tol)
+
+
+def allowed_drop(state: State, *parameters: Array) -> float:
+    """The fraction of a mixture's weight that may be left out, as whole members.
+
+    That costs a value the weight, but a derivative the root of it.
+    """
+    cut = max(state.limits.cut / 8, _SHARE * state.limits.tol) / overlap_factor(state) ** 2
+    return min(cut, (30 * cut) ** 2) if xp.traced(state.register.amplitudes, *parameters) else cut
+
+
+def overlap_factor(state: State) -> float:
+    """Rows are not orthogonal, but no Gaussian has a norm above 1."""
+    return len(state.register) ** 0.5 if state.gaussians.variables else 1.0
+
+
+def sizing_for(state: State) -> Sizing:
+    """For an operator on `state.register.tensor()`."""
+    labels = (None, None, None, *state.register.free)
+    cut = allowed_cut(state) / overlap_factor(state)
+    return Sizing(labels, state.limits, cut, state.density)
+
+
+def charged(state: State, sizing: Sizing) -> State:
+    """Add what was lost to the bounds of a state that was just made, and is not shared yet."""
+    lost = sizing.lost * overlap_factor(state)
+    if state.density:
+        state.trimmed += lost
+    else:
+        state.discarded += lost
+    return state
+
+
+def squared_up(state: State) -> State:
+    """Give the two sides of a density operator the same levels."""
+    if not state.density:
+        return state
+    levels = state.register.levels
+    larger = {m: max(levels[m], levels[Bra(m)]) for m in state.fock_modes}
+    sizes = {side: size for mode, size in larger.items() for side in (mode, Bra(mode))}
+    return state.with_register(state.register.with_levels(sizes))
