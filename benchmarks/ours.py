@@ -47,8 +47,8 @@ def layered_qnode(modes, device):
     return circuit
 
 
-def layered(modes, layers, size=1.0, tol=0.0):
-    circuit = layered_qnode(modes, qml.device("hlcog.hybrid", tol=tol))
+def layered(modes, layers, size=1.0):
+    circuit = layered_qnode(modes, qml.device("hlcog.hybrid"))
     params = layer_parameters(layers, size)
     return lambda: circuit(params)
 
@@ -58,8 +58,8 @@ def layered_idle(modes, layers, size=1.0):
     return lambda: circuit(params)
 
 
-def layered_gradient(modes, layers, size=1.0, tol=0.0):
-    gradient = qml.grad(layered_qnode(modes, qml.device("hlcog.hybrid", tol=tol)))
+def layered_gradient(modes, layers, size=1.0):
+    gradient = qml.grad(layered_qnode(modes, qml.device("hlcog.hybrid")))
     params = qml.numpy.array(layer_parameters(layers, size))
     return lambda: gradient(params)
 

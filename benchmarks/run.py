@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 import peer_fock
-from timing import converged, smallest_cutoff, timed, timed_either_way
+from timing import PATIENCE, smallest_cutoff, timed, timed_either_way
 
 disagreements = []
 
@@ -38,6 +38,9 @@ def against(ours, label, peer, accuracy=2e-6):
     if peer is None:
         print(f"| {label} | not installed | | | |")
         return
+    if not peer.value:
+        print(f"| {label} | | over {PATIENCE} s for two calls | | |")
+        return
     if accuracy and not (gap := np.max(abs(np.subtract(ours.value, peer.value)))) <= accuracy:
         disagreements.append(f"{label} differs by {gap:.1e}")
     ratio = peer.warm / ours.warm
@@ -55,24 +58,16 @@ def against_fock(ours, name, accuracy=1e-6, qutip=False, **arguments):
     return cutoff
 
 
-def layered(options, modes, layers, size=1.0, tol=0.0, accuracy=1e-6, also=("qutip",)):
-    """`also` names further rows. With `tol`, `accuracy` limits our error, which Fock must match."""
+def layered(options, modes, layers, size=1.0, accuracy=1e-6, also=("qutip",)):
+    """`also` names further rows. The peers need only reach `accuracy`."""
     shape = {"modes": modes, "layers": layers, "size": size}
     title = f"{modes} mode{'s' * (modes > 1)}, {layers} layers"
     if size != 1:
         title += f" of size {size:g}"
-    if tol:
-        title += f", `tol={np.format_float_scientific(tol, trim='-', exp_digits=1)}`"
-    ours = workload(title, "layered", tol=tol, **shape)
+    ours = workload(title, "layered", **shape)
     against(ours, "PennyLane alone", timed("ours.layered_idle", **shape), None)
     if "gradient" in also:
-        against(ours, "our gradient", timed("ours.layered_gradient", tol=tol, **shape), None)
-    if tol:
-        exact = converged(partial(peer_fock.layered, **shape))
-        error = abs(exact - ours.value[0])
-        if not error <= accuracy:
-            disagreements.append(f"{title} differs by {error:.1e}")
-        ours, accuracy = ours._replace(value=[exact]), max(error, 1e-10)
+        against(ours, "our gradient", timed("ours.layered_gradient", **shape), None)
     shape["cutoff"] = against_fock(ours, "layered", accuracy, "qutip" in also, **shape)
     if "hybridlane" in also:
         peer = timed_either_way("peer_hybridlane.layered", **shape)
@@ -132,6 +127,8 @@ def stabilisation(_):
         against_fock(ours, "small_big_small", 1e-4, qutip=True, T=T)
 
 
+PEERS = ("qutip", "hybridlane")
+deep = partial(layered, size=0.5, accuracy=1e-9)
 WORKLOADS = {
     "1-mode": partial(layered, modes=1, layers=8, also=("gradient", "qutip", "hybridlane")),
     "2-modes": partial(layered, modes=2, layers=6),
@@ -139,9 +136,11 @@ WORKLOADS = {
         layered, modes=3, layers=6, also=("gradient", "qutip", "hybridlane", "bosonic-qiskit")
     ),
     "4-modes": partial(layered, modes=4, layers=6),
-    "depth_30": partial(
-        layered, modes=1, layers=30, size=0.5, tol=1e-6, accuracy=1e-5, also=("gradient", "qutip")
-    ),
+    **{
+        f"depth_{layers}": partial(deep, modes=1, layers=layers, also=also)
+        for layers, also in ((12, PEERS), (30, ("gradient", *PEERS)), (100, PEERS))
+    },
+    "2-modes-deep": partial(deep, modes=2, layers=20, also=PEERS),
     **{each.__name__: each for each in (walk, stabilisation, cavity, gaussian, breeding)},
     **{each.__name__: each for each in (broadcast, qubits, hundred_modes, kernel)},
 }

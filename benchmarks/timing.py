@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_WARM_SECONDS = 2.0
+PATIENCE, _WARM_SECONDS = 60, 1.0
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OPENBLAS", "MKL", "OMP")}
 _best = {}
 
@@ -34,7 +34,10 @@ def timed(name, python=sys.executable, one_thread=False, **arguments):
     """
     command = [python, str(Path(__file__)), name, json.dumps(arguments)]
     environment = os.environ | (_ONE_THREAD if one_thread else {})
-    output = subprocess.check_output(command, text=True, env=environment)
+    try:
+        output = subprocess.check_output(command, text=True, env=environment, timeout=PATIENCE)
+    except subprocess.TimeoutExpired:
+        return Timing(np.inf, np.inf, np.nan, [])
     fields = json.loads(output.splitlines()[-1])
     if not fields:
         return None
@@ -46,7 +49,8 @@ def timed(name, python=sys.executable, one_thread=False, **arguments):
 
 def timed_either_way(name, **arguments):
     """The better of one BLAS thread and the default, as threads slow small products down."""
-    return timed(name, one_thread=True, **arguments) and timed(name, **arguments)
+    single = timed(name, one_thread=True, **arguments)
+    return timed(name, **arguments) if single and single.value else single
 
 
 def in_process(call, forget=lambda: None):
@@ -81,17 +85,6 @@ def smallest_cutoff(make, exact, accuracy=1e-6, largest=4096):
         middle = (low + high) // 2
         low, high = (low, middle) if enough(middle) else (middle, high)
     return high
-
-
-def converged(make, accuracy=1e-11, largest=4096):
-    """`make(cutoff)()` at a cutoff where raising it changes less than `accuracy`."""
-    cutoff, value = 8, make(8)()
-    while cutoff <= largest:
-        cutoff += cutoff // 3
-        earlier, value = value, make(cutoff)()
-        if np.max(abs(value - earlier)) <= accuracy:
-            return value
-    raise RuntimeError(f"The Fock baseline does not converge by cutoff {largest}.")
 
 
 def _peak_megabytes():

@@ -12,6 +12,7 @@ from pennylane.ops import MidMeasure
 from pennylane.tape import QuantumScript
 
 from ..lcog.circuit.forms import Forms
+from ..lcog.circuit.fusion import fused
 from ..lcog.circuit.stages import Stage, light_cone
 from ..lcog.runtime.labels import Label, Labels, without
 from ..lcog.runtime.limits import Limits
@@ -73,7 +74,7 @@ class Circuit:
         """The ways to run the stages that can affect these wires."""
         is_traced = self.translator.is_traced
         return Forms(
-            light_cone(self.stages, wires),
+            fused(light_cone(self.stages, wires)),
             self.settings.limits,
             tuple(self.translator.modes),
             any(type(mp) is StateMP for mp in self.measurements),

@@ -22,6 +22,8 @@ from ..lcog.instructions.wires import Discard
 from ..lcog.runtime.indexing import Bits
 from ..lcog.runtime.labels import Label
 from ..lcog.runtime.limits import Limits, Shortfall
+from ..ops import controlled, nongaussian_gates
+from ..ops import gates as plain_gates
 from ..ops.base import ModeOperation
 from ..ops.gaussian_states import Preparation
 from ..ops.outcomes.detection import ModeMeasure, Recorded
@@ -39,6 +41,13 @@ from .symbols import needs_shots
 
 # Up to this many outcomes stay in the state, so that one simulation serves every shot.
 _DEFERRED_OUTCOMES = 6
+# Operations that are their data alone: they hold no other, and read no outcome.
+_SIMPLE = BUILT_IN | {
+    kind
+    for module in (plain_gates, controlled, nongaussian_gates)
+    for kind in vars(module).values()
+    if isinstance(kind, type) and kind.__module__ == module.__name__
+}
 _SWAP = np.eye(4)[[0, 2, 1, 3]]
 
 
@@ -89,11 +98,8 @@ class Translator(Ledger):
     ) -> list[Stage]:
         """Translate primitive operations. Outcomes are forgotten once nothing will read them."""
         for position, op in enumerate(operations):
-            if type(op) not in BUILT_IN:
+            if type(op) not in _SIMPLE:
                 self._last_read.update(dict.fromkeys(outcomes_read_by(op), position))
-                self.is_traced = self.is_traced or _holds_traced(op)
-            else:
-                self.is_traced = self.is_traced or is_traced(*op.data)
         self._last_read.update(dict.fromkeys(read_at_end, np.inf))
         if self.has_shots:
             measured = [op for op in operations if isinstance(op, MidMeasure)]
@@ -116,14 +122,21 @@ class Translator(Ledger):
                 "must be Gaussian for each state of the qubits, and a prepared state must be in "
                 'Gaussian form. Leave form at "auto".'
             )
-        if not has_no_effect(op):
+        is_simple = type(op) in _SIMPLE
+        traced = is_traced(*op.data) if is_simple else _holds_traced(op)
+        self.is_traced |= traced
+        if is_simple or not has_no_effect(op):
             self._touched.update(op.wires.labels)
-        for identifier in dict.fromkeys(outcomes_read_by(op) if self._last_read else ()):
+        for identifier in (
+            dict.fromkeys(outcomes_read_by(op)) if self._last_read and not is_simple else ()
+        ):
             if self._last_read[identifier] == position:
                 record = self.records[identifier]
                 instructions.append(Discard(record.qubits, record.wires.modes, self.fresh()))
+        if is_simple:
+            return Stage(source, instructions, False, traced)
         postselects = isinstance(op, MidMeasure) and op.postselect is not None
-        return Stage(source, instructions, postselects or isinstance(op, qml.Projector))
+        return Stage(source, instructions, postselects or isinstance(op, qml.Projector), traced)
 
     def translate(self, op: Operator) -> list[Instruction]:
         return [instruction for part in primitives([op]) for instruction in self._primitive(part)]
@@ -142,16 +155,15 @@ class Translator(Ledger):
             gate = qubit_gate(op, self)
             self.declare(op, gate.qubits, ())
             return [gate]
+        if type(op) in _SIMPLE:
+            return self._mode_operation(op)
         if isinstance(op, MidMeasure):
             return self._measurement(op)
         if isinstance(op, FeedForward):
             self.declare(op, (), op.mode_wires)
             return feed_forward(op, self)
         if isinstance(op, ModeOperation):
-            instructions = op.instructions(self)
-            self.declare(op, op.qubit_wires, op.mode_wires)
-            self.mixes |= not op.is_unitary
-            return instructions
+            return self._mode_operation(op)
         if has_no_effect(op) or isinstance(op, qml.Snapshot):
             return []
         if isinstance(op, Conditional):
@@ -166,6 +178,12 @@ class Translator(Ledger):
             exponent = operator_of(op.base, self).scaled(coefficient(op.name, op.coeff, self))
             return exponential(op, exponent)
         return self._on_qubits(op)
+
+    def _mode_operation(self, op: Any) -> list[Instruction]:
+        instructions: list[Instruction] = op.instructions(self)
+        self.declare(op, op.qubit_wires, op.mode_wires)
+        self.mixes |= not op.is_unitary
+        return instructions
 
     def _on_qubits(self, op: Operator) -> list[Instruction]:
         qubits = op.wires.labels

@@ -21,8 +21,8 @@ from ..runtime.limits import MAX_LEVELS
 from .stages import Stage
 
 # Seconds on one core.
-_GAUSSIAN_GATE, _PAIR = 2.5e-4, 1e-8
-_FOCK_GATE, _AMPLITUDE, _PRODUCT, _EIGENVECTORS = 1e-4, 2e-8, 2e-10, 2e-8
+_GAUSSIAN_GATE, _PAIR = 2.5e-4, 4e-9
+_FOCK_GATE, _AMPLITUDE, _PRODUCT, _EIGENVECTORS = 1e-4, 1.2e-8, 1e-10, 8e-9
 _VACUUM = 4.3  # its radius in phase space
 _MOST_MEMBERS = 60
 
@@ -36,6 +36,7 @@ class Cluster:
     gates: int = 0
     start: float = 0.0  # the distance moved by all branches alike
     pushes: list[complex] = field(default_factory=list)  # the controlled displacements
+    undamped: float = 0.0  # the photons that they add before any noise
     squeezing: float = 0.0
     only_displaced: bool = True
     is_gaussian: bool = True
@@ -48,6 +49,7 @@ class Cluster:
             max(self.squeezing, other.squeezing),
         )
         self.pushes += other.pushes
+        self.undamped += other.undamped
         self.only_displaced, self.is_gaussian = False, self.is_gaussian and other.is_gaussian
 
     @property
@@ -70,17 +72,15 @@ class Cluster:
             spread = min(spread, 3.5 * sqrt(sum(size * size for size in sizes)))
         if is_damped:
             spread = min(spread, 6 + 2 * max(sizes, default=0))
-        return (
-            (_VACUUM + self.start + spread / sqrt(len(self.modes))) * exp(min(self.squeezing, 20))
-        ) ** 2
+        reach = self.start + spread / sqrt(len(self.modes))
+        margin = _VACUUM * min(1, reach + 10 * self.squeezing + 1e-3) ** 0.17
+        return float((margin + reach) * exp(min(self.squeezing, 20))) ** 2
 
     @property
     def fewest_amplitudes(self) -> float:
         """Below what Fock form cannot be, but by a coincidence."""
         largest = max([self.start, *map(abs, self.pushes)])
-        if largest**2 > MAX_LEVELS or self.levels(is_damped=True) > MAX_LEVELS * (
-            1 + 9 * self.squeezing
-        ):
+        if max(largest**2, self.undamped / len(self.modes)) > MAX_LEVELS:
             return inf
         return (1 + largest**2) * 4.0 ** min(len(self.modes) - 1, 99)
 
@@ -148,6 +148,7 @@ class Survey:
                     cluster.start = (cluster.start**2 + abs(push) ** 2) ** 0.5
                 else:
                     cluster.pushes.append(push)
+                    cluster.undamped += 0 if self.mixings else abs(push) ** 2
                     # What is being differentiated never merges.
                     cluster.only_displaced &= alpha is action.alpha and alpha.size == 1
                 continue
@@ -178,7 +179,7 @@ class Survey:
         )
         for cluster in counted:
             levels = cluster.levels(bool(self.mixings))
-            each = _FOCK_GATE + kets * size * (_AMPLITUDE + levels * _PRODUCT)
+            each = _FOCK_GATE * len(cluster.modes) + kets * size * (_AMPLITUDE + levels * _PRODUCT)
             total += cluster.gates * each + levels * levels * _EIGENVECTORS
         return total
 

@@ -8,7 +8,6 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..gaussian.maps import Recipe
 from ..runtime.errors import PostselectionError, PrecisionError, PrecisionWarning, TermLimitError
 from ..runtime.labels import Labels
 from ..runtime.limits import FINE_CUT, Limits
@@ -16,7 +15,7 @@ from ..runtime.parallel import collecting_warnings, warn
 from ..runtime.reporting import ACCURACY, TruncationWarning
 from ..state.model import State
 from .costs import Cluster, Survey, user_modes
-from .probes import with_probes
+from .probes import is_one_sequence, with_probes
 from .simulation import Simulation
 from .stages import Stage, doublings
 
@@ -47,8 +46,10 @@ class Forms:
     prefers_gaussian: bool = False
 
     def final_state(self, limits: Limits) -> tuple[Simulation, State]:
-        probes = self.is_traced and self.uses_fock(limits)
-        simulation = Simulation(with_probes(self.stages, self.batch) if probes else self.stages)
+        needs_room = self.is_traced and self.uses_fock(limits)
+        probes = needs_room and not is_one_sequence(self.stages)
+        stages = with_probes(self.stages, self.batch) if probes else self.stages
+        simulation = Simulation(stages, roomy=needs_room and not probes)
         state = simulation.run(State.vacuum(limits))
         state = state.members(np.arange(self.batch)) if probes else state
         if limits.most_kets < inf or limits.most_amplitudes < inf:
@@ -68,7 +69,6 @@ class Forms:
 
     @cached_property
     def _survey(self) -> Survey:
-        Recipe.prepare(r for s in self.stages for i in s.instructions for r in i.recipes())
         return Survey(self.stages, self._doublings)
 
     @cached_property

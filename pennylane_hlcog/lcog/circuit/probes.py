@@ -16,11 +16,33 @@ from ..fock.axes import known
 from ..gaussian.maps import Displace, GaussianMap, Recipe
 from ..gaussian.operators import GaussianFactor, Operator, PolynomialFactor, QubitMatrix
 from ..gaussian.polynomial import Polynomial
+from ..instructions.measuring import ProjectQubit
+from ..instructions.pulses import PulseSequence
+from ..instructions.qubits import QubitGate
 from ..state.model import State
 from ..xp import Array
 from .stages import Stage
 
 _SHAKE = 2e-3
+_WIDEST_SEQUENCE = 60.0  # the sum of its |α|, whose square is the room that it leaves
+
+
+def is_one_sequence(stages: Sequence[Stage]) -> bool:
+    """Whether all derivatives pass through one pulse sequence, which needs no probes."""
+
+    def is_idle(stage: Stage) -> bool:
+        return all(type(i) in (QubitGate, ProjectQubit) for i in stage.instructions)
+
+    start = next((k for k, s in enumerate(stages) if s.is_traced and not is_idle(s)), len(stages))
+    sequence = PulseSequence.starting(stage.instructions for stage in stages[start:])
+    earlier, later = stages[:start], stages[start + len(sequence.pulses) :]
+    first_traced = next((k for k, stage in enumerate(earlier) if stage.is_traced), start)
+    return (
+        all(map(is_idle, (*earlier[first_traced:], *later)))
+        and sequence.mixes
+        and sequence.takes_pull_backs
+        and sequence.reach < _WIDEST_SEQUENCE
+    )
 
 
 def with_probes(stages: Sequence[Stage], batch: int) -> list[Stage]:

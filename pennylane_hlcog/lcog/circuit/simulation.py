@@ -1,10 +1,9 @@
 """Run stages on a state, keeping it in the cheapest form that is still exact."""
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import accumulate, chain
+from itertools import accumulate
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from ..gaussian.table import Gaussians
 from ..instructions.base import Instruction
 from ..instructions.channels import SMALL_WEIGHT
 from ..instructions.gaussian import GaussianGate, is_passive
+from ..instructions.pulses import PulseSequence
 from ..instructions.qubits import QubitChannel
 from ..readout.rounding import note_extremes, require_possible
 from ..runtime.indexing import distinct, pack
@@ -39,9 +39,12 @@ _MANY_KETS = 1 << 12
 class Simulation:
     """One pass through some stages."""
 
-    def __init__(self, stages: Sequence[Stage], ahead: int = 0) -> None:
-        """`ahead` counts doublings that will follow the last stage."""
-        self.stages, self._after = stages, ahead
+    def __init__(self, stages: Sequence[Stage], ahead: int = 0, roomy: bool = False) -> None:
+        """`ahead` counts doublings that will follow the last stage.
+
+        With `roomy`, a pulse sequence leaves room for its derivative, as there are no probes.
+        """
+        self.stages, self._after, self._roomy = stages, ahead, roomy
         self._merged: Gaussians | None = None  # the last table found to have no equal terms
         Recipe.prepare(r for s in stages for i in s.instructions for r in i.recipes())
 
@@ -81,8 +84,35 @@ class Simulation:
         )
         return next(found, 0)
 
-    def run(self, state: State) -> State:
-        return deque(chain([state], self.states(state)), maxlen=1).pop()
+    def run(self, state: State, start: int = 0, stop: int | None = None) -> State:
+        stages, done, refused = self.stages[:stop], start, start
+        for position in tracked(range(start, len(stages)), len(stages) - start, "gates"):
+            if position < done:
+                continue
+            if position >= refused and (state.register.levels or state.limits.fock_modes):
+                following = (stages[k].instructions for k in range(position, len(stages)))
+                sequence = PulseSequence.starting(following)
+                if sequence.pulses and sequence.suits(state):
+                    state, done = (
+                        self._pulsed(state, position, sequence),
+                        position + len(sequence.pulses),
+                    )
+                    continue
+                refused = position + len(sequence.pulses)
+            state = self.advance(state, position)
+            if stages[position].postselects:
+                require_possible(state, stages[position].source)
+        return state
+
+    def _pulsed(self, state: State, position: int, sequence: PulseSequence) -> State:
+        try:
+            return sequence.apply(state, self._roomy)
+        except Shortfall as shortfall:
+            raise self._refusal(state, position + shortfall.place, shortfall) from None
+
+    def _refusal(self, state: State, position: int, shortfall: Shortfall) -> Exception:
+        why = advice(self.stages[: position + 1], state)
+        return state.limits.refusal(self.stages[position].source, shortfall, why)
 
     def states(self, state: State) -> Iterator[State]:
         """The state after each stage."""
@@ -119,8 +149,7 @@ class Simulation:
                 return state
             return self._tidied(state, position)
         except Shortfall as shortfall:
-            why = advice(self.stages[: position + 1], state)
-            raise state.limits.refusal(stage.source, shortfall, why) from None
+            raise self._refusal(state, position, shortfall) from None
 
     @contextmanager
     def naming(self, where: object, state: State) -> Iterator[None]:

@@ -23,6 +23,7 @@ class Stage:
     source: object
     instructions: Sequence[Instruction]
     postselects: bool = False
+    is_traced: bool = False  # whether its numbers are being differentiated or compiled
 
     @property
     def is_continuous(self) -> bool:

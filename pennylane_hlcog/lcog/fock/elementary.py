@@ -19,18 +19,23 @@ from .propagation import propagator
 from .sizing import PRODUCT_NOISE, Sizing, rung, squares
 
 # The vacuum's amplitude is below 1e-12 from this distance in phase space.
-_VACUUM_RADIUS = 4.3
-_MANY_PHASES = 2048
+VACUUM_RADIUS = 4.3
+_MANY_PHASES = 512
+
+
+@lru_cache(maxsize=256)
+def _imaginary_count(count: int, ndim: int) -> np.ndarray:
+    return 1j * np.arange(count).reshape(-1, *(1,) * (ndim - 1))
 
 
 def phases(angle: np.ndarray, count: int) -> np.ndarray:
     """exp(i n angle) along a new first axis, which replaces one of length 1."""
-    n = np.arange(count).reshape(-1, *(1,) * (angle.ndim - 1))
+    n = _imaginary_count(count, angle.ndim)
     if count * angle.size < _MANY_PHASES:
-        return np.exp(n * (1j * angle))
+        return np.exp(n * angle)
     # Products of a coarse and a fine table cost a tenth of as many exponentials.
     step = int(sqrt(count))
-    coarse, fine = np.exp(n[::step] * (1j * angle)), np.exp(n[:step] * (1j * angle))
+    coarse, fine = np.exp(n[::step] * angle), np.exp(n[:step] * angle)
     return (coarse[:, None] * fine).reshape(-1, *angle.shape[1:])[:count]
 
 
@@ -61,7 +66,7 @@ def _by_parity(
     turned[count:] = 0
     z = _times(vectors[:, :half].swapaxes(1, 2), turned.reshape(half, 2, -1).swapaxes(0, 1))
     z = act(z.reshape(2, -1, *rest)).reshape(z.shape)
-    out: np.ndarray = np.empty((len(vectors[0]), 2, z.shape[-1]), complex)
+    out: np.ndarray = np.empty((len(z[0]), 2, z[0, 0].size), complex)
     np.matmul(vectors, z.view(float), out=out.view(float).swapaxes(0, 1))
     out = out.reshape(-1, *rest)
     out *= turn
@@ -72,7 +77,7 @@ def _odd_function_of_position(
     y: np.ndarray, size: int, turn: np.ndarray, strength: np.ndarray, power: int
 ) -> np.ndarray:
     """turn · exp(i strength (a + a†)^power) turn*: the cosine keeps parity, the sine flips it."""
-    if size > spectra.MOST_LEVELS:
+    if not spectra.are_worth_finding(size, y[0].size):
         return _by_steps(y, size, turn, strength, _position_bands(size, power))
     values, vectors = spectra.position(size)
     angles = (values if power == 1 else values**power).reshape(-1, *(1,) * (y.ndim - 1)) * strength
@@ -99,6 +104,11 @@ def _by_steps(
     return turn * propagator(generator, y.reshape(size, -1), -strength, y.shape).reshape(y.shape)
 
 
+def displaced_by_steps(y: np.ndarray, size: int, strength: np.ndarray) -> np.ndarray:
+    """exp(i strength (a + a†)) on the first axis."""
+    return _by_steps(y, size, np.ones(1), strength, _position_bands(size, 1))
+
+
 def rotated(x: Array, axis: int, factor: np.ndarray) -> Array:
     """Multiply n photons by factorⁿ, where the factor is a phase, or 0 to project on vacuum."""
     leading = np.moveaxis(factor, axis, 0)
@@ -117,7 +127,7 @@ def displaced(x: Array, axis: int, size: np.ndarray, angle: np.ndarray, sizing: 
         turn = phases(direction, levels)
         return _odd_function_of_position(y, levels, turn, -strength if inverse else strength, 1)
 
-    reach = max(sqrt(x.shape[axis]), _VACUUM_RADIUS) + float(abs(size).max())
+    reach = max(sqrt(x.shape[axis]), VACUUM_RADIUS) + float(abs(size).max())
     return sizing.applied(kernel, _for_batch(x, size), front, reach * reach + 3)
 
 
@@ -131,7 +141,7 @@ def cubic(x: Array, axis: int, strength: np.ndarray, sizing: Sizing) -> Array:
         return _odd_function_of_position(y, levels, turn, -leading if inverse else leading, 3)
 
     # A point at Re α = r moves by 12 r² strength. Most states are narrower than their circle.
-    radius = max(sqrt(x.shape[axis]), _VACUUM_RADIUS)
+    radius = max(sqrt(x.shape[axis]), VACUUM_RADIUS)
     reach = radius + 6 * radius**2 * float(abs(strength).max())
     return sizing.applied(kernel, _for_batch(x, strength), front, min(reach**2, 8 * radius**2) + 3)
 
@@ -147,7 +157,7 @@ def squeezed(x: Array, axis: int, tau: np.ndarray, sizing: Sizing) -> Array:
 
     def kernel(y: np.ndarray, levels: int, inverse: bool) -> np.ndarray:
         turn, r = phases(direction, levels), -strength if inverse else strength
-        if levels > spectra.MOST_LEVELS:
+        if not spectra.are_worth_finding(levels, y[0].size):
             generator = (ladder_band(levels, 2, 0) + ladder_band(levels, 0, 2)).scaled(0.5)
             return _by_steps(y, levels, turn, r, generator)
         values, vectors = spectra.pairs(levels)

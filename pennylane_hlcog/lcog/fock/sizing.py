@@ -15,6 +15,7 @@ from .axes import known, resized
 # A unitary, or with True its inverse, on the first axis of an array, in this many levels.
 Kernel = Callable[[np.ndarray, int, bool], np.ndarray]
 
+_ALWAYS_ALLOWED = 4096  # amplitudes
 _TOP = 2  # levels that must be empty: one of each parity
 # The noise that two products with an orthogonal matrix spread over all levels.
 PRODUCT_NOISE = 6e-16
@@ -51,9 +52,12 @@ class Sizing:
     lost: float = 0.0
 
     def require(self, x: Array, axis: int, size: int, factor: float = 1) -> None:
-        total = int(prod(x.shape[1:]) // x.shape[axis] * size * factor)
-        label = self.labels[axis] if axis < len(self.labels) else self.labels[-1]
-        self.limits.require_levels(mode_name(label), size, total)
+        self.require_levels(axis, size, int(prod(x.shape[1:]) // x.shape[axis] * size * factor))
+
+    def require_levels(self, axis: int, size: int, total: int) -> None:
+        if total > _ALWAYS_ALLOWED:
+            label = self.labels[min(axis, len(self.labels) - 1)]
+            self.limits.require_levels(mode_name(label), size, total)
 
     def tails(self, weights: np.ndarray, others: int) -> tuple[np.ndarray, float]:
         """For weights (levels, batch): the largest relative norm from each level up, and the norm.
@@ -76,8 +80,19 @@ class Sizing:
 
         `noise` fills every level, so a cut below it would never shrink anything.
         """
+        size = len(weights)
+        if weights.shape[1] == 1 and not self.density:  # the same, with fewer calls
+            above = np.add.accumulate(weights[::-1, 0])
+            total = above.item(-1)
+            spare = min(
+                int(above.searchsorted(total * max(self.cut, 2 * noise) ** 2, "right")), size - 1
+            )
+            if spare < top:
+                return 0
+            cut = above.item(spare - 1) ** 0.5 if spare else 0.0
+            self.lost += cut + (above.item(top - 1) ** 0.5 if top else 0.0) + noise * total**0.5
+            return size - spare
         tails, norm = self.tails(weights, others)
-        size = len(tails)
         noise *= size**0.5 * others**0.25 if self.density else 1.0
         keep = max(int(np.count_nonzero(tails > max(self.cut, 2 * noise))), 1)
         if keep > size - top:

@@ -1,5 +1,6 @@
 """The eigenvectors of the generators of the elementary gates, found once for each size."""
 
+from functools import cache
 from threading import Lock
 from typing import NamedTuple
 
@@ -9,7 +10,9 @@ from cachetools import LRUCache, cached
 from ..runtime.indexing import Index
 
 # Above these sizes the eigenvectors cost more than sparse steps do.
-MOST_LEVELS, MOST_SHARED_PHOTONS = 4096, 320
+_MOST_LEVELS, _MOST_FOR_FEW_COLUMNS, MOST_SHARED_PHOTONS = 4096, 1280, 320
+
+_SMALL = 320
 
 _cache: LRUCache = LRUCache(1 << 29, lambda entry: sum(part.nbytes for part in entry))
 _lock = Lock()
@@ -22,17 +25,28 @@ class Spectrum(NamedTuple):
     vectors: np.ndarray
 
 
+def are_worth_finding(size: int, columns: int) -> bool:
+    return size <= (_MOST_LEVELS if columns >= 16 else _MOST_FOR_FEW_COLUMNS)
+
+
 def _tridiagonal(couplings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # SciPy's default for tridiagonal matrices leaves fifty times more noise in old versions.
     return np.linalg.eigh(np.diag(couplings, -1), "L")
 
 
-@cached(_cache, lambda size: ("position", size), _lock)
 def position(size: int) -> Spectrum:
     """a + a†, which takes the even levels to the odd ones: the singular vectors of that block."""
+    return _small_position(size) if size <= _SMALL else _position(size)
+
+
+@cached(_cache, lambda size: ("position", size), _lock)
+def _position(size: int) -> Spectrum:
     roots = np.sqrt(np.arange(1, size))
     even, values, odd = np.linalg.svd(np.diag(roots[::2]) + np.diag(roots[1::2], -1))
     return Spectrum(values, np.stack([even, odd.T]))
+
+
+_small_position = cache(_position)  # a few megabytes in all, and ten times faster to look up
 
 
 @cached(_cache, lambda size: ("pairs", size), _lock)

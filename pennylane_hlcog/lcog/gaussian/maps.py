@@ -1,8 +1,11 @@
 """Gaussian operators, as they act on a Bargmann function f(z)."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from math import prod
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from .. import xp
 from ..runtime.labels import Labels, bras
@@ -90,18 +93,29 @@ class Recipe:
 
     @staticmethod
     def prepare(recipes: Iterable["Recipe"]) -> None:
-        """Build together the recipes that share a rule and have no batch of their own."""
-        alike: dict[tuple[Callable[..., Array], bool], dict[int, Recipe]] = {}
+        """Build together the recipes that share a rule and the shapes of their parameters."""
+        alike: dict[Hashable, dict[int, Recipe]] = {}
         for recipe in recipes:
-            scalars = recipe.parameters
-            if recipe._built is None and scalars and not any(x.shape for x in scalars):
-                alike.setdefault((recipe.rule, xp.traced(*scalars)), {})[id(recipe)] = recipe
-        for (rule, _), members in alike.items():
-            if len(members) > 1:
-                columns = zip(*(recipe.parameters for recipe in members.values()), strict=True)
-                built = rule(*(xp.vector(column).reshape(-1, 1, 1) for column in columns))
-                for i, recipe in enumerate(members.values()):
-                    recipe._built = built[i : i + 1]
+            if recipe._built is None and (scalars := recipe.parameters):
+                key = recipe.rule, xp.traced(*scalars), *[x.shape for x in scalars]
+                alike.setdefault(key, {})[id(recipe)] = recipe
+        for members in (list(each.values()) for each in alike.values() if len(each) > 1):
+            columns = list(zip(*(recipe.parameters for recipe in members), strict=True))
+            batch = max(prod(column[0].shape) for column in columns)
+            joined = (xp.concatenate(c, 0) if c[0].shape else xp.vector(c) for c in columns)
+            built = members[0].rule(*(_for_each(x, len(members), batch) for x in joined))
+            for recipe, part in zip(members, _split(built, len(members), batch), strict=True):
+                recipe._built = part
+
+
+def _for_each(x: Array, count: int, batch: int) -> Array:
+    if x.shape[0] < count * batch:
+        x = xp.take(x, np.arange(count).repeat(batch), 0)
+    return x.reshape(-1, 1, 1)
+
+
+def _split(built: Array, count: int, size: int) -> list[Array]:
+    return [built[at : at + size] for at in range(0, count * size, size)]
 
 
 class Step(NamedTuple):

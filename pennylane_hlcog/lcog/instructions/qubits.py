@@ -69,13 +69,12 @@ class QubitGate(Conditional):
     def constant(cls, qubits: Labels, matrix: np.ndarray) -> "QubitGate":
         return cls(qubits, Recipe.of(matrix[None] + 0j), matrix != 0)
 
+    def action(self) -> Array:
+        return xp.dagger(self.matrix.build()) if self.inverted else self.matrix.build()
+
     def apply(self, state: State) -> State:
-        matrix = self.matrix.build()
-        if self.inverted:
-            matrix = xp.dagger(matrix)
-        return state.with_register(
-            _sandwich(state, matrix, self.support, self.qubits, self.conditions)
-        )
+        rows = _sandwich(state, self.action(), self.support, self.qubits, self.conditions)
+        return state.with_register(rows)
 
     @property
     def wires(self) -> Labels:

@@ -1,7 +1,8 @@
 """Preparing, moving and discarding wires."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -98,3 +99,20 @@ class Rename(Instruction):
 
     def adjoint(self) -> "Rename":
         return Rename(self.new, self.old)
+
+
+@dataclass(slots=True)
+class Peek(Instruction):
+    """Show `read` the state as the gates `first` would make it, and go on without those."""
+
+    read: Callable[[State], None]
+    labels: Labels
+    first: Sequence[Instruction] = ()
+
+    def apply(self, state: State) -> State:
+        self.read(reduce(lambda seen, gate: gate.apply(seen), self.first, state))
+        return state
+
+    @property
+    def wires(self) -> Labels:
+        return self.labels

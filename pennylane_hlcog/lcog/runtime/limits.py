@@ -31,6 +31,7 @@ class Shortfall(TermLimitError):
     def __init__(self, need: str, remedy: str = "", *, raisable: bool = True) -> None:
         super().__init__(need)
         self.remedy, self.raisable = remedy, raisable
+        self.place = 0  # which of several operations that ran as one
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,7 @@ import numpy as np
 from ..circuit.simulation import Simulation
 from ..circuit.stages import Stage
 from ..instructions.feedback import Feedback
-from ..readout.rounding import checked_readout, require_possible
+from ..readout.rounding import checked_readout
 from ..runtime.errors import PostselectionError
 from ..state.model import State
 from .branch import Branch
@@ -56,12 +56,13 @@ class Trajectories:
                     "outcome and keep the shots within a window."
                 )
         self.outcome, log_density = outcome, 0.0
-        for position, stage in enumerate(self.stages[: self.start]):
-            log_density -= self._log_trace(state) if stage.is_continuous else 0
-            state = self.simulation.advance(state, position)
-            if stage.postselects:
-                require_possible(state, stage.source)
-            log_density += self._log_trace(state) if stage.is_continuous else 0
+        done = 0
+        for position in (k for k in range(self.start) if self.stages[k].is_continuous):
+            state = self.simulation.run(state, done, position)
+            log_density -= self._log_trace(state)
+            state, done = self.simulation.run(state, position, position + 1), position + 1
+            log_density += self._log_trace(state)
+        state = self.simulation.run(state, done, self.start)
         self.state, self.density, self.chance = state, float(np.exp(log_density)), 1.0
         if any(stage.postselects for stage in self.stages[: self.start]):
             self.chance = min(1.0, float(np.exp(self._log_trace(state) - log_density)))

@@ -196,6 +196,25 @@ def linear(x: Array, result: np.ndarray, forward: Linear, adjoint: Linear) -> Ar
     return result if type(x) is np.ndarray else _adapter(x).linear(x, result, forward, adjoint)
 
 
+def takes_pull_backs(*arrays: Array) -> bool:
+    """Whether all that is asked of these arrays is one derivative, in reverse mode."""
+    return (
+        all(
+            getattr(_adapter(x), "takes_pull_backs", lambda _: False)(x)
+            for x in arrays
+            if type(x) not in _PLAIN and traced(x)
+        )
+        and len({x._trace for x in arrays if hasattr(x, "_trace")}) < 2
+    )
+
+
+def with_pull_back(
+    result: np.ndarray, arrays: Sequence[Array], pull_back: Callable[[np.ndarray], Sequence[Array]]
+) -> Array:
+    """A function's `result`, where Re Σ g · d(result) = Re Σ pull_back(g)[i] · d(arrays[i])."""
+    return _common_adapter(arrays).with_pull_back(result, arrays, pull_back)
+
+
 def orders_wanted(*arrays: Array) -> int:
     """How many derivatives by these arrays must be right: three, where that is decided later."""
     return max((derivative_order(x) or 3 for x in arrays if traced(x)), default=0)

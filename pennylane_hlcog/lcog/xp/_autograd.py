@@ -7,8 +7,8 @@ from typing import Any
 import autograd
 import autograd.numpy as anp
 import numpy as np
-from autograd.core import backward_pass
-from autograd.extend import defjvp, defvjp, defvjp_argnum, primitive
+from autograd.core import VJPNode, backward_pass
+from autograd.extend import defjvp, defvjp, defvjp_argnum, defvjp_argnums, primitive
 from autograd.misc import flatten
 from autograd.tracer import getval, isbox
 
@@ -110,3 +110,27 @@ defvjp_argnum(_concatenate, _concatenate_vjp)
 defvjp_argnum(_vector, lambda argnum, *_: lambda g: g[argnum])
 defvjp(linear, lambda _, __, ___, *maps: lambda g: linear(g, None, *_numpy.transposes(*maps)))
 defjvp(linear, lambda t, _, __, ___, *maps: linear(t, None, *maps))
+
+
+def takes_pull_backs(x: Any) -> bool:
+    return isinstance(x._node, VJPNode) and not isbox(x._value)
+
+
+@primitive
+def _given(result: np.ndarray, _: Callable[[np.ndarray], Any], *arrays: Any) -> np.ndarray:
+    return result
+
+
+def with_pull_back(result: np.ndarray, arrays: Sequence[Any], pull_back: Callable[..., Any]) -> Any:
+    return _given(result, pull_back, *arrays)
+
+
+def _given_vjp(argnums: Sequence[int], _: Any, args: Sequence[Any], __: Any) -> Callable[..., Any]:
+    def vjp(g: np.ndarray) -> list[np.ndarray]:
+        parts = args[1](g)
+        return [parts[i - 2] if np.iscomplexobj(args[i]) else parts[i - 2].real for i in argnums]
+
+    return vjp
+
+
+defvjp_argnums(_given, _given_vjp)
