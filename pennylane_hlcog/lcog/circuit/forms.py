@@ -83,7 +83,7 @@ class Forms:
         )
 
     def _is_hopeless(self, counted: Sequence[Cluster]) -> bool:
-        return not counted or prod(c.fewest_amplitudes for c in counted) > self.limits.allowance(32)
+        return not counted or prod(c.fewest_amplitudes for c in counted) > self.limits.allowance(16)
 
     @cached_property
     def _base(self) -> Limits:

@@ -91,7 +91,7 @@ class Limits:
                 "Use a smaller amplitude, or work in a frame displaced to the state's centre.",
                 raisable=False,
             )
-        if amplitudes > (allowed := min(self.allowance(_STATE_VECTOR), self.most_amplitudes)):
+        if amplitudes > (allowed := min(self.allowance(_NUMBERS), self.most_amplitudes)):
             raise Shortfall(
                 f"needs {levels:,} Fock levels for {mode}, which makes {amplitudes:,} amplitudes, "
                 f"and {allowed:,.0f} are allowed",
