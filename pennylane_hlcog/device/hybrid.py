@@ -14,6 +14,7 @@ from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.measurements import MeasurementTransform
 from pennylane.tape import QuantumScript
 
+from ..execution import snapshots
 from ..execution.normalise import Postprocessing, normalised
 from ..execution.run import SHADOWS, Run
 from ..execution.tapes import ExactTape, expanded
@@ -146,7 +147,7 @@ class HybridDevice(Device):
         run = Run(self._settings, interface, config.mcm_config.postselect_mode)
         if self._debugger is not None and self._debugger.active:
             for tape in circuits:
-                run.snapshots(tape, self._generator(), self._debugger.snapshots)
+                snapshots.take(run, tape, self._generator(), self._debugger.snapshots)
         if any(map(_has_own_process, circuits)):
             return tuple(
                 tape.measurements[0].process(tape, self)

@@ -35,7 +35,7 @@ def measure(circuit: Circuit, interface: str | None) -> tuple[Any, ...]:
     results, _ = settled(forms, job, _numbers)
     batch = circuit.translator.batch
     return tuple(
-        _delivered(r, mp, batch, interface) for r, mp in zip(results, measurements, strict=True)
+        delivered(r, mp, batch, interface) for r, mp in zip(results, measurements, strict=True)
     )
 
 
@@ -65,9 +65,7 @@ def finish(plans: Sequence[Plan], state: State, postselections: str | None) -> l
     return [each.finish(reading) for each, reading in pairs]
 
 
-def _delivered(
-    result: Any, mp: MeasurementProcess, batch: int | None, interface: str | None
-) -> Any:
+def delivered(result: Any, mp: MeasurementProcess, batch: int | None, interface: str | None) -> Any:
     if isinstance(result, list):
         return result[0] if batch is None else tuple(result)
     require_finite(result, mp)

@@ -1,6 +1,8 @@
 """A tape, checked and translated."""
 
+from bisect import bisect
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,12 +16,13 @@ from pennylane.tape import QuantumScript
 from ..lcog.circuit.forms import Forms
 from ..lcog.circuit.fusion import fused
 from ..lcog.circuit.stages import Stage, light_cone
-from ..lcog.runtime.labels import Label, Labels, without
+from ..lcog.runtime.labels import Click, Label, Labels, without
 from ..lcog.runtime.limits import Limits
 from ..measurements import FockProbsMP
 from ..ops.foreign.hybridlane import as_stock
 from ..ops.plumbing.recording import unrecorded
 from ..translation.observables import operator_of
+from ..translation.symbols import polynomials
 from ..translation.translator import Translator, measurements_read_by, outcomes_read_by
 from .boundary import unwrapped
 from .tapes import expanded
@@ -38,20 +41,51 @@ class Settings:
 class Circuit:
     """A tape's primitive operations, their stages, and what they say about the wires."""
 
+    stop: int | None = None  # where it ends, if before the last stage
+
     @unrecorded()
     def __init__(self, tape: QuantumScript, settings: Settings) -> None:
         self.tape, self.settings = expanded(tape), settings
         self.operations = list(self.tape.operations)
         if settings.wires is not None:
             require_known_wires(tape, settings.wires)
-        self.translator = Translator(
-            settings.hbar, settings.limits, settings.modes, bool(tape.shots)
-        )
         self.measurements = [as_stock(unwrapped(mp)) for mp in tape.measurements]
         read_at_end = [name for mp in self.measurements for name in outcomes_read_by(mp)]
         if read_at_end:
             self.operations += _deferred(self.operations, self.measurements)
-        self.stages: list[Stage] = self.translator.stages(self.operations, read_at_end)
+        for counts_clicks in (True, False):
+            self.translator = Translator(
+                settings.hbar, settings.limits, settings.modes, bool(tape.shots)
+            )
+            self.translator.counts_clicks = counts_clicks
+            self.stages: list[Stage] = self.translator.stages(self.operations, read_at_end)
+            if tape.shots or not read_at_end or all(map(self._takes_clicks, self.measurements)):
+                break
+
+    def _takes_clicks(self, mp: MeasurementProcess) -> bool:
+        """Without shots, clicks that are still modes give only the means of polynomials."""
+        values = [] if mp.mv is None else mp.mv if isinstance(mp.mv, list) else [mp.mv]
+        signals = list(map(self.translator.signal, values))
+        if not any(isinstance(mode, Click) for each in signals for mode in each.wires.photons):
+            return True
+        bits = dict.fromkeys(signals[0].wires.qubits, 0)
+        is_moment = isinstance(mp, ExpectationMP | VarianceMP)
+        return is_moment and polynomials(signals[0], bits) is not None
+
+    def until(self, position: int, mp: MeasurementProcess) -> "Circuit":
+        """The circuit before one operation, with another measurement."""
+        view = copy(self)
+        view.wires, view.measurements = self.wires, [as_stock(mp)]
+        view.stop = position
+        view.postselecting = self.postselecting[: bisect(self.postselecting, position)]
+        vars(view).pop("postselections", None)
+        view.translator = copy(self.translator)
+        view.translator.mixes, view.translator.batch = self.translator.history[position]
+        return view
+
+    @cached_property
+    def postselecting(self) -> list[int]:
+        return [k for k, stage in enumerate(self.stages) if stage.postselects]
 
     @cached_property
     def wires(self) -> Labels:
@@ -74,13 +108,14 @@ class Circuit:
         """The ways to run the stages that can affect these wires."""
         is_traced = self.translator.is_traced
         return Forms(
-            fused(light_cone(self.stages, wires)),
+            fused(light_cone(self.stages[: self.stop], wires)),
             self.settings.limits,
             tuple(self.translator.modes),
             any(type(mp) is StateMP for mp in self.measurements),
             is_traced,
             self.translator.batch or 1,
             prefers_gaussian and is_traced,
+            self.postselections,
         )
 
     @property
@@ -92,7 +127,7 @@ class Circuit:
     @property
     def has_density(self) -> bool:
         """Whether a continuous outcome is post-selected, so that its probability is a density."""
-        return any(stage.is_continuous for stage in self.stages)
+        return any(self.stages[k].is_continuous for k in self.postselecting)
 
     @unrecorded()
     def with_measured_wires(self) -> "Circuit":
@@ -111,9 +146,10 @@ class Circuit:
     @cached_property
     def postselections(self) -> str | None:
         """A description of the post-selections for errors, or None if there are none."""
-        names = [str(stage.source) for stage in self.stages if stage.postselects]
-        if len(names) > 3:
-            names[2:] = [f"{len(names) - 2} more post-selections"]
+        count = len(self.postselecting)
+        names = [str(self.stages[k].source) for k in self.postselecting[:3]]
+        if count > 3:
+            names[2] = f"{count - 2} more post-selections"
         return "The outcome of " + " and ".join(names) if names else None
 
 

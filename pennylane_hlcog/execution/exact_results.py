@@ -14,7 +14,6 @@ from pennylane.wires import Wires
 
 from .. import measurements as own
 from ..lcog import xp
-from ..lcog.circuit.forms import Forms
 from ..lcog.circuit.simulation import Simulation
 from ..lcog.circuit.stages import Stage
 from ..lcog.gaussian.maps import Displace, Step
@@ -204,7 +203,7 @@ def measured_bits(mp: MeasurementProcess, circuit: Circuit) -> tuple[Signal, int
         f"{mp} is not supported on hlcog.hybrid: each outcome must be a bit. For photon numbers or "
         "quadratures, use qml.counts or qml.sample with shots, or hlcog.fock_probs."
     )
-    if any(signal.wires.modes and signal.function is None for signal in signals):
+    if any(signal.function is None and not signal.wires.are_bits for signal in signals):
         raise not_bits
     # A bit that is merely rescaled, such as 2m − 1, keeps the order of the bit.
     functions = [
@@ -271,11 +270,7 @@ def _state(mp: stock.StateMP, circuit: Circuit) -> Plan:
         state = replace(state, log_scale=-xp.log(reading.readout.norm))
         results = []
         for i in range(circuit.translator.batch or 1):
-            exact = (
-                partial(_in_gaussian_form, circuit.forms(wires), wires, i)
-                if state.register.levels
-                else None
-            )
+            exact = partial(_in_gaussian_form, circuit, wires, i) if state.register.levels else None
             member = state.members(np.array([i]))
             results.append(HybridState._of(member, qubits, modes, circuit.settings.hbar, exact))
         return results
@@ -283,8 +278,9 @@ def _state(mp: stock.StateMP, circuit: Circuit) -> Plan:
     return Plan(wires, finish)
 
 
-def _in_gaussian_form(forms: Forms, wires: Labels, member: int) -> State | None:
+def _in_gaussian_form(circuit: Circuit, wires: Labels, member: int) -> State | None:
     """Run the circuit again, for the blocks of a state that was faster to make in Fock form."""
+    forms = circuit.forms(wires)
     if not forms.is_gaussian or forms.limits.form == "fock":
         return None
     with suppress(TermLimitError), np.errstate(all="ignore"):

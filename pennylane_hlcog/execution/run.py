@@ -1,6 +1,6 @@
-"""Run one tape, with or without shots, and take its snapshots."""
+"""Run one tape, with or without shots."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from ..ops.parameters import is_traced
 from ..ops.plumbing.recording import unrecorded
 from . import analytic, broadcasting, sampled
 from .boundary import WeightMP, part_of
-from .circuit import Circuit, Settings, snapshot_measurement
+from .circuit import Circuit, Settings
 from .tapes import PrimitiveTape, expanded
 
 SHADOWS = qml.measurements.ClassicalShadowMP, qml.measurements.ShadowExpvalMP
@@ -89,26 +89,6 @@ class Run:
         except PostselectionError:
             return [tuple(np.zeros(mp.shape(None, 0)) for mp in tape.measurements)]
         return [(*(value * weight for value in values), weight)]
-
-    def snapshots(self, tape: QuantumScript, rng: np.random.Generator, taken: dict) -> None:
-        """Add each snapshot's result to `taken`, as PennyLane's devices do."""
-        tape = expanded(tape)
-        with unrecorded():
-            circuit = Circuit(
-                broadcasting.representative(tape), self.settings
-            ).with_measured_wires()
-        modes = circuit.split(circuit.wires)[1]
-        run = replace(self, settings=replace(self.settings, wires=circuit.wires, modes=modes))
-        for position, op in enumerate(tape.operations):
-            if (mp := snapshot_measurement(op)) is None:
-                continue
-            shots = op.hyperparameters["shots"]
-            shots = tape.shots if isinstance(shots, str) else shots
-            result = run(PrimitiveTape(tape.operations[:position], [mp], shots), rng)
-            tag = len(taken) if op.tag is None else op.tag
-            if tag in taken:
-                result = [*(taken[tag] if isinstance(taken[tag], list) else [taken[tag]]), result]
-            taken[tag] = result
 
 
 def _unpacked(results: tuple[Any, ...]) -> Any:

@@ -1,8 +1,8 @@
 """Run a circuit with shots."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from itertools import accumulate, islice
 from operator import itemgetter
 from typing import Any
@@ -16,11 +16,12 @@ from ..lcog.instructions.feedback import Wanted
 from ..lcog.instructions.qubits import QubitGate
 from ..lcog.runtime.errors import PostselectionError
 from ..lcog.runtime.indexing import Index
+from ..lcog.runtime.labels import Click, Label
 from ..lcog.runtime.limits import Limits
 from ..lcog.runtime.parallel import on_executor
 from ..lcog.runtime.progress import tracked
 from ..lcog.sampling.branch import Branch, Samples
-from ..lcog.sampling.trajectories import Trajectories
+from ..lcog.sampling.trajectories import Log, Trajectories
 from ..lcog.state.model import State
 from ..ops.gaussian_states import placed
 from ..ops.outcomes.detection import split_quadratures
@@ -33,6 +34,7 @@ _IMPOSSIBLE = 1e-25
 _MAX_ATTEMPTS = 10_000  # per shot that "fill-shots" must deliver
 
 Drawn = list[tuple[int, Index, Samples]]  # a setting's number, some shots, and what they showed
+_ON_THE_WAY = -1  # in place of that number, for what was drawn before the end
 
 
 def _turned(branch: Branch, setting: Setting) -> tuple[Branch, Wanted]:
@@ -109,19 +111,37 @@ class Experiment:
             for part in Branch.sampled(*_turned(branch, self.settings[k]))
         ]
 
+    def without(self, wires: Collection[Label]) -> "Experiment":
+        shared, *settings = (
+            {wire: basis for wire, basis in setting.items() if wire not in wires}
+            for setting in (self.shared, *self.settings)
+        )
+        return replace(self, settings=settings, shared=shared)
+
     def collect(self, drawn: Drawn) -> tuple[Index, list[Samples]]:
         """The shots that reached the end, in order, and what they showed in each setting."""
-        shots, collected = np.zeros(0, np.intp), []
+        none = np.zeros(0, np.int64)
+        parts: dict[tuple[int, Label], list[tuple[Index, np.ndarray]]] = {}
+        reached = [[none] for _ in self.settings]
+        for k, ids, samples in drawn:
+            if k != _ON_THE_WAY:
+                reached[k].append(ids)
+            for wire, values in samples.items():
+                parts.setdefault((k, wire), []).append((ids, values))
+        shots = reduce(np.intersect1d, (np.sort(np.concatenate(ids)) for ids in reached))
+
+        def column(k: int, wire: Label) -> np.ndarray:
+            found = parts.get((_ON_THE_WAY, wire)) or parts.get((k, wire), [(none, none)])
+            ids, values = map(np.concatenate, zip(*found, strict=True))
+            order = ids.argsort()
+            values = values[order[ids[order].searchsorted(shots)]]
+            return np.minimum(values, 1) if isinstance(wire, Click) else values
+
+        collected: list[Samples] = []
         for k, setting in enumerate(self.settings):
-            parts = [(ids, samples) for number, ids, samples in drawn if number == k]
-            shots = np.concatenate([shots[:0], *(ids for ids, _ in parts)])
-            order = shots.argsort()
             wires = [*setting, *(partner(w) for w, basis in setting.items() if basis == HETERODYNE)]
-            empty = np.zeros(0, np.int64)
-            collected.append(
-                {w: np.concatenate([empty, *(s[w] for _, s in parts)])[order] for w in wires}
-            )
-        return np.sort(shots), collected
+            collected.append({wire: column(k, wire) for wire in wires})
+        return shots, collected
 
 
 def _attempt(
@@ -129,20 +149,26 @@ def _attempt(
 ) -> Drawn:
     if not count:
         return []
-    forks = run.forks(run.trunk(count, rng.spawn(1)[0]))
-    tasks = (partial(_follow, run, experiment, *fork) for fork in forks)
+    log: Log = []
+    forks, at_end = (
+        run.forks(run.trunk(count, rng.spawn(1)[0]), log),
+        experiment.without(run.logged),
+    )
+    tasks = (partial(_follow, run, at_end, *fork) for fork in forks)
     results = on_executor(tasks) if run.start < len(run.stages) else (task() for task in tasks)
     drawn: Drawn = []
     for entries, likeliest, _ in tracked(results, count, "shots", itemgetter(2)):
         drawn += entries
         run.likeliest = max(run.likeliest, likeliest)
-    return drawn
+    return drawn + [(_ON_THE_WAY, *entry) for entry in log]
 
 
 def _follow(
     run: Trajectories, experiment: Experiment, branch: Branch, position: int
 ) -> tuple[Drawn, float, int]:
-    drawn = [entry for leaf in run.leaves(branch, position) for entry in experiment.draw(leaf)]
+    log: Log = []
+    drawn = [entry for leaf in run.leaves(branch, position, log) for entry in experiment.draw(leaf)]
+    drawn += [(_ON_THE_WAY, *entry) for entry in log]
     return drawn, run.likeliest, len(branch.shots)
 
 
@@ -179,19 +205,29 @@ def _require_possible(run: Trajectories) -> None:
         )
 
 
+def _planned(circuit: Circuit) -> tuple[list[Statistic], Experiment]:
+    with circuit.settings.limits.naming("The measurement"), unrecorded():
+        statistics = [statistic(mp, circuit) for mp in circuit.measurements]
+    return statistics, Experiment.of([piece for each in statistics for piece in each.pieces])
+
+
+def measure_state(
+    circuit: Circuit, state: State, sizes: list[int], rng: np.random.Generator
+) -> list[tuple[Any, ...]]:
+    """`measure`, for a circuit that has no post-selection and has already made this state."""
+    statistics, experiment = _planned(circuit)
+    return _results(Trajectories([], state, None), experiment, statistics, sizes, None, rng)
+
+
 def measure(
     circuit: Circuit,
     postselect_mode: str | None,
     rng: np.random.Generator,
 ) -> list[tuple[Any, ...]]:
     """The results for each entry of the shot vector."""
-    limits, sizes = circuit.settings.limits, list(circuit.tape.shots)
-    with limits.naming("The measurement"):
-        with unrecorded():
-            statistics = [statistic(mp, circuit) for mp in circuit.measurements]
-        pieces = [piece for each in statistics for piece in each.pieces]
-        experiment = Experiment.of(pieces)
-    forms = circuit.forms(wire for piece in pieces for wire in piece.bases)
+    sizes = list(circuit.tape.shots)
+    statistics, experiment = _planned(circuit)
+    forms = circuit.forms(wire for setting in experiment.settings for wire in setting)
 
     def job(limits: Limits) -> list[tuple[Any, ...]]:
         run = Trajectories(forms.stages, State.vacuum(limits), circuit.postselections)

@@ -7,9 +7,9 @@ import numpy as np
 from pennylane.exceptions import DeviceError
 
 from ..lcog import xp
-from ..lcog.gaussian.operators import Operator
+from ..lcog.gaussian.operators import FockProjector, Operator
 from ..lcog.gaussian.polynomial import Polynomial
-from ..lcog.runtime.labels import Label
+from ..lcog.runtime.labels import Click, Label
 from ..ops.outcomes.outcome import require_constant
 from ..ops.outcomes.records import Signal
 from .observables import basis_projector
@@ -104,10 +104,25 @@ def outcome_operators(signal: Signal) -> np.ndarray | None:
         if (found := polynomials(signal, bits)) is None:
             return None
         projector = basis_projector(tuple(bits), bits.values())
-        terms = [projector @ Operator.polynomial(polynomial) for polynomial in found.flat]
+        terms = [projector @ _with_clicks(polynomial) for polynomial in found.flat]
         total = terms if total is None else list(map(Operator.sum, zip(total, terms, strict=True)))
         shape = found.shape
     return np.array(total, dtype=object).reshape(shape)
+
+
+def _with_clicks(polynomial: Polynomial) -> Operator:
+    """Where n is 0 or 1, a†a is 1 − |0><0|, and its higher normal-ordered powers vanish."""
+    if not any(isinstance(mode, Click) for mode in polynomial.modes):
+        return Operator.polynomial(polynomial)
+    terms = []
+    for monomial, weight in polynomial.terms.items():
+        clicks = {entry for entry in monomial if isinstance(entry[0], Click)}
+        if all(up == 1 for _, up, _ in clicks):
+            empty = (Operator.factor(FockProjector((mode,), (0,))) for mode, _, _ in clicks)
+            factors = (Operator.sum([Operator.identity(), each.scaled(-1.0)]) for each in empty)
+            rest = Operator.polynomial(Polynomial({monomial - clicks: weight}))
+            terms.append(Operator.product([rest, *factors]))
+    return Operator.sum(terms)
 
 
 def polynomials(signal: Signal, bits: Mapping[Label, int]) -> np.ndarray | None:

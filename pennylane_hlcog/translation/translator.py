@@ -14,7 +14,7 @@ from ..lcog.circuit.stages import Stage
 from ..lcog.gaussian import gates
 from ..lcog.gaussian.maps import Step, Steps
 from ..lcog.instructions.base import Condition, Instruction
-from ..lcog.instructions.feedback import Feedback, Values, Wanted
+from ..lcog.instructions.feedback import Feedback, Values
 from ..lcog.instructions.gaussian import GaussianGate
 from ..lcog.instructions.measuring import ProjectQubit, record_qubit
 from ..lcog.instructions.qubits import QubitGate
@@ -26,7 +26,7 @@ from ..ops import controlled, nongaussian_gates
 from ..ops import gates as plain_gates
 from ..ops.base import ModeOperation
 from ..ops.gaussian_states import Preparation
-from ..ops.outcomes.detection import ModeMeasure, Recorded
+from ..ops.outcomes.detection import ModeMeasure, Recorded, Threshold
 from ..ops.outcomes.feedforward import FeedForward
 from ..ops.outcomes.records import Record
 from ..ops.parameters import is_traced
@@ -37,10 +37,9 @@ from .feedforward import feed_forward
 from .ledger import Ledger
 from .observables import coefficient, operator_of
 from .qubit_gates import BUILT_IN, qubit_channel, qubit_gate, qubit_preparation
+from .schedule import Schedule, schedule
 from .symbols import needs_shots
 
-# Up to this many outcomes stay in the state, so that one simulation serves every shot.
-_DEFERRED_OUTCOMES = 6
 # Operations that are their data alone: they hold no other, and read no outcome.
 _SIMPLE = BUILT_IN | {
     kind
@@ -89,7 +88,9 @@ class Translator(Ledger):
         super().__init__(hbar, limits, modes, has_shots)
         self.mixes = False  # whether some operation can make the state mixed
         self.is_traced = False  # whether some operation is being differentiated or compiled
-        self._samples_bits = False
+        self.history: dict[int, tuple[bool, int | None]] = {}  # `mixes` and `batch` at each place
+        self.counts_clicks = True  # whether clicks may wait for the end as modes
+        self._schedule = Schedule(set(), set(), set())
         self._touched: set[Label] = set()
         self._last_read: dict[str, float] = {}
 
@@ -100,17 +101,17 @@ class Translator(Ledger):
         for position, op in enumerate(operations):
             if type(op) not in _SIMPLE:
                 self._last_read.update(dict.fromkeys(outcomes_read_by(op), position))
-        self._last_read.update(dict.fromkeys(read_at_end, np.inf))
-        if self.has_shots:
-            measured = [op for op in operations if isinstance(op, MidMeasure)]
-            read = sum(op.meas_uid in self._last_read and op.postselect is None for op in measured)
-            self._samples_bits = read > _DEFERRED_OUTCOMES and not any(
-                getattr(op, "is_continuous", False) and op.postselect is not None for op in measured
-            )
+        at_end = dict.fromkeys(read_at_end, np.inf)
+        if at_end or self._last_read:
+            self._schedule = schedule(operations, self._last_read, at_end, self.has_shots)
+            if not self.counts_clicks:
+                self._schedule.counted.clear()
+        self._last_read.update(at_end)
         return [self.stage(op, position) for position, op in enumerate(operations)]
 
     def stage(self, op: Operator, position: int) -> Stage:
         self._position, self._made = position, 0
+        self.history[position] = self.mixes, self.batch
         source = Source(op, position)
         try:
             instructions = self._primitive(op)
@@ -220,7 +221,8 @@ class Translator(Ledger):
     def _measurement(self, op: MidMeasure) -> list[Instruction]:
         if isinstance(op, ModeMeasure):
             self.declare(op, (), op.wires.labels)
-            instructions, record = op.recorded(self)
+            counted = isinstance(op, Threshold) and op.meas_uid in self._schedule.counted
+            instructions, record = op.counted(self) if counted else op.recorded(self)
             self.mixes = True
         else:
             instructions, record = self._qubit_measurement(op)
@@ -233,8 +235,10 @@ class Translator(Ledger):
             unread = Discard(op.wires.labels, op.wires.labels, self.fresh())
             forget = Discard(record.qubits, (), self.fresh())
             return [unread] if op.reset else [*instructions, forget]
-        if self._samples_bits and record.qubits:
-            instructions.append(self.reading(Feedback(Wanted(record.qubits))))
+        if op.meas_uid in self._schedule.drawn:
+            instructions.append(self.reading(Feedback(record.wires)))
+        elif op.meas_uid in self._schedule.may_wait and record.photons:
+            instructions.append(Feedback(record.wires, may_wait=True))
         return instructions
 
     def _qubit_measurement(self, op: MidMeasure) -> Recorded:

@@ -3,17 +3,20 @@
 They only decide which form to try first, so a wrong one costs time and never accuracy.
 """
 
+from cmath import phase
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from math import exp, inf, log2, prod, sqrt
+from math import exp, inf, log2, pi, prod, remainder, sqrt
 
 import numpy as np
 
 from .. import xp
 from ..gaussian.maps import Displace, GaussianMap
+from ..gaussian.taylor import table_size
 from ..instructions.base import Instruction
 from ..instructions.channels import Leak, MomentChannel
-from ..instructions.gaussian import GaussianGate
+from ..instructions.gaussian import GaussianGate, is_passive
 from ..instructions.qubits import QubitChannel, QubitGate
 from ..instructions.wires import Attach, Discard
 from ..runtime.labels import Hidden, Label
@@ -37,6 +40,10 @@ class Cluster:
     start: float = 0.0  # the distance moved by all branches alike
     pushes: list[complex] = field(default_factory=list)  # the controlled displacements
     undamped: float = 0.0  # the photons that they add before any noise
+    turns: list[complex] = field(
+        default_factory=list
+    )  # the same for rotations, if nothing else acts
+    held: float = 0.0  # the logarithm of the Taylor coefficients that its exact photons need
     squeezing: float = 0.0
     only_displaced: bool = True
     is_gaussian: bool = True
@@ -49,12 +56,15 @@ class Cluster:
             max(self.squeezing, other.squeezing),
         )
         self.pushes += other.pushes
+        self.held, self.turns = self.held + other.held, []
         self.undamped += other.undamped
         self.only_displaced, self.is_gaussian = False, self.is_gaussian and other.is_gaussian
 
     @property
     def merged_doublings(self) -> float:
         """n equal displacements make n + 1 kets."""
+        if self.turns and not self.pushes:
+            return self.doublings - max(len(self.turns) - _rotated_doublings(self.turns), 0)
         if not self.only_displaced or len(self.pushes) < self.doublings:
             return self.doublings
         counts: dict[tuple[float, float], int] = {}
@@ -83,6 +93,27 @@ class Cluster:
         if max(largest**2, self.undamped / len(self.modes)) > MAX_LEVELS:
             return inf
         return (1 + largest**2) * 4.0 ** min(len(self.modes) - 1, 99)
+
+
+def _rotated_doublings(turns: Sequence[complex]) -> float:
+    """Rotations commute, and those by a fraction of a turn soon repeat."""
+    counts = Counter(round(phase(turn) / (2 * pi), 12) for turn in turns)
+    periods = {
+        angle: next((k for k in range(1, 9) if abs(remainder(k * angle, 1)) < 1e-9), inf)
+        for angle in counts
+    }
+    return sum(log2(min(count + 1, periods[angle])) for angle, count in counts.items())
+
+
+def _relative_turn(gate: GaussianGate) -> complex | None:
+    """For constant rotations of one mode: the last branch's over the first's."""
+    factors = []
+    for steps in gate.branches:
+        action = steps[0].recipe.build() if len(steps) == 1 and len(steps[0].inputs) == 1 else None
+        if not is_passive(action) or type(U := steps[0].action().U) is not np.ndarray or U.size > 1:
+            return None
+        factors.append(U.item())
+    return factors[-1] * (factors[0].conjugate() if factors[1:] else 1)
 
 
 class Survey:
@@ -123,6 +154,7 @@ class Survey:
             if cluster is not None and (b := xp.value(prepared.gaussians.b)) is not None:
                 photons = max((n for group in prepared.held for n in group.orders), default=0)
                 cluster.start = max(cluster.start, float(np.abs(b).max(initial=photons**0.5)))
+                cluster.held += log2(table_size(prepared.held))
             return cluster
         modes = getattr(instruction, "modes", ()) if not isinstance(instruction, Discard) else ()
         if (cluster := self._joined(modes)) is not None:
@@ -135,6 +167,11 @@ class Survey:
         if (cluster := self._joined(gate.modes)) is None:
             return None
         cluster.gates += 1
+        if (turn := _relative_turn(gate)) is not None:
+            cluster.turns += [turn] * gate.is_controlled
+            cluster.only_displaced = False
+            return cluster
+        cluster.turns = []
         steps = {id(step.recipe): step for steps in gate.branches for step in steps}
         for action in (step.recipe.build() for step in steps.values()):
             if type(action) is Displace:
@@ -174,9 +211,10 @@ class Survey:
             2.0 ** min(sum(c.merged_doublings for c in rest), 200),
             self.amplitudes(counted),
         )
-        total = kets * kets * _PAIR * max(1, size / 64) + _GAUSSIAN_GATE * sum(
-            c.gates for c in rest
-        )
+        held = 4.0 ** min(sum(c.held for c in rest), 100)
+        total = kets * kets * _PAIR * max(1, size / 64) * (
+            1 + 50 * (held - 1)
+        ) + _GAUSSIAN_GATE * sum(c.gates for c in rest)
         for cluster in counted:
             levels = cluster.levels(bool(self.mixings))
             each = _FOCK_GATE * len(cluster.modes) + kets * size * (_AMPLITUDE + levels * _PRODUCT)

@@ -8,13 +8,21 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..runtime.errors import PostselectionError, PrecisionError, PrecisionWarning, TermLimitError
+from ..instructions.wires import Attach
+from ..runtime.errors import (
+    PostselectionError,
+    PrecisionError,
+    PrecisionWarning,
+    TermLimitError,
+    UnresolvedOutcomeError,
+)
 from ..runtime.labels import Labels
 from ..runtime.limits import FINE_CUT, Limits
 from ..runtime.parallel import collecting_warnings, warn
 from ..runtime.reporting import ACCURACY, TruncationWarning
 from ..state.model import State
 from .costs import Cluster, Survey, user_modes
+from .parts import in_parts
 from .probes import is_one_sequence, with_probes
 from .simulation import Simulation
 from .stages import Stage, doublings
@@ -44,12 +52,14 @@ class Forms:
     is_traced: bool = False
     batch: int = 1
     prefers_gaussian: bool = False
+    outcome: str | None = None  # names the post-selections
 
     def final_state(self, limits: Limits) -> tuple[Simulation, State]:
         needs_room = self.is_traced and self.uses_fock(limits)
         probes = needs_room and not is_one_sequence(self.stages)
         stages = with_probes(self.stages, self.batch) if probes else self.stages
-        simulation = Simulation(stages, roomy=needs_room and not probes)
+        roomy = needs_room and not probes
+        simulation = Simulation(stages if roomy else in_parts(stages, self.outcome), roomy=roomy)
         state = simulation.run(State.vacuum(limits))
         state = state.members(np.arange(self.batch)) if probes else state
         if limits.most_kets < inf or limits.most_amplitudes < inf:
@@ -67,6 +77,11 @@ class Forms:
     def _doublings(self) -> list[int]:
         return doublings(self.stages)
 
+    @property
+    def _photons_held(self) -> int:
+        attached = (i for stage in self.stages for i in stage.instructions if type(i) is Attach)
+        return sum(bool(each.prepared.held) for each in attached)
+
     @cached_property
     def _survey(self) -> Survey:
         return Survey(self.stages, self._doublings)
@@ -75,7 +90,8 @@ class Forms:
     def _counted(self) -> list[Cluster]:
         """The clusters that are best in Fock form, if any are to be."""
         survey = self._survey
-        ranked = sorted((c for c in survey.clusters if c.doublings), key=lambda c: -c.doublings)
+        growing = (c for c in survey.clusters if c.doublings or c.held)
+        ranked = sorted(growing, key=lambda c: -c.doublings - c.held)
         if len(ranked) < 2:
             return ranked
         return min(
@@ -97,7 +113,7 @@ class Forms:
             yield replace(limits, fock_modes=frozenset(self.modes))
             return
         shallow = limits.form == "gaussian" or not self.modes or self.prefers_gaussian
-        shallow = shallow or sum(self._doublings) <= _SHALLOW
+        shallow = shallow or (sum(self._doublings) <= _SHALLOW and self._photons_held <= _SHALLOW)
         if shallow:
             yield limits
         if limits.form == "gaussian" or not self.modes:
@@ -138,7 +154,7 @@ class Forms:
             return
         exact = replace(self._base, tol=0.0)
         gaussian = self._survey.seconds([]) if self.is_gaussian and first.form == "auto" else inf
-        counted = self._counted
+        counted = self._counted or self._survey.clusters
         modes = first.fock_modes or (
             frozenset() if self._is_hopeless(counted) else user_modes(counted)
         )
@@ -146,7 +162,7 @@ class Forms:
         if gaussian < inf and (is_fock or first.tol):
             yield exact if gaussian < _PATIENCE else replace(exact, most_kets=4096)
         if (modes or is_fock) and (is_fock or self._survey.seconds(counted) < 10 * _PATIENCE):
-            yield from [fock] if first.tol else []
+            yield from [fock] if first.tol or not is_fock else []
             yield replace(fock, cut=_FINEST_CUT)
         if _PATIENCE <= gaussian < 60 and is_fock:
             yield exact
@@ -178,7 +194,9 @@ def settled(
     def is_doubtful(each: _Attempt[T]) -> bool:
         if forms.uses_fock(each.limits):
             return bool(each.error) or any(isinstance(w, PrecisionWarning) for w in each.warnings)
-        return any(isinstance(w, TruncationWarning) for w in each.warnings)
+        return isinstance(each.error, UnresolvedOutcomeError) or any(
+            isinstance(w, TruncationWarning) for w in each.warnings
+        )
 
     refusals = []
     for limits in forms.in_order():
@@ -193,7 +211,10 @@ def settled(
     for limits in forms.more_exact(best.limits) if is_doubtful(best) else ():
         if isinstance((again := attempt(limits)).error, TermLimitError):
             continue
-        best = _compared(best, again, numbers) if forms.uses_fock(best.limits) else again
+        if forms.uses_fock(best.limits):
+            best = _compared(best, again, numbers)
+        elif best.error is None or again.error is None:
+            best = again
         if not is_doubtful(best):
             break
     for warning in best.warnings:

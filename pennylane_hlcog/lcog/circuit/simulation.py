@@ -8,6 +8,7 @@ from itertools import accumulate
 import numpy as np
 
 from .. import xp
+from ..compression.environments import MANY_KETS, in_cheaper_form
 from ..compression.mixtures import in_cheaper_mixture
 from ..compression.policy import KEEPS_KET_FORM, can_compress, compressed
 from ..fock.axes import known
@@ -23,17 +24,12 @@ from ..runtime.indexing import distinct, pack
 from ..runtime.limits import INVERSE_COST, Shortfall
 from ..runtime.progress import tracked
 from ..state.conversion import in_fock_form
-from ..state.density import to_density
 from ..state.merge import merged
 from ..state.model import State
-from ..xp import Array
 from .advice import advice
 from .stages import Stage, doublings
 
-_SMALL_ENSEMBLE = 64
 _FEW_TO_MERGE = 32
-_FEW_KETS = 256
-_MANY_KETS = 1 << 12
 
 
 class Simulation:
@@ -173,33 +169,10 @@ class Simulation:
         if state.register.levels:
             state = in_cheaper_mixture(state, self._folds)
         elif not state.is_pure and not state.density and not compresses:
-            state = self._in_cheaper_form(state, position)
+            state = in_cheaper_form(state, self._doublings_ahead[position])
         state.limits.require_terms(len(state.gaussians), state.density)
-        if len(state.gaussians) > _MANY_KETS and not state.density:
+        if len(state.gaussians) > MANY_KETS and not state.density:
             _require_readable(state)
-        return state
-
-    def _in_cheaper_form(self, state: State, position: int) -> State:
-        """Leave the ket form when its ensemble or environment has outgrown a density operator."""
-        register = state.register
-        if register.ensemble > max(register.size, _SMALL_ENSEMBLE):
-            if (
-                register.size > _SMALL_ENSEMBLE
-                or state.traced
-                or not self._doublings_ahead[position]
-            ):
-                return merged(to_density(state))
-            state = state.with_register(register.with_amplitudes(_fewest_kets(register.amplitudes)))
-        if not state.environment:
-            return state
-        modes, count = len(state.modes), len(state.gaussians)
-        spare = len(state.environment) - 2 * modes
-        if spare > 32 or not modes:
-            final = count << self._doublings_ahead[position]
-            # With every mode discarded, the density terms all merge and the growth starts afresh.
-            collapses = not modes and final > _MANY_KETS
-            if collapses or (spare > 32 and (final if spare < 128 else count) <= _FEW_KETS):
-                return merged(to_density(state))
         return state
 
 
@@ -208,13 +181,6 @@ def _is_passive(instruction: Instruction) -> bool:
     if type(instruction) is not GaussianGate or len(steps := instruction.branches[0]) != 1:
         return False
     return len(instruction.branches) == 1 and is_passive(steps[0].recipe.build())
-
-
-def _fewest_kets(amplitudes: np.ndarray) -> np.ndarray:
-    """An ensemble with the same density operator and no more members than dimensions."""
-    batch, rows, ensemble, width = amplitudes.shape
-    triangle: Array = np.linalg.qr(amplitudes.swapaxes(1, 2).reshape(batch, ensemble, -1), mode="r")
-    return triangle.reshape(batch, -1, rows, width).swapaxes(1, 2)
 
 
 def _require_readable(state: State) -> None:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from ..instructions.base import Instruction
 from ..instructions.channels import Leak
 from ..instructions.gaussian import GaussianGate
-from ..instructions.measuring import ProjectPosition
 from ..instructions.qubits import QubitChannel, QubitGate
 from ..instructions.wires import Attach, Discard
 from ..runtime.labels import Label
@@ -28,7 +27,7 @@ class Stage:
     @property
     def is_continuous(self) -> bool:
         """Whether it post-selects an outcome whose probability is a density."""
-        return any(isinstance(instruction, ProjectPosition) for instruction in self.instructions)
+        return any(instruction.is_continuous for instruction in self.instructions)
 
 
 def light_cone(stages: Sequence[Stage], wires: Iterable[Label]) -> list[Stage]:

@@ -12,6 +12,7 @@ from ..gaussian.table import Gaussians
 from ..runtime.labels import without
 from ..state.merge import merged
 from ..state.model import State
+from ..state.norms import log_sizes
 from ..state.register import Register
 from .cholesky import Gram
 from .pruning import with_unit_norms
@@ -38,7 +39,11 @@ def is_entangled(state: State) -> bool:
 
 def without_environment(state: State) -> State:
     """Fold the environment, exactly, if it is constant and not entangled with the modes."""
-    if not state.environment or state.held or state.batch > 1 or state.traced:
+    table, weights = state.gaussians, [w for w in state.environment.values() if w is not None]
+    constant = all(
+        type(x) is np.ndarray and len(x) == 1 for x in (table.A, table.b, table.c, *weights)
+    )
+    if not state.environment or state.held or not constant:
         return state
     plain = unweighted(state)
     return state if is_entangled(plain) else merged(_folded(plain))
@@ -47,13 +52,14 @@ def without_environment(state: State) -> State:
 def _folded(state: State) -> State:
     table, rows = state.gaussians, state.register
     outer = table.restricted(tuple(state.environment))
-    outer = with_unit_norms(state.with_gaussians(replace(outer, c=0 * outer.c))).gaussians
+    outer = replace(outer, c=0 * outer.c)
+    outer = outer.scaled(-log_sizes(state.with_gaussians(outer)))
     factor = Gram(outer, {}, state.limits).factor(np.ones(len(table)), 0.0)
-    if factor is None or rows.amplitudes.size * len(factor.pivots) > _MAX_AMPLITUDES:
+    if factor is None or rows.size * rows.ensemble * len(factor.pivots) > _MAX_AMPLITUDES:
         return state
     coordinates = factor.matrix.conj()[rows.term]
     amplitudes = rows.amplitudes[:, :, :, None] * coordinates[:, None, :, None]
-    rows = rows.with_amplitudes(amplitudes.reshape(1, len(rows), -1, amplitudes.shape[-1]))
+    rows = rows.with_amplitudes(amplitudes.reshape(amplitudes.shape[0], len(rows), -1, rows.width))
     inner = table.restricted(without(table.variables, state.environment)).scaled(-outer.c)
     if np.abs(inner.A).max(initial=0) <= _ROUNDING:
         inner = replace(inner, A=0 * inner.A[:, :1], group=0 * inner.group)

@@ -18,10 +18,11 @@ from ..runtime.errors import TermLimitError
 from ..runtime.indexing import Index
 from ..runtime.labels import Bra, Label, Labels
 from ..xp import Array
-from . import taylor_sum
+from . import sieve, taylor_sum
 
 MAX_TABLE = 1 << 24  # entries of one Gaussian's table of coefficients, times its dimensions
 MAX_WORK = 1 << 33  # the same, over all the Gaussians of one read-out
+_MANY_VARIABLES, _LARGE_TABLE, _MAX_SIEVED = 8, 1 << 17, 1 << 31
 _RESCALE_EVERY = 8
 _LITTLE_CANCELLATION = 64
 _SUM_ERROR = 2e-12  # of the sum of the magnitudes of its terms
@@ -62,6 +63,21 @@ def require_affordable(orders: Sequence[int], gaussians: int) -> None:
             f"coefficients for each of {gaussians:,} Gaussians; the limits are {MAX_TABLE:,} each "
             f"and {MAX_WORK:,} in all. Prepare, count or export fewer photons or modes."
         )
+
+
+def _suits_sieve(orders: Sequence[int]) -> bool:
+    size = prod(order + 1 for order in orders) * len(orders)
+    return len(orders) >= _MANY_VARIABLES and size > _LARGE_TABLE and min(orders) > 0
+
+
+def require_resolvable(held: Sequence[Held], gaussians: int) -> None:
+    """Many variables of fixed order need no table, and may turn out to make a permanent."""
+    orders = tuple(n for group in held for n in group.orders)
+    if all(group.weights is None for group in held) and _suits_sieve(orders):
+        points = sieve.point_count(orders)
+        if (points if gaussians > 1 else points**0.5) * sum(orders) * gaussians <= _MAX_SIEVED:
+            return
+    require_affordable(orders, gaussians)
 
 
 class _Layer(NamedTuple):
@@ -145,6 +161,16 @@ def _by_recurrence(A: Array, b: Array, c: Array, orders: tuple[int, ...], kept: 
     return xp.take(xp.concatenate(pieces, -1), arrangement, -1)
 
 
+def _checked(A: Array, b: Array, c: Array, orders: tuple[int, ...], kept: int) -> Array:
+    """`coefficients`, by the sieve where that is cheaper, or a refusal."""
+    if not kept and _suits_sieve(orders):
+        points = sieve.point_count(orders) ** (1 if sieve.two_sides(A, b) is None else 0.5)
+        if points * sum(orders) <= (MAX_TABLE if xp.traced(A, b) else _MAX_SIEVED):
+            return sieve.coefficient(A, b, c, orders)[..., None]
+    require_affordable(orders, 1)
+    return coefficients(A, b, c, orders, kept)
+
+
 def resolve(
     labels: Labels,
     A: Array,
@@ -168,18 +194,17 @@ def resolve(
         return xp.exp(c)[..., None]
     at = np.array([labels.index(label) for label, _ in axes])
     orders = tuple(order for _, order in axes)
-    require_affordable(orders, 1)
     A, b = xp.take(xp.take(A, at, -1), at, -2), xp.take(b, at, -1)
     half = len(axes) // 2
     mirrored = top_only == len(axes) and orders[:half] == orders[half:]
     if mirrored and type(A) is np.ndarray and not A[..., :half, half:].any():
         # Apart, the ket's and the bra's recurrences are shorter and more stable.
         ket, bra = (
-            coefficients(A[..., side, side], b[..., side], 0.5 * c, orders[side], 0)
+            _checked(A[..., side, side], b[..., side], 0.5 * c, orders[side], 0)
             for side in (slice(half), slice(half, None))
         )
         return ket * bra
-    table = coefficients(A, b, c, orders, len(axes) - top_only)
+    table = _checked(A, b, c, orders, len(axes) - top_only)
     for group in reversed(weighted):
         size = table_size([group])
         weights: Array = group.weights

@@ -46,6 +46,8 @@ class Instruction:
     is_gaussian = True
     #: Whether it can be inverted and controlled, as a gate.
     is_unitary = False
+    #: Whether it post-selects an outcome whose probability is a density.
+    is_continuous = False
     #: The fields that hold numbers with a batch axis.
     numbers: ClassVar[tuple[str, ...]] = ()
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.labels import Label, Labels
+from ..runtime.labels import Click, Label, Labels
 from .base import Condition, Instruction
 
 Values = Mapping[Label, np.ndarray]
@@ -29,6 +29,10 @@ class Wanted(NamedTuple):
         return self.photons + self.positions
 
     @property
+    def are_bits(self) -> bool:
+        return all(isinstance(mode, Click) for mode in self.modes)
+
+    @property
     def labels(self) -> Labels:
         return self.qubits + self.modes
 
@@ -44,6 +48,8 @@ class Feedback(Instruction):
     targets: Labels = ()
     respond: Callable[[Values], Sequence[Instruction]] = lambda _: ()
     guards: tuple[Callable[[Values], np.ndarray], ...] = ()
+    # A count that could wait is drawn now only in Fock form, where waiting would cost an axis.
+    may_wait: bool = False
 
     @classmethod
     def guarded(

@@ -165,7 +165,7 @@ class GaussianGate(Conditional):
         return (step.recipe for steps in self.branches for step in steps)
 
 
-def is_passive(action: GaussianMap | Displace) -> bool:
+def is_passive(action: GaussianMap | Displace | None) -> bool:
     """Whether it neither squeezes nor displaces."""
     return type(action) is GaussianMap and action.A is action.K is action.t is action.b is None
 

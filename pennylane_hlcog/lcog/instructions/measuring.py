@@ -91,17 +91,21 @@ def _projected(state: State, mode: Label, bra: Array) -> State:
 
 @dataclass(slots=True)
 class ProjectQubit(Instruction):
-    """Apply |bit><bit|, and with `reset`, |0><bit|."""
+    """Apply |bit><bit|, and with `reset`, |0><bit|, for which the bit may vary in a batch."""
 
     qubit: Label
-    bit: int
+    bit: int | Index
     reset: bool = False
     reshapes = True
 
     def apply(self, state: State) -> State:
         sides = state.sides((self.qubit,))
         before = state.register.pin(sides)
-        after = before.where((before.bits_of(sides) == self.bit).all(axis=1))
+        kept = (before.bits_of(sides) == np.reshape(self.bit, (-1, 1, 1))).all(axis=2)
+        if len(kept) > 1:
+            after = before.with_amplitudes(before.amplitudes * kept[..., None, None])
+            return _left_with(state, after.forgetting(sides).summed())
+        after = before.where(kept[0])
         if self.reset:
             after = after.forgetting(sides)
         return _left_with(state, after)
@@ -152,7 +156,7 @@ class ProjectPosition(Instruction):
     x: Array
     log_jacobian: float = 0.0
     gain: float = np.inf
-    reshapes, numbers = True, ("x",)
+    reshapes, is_continuous, numbers = True, True, ("x",)
 
     def gate(self) -> GaussianGate:
         count = len(self.modes)

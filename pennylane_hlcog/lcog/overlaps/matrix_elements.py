@@ -11,7 +11,7 @@ from .. import xp
 from ..gaussian.linalg import submatrix
 from ..gaussian.polynomial import Polynomial
 from ..gaussian.table import Gaussians
-from ..gaussian.taylor import Held, held_labels, require_affordable, table_size
+from ..gaussian.taylor import Held, held_labels, require_resolvable, table_size
 from ..runtime.indexing import Index, counting
 from ..runtime.labels import Bra, Labels, ket_side, without
 from ..runtime.limits import INVERSE_COST, Limits
@@ -97,7 +97,7 @@ class Pairs:
         inverses = 0 if self.pairing.shared else rectangles * INVERSE_COST * (1 + size * size // 16)
         self.limits.require_overlaps(self.count + inverses, len(ket.gaussians))
         if self.held:
-            require_affordable([n for group in self.held for n in group.orders], self.count)
+            require_resolvable(self.held, self.count)
         per_row += 4 * size if self.pairing.shared else 4 * size * (1 + size)
         budget = _BUDGET // self.batch
         return blocks(

@@ -20,7 +20,7 @@ from ..gaussian.operators import (
 )
 from ..gaussian.polynomial import ONE, Polynomial
 from ..gaussian.table import Gaussians
-from ..gaussian.taylor import Held, held_labels, require_affordable, resolve
+from ..gaussian.taylor import Held, held_labels, require_resolvable, resolve
 from ..overlaps.matrix_elements import gram_apply
 from ..overlaps.pair_moments import evaluate, taylor_weights
 from ..runtime.indexing import Bits, distinct, pack
@@ -128,7 +128,7 @@ def _without_held(state: State) -> State:
     table = state.gaussians
     if not state.held or len(table.variables) > len(held_labels(state.held)):
         return state
-    require_affordable([n for group in state.held for n in group.orders], len(table))
+    require_resolvable(state.held, len(table))
     values = table.in_tiles(partial(resolve, table.variables, held=state.held), state.held)
     register = state.register
     amplitudes = register.amplitudes * xp.take(values, register.term, 1)[..., None]
@@ -269,7 +269,7 @@ class Readout:
         modes = dict.fromkeys(v.label if isinstance(v, Bra) else v for v in variables)
         table = traced_table(state.gaussians, modes, sources)
         if state.held:
-            require_affordable([n for group in state.held for n in group.orders], len(table))
+            require_resolvable(state.held, len(table))
         values = table.in_tiles(
             lambda A, b, c: xp.stack(
                 evaluate(polynomials, table.variables, A, b, c, state.held), 2

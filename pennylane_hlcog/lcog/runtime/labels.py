@@ -21,6 +21,11 @@ class Hidden:
     key: Hashable
 
 
+@dataclass(frozen=True, slots=True)
+class Click(Hidden):
+    """A measured mode of which only one thing is read: whether it has any photon."""
+
+
 def bras(labels: Iterable[Label]) -> Labels:
     return tuple(Bra(label) for label in labels)
 

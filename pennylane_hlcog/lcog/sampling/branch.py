@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..runtime.labels import Hidden, Label, Labels
 from ..state.merge import merged
 from ..state.model import State
 from ..state.norms import log_sizes
+from . import counting
 from .discrete import draw_bits, draw_photons
 from .position import draw_position
 
@@ -27,7 +29,7 @@ Samples = dict[Label, np.ndarray]
 
 @dataclass(slots=True)
 class Branch:
-    """A discrete outcome splits a branch; a continuous one gives each shot a member of the batch.
+    """An outcome gives its shots a member of the batch, or splits the branch if they differ more.
 
     Each branch has its own generator, so that the order in which they run changes nothing.
     """
@@ -75,19 +77,38 @@ class Branch:
         for start in range(0, members, size):
             yield self.part((self.member >= start) & (self.member < start + size))
 
-    def conditioned(self, wanted: Wanted) -> Iterator["Branch"]:
-        """Draw the wires that have no value yet, and condition the state on the outcomes."""
+    def conditioned(self, wanted: Wanted, spent: bool = False) -> Iterator["Branch"]:
+        """Draw the wires that have no value yet, and condition the state on the outcomes.
+
+        `spent` bits leave the state, since no later gate reads them.
+        """
         todo = self._missing(wanted)
         if not todo.labels:
             yield self
             return
         for chunk in self.in_chunks(pairs=True):
-            for child in chunk._projected(todo, chunk._draw_first(todo)):
-                yield from child.conditioned(todo)
+            for child in chunk._projected(todo, chunk._draw_first(todo), spent):
+                yield from child.conditioned(todo, spent)
 
     def sampled(self, wanted: Wanted) -> Iterator[tuple[Index, Samples]]:
         """Draw wires for the last time: the last of them needs no conditioning."""
         todo = self._missing(wanted)
+        if len(todo.photons) < 2:
+            yield from self._in_turn(todo)
+            return
+        for branch in self.conditioned(Wanted(positions=todo.positions)):
+            state = branch.state
+            if (ready := counting.prepared(state, todo.photons)) is None:
+                yield from branch._in_turn(branch._missing(todo))
+                continue
+            for shots, drawn in counting.counts(
+                state, todo.photons, *ready, branch.member, branch.rng
+            ):
+                idle = dict.fromkeys(todo.qubits, 0 * shots)
+                earlier = {label: values[shots] for label, values in branch.values.items()}
+                yield branch.shots[shots], {**idle, **drawn, **earlier}
+
+    def _in_turn(self, todo: Wanted) -> Iterator[tuple[Index, Samples]]:
         last = Wanted(todo.qubits) if todo.qubits else Wanted((), todo.photons[-1:])
         last = last if last.labels else Wanted(positions=todo.positions[-1:])
         earlier = Wanted(*(tuple(w for w in kind if w not in last.labels) for kind in todo))
@@ -107,7 +128,7 @@ class Branch:
         bits = draw_bits(self.state, wanted.qubits, self.member, self.rng).astype(np.int64)
         return dict(zip(wanted.qubits, bits.T, strict=True))
 
-    def _projected(self, wanted: Wanted, drawn: Samples) -> Iterator["Branch"]:
+    def _projected(self, wanted: Wanted, drawn: Samples, spent: bool) -> Iterator["Branch"]:
         branch = replace(self, values={**self.values, **drawn})
         wires: Labels = tuple(drawn)
         first, table = drawn[wires[0]], self.state.gaussians
@@ -120,6 +141,9 @@ class Branch:
         ):
             for child in branch._spread(self.member * (first.max() + 1) + first):
                 yield child._after(CountPhotons(wires[0], child.by_member()[wires[0]], None))
+        elif spent and not wanted.photons and len(wires) == 1 and self._either_keeps_all(wires):
+            for child in branch._spread(2 * self.member + first):
+                yield child._after(ProjectQubit(wires[0], child.by_member()[wires[0]], True))
         else:
             keys = first if wanted.photons else pack(np.stack(list(drawn.values()), 1))
             outcome = distinct(keys)[1]
@@ -130,7 +154,15 @@ class Branch:
                     label = Hidden(("sampled", wires[0]))
                     yield branch.part(which)._after(CountPhotons(wires[0], values[0], label))
                 else:
-                    yield branch.part(which)._after(*map(ProjectQubit, wires, values))
+                    yield branch.part(which)._after(
+                        *map(partial(ProjectQubit, reset=spent), wires, values)
+                    )
+
+    def _either_keeps_all(self, qubit: Labels) -> bool:
+        """Whether both outcomes need the same Gaussians, so that one batch can hold them."""
+        rows = self.state.register.pin(self.state.sides(qubit))
+        bit = rows.bits_of(qubit)[:, 0] == 1
+        return np.array_equal(np.unique(rows.term[bit]), np.unique(rows.term[~bit]))
 
     def _spread(self, keys: Index) -> Iterator["Branch"]:
         """Give the shots with different keys different members, in chunks that fit in memory."""

@@ -152,6 +152,10 @@ def draw_position(state: State, mode: Label, member: Index, rng: np.random.Gener
         width = _PHASE_PER_PANEL / (2 * reach)
         panels = np.arange(-int(reach / width) - 1, int(reach / width) + 1)
         return _by_inversion(exact_density, width, panels, member * (len(norm) > 1), rng)
+    if len(state.gaussians) == 1 and not state.held:
+        normal = next(_density_terms(state, mode, norm))
+        member = member if len(normal.c) > 1 else 0 * member
+        return rng.normal(normal.centre[member, 0], normal.width[member, 0])
     terms = _terms(state, mode, norm)
     member = member if len(terms.c) > 1 else 0 * member
     degree = sum(order for group in held_on_both_sides(state) for order in group.orders)

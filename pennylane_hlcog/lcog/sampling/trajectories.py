@@ -1,20 +1,25 @@
 """Run stages for many shots, sampling an outcome only when something needs its value."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
 
+from ..circuit.parts import in_parts
 from ..circuit.simulation import Simulation
 from ..circuit.stages import Stage
 from ..instructions.feedback import Feedback
 from ..readout.rounding import checked_readout
 from ..runtime.errors import PostselectionError
+from ..runtime.indexing import Index
+from ..runtime.labels import Label
 from ..state.model import State
-from .branch import Branch
+from .branch import Branch, Samples
 
 _FORKS = 8  # to give workers something to share, whether or not there are any
+
+Log = list[tuple[Index, Samples]]  # some shots, and what they showed
 
 
 def _segments(stages: Sequence[Stage]) -> list[Stage]:
@@ -42,11 +47,18 @@ class Trajectories:
     """
 
     def __init__(self, stages: Sequence[Stage], state: State, outcome: str | None) -> None:
-        self.stages, state = _segments(stages), replace(state, lenient=True)
+        stages, state = _segments(stages), replace(state, lenient=True)
+        shared = next((k for k, stage in enumerate(stages) if _is_feedback(stage)), len(stages))
+        trunk = in_parts(stages[:shared], outcome)
+        self.stages, self.start = [*trunk, *stages[shared:]], len(trunk)
         self.simulation = Simulation(self.stages)
-        self.start = next(
-            (i for i, stage in enumerate(self.stages) if _is_feedback(stage)), len(self.stages)
-        )
+        self._last_drawn: dict[Label, int] = {}
+        self._last_used: dict[Label, int] = {}
+        for position, stage in enumerate(self.stages[self.start :], self.start):
+            for instruction in stage.instructions:
+                self._last_used.update(dict.fromkeys(instruction.wires, position))
+                if isinstance(instruction, Feedback) and not instruction.may_wait:
+                    self._last_drawn.update(dict.fromkeys(instruction.wanted.labels, position))
         for stage in self.stages[self.start :]:
             if stage.is_continuous:
                 raise PostselectionError(
@@ -69,6 +81,11 @@ class Trajectories:
         self.loses_shots = any(stage.postselects for stage in self.stages[self.start :])
         self.likeliest = 0.0
 
+    @property
+    def logged(self) -> Collection[Label]:
+        """The wires whose values go to the log when nothing needs them, and not to the leaves."""
+        return self._last_drawn.keys()
+
     def _log_trace(self, state: State) -> float:
         norm = checked_readout(state, outcome=self.outcome).norm
         return float((np.log(norm) + state.log_scale)[0])
@@ -76,14 +93,14 @@ class Trajectories:
     def trunk(self, shots: int, rng: np.random.Generator) -> Branch:
         return Branch(self.state, np.arange(shots), np.zeros(shots, np.intp), rng)
 
-    def forks(self, trunk: Branch) -> Iterator[tuple[Branch, int]]:
+    def forks(self, trunk: Branch, log: Log) -> Iterator[tuple[Branch, int]]:
         """The branches after the first sampled outcome, each with its next stage."""
         if self.start == len(self.stages):
             return iter([(trunk, self.start)])
-        branches = self._advanced(trunk, self.start)
+        branches = self._advanced(trunk, self.start, log)
         return ((part, self.start + 1) for b in branches for part in b.in_chunks(parts=_FORKS))
 
-    def leaves(self, branch: Branch, position: int) -> Iterator[Branch]:
+    def leaves(self, branch: Branch, position: int, log: Log) -> Iterator[Branch]:
         """The branches that reach the end, depth first so that few are in memory at once."""
         pending = [(iter([branch]), position)]
         while pending:
@@ -93,15 +110,13 @@ class Trajectories:
             elif position == len(self.stages):
                 yield following
             else:
-                pending.append((self._advanced(following, position), position + 1))
+                pending.append((self._advanced(following, position, log), position + 1))
 
-    def _advanced(self, whole: Branch, position: int) -> Iterator[Branch]:
+    def _advanced(self, whole: Branch, position: int, log: Log) -> Iterator[Branch]:
         stage = self.stages[position]
         for branch in whole.in_chunks():
             if isinstance(feedback := stage.instructions[0], Feedback):
-                with branch.state.limits.naming(stage.source):
-                    for child in branch.conditioned(feedback.wanted):
-                        yield from self._responded(child, feedback, position)
+                yield from self._fed_back(branch, feedback, position, log)
                 continue
             after = replace(branch, state=self.simulation.advance(branch.state, position))
             if stage.postselects:
@@ -112,6 +127,22 @@ class Trajectories:
                     continue
                 after = after.part(kept)
             yield after
+
+    def _fed_back(
+        self, branch: Branch, feedback: Feedback, position: int, log: Log
+    ) -> Iterator[Branch]:
+        labels = feedback.wanted.labels
+        if feedback.may_wait and labels[0] not in branch.state.register.levels:
+            yield branch
+            return
+        spent = all(self._last_used[label] == position for label in labels)
+        done = [label for label in labels if self._last_drawn.get(label) == position]
+        with branch.state.limits.naming(self.stages[position].source):
+            for child in branch.conditioned(feedback.wanted, spent):
+                log.append((child.shots, {label: child.values[label] for label in done}))
+                for each in self._responded(child, feedback, position):
+                    live = {label: x for label, x in each.values.items() if label not in done}
+                    yield replace(each, values=live)
 
     def _responded(self, branch: Branch, feedback: Feedback, position: int) -> Iterator[Branch]:
         for guard in feedback.guards:

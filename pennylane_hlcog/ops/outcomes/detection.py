@@ -16,7 +16,7 @@ from ...lcog.gaussian import gates
 from ...lcog.instructions.base import Instruction
 from ...lcog.instructions.measuring import CountPhotons, ProjectPosition, ProjectQubit, record_click
 from ...lcog.instructions.wires import Discard, Rename
-from ...lcog.runtime.labels import Labels
+from ...lcog.runtime.labels import Click, Labels
 from ...lcog.xp import Array
 from ..base import Context, ModeOperator, WiresLike, one_wire
 from ..gaussian_states import check_covariance, gaussian_state, placed
@@ -190,6 +190,11 @@ class Threshold(ModeMeasure):
         if self.postselect is None:
             return [*click, forget], Record(qubits=(record,))
         return [*click, ProjectQubit(record, 1, reset=True), forget], Record.known(1)
+
+    def counted(self, context: Context) -> Recorded:
+        """Leave the mode for the end of the run to read, where a click doubles nothing."""
+        hidden = Click(context.fresh())
+        return [Rename(self.wires[0], hidden)], Record(photons=(hidden,))
 
 
 def _given(value: Any) -> tuple[Any, ...]:
