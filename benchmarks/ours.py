@@ -12,6 +12,7 @@ from parameters import (
     SMALL,
     STABILISER,
     layer_parameters,
+    network, ion_gate, ecd_starts, SEGMENT_TIME, BRED,
 )
 
 import pennylane_hlcog as hlcog
@@ -19,6 +20,10 @@ import pennylane_hlcog as hlcog
 
 class IdleDevice(qml.devices.Device):
     """Unlike `null.qubit`, it does not try to decompose the gates."""
+
+    def __init__(self, is_trained=False):
+        super().__init__()
+        self.is_trained = is_trained
 
     def supports_derivatives(self, execution_config=None, circuit=None):
         return True
@@ -28,7 +33,8 @@ class IdleDevice(qml.devices.Device):
         return replace(config, gradient_method="backprop")
 
     def execute(self, circuits, execution_config=None):
-        return (0.0,) * len(circuits)
+        # Depending on every parameter makes a gradient pay for taking them out of their array.
+        return tuple(sum(t.get_parameters()) if self.is_trained else 0.0 for t in circuits)
 
 
 def layered_qnode(modes, device):
@@ -188,25 +194,25 @@ def quantum_walk(steps=200):
     return circuit
 
 
-def small_big_small(T, rounds=20):
+def small_big_small(T, rounds=20, gradient=False):
     @qml.qnode(qml.device("hlcog.hybrid", tol=1e-6))
-    def circuit():
+    def circuit(params):
+        small, big, kept = params
         for _ in range(rounds):
             for angle in (0.0, np.pi / 2):
                 qml.Hadamard("q")
-                hlcog.ConditionalDisplacement(SMALL, angle + np.pi / 2, wires=["q", "m"])
+                hlcog.ConditionalDisplacement(small, angle + np.pi / 2, wires=["q", "m"])
                 qml.RX(np.pi / 2, "q")
-                hlcog.ConditionalDisplacement(BIG, angle, wires=["q", "m"])
+                hlcog.ConditionalDisplacement(big, angle, wires=["q", "m"])
                 qml.RX(-np.pi / 2, "q")
-                hlcog.ConditionalDisplacement(SMALL, angle + np.pi / 2, wires=["q", "m"])
+                hlcog.ConditionalDisplacement(small, angle + np.pi / 2, wires=["q", "m"])
                 qml.measure("q", reset=True)
             if T < 1:
-                hlcog.LossChannel(T, wires="m")
-        return qml.expval(hlcog.Displacement(STABILISER, 0.0, wires="m")), qml.expval(
-            hlcog.NumberOperator("m")
-        )
+                hlcog.LossChannel(kept, wires="m")
+        return qml.expval(hlcog.NumberOperator("m"))
 
-    return lambda: np.real(circuit())
+    params = np.array([SMALL, BIG, T])
+    return (lambda: qml.grad(circuit)(qml.numpy.array(params))) if gradient else lambda: circuit(params)
 
 
 def overlaps(terms=4096, compiled=True):
@@ -220,3 +226,104 @@ def overlaps(terms=4096, compiled=True):
     return lambda: exponential_sum.overlap_sum(
         p, q, ones[:, None] + 0j, half=False, lean=False
     ).real.mean()
+
+
+def counted(clicks, modes=20, shots=500):
+    r, U = network(modes)
+
+    @qml.qnode(qml.device("hlcog.hybrid", seed=0), shots=shots)
+    def circuit():
+        for mode in range(modes):
+            hlcog.Squeezing(r, 0.0, wires=mode)
+        hlcog.InterferometerUnitary(U, wires=range(modes))
+        if clicks:
+            return qml.sample([hlcog.measure_threshold(mode) for mode in range(modes)])
+        return qml.sample(wires=range(modes))
+
+    return lambda: circuit().sum(1).mean()
+
+
+def ions(modes, segments, nbar, gradient=False):
+    detunings, couplings, drive = ion_gate(modes, segments)
+
+    @qml.qnode(qml.device("hlcog.hybrid"))
+    def circuit(drive):
+        for mode in range(modes):
+            hlcog.ThermalState(nbar, wires=mode)
+        for segment in range(segments):
+            terms = [d * hlcog.NumberOperator(mode) for mode, d in enumerate(detunings)]
+            for (ion, mode), coupling in np.ndenumerate(couplings):
+                force = qml.X(f"ion {ion}") @ hlcog.QuadX(mode)
+                terms.append(qml.s_prod(drive[segment] * coupling, force))
+            qml.evolve(qml.sum(*terms), SEGMENT_TIME)
+        return qml.expval(qml.Z("ion 0"))
+
+    return (lambda: qml.grad(circuit)(qml.numpy.array(drive))) if gradient else lambda: circuit(drive)
+
+
+def parity_tracking(alpha, rounds=50, shots=1000):
+    @qml.qnode(qml.device("hlcog.hybrid", seed=0), shots=shots)
+    def circuit():
+        hlcog.CatState(alpha, 0.0, 0, wires="m")
+        record = []
+        for _ in range(rounds):
+            hlcog.LossChannel(1 - 0.02 / alpha**2, wires="m")
+            qml.Hadamard("q")
+            hlcog.ControlledRotation(0.0, np.pi, wires=["q", "m"])
+            qml.Hadamard("q")
+            record.append(qml.measure("q", reset=True))
+        return qml.sample(record)
+
+    return lambda: circuit().mean()
+
+
+def bred():
+    def tree(rounds, wire):
+        if not rounds:
+            hlcog.CatState(BRED["alpha"], 0.0, 0, wires=wire)
+            hlcog.Squeezing(BRED["r"], 0.0, wires=wire)
+            hlcog.LossChannel(BRED["T"], wires=wire)
+            return
+        tree(rounds - 1, wire)
+        tree(rounds - 1, wire + 1)
+        hlcog.Beamsplitter(np.pi / 4, 0.0, wires=[wire, wire + 1])
+        hlcog.measure_homodyne(wire + 1, np.pi / 2, postselect=0.0)
+
+    @qml.qnode(qml.device("hlcog.hybrid", hbar=1))
+    def circuit():
+        tree(BRED["rounds"], 0)
+        return qml.var(hlcog.QuadP(0))
+
+    return circuit
+
+
+def ecd_qnode(device):
+    @qml.qnode(device)
+    def circuit(params):
+        for size, angle, axis, theta in params:
+            qml.RZ(-axis, "q")
+            qml.RX(theta, "q")
+            qml.RZ(axis, "q")
+            hlcog.EchoedConditionalDisplacement(size, angle, wires=["q", "m"])
+        return qml.expval(qml.Projector([1], "q") @ hlcog.FockStateProjector([4], "m"))
+
+    return circuit
+
+
+def ecd(layers, library="autograd", starts=64, idle=False):
+    """The gradient of every start's fidelity to four photons."""
+    circuit = ecd_qnode(IdleDevice(is_trained=True) if idle else qml.device("hlcog.hybrid"))
+    params = ecd_starts(layers, starts)
+    if library == "autograd":
+        gradient = qml.grad(lambda x: qml.math.sum(circuit(x)))
+        return lambda: gradient(qml.numpy.array(params))
+    if library == "torch":
+        import torch
+
+        x = torch.tensor(params, requires_grad=True)
+        return lambda: torch.autograd.grad(circuit(x).sum(), x)[0].numpy()
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    both = jax.jit(jax.vmap(jax.value_and_grad(circuit), in_axes=2, out_axes=(0, 2)))
+    return lambda: np.asarray(both(params)[1])

@@ -19,3 +19,24 @@ def layer_parameters(layers, size=1.0):
     params[:, 2] = size * rng.uniform(0.9, 1.1, layers)
     params[:, 4] = rng.uniform(0.3, 1.2, layers)
     return params
+
+
+def network(modes, photons=3.0):
+    """Equal squeezers, with this many photons in all, before a random interferometer."""
+    normal = np.random.default_rng(0).normal(size=(modes, modes, 2)) @ [1, 1j]
+    return np.arcsinh((photons / modes) ** 0.5), np.linalg.qr(normal)[0]
+
+
+def ion_gate(modes, segments):
+    """The modes' detunings, their couplings to two ions, and each segment's drive."""
+    rng = np.random.default_rng(0)
+    couplings, drive = rng.uniform(-1, 1, (2, modes)), rng.uniform(0.02, 0.1, segments) / modes
+    return np.linspace(0.1, 0.9, modes), couplings, drive
+
+
+def ecd_starts(layers, starts):
+    """For each layer, a row of starts for: |β|, its angle, and the rotation's axis and angle."""
+    return np.random.default_rng(0).uniform([[0], [-3], [-3], [-3]], 3, (layers, 4, starts))
+
+
+SEGMENT_TIME, BRED = 1.5, {"alpha": 16.6, "r": 1.2, "T": 0.998, "rounds": 4}

@@ -238,6 +238,6 @@ def small_big_small(cutoff, T, rounds=20):
                 rho = np.add(*(K @ rho @ adjoint))
             if T < 1:
                 rho = lose(rho)
-        return np.real([np.vdot(displacement(STABILISER, cutoff), rho), rho.diagonal() @ levels])
+        return rho.diagonal().real @ levels
 
     return simulate

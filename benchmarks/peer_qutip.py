@@ -64,6 +64,6 @@ def small_big_small(cutoff, T, rounds=20, most_lost=8):
         rho = qt.fock_dm(cutoff, 0, dtype="dense")
         for kraus in channels * rounds:
             rho = sum(K * rho * adjoint for K, adjoint in kraus)
-        return np.real(qt.expect([qt.displace(cutoff, STABILISER), qt.num(cutoff)], rho))
+        return qt.expect(qt.num(cutoff), rho).real
 
     return simulate

@@ -15,6 +15,7 @@ from ..execution.circuit import Circuit, Settings
 from ..execution.normalise import normalised
 from ..execution.tapes import detached, hiding_derivatives
 from ..lcog import xp
+from ..lcog.circuit.fusion import fused
 from ..lcog.circuit.simulation import Simulation
 from ..lcog.circuit.stages import peak_doublings
 from ..lcog.runtime.errors import PrecisionWarning
@@ -65,7 +66,7 @@ def _mostly_merges(circuit: Circuit, doublings: int) -> bool:
     if doublings <= _CHEAP or is_traced(*circuit.tape.get_parameters(trainable_only=False)):
         return False
     with np.errstate(all="ignore"):
-        state = Simulation(circuit.stages).run(State.vacuum(circuit.settings.limits))
+        state = Simulation(fused(circuit.stages)).run(State.vacuum(circuit.settings.limits))
     return 8 * len(state.gaussians) <= 1 << doublings
 
 
@@ -85,7 +86,7 @@ def _best(circuit: QuantumScript, settings: Settings, order: int) -> str:
         plain = Circuit(detached(tape), settings)
         if plain.starts_in_fock_form:
             return "backprop"
-        doublings = peak_doublings(plain.stages, plain.translator.modes)
+        doublings = peak_doublings(fused(plain.stages), plain.translator.modes)
         reversible = order == 1 and not adjoint.obstacle(plain)
         if doublings <= depth and not (reversible and _mostly_merges(plain, doublings)):
             return "backprop"

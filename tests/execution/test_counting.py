@@ -126,4 +126,4 @@ def test_a_rare_large_shot_loses_no_other(monkeypatch):
         assert 4950 < len(run(circuit, shots=5000, seed=0)) < 5000
     monkeypatch.setattr(counting, "_MOST_POINTS", 0)
     with pytest.raises(hlcog.TermLimitError, match="Counting 3 modes"):
-        run(circuit, shots=5000, seed=0)
+        run(circuit, shots=5000, seed=0, form="gaussian")

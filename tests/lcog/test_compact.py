@@ -26,7 +26,7 @@ def test_a_segmented_force_across_the_z_axis(pauli):
     def expected(drive):
         return fock.results(lambda: circuit(drive), ["q", "r"], ["m"], 25)[0].real
 
-    drive, node = np.cos(np.arange(12.0)) / 8, qnode(circuit, form="gaussian", max_terms=4)
+    drive, node = np.cos(np.arange(12.0)) / 8, qnode(circuit, form="gaussian", max_terms=16)
     assert_close(node(drive), expected(drive), 1e-9)
     slope = differences(lambda t: expected(drive * (1 + t[0])), np.zeros(1))[0]
     assert_close(qml.grad(node)(qml.numpy.array(drive)) @ drive, slope, 1e-8)
@@ -61,7 +61,7 @@ def test_postselected_parity_checks(squeezing):
             parity_check(0.95, postselect=int(k > 7))
         return qml.expval(N("m")), hlcog.postselection_probability()
 
-    assert_matches_fock(circuit, ["q"], ["m"], 36, 1e-9, form="gaussian", max_terms=5000)
+    assert_matches_fock(circuit, ["q"], ["m"], 36, 1e-9, **({} if squeezing else SMALL))
 
 
 @pytest.mark.parametrize("corrects", [False, True])
@@ -254,7 +254,7 @@ def test_unlikely_coincidences():
         for mode in range(0, 6, 2):
             hlcog.TwoModeSqueezing(0.03, 0.0, [mode, mode + 1])
         for mode in (1, 3) * joined:
-            hlcog.Beamsplitter(0.0, 0.0, [mode, mode + 1])
+            hlcog.Beamsplitter(0.3, 0.0, [mode, mode + 1])
         for mode in range(6):
             hlcog.LossChannel(0.1, mode)
             hlcog.measure_threshold(mode, postselect=1)
@@ -263,7 +263,7 @@ def test_unlikely_coincidences():
     t, n = np.tanh(0.03) ** 2, np.arange(1, 40)
     expected = ((1 - t) * t**n @ (1 - 0.9**n) ** 2) ** 3
     assert_close(run(circuit, False) / expected, 1.0, 1e-8)
-    with pytest.raises(hlcog.PrecisionError, match="It may be possible"):
+    with pytest.raises(hlcog.PrecisionError, match="lost in.*rounding.*It may be possible"):
         run(circuit, True, form="gaussian")
 
 

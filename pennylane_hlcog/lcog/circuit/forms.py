@@ -133,7 +133,7 @@ class Forms:
         gates = sum(cluster.gates for cluster in survey.clusters)
         if self.wants_blocks and self.is_gaussian and (not limits.tol or sum(self._doublings) < 10):
             yield replace(limits, most_kets=_MOST_KETS_IN_BLOCKS)
-        elif quick > _QUICK * gates and not self.is_traced:
+        elif quick > _QUICK * gates and not self.is_traced and self._photons_held <= _SHALLOW:
             # Kets may merge, and those of bright or many modes compress well.
             compresses = len(fock.fock_modes) > 2 or any(c.start > 8 for c in counted)
             most = (
@@ -194,8 +194,9 @@ def settled(
     def is_doubtful(each: _Attempt[T]) -> bool:
         if forms.uses_fock(each.limits):
             return bool(each.error) or any(isinstance(w, PrecisionWarning) for w in each.warnings)
+        kind = PrecisionWarning if forms.outcome else TruncationWarning
         return isinstance(each.error, UnresolvedOutcomeError) or any(
-            isinstance(w, TruncationWarning) for w in each.warnings
+            isinstance(w, kind) for w in each.warnings
         )
 
     refusals = []
@@ -213,7 +214,7 @@ def settled(
             continue
         if forms.uses_fock(best.limits):
             best = _compared(best, again, numbers)
-        elif best.error is None or again.error is None:
+        elif not (again.error or is_doubtful(again)):
             best = again
         if not is_doubtful(best):
             break

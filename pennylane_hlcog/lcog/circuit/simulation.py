@@ -125,6 +125,8 @@ class Simulation:
         try:
             reshaped, eager = False, state.limits.fock_modes
             for instruction in stage.instructions if instead is None else instead:
+                if reshaped and state.register.levels and state.register.ensemble > 1:
+                    state = in_cheaper_mixture(state, self._folds)
                 if eager and type(instruction) is GaussianGate:
                     state = in_fock_form(state, [m for m in instruction.modes if m in eager])
                 table, state = state.gaussians, instruction.apply(state)

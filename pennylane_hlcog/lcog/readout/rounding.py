@@ -52,7 +52,11 @@ def require_possible(state: State, source: object) -> None:
             return
         outcome, remedy = f"The outcome of {source}", "Post-select on a likelier one"
         if not (state.discarded or state.trimmed):
-            raise _impossible(outcome)
+            raise (
+                _unresolved(outcome, "rounding", remedy)
+                if surviving.all()
+                else _impossible(outcome)
+            )
         if state.limits.form == "fock":
             remedy += ', or leave form at "auto"'
         raise _unresolved(outcome, "what was cut from the state", remedy)

@@ -44,7 +44,8 @@ class Branch:
         """Some of the shots, with only the members that they use."""
         used, member = distinct(self.member[which])
         values = {label: drawn[which] for label, drawn in self.values.items()}
-        rng = self.rng.spawn(1)[0]
+        # Spawning would cost more with every generation.
+        rng = np.random.default_rng(self.rng.bit_generator.random_raw(2))
         return Branch(self.state.members(used), self.shots[which], member, rng, values)
 
     def by_member(self) -> Samples:
@@ -167,6 +168,9 @@ class Branch:
     def _spread(self, keys: Index) -> Iterator["Branch"]:
         """Give the shots with different keys different members, in chunks that fit in memory."""
         member, size = distinct(keys)[1], self._capacity()
+        if len(member) <= size and np.array_equal(member, self.member):
+            yield self
+            return
         order = member.argsort(kind="stable")
         edges = member[order].searchsorted(np.arange(size, member.max() + 1, size))
         for which in np.split(order, edges):

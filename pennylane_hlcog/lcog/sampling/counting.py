@@ -27,6 +27,7 @@ from .heterodyne import Rows, shifted
 
 _TILE = 1 << 20
 _MOST_POINTS = 1 << 27  # for one shot, times the rows
+_MOST_WORK = 1 << 33
 _BRIGHT, _BRIGHT_CLICKS = 30, 400  # mean photons in a mode, past which one mode at a time is better
 _TAIL = 1e-13
 _RARE = 0.02  # the fraction of the shots that may be too large to count
@@ -138,6 +139,12 @@ class _Chain:
         ranked = np.take_along_axis(self.orders, ranking, 1)
         ranked = ranked[:, : max(1, int(ranked.any(0).sum()))] * self.counted[:, None]
         kinds, kind = np.unique(ranked, axis=0, return_inverse=True)
+        points = np.minimum((ranked + 1.0).prod(1), 2 * _MOST_POINTS / self.c.shape[1])
+        if (work := points @ ranked.sum(1) * self.c.shape[1]) > _MOST_WORK:
+            raise TermLimitError(
+                f"Counting photons in these shots needs {work:.1e} operations for one mode, and "
+                f"{_MOST_WORK:.1e} are allowed. Use fewer photons or shots, or measure_threshold."
+            )
         powers = np.zeros((*self.c.shape, int(kinds.sum(1).max()) + 1), complex)
         for number, row in enumerate(kinds.tolist()):
             shots, orders = (kind.ravel() == number).nonzero()[0], tuple(filter(None, row))

@@ -17,6 +17,7 @@ from .model import State
 # Differences this small, relative to the largest entry, are the rounding of equal numbers.
 _SAME_B = 2e-14
 _SAME_A = 4e-15
+_CANCELS = 1e-3
 
 
 @lru_cache(maxsize=64)
@@ -88,5 +89,8 @@ def merged(state: State) -> State:
         xp.largest(xp.absolute(xp.detach(x))) for x in (amplitudes, register.amplitudes)
     )
     state = state.holding(survivors, register)
-    state.surviving = xp.minimum(state.surviving, after / xp.maximum(before, 1e-300))
+    left = after / xp.maximum(before, 1e-300)
+    if state.density:  # what rounding leaves in one term does not cancel in the next merge
+        left = left * ((left < _CANCELS) * state.surviving + (left >= _CANCELS))
+    state.surviving = xp.minimum(state.surviving, left)
     return state
