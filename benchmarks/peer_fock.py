@@ -7,9 +7,10 @@ Whatever depends on a gate's parameters is made inside the timed call.
 from functools import cache, lru_cache
 
 import numpy as np
-from parameters import BIG, CAVITY, CAVITY_BLOCKS, SMALL, STABILISER, layer_parameters
+from parameters import BIG, CAVITY, CAVITY_BLOCKS, SMALL, STABILISER, ecd_starts, layer_parameters
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import gammaln
+from parameters import BRED
 
 # Once it has freed a large block, glibc reuses smaller ones, sparing each gate its page faults.
 np.empty(30 * 2**20, np.uint8)
@@ -239,5 +240,86 @@ def small_big_small(cutoff, T, rounds=20):
             if T < 1:
                 rho = lose(rho)
         return rho.diagonal().real @ levels
+
+    return simulate
+
+
+def ecd(cutoff, layers, starts=64):
+    """The gradient of P(1, four photons), by a backward pass with the starts as columns."""
+    size, angle, axis, theta = ecd_starts(layers, starts).swapaxes(0, 1)
+
+    def simulate():
+        x, levels = quadrature(cutoff), np.arange(cutoff)[:, None]
+        force = np.multiply.outer([0.5, -0.5], x.spectrum)[..., None]
+        cos, sin, lower = np.cos(theta / 2), -1j * np.sin(theta / 2), np.exp(1j * axis)
+        ket, tape = np.zeros((2, cutoff, starts), complex), []
+        ket[0, 0] = 1
+        for k in range(layers):
+            off = np.stack([sin[k] / lower[k], sin[k] * lower[k]])[:, None]
+            frame = np.full((cutoff, starts), 1j * np.exp(1j * angle[k]))
+            frame[0] = 1
+            frame, kick = frame.cumprod(0), np.exp(-1j * force[0] * size[k])
+            kick = np.stack([kick, kick.conj()])
+            before, turned = ket, cos[k] * ket + off * ket[::-1]
+            kicked = kick * x.into(turned * frame.conj())
+            ket = (frame * x.out_of(kicked))[::-1]
+            tape.append((before, off, frame, kick, turned, kicked, ket))
+        bra, gradient = np.zeros_like(ket), np.empty((layers, 4, starts))
+        bra[1, 4] = 2 * ket[1, 4]
+
+        def mean(generator, bra, ket):
+            """Re <bra| −i generator |ket>, for a diagonal generator."""
+            return (generator * (bra.conj() * ket).imag).sum((0, 1))
+
+        for k, (before, off, frame, kick, turned, kicked, after) in reversed(list(enumerate(tape))):
+            inner = x.into(bra[::-1] * frame.conj())
+            outer = frame * x.out_of(inner * kick.conj())
+            same, crossed = ((outer.conj() * each).sum(1) for each in (before, before[::-1]))
+            by_theta = -1j * (sin[k] * same.sum(0) + cos[k] * (crossed[0] / lower[k] + crossed[1] * lower[k]))
+            gradient[k] = (
+                mean(force, inner, kicked),
+                mean(levels, outer, turned) - mean(levels, bra, after),
+                (crossed * off[:, 0] * [[1], [-1]]).sum(0).imag,
+                by_theta.real / 2,
+            )
+            bra = cos[k] * outer - off * outer[::-1]
+        return gradient.ravel()
+
+    return simulate
+
+
+def parity_tracking(cutoff, alpha, rounds=50, shots=1000):
+    """Quantum jumps, with a column for each shot. Each check reads the parity that they leave."""
+
+    def simulate():
+        rng, n, T = np.random.default_rng(0), np.arange(cutoff), 1 - 0.02 / alpha**2
+        weights = np.tile(np.exp(n * np.log(alpha**2) - gammaln(n + 1) - alpha**2) * (n % 2 == 0), (shots, 1))
+        odd, total = np.zeros(shots, int), 0
+        for _ in range(rounds):
+            edges = weights.cumsum(1)
+            photons = (edges < rng.random((shots, 1)) * edges[:, -1:]).sum(1)
+            lost = rng.binomial(photons, 1 - T)
+            for k in range(lost.max()):
+                hit = lost > k
+                weights[hit] = np.roll(weights[hit] * n, -1, 1) / alpha**2
+            weights *= T**n
+            odd ^= lost & 1
+            total += odd.mean()
+        return total / rounds
+
+    return simulate
+
+
+def bred():
+    """No cutoff holds it. But each round squares <p|ρ|p>, which has a closed form for a cat."""
+
+    def simulate():
+        p, T, stretch = np.linspace(-30, 30, 6001), BRED["T"], np.exp(BRED["r"])
+        u, peak, before = p / 2 ** (BRED["rounds"] / 2), 2**0.5 * BRED["alpha"] / stretch, stretch**2 / 2
+        after = T * before + (1 - T) / 2
+        contrast = np.exp(-2 * peak**2 * before * (1 - T * before / after))
+        fringes = 1 + contrast * np.cos(2 * peak * T**0.5 * before / after * u)
+        density = (np.exp(-u * u / (2 * after)) * fringes) ** 2 ** BRED["rounds"]
+        return density @ p**2 / density.sum()
 
     return simulate

@@ -1,11 +1,14 @@
 """QuTiP. Each gate is a matrix or a call to its ODE solver, whichever is faster."""
 
+from functools import reduce
 from math import factorial
+from operator import mul
 
 import numpy as np
 import qutip as qt
 from parameters import BIG, SMALL, STABILISER, layer_parameters
 from qutip.core.gates import rx, ry
+from parameters import SEGMENT_TIME, ion_gate
 
 SOLVER = {"atol": 1e-9, "rtol": 1e-7, "method": "vern7", "nsteps": 10**5}
 
@@ -65,5 +68,25 @@ def small_big_small(cutoff, T, rounds=20, most_lost=8):
         for kraus in channels * rounds:
             rho = sum(K * rho * adjoint for K, adjoint in kraus)
         return qt.expect(qt.num(cutoff), rho).real
+
+    return simulate
+
+
+def ions(cutoff, modes, segments, nbar):
+    """One mode at a time, for each of the four forces: the modes meet only through the ions."""
+    detunings, couplings, drive = ion_gate(modes, segments)
+
+    def simulate():
+        a, thermal, overlaps = qt.destroy(cutoff), qt.thermal_dm(cutoff, nbar), np.ones(2, complex)
+        for detuning, (first, second) in zip(detunings, couplings.T, strict=True):
+
+            def evolution(force, detuning=detuning):
+                steps = (detuning * a.dag() * a + f * force * (a + a.dag()) for f in drive[::-1])
+                return reduce(mul, ((-1j * SEGMENT_TIME * H).to("dense").expm() for H in steps))
+
+            for k, sign in enumerate((1, -1)):
+                one, other = (evolution(sign * second + own) for own in (first, -first))
+                overlaps[k] *= (one * thermal * other.dag()).tr()
+        return overlaps.real.mean()
 
     return simulate

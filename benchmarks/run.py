@@ -127,6 +127,47 @@ def stabilisation(_):
         against_fock(ours, "small_big_small", 1e-4, qutip=True, T=T)
 
 
+def lossy_gradient(_):
+    ours = workload("Ten lossy rounds", "small_big_small", T=0.99, rounds=10)
+    against(ours, "our gradient", timed("ours.small_big_small", T=0.99, rounds=10, gradient=True), None)
+
+
+def counting(_):
+    for clicks, title in ((False, "Photon counts"), (True, "Clicks")):
+        ours = workload(f"{title} on 20 modes, 500 shots", "counted", clicks=clicks)
+        against(ours, "The Walrus", timed("peer_walrus.counted", clicks=clicks), 0.5)
+
+
+def ion_gate(_):
+    few = {"modes": 2, "segments": 9, "nbar": 1.0}
+    ours = workload("Ion gate, 9 segments, 2 modes with 1 phonon", "ions", **few)
+    against(ours, "QuTiP, cutoff 22", timed_either_way("peer_qutip.ions", cutoff=22, **few))
+    many = {"modes": 10, "segments": 21, "nbar": 20.0}
+    ours = workload("Ion gate, 21 segments, 10 modes with 20 phonons", "ions", **many)
+    against(ours, "our gradient", timed("ours.ions", gradient=True, **many), None)
+
+
+def parity(_):
+    ours = workload("50 parity checks on a cat of α = 20, 1000 shots", "parity_tracking", alpha=20)
+    peer = timed("peer_fock.parity_tracking", cutoff=520, alpha=20)
+    against(ours, "Fock baseline, cutoff 520", peer, 0.05)
+
+
+def breeding_tree(_):
+    ours = workload("Four rounds of lossy breeding, α = 16.6", "bred")
+    against(ours, "Closed form, on a grid of p", timed("peer_fock.bred"))
+
+
+def pulse_design(_):
+    for layers in (10, 20):
+        ours = workload(f"Gradient of 64 starts, {layers} ECD layers", "ecd", layers=layers)
+        against(ours, "PennyLane alone", timed("ours.ecd", layers=layers, idle=True), None)
+        for library, label in (("jax", "ours under JAX"), ("torch", "ours under torch")):
+            against(ours, label, timed("ours.ecd", layers=layers, library=library))
+        cutoff = against_fock(ours, "ecd", 1e-9, layers=layers)
+        against(ours, "Jitted JAX", timed("peer_jax.ecd", cutoff=cutoff, layers=layers))
+
+
 PEERS = ("qutip", "hybridlane")
 deep = partial(layered, size=0.5, accuracy=1e-9)
 WORKLOADS = {
@@ -140,8 +181,10 @@ WORKLOADS = {
         f"depth_{layers}": partial(deep, modes=1, layers=layers, also=also)
         for layers, also in ((12, PEERS), (30, ("gradient", *PEERS)), (100, PEERS))
     },
-    "2-modes-deep": partial(deep, modes=2, layers=20, also=PEERS),
+    "2-modes-deep": partial(deep, modes=2, layers=20),
     **{each.__name__: each for each in (walk, stabilisation, cavity, gaussian, breeding)},
+    **{each.__name__: each for each in (lossy_gradient, pulse_design, ion_gate, parity)},
+    **{each.__name__: each for each in (breeding_tree, counting)},
     **{each.__name__: each for each in (broadcast, qubits, hundred_modes, kernel)},
 }
 

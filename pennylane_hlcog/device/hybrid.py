@@ -36,11 +36,13 @@ _for_boundary = qml.transform(guards.for_boundary)
 _normalised = qml.transform(normalised)
 
 
-def _through_jax(run: Run, tape: QuantumScript, rng: np.random.Generator | None) -> Any:
-    callback = import_module("..gradients.jax_callback", __package__)  # it imports JAX
-    tape, on_host = expanded(tape), partial(Run(run.settings), rng=None)
-    with np.errstate(all="ignore"):
-        results = callback.through_autograd(tape, run.settings, on_host)
+_CALLBACKS = {"jax": "..gradients.jax_callback", "torch": "..gradients.torch_function"}
+
+
+def _on_host(run: Run, tape: QuantumScript, rng: np.random.Generator | None) -> Any:
+    callback = import_module(_CALLBACKS[str(run.interface)], __package__)  # it imports the library
+    tape = expanded(tape)
+    results = callback.through_autograd(tape, run)
     return run(tape, rng) if results is None else results
 
 
@@ -155,7 +157,10 @@ class HybridDevice(Device):
                 else self.execute(tape, config)
                 for tape in circuits
             )
-        execute = partial(_through_jax, run) if interface == "jax" else run
+        if config.gradient_keyword_arguments == choice.TRACKED and self.tracker.active:
+            self.tracker.update(derivative_batches=1, derivatives=len(circuits))
+            self.tracker.record()
+        execute = partial(_on_host, run) if interface in _CALLBACKS else run
         tasks = [
             partial(execute, tape, self._generator() if tape.shots else None) for tape in circuits
         ]

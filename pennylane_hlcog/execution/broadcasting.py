@@ -10,6 +10,7 @@ from pennylane.tape import QuantumScript
 from ..ops.base import ModeOperator
 from ..ops.outcomes.detection import ModeMeasure
 from ..ops.outcomes.feedforward import FeedForward
+from ..ops.parameters import is_traced
 from ..ops.plumbing.composite import parts_of, per_datum
 from ..ops.plumbing.rebinding import rebound
 from ..states.hybrid_state import HybridState
@@ -31,6 +32,14 @@ def _batched(op: Operator) -> list[bool]:
 
 def _holders(tape: QuantumScript) -> list[Operator | None]:
     return [*tape.operations, *(mp.obs for mp in tape.measurements)]
+
+
+def trains_arrays(tape: QuantumScript) -> bool:
+    """Whether a parameter that is an array even without broadcasting is being differentiated."""
+    holders = (op for op in _holders(tape) if op is not None and is_traced(*op.data))
+    return any(
+        rank and is_traced(x) for op in holders for x, rank in zip(op.data, _ranks(op), strict=True)
+    )
 
 
 def computes_with_outcomes(tape: QuantumScript) -> bool:

@@ -119,10 +119,9 @@ class Circuit:
         )
 
     @property
-    def starts_in_fock_form(self) -> bool:
-        """Whether Fock form is the first choice for differentiating the circuit."""
-        forms = replace(self.forms(self.wires), is_traced=True, wants_blocks=False)
-        return forms.uses_fock(next(forms.in_order()))
+    def traced_forms(self) -> Forms:
+        """The ways to run the whole circuit while it is being differentiated."""
+        return replace(self.forms(self.wires), is_traced=True, wants_blocks=False)
 
     @property
     def has_density(self) -> bool:

@@ -14,7 +14,6 @@ from typing import Any
 import autograd
 import numpy as np
 from pennylane import measurements as stock
-from pennylane.exceptions import DeviceError
 from pennylane.tape import QuantumScript
 
 from .. import measurements as own
@@ -40,7 +39,6 @@ from ..ops.outcomes.feedforward import FeedForward
 from ..ops.plumbing.rebinding import rebound
 from ..ops.plumbing.recording import unrecorded
 from .reverse import Reverse
-from .rules import require_real_scalar
 
 _FROM_MEANS = stock.ExpectationMP, stock.VarianceMP, own.EffectiveSqueezingMP
 _MAX_PROBS_QUBITS = 10
@@ -49,14 +47,12 @@ _MAX_PROBS_QUBITS = 10
 _BACKWARD_TOL = 10
 
 
-def obstacle(circuit: Circuit) -> str | None:
-    """Why the adjoint method cannot differentiate a circuit, or None if it can."""
-    if circuit.tape.shots:
-        return "it has shots"
+def obstacle(circuit: Circuit) -> bool:
+    """Whether the states of a circuit cannot be run backwards as merged sums of Gaussians."""
     touched: set[object] = set()
     for op, stage in zip(circuit.operations, circuit.stages, strict=True):
         if isinstance(op, FeedForward) or not is_reversible(stage, touched):
-            return f"{stage.source} can make the state mixed, or reuses a wire"
+            return True
     for mp in circuit.measurements:
         wires = mp.wires.labels or circuit.wires
         if isinstance(mp, stock.ProbabilityMP):
@@ -70,34 +66,19 @@ def obstacle(circuit: Circuit) -> str | None:
             fits = isinstance(mp, (*_FROM_MEANS, own.PostselectionProbabilityMP))
             fits = fits and (mp.obs is not None or isinstance(mp, own.ModeMeasurement))
         if not fits or mp.mv is not None:
-            return f"it measures {mp}"
-    return None
-
-
-def refusal(reason: str) -> DeviceError:
-    return DeviceError(
-        f'diff_method="adjoint" is not supported for this circuit on hlcog.hybrid: {reason}. It '
-        "takes first derivatives of pure circuits without shots, for expval, var, probs, "
-        'effective_squeezing, postselection_probability and fidelity. Use diff_method="best".'
-    )
+            return True
+    return False
 
 
 class Adjoint:
     """One forward run of a normalised tape, for any number of backward ones."""
 
     def __init__(self, circuit: Circuit) -> None:
-        self.tape, self.circuit, tape, settings = (
-            circuit.tape,
-            circuit,
-            circuit.tape,
-            circuit.settings,
-        )
-        if reason := obstacle(self.circuit):
-            raise refusal(reason)
+        self.tape, self.circuit = circuit.tape, circuit
+        tape, settings = circuit.tape, circuit.settings
         self.slots: dict[int, list[tuple[int, int]]] = {}  # operation: (data slot, column)
         for column, index in enumerate(tape.trainable_params):
             info = tape.par_info[index]
-            require_real_scalar(info["op"], info["op"].data[info["p_idx"]], "adjoint")
             self.slots.setdefault(info["op_idx"], []).append((info["p_idx"], column))
         self.values = np.array([float(value) for value in tape.get_parameters()])
 
@@ -260,7 +241,11 @@ def _running(tape: QuantumScript, settings: Settings) -> Iterator[Adjoint | Reve
     ):
         circuit = Circuit(tape, settings)
         circuit.tape.trainable_params = tape.trainable_params
-        yield Reverse(circuit.tape, settings) if circuit.starts_in_fock_form else Adjoint(circuit)
+        has_arrays = any(map(np.ndim, tape.get_parameters()))
+        if has_arrays or obstacle(circuit) or circuit.traced_forms.starts_in_fock_form:
+            yield Reverse(circuit.tape, settings)
+        else:
+            yield Adjoint(circuit)
 
 
 def vjp(tape: QuantumScript, cotangents: Any, settings: Settings) -> tuple[np.ndarray, ...]:

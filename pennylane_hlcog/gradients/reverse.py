@@ -28,4 +28,5 @@ class Reverse:
 
     def vjp(self, cotangents: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
         """The derivative of Σ cotangent · result by each trainable parameter."""
-        return self._pull_back(tuple(cotangents))
+        with np.errstate(all="ignore"):
+            return self._pull_back(tuple(cotangents))

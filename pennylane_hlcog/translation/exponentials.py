@@ -8,6 +8,7 @@ from pennylane.exceptions import DeviceError
 from ..lcog import xp
 from ..lcog.fock import hamiltonians
 from ..lcog.gaussian.operators import FockProjector, Operator
+from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.exponentials import Exponential, gaussian_exponential, is_quadratic
 
@@ -43,7 +44,8 @@ def require_hermitian(op: object, hamiltonian: Operator, problem: str) -> None:
 
     require_sparse(op, hamiltonian)
     if not any(shape.matrices or shape.chain for shape in hamiltonian.terms):
-        for polynomial in hamiltonian.terms.values():
+        for given in hamiltonian.terms.values():
+            polynomial = Polynomial({m: xp.detach(weight) for m, weight in given.terms.items()})
             excess = polynomial + polynomial.adjoint().scaled(-1.0)
             xp.check(inspect, polynomial.coefficients(), excess.coefficients())
         return

@@ -30,7 +30,7 @@ from ..ops.outcomes.detection import ModeMeasure, Recorded, Threshold
 from ..ops.outcomes.feedforward import FeedForward
 from ..ops.outcomes.records import Record
 from ..ops.parameters import is_traced
-from ..ops.plumbing.composite import hides_derivatives, parts_of
+from ..ops.plumbing.composite import hides_derivatives
 from .expansion import has_no_effect, is_small_matrix, primitives, unsupported
 from .exponentials import exponential
 from .feedforward import feed_forward
@@ -311,7 +311,10 @@ class Translator(Ledger):
 
 def _holds_traced(op: Operator) -> bool:
     """An `Evolution` leaves its generator's numbers out of its data."""
-    return is_traced(*op.data) or hides_derivatives(op) or any(map(_holds_traced, parts_of(op)))
+    wrapped = [op]
+    while hasattr(wrapped[-1], "base"):
+        wrapped.append(wrapped[-1].base)
+    return any(is_traced(*each.data) for each in wrapped) or hides_derivatives(op)
 
 
 def _is_true(op: Conditional, condition: Any) -> bool:

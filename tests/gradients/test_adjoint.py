@@ -111,7 +111,7 @@ def test_adjoint_with_jax_and_torch(device_vjp):
 
 
 @pytest.mark.filterwarnings("ignore::pennylane_hlcog.FiniteDifferenceWarning")
-def test_best_takes_shifts_for_deep_noise_and_adjoint_refuses_it():
+def test_best_takes_shifts_for_deep_noise_in_gaussian_form():
     params = layers(16)
 
     def circuit(x):
@@ -125,8 +125,24 @@ def test_best_takes_shifts_for_deep_noise_and_adjoint_refuses_it():
         lambda y: fock.results(lambda: circuit(y), ["q"], ["m"], 30)[0].real, x.numpy()
     )
     assert_close(qml.grad(qnode(circuit, tol=1e-6, form="gaussian"))(x), expected, 1e-4)
-    with pytest.raises(DeviceError, match=r"LossChannel.*can make the state mixed"):
-        qml.grad(qnode(circuit, tol=1e-6, form="gaussian", diff_method="adjoint"))(x)
+
+
+@pytest.mark.parametrize("device_vjp", [False, True])
+@pytest.mark.parametrize("method", ["best", "adjoint"])
+@pytest.mark.parametrize("kind", ["loss", "reset", "qubit noise"])
+def test_deep_noise_takes_no_finite_difference(kind, method, device_vjp):
+    def circuit(params):
+        deep(params, NOISE[kind][1])
+        return qml.expval(qml.Y("q") @ X("m"))
+
+    params = layers(16, 0.2)
+    direction, expected = along(
+        lambda p: fock.results(lambda: circuit(p), ["q"], ["m"], 30)[0].real, params
+    )
+    options = {"diff_method": method, "device_vjp": device_vjp and method == "adjoint"}
+    node = qml.QNode(circuit, qml.device("hlcog.hybrid", tol=1e-6 * device_vjp), **options)
+    gradient = qml.grad(node)(qml.numpy.array(params))
+    assert_close(np.sum(gradient * direction), expected, 1e-4 if device_vjp else 1e-8)
 
 
 def test_adjoint_refuses_second_derivatives():
@@ -161,7 +177,10 @@ def test_gradients_that_lose_their_digits_say_so():
         hlcog.CatState(alpha, 0.0, 1, wires=0)
         return qml.expval(X(0) @ X(0))
 
-    gradient, r = qml.grad(qnode(bright, diff_method="adjoint")), qml.numpy.array(0.3)
+    r = qml.numpy.array(0.3)
+    assert_close(qml.grad(qnode(bright, diff_method="adjoint"))(r, 300.0), -2 * np.exp(-0.6), 1e-7)
+    device = qml.device("hlcog.hybrid")
+    gradient = qml.grad(qml.QNode(bright, device, diff_method="adjoint", device_vjp=True))
     assert_close(gradient(r, 10.0), -2 * np.exp(-0.6), 1e-7)
     with pytest.warns(hlcog.PrecisionWarning, match="adjoint"):
         gradient(r, 300.0)

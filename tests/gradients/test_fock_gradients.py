@@ -145,3 +145,59 @@ def test_arrays_and_batches(method):
     x, node = np.array([0.3, -1.0, 2.0, 0.5, 1.2]), qnode(circuit, diff_method=method)
     gradient = qml.grad(lambda x: qml.math.sum(node(x[:3], x[3:])))(qml.numpy.array(x))
     assert_close(gradient, differences(expected, x), 1e-8)
+
+
+def pulses(params):
+    for size, angle, axis, theta in params:
+        qml.RZ(-axis, "q")
+        qml.RX(theta, "q")
+        hlcog.EchoedConditionalDisplacement(size, angle, ["q", "m"])
+        hlcog.Displacement(0.3 * axis, theta, "m")
+    return qml.expval(qml.Projector([1], "q") @ hlcog.FockStateProjector([2], "m") + 0.1 * X("m"))
+
+
+STARTS = np.random.default_rng(0).uniform(-1, 1, (12, 4, 20)) * (np.arange(20) > 0)
+
+
+@pytest.fixture(scope="module")
+def slopes():
+    direction = np.cos(np.arange(48.0)).reshape(12, 4)
+    values = [reference_slope(pulses, STARTS[..., k], direction, ["q"], ["m"], 60) for k in (0, 7)]
+    return lambda gradient: assert_close(np.tensordot(direction, gradient)[[0, 7]], np.array(values), 1e-8)
+
+
+@pytest.mark.parametrize("stored", [1 << 28, 20_000])
+@pytest.mark.parametrize("method", ["best", "adjoint"])
+def test_many_starts(method, stored, slopes, monkeypatch):
+    monkeypatch.setattr("pennylane_hlcog.lcog.fock.pulses._STORED_BYTES", stored)
+    node = qnode(pulses, diff_method=method, tol=1e-7)
+    with qml.Tracker(node.device) as tracker:
+        slopes(qml.grad(lambda x: qml.math.sum(node(x)))(qml.numpy.array(STARTS)))
+    assert tracker.totals["simulations"] == 1
+
+
+def test_many_starts_in_jax_and_torch(slopes):
+    jax, torch = pytest.importorskip("jax"), pytest.importorskip("torch")
+    jax.config.update("jax_enable_x64", True)
+    node, x = qnode(pulses), torch.tensor(STARTS, requires_grad=True)
+    slopes(torch.autograd.grad(node(x).sum(), x)[0].numpy())
+    slopes(jax.jit(jax.vmap(jax.value_and_grad(node), 2, (0, 2)))(STARTS)[1])
+    slopes(jax.jit(jax.grad(lambda x: node(x).sum()))(STARTS))
+
+
+@pytest.mark.parametrize("recomputes", [False, True])
+def test_a_long_noisy_circuit_in_little_memory(recomputes, monkeypatch):
+    def circuit(x):
+        for k in range(6):
+            qml.RX(x[0], "q")
+            CD(x[1], k, ["q", "m"])
+            hlcog.Kerr(x[2], "m")
+            qml.measure("q", reset=True, postselect=0 if k == 3 else None)
+            hlcog.LossChannel(x[3], "m")
+        return qml.expval(X("m") + N("m"))
+
+    if recomputes:
+        monkeypatch.setattr("pennylane_hlcog.lcog.circuit.simulation._MOST_STORED", 100_000)
+    x, direction = np.array([0.9, 0.4, 0.3, 0.9]), np.array([0.7, 1.0, 0.4, 0.3])
+    gradient = qml.grad(qnode(circuit))(qml.numpy.array(x))
+    assert_close(gradient @ direction, reference_slope(circuit, x, direction, ["q"], ["m"], 26), 1e-8)

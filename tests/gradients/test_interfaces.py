@@ -206,7 +206,7 @@ def test_evolution_with_a_trainable_time_and_coefficient(jax, torch, method):
 
 
 def two_pushes(size):
-    """<n> is a constant plus 2 size². max_terms=3 allows its merged kets, but not backprop."""
+    """<n> is a constant plus 2 size². max_terms=3, form="gaussian" allows its merged kets, but not backprop."""
     for _ in range(2):
         qml.Hadamard("q")
         hlcog.ConditionalDisplacement(0.5, 0.0, wires=["q", "m"])
@@ -215,7 +215,7 @@ def two_pushes(size):
 
 
 def test_a_jax_hessian_by_the_best_method_is_right_or_refused(jax):
-    node = qnode(two_pushes, max_terms=3)
+    node = qnode(two_pushes, max_terms=3, form="gaussian")
     assert_close(jax.grad(jax.jit(node))(0.3), 1.2)
     assert_close(jax.hessian(node)(0.3), 4.0, 1e-7)
     with pytest.raises(qml.exceptions.DeviceError, match="max_diff=2"):
@@ -224,7 +224,7 @@ def test_a_jax_hessian_by_the_best_method_is_right_or_refused(jax):
 
 @pytest.mark.parametrize("method", ["best", "adjoint", "parameter-shift"])
 def test_an_unannounced_torch_hessian_is_refused(torch, method):
-    node = qnode(two_pushes, max_terms=3, diff_method=method)
+    node = qnode(two_pushes, max_terms=3, form="gaussian", diff_method=method)
     size = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
     assert_close(torch.autograd.grad(node(size), size, create_graph=True)[0].item(), 1.2, 1e-8)
     with pytest.raises(qml.exceptions.DeviceError, match="max_diff=2"):
@@ -232,7 +232,7 @@ def test_an_unannounced_torch_hessian_is_refused(torch, method):
 
 
 def test_an_announced_torch_hessian(torch):
-    node, size = qnode(two_pushes, max_terms=3), torch.tensor(0.3, dtype=torch.float64)
+    node, size = qnode(two_pushes, max_terms=3, form="gaussian"), torch.tensor(0.3, dtype=torch.float64)
     assert_close(torch.autograd.functional.hessian(node.update(max_diff=2), size).item(), 4.0, 1e-7)
 
 

@@ -237,7 +237,7 @@ def test_refusals():
 
 
 @pytest.mark.parametrize(
-    "options", [{"diff_method": "parameter-shift"}, {"diff_method": "adjoint"}, {"shots": 10}]
+    "options", [{"diff_method": "parameter-shift"}, {"shots": 10}]
 )
 def test_derivatives_that_pennylane_cannot_see_are_refused(options):
     def first(a):

@@ -148,6 +148,17 @@ class Forms:
         yield fock
         yield from [limits] if gaussian >= 60 else []
 
+    @property
+    def starts_in_fock_form(self) -> bool:
+        return self.uses_fock(next(self.in_order()))
+
+    @property
+    def fits_fock_form(self) -> bool:
+        counted = self._counted
+        if self.limits.form == "gaussian" or self._is_hopeless(counted):
+            return False
+        return self._survey.amplitudes(counted) < self.limits.allowance(16)
+
     def more_exact(self, first: Limits) -> Iterator[Limits]:
         """What to try after `first` has run, but may have lost too much."""
         if first.form == "gaussian":

@@ -6,7 +6,6 @@ Those members hold every derivative's levels, and arrays are cut to fit the whol
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +13,11 @@ import numpy as np
 from .. import xp
 from ..fock.axes import known
 from ..gaussian.maps import Displace, GaussianMap, Recipe
-from ..gaussian.operators import GaussianFactor, Operator, PolynomialFactor, QubitMatrix
-from ..gaussian.polynomial import Polynomial
 from ..instructions.measuring import ProjectQubit
 from ..instructions.pulses import PulseSequence
 from ..instructions.qubits import QubitGate
-from ..state.model import State
 from ..xp import Array
+from .numbers import NumberMap
 from .stages import Stage
 
 _SHAKE = 2e-3
@@ -46,19 +43,13 @@ def is_one_sequence(stages: Sequence[Stage]) -> bool:
 
 
 def with_probes(stages: Sequence[Stage], batch: int) -> list[Stage]:
-    instructions = [instruction for stage in stages for instruction in stage.instructions]
-    probed = _Probes(batch, [recipe for i in instructions for recipe in i.recipes()])
-
-    def doubled(i: Any) -> Any:
-        return (
-            replace(i, **{name: probed(getattr(i, name)) for name in i.numbers}) if i.numbers else i
-        )
-
-    return [replace(stage, instructions=list(map(doubled, stage.instructions))) for stage in stages]
+    recipes = [recipe for stage in stages for i in stage.instructions for recipe in i.recipes()]
+    return _Probes(batch, recipes).stages(stages)
 
 
-class _Probes:
+class _Probes(NumberMap):
     def __init__(self, batch: int, recipes: Sequence[Recipe]) -> None:
+        super().__init__()
         self.batch, self.rng = batch, np.random.default_rng(0)
         # Shaking a gate's parameters, and not its entries, keeps it unitary.
         self.twins = {
@@ -66,7 +57,6 @@ class _Probes:
             for recipe in recipes
             if xp.traced(*recipe.parameters)
         }
-        self.done: dict[int, Recipe] = {}
         Recipe.prepare([*recipes, *self.twins.values()])
 
     def _shaken(self, x: Array) -> np.ndarray:
@@ -87,27 +77,9 @@ class _Probes:
         halves = x, self._shaken(x) if twin is None else twin
         return xp.concatenate([xp.broadcast(h, (self.batch, *x.shape[1:])) for h in halves], 0)
 
-    def __call__(self, thing: Any) -> Any:
-        if isinstance(thing, Recipe):
-            if id(thing) not in self.done:
-                twin = self.twins.get(id(thing))
-                self.done[id(thing)] = Recipe.of(self._joined(thing.build(), twin and twin.build()))
-            return self.done[id(thing)]
-        if hasattr(thing, "recipe"):
-            return thing._replace(recipe=self(thing.recipe))
-        if isinstance(thing, tuple | list):
-            parts = map(self, thing)
-            return type(thing)(*parts) if hasattr(thing, "_fields") else tuple(parts)
-        if isinstance(thing, State):
-            return thing.map_arrays(self._joined)
-        if isinstance(thing, Operator):
-            return Operator({self(shape): self(p) for shape, p in thing.terms.items()})
-        if isinstance(thing, Polynomial):
-            return Polynomial({monomial: self._joined(w) for monomial, w in thing.terms.items()})
-        if isinstance(thing, PolynomialFactor):
-            return PolynomialFactor(self(thing.polynomial))
-        if isinstance(thing, GaussianFactor):
-            return replace(thing, step=self(thing.step))
-        if isinstance(thing, QubitMatrix):
-            return thing if thing.sparse else replace(thing, matrix=self._joined(thing.matrix))
-        return self._joined(thing)
+    def array(self, x: Array) -> Array:
+        return self._joined(x)
+
+    def built(self, recipe: Recipe) -> Any:
+        twin = self.twins.get(id(recipe))
+        return self._joined(recipe.build(), twin and twin.build())

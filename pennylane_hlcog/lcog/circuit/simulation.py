@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
+from math import prod
 
 import numpy as np
 
@@ -27,9 +28,11 @@ from ..state.conversion import in_fock_form
 from ..state.merge import merged
 from ..state.model import State
 from .advice import advice
+from .checkpoints import recomputed
 from .stages import Stage, doublings
 
 _FEW_TO_MERGE = 32
+_MOST_STORED, _STORED_PER_AMPLITUDE = 1 << 28, 128  # bytes, for a backward pass
 
 
 class Simulation:
@@ -81,24 +84,42 @@ class Simulation:
         return next(found, 0)
 
     def run(self, state: State, start: int = 0, stop: int | None = None) -> State:
-        stages, done, refused = self.stages[:stop], start, start
-        for position in tracked(range(start, len(stages)), len(stages) - start, "gates"):
+        stop = len(self.stages) if stop is None else stop
+        done = no_pulses_before = start
+        stored = 0
+        for position in tracked(range(start, stop), stop - start, "gates"):
             if position < done:
                 continue
-            if position >= refused and (state.register.levels or state.limits.fock_modes):
-                following = (stages[k].instructions for k in range(position, len(stages)))
-                sequence = PulseSequence.starting(following)
-                if sequence.pulses and sequence.suits(state):
-                    state, done = (
-                        self._pulsed(state, position, sequence),
-                        position + len(sequence.pulses),
+            done = position + 1
+            if type(state.register.amplitudes) is not np.ndarray and self._may_recompute:
+                size = _STORED_PER_AMPLITUDE * prod(state.register.amplitudes.shape)
+                if (stored := stored + size) > _MOST_STORED:
+                    done = min(position + max(_MOST_STORED // size, 4), stop)
+                    state = recomputed(
+                        partial(self._stretch, done), self.stages[position:done], state
                     )
                     continue
-                refused = position + len(sequence.pulses)
+            if position >= no_pulses_before and (state.register.levels or state.limits.fock_modes):
+                following = (self.stages[k].instructions for k in range(position, stop))
+                sequence = PulseSequence.starting(following)
+                no_pulses_before = position + len(sequence.pulses)
+                if sequence.pulses and sequence.suits(state):
+                    state, done = self._pulsed(state, position, sequence), no_pulses_before
+                    continue
             state = self.advance(state, position)
-            if stages[position].postselects:
-                require_possible(state, stages[position].source)
+            if self.stages[position].postselects:
+                require_possible(state, self.stages[position].source)
         return state
+
+    @cached_property
+    def _may_recompute(self) -> bool:
+        instructions = (i for stage in self.stages for i in stage.instructions)
+        return not self._roomy and not any(hasattr(i, "stages") for i in instructions)
+
+    def _stretch(self, end: int, stages: Sequence[Stage], state: State) -> State:
+        inner = Simulation(stages, self._doublings_ahead[end - 1])
+        inner._may_recompute, inner._folds = False, self._folds
+        return inner.run(state)
 
     def _pulsed(self, state: State, position: int, sequence: PulseSequence) -> State:
         try:

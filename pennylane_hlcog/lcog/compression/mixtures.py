@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cache
 from math import prod
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.linalg.blas import zherk
 from scipy.linalg.lapack import zpstrf
 
@@ -122,9 +124,25 @@ def _by_cholesky(kets: Array, drop: float, totals: np.ndarray) -> tuple[Array, n
     members, pivots, lost = _factored([zherk(1.0, own.T, lower=1) for own in plain], drop, totals)
     if not xp.traced(kets):
         return members, lost
-    count = members.shape[1]
-    spans = (np.linalg.qr(own[:, at[:count]])[0] for own, at in zip(plain, pivots, strict=True))
-    return np.array([resized(span.conj().T, 0, count) for span in spans]) @ kets, lost
+
+    @cache
+    def mixing(k: int) -> np.ndarray:
+        at = pivots[k][: members.shape[1]]
+        rows = solve_triangular(
+            members[k][: len(at), at].conj().T, plain[k][:, at].conj().T, lower=True
+        )
+        return resized(rows, 0, members.shape[1])
+
+    def forward(v: np.ndarray) -> np.ndarray:
+        return np.array([mixing(k) @ own for k, own in enumerate(v)])
+
+    def adjoint(g: np.ndarray) -> np.ndarray:
+        back = np.zeros(plain.shape, complex)
+        for k in np.flatnonzero(g.any(axis=(1, 2))).tolist():
+            back[k] = mixing(k).conj().T @ g[k]
+        return back
+
+    return xp.linear(kets, members, forward, adjoint), lost
 
 
 def _factored(

@@ -142,7 +142,7 @@ def applied(x: Array, pulses: Sequence[Pulse], sizing: Sizing, roomy: bool) -> A
     ket.turn(np.zeros(1))
     if not xp.traced(*inputs):
         return ket.x
-    radii = sqrt(given.shape[1]) + np.cumsum([0, *plain.largest])
+    radii = sqrt(given.shape[1]) + np.append(0, plain.strengths.cumsum(0).max(1))
     size = max(ket.x.shape[1], _levels_within(radii[-1]) * roomy)
     sizing.require_levels(1, size, size * len(given) * given.shape[3])
 

@@ -1,57 +1,85 @@
-"""exp(−iH) for a Hermitian polynomial H of degree at most 2, with its phase."""
+"""exp(−iH) for quadratic Hamiltonians, as Gaussian operators with their phase."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from .. import xp
-from ..runtime.labels import both_sides
+from ..runtime.labels import Labels, both_sides
+from ..xp import Array
 from .gates import bogoliubov
-from .linalg import halvings_for, identity, inverse_and_logdet, small_exponential, symplectic_form
+from .linalg import halvings_for, identity, inverse_and_logdet, small_integrals, symplectic_form
 from .maps import Displace, GaussianMap, Step, Steps
 from .polynomial import ONE, Polynomial, degree_of
 
 
-def evolution(hamiltonian: Polynomial) -> Steps:
-    """exp(−iH) as a unitary with no displacement, followed by a displacement.
+def evolutions(parts: Sequence[Polynomial], signs: np.ndarray) -> tuple[Steps, ...]:
+    """For each row of signs, exp(−i Σ sign · part). Branches share what the signs leave alone."""
+    modes = tuple(dict.fromkeys(mode for part in parts for mode in part.modes))
+    m, monomials = len(modes), {monomial for part in parts for monomial in part.terms}
+    first = _hessians(parts, signs, modes, (0, 1))
+    second = _hessians(parts, signs, modes, (2,))
+    if first is None:
+        first = np.zeros((1, 1, 1 + 2 * m, 1), complex)
+    constant, linear = 0.5 * first[..., 0, 0], first[..., 1:, :1]
+    if second is None:
+        phases = [GaussianMap(c=-1j * c) for c in _by_branch(constant, signs)]
+        shifts = map(Displace, _by_branch(-1j * linear[..., m:, 0], signs))
+        return tuple(
+            (Step.of(phase, ()),) * (ONE in monomials) + (Step.of(shift, modes),) * bool(modes)
+            for phase, shift in zip(phases, shifts, strict=True)
+        )
 
-    With r = (a, a†) and H = h + l·r + r·Q·r/2, the displacement d and the phase θ obey
-    ḋ = −iΩ(Q d + l) and θ̇ = −h − l·d/2, so one matrix exponential gives both and the map r -> M r.
-    """
-    modes = hamiltonian.modes
-    m = len(modes)
-    hessian = hamiltonian.hessian(both_sides(modes))
-    constant, linear, quadratic = 0.5 * hessian[:, :1, :1], hessian[:, 1:, :1], hessian[:, 1:, 1:]
-    if hamiltonian.degree < 2:
-        shift = (Step.of(Displace(-1j * linear[:, m:, 0]), modes),) if modes else ()
-        phase = Step.of(GaussianMap(c=-1j * constant[:, 0, 0]), ())
-        return (phase, *shift) if ONE in hamiltonian.terms else shift
+    quadratic, turn = second[..., 1:, 1:], -1j * symplectic_form(m)
+    squeezes = any(degree_of(each) == 2 and sum(up for _, up, _ in each) != 1 for each in monomials)
+    flow, once, twice, logdet = _flow(turn @ quadratic, squeezes)
+    # From normal order to symmetric order.
+    constant = constant - 0.5 * (quadratic[..., :m, m:] * identity(m)).sum((-2, -1))
+    force = turn @ linear
+    c = -1j * (constant + 0.5 * (linear * (twice @ force)).sum((-2, -1))) - 0.5 * logdet
+    u, v = flow[..., :m, :m], flow[..., :m, m:]
+    shared = bogoliubov(u, v) if squeezes else GaussianMap(U=u)
+    pieces = (_by_branch(part, signs) for part in (shared.K, shared.U, shared.A, c))
+    maps = [
+        Step.of(GaussianMap(K=K, U=U, A=A, c=c), modes) for K, U, A, c in zip(*pieces, strict=True)
+    ]
+    if all(degree_of(monomial) != 1 for monomial in monomials):
+        return tuple((step,) for step in maps)
+    shifts = map(Displace, _by_branch((once @ force)[..., :m, 0], signs))
+    return tuple((step, Step.of(shift, modes)) for step, shift in zip(maps, shifts, strict=True))
 
-    # Normal order moves the constant by half the trace of the number-conserving part.
-    constant = constant - 0.5 * (quadratic[:, :m, m:] * identity(m)).sum((1, 2))[:, None, None]
-    turn = -1j * symplectic_form(m)
-    motion = turn @ quadratic
-    generator = xp.block(
-        [
-            [motion, turn @ linear, np.zeros((1, 2 * m, 1))],
-            [np.zeros((1, 1, 2 * m + 2))],
-            [-0.5 * xp.transposed(linear), -constant, np.zeros((1, 1, 1))],
-        ]
-    )
-    halvings = halvings_for(motion)
-    flow = small_exponential(generator / 2**halvings)
-    # The vacuum amplitude is det(u*)^(−1/2). Follow its branch from the small step upwards.
-    _, logdet = inverse_and_logdet(xp.conj(flow[:, :m, :m]))
+
+def _hessians(
+    parts: Sequence[Polynomial], signs: np.ndarray, modes: Labels, degrees: tuple[int, ...]
+) -> Array | None:
+    """Of the terms of these degrees, in (1, a, a†), with axes for the batch and the branches."""
+    total = None
+    for part, column in zip(parts, signs.T, strict=True):
+        if terms := {m: weight for m, weight in part.terms.items() if degree_of(m) in degrees}:
+            hessian = Polynomial(terms).hessian(both_sides(modes))[:, None]
+            hessian = hessian if (column == 1).all() else hessian * column[:, None, None]
+            total = hessian if total is None else total + hessian
+    return total
+
+
+def _by_branch(x: Array | None, signs: np.ndarray) -> list[Array]:
+    if x is None or x.shape[1] == 1:
+        return [None if x is None else x[:, 0]] * len(signs)
+    return [x[:, k] for k in range(len(signs))]
+
+
+def _flow(motion: Array, squeezes: bool) -> tuple[Array, Array, Array, Array]:
+    """exp(M), its first two integrals over time, and the continuous log det of its corner."""
+    m, halvings = motion.shape[-1] // 2, halvings_for(motion)
+    flow, once, twice = small_integrals(motion / 2**halvings)
+    if squeezes:
+        logdet = inverse_and_logdet(xp.conj(flow[..., :m, :m]))[1]
+    else:
+        logdet = xp.conj(motion[..., :m, :m] * identity(m)).sum((-2, -1))
     for _ in range(halvings):
-        step = bogoliubov(flow[:, :m, :m], flow[:, :m, m : 2 * m])
-        logdet = 2 * logdet + inverse_and_logdet(identity(m) - step.K @ step.A)[1]  # type: ignore[operator]
-        flow = flow @ flow
-
-    squeezes = any(
-        degree_of(monomial) == 2 and sum(up for _, up, _ in monomial) != 1
-        for monomial in hamiltonian.terms
-    )
-    u, v = flow[:, :m, :m], flow[:, :m, m : 2 * m]
-    action = bogoliubov(u, v) if squeezes else GaussianMap(U=u)
-    action.c = 1j * flow[:, -1, -2] - 0.5 * logdet
-    if all(degree_of(monomial) != 1 for monomial in hamiltonian.terms):
-        return (Step.of(action, modes),)
-    return Step.of(action, modes), Step.of(Displace(flow[:, :m, -2]), modes)
+        if squeezes:  # composing each step with itself keeps the branch of the square root
+            step: Array = bogoliubov(flow[..., :m, :m], flow[..., :m, m:])
+            logdet = 2 * logdet + inverse_and_logdet(identity(m) - step.K @ step.A)[1]
+        twice = 0.25 * (once @ once) + 0.5 * twice
+        flow, once = flow @ flow, 0.5 * (once + flow @ once)
+    return flow, once, twice, logdet

@@ -120,18 +120,19 @@ def halvings_for(generator: Array) -> int:
     return _COMPILED_HALVINGS
 
 
-def small_exponential(generator: Array) -> Array:
-    """The exponential of a matrix of norm at most 1/2, to double precision."""
+def small_integrals(generator: Array) -> tuple[Array, Array, Array]:
+    """Σ Gᵏ/(k + j)! for j = 0, 1 and 2, to double precision for a norm of at most 1/2."""
     total = eye = identity(generator.shape[-1])
-    for order in range(_TAYLOR_ORDER, 0, -1):
+    for order in range(_TAYLOR_ORDER, 2, -1):
         total = eye + generator @ total / order
-    return total
+    once = eye + generator @ total / 2
+    return eye + generator @ once, once, total / 2
 
 
 def exponential(generator: Array) -> Array:
     """The matrix exponential. Unlike an eigendecomposition, it is smooth at degeneracies."""
     halvings = halvings_for(generator)
-    total = small_exponential(generator / 2**halvings)
+    total = small_integrals(generator / 2**halvings)[0]
     for _ in range(halvings):
         total = total @ total
     return total

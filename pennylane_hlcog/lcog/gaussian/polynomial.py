@@ -157,6 +157,9 @@ class Polynomial:
         weights = list(self.terms.values())
         if all(isinstance(weight, int | float | complex) for weight in weights):
             return np.array([weights], dtype=complex)
+        if all(getattr(weight, "shape", (1,)) == (1,) for weight in weights):
+            parts = [w if hasattr(w, "shape") else np.array([w], complex) for w in weights]
+            return xp.concatenate(parts, 0)[None] + 0j
         return xp.concatenate([(weight + np.zeros(1, complex))[:, None] for weight in weights], 1)
 
     def tensor(self, positions: list[list[int]], size: int) -> Array:

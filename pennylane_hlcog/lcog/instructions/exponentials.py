@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import xp
 from ..fock import hamiltonians
-from ..gaussian.evolution import evolution
+from ..gaussian.evolution import evolutions
 from ..gaussian.maps import Recipe, Step, Steps, reverse
 from ..gaussian.operators import TO_Z, Operator, Shape
 from ..gaussian.polynomial import Polynomial
@@ -56,13 +56,11 @@ def gaussian_exponential(hamiltonian: Operator) -> tuple[list[QubitGate], Gaussi
     words = {shape.word: polynomial for shape, polynomial in hamiltonian.terms.items()}
     common = [words.pop(frozenset())] if frozenset() in words else []
     if len(words) == 1 and not common:
-        steps = evolution(*words.values())
+        (steps,) = evolutions(list(words.values()), np.ones((1, 1)))
         branches: tuple[Steps, ...] = (steps, reverse(steps))
     else:
-        branches = tuple(
-            evolution(Polynomial.sum(common + list(map(Polynomial.scaled, words.values(), signs))))
-            for signs in product((1.0, -1.0), repeat=len(words))
-        )
+        signs = [(1,) * len(common) + row for row in product((1, -1), repeat=len(words))]
+        branches = evolutions([*common, *words.values()], np.array(signs))
     if not words:
         return [], GaussianGate(branches)
     members = np.array([[(q, p) in word for word in words] for q, p in letters.items()], int)

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
+from itertools import islice
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +29,7 @@ _BUDGET = 1 << 19  # complex numbers in the arrays of one block
 _KERNEL_SIDE = 4096
 _TRACED_SIDE = 512
 _FEW_ROWS, _FEW_UNSHARED = 256, 8
+_FEW_COHERENT = 96
 _LEAN_PAIRS = 1 << 22
 _FOR_CORES, _FOR_EXECUTOR = 1 << 19, 1 << 22  # the pairs that repay handing blocks out
 
@@ -132,6 +135,8 @@ def gram_apply(
     With `upper`, the two sides are the same and half of the pairs are skipped: a Hermitian bracket
     is then the result plus its adjoint.
     """
+    if _are_few_and_coherent(bra, ket, environment, polynomials):
+        return _between_coherent_kets(ket, amplitudes, polynomials, upper)
     sources = tuple(dict.fromkeys(v for polynomial in polynomials for v in polynomial.sources))
     pairs = Pairs(bra, ket, environment, limits, sources=sources)
     width = amplitudes.shape[-1]
@@ -175,6 +180,50 @@ def gram_apply(
     if len(polynomials) == 1:
         return [total]
     return [total[..., i * width : (i + 1) * width] for i in range(len(polynomials))]
+
+
+def _are_few_and_coherent(
+    bra: Kets, ket: Kets, environment: Weights, polynomials: Sequence[Polynomial]
+) -> bool:
+    table = ket.gaussians
+    return (
+        bra.gaussians is table
+        and bra.term is ket.term
+        and bra.sector is ket.sector
+        and len(ket.term) * table.b.shape[0] <= _FEW_COHERENT
+        and table.coherent
+        and not (ket.held or environment)
+        and sum(len(polynomial.terms) for polynomial in polynomials) <= _FEW_UNSHARED
+    )
+
+
+def _between_coherent_kets(
+    kets: Kets, amplitudes: Array, polynomials: Sequence[Polynomial], half: bool
+) -> list[Array]:
+    """A normal-ordered monomial is a number on each side, so one matrix of overlaps serves all."""
+    table = kets.gaussians.including(mode for each in polynomials for mode in each.modes)
+    b, c = xp.take(table.b, kets.term, 1), xp.take(table.c, kets.term, 1)[..., None]
+    ones, mirror = np.ones(c.shape), xp.conj(b)
+    p, q = xp.concatenate([mirror, xp.conj(c), ones], -1), xp.concatenate([b, ones, c], -1)
+    columns, factors = [], []
+    for polynomial in polynomials:
+        for monomial, weight in polynomial.terms.items():
+            left, right = weight.reshape(-1, 1, 1) if np.shape(weight) else weight, amplitudes
+            for mode, up, down in monomial:
+                at = table.variables.index(mode)
+                left = prod([mirror[..., at : at + 1]] * up, start=left)
+                right = prod([b[..., at : at + 1]] * down, start=right)
+            columns.append(right)
+            factors.append(left)
+    overlaps = xp.exp_of_many(p @ xp.transposed(q))
+    if np.count_nonzero(kets.sector):
+        overlaps = overlaps * (kets.sector[:, None] == kets.sector)
+    sums, width = overlaps @ xp.concatenate(columns, -1), amplitudes.shape[-1]
+    parts = (
+        sums[..., k * width : (k + 1) * width] * (left * (0.5 if half else 1))
+        for k, left in enumerate(factors)
+    )
+    return [sum(islice(parts, len(each.terms)), 0 * amplitudes) for each in polynomials]
 
 
 def _of_block(

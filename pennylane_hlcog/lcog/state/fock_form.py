@@ -20,10 +20,12 @@ def allowed_cut(state: State) -> float:
 def allowed_drop(state: State, *parameters: Array) -> float:
     """The fraction of a mixture's weight that may be left out, as whole members.
 
-    That costs a value the weight, but a derivative the root of it.
+    That costs a value the weight, but can cost a derivative the root of it.
     """
-    cut = max(state.limits.cut / 8, _SHARE * state.limits.tol) / overlap_factor(state) ** 2
-    return min(cut, (30 * cut) ** 2) if xp.traced(state.register.amplitudes, *parameters) else cut
+    limits, factor = state.limits, overlap_factor(state) ** 2
+    if xp.traced(state.register.amplitudes, *parameters):
+        return max((4 * limits.cut / factor) ** 2, 0.1 * limits.tol / factor)
+    return max(limits.cut / 8, _SHARE * limits.tol) / factor
 
 
 def overlap_factor(state: State) -> float:

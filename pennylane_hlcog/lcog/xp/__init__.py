@@ -6,8 +6,9 @@ tell which values it may inspect. Operators, indexing, `reshape`, `sum`, `swapax
 `transpose` work on every kind; the rest is here. It imports nothing else of the package.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from importlib import import_module
 from types import ModuleType
 from typing import Any, NoReturn
@@ -26,6 +27,7 @@ _ADAPTER_OF_PACKAGE = {
     "torch": "_torch",
 }
 _PLAIN = {np.ndarray, np.float64, float, type(None)}
+_only_planning = ContextVar("only planning", default=False)
 _adapters: dict[type, ModuleType] = {np.ndarray: _numpy}
 
 
@@ -105,7 +107,18 @@ def value(x: Array) -> np.ndarray | None:
 def check(inspect: Callable[..., None], *arrays: Array) -> None:
     """Call `inspect` on the NumPy values: now, or when the compiled function runs."""
     values = [detach(x) for x in arrays]
-    _common_adapter(values).check(inspect, *values)
+    if (adapter := _common_adapter(values)) is _numpy or not _only_planning.get():
+        adapter.check(inspect, *values)
+
+
+@contextmanager
+def only_planning() -> Iterator[None]:
+    """Compile no checks: what is made here is looked at, and never run."""
+    token = _only_planning.set(True)
+    try:
+        yield
+    finally:
+        _only_planning.reset(token)
 
 
 def is_complex(x: Array) -> bool:

@@ -67,13 +67,7 @@ def linear(x: np.ndarray, result: np.ndarray | None, forward: Linear, _: Linear)
 
 
 segment_sum = primitive(_numpy.segment_sum)
-
-
-@primitive
-def exp_of_many(x: np.ndarray) -> np.ndarray:
-    result = np.array(x, complex, order="C")
-    _numpy.exp_in_place(result.reshape(-1))
-    return result
+exp_of_many = primitive(_numpy.exp_of_many)
 
 
 @primitive

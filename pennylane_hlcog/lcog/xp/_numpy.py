@@ -52,6 +52,12 @@ def exp_in_place(flat: np.ndarray) -> None:
         np.multiply(2 * tangent / (1 + square), size, out=z.imag)
 
 
+def exp_of_many(x: np.ndarray) -> np.ndarray:
+    result = np.array(x, complex, order="C")
+    exp_in_place(result.reshape(-1))
+    return result
+
+
 def vector(scalars: Sequence[Any]) -> np.ndarray:
     return np.array(scalars, dtype=float)
 

@@ -1,0 +1,58 @@
+"""The same stages with other numbers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from ..gaussian.maps import Displace, GaussianMap, Recipe
+from ..gaussian.operators import GaussianFactor, Operator, PolynomialFactor, QubitMatrix
+from ..gaussian.polynomial import Polynomial
+from ..state.model import State
+from ..xp import Array
+from .stages import Stage
+
+
+class NumberMap(ABC):
+    """Replaces every array that has a batch axis, always in the same order."""
+
+    def __init__(self) -> None:
+        self._recipes: dict[int, Recipe] = {}
+
+    @abstractmethod
+    def array(self, x: Array) -> Array: ...
+
+    def built(self, recipe: Recipe) -> Any:
+        return self(recipe.build())
+
+    def stages(self, stages: Sequence[Stage]) -> list[Stage]:
+        def mapped(i: Any) -> Any:
+            return replace(i, **{n: self(getattr(i, n)) for n in i.numbers}) if i.numbers else i
+
+        return [replace(each, instructions=list(map(mapped, each.instructions))) for each in stages]
+
+    def __call__(self, thing: Any) -> Any:
+        if isinstance(thing, Recipe):
+            if id(thing) not in self._recipes:
+                self._recipes[id(thing)] = Recipe.of(self.built(thing))
+            return self._recipes[id(thing)]
+        if hasattr(thing, "recipe"):
+            return thing._replace(recipe=self(thing.recipe))
+        if isinstance(thing, GaussianMap | Displace):
+            return type(thing)(*map(self, thing.parts()))
+        if isinstance(thing, tuple | list):
+            parts = map(self, thing)
+            return type(thing)(*parts) if hasattr(thing, "_fields") else tuple(parts)
+        if isinstance(thing, State):
+            return thing.map_arrays(self.array)
+        if isinstance(thing, Operator):
+            return Operator({self(shape): self(p) for shape, p in thing.terms.items()})
+        if isinstance(thing, Polynomial):
+            return Polynomial({monomial: self.array(w) for monomial, w in thing.terms.items()})
+        if isinstance(thing, PolynomialFactor):
+            return PolynomialFactor(self(thing.polynomial))
+        if isinstance(thing, GaussianFactor):
+            return replace(thing, step=self(thing.step))
+        if isinstance(thing, QubitMatrix):
+            return thing if thing.sparse else replace(thing, matrix=self.array(thing.matrix))
+        return self.array(thing)
