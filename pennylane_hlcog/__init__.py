@@ -11,7 +11,13 @@ from .lcog.runtime.errors import (
     PrecisionWarning,
     TermLimitError,
 )
-from .measurements import effective_squeezing, fock_probs, postselection_probability, wigner
+from .measurements import (
+    effective_squeezing,
+    fock_probs,
+    log_negativity,
+    postselection_probability,
+    wigner,
+)
 from .ops.branched import ControlledGaussian, ControlledGaussianChannel
 from .ops.channels import (
     AmplifierChannel,
@@ -51,6 +57,7 @@ from .ops.gaussian_states import (
     SqueezedState,
     ThermalState,
 )
+from .ops.lindblad import Lindblad
 from .ops.nongaussian_gates import (
     SNAP,
     AntiJaynesCummings,
@@ -138,6 +145,7 @@ __all__ = [
     "InterferometerUnitary",
     "JaynesCummings",
     "Kerr",
+    "Lindblad",
     "LossChannel",
     "NumberOperator",
     "Parity",
@@ -162,6 +170,7 @@ __all__ = [
     "feedforward",
     "fidelity",
     "fock_probs",
+    "log_negativity",
     "measure_fock",
     "measure_generaldyne",
     "measure_heterodyne",

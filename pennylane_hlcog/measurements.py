@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from hashlib import sha256
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,12 @@ class FockProbsMP(ModeMeasurement):
 
     def shape(self, shots: int | None = None, num_device_wires: int = 0) -> tuple[int, ...]:
         return (self.options["cutoff"],) * len(self.wires)
+
+
+class LogNegativityMP(ModeMeasurement):
+    """Its first `count` wires are one side."""
+
+    _shortname = "log_negativity"
 
 
 class FidelityMP(MeasurementProcess):
@@ -199,3 +206,44 @@ def wigner(wires: WiresLike, x: Any, p: Any) -> MeasurementProcess:
     """
     x, p = (tuple(grid("wigner", name, given).tolist()) for name, given in (("x", x), ("p", p)))
     return WignerMP(one_wire("wigner", wires), x=x, p=p)
+
+
+def sides(owner: str, wires0: WiresLike, wires1: WiresLike) -> tuple[Wires, Wires]:
+    first, second = Wires(wires0), Wires(wires1)
+    if not (first and second) or Wires.shared_wires([first, second]):
+        raise qml.exceptions.WireError(
+            f"{owner}: wires0 and wires1 must be two sets with no wire in common, received "
+            f"{first.tolist()} and {second.tolist()}. Put each wire on one side."
+        )
+    return first, second
+
+
+def log_unit(owner: str, log_base: Any) -> float:
+    if log_base is None:
+        return 1.0
+    if not isinstance(log_base, Real) or not 0 < float(log_base) < np.inf or log_base == 1:
+        raise ValueError(
+            f"{owner}: log_base must be a positive number other than 1, received {log_base!r}. Use "
+            "2 for bits, or None for the natural logarithm."
+        )
+    return float(np.log(float(log_base)))
+
+
+def log_negativity(
+    wires0: WiresLike, wires1: WiresLike, log_base: float | None = None
+) -> MeasurementProcess:
+    """log ‖ρ^{T₁}‖₁ between two sets of qubits or modes; the natural logarithm by default.
+
+    Examples:
+        It is 2r for a two-mode squeezed state:
+
+        >>> @qml.qnode(qml.device("hlcog.hybrid"))
+        ... def circuit():
+        ...     hlcog.TwoModeSqueezing(1.5, 0.0, wires=[0, 1])
+        ...     return hlcog.log_negativity([0], [1])
+        >>> print(f"{circuit():.6f}")
+        3.000000
+    """
+    first, second = sides("log_negativity", wires0, wires1)
+    unit = log_unit("log_negativity", log_base)
+    return LogNegativityMP(first + second, count=len(first), unit=unit)

@@ -20,7 +20,7 @@ from .ops.base import WiresLike
 from .optional import optional
 from .states.hybrid_state import HybridState
 
-__all__ = ["blocks", "fock", "marginal", "wigner"]
+__all__ = ["blocks", "fock", "husimi", "marginal", "wigner"]
 
 _MAX_BLOCK_QUBITS = 3
 _FEWEST_POINTS, _MOST_POINTS, _MOST_ON_A_LINE = 161, 1201, 200_001
@@ -66,7 +66,9 @@ def _points(state: HybridState, mode: Any, phi: float, most: int, given: Any = N
 
 
 def _mesh(ax: Any, x: np.ndarray, p: np.ndarray, values: np.ndarray, peak: float) -> Any:
-    mesh = ax.pcolormesh(x, p, values, cmap="RdBu_r", vmin=-peak, vmax=peak, rasterized=True)
+    mesh = ax.pcolormesh(
+        x, p, values, cmap="RdBu_r", vmin=-peak, vmax=peak, shading="gouraud", rasterized=True
+    )
     if 1 / 3 < np.ptp(x) / max(np.ptp(p), 1e-300) < 3:
         ax.set_aspect("equal")
     return mesh
@@ -87,7 +89,37 @@ def wigner(
     p = _points(state, mode, np.pi / 2, _MOST_POINTS, p)
     values = xp.detach(state.wigner([mode], x, p))
     fig, ax = _axes(ax)
-    fig.colorbar(_mesh(ax, x, p, values, np.abs(values).max()), ax=ax, label="W(x, p)", shrink=0.8)
+    fig.colorbar(
+        _mesh(ax, x, p, values, np.abs(values).max()),
+        ax=ax,
+        label=f"W(x, p), ħ = {state.hbar:g}",
+        shrink=0.8,
+    )
+    ax.set(xlabel="x", ylabel="p")
+    return fig, ax
+
+
+def husimi(
+    state: HybridState, wire: WiresLike = None, x: Any = None, p: Any = None, *, ax: Any = None
+) -> tuple[Any, Any]:
+    """One mode's Husimi function Q(x, p), which is never negative and has no fringes.
+
+    Examples:
+        >>> fig, ax = hlcog.plot.husimi(run(lambda: hlcog.FockState(3, wires="m")))
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('x', 'p')
+    """
+    mode, grids = _mode("husimi", state, wire), []
+    for phi, given in ((0.0, x), (np.pi / 2, p)):
+        low, high = extent.span(state._state.map_arrays(xp.detach), mode, phi)
+        count = int(np.clip(10 * (high - low), _FEWEST_POINTS, _MOST_POINTS))
+        chosen = np.linspace(low - 1.5, high + 1.5, count) * state.hbar**0.5
+        grids.append(chosen if given is None else grid("plot", "the grid", given))
+    values = xp.detach(state.husimi([mode], *grids))
+    fig, ax = _axes(ax)
+    mesh = _mesh(ax, grids[0], grids[1], values, values.max())
+    mesh.set(cmap="Reds", clim=(0, values.max()))
+    fig.colorbar(mesh, ax=ax, label=f"Q(x, p), ħ = {state.hbar:g}", shrink=0.8)
     ax.set(xlabel="x", ylabel="p")
     return fig, ax
 
@@ -97,7 +129,8 @@ def blocks(
 ) -> tuple[Any, Any]:
     """The grid of one mode's Wigner functions in the qubit blocks <j|ρ|k>, on one colour scale.
 
-    An off-diagonal block's is complex, and its real part is shown. `ax` is a square array of axes.
+    An off-diagonal block's is complex: its real part is above the diagonal, and the imaginary part
+    of its mirror image below. `ax` is a square array of axes.
 
     Examples:
         >>> gates = lambda: (qml.H("q"), hlcog.ConditionalDisplacement(2.0, 0.0, ["q", "m"]))
@@ -117,6 +150,10 @@ def blocks(
     density, panels = state._blocks.map_arrays(xp.detach), {}
     for j, k in product(strings, repeat=2):
         block = qubit_block(density, state.qubits, j + k)
+        if j > k:
+            block = block.with_register(
+                block.register.with_amplitudes(-1j * block.register.amplitudes)
+            )
         values = phase_space.wigner(block, mode, x / unit, p / unit)[0]
         panels[j, k] = values * np.exp(density.log_scale[0]) / state.hbar
     size = 1.5 + 2.4 * len(strings)
@@ -127,9 +164,9 @@ def blocks(
     for panel, ((j, k), values) in zip(np.ravel(ax), panels.items(), strict=True):
         mesh = _mesh(panel, x, p, values, peak)
         name = f"⟨{''.join(map(str, j))}|ρ|{''.join(map(str, k))}⟩"
-        panel.set(title=name if j == k else f"Re {name}")
+        panel.set(title=name if j == k else f"{'Re' if j < k else 'Im'} {name}")
         panel.set(xlabel="x" * (j == strings[-1]), ylabel="p" * (k == strings[0]))
-    fig.colorbar(mesh, ax=list(np.ravel(ax)), label="W(x, p)", shrink=0.8)
+    fig.colorbar(mesh, ax=list(np.ravel(ax)), label=f"W(x, p), ħ = {state.hbar:g}", shrink=0.8)
     return fig, ax
 
 

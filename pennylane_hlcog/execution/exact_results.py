@@ -18,6 +18,7 @@ from ..lcog.circuit.simulation import Simulation
 from ..lcog.circuit.stages import Stage
 from ..lcog.gaussian.maps import Displace, Step
 from ..lcog.gaussian.operators import GaussianFactor, Operator
+from ..lcog.merit import figures
 from ..lcog.readout import number_basis, phase_space, rounding, two_states
 from ..lcog.readout.expectations import Readout
 from ..lcog.runtime import reporting
@@ -234,28 +235,47 @@ def _density_matrix(mp: stock.DensityMatrixMP, circuit: Circuit) -> Plan:
     return Plan(qubits, lambda reading: reading.density_matrix(qubits), open_qubits=qubits)
 
 
-def _entropy(reading: Reading, qubits: Labels, base: float | None) -> Array:
-    values = xp.real(xp.eigh(reading.density_matrix(qubits))[0])
+def _entropy(reading: Reading, wires: Labels, circuit: Circuit) -> Array:
+    if circuit.split(wires)[1]:
+        return figures.entropy(reading.state, wires)
+    values = xp.real(xp.eigh(reading.density_matrix(wires))[0])
     absent = (xp.detach(values) <= 1e-15) * 1.0
     values = values * (1 - absent) + absent
-    return (0.0 - values * xp.log(values)).sum(-1) / np.log(base or np.e)
+    return (0.0 - values * xp.log(values)).sum(-1)
+
+
+def _of_entropies(mp: Any, circuit: Circuit, parts: Sequence[tuple[int, Labels]]) -> Plan:
+    """A sum of entropies with these signs. The last part has all of the wires."""
+    unit = own.log_unit(mp._shortname, mp.log_base)
+
+    def finish(reading: Reading) -> Array:
+        return sum(sign * _entropy(reading, wires, circuit) for sign, wires in parts) / unit
+
+    opened = tuple(q for _, wires in parts if not circuit.split(wires)[1] for q in wires)
+    return Plan(parts[-1][1], finish, open_qubits=opened)
 
 
 @plan.register
 def _von_neumann_entropy(mp: stock.VnEntropyMP, circuit: Circuit) -> Plan:
-    qubits = qubits_of(mp, circuit)
-    return Plan(qubits, lambda reading: _entropy(reading, qubits, mp.log_base), open_qubits=qubits)
+    return _of_entropies(mp, circuit, [(1, tuple(mp.wires.labels) or qubits_of(mp, circuit))])
 
 
 @plan.register
 def _mutual_information(mp: stock.MutualInfoMP, circuit: Circuit) -> Plan:
-    qubits = qubits_of(mp, circuit)
+    first, second = (tuple(side.labels) for side in mp.raw_wires)
+    return _of_entropies(mp, circuit, [(1, first), (1, second), (-1, first + second)])
+
+
+@plan.register
+def _log_negativity(mp: own.LogNegativityMP, circuit: Circuit) -> Plan:
+    wires, count = tuple(mp.wires.labels), mp.options["count"]
 
     def finish(reading: Reading) -> Array:
-        first, second = (_entropy(reading, side.labels, mp.log_base) for side in mp.raw_wires)
-        return first + second - _entropy(reading, qubits, mp.log_base)
+        return (
+            figures.log_negativity(reading.state, wires[:count], wires[count:]) / mp.options["unit"]
+        )
 
-    return Plan(qubits, finish, open_qubits=qubits)
+    return Plan(wires, finish)
 
 
 @plan.register
@@ -379,22 +399,15 @@ def fidelity_target(mp: own.FidelityMP, circuit: Circuit) -> State:
 def _fidelity(mp: own.FidelityMP, circuit: Circuit) -> Plan:
     target, wires = fidelity_target(mp, circuit), mp.wires.labels
     norm = Readout(target).norm
-    if not target.is_pure:
-        xp.check(_require_pure, two_states.purity(target, wires, False) / norm**2)
+    is_pure = figures.is_pure(target, wires)
 
     def finish(reading: Reading) -> Array:
+        if not is_pure:
+            return within_unit_interval(figures.fidelity(target, reading.state, wires))
         overlap = two_states.fidelity(target, reading.state, wires)
         return within_unit_interval(reading.per_norm(overlap) / norm)
 
     return Plan(wires, finish)
-
-
-def _require_pure(purity: np.ndarray) -> None:
-    if not purity.min() > 1 - 1e-7:
-        raise ValueError(
-            f"fidelity: the target must be pure, but its purity is {purity.min():.6g}. For two "
-            "mixed states, use qml.math.fidelity on their HybridState.to_fock matrices."
-        )
 
 
 def stabilisers(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> list[Operator]:

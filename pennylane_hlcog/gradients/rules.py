@@ -18,9 +18,11 @@ from ..execution.circuit import Circuit
 from ..execution.normalise import frequencies
 from ..lcog import xp
 from ..lcog.instructions.channels import Leak, MomentChannel
+from ..lcog.instructions.dissipation import Dissipation
 from ..lcog.instructions.feedback import Feedback
 from ..lcog.instructions.gaussian import GaussianGate
 from ..lcog.instructions.measuring import CountPhotons, ProjectPosition
+from ..lcog.instructions.windows import ProjectWindow
 from ..lcog.instructions.wires import Rename
 from ..lcog.runtime.labels import Label
 from ..ops.branched import specs_of
@@ -124,7 +126,9 @@ class Rules:
                 if modes.isdisjoint(instruction.wires):
                     continue
                 if (
-                    isinstance(instruction, Feedback | ProjectPosition | CountPhotons)
+                    isinstance(
+                        instruction, Feedback | ProjectPosition | ProjectWindow | CountPhotons
+                    )
                     or not instruction.is_gaussian
                 ):
                     return None
@@ -132,7 +136,7 @@ class Rules:
                     if instruction.conditions and not is_classical:
                         return None
                     modes = modes | set(instruction.modes)
-                elif isinstance(instruction, GaussianGate | Leak):
+                elif isinstance(instruction, GaussianGate | Leak | Dissipation):
                     if (instruction.controls or instruction.conditions) and not is_classical:
                         return None
                     controls = {*instruction.controls, *instruction.condition_qubits}

@@ -12,11 +12,14 @@ from pennylane.tape import QuantumScript
 
 from ..execution.boundary import WeightMP
 from ..execution.circuit import Circuit, Settings
+from ..execution.exact_results import fidelity_target
 from ..execution.normalise import Postprocessing
 from ..execution.tapes import PrimitiveTape, detached
 from ..lcog import xp
+from ..lcog.merit.figures import is_pure
 from ..lcog.runtime import reporting
 from ..lcog.runtime.errors import PostselectionError, PrecisionWarning
+from ..measurements import FidelityMP
 from ..ops.plumbing.recording import unrecorded
 from .guards import for_boundary
 from .linear import Linearised, itself, linearised, require_differentiable
@@ -73,7 +76,11 @@ class _Shifts:
             require_differentiable(mp, "parameter-shift")
         plain = detached(tape)
         circuit = Circuit(plain, settings)
-        self.is_linear = None not in map(linearised, plain.measurements)
+        self.is_linear = None not in map(linearised, plain.measurements) and all(
+            is_pure(fidelity_target(mp, circuit), mp.wires.labels)
+            for mp in plain.measurements
+            if isinstance(mp, FidelityMP)
+        )
         already = isinstance(tape.measurements[-1], WeightMP)
         self.weighted = self.is_linear and not already
         self.results = self._linearised(tape)

@@ -35,6 +35,7 @@ from ..optional import optional
 from ..translation.observables import is_hermitian, operator_of
 from ..translation.translator import Translator
 from . import storage
+from .merit import FiguresOfMerit
 
 _PAIRED_FOR_COUNTING = 256
 _FEWER_POINTS = "Ask for less accuracy, or use wigner, to_fock or expval, which are exact."
@@ -49,7 +50,7 @@ class Block(tuple[Any, Any, Any]):
     error_bound = 0.0
 
 
-class HybridState:
+class HybridState(FiguresOfMerit):
     """ρ = Σⱼₖ |j><k| ⊗ ρⱼₖ, where each block's Wigner function is Σ exp(d) G(μ, σ).
 
     j and k are bit strings of the qubits, and G is a normalised Gaussian with complex mean μ and

@@ -82,7 +82,7 @@ def _one_for_each(owner: str, own: Labels, wires: WiresLike) -> Wires:
 
 
 def fidelity(target: Any, wires: WiresLike = None) -> MeasurementProcess:
-    """<ψ|ρ|ψ>, for the state ρ on some wires and a pure target ψ.
+    """(tr sqrt(√σ ρ √σ))², for the state ρ on some wires and a target σ; <ψ|ρ|ψ> if it is pure.
 
     Args:
         target: A `HybridState`, or a state preparation such as `CatState` or `qml.StatePrep`. A

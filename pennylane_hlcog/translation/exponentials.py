@@ -7,21 +7,49 @@ from pennylane.exceptions import DeviceError
 
 from ..lcog import xp
 from ..lcog.fock import hamiltonians
-from ..lcog.gaussian.operators import FockProjector, Operator
+from ..lcog.gaussian.operators import PAULI, FockProjector, Operator, QubitMatrix
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.exponentials import Exponential, gaussian_exponential, is_quadratic
 
-_MOST_TO_COMPARE = 1 << 20
+_MOST_TO_COMPARE, _FEW_MATRICES = 1 << 20, 3
 
 
 def exponential(op: object, exponent: Operator) -> list[Instruction]:
-    hamiltonian = exponent.scaled(1j)
+    hamiltonian = in_pauli_words(exponent.scaled(1j))
     problem = (
         "must be unitary, but its exponent is not i times a Hermitian operator. Use "
         "qml.evolve(H, t) with a real t"
     )
     require_hermitian(op, hamiltonian, problem)
+    return evolution(hamiltonian)
+
+
+def in_pauli_words(operator: Operator) -> Operator:
+    """Expand constant matrices on one qubit, so that a projector can control a Gaussian gate."""
+
+    def expanded(factor: QubitMatrix) -> Operator:
+        matrix = factor.matrix
+        if len(factor.wires) > 1 or type(matrix) is not np.ndarray or len(matrix) > 1:
+            return Operator.factor(factor)
+        parts = [(Operator.identity(), np.trace(matrix[0]))]
+        parts += [(Operator.pauli(factor.wires[0], p), np.vdot(PAULI[p], matrix)) for p in PAULI]
+        return Operator.sum(part.scaled(complex(weight) / 2) for part, weight in parts if weight)
+
+    if not any(0 < len(shape.matrices) <= _FEW_MATRICES for shape in operator.terms):
+        return operator
+    terms = (
+        Operator.product(
+            [Operator({shape._replace(matrices=()): polynomial}), *map(expanded, shape.matrices)]
+        )
+        if len(shape.matrices) <= _FEW_MATRICES
+        else Operator({shape: polynomial})
+        for shape, polynomial in operator.terms.items()
+    )
+    return Operator.sum(terms)
+
+
+def evolution(hamiltonian: Operator) -> list[Instruction]:
     if not is_quadratic(hamiltonian):
         return [Exponential(hamiltonian)]
     turns, gate = gaussian_exponential(hamiltonian)

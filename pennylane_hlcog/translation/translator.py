@@ -1,6 +1,7 @@
 """One circuit's operations as stages, with the kind of each wire and the record of each outcome."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..lcog.instructions.feedback import Feedback, Values
 from ..lcog.instructions.gaussian import GaussianGate
 from ..lcog.instructions.measuring import ProjectQubit, record_qubit
 from ..lcog.instructions.qubits import QubitGate
+from ..lcog.instructions.windows import ProjectWindow
 from ..lcog.instructions.wires import Discard
 from ..lcog.runtime.indexing import Bits
 from ..lcog.runtime.labels import Label
@@ -26,11 +28,13 @@ from ..ops import controlled, nongaussian_gates
 from ..ops import gates as plain_gates
 from ..ops.base import ModeOperation
 from ..ops.gaussian_states import Preparation
+from ..ops.lindblad import Lindblad
 from ..ops.outcomes.detection import ModeMeasure, Recorded, Threshold
 from ..ops.outcomes.feedforward import FeedForward
 from ..ops.outcomes.records import Record
 from ..ops.parameters import is_traced
 from ..ops.plumbing.composite import hides_derivatives
+from .dissipation import dissipation
 from .expansion import has_no_effect, is_small_matrix, primitives, unsupported
 from .exponentials import exponential
 from .feedforward import feed_forward
@@ -61,7 +65,8 @@ class Source:
     def __str__(self) -> str:
         name = self.op.name
         if isinstance(self.op, MidMeasure):
-            name = f"{getattr(self.op, 'function', 'measure')}(postselect={self.op.postselect})"
+            key = "window" if isinstance(self.op.postselect, tuple) else "postselect"
+            name = f"{getattr(self.op, 'function', 'measure')}({key}={self.op.postselect})"
         return f"{name} on wires {self.op.wires.tolist()} (operation {self.position + 1})"
 
 
@@ -133,10 +138,12 @@ class Translator(Ledger):
         ):
             if self._last_read[identifier] == position:
                 record = self.records[identifier]
-                instructions.append(Discard(record.qubits, record.wires.modes, self.fresh()))
+                forget = Discard(record.qubits, record.wires.modes, self.fresh())
+                instructions.append(record.window or forget)
         if is_simple:
             return Stage(source, instructions, False, traced)
         postselects = isinstance(op, MidMeasure) and op.postselect is not None
+        postselects |= any(isinstance(i, ProjectWindow) for i in instructions)
         return Stage(source, instructions, postselects or isinstance(op, qml.Projector), traced)
 
     def translate(self, op: Operator) -> list[Instruction]:
@@ -163,6 +170,9 @@ class Translator(Ledger):
         if isinstance(op, FeedForward):
             self.declare(op, (), op.mode_wires)
             return feed_forward(op, self)
+        if isinstance(op, Lindblad):
+            self.mixes = True
+            return dissipation(op, self)
         if isinstance(op, ModeOperation):
             return self._mode_operation(op)
         if has_no_effect(op) or isinstance(op, qml.Snapshot):
@@ -210,7 +220,7 @@ class Translator(Ledger):
 
     def _unitary(self, modified: Operator) -> list[Instruction]:
         instructions = self._primitive(modified.base)
-        if not all(instruction.is_unitary for instruction in instructions):
+        if isinstance(modified.base, Lindblad) or not all(i.is_unitary for i in instructions):
             raise DeviceError(
                 f"{modified.name} is not supported on hlcog.hybrid: only a gate can be inverted or "
                 f"controlled, and {modified.base.name} is not one. For noise that depends on "
@@ -227,6 +237,8 @@ class Translator(Ledger):
         else:
             instructions, record = self._qubit_measurement(op)
         self.records[op.meas_uid] = record
+        if record.window is not None:
+            return instructions + self._within_window(op, record)
         if op.postselect is not None:
             return instructions
         self.mixes = True
@@ -240,6 +252,26 @@ class Translator(Ledger):
         elif op.meas_uid in self._schedule.may_wait and record.photons:
             instructions.append(Feedback(record.wires, may_wait=True))
         return instructions
+
+    def _within_window(self, op: MidMeasure, record: Record) -> list[Instruction]:
+        """Shots outside it are lost. Without shots, what reads the outcome commutes with it."""
+        window: Any = record.window
+        if (last_read := self._last_read.get(op.meas_uid)) is None:
+            return [window]
+        if not self.has_shots:
+            if last_read == np.inf:
+                raise needs_shots(
+                    f"Returning the outcome of {op!r}", "it is only known to be inside"
+                )
+            return []
+        self.records[op.meas_uid] = replace(record, window=None)
+
+        def is_inside(values: Values) -> np.ndarray:
+            return np.asarray(
+                (window.low <= values[window.mode]) & (values[window.mode] <= window.high)
+            )
+
+        return [self.reading(Feedback(record.wires, keeps=is_inside))]
 
     def _qubit_measurement(self, op: MidMeasure) -> Recorded:
         (qubit,) = op.wires.labels

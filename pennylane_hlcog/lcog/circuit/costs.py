@@ -16,6 +16,7 @@ from ..gaussian.maps import Displace, GaussianMap
 from ..gaussian.taylor import table_size
 from ..instructions.base import Instruction
 from ..instructions.channels import Leak, MomentChannel
+from ..instructions.dissipation import Dissipation
 from ..instructions.gaussian import GaussianGate, is_passive
 from ..instructions.qubits import QubitChannel, QubitGate
 from ..instructions.wires import Attach, Discard
@@ -146,7 +147,7 @@ class Survey:
             return None
         if isinstance(instruction, GaussianGate):
             return self._note_gate(instruction)
-        if isinstance(instruction, QubitChannel | Discard | Leak | MomentChannel):
+        if isinstance(instruction, QubitChannel | Discard | Leak | MomentChannel | Dissipation):
             self.mixings += 1
         if isinstance(instruction, Attach):
             prepared = instruction.prepared

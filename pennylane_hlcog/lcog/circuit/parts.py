@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from .. import xp
 from ..instructions.base import Instruction
 from ..instructions.measuring import CountPhotons, ProjectPosition, ProjectQubit
+from ..instructions.windows import ProjectWindow
 from ..instructions.wires import Attach, Discard, Peek, Rename
 from ..readout.rounding import checked_readout
 from ..runtime.labels import Label, Labels
@@ -57,7 +58,9 @@ def _emptied(instruction: Instruction) -> Labels:
         return (instruction.old,)
     if isinstance(instruction, ProjectQubit):
         return instruction.wires * instruction.reset
-    return instruction.wires * isinstance(instruction, Discard | CountPhotons | ProjectPosition)
+    return instruction.wires * isinstance(
+        instruction, Discard | CountPhotons | ProjectPosition | ProjectWindow
+    )
 
 
 def in_parts(stages: Sequence[Stage], outcome: str | None) -> Sequence[Stage]:

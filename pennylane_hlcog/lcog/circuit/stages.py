@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ..instructions.base import Instruction
 from ..instructions.channels import Leak
+from ..instructions.dissipation import Dissipation
 from ..instructions.gaussian import GaussianGate
 from ..instructions.qubits import QubitChannel, QubitGate
 from ..instructions.wires import Attach, Discard
@@ -82,7 +83,7 @@ def doublings(stages: Sequence[Stage]) -> list[int]:
             elif not instruction.is_gaussian:
                 mixed = getattr(instruction, "qubits", ())
                 superpositions += len(set(mixed) - undecided)
-            elif undecided and isinstance(instruction, GaussianGate | Leak):
+            elif undecided and isinstance(instruction, GaussianGate | Leak | Dissipation):
                 controls = undecided.intersection(
                     instruction.controls + instruction.condition_qubits
                 )

@@ -1,6 +1,6 @@
 """exp(−iH) for a sparse Hermitian H, by Chebyshev polynomials of H."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from math import prod
 
 import numpy as np
@@ -16,9 +16,12 @@ from .sizing import PRODUCT_NOISE, Sizing, squares
 
 # The norm of the part of H that moves photons, times one step. The state's tail is wider than
 # that many levels, so it cannot meet the top and leave it again unseen.
-_MOVES_PER_STEP = 30.0
+MOVES_PER_STEP = 30.0
 # Products of an entry of H and an amplitude: seconds for a gate, and a minute for an evolution.
 _MOST_FOR_A_GATE, _MOST_WORK = 1 << 33, 1 << 36
+
+# From an array and the time that is left: the array after one step, and that step.
+Advance = Callable[[Array, float], tuple[Array, float]]
 
 
 def _series(times: Callable[[Array], Array], x: Array, weights: np.ndarray) -> Array:
@@ -102,31 +105,49 @@ def evolved(
     sizing: Sizing,
 ) -> Array:
     """exp(−iH) on some axes, each of which H shifts by at most its reach; 0 for a qubit's."""
-    moving = [(axis, reach) for axis, reach in zip(axes, reaches, strict=True) if reach]
-    for axis, reach in moving:
-        x = resized(x, axis, x.shape[axis] + 4 * reach + 2)
-    left, advance = 1.0, None
-    while left > 0:
-        if advance is None:
-            advance, longest = _stepper(x, axes, reaches, hamiltonian, sizing)
-        step = left / max(np.ceil(left / longest - 1e-9), 1)
-        y = advance(x, step)
-        if full := [(a, r) for a, r in moving if not _top_is_empty(y, a, 2 * r, sizing)]:
-            for axis, reach in full:
-                size = int(1.3 * x.shape[axis]) + 4 * reach
-                sizing.require(x, axis, size)
-                x = resized(x, axis, size)
-            advance = None
-        else:
-            x, left = y, left - step * (1 + 1e-12)
-    return sizing.trimmed(x, *(axis for axis, _ in moving))
+    moving = [((axis,), reach) for axis, reach in zip(axes, reaches, strict=True) if reach]
+    (y,) = grown(x, moving, lambda x: _stepper(x, axes, reaches, hamiltonian, sizing), sizing)
+    return y
+
+
+def grown(
+    x: Array,
+    moving: Sequence[tuple[tuple[int, ...], int]],
+    stepper: Callable[[Array], Advance],
+    sizing: Sizing,
+    stops: Iterable[float] = (1.0,),
+) -> Iterator[Array]:
+    """The array at each stop, by steps that are repeated in more levels if they reach the top.
+
+    `moving` has the axes of each mode, with the most photons that one product can add to it.
+    """
+
+    def widened(x: Array, axes: tuple[int, ...], size: int) -> Array:
+        for axis in axes:
+            sizing.require(x, axis, size)
+            x = resized(x, axis, size)
+        return x
+
+    for axes, reach in moving:
+        x = widened(x, axes, max(x.shape[axes[0]] + 4 * reach + 2, 12))
+    now, advance = 0.0, None
+    for stop in stops:
+        while now < stop * (1 - 1e-14):
+            advance = advance or stepper(x)
+            y, step = advance(x, stop - now)
+            full = [(a, r) for a, r in moving if not _top_is_empty(y, a[0], 2 * r, sizing)]
+            for axes, reach in full:
+                x, advance = widened(x, axes, int(1.3 * x.shape[axes[0]]) + 4 * reach), None
+            if not full:
+                x, now = y, now + step
+        yield sizing.trimmed(x, *(axis for axes, _ in moving for axis in axes))
 
 
 def _top_is_empty(y: Array, axis: int, top: int, sizing: Sizing) -> bool:
     others = sizing.others(y, axis)
     tails, norm = sizing.tails(squares(np.moveaxis(known(y), axis, 0)), others)
     # Sparse products spread no rounding to the top, so it can be far emptier than a cut.
-    if tails[-top] > 0.05 * sizing.cut:
+    if tails[-top] > (0.25 * max(sizing.cut, 1e-12) if sizing.density else 0.05 * sizing.cut):
         return False
     sizing.lost += norm * (2 * float(tails[-top]) + PRODUCT_NOISE)
     return True
@@ -138,19 +159,20 @@ def _stepper(
     reaches: Sequence[int],
     hamiltonian: Callable[[tuple[int, ...]], Bands],
     sizing: Sizing,
-) -> tuple[Callable[[Array, float], Array], float]:
-    """The evolution by any time at the present sizes, and the longest safe step."""
+) -> Advance:
+    """The evolution at the present sizes."""
     sizes = tuple(x.shape[axis] for axis in axes)
     bands = hamiltonian(sizes) + Bands.diagonal(sizes, np.zeros((1, *sizes)))
     sizing.require(x, axes[-1], sizes[-1], max(1, len(bands.values) / 8))
     if len(bands.values) == 1:
         (phases,) = bands.values.values()
 
-        def turned(x: Array, time: float) -> Array:
+        def turned(x: Array, time: float) -> tuple[Array, float]:
             columns, restored = as_columns(x, axes, phases.shape[0])
-            return restored(columns * xp.exp(-1j * time * phases).reshape(phases.shape[0], -1, 1))
+            factors = xp.exp(-1j * time * phases).reshape(phases.shape[0], -1, 1)
+            return restored(columns * factors), time
 
-        return turned, 1.0
+        return turned
     values, index = bands.flattened()
     plain, is_diagonal = known(values), np.array([not any(shift) for shift in bands.values])
     moves = np.array(
@@ -163,9 +185,12 @@ def _stepper(
     require_work(radius, len(index) * prod(columns.shape[1:]))
     times = multiplier((values - centre * is_diagonal[:, None]) * (2 / radius), index, columns)
 
-    def advance(x: Array, time: float) -> Array:
+    longest = MOVES_PER_STEP / max(float(np.abs(plain[:, moves]).sum(1).max()), 1e-9)
+
+    def advance(x: Array, left: float) -> tuple[Array, float]:
+        time = left / max(np.ceil(left / longest - 1e-9), 1)
         columns, restored = as_columns(x, axes, len(plain))
         y = _series(times, columns, _chebyshev_weights(np.array(radius * time)))
-        return restored(y * np.exp(-1j * time * centre))
+        return restored(y * np.exp(-1j * time * centre)), time
 
-    return advance, _MOVES_PER_STEP / max(float(np.abs(plain[:, moves]).sum(1).max()), 1e-9)
+    return advance

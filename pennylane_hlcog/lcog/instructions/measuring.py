@@ -120,7 +120,7 @@ class ProjectQubit(Instruction):
         return QubitGate.constant((self.qubit,), matrix)
 
 
-def _renormalised(state: State) -> State:
+def renormalised(state: State) -> State:
     """An outcome far in the tails has a probability below the smallest float, but a valid state."""
     if state.held:
         return state
@@ -185,7 +185,7 @@ class ProjectPosition(Instruction):
         for k, mode in enumerate(self.modes):
             if mode in levels:
                 after = _projected(after, mode, wavefunctions(self.x[:, k], levels[mode]))
-        return _renormalised(after)
+        return renormalised(after)
 
     @property
     def wires(self) -> Labels:
@@ -209,7 +209,7 @@ class CountPhotons(Instruction):
             return _projected(
                 state, self.mode, 1.0 * (np.reshape(self.photons, (-1, 1)) == np.arange(size))
             )
-        return _renormalised(count_photons(state, self.mode, self.photons, self.label, both=True))
+        return renormalised(count_photons(state, self.mode, self.photons, self.label, both=True))
 
     @property
     def wires(self) -> Labels:

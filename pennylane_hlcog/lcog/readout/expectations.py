@@ -154,12 +154,18 @@ def _split_chain(
 class Readout:
     """Unnormalised brackets of one state. `values` has one array (batch,) per operator.
 
-    `open_qubits` are those whose density matrix may be asked for.
+    `open_qubits` are those whose density matrix may be asked for. With `by_member`, each value is
+    a matrix between the kets of the ensemble.
     """
 
     def __init__(
-        self, state: State, operators: Sequence[Operator] = (), open_qubits: Labels = ()
+        self,
+        state: State,
+        operators: Sequence[Operator] = (),
+        open_qubits: Labels = (),
+        by_member: bool = False,
     ) -> None:
+        self._by_member = by_member
         if state.register.levels:
             state = fock_factors.in_readable_form(state, operators)
             operators = [fock_factors.separated(each, state.register.levels) for each in operators]
@@ -214,7 +220,7 @@ class Readout:
             weighed = self._weigh_density(ket, polynomials)
         else:
             same = ket is bra
-            halved = same and self._hermitian(terms) and not ket.traced
+            halved = same and self._hermitian(terms) and not (ket.traced or self._by_member)
             bra = _without_held(bra)
             ket = bra if same else _without_held(ket)
             weighed = self._weigh_kets(bra, ket, terms[0][0], polynomials, halved)
@@ -230,7 +236,12 @@ class Readout:
                 value = qubit_trace(apply_qubit_part(rows, shape)).amplitudes.sum((1, 2, 3))
             else:
                 left = apply_qubit_part(bra.register, shape, adjoint=True).ending_with(rows.free)
-                value = (xp.conj(left.amplitudes) * rows.amplitudes).sum((1, 2, 3))
+                if self._by_member:
+                    value = np.einsum(
+                        "brew,brfw->bef", left.amplitudes.conj(), rows.amplitudes, optimize=True
+                    )
+                else:
+                    value = (xp.conj(left.amplitudes) * rows.amplitudes).sum((1, 2, 3))
                 value = 2 * value.real + 0j if halved else value
             scaled = not polynomial.degree and not polynomial.is_one
             results.append(value * polynomial.terms.get(ONE, 0.0) if scaled else value)

@@ -28,6 +28,8 @@ _TO_WIGNER = GaussianMap(
     A=-2 * identity(2)[None],
     c=np.array([-np.log(np.pi) + 0j]),
 )
+_ONE = np.ones((1, 1, 1), complex)
+TO_WAVEFUNCTION = GaussianMap(K=-_ONE, U=2**0.5 * _ONE, A=-_ONE, c=np.array([-np.log(np.pi) / 4]))
 
 
 def to_marginal(table: Gaussians, mode: Label, phi: Array) -> Gaussians:

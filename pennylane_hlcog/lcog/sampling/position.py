@@ -13,10 +13,9 @@ from numpy.polynomial import chebyshev
 
 from .. import xp
 from ..fock.wavefunctions import radius
-from ..gaussian.maps import GaussianMap
 from ..gaussian.table import Gaussians
 from ..overlaps.matrix_elements import Pairs
-from ..readout.phase_space import X, marginal, to_marginal
+from ..readout.phase_space import TO_WAVEFUNCTION, X, marginal, to_marginal
 from ..readout.rounding import checked_readout
 from ..runtime.errors import PrecisionError, TermLimitError
 from ..runtime.indexing import Index, distinct, pack, ranges
@@ -33,8 +32,6 @@ _PHASE_PER_PANEL = 16.0  # what 24 nodes interpolate to 1e-9
 _TO_INTEGRAL = chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(_NODES, 23)), lbnd=-1).T
 _MAX_POINTS = 1 << 24
 _TILE = 1 << 18
-_ONE = np.ones((1, 1, 1), complex)
-_TO_WAVEFUNCTION = GaussianMap(K=-_ONE, U=2**0.5 * _ONE, A=-_ONE, c=np.array([-np.log(np.pi) / 4]))
 
 
 class _Terms(NamedTuple):
@@ -103,7 +100,7 @@ def _density_terms(state: State, mode: Label, norm: np.ndarray) -> Iterator[_Ter
 
 def _ket_terms(state: State, mode: Label, norm: np.ndarray) -> Iterator[_Terms]:
     """Most pairs of distant kets are negligible, which one real matrix product shows."""
-    state = state.with_gaussians(state.gaussians.mapped(_TO_WAVEFUNCTION, (mode,), (X,)))
+    state = state.with_gaussians(state.gaussians.mapped(TO_WAVEFUNCTION, (mode,), (X,)))
     amplitudes = state.register.amplitudes.reshape(*state.register.amplitudes.shape[:2], -1)
     sizes = np.log(np.linalg.norm(amplitudes, axis=-1) + 1e-300) - 0.5 * np.log(norm)[:, None]
     kets = state.kets(distinct(pack(state.register.bits))[1])

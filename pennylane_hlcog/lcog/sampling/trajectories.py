@@ -145,6 +145,11 @@ class Trajectories:
                     yield replace(each, values=live)
 
     def _responded(self, branch: Branch, feedback: Feedback, position: int) -> Iterator[Branch]:
+        if feedback.keeps is not None:
+            self.likeliest = 1.0  # no interval is impossible
+            if not (kept := feedback.keeps(branch.values)).any():
+                return
+            branch = branch.part(kept)
         for guard in feedback.guards:
             passed = guard(branch.by_member())[branch.member]
             if not passed.all():

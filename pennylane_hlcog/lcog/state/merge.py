@@ -48,21 +48,21 @@ def _classes(values: np.ndarray, tolerance: float, kind: Index | None = None) ->
     return classes
 
 
-def with_shared_quadratics(table: Gaussians) -> Gaussians:
+def with_shared_quadratics(table: Gaussians, tolerance: float = _SAME_A) -> Gaussians:
     if table.A.shape[1] == 1 or xp.traced(table.A):
         return table
-    classes = _classes(table.A, _SAME_A)
+    classes = _classes(table.A, tolerance)
     if classes is None:
         return table
     A = table.A[:, representatives(classes, classes.max() + 1)]
     return replace(table, A=A, group=classes[table.group])
 
 
-def coinciding(table: Gaussians) -> Index | None:
+def coinciding(table: Gaussians, tolerance: float = _SAME_B) -> Index | None:
     """Number the Gaussians that are equal up to a factor, or None if all differ."""
     if len(table) == 1 or xp.traced(table.A, table.b):
         return None
-    return _classes(table.b, _SAME_B, table.group if table.A.shape[1] > 1 else None)
+    return _classes(table.b, tolerance, table.group if table.A.shape[1] > 1 else None)
 
 
 def merged(state: State) -> State:

@@ -122,7 +122,9 @@ class _Tripwire(torch.autograd.Function):
         raise context.refuse()
 
 
-def differentiable_once(x: torch.Tensor, refuse: Callable[[], NoReturn]) -> torch.Tensor:
+def differentiable_once(x: Any, refuse: Callable[[], NoReturn]) -> Any:
+    if isinstance(x, Wrapped):
+        return Wrapped(differentiable_once(x.tensor, refuse))
     if not (x.requires_grad and torch.is_grad_enabled()):
         return x
     same = x.clone()

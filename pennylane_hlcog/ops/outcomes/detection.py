@@ -15,6 +15,7 @@ from ...lcog import xp
 from ...lcog.gaussian import gates
 from ...lcog.instructions.base import Instruction
 from ...lcog.instructions.measuring import CountPhotons, ProjectPosition, ProjectQubit, record_click
+from ...lcog.instructions.windows import ProjectWindow
 from ...lcog.instructions.wires import Discard, Rename
 from ...lcog.runtime.labels import Click, Labels
 from ...lcog.xp import Array
@@ -112,6 +113,45 @@ class Homodyne(ModeMeasure):
         return _positions(turns, hidden, lambda x: unit * x, wanted, -np.log(unit), np.inf)
 
 
+class WindowedHomodyne(ModeMeasure):
+    """Its data are the angle and the finite edges, and `sides` says which of the two those are."""
+
+    function, short_label = "measure_homodyne", "x"
+
+    @property
+    def parameter_specs(self) -> tuple[Parameter, ...]:
+        return Homodyne.specs[0], *(Parameter("postselect"),) * (self.num_params - 1)
+
+    @property
+    def postselect(self) -> Any:
+        return self._edges(self.data[1:])
+
+    def _edges(self, finite: Sequence[Any]) -> tuple[Any, ...]:
+        edges = dict(zip(self.hyperparameters["sides"], finite, strict=True))
+        return edges.get("low", -np.inf), edges.get("high", np.inf)
+
+    def __repr__(self) -> str:
+        return f"{self.function}(wires={self.wires.tolist()}, window={self.postselect})"
+
+    def recorded(self, context: Context) -> Recorded:
+        """The instructions leave the outcome as it is; the record has the window."""
+        (phi, *finite), unit = self.values(context), context.hbar**0.5
+        low, high = (xp.adopt(edge).reshape(-1) for edge in self._edges(finite))
+        xp.check(_require_interval, low, high)
+        turns, hidden = self._moved(context)
+        turns.append(placed(gates.rotation, [-phi], hidden))
+        window = ProjectWindow(hidden[0], low / unit, high / unit)
+        return turns, Record(positions=hidden, decode=lambda x: unit * x, window=window)
+
+
+def _require_interval(low: Any, high: Any) -> None:
+    if not np.all(low < high):
+        raise ValueError(
+            f"measure_homodyne: window must have low < high, received ({low}, {high}). For one "
+            "value, use postselect."
+        )
+
+
 def split_quadratures(modes: Labels, ancillas: Labels) -> list[Instruction]:
     """Leave (x + x')/√2 in the x of each ancilla, and (p − p')/√2 in the x of each mode."""
     half, zero, quarter = (np.float64(angle) for angle in (np.pi / 4, 0, -np.pi / 2))
@@ -201,8 +241,27 @@ def _given(value: Any) -> tuple[Any, ...]:
     return () if value is None else (value,)
 
 
-def measure_homodyne(wire: WiresLike, phi: Any = 0.0, postselect: Any = None) -> Outcome:
+def _windowed(wires: Wires, phi: Any, postselect: Any, window: Any) -> WindowedHomodyne:
+    pair = tuple(window) if np.iterable(window) else ()
+    if postselect is not None or len(pair) != 2:
+        raise ValueError(
+            f"measure_homodyne: window must be a pair (low, high), with no postselect, received "
+            f"window={window!r} and postselect={postselect!r}. Use np.inf for an open end."
+        )
+    edges = {}
+    for side, edge, infinity in zip(("low", "high"), pair, (-np.inf, np.inf), strict=True):
+        if (known := xp.value(edge)) is None or not np.all(known == infinity):
+            edges[side] = edge
+    return WindowedHomodyne(phi, *edges.values(), wires=wires, sides=tuple(edges))
+
+
+def measure_homodyne(
+    wire: WiresLike, phi: Any = 0.0, postselect: Any = None, window: Any = None
+) -> Outcome:
     """Measure x cos φ + p sin φ, ideally. A post-selected value has a density per dx.
+
+    `window=(low, high)` post-selects on an interval instead, which has a probability. Either end
+    may be infinite.
 
     Examples:
         Half of a two-mode squeezed state steers the other, to x tanh 2r:
@@ -215,7 +274,10 @@ def measure_homodyne(wire: WiresLike, phi: Any = 0.0, postselect: Any = None) ->
         >>> print(f"{circuit():.6f}")
         1.500000
     """
-    return Outcome([Homodyne(phi, *_given(postselect), wires=one_wire(Homodyne.function, wire))])
+    wires = one_wire(Homodyne.function, wire)
+    if window is not None:
+        return Outcome([_windowed(wires, phi, postselect, window)])
+    return Outcome([Homodyne(phi, *_given(postselect), wires=wires)])
 
 
 def measure_heterodyne(wire: WiresLike, postselect: Any = None) -> Outcome:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...lcog import xp
 from ...lcog.instructions.feedback import Values, Wanted
+from ...lcog.instructions.windows import ProjectWindow
 from ...lcog.runtime.labels import Label, Labels
 from .outcome import require_constant
 
@@ -38,6 +39,7 @@ class Record:
     photons: Labels = ()  # modes whose photon number is read
     positions: Labels = ()  # modes whose x is read, at hbar = 1
     decode: Callable[..., Any] = _itself
+    window: ProjectWindow | None = None  # the post-selection that waits until nothing reads it
 
     @classmethod
     def known(cls, outcome: Any) -> "Record":

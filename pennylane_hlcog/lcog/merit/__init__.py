@@ -1,0 +1,1 @@
+"""Figures of merit that are not linear in the state."""
