@@ -17,6 +17,7 @@ plugins:
             heading_level: 3
 nav:
   - index.md
+  - recipes.md
   - conventions.md
   - operations.md
   - measurements.md

@@ -16,6 +16,7 @@ from parameters import (
 )
 
 import pennylane_hlcog as hlcog
+import parameters
 
 
 class IdleDevice(qml.devices.Device):
@@ -327,3 +328,27 @@ def ecd(layers, library="autograd", starts=64, idle=False):
     jax.config.update("jax_enable_x64", True)
     both = jax.jit(jax.vmap(jax.value_and_grad(circuit), in_axes=2, out_axes=(0, 2)))
     return lambda: np.asarray(both(params)[1])
+
+
+def open_system(name):
+    """<n>, and for a qubit <X>. It starts in |1> for Jaynes–Cummings, and in |+> for readout."""
+
+    def adjoint(op):
+        return hlcog.CreationOp("m") if isinstance(op, hlcog.AnnihilationOp) else qml.adjoint(op)
+
+    @qml.qnode(qml.device("hlcog.hybrid", tol=1e-6))
+    def circuit():
+        with qml.QueuingManager.stop_recording():
+            H, jumps, t, alpha = parameters.open_system(
+                name,
+                hlcog.AnnihilationOp("m"),
+                adjoint,
+                lambda: qml.Identity("m"),
+                lambda: 0.5 * (qml.X("q") + 1j * qml.Y("q")),
+            )
+        hlcog.Displacement(alpha, 0.0, wires="m")
+        qml.RY({"cat": 0.0, "jaynes_cummings": np.pi, "readout": np.pi / 2}[name], "q")
+        hlcog.Lindblad(H, jumps, t)
+        return qml.expval(hlcog.NumberOperator("m")), qml.expval(qml.X("q"))
+
+    return circuit

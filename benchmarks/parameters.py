@@ -40,3 +40,15 @@ def ecd_starts(layers, starts):
 
 
 SEGMENT_TIME, BRED = 1.5, {"alpha": 16.6, "r": 1.2, "T": 0.998, "rounds": 4}
+
+
+def open_system(name, a, adjoint, one, down):
+    """H, the jumps, the time and the first coherent amplitude, from any library's operators."""
+    n = adjoint(a) @ a
+    if name == "cat":
+        return 0.05 * (n @ n), [a @ a - 4.0 * one(), 0.02**0.5 * a, 0.1 * n], 3.0, 0.0
+    if name == "jaynes_cummings":
+        H = down() @ adjoint(a) + adjoint(down()) @ a
+        return H, [0.02**0.5 * a, 0.05**0.5 * down()], 20.0, 3.0
+    z = one() - 2.0 * (adjoint(down()) @ down())
+    return 0.01 * (z @ n) + 12.87j * (adjoint(a) - a), [1.0 * a], 3.0, 0.0

@@ -9,6 +9,7 @@ import qutip as qt
 from parameters import BIG, SMALL, STABILISER, layer_parameters
 from qutip.core.gates import rx, ry
 from parameters import SEGMENT_TIME, ion_gate
+import parameters
 
 SOLVER = {"atol": 1e-9, "rtol": 1e-7, "method": "vern7", "nsteps": 10**5}
 
@@ -88,5 +89,25 @@ def ions(cutoff, modes, segments, nbar):
                 one, other = (evolution(sign * second + own) for own in (first, -first))
                 overlaps[k] *= (one * thermal * other.dag()).tr()
         return overlaps.real.mean()
+
+    return simulate
+
+
+def open_problem(cutoff, name):
+    """H, the jumps, the time, the first state and the observables."""
+    ways = 1 if name == "cat" else 2
+    a = qt.qeye(ways) & qt.destroy(cutoff)
+    down = (qt.Qobj(np.eye(ways, k=1)) & qt.qeye(cutoff)).to("csr")
+    H, jumps, t, alpha = parameters.open_system(name, a.to("csr"), qt.Qobj.dag, lambda: qt.qeye_like(a), lambda: down)
+    qubit = {"cat": [1], "jaynes_cummings": [0, 1], "readout": [0.5**0.5] * 2}[name]
+    start = qt.Qobj(np.array(qubit)) & qt.coherent(cutoff, alpha, method="analytic").unit()
+    return H, jumps, t, start, [a.dag() * a, down + down.dag()]
+
+
+def open_system(cutoff, name, rtol=1e-7, method="adams"):
+    def simulate():
+        H, jumps, t, start, observables = open_problem(cutoff, name)
+        options = {"atol": rtol / 100, "rtol": rtol, "nsteps": 10**7, "method": method}
+        return qt.expect(observables, qt.mesolve(H, start, [0, t], jumps, options=options).final_state)
 
     return simulate

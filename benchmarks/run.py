@@ -4,13 +4,14 @@ python benchmarks/run.py [names...] [--rounds N] [--strawberry-fields PY] [--bos
 """
 
 import argparse
+import importlib
 import sys
 from contextlib import redirect_stdout
 from functools import partial
 
 import numpy as np
 import peer_fock
-from timing import PATIENCE, smallest_cutoff, timed, timed_either_way
+from timing import smallest_cutoff, timed, timed_either_way
 
 disagreements = []
 
@@ -27,7 +28,7 @@ def row(label, timing, ratio=""):
     )
 
 
-def workload(title, name, **arguments):
+def workload(title, name, /, **arguments):
     ours = timed(f"ours.{name}", **arguments)
     row(f"**{title}**", ours)
     return ours
@@ -39,7 +40,7 @@ def against(ours, label, peer, accuracy=2e-6):
         print(f"| {label} | not installed | | | |")
         return
     if not peer.value:
-        print(f"| {label} | | over {PATIENCE} s for two calls | | |")
+        print(f"| {label} | | stopped after {peer.first} s | | |")
         return
     if accuracy and not (gap := np.max(abs(np.subtract(ours.value, peer.value)))) <= accuracy:
         disagreements.append(f"{label} differs by {gap:.1e}")
@@ -168,6 +169,23 @@ def pulse_design(_):
         against(ours, "Jitted JAX", timed("peer_jax.ecd", cutoff=cutoff, layers=layers))
 
 
+def open_systems(_):
+    for name, title in (("cat", "Dissipative cat"), ("jaynes_cummings", "Damped Jaynes–Cummings")):
+        ours = workload(f"{title}, `tol=1e-6`", "open_system", name=name)
+        exact = timed("peer_qutip.open_system", cutoff=40, name=name, rtol=1e-10)
+        if not (error := np.max(abs(np.subtract(ours.value, exact.value)))) < 1e-4:
+            disagreements.append(f"{title} differs by {error:.1e}")
+        make = partial(importlib.import_module("peer_qutip").open_system, name=name, rtol=1e-6)
+        shape = {"cutoff": smallest_cutoff(make, exact.value, error), "name": name, "rtol": 1e-6}
+        solvers = (timed("peer_qutip.open_system", one_thread=True, method=m, **shape) for m in ("adams", "vern7"))
+        best = min(solvers, key=lambda timing: timing.warm)
+        against(ours, f"QuTiP, cutoff {shape['cutoff']}", best, 3 * error)
+        against(ours, "dynamiqs", timed("peer_dynamiqs.open_system", **shape), 1e-4)
+    ours = workload("Dispersive readout, 400 photons", "open_system", name="readout")
+    for peer, label in (("qutip", "QuTiP, cutoff 500"), ("dynamiqs", "dynamiqs")):
+        against(ours, label, timed(f"peer_{peer}.open_system", patience=20, cutoff=500, name="readout"), 1e-3)
+
+
 PEERS = ("qutip", "hybridlane")
 deep = partial(layered, size=0.5, accuracy=1e-9)
 WORKLOADS = {
@@ -176,15 +194,15 @@ WORKLOADS = {
     "3-modes": partial(
         layered, modes=3, layers=6, also=("gradient", "qutip", "hybridlane", "bosonic-qiskit")
     ),
-    "4-modes": partial(layered, modes=4, layers=6),
+    "4-modes": partial(layered, modes=4, layers=6, also=()),
     **{
         f"depth_{layers}": partial(deep, modes=1, layers=layers, also=also)
-        for layers, also in ((12, PEERS), (30, ("gradient", *PEERS)), (100, PEERS))
+        for layers, also in ((12, PEERS), (30, ("gradient", *PEERS)), (100, ("qutip",)))
     },
     "2-modes-deep": partial(deep, modes=2, layers=20),
     **{each.__name__: each for each in (walk, stabilisation, cavity, gaussian, breeding)},
     **{each.__name__: each for each in (lossy_gradient, pulse_design, ion_gate, parity)},
-    **{each.__name__: each for each in (breeding_tree, counting)},
+    **{each.__name__: each for each in (breeding_tree, counting, open_systems)},
     **{each.__name__: each for each in (broadcast, qubits, hundred_modes, kernel)},
 }
 

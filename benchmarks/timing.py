@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-PATIENCE, _WARM_SECONDS = 60, 1.0
+_WARM_SECONDS = 0.7
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OPENBLAS", "MKL", "OMP")}
 _best = {}
 
@@ -27,7 +27,7 @@ class Timing(NamedTuple):
     value: list
 
 
-def timed(name, python=sys.executable, one_thread=False, **arguments):
+def timed(name, /, python=sys.executable, one_thread=False, patience=60, **arguments):
     """Run `module.function(**arguments)()`, and give its best figures so far.
 
     None if the module's library is not installed.
@@ -35,9 +35,9 @@ def timed(name, python=sys.executable, one_thread=False, **arguments):
     command = [python, str(Path(__file__)), name, json.dumps(arguments)]
     environment = os.environ | (_ONE_THREAD if one_thread else {})
     try:
-        output = subprocess.check_output(command, text=True, env=environment, timeout=PATIENCE)
+        output = subprocess.check_output(command, text=True, env=environment, timeout=patience)
     except subprocess.TimeoutExpired:
-        return Timing(np.inf, np.inf, np.nan, [])
+        return Timing(patience, np.inf, np.nan, [])
     fields = json.loads(output.splitlines()[-1])
     if not fields:
         return None

@@ -91,7 +91,10 @@ def main(most_blocks=4, cooperativities=(1e6, 1e5, 1e4, 1e3), figure="cavity_gkp
     print(f"Gaussian terms: {state.num_terms} (paper: 64)")
 
     fig, (left, right) = plt.subplots(1, 2, figsize=(11, 4.3), layout="constrained")
-    hlcog.plot.wigner(state, ax=left)
+    grid = np.linspace(-4.4, 4.4, 401) * state.hbar**0.5
+    hlcog.plot.wigner(state, x=grid, p=grid, ax=left)
+    left.collections[0].set_clim(-0.15, 0.15)  # saturate the central peaks, to show the outer ones
+    left.collections[0].colorbar.ax.set_title("clipped", size=8)
     left.set_title("Three blocks, internal cooperativity $10^5$")
     print(f"our own result, in dB, at internal cooperativities {cooperativities}:")
     for blocks in range(1, most_blocks + 1):
@@ -99,6 +102,7 @@ def main(most_blocks=4, cooperativities=(1e6, 1e5, 1e4, 1e3), figure="cavity_gkp
         print(f"  blocks = {blocks}: {np.round(curve, 2)}")
         right.semilogx(cooperativities, curve, "o-", label=str(blocks))
     right.set(xlabel="internal cooperativity", ylabel="effective squeezing (dB)")
+    right.set_title("Each point after ten optimiser steps")
     right.legend(title="blocks")
     fig.savefig(figure, dpi=130)
     print(f"saved {figure}")

@@ -25,8 +25,9 @@ def both_excited(t, nbar):
     return (3 - 4 * blur * np.cos((t - np.sin(t)) / 4) + blur**4) / 8
 
 
-def main(points=121, temperatures=(0.0, 5.0, 200.0), figure="molmer_sorensen.png"):
-    t = np.linspace(0, 2 * np.pi, points)
+def main(points=401, temperatures=(0.0, 5.0, 200.0), figure="molmer_sorensen.png"):
+    # Hot motion blurs the populations within moments of the loop's ends, so crowd the times there.
+    t = np.pi * (1 - np.cos(np.linspace(0, np.pi, points)))
     fig, ax = plt.subplots(layout="constrained")
     found, expected = [], []
     for nbar in temperatures:
@@ -36,8 +37,8 @@ def main(points=121, temperatures=(0.0, 5.0, 200.0), figure="molmer_sorensen.png
         print(f"nbar = {nbar:g}: P(11) {found[-1][-1]:.8f} (closed form: {expected[-1][-1]:.8f})")
         print(f"  purity {purity[-1]:.8f}; worst error {abs(found[-1] - expected[-1]).max():.0e}")
         ax.plot(t / (2 * np.pi), found[-1], label=f"{nbar:g} phonons")
-        ax.plot(t[::4] / (2 * np.pi), expected[-1][::4], "k.", markersize=3)
-    ax.set(xlabel="time / gate time", ylabel="P(11)", title="Dots: closed form")
+        ax.plot(t[::10] / (2 * np.pi), expected[-1][::10], "k.", markersize=3)
+    ax.set(xlabel="time / gate time", ylabel="P(11)", title="Mølmer–Sørensen gate; dots: closed form")
     ax.legend()
     fig.savefig(figure, dpi=130)
     print(f"saved {figure}")

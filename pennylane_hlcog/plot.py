@@ -129,8 +129,8 @@ def blocks(
 ) -> tuple[Any, Any]:
     """The grid of one mode's Wigner functions in the qubit blocks <j|ρ|k>, on one colour scale.
 
-    An off-diagonal block's is complex: its real part is above the diagonal, and the imaginary part
-    of its mirror image below. `ax` is a square array of axes.
+    An off-diagonal block's is complex: its real part is shown above the diagonal, and its
+    imaginary part below. `ax` is a square array of axes.
 
     Examples:
         >>> gates = lambda: (qml.H("q"), hlcog.ConditionalDisplacement(2.0, 0.0, ["q", "m"]))

@@ -1,5 +1,7 @@
 """The demos, at a small size."""
 
+import bright_readout
+import gkp_lifetime
 import cavity_gkp
 import default_gaussian
 import ecd_sequence
@@ -34,9 +36,9 @@ def test_spin_boson(figure):
 
 
 def test_ecd_sequence(figure):
-    found, expected = ecd_sequence.main(3, 15, figure)
+    found, expected = ecd_sequence.main(4, 60, figure, photons=1, starts=8)
     assert_close(found, expected)
-    assert found > 0.8
+    assert found > 0.95
 
 
 def test_molmer_sorensen(figure):
@@ -47,3 +49,13 @@ def test_molmer_sorensen(figure):
 def test_default_gaussian(figure):
     # default.gaussian takes first-order differences here.
     assert_close(*default_gaussian.main((3,), figure), 1e-5)
+
+
+def test_gkp_lifetime(figure):
+    uncorrected, lifetime = gkp_lifetime.main(16, 0.02, figure)
+    assert_close(*uncorrected, 1e-5)
+    assert lifetime > 2 / 0.02
+
+
+def test_bright_readout(figure):
+    assert_close(*bright_readout.main(5, 6.0, figure), 1e-7)

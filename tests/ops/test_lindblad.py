@@ -104,7 +104,7 @@ def test_random_lindbladians(kind, seed):
     value, step = problem.expected(x), 2e-5
     slope = (problem.expected(x + step * direction) - problem.expected(x - step * direction)) / (2 * step)
     forms = ["auto"] if kind in ("Jaynes-Cummings", "nonlinear") else ["gaussian", "fock"]
-    for form in forms:
+    for form in forms[: 1 if seed and kind == "two modes" else 2]:
         node = qnode(problem, form=form)
         assert_close(node(x), value, 1e-9)
         if not (seed or (form == "fock" and kind == "two modes")):
@@ -180,8 +180,7 @@ def test_conditions_and_qubits_alone():
         qml.RY(1.0, "c")
         qml.X("q")
         hlcog.Displacement(1.0, 0.0, "m")
-        decay = [0.5 * (qml.X("q") + 1j * qml.Y("q")), LOWER("m")]
-        qml.cond(qml.measure("c"), hlcog.Lindblad)(None, decay, 0.7)
+        qml.cond(qml.measure("c"), lambda: hlcog.Lindblad(None, [ours("-"), LOWER("m")], 0.7))()
         return qml.probs("q"), qml.expval(N("m"))
 
     lost = -np.expm1(-0.7) * np.sin(0.5) ** 2

@@ -1,5 +1,7 @@
 """Figures of merit, against dense matrices in Fock space and closed forms."""
 
+from functools import cache
+
 import fock
 import numpy as np
 import pennylane as qml
@@ -16,8 +18,9 @@ CUTOFF = 22
 def gaussian(s=1.0):
     qml.RY(0.7, "q")
     qml.BitFlip(0.2, "q")
+    hlcog.ThermalState(0.05 * s, "a")
     hlcog.TwoModeSqueezing(0.25 * s, 0.3, MODES)
-    hlcog.ThermalLossChannel(0.8, 0.2 * s, "a")
+    hlcog.LossChannel(0.8, "a")
     hlcog.Displacement(0.3 * s, 0.5, "b")
     hlcog.Squeezing(0.1, 0.2, "a")
 
@@ -39,6 +42,7 @@ KINDS = {
 }
 
 
+@cache
 def reference(kind, s=1.0):
     gates = cat if kind == "cat as a density" else KINDS[kind]
     return fock.final_state(lambda: gates(s), ["q"], MODES, CUTOFF)

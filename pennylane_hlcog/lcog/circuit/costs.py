@@ -22,6 +22,7 @@ from ..instructions.qubits import QubitChannel, QubitGate
 from ..instructions.wires import Attach, Discard
 from ..runtime.labels import Hidden, Label
 from ..runtime.limits import MAX_LEVELS
+from ..state.model import State
 from .stages import Stage
 
 # Seconds on one core.
@@ -106,6 +107,22 @@ def _rotated_doublings(turns: Sequence[complex]) -> float:
     return sum(log2(min(count + 1, periods[angle])) for angle, count in counts.items())
 
 
+def _typical_amplitude(prepared: State) -> float:
+    """A comb's outermost peaks have no weight to speak of."""
+    if (b := xp.value(prepared.gaussians.b)) is None:
+        return 1.0
+    sizes = np.abs(b).max(axis=(0, 2), initial=0)
+    if (
+        len(sizes) > 2
+        and not prepared.weighted
+        and (rows := xp.value(prepared.register.amplitudes)) is not None
+    ):
+        weights = (np.abs(rows) ** 2).sum((0, 2, 3))
+        sizes = 1.5 * np.sqrt(weights @ sizes[prepared.register.term] ** 2 / weights.sum())
+    photons = max((n for group in prepared.held for n in group.orders), default=0)
+    return max(float(np.max(sizes)), photons**0.5)
+
+
 def _relative_turn(gate: GaussianGate) -> complex | None:
     """For constant rotations of one mode: the last branch's over the first's."""
     factors = []
@@ -152,9 +169,8 @@ class Survey:
         if isinstance(instruction, Attach):
             prepared = instruction.prepared
             cluster = self._joined(prepared.modes + prepared.fock_modes)
-            if cluster is not None and (b := xp.value(prepared.gaussians.b)) is not None:
-                photons = max((n for group in prepared.held for n in group.orders), default=0)
-                cluster.start = max(cluster.start, float(np.abs(b).max(initial=photons**0.5)))
+            if cluster is not None:
+                cluster.start = max(cluster.start, _typical_amplitude(prepared))
                 cluster.held += log2(table_size(prepared.held))
             return cluster
         modes = getattr(instruction, "modes", ()) if not isinstance(instruction, Discard) else ()

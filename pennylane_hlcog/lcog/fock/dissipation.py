@@ -18,7 +18,15 @@ from ..xp import Array
 from .axes import known, resized
 from .bands import Bands, as_sparse
 from .hamiltonians import bands_of, reach
-from .propagation import MOVES_PER_STEP, Advance, as_columns, grown, multiplier, require_work
+from .propagation import (
+    MOVES_PER_STEP,
+    Advance,
+    as_columns,
+    grown,
+    multiplier,
+    recurrence,
+    require_work,
+)
 from .sizing import Sizing
 
 _GROWTH = 5.0  # the logarithm of how much a step may magnify its rounding
@@ -141,13 +149,7 @@ class _Faber:
 
         def total(values: Array, x: Array) -> Array:
             times = multiplier((values - self.centre * is_diagonal) / self.gamma, index, x)
-            previous, current = 2 * x, times(x)
-            result = weights[0] * x + weights[1] * current
-            for weight in weights[2:]:
-                previous, current = current, times(current) - ratio * previous
-                result = result + weight * current
-            interrupts.check()
-            return result
+            return recurrence(times, x, weights, ratio)
 
         return xp.recomputed(total, values, x) if xp.traced(values) else total(values, x)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from math import prod
 
 import numpy as np
+from scipy.linalg.blas import zaxpy
 from scipy.special import jv
 
 from .. import xp
@@ -24,23 +25,38 @@ _MOST_FOR_A_GATE, _MOST_WORK = 1 << 33, 1 << 36
 Advance = Callable[[Array, float], tuple[Array, float]]
 
 
-def _series(times: Callable[[Array], Array], x: Array, weights: np.ndarray) -> Array:
-    """Σ weights[k] T_k(M) x, where `times` multiplies by 2M."""
-    previous, current = x, 0.5 * times(x)
-    total = weights[0] * previous + weights[1] * current
+def recurrence(
+    times: Callable[[Array], Array], x: Array, weights: np.ndarray, ratio: float
+) -> Array:
+    """Σ weights[k] F_k x, where F_1 is `times`, F_k+1 = F_1 F_k − ratio F_k−1, and F_0 is 2.
+
+    The first term counts F_0 as 1.
+    """
+    previous, current = 2 * x, times(x)
+    total = weights[0] * x + weights[1] * current
+    in_place = type(total) is np.ndarray and weights.ndim == 1
+    if in_place:
+        previous, total = np.ascontiguousarray(previous), np.ascontiguousarray(total)
     for k, weight in enumerate(weights[2:]):
-        previous, current = current, times(current) - previous
-        total = total + weight * current
+        if in_place:
+            previous, current = (
+                current,
+                zaxpy(previous.ravel(), times(current).ravel(), a=-ratio).reshape(x.shape),
+            )
+            zaxpy(current.ravel(), total.reshape(-1), a=weight)
+        else:
+            previous, current = current, times(current) - ratio * previous
+            total = total + weight * current
         if not k % 256:
             interrupts.check()
     return total
 
 
 def _chebyshev_weights(angle: np.ndarray) -> np.ndarray:
-    """exp(−i angle · M) = Σ weights[k] T_k(M), with a few to spare for the derivatives."""
+    """exp(−i angle · M), for `recurrence` with 2M and a ratio of 1, and a few more for slopes."""
     largest = float(np.abs(angle).max())
     k = np.arange(int(largest + 11.5 * largest ** (1 / 3) + 8)).reshape(-1, *(1,) * angle.ndim)
-    return np.where(k, 2, 1) * np.array([1, -1j, -1, 1j])[k % 4] * jv(k, angle)
+    return np.array([1, -1j, -1, 1j])[k % 4] * jv(k, angle)
 
 
 def propagator(
@@ -52,11 +68,11 @@ def propagator(
     require_work(radius * float(np.abs(time).max()), len(index) * columns.size, _MOST_FOR_A_GATE)
     matrix = as_sparse(values * (2 / radius), index)
     weights = _chebyshev_weights(radius * time)
-    return _series(
-        lambda v: (matrix @ v.reshape(columns.shape)).reshape(shape),
-        columns.reshape(shape),
-        weights,
-    )
+
+    def times(v: np.ndarray) -> np.ndarray:
+        return np.reshape(matrix @ v.reshape(columns.shape), shape)
+
+    return np.asarray(recurrence(times, columns.reshape(shape), weights, 1.0))
 
 
 def require_work(steps: float, each: int, allowed: int = _MOST_WORK) -> None:
@@ -190,7 +206,7 @@ def _stepper(
     def advance(x: Array, left: float) -> tuple[Array, float]:
         time = left / max(np.ceil(left / longest - 1e-9), 1)
         columns, restored = as_columns(x, axes, len(plain))
-        y = _series(times, columns, _chebyshev_weights(np.array(radius * time)))
+        y = recurrence(times, columns, _chebyshev_weights(np.array(radius * time)), 1.0)
         return restored(y * np.exp(-1j * time * centre)), time
 
     return advance

@@ -1,6 +1,6 @@
 """Normal-ordered polynomials in the ladder operators of several modes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import product
 from math import comb, factorial
 from typing import Any
@@ -104,7 +104,7 @@ class Polynomial:
         return cls(terms)
 
     @classmethod
-    def sum(cls, summands: "list[Polynomial]") -> "Polynomial":
+    def sum(cls, summands: "Iterable[Polynomial]") -> "Polynomial":
         terms: dict[Monomial, Coefficient] = {}
         for summand in summands:
             for monomial, weight in summand.terms.items():

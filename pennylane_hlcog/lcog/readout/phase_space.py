@@ -103,7 +103,11 @@ def wigner(state: State, mode: Label, x: np.ndarray, p: np.ndarray) -> Array:
     total: Array = 0
     for table, weights in mode_terms(state, (mode,)):
         table = table.mapped(_TO_WIGNER, both_sides((mode,)), (X, P))
-        if not held and len(table) > 8 and (found := _on_grid(table, weights, x, p)) is not None:
+        if (
+            not held
+            and (len(table) > 8 or len(x) * len(p) > 1 << 16)
+            and (found := _on_grid(table, weights, x, p)) is not None
+        ):
             total = total + found
         else:
             total = total + values_at(table, weights[..., 0], held, (X, P), points)
