@@ -24,7 +24,7 @@ from ..execution.exact_results import Plan, Reading, fidelity_target, plan
 from ..lcog import xp
 from ..lcog.circuit import costate
 from ..lcog.circuit.simulation import Simulation
-from ..lcog.circuit.stages import Stage, doublings, is_reversible
+from ..lcog.circuit.stages import Stage, build_recipes, doublings, is_reversible
 from ..lcog.gaussian.operators import Operator, QubitMatrix
 from ..lcog.gaussian.taylor import held_labels
 from ..lcog.instructions.base import Instruction
@@ -83,6 +83,7 @@ class Adjoint:
         self.values = np.array([float(value) for value in tape.get_parameters()])
 
         stages = self.circuit.stages
+        build_recipes(stages)
         # A prepared state cannot be run backwards, but nothing earlier touches its wires.
         prepares = [any(isinstance(i, Attach) for i in stage.instructions) for stage in stages]
         self.order = sorted(range(len(stages)), key=lambda position: not prepares[position])

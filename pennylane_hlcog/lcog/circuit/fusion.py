@@ -17,7 +17,7 @@ from ..instructions.qubits import QubitGate
 from ..instructions.wires import Peek
 from ..runtime.labels import Label
 from ..state.register import is_monomial
-from .stages import Stage
+from .stages import Stage, build_recipes
 
 _ROUNDING = 5e-16
 _FULL = np.ones((2, 2), bool)
@@ -25,7 +25,7 @@ _FULL = np.ones((2, 2), bool)
 
 def fused(stages: Sequence[Stage]) -> list[Stage]:
     """Each run of one-qubit gates becomes one, just before whatever needs that qubit next."""
-    Recipe.prepare(r for s in stages for i in s.instructions for r in i.recipes())
+    build_recipes(stages)
     waiting: dict[Label, list[QubitGate]] = {}
     sources: dict[Label, object] = {}
     result = []

@@ -13,8 +13,8 @@ from ..compression.environments import MANY_KETS, in_cheaper_form
 from ..compression.mixtures import in_cheaper_mixture
 from ..compression.policy import KEEPS_KET_FORM, can_compress, compressed
 from ..fock.axes import known
-from ..gaussian.maps import Recipe
 from ..gaussian.table import Gaussians
+from ..instructions import coherent
 from ..instructions.base import Instruction
 from ..instructions.channels import SMALL_WEIGHT
 from ..instructions.gaussian import GaussianGate, is_passive
@@ -45,7 +45,6 @@ class Simulation:
         """
         self.stages, self._after, self._roomy = stages, ahead, roomy
         self._merged: Gaussians | None = None  # the last table found to have no equal terms
-        Recipe.prepare(r for s in stages for i in s.instructions for r in i.recipes())
 
     @cached_property
     def _doublings_ahead(self) -> list[int]:
@@ -87,6 +86,13 @@ class Simulation:
         stop = len(self.stages) if stop is None else stop
         done = no_pulses_before = start
         stored = 0
+        if not state.limits.fock_modes and coherent.suits(state):
+            state, count = coherent.after_some(
+                state, (s.instructions for s in self.stages[start:stop])
+            )
+            if count:
+                note_extremes(state)
+                state, done = self._tidied_after(state, start + count - 1), start + count
         for position in tracked(range(start, stop), stop - start, "gates"):
             if position < done:
                 continue
@@ -120,6 +126,12 @@ class Simulation:
         inner = Simulation(stages, self._doublings_ahead[end - 1])
         inner._may_recompute, inner._folds = False, self._folds
         return inner.run(state)
+
+    def _tidied_after(self, state: State, position: int) -> State:
+        try:
+            return self._tidied(state, position)
+        except Shortfall as shortfall:
+            raise self._refusal(state, position, shortfall) from None
 
     def _pulsed(self, state: State, position: int, sequence: PulseSequence) -> State:
         try:

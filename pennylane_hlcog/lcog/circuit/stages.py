@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from ..gaussian.maps import Recipe
 from ..instructions.base import Instruction
 from ..instructions.channels import Leak
 from ..instructions.dissipation import Dissipation
@@ -31,11 +32,20 @@ class Stage:
         return any(instruction.is_continuous for instruction in self.instructions)
 
 
+def build_recipes(stages: Sequence[Stage]) -> None:
+    Recipe.prepare([r for stage in stages for i in stage.instructions for r in i.recipes()])
+
+
 def light_cone(stages: Sequence[Stage], wires: Iterable[Label]) -> list[Stage]:
     """The stages that can affect these wires, or a post-selection."""
     needed, kept = set(wires), []
     for stage in reversed(stages):
-        touched = [wire for instruction in stage.instructions for wire in instruction.wires]
+        instructions = stage.instructions
+        touched = (
+            instructions[0].wires
+            if len(instructions) == 1
+            else [wire for i in instructions for wire in i.wires]
+        )
         # A stage on no wires is a global phase, which a state vector shows.
         if stage.postselects or not touched or not needed.isdisjoint(touched):
             needed.update(touched)

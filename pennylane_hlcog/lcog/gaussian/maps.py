@@ -97,7 +97,9 @@ class Recipe:
         alike: dict[Hashable, dict[int, Recipe]] = {}
         for recipe in recipes:
             if recipe._built is None and (scalars := recipe.parameters):
-                key = recipe.rule, xp.traced(*scalars), *[x.shape for x in scalars]
+                key: Hashable = recipe.rule
+                if not all(type(x) is np.float64 for x in scalars):
+                    key = key, xp.traced(*scalars), *[x.shape for x in scalars]
                 alike.setdefault(key, {})[id(recipe)] = recipe
         for members in (list(each.values()) for each in alike.values() if len(each) > 1):
             columns = list(zip(*(recipe.parameters for recipe in members), strict=True))

@@ -1,6 +1,6 @@
 """What all instructions share, and the conditions that control them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -66,8 +66,8 @@ class Instruction:
         """Defined for the instructions that can be part of a controlled operation."""
         raise NotImplementedError
 
-    def recipes(self) -> Iterator[Recipe]:
-        return iter(())
+    def recipes(self) -> Iterable[Recipe]:
+        return ()
 
 
 class Conditional(Instruction):
@@ -79,4 +79,6 @@ class Conditional(Instruction):
 
     @property
     def condition_qubits(self) -> Labels:
-        return tuple(q for condition in self.conditions for q in condition.qubits)
+        return (
+            tuple([q for each in self.conditions for q in each.qubits]) if self.conditions else ()
+        )

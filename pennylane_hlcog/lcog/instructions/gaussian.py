@@ -1,6 +1,6 @@
 """Gaussian gates, on modes in either form."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -161,8 +161,8 @@ class GaussianGate(Conditional):
     def adjoint(self) -> "GaussianGate":
         return replace(self, branches=tuple(map(reverse, self.branches)))
 
-    def recipes(self) -> Iterator[Recipe]:
-        return (step.recipe for steps in self.branches for step in steps)
+    def recipes(self) -> Iterable[Recipe]:
+        return [step.recipe for steps in self.branches for step in steps]
 
 
 def is_passive(action: GaussianMap | Displace | None) -> bool:

@@ -49,11 +49,11 @@ class PulseSequence:
         """The longest one, with a pulse for each stage."""
         sequence = cls(None, None, [])
         for instructions in stages:
-            if not (0 < len(instructions) < 3 and sequence._extend(*instructions[::-1])):
+            if not (0 < len(instructions) < 3 and sequence.extend(*instructions[::-1])):
                 break
         return sequence
 
-    def _extend(self, gate: Instruction, turn: Instruction | None = None) -> bool:
+    def extend(self, gate: Instruction, turn: Instruction | None = None) -> bool:
         if type(gate) is not GaussianGate or gate.conditions or len(qubits := gate.controls) > 1:
             return False
         if (signs := _signs(gate)) is None or len(modes := gate.branches[0][0].inputs) != 1:

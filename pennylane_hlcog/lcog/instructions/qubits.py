@@ -1,6 +1,6 @@
 """Gates and channels on qubits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -78,13 +78,13 @@ class QubitGate(Conditional):
 
     @property
     def wires(self) -> Labels:
-        return self.qubits + self.condition_qubits
+        return self.qubits + self.condition_qubits if self.conditions else self.qubits
 
     def adjoint(self) -> "QubitGate":
         return replace(self, support=self.support.T.copy(), inverted=not self.inverted)
 
-    def recipes(self) -> Iterator[Recipe]:
-        yield self.matrix
+    def recipes(self) -> Iterable[Recipe]:
+        return (self.matrix,)
 
 
 @dataclass(slots=True)

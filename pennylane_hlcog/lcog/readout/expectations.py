@@ -252,7 +252,7 @@ class Readout:
         register = self.state.register
         return (
             bool(self.state.gaussians.variables)
-            and len(self.state.gaussians) * self.state.batch > _FEW_TERMS
+            and len(self.state.gaussians) * self.state.batch > 2 * _FEW_TERMS
             and not any(p != "Z" and q in register.pinned for q, p in terms[0][0].word)
             and all(
                 not (s.matrices or s.counted) and (not p.degree or p.is_hermitian())
