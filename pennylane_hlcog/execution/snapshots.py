@@ -89,6 +89,8 @@ def _in_one_pass(
         Stage(stage.source, [peeks[k]]) if k in peeks else stage
         for k, stage in enumerate(stages[: max(peeks) + 1])
     ]
+    whole.postselecting = [k for k in circuit.postselecting if k < max(peeks) and k not in peeks]
+    vars(whole).pop("postselections", None)
     whole.measurements = [wanted[position][0] for position in peeks]
     forms = whole.forms({wire for peek in peeks.values() for wire in peek.wires})
 

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
-import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.wires import Wires
@@ -13,7 +12,7 @@ from .base import ModeOperation, Number
 from .parameters import Parameter, Role
 from .plumbing.composite import parts_of, per_datum
 from .plumbing.rebinding import rebound
-from .plumbing.recording import unrecorded
+from .plumbing.recording import unrecorded, withdraw
 
 TIME = Parameter("t", Role.ENERGY, low=0)
 
@@ -56,7 +55,7 @@ class Lindblad(ModeOperation):
                     f"Lindblad: H and each jump must be an operator, received {operator!r}. Pass "
                     "such as 0.1 * hlcog.AnnihilationOp(wire), None for no H, or [] for no jumps."
                 )
-            qml.QueuingManager.remove(operator)
+        withdraw(self.inner)
         wires = Wires.all_wires([Wires([]), *(operator.wires for operator in self.inner)])
         super().__init__(t, *(x for operator in self.inner for x in operator.data), wires=wires)
 

@@ -49,5 +49,5 @@ def schedule(
     ):
         return Schedule(clicks, set(), set())
     drawn = [each for each in (bits, quadratures & reused) if len(each) > _FEW_OUTCOMES]
-    waiting = (counts | clicks) & reused
+    waiting = (counts | clicks | quadratures) & reused
     return Schedule(clicks, set().union(*drawn), waiting if len(waiting) > _FEW_COUNTS else set())

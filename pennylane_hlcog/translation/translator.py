@@ -249,7 +249,7 @@ class Translator(Ledger):
             return [unread] if op.reset else [*instructions, forget]
         if op.meas_uid in self._schedule.drawn:
             instructions.append(self.reading(Feedback(record.wires)))
-        elif op.meas_uid in self._schedule.may_wait and record.photons:
+        elif op.meas_uid in self._schedule.may_wait and (record.photons or record.positions):
             instructions.append(Feedback(record.wires, may_wait=True))
         return instructions
 

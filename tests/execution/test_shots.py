@@ -375,3 +375,29 @@ def test_a_function_of_an_outcome_may_not_be_nan():
     node = qnode(lambda: qml.expval(np.sqrt(hlcog.measure_homodyne(0))), shots=50, seed=0)
     with pytest.raises(ValueError, match="must be finite"):
         node()
+
+
+def test_a_sampled_snapshot_before_a_postselection():
+    def circuit():
+        hlcog.FockState(2, "m")
+        qml.Snapshot(measurement=qml.expval(hlcog.NumberOperator("m")))
+        hlcog.measure_fock("n", postselect=0)
+        return qml.expval(hlcog.NumberOperator("m"))
+
+    assert list(qml.snapshots(qnode(circuit, shots=20))().values()) == [2, 2]
+
+
+def test_a_few_homodyne_rounds_in_fock_form():
+    def circuit():
+        hlcog.Displacement(1.2, 0.0, "m")
+        outcomes = []
+        for _ in range(6):
+            hlcog.Kerr(0.1, "m")
+            hlcog.Rotation(0.0, "m")
+            hlcog.Kerr(-0.1, "m")
+            hlcog.Beamsplitter(0.5, 0.0, ["m", "n"])
+            outcomes.append(hlcog.measure_homodyne("n"))
+        return qml.expval(outcomes[0] + sum(outcomes[1:]))
+
+    mean = 2.4 * np.sin(0.5) * (np.cos(0.5) ** np.arange(6)).sum()
+    assert_close(run(circuit, shots=200, seed=1), mean, 5 * (6 / 200) ** 0.5)

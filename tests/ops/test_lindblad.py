@@ -209,3 +209,52 @@ def test_it_is_an_operator_like_any_other():
 def test_refusals(gate, error, message):
     with pytest.raises(error, match=message):
         state_after(gate)
+
+
+@pytest.mark.parametrize("kerr", [0.1, 1.0, 2 * np.pi])
+@pytest.mark.parametrize("t", [0.3, 0.7, 1.0, 1.3])
+def test_loss_is_blind_to_a_kerr_term(kerr, t):
+    def circuit():
+        hlcog.Displacement(1.0, 0.0, "m")
+        hlcog.Lindblad(kerr * N("m") @ N("m"), [0.3 * LOWER("m")], t)
+        return qml.expval(N("m"))
+
+    assert_close(run(circuit), np.exp(-0.09 * t), 1e-9)
+
+
+@pytest.mark.parametrize("bit", [0, 1])
+def test_operators_made_outside_a_condition_are_not_gates(bit):
+    def circuit():
+        qml.RX(np.pi * bit, "c")
+        qml.Hadamard("q")
+        qml.cond(qml.measure("c"), hlcog.Lindblad)(qml.X("q"), [qml.Z("q"), 0.5 * N("m")], 0.0)
+        qml.cond(qml.measure("c"), hlcog.Lindblad)(None, [qml.Z("q")], 0.5)
+        return qml.expval(qml.X("q"))
+
+    assert_close(run(circuit), np.exp(-bit))
+
+
+@pytest.mark.parametrize("letter", ["Y", "Z"])
+@pytest.mark.parametrize("with_mode", [False, True])
+def test_dephasing_of_a_qubit_that_touches_no_mode(letter, with_mode):
+    def circuit(t):
+        qml.Hadamard("q")
+        hlcog.Lindblad(None, [0.5 * ours(letter), *([LOWER("m")] if with_mode else [])], t)
+        return qml.expval(qml.X("q"))
+
+    t = np.array([0.0, 1.0, 9.0])
+    assert_close(run(circuit, t), np.exp(-t / 2))
+    assert_close(qml.grad(qnode(circuit))(qml.numpy.array(1.0)), -0.5 * np.exp(-0.5))
+
+
+@pytest.mark.parametrize("jump, fine, few_digits, none", [("x", 1e2, 1e6, 1e8), ("A", 10, 25, 40)])
+def test_a_hot_state_says_when_it_loses_digits(jump, fine, few_digits, none):
+    def circuit(t):
+        hlcog.Lindblad(None, [ours(jump)], t)
+        return qml.expval(N("m"))
+
+    assert_close(run(circuit, fine) / (fine if jump == "x" else np.expm1(fine)), 1, 1e-9)
+    with pytest.warns(hlcog.PrecisionWarning, match="hot state"):
+        run(circuit, few_digits)
+    with pytest.raises(hlcog.PrecisionError, match="hot state"):
+        run(circuit, none)

@@ -99,3 +99,12 @@ def test_sampled_outcomes_lie_in_the_window():
 def test_refusals(options, error, message):
     with pytest.raises(error, match=message):
         run(lambda: qml.expval(hlcog.measure_homodyne(0, **options)))
+
+
+def test_a_batch_of_edges_with_an_open_end():
+    def circuit(low):
+        hlcog.measure_homodyne("a", window=(low, 2.0))
+        return hlcog.postselection_probability()
+
+    low = np.array([-np.inf, 0.0, 1.0])
+    assert_close(run(circuit, low), norm.cdf(2) - norm.cdf(low))

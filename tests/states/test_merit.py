@@ -187,3 +187,19 @@ def test_refusals():
         state.quantum_fisher(hlcog.AnnihilationOp("a"))
     with pytest.raises(ValueError, match="first derivatives alone"):
         qml.grad(qml.grad(qnode(lambda s: (cat(s), qml.vn_entropy("a"))[1])))(qml.numpy.array(1.0))
+
+
+@pytest.mark.parametrize("gate", ["Squeezing", "TwoModeSqueezing", "ControlledAddition"])
+def test_entropy_gradient_where_a_coupling_is_zero(gate):
+    def circuit(x):
+        hlcog.CatState(1.0, 0.0, 0.0, "a")
+        hlcog.Beamsplitter(0.6, 0.0, MODES)
+        arguments = (x[0],) if gate == "ControlledAddition" else (x[0], 0.0)
+        getattr(hlcog, gate)(*arguments, "a" if gate == "Squeezing" else MODES)
+        if gate == "Squeezing":
+            hlcog.LossChannel(0.7, "a")
+        return qml.vn_entropy("a")
+
+    expected = differences(qnode(circuit), np.zeros(1))
+    assert abs(expected).max() > 0.01
+    assert_close(qml.grad(qnode(circuit))(qml.numpy.zeros(1)), expected, 1e-6)

@@ -138,7 +138,8 @@ class _Faber:
     def applied(
         self, values: Array, index: np.ndarray, x: Array, step: float, error: float
     ) -> Array:
-        count = 1 << int(3 * self.gamma * step + 64).bit_length()
+        # The weights fall away after at most 2γ·step, and only half of a transform is theirs.
+        count = 1 << int(6 * self.gamma * step + 128).bit_length()
         w = np.exp(2j * np.pi * np.arange(count) / count)
         samples = np.exp(step * (self.centre + self.gamma * w + self.delta / w))
         weights = np.fft.fft(samples).real[: count // 2] / count

@@ -93,7 +93,7 @@ class Dissipation(Conditional):
         counted = (*state.register.levels, *state.limits.fock_modes)
         if not self.is_gaussian or not set(modes).isdisjoint(counted):
             return self._integrated(merged(to_density(in_fock_form(state, modes))), qubits + modes)
-        if not (qubits or state.density):
+        if modes and not (qubits or state.density):
             action = self._maps(np.zeros((1, 0), np.uint8))[0]
             if not xp.traced(*action.parts()):
                 return self._on_kets(state, action)

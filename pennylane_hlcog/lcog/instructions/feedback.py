@@ -48,7 +48,7 @@ class Feedback(Instruction):
     targets: Labels = ()
     respond: Callable[[Values], Sequence[Instruction]] = lambda _: ()
     guards: tuple[Callable[[Values], np.ndarray], ...] = ()
-    # A count that could wait is drawn now only in Fock form, where waiting would cost an axis.
+    # An outcome that could wait is drawn now only in Fock form, where waiting would cost an axis.
     may_wait: bool = False
     keeps: Callable[[Values], np.ndarray] | None = None  # which runs go on at all
 

@@ -40,8 +40,8 @@ def factorises(table: Gaussians, parts: Sequence[Labels]) -> bool:
     crossing = side[:, None] != side
     if not crossing.any():
         return True
-    # A coupling that is zero may have a derivative, but changes no spectrum to first order.
-    return bool(np.abs(known(table.A)[..., crossing]).max() <= _UNCOUPLED)
+    # A coupling that is zero may still have a derivative.
+    return not xp.traced(table.A) and bool(np.abs(table.A[..., crossing]).max() <= _UNCOUPLED)
 
 
 def _coordinates(

@@ -241,6 +241,9 @@ def _given(value: Any) -> tuple[Any, ...]:
     return () if value is None else (value,)
 
 
+_FAR = 1e100  # an open end among finite ones in a batch
+
+
 def _windowed(wires: Wires, phi: Any, postselect: Any, window: Any) -> WindowedHomodyne:
     pair = tuple(window) if np.iterable(window) else ()
     if postselect is not None or len(pair) != 2:
@@ -251,7 +254,8 @@ def _windowed(wires: Wires, phi: Any, postselect: Any, window: Any) -> WindowedH
     edges = {}
     for side, edge, infinity in zip(("low", "high"), pair, (-np.inf, np.inf), strict=True):
         if (known := xp.value(edge)) is None or not np.all(known == infinity):
-            edges[side] = edge
+            is_open = known is not None and np.any(known == infinity)
+            edges[side] = qml.math.clip(edge, -_FAR, _FAR) if is_open else edge
     return WindowedHomodyne(phi, *edges.values(), wires=wires, sides=tuple(edges))
 
 

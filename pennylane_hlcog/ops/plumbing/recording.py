@@ -4,7 +4,7 @@ PennyLane has one recording for the whole process, and a thread holds a lock whi
 `stop_recording` does not take that lock, so on its own it would hide another thread's circuit.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from threading import Condition
 
@@ -22,6 +22,18 @@ def unrecorded() -> Iterator[None]:
                 yield
         else:
             yield
+
+
+def withdraw(operators: Sequence[object]) -> None:
+    """From every open recording: `qml.cond` opens its own after its arguments were made."""
+    with _RECORDING:
+        queues = []
+        while QueuingManager.recording():
+            queues.append(QueuingManager.remove_active_queue())
+        for queue in reversed(queues):
+            QueuingManager.add_active_queue(queue)
+            for operator in operators:
+                QueuingManager.remove(operator)
 
 
 def blocks_other_threads() -> bool:
