@@ -36,11 +36,13 @@ def test_the_wigner_grid_holds_the_state_and_its_fringes(gates):
 
 
 def test_blocks_have_the_qubits_density_matrix_as_their_integrals():
-    state = state_after(lambda: (qml.RY(1.0, "q"), hlcog.ConditionalDisplacement(0.5, 0, ["q", 0])))
+    state = state_after(
+        lambda: (qml.Rot(0, 1.0, 0.4, "q"), hlcog.ConditionalDisplacement(0.5, 0, ["q", 0]))
+    )
     _, axes = hlcog.plot.blocks(state)
     integrals = [values.sum() * area for values, area in map(cells, axes.flat)]
-    coherence = np.sin(1) / 2 * np.exp(-0.5)
-    assert_close(integrals, [np.cos(0.5) ** 2, coherence, coherence, np.sin(0.5) ** 2], 1e-3)
+    lower = np.sin(1) / 2 * np.exp(-0.5 + 0.4j)
+    assert_close(integrals, [np.cos(0.5) ** 2, lower.real, lower.imag, np.sin(0.5) ** 2], 1e-3)
 
 
 def test_marginal_and_fock_on_given_axes():

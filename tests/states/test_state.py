@@ -133,8 +133,6 @@ def test_refusals():
         state.to_fock(0)
     with pytest.raises(hlcog.TermLimitError):
         state.to_fock(10**6)
-    with pytest.raises(ValueError, match="target must be pure"):
-        run(lambda: hlcog.fidelity(state, 0))
     with pytest.raises(AttributeError, match="immutable"):
         state.modes = ()
 

@@ -14,6 +14,7 @@ from .. import xp
 from ..gaussian.operators import Operator
 from ..runtime import interrupts
 from ..runtime.labels import Labels
+from ..runtime.parallel import one_blas_thread
 from ..xp import Array
 from .axes import known, resized
 from .bands import Bands, as_sparse
@@ -114,7 +115,8 @@ def _stepper(
         columns, restored = as_columns(x, axes, len(plain))
         if times is not None and width * min(left, longest) > _STIFF and 3 * width > height:
             require_work((width + height) * left / 4, work)
-            y, step = _by_arnoldi(times, columns, min(left, longest), error)
+            with one_blas_thread:  # NumPy's threads and SciPy's would wait for each other
+                y, step = _by_arnoldi(times, columns, min(left, longest), error)
         else:
             require_work(series.cost * left, work)
             step = left / max(np.ceil(left / min(longest, series.longest) - 1e-9), 1)

@@ -67,12 +67,12 @@ class _OneBlasThread:
                 self._limit.restore_original_limits()
 
 
-_one_blas_thread = _OneBlasThread()
+one_blas_thread = _OneBlasThread()
 
 
 def single_threaded() -> AbstractContextManager[Any]:
     """BLAS's own threads cost more than they save on matrices of a few hundred rows."""
-    return _one_blas_thread
+    return one_blas_thread
 
 
 def warn(warning: Warning) -> None:
