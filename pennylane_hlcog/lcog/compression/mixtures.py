@@ -14,6 +14,7 @@ from .. import xp
 from ..fock.axes import known, resized
 from ..gaussian.table import Gaussians
 from ..runtime.labels import both_sides, ket_side
+from ..runtime.parallel import single_threaded
 from ..state.density import to_density
 from ..state.fock_form import allowed_drop, overlap_factor
 from ..state.merge import merged
@@ -121,16 +122,19 @@ def _by_eigenvectors(kets: Array, drop: float, totals: np.ndarray) -> tuple[Arra
 def _by_cholesky(kets: Array, drop: float, totals: np.ndarray) -> tuple[Array, np.ndarray]:
     """A few more than the fewest, at a tenth of the cost, from the density matrix."""
     plain = known(kets)
-    members, pivots, lost = _factored([zherk(1.0, own.T, lower=1) for own in plain], drop, totals)
+    with single_threaded():  # NumPy's threads and SciPy's would wait for each other
+        matrices = [zherk(1.0, own.T, lower=1) for own in plain]
+    members, pivots, lost = _factored(matrices, drop, totals)
     if not xp.traced(kets):
         return members, lost
 
     @cache
     def mixing(k: int) -> np.ndarray:
         at = pivots[k][: members.shape[1]]
-        rows = solve_triangular(
-            members[k][: len(at), at].conj().T, plain[k][:, at].conj().T, lower=True
-        )
+        with single_threaded():
+            rows = solve_triangular(
+                members[k][: len(at), at].conj().T, plain[k][:, at].conj().T, lower=True
+            )
         return resized(rows, 0, members.shape[1])
 
     def forward(v: np.ndarray) -> np.ndarray:
@@ -152,7 +156,8 @@ def _factored(
     factors, pivots, weights = [], [], []
     for matrix, total in zip(matrices, totals, strict=True):
         trace, size = matrix.trace().real, len(matrix)
-        triangle, order, rank, _ = zpstrf(matrix, max(0.5 * drop / size, 1e-16) * total, 1)
+        with single_threaded():
+            triangle, order, rank, _ = zpstrf(matrix, max(0.5 * drop / size, 1e-16) * total, 1)
         factors.append(np.tril(triangle[:, :rank])[order.argsort()].T)
         pivots.append(order[:rank] - 1)
         weights.append(resized(np.vecdot(factors[-1], factors[-1]).real, 0, size + 1))

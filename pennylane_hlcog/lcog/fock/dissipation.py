@@ -14,7 +14,7 @@ from .. import xp
 from ..gaussian.operators import Operator
 from ..runtime import interrupts
 from ..runtime.labels import Labels
-from ..runtime.parallel import one_blas_thread
+from ..runtime.parallel import single_threaded
 from ..xp import Array
 from .axes import known, resized
 from .bands import Bands, as_sparse
@@ -115,7 +115,7 @@ def _stepper(
         columns, restored = as_columns(x, axes, len(plain))
         if times is not None and width * min(left, longest) > _STIFF and 3 * width > height:
             require_work((width + height) * left / 4, work)
-            with one_blas_thread:  # NumPy's threads and SciPy's would wait for each other
+            with single_threaded():  # NumPy's threads and SciPy's would wait for each other
                 y, step = _by_arnoldi(times, columns, min(left, longest), error)
         else:
             require_work(series.cost * left, work)

@@ -67,12 +67,12 @@ class _OneBlasThread:
                 self._limit.restore_original_limits()
 
 
-one_blas_thread = _OneBlasThread()
+_one_blas_thread = _OneBlasThread()
 
 
 def single_threaded() -> AbstractContextManager[Any]:
     """BLAS's own threads cost more than they save on matrices of a few hundred rows."""
-    return one_blas_thread
+    return _one_blas_thread
 
 
 def warn(warning: Warning) -> None:
