@@ -21,6 +21,8 @@ def conditional_displacement(cutoff, alpha):
 
 def layered(cutoff, modes, layers, size=1.0):
     params, dims = layer_parameters(layers, size), [2] + [cutoff] * modes
+    # The solver's errors add up over the layers.
+    options = SOLVER | ({"atol": 1e-10, "rtol": 1e-8} if layers > 30 else {})
 
     def embed(operator, *targets):
         return qt.expand_operator(operator.to("csr"), dims, list(targets))
@@ -32,7 +34,7 @@ def layered(cutoff, modes, layers, size=1.0):
     def evolve(ket, coupling, operator):
         """exp(coupling·operator - h.c.)"""
         H = 1j * coupling * operator
-        return qt.sesolve(H + H.dag(), ket, [0, 1], options=SOLVER).final_state
+        return qt.sesolve(H + H.dag(), ket, [0, 1], options=options).final_state
 
     def simulate():
         ket = qt.basis(dims, [0] * len(dims))

@@ -1,4 +1,4 @@
-"""Plot time and memory against modes, terms, qubits and amplitude: python benchmarks/scaling.py"""
+"""Plot time and memory against modes, layers, qubits and amplitude: python benchmarks/scaling.py"""
 
 import sys
 from functools import partial
@@ -13,12 +13,7 @@ from timing import in_process, smallest_cutoff
 # For each axis: the workload, our sizes, those that the Fock baseline can run, and its arguments.
 SWEEPS = {
     "modes": ("layered", (1, 2, 3, 4, 5, 6), 4, lambda n: {"modes": n, "layers": 6}),
-    "kets": (
-        "layered",
-        (16, 64, 256, 1024, 4096, 16384),
-        16384,
-        lambda n: {"modes": 1, "layers": n.bit_length() - 1},
-    ),
+    "layers": ("layered", (4, 8, 16, 32, 64), 64, lambda n: {"modes": 1, "layers": n, "size": 0.5}),
     "qubits": ("entangled_qubits", (2, 4, 8, 12, 16, 40, 140), 16, lambda n: {"qubits": n}),
     "amplitude": (
         "layered",
