@@ -55,4 +55,4 @@ def _check_rounding(A: np.ndarray, *transfers: np.ndarray) -> None:
     smallest = np.linalg.svd(exchange(A.shape[-1] // 2) - A, compute_uv=False)[:, -1]
     gain = 1 / np.maximum(smallest, EPSILON)
     remembered = sum(np.abs(U).max((1, 2)) * gain > 0.1 for U in transfers)
-    report(float((EPSILON * 2.0**remembered * (gain - 1)).max()), "a hot state")
+    report(float((EPSILON * 2.0**remembered * (gain - 1)).max()), "a long evolution of a hot state")

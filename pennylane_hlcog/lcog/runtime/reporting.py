@@ -29,6 +29,7 @@ _REMEDIES = {
     "states; for a cat of vanishing size, prepare the Fock state that it tends to.",
     "the adjoint method's expansion of the observable": "For bright states and nearly "
     'cancelling terms, use diff_method="backprop" or "parameter-shift".',
+    "a long evolution of a hot state": "Use a shorter time, a rotating frame, or GaussianChannel.",
     "a hot state": "Keep the mean number of thermal photons below about 1e9.",
     "a small amplitude": "Use a larger amplitude, or qml.var of the quadrature.",
     "strong squeezing": "Keep the total squeezing r below about 5.5, or 48 dB.",
