@@ -9,7 +9,13 @@ import pennylane_hlcog as hlcog
 
 os.environ["MPLBACKEND"] = "agg"
 # These have no examples, and import optional libraries.
-collect_ignore_glob = ["*/jax_callback.py", "*/torch_function.py", "*/_numba_exponential.py", "*/_jax.py", "*/_torch.py"]
+collect_ignore_glob = [
+    "*/jax_callback.py",
+    "*/torch_function.py",
+    "*/_numba_exponential.py",
+    "*/_jax.py",
+    "*/_torch.py",
+]
 
 
 @pytest.fixture(autouse=True)

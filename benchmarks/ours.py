@@ -3,20 +3,24 @@
 from dataclasses import replace
 
 import numpy as np
+import parameters
 import pennylane as qml
 from parameters import (
     BIG,
+    BRED,
     BREEDING,
     CAVITY,
     CAVITY_BLOCKS,
+    SEGMENT_TIME,
     SMALL,
     STABILISER,
+    ecd_starts,
+    ion_gate,
     layer_parameters,
-    network, ion_gate, ecd_starts, SEGMENT_TIME, BRED,
+    network,
 )
 
 import pennylane_hlcog as hlcog
-import parameters
 
 
 class IdleDevice(qml.devices.Device):
@@ -213,7 +217,11 @@ def small_big_small(T, rounds=20, gradient=False):
         return qml.expval(hlcog.NumberOperator("m"))
 
     params = np.array([SMALL, BIG, T])
-    return (lambda: qml.grad(circuit)(qml.numpy.array(params))) if gradient else lambda: circuit(params)
+    return (
+        (lambda: qml.grad(circuit)(qml.numpy.array(params)))
+        if gradient
+        else lambda: circuit(params)
+    )
 
 
 def overlaps(terms=4096, compiled=True):
@@ -259,7 +267,9 @@ def ions(modes, segments, nbar, gradient=False):
             qml.evolve(qml.sum(*terms), SEGMENT_TIME)
         return qml.expval(qml.Z("ion 0"))
 
-    return (lambda: qml.grad(circuit)(qml.numpy.array(drive))) if gradient else lambda: circuit(drive)
+    return (
+        (lambda: qml.grad(circuit)(qml.numpy.array(drive))) if gradient else lambda: circuit(drive)
+    )
 
 
 def parity_tracking(alpha, rounds=50, shots=1000):

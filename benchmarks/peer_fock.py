@@ -7,10 +7,18 @@ Whatever depends on a gate's parameters is made inside the timed call.
 from functools import cache, lru_cache
 
 import numpy as np
-from parameters import BIG, CAVITY, CAVITY_BLOCKS, SMALL, STABILISER, ecd_starts, layer_parameters
+from parameters import (
+    BIG,
+    BRED,
+    CAVITY,
+    CAVITY_BLOCKS,
+    SMALL,
+    STABILISER,
+    ecd_starts,
+    layer_parameters,
+)
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import gammaln
-from parameters import BRED
 
 # Once it has freed a large block, glibc reuses smaller ones, sparing each gate its page faults.
 np.empty(30 * 2**20, np.uint8)
@@ -275,7 +283,9 @@ def ecd(cutoff, layers, starts=64):
             inner = x.into(bra[::-1] * frame.conj())
             outer = frame * x.out_of(inner * kick.conj())
             same, crossed = ((outer.conj() * each).sum(1) for each in (before, before[::-1]))
-            by_theta = -1j * (sin[k] * same.sum(0) + cos[k] * (crossed[0] / lower[k] + crossed[1] * lower[k]))
+            by_theta = -1j * (
+                sin[k] * same.sum(0) + cos[k] * (crossed[0] / lower[k] + crossed[1] * lower[k])
+            )
             gradient[k] = (
                 mean(force, inner, kicked),
                 mean(levels, outer, turned) - mean(levels, bra, after),
@@ -293,7 +303,9 @@ def parity_tracking(cutoff, alpha, rounds=50, shots=1000):
 
     def simulate():
         rng, n, T = np.random.default_rng(0), np.arange(cutoff), 1 - 0.02 / alpha**2
-        weights = np.tile(np.exp(n * np.log(alpha**2) - gammaln(n + 1) - alpha**2) * (n % 2 == 0), (shots, 1))
+        weights = np.tile(
+            np.exp(n * np.log(alpha**2) - gammaln(n + 1) - alpha**2) * (n % 2 == 0), (shots, 1)
+        )
         odd, total = np.zeros(shots, int), 0
         for _ in range(rounds):
             edges = weights.cumsum(1)
@@ -315,7 +327,11 @@ def bred():
 
     def simulate():
         p, T, stretch = np.linspace(-30, 30, 6001), BRED["T"], np.exp(BRED["r"])
-        u, peak, before = p / 2 ** (BRED["rounds"] / 2), 2**0.5 * BRED["alpha"] / stretch, stretch**2 / 2
+        u, peak, before = (
+            p / 2 ** (BRED["rounds"] / 2),
+            2**0.5 * BRED["alpha"] / stretch,
+            stretch**2 / 2,
+        )
         after = T * before + (1 - T) / 2
         contrast = np.exp(-2 * peak**2 * before * (1 - T * before / after))
         fringes = 1 + contrast * np.cos(2 * peak * T**0.5 * before / after * u)

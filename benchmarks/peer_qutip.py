@@ -5,11 +5,10 @@ from math import factorial
 from operator import mul
 
 import numpy as np
-import qutip as qt
-from parameters import BIG, SMALL, STABILISER, layer_parameters
-from qutip.core.gates import rx, ry
-from parameters import SEGMENT_TIME, ion_gate
 import parameters
+import qutip as qt
+from parameters import BIG, SEGMENT_TIME, SMALL, ion_gate, layer_parameters
+from qutip.core.gates import rx, ry
 
 SOLVER = {"atol": 1e-9, "rtol": 1e-7, "method": "vern7", "nsteps": 10**5}
 
@@ -100,7 +99,9 @@ def open_problem(cutoff, name):
     ways = 1 if name == "cat" else 2
     a = qt.qeye(ways) & qt.destroy(cutoff)
     down = (qt.Qobj(np.eye(ways, k=1)) & qt.qeye(cutoff)).to("csr")
-    H, jumps, t, alpha = parameters.open_system(name, a.to("csr"), qt.Qobj.dag, lambda: qt.qeye_like(a), lambda: down)
+    H, jumps, t, alpha = parameters.open_system(
+        name, a.to("csr"), qt.Qobj.dag, lambda: qt.qeye_like(a), lambda: down
+    )
     qubit = {"cat": [1], "jaynes_cummings": [0, 1], "readout": [0.5**0.5] * 2}[name]
     start = qt.Qobj(np.array(qubit)) & qt.coherent(cutoff, alpha, method="analytic").unit()
     return H, jumps, t, start, [a.dag() * a, down + down.dag()]
@@ -110,6 +111,8 @@ def open_system(cutoff, name, rtol=1e-7, method="adams"):
     def simulate():
         H, jumps, t, start, observables = open_problem(cutoff, name)
         options = {"atol": rtol / 100, "rtol": rtol, "nsteps": 10**7, "method": method}
-        return qt.expect(observables, qt.mesolve(H, start, [0, t], jumps, options=options).final_state)
+        return qt.expect(
+            observables, qt.mesolve(H, start, [0, t], jumps, options=options).final_state
+        )
 
     return simulate

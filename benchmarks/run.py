@@ -133,7 +133,9 @@ def stabilisation(_):
 
 def lossy_gradient(_):
     ours = workload("Ten lossy rounds", "small_big_small", T=0.99, rounds=10)
-    against(ours, "our gradient", timed("ours.small_big_small", T=0.99, rounds=10, gradient=True), None)
+    against(
+        ours, "our gradient", timed("ours.small_big_small", T=0.99, rounds=10, gradient=True), None
+    )
 
 
 def counting(_):
@@ -180,13 +182,21 @@ def open_systems(_):
             disagreements.append(f"{title} differs by {error:.1e}")
         make = partial(importlib.import_module("peer_qutip").open_system, name=name, rtol=1e-6)
         shape = {"cutoff": smallest_cutoff(make, exact.value, error), "name": name, "rtol": 1e-6}
-        solvers = (timed("peer_qutip.open_system", one_thread=True, method=m, **shape) for m in ("adams", "vern7"))
+        solvers = (
+            timed("peer_qutip.open_system", one_thread=True, method=m, **shape)
+            for m in ("adams", "vern7")
+        )
         best = min(solvers, key=lambda timing: timing.warm)
         against(ours, f"QuTiP, cutoff {shape['cutoff']}", best, 3 * error)
         against(ours, "dynamiqs", timed("peer_dynamiqs.open_system", **shape), 1e-4)
     ours = workload("Dispersive readout, 400 photons", "open_system", name="readout")
     for peer, label in (("qutip", "QuTiP, cutoff 500"), ("dynamiqs", "dynamiqs")):
-        against(ours, label, timed(f"peer_{peer}.open_system", patience=20, cutoff=500, name="readout"), 1e-3)
+        against(
+            ours,
+            label,
+            timed(f"peer_{peer}.open_system", patience=20, cutoff=500, name="readout"),
+            1e-3,
+        )
 
 
 PEERS = ("qutip", "hybridlane")

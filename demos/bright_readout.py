@@ -39,7 +39,9 @@ def main(points=81, duration=8.0, figure="bright_readout.png"):
     t = np.linspace(0, duration, points)
     coherence, photons = coherence_and_photons(t)
     found, expected = abs(coherence), closed_form(t)
-    print(f"{photons[-1]:,.0f} photons: coherence {found[-1]:.8f} (closed form: {expected[-1]:.8f})")
+    print(
+        f"{photons[-1]:,.0f} photons: coherence {found[-1]:.8f} (closed form: {expected[-1]:.8f})"
+    )
 
     fig, (left, right) = plt.subplots(1, 2, figsize=(10.5, 4.2), layout="constrained")
     left.plot(t, found, label="qubit's coherence")

@@ -41,7 +41,9 @@ def main(sizes=(2, 4, 8, 16), figure="default_gaussian.png"):
             )
 
     fig, axes = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
-    for column, (ax, title) in enumerate(zip(axes, ("Time for a value", "Time for a gradient"), strict=True)):
+    for column, (ax, title) in enumerate(
+        zip(axes, ("Time for a value", "Time for a gradient"), strict=True)
+    ):
         for name in DEVICES:
             ax.semilogy(sizes, np.array(seconds[name])[:, column], "o-", label=name)
         ax.set(xlabel="modes", ylabel="seconds", title=title)

@@ -49,7 +49,9 @@ def main(rounds=120, loss=0.01, figure="gkp_lifetime.png"):
     kept, elapsed = abs(kept), np.arange(rounds + 1)
     expected = uncorrected((1 - loss) ** elapsed)
     lifetime = -1 / np.polyfit(elapsed[rounds // 2 :], np.log(kept[rounds // 2 :]), 1)[0]
-    print(f"uncorrected <Z> after {rounds} rounds: {bare[-1]:.6f} (closed form: {expected[-1]:.6f})")
+    print(
+        f"uncorrected <Z> after {rounds} rounds: {bare[-1]:.6f} (closed form: {expected[-1]:.6f})"
+    )
     print(f"corrected: {kept[-1]:.6f}, with a lifetime of {lifetime * loss:.1f} photon lifetimes")
 
     fig, ax = plt.subplots(layout="constrained")

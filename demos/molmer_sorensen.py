@@ -38,7 +38,9 @@ def main(points=401, temperatures=(0.0, 5.0, 200.0), figure="molmer_sorensen.png
         print(f"  purity {purity[-1]:.8f}; worst error {abs(found[-1] - expected[-1]).max():.0e}")
         ax.plot(t / (2 * np.pi), found[-1], label=f"{nbar:g} phonons")
         ax.plot(t[::10] / (2 * np.pi), expected[-1][::10], "k.", markersize=3)
-    ax.set(xlabel="time / gate time", ylabel="P(11)", title="Mølmer–Sørensen gate; dots: closed form")
+    ax.set(
+        xlabel="time / gate time", ylabel="P(11)", title="Mølmer–Sørensen gate; dots: closed form"
+    )
     ax.legend()
     fig.savefig(figure, dpi=130)
     print(f"saved {figure}")

@@ -1,10 +1,10 @@
 """The demos, at a small size."""
 
 import bright_readout
-import gkp_lifetime
 import cavity_gkp
 import default_gaussian
 import ecd_sequence
+import gkp_lifetime
 import hybrid_cat
 import molmer_sorensen
 import pennylane as qml

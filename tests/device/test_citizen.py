@@ -7,13 +7,20 @@ import sys
 
 import fock
 import matplotlib.pyplot as plt
-import fock
-from helpers import differences
 import numpy as np
 import pennylane as qml
 import pytest
 import scipy.sparse
-from helpers import CONTROLLED, GAUSSIAN, NOISE, assert_close, assert_matches_fock, qnode, run
+from helpers import (
+    CONTROLLED,
+    GAUSSIAN,
+    NOISE,
+    assert_close,
+    assert_matches_fock,
+    differences,
+    qnode,
+    run,
+)
 from scipy.linalg import expm
 
 import pennylane_hlcog as hlcog

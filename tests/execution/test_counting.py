@@ -30,7 +30,11 @@ SOURCES = {
         qml.H("q"),
         qml.AmplitudeDamping(0.3, "q"),
     ),
-    "photons": lambda: (hlcog.FockState(2, 0), hlcog.FockState(1, 1), hlcog.Displacement(0.3, 1.0, 0)),
+    "photons": lambda: (
+        hlcog.FockState(2, 0),
+        hlcog.FockState(1, 1),
+        hlcog.Displacement(0.3, 1.0, 0),
+    ),
     "squeezed photon": lambda: (hlcog.FockState(1, 0), hlcog.Squeezing(0.25, 0.0, 0)),
 }
 

@@ -188,7 +188,9 @@ def test_qutrit_operations_are_refused_by_name(body):
 
 def refusal(gates, **options):
     with pytest.raises(hlcog.TermLimitError) as caught:
-        run(lambda: (gates(), qml.expval(qml.sum(*map(N, range(6)))))[1], form="gaussian", **options)
+        run(
+            lambda: (gates(), qml.expval(qml.sum(*map(N, range(6)))))[1], form="gaussian", **options
+        )
     return str(caught.value)
 
 

@@ -152,7 +152,9 @@ def test_adjoint_refuses_second_derivatives():
 
 
 def test_best_keeps_within_max_terms():
-    node = qnode(lambda size: (walk(8, size), qml.expval(N("m")))[1], max_terms=200, form="gaussian")
+    node = qnode(
+        lambda size: (walk(8, size), qml.expval(N("m")))[1], max_terms=200, form="gaussian"
+    )
     expected = differences(lambda x: walk_by_counting(8, x[0]), np.array([0.3]))[0]
     assert_close(qml.grad(node)(qml.numpy.array(0.3)), expected, 1e-8)
 

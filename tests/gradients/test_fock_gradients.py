@@ -163,7 +163,9 @@ STARTS = np.random.default_rng(0).uniform(-1, 1, (12, 4, 20)) * (np.arange(20) >
 def slopes():
     direction = np.cos(np.arange(48.0)).reshape(12, 4)
     values = [reference_slope(pulses, STARTS[..., k], direction, ["q"], ["m"], 60) for k in (0, 7)]
-    return lambda gradient: assert_close(np.tensordot(direction, gradient)[[0, 7]], np.array(values), 1e-8)
+    return lambda gradient: assert_close(
+        np.tensordot(direction, gradient)[[0, 7]], np.array(values), 1e-8
+    )
 
 
 @pytest.mark.parametrize("stored", [1 << 28, 20_000])
@@ -200,4 +202,6 @@ def test_a_long_noisy_circuit_in_little_memory(recomputes, monkeypatch):
         monkeypatch.setattr("pennylane_hlcog.lcog.circuit.simulation._MOST_STORED", 100_000)
     x, direction = np.array([0.9, 0.4, 0.3, 0.9]), np.array([0.7, 1.0, 0.4, 0.3])
     gradient = qml.grad(qnode(circuit))(qml.numpy.array(x))
-    assert_close(gradient @ direction, reference_slope(circuit, x, direction, ["q"], ["m"], 26), 1e-8)
+    assert_close(
+        gradient @ direction, reference_slope(circuit, x, direction, ["q"], ["m"], 26), 1e-8
+    )

@@ -206,7 +206,7 @@ def test_evolution_with_a_trainable_time_and_coefficient(jax, torch, method):
 
 
 def two_pushes(size):
-    """<n> is a constant plus 2 size². max_terms=3, form="gaussian" allows its merged kets, but not backprop."""
+    """<n> is a constant plus 2 size². Three terms allow its merged kets, but not backprop."""
     for _ in range(2):
         qml.Hadamard("q")
         hlcog.ConditionalDisplacement(0.5, 0.0, wires=["q", "m"])
@@ -232,7 +232,10 @@ def test_an_unannounced_torch_hessian_is_refused(torch, method):
 
 
 def test_an_announced_torch_hessian(torch):
-    node, size = qnode(two_pushes, max_terms=3, form="gaussian"), torch.tensor(0.3, dtype=torch.float64)
+    node, size = (
+        qnode(two_pushes, max_terms=3, form="gaussian"),
+        torch.tensor(0.3, dtype=torch.float64),
+    )
     assert_close(torch.autograd.functional.hessian(node.update(max_diff=2), size).item(), 4.0, 1e-7)
 
 

@@ -236,9 +236,7 @@ def test_refusals():
         qnode(inverse_rotation, diff_method="backprop", shots=5)(START)
 
 
-@pytest.mark.parametrize(
-    "options", [{"diff_method": "parameter-shift"}, {"shots": 10}]
-)
+@pytest.mark.parametrize("options", [{"diff_method": "parameter-shift"}, {"shots": 10}])
 def test_derivatives_that_pennylane_cannot_see_are_refused(options):
     def first(a):
         hlcog.Displacement(a, 0.0, wires=0)

@@ -138,7 +138,9 @@ def test_breeding_has_gradients_and_batches():
 
     node = qnode(circuit, hbar=1)
     assert_close(node(np.array([0.8, 0.9])), np.array([expected([0.8]), expected([0.9])]), 1e-8)
-    assert_close(qml.grad(node)(qml.numpy.array(0.9)), differences(expected, np.array([0.9]))[0], 1e-7)
+    assert_close(
+        qml.grad(node)(qml.numpy.array(0.9)), differences(expected, np.array([0.9]))[0], 1e-7
+    )
 
 
 @pytest.mark.parametrize("form", ["auto", "fock"])
@@ -242,10 +244,14 @@ def test_a_fresh_photon_in_each_pass_of_a_loop(counts):
             hlcog.FockState(1, "in")
             hlcog.Beamsplitter(0.3, 0.0, ["loop", "in"])
             seen += [hlcog.measure_fock("in")] if counts else []
-        return [qml.sample(each) for each in (N("loop"), *seen)] if counts else qml.expval(N("loop"))
+        return (
+            [qml.sample(each) for each in (N("loop"), *seen)] if counts else qml.expval(N("loop"))
+        )
 
     result = run(circuit, shots=1000 if counts else None, seed=0)
-    assert_close(np.mean(result[0] if counts else result), 1 - np.cos(0.3) ** 28, 0.06 if counts else 1e-9)
+    assert_close(
+        np.mean(result[0] if counts else result), 1 - np.cos(0.3) ** 28, 0.06 if counts else 1e-9
+    )
     assert not counts or (np.sum(result, 0) == 14).all()
 
 
@@ -263,7 +269,7 @@ def test_unlikely_coincidences():
     t, n = np.tanh(0.03) ** 2, np.arange(1, 40)
     expected = ((1 - t) * t**n @ (1 - 0.9**n) ** 2) ** 3
     assert_close(run(circuit, False) / expected, 1.0, 1e-8)
-    with pytest.raises(hlcog.PrecisionError, match="lost in.*rounding.*It may be possible"):
+    with pytest.raises(hlcog.PrecisionError, match=r"lost in.*rounding.*It may be possible"):
         run(circuit, True, form="gaussian")
 
 

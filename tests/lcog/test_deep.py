@@ -6,12 +6,12 @@ import threading
 from functools import partial
 
 import fock
+import helpers
 import numpy as np
 import pennylane as qml
 import pytest
 import tqdm
 from circuits import NOISE, N, X, deep, layers, odd_cat, walk, walk_by_counting
-import helpers
 from helpers import assert_close
 
 import pennylane_hlcog as hlcog

@@ -33,7 +33,10 @@ def theirs(qutip, sizes):
     def on(k, operator):
         return qutip.expand_operator(operator, [2, *sizes], k).to("csr")
 
-    a, b = (on(1 + k, qutip.destroy(size) if size > 1 else qutip.qzero(1)) for k, size in enumerate(sizes))
+    a, b = (
+        on(1 + k, qutip.destroy(size) if size > 1 else qutip.qzero(1))
+        for k, size in enumerate(sizes)
+    )
     qubit = {"X": qutip.sigmax(), "Y": qutip.sigmay(), "Z": qutip.sigmaz()}
     qubit.update({"1": qutip.num(2), "-": qutip.destroy(2)})
     modes = {"a": a, "A": a.dag(), "x": a + a.dag(), "p": 1j * (a.dag() - a), "n": a.dag() * a}
@@ -91,7 +94,9 @@ class Problem:
         generator = qutip.liouvillian(*self.operators(x, product, lambda c, op: c * op, sum))
         turned = qutip.Qobj(qml.Rot.compute_matrix(0.3, 1.1, 0.5)[:, 0])
         push = 0.3 * np.exp(0.4j) * table["Z"] * table["A"]
-        ket = (push - push.dag()).expm() * qutip.tensor(turned, *(qutip.basis(n, 0) for n in self.sizes))
+        ket = (push - push.dag()).expm() * qutip.tensor(
+            turned, *(qutip.basis(n, 0) for n in self.sizes)
+        )
         rho = expm_multiply(x[0] * generator.to("csr").data_as(), ket.proj().full().ravel("F"))
         return np.vdot(sum(map(product, self.observed)).full().ravel("F"), rho).real
 
@@ -102,7 +107,9 @@ def test_random_lindbladians(kind, seed):
     problem = Problem(kind, seed)
     x, direction = problem.x, np.cos(np.arange(len(problem.x)))
     value, step = problem.expected(x), 2e-5
-    slope = (problem.expected(x + step * direction) - problem.expected(x - step * direction)) / (2 * step)
+    slope = (problem.expected(x + step * direction) - problem.expected(x - step * direction)) / (
+        2 * step
+    )
     forms = ["auto"] if kind in ("Jaynes-Cummings", "nonlinear") else ["gaussian", "fock"]
     for form in forms[: 1 if seed and kind == "two modes" else 2]:
         node = qnode(problem, form=form)
@@ -139,7 +146,11 @@ def test_broadcasting(kind, slot, tol):
         return x
 
     actual = run(lambda: problem(with_value(values)), tol=tol)
-    assert_close(actual[:2], np.array([problem.expected(with_value(v)) for v in values[:2]]), 1e-9 + 100 * tol)
+    assert_close(
+        actual[:2],
+        np.array([problem.expected(with_value(v)) for v in values[:2]]),
+        1e-9 + 100 * tol,
+    )
 
 
 def test_bright_dispersive_readout():
@@ -157,7 +168,9 @@ def test_bright_dispersive_readout():
 
 def test_many_hot_modes_after_many_periods():
     def gates():
-        jumps = [w * kind(m) for m in range(30) for w, kind in ((0.11**0.5, LOWER), (0.1**0.5, RAISE))]
+        jumps = [
+            w * kind(m) for m in range(30) for w, kind in ((0.11**0.5, LOWER), (0.1**0.5, RAISE))
+        ]
         for mode in range(30):
             hlcog.Displacement(50.0, 0.0, mode)
         hlcog.Lindblad(qml.sum(*(20.0 * N(m) for m in range(30))), jumps, 100.0)
@@ -199,7 +212,11 @@ def test_it_is_an_operator_like_any_other():
     ("gate", "error", "message"),
     [
         (lambda: hlcog.Lindblad(LOWER("m"), [], 1.0), ValueError, "needs a Hermitian H"),
-        (lambda: hlcog.Lindblad(1j * N("m") @ N("m"), [LOWER("m")], 0.0), ValueError, "Hermitian H"),
+        (
+            lambda: hlcog.Lindblad(1j * N("m") @ N("m"), [LOWER("m")], 0.0),
+            ValueError,
+            "Hermitian H",
+        ),
         (lambda: hlcog.Lindblad(None, [LOWER("m")], -1.0), ValueError, "t must be at least 0"),
         (lambda: hlcog.Lindblad(None, [LOWER("m")], np.inf), ValueError, "t must be finite"),
         (lambda: hlcog.Lindblad(None, [np.eye(2)], 1.0), TypeError, "must be an operator"),

@@ -5,7 +5,6 @@ import pennylane as qml
 import pytest
 from circuits import MODES, N, P, X
 from helpers import assert_close, assert_matches_fock, everything, run
-from pennylane.exceptions import DeviceError
 from scipy.stats import unitary_group
 
 import pennylane_hlcog as hlcog

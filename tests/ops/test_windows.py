@@ -27,7 +27,12 @@ def integrated(source, low, high):
     nodes, weights = np.polynomial.legendre.leggauss(60)
     low, high = max(low, -12), min(high, 12)
     kets = state.quadrature_ket(low + (high - low) * (nodes + 1) / 2, 0.4)
-    kept = state.mixed([state.project(k * (w * (high - low) / 2) ** 0.5, "a") for k, w in zip(kets, weights, strict=True)])
+    kept = state.mixed(
+        [
+            state.project(k * (w * (high - low) / 2) ** 0.5, "a")
+            for k, w in zip(kets, weights, strict=True)
+        ]
+    )
     return np.real([kept.measure(mp) for mp in results()])
 
 
@@ -44,7 +49,9 @@ def windowed(source):
 @pytest.mark.parametrize("window", [(-0.3, 0.9), (0.5, np.inf), (-np.inf, np.inf)])
 @pytest.mark.parametrize("source", SOURCES)
 def test_against_the_integral(source, window, form):
-    assert_close(np.array(run(windowed(source), *window, form=form)), integrated(source, *window), 1e-8)
+    assert_close(
+        np.array(run(windowed(source), *window, form=form)), integrated(source, *window), 1e-8
+    )
 
 
 @pytest.mark.filterwarnings("ignore::pennylane_hlcog.FiniteDifferenceWarning")
@@ -56,7 +63,9 @@ def test_gradients_batches_and_shots(method, form):
     assert_close(slopes, differences(lambda x: integrated("hybrid", *x), x), 1e-6)
     expected = np.array([integrated("hybrid", -0.3, high) for high in (0.2, 0.9)])
     assert_close(np.array(node(-0.3, np.array([0.2, 0.9]))).T, expected, 1e-8)
-    assert_close(np.array(run(windowed("hybrid"), *x, form=form, shots=20_000, seed=0)), expected[1], 0.04)
+    assert_close(
+        np.array(run(windowed("hybrid"), *x, form=form, shots=20_000, seed=0)), expected[1], 0.04
+    )
 
 
 @pytest.mark.parametrize("low", [0.2, 9.0])
@@ -65,7 +74,9 @@ def test_steering_a_strongly_squeezed_pair(low):
 
     def circuit(gain):
         hlcog.TwoModeSqueezing(2.5, 0.0, MODES)
-        hlcog.feedforward(hlcog.measure_homodyne("a", window=(low * spread, np.inf)), gain, 0.0, "b")
+        hlcog.feedforward(
+            hlcog.measure_homodyne("a", window=(low * spread, np.inf)), gain, 0.0, "b"
+        )
         return hlcog.postselection_probability(), qml.expval(X("b")), qml.var(X("b"))
 
     chance, mean, variance = run(circuit, -0.3)
@@ -83,7 +94,12 @@ def test_sampled_outcomes_lie_in_the_window():
     assert 0.5 <= kept.min() < kept.max() <= 2
     assert abs(len(kept) / 4000 - norm.cdf(1) + norm.cdf(-0.5)) < 0.03
     assert abs(kept.mean() - 1 - truncnorm(-0.5, 1).mean()) < 0.03
-    assert len(qml.QNode(circuit, qml.device("hlcog.hybrid"), shots=50, postselect_mode="fill-shots")()) == 50
+    assert (
+        len(
+            qml.QNode(circuit, qml.device("hlcog.hybrid"), shots=50, postselect_mode="fill-shots")()
+        )
+        == 50
+    )
 
 
 @pytest.mark.parametrize(

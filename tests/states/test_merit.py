@@ -35,7 +35,10 @@ def cat(s=1.0):
 KINDS = {
     "gaussian": gaussian,
     "cat": cat,
-    "cat as a density": lambda s=1.0: (cat(s), hlcog.Lindblad(None, [1e-9 * qml.Z("q") @ X("a")], 1e-30)),
+    "cat as a density": lambda s=1.0: (
+        cat(s),
+        hlcog.Lindblad(None, [1e-9 * qml.Z("q") @ X("a")], 1e-30),
+    ),
     "squeezed": lambda s=1.0: (entangle((0.9, 0.4 * s, 0.7, 0.1)), hlcog.LossChannel(0.8, "a")),
     "photon": lambda s=1.0: (hlcog.FockState(1, "b"), cat(0.5 * s)),
     "kerr": lambda s=1.0: (cat(s), hlcog.Kerr(0.5, "a")),
@@ -97,7 +100,11 @@ def test_entropies_negativity_and_fidelity(kind):
     slopes = qml.jacobian(lambda s: qml.math.stack(run(circuit, s)))(qml.numpy.array(1.0))
     assert_close(slopes, (near[0] - near[1]) / (2 * step), 1e-5)
     state = state_after(KINDS[kind])
-    own = state.entropy("a"), state.log_negativity("q", "a"), state.reduced(["q", "a"]).fidelity(target)
+    own = (
+        state.entropy("a"),
+        state.log_negativity("q", "a"),
+        state.reduced(["q", "a"]).fidelity(target),
+    )
     assert_close(np.array(own), expected[[0, 2, 4]], 1e-7)
 
 
@@ -107,11 +114,17 @@ def test_moments_husimi_and_fisher_information(kind):
     quadratures = [X("b"), X("a"), P("b"), P("a")]
     mean = np.real([exact.expval(r) for r in quadratures])
     second = np.real([[exact.expval(r @ s) for s in quadratures] for r in quadratures])
-    assert_close((state.mean(["b", "a"]), state.cov(["b", "a"])), (mean, second - np.outer(mean, mean)), 1e-8)
+    assert_close(
+        (state.mean(["b", "a"]), state.cov(["b", "a"])), (mean, second - np.outer(mean, mean)), 1e-8
+    )
 
     x, p, rho = np.array([-1.0, 0.4]), np.array([0.0, 0.7, 2.0]), exact.density_matrix(["a"])
     kets = [[fock.coherent((u + 1j * v) / 2, CUTOFF) for u in x] for v in p]
-    assert_close(state.husimi("a", x, p), np.einsum("pxm,mn,pxn->px", np.conj(kets), rho, kets).real / (4 * np.pi), 1e-9)
+    assert_close(
+        state.husimi("a", x, p),
+        np.einsum("pxm,mn,pxn->px", np.conj(kets), rho, kets).real / (4 * np.pi),
+        1e-9,
+    )
 
     weights, vectors = np.linalg.eigh(exact.density_matrix(["q", "a"]))
     total = np.maximum(np.add.outer(weights, weights), 1e-14)
@@ -127,7 +140,11 @@ def test_a_bright_lossy_cat(continuous):
         qml.H("q")
         CD(100.0, 0.7, ["q", "m"])
         if continuous:
-            hlcog.Lindblad(None, [qml.Z("q") @ hlcog.AnnihilationOp("m") * 1e-30, hlcog.AnnihilationOp("m")], -np.log1p(-lost))
+            hlcog.Lindblad(
+                None,
+                [qml.Z("q") @ hlcog.AnnihilationOp("m") * 1e-30, hlcog.AnnihilationOp("m")],
+                -np.log1p(-lost),
+            )
         else:
             hlcog.LossChannel(1 - lost, "m")
 
@@ -138,7 +155,11 @@ def test_a_bright_lossy_cat(continuous):
     assert_close(state.quantum_fisher(qml.Z("q")), 4 * coherence**2, 1e-9)
     nearer = np.array([1, -1]) * np.exp(-0.2) / 2 + 0.5
     overlap = np.exp(-1e4 * ((1 - 3e-5) ** 0.5 - (1 - 1e-5) ** 0.5) ** 2)
-    assert_close(state.fidelity(state_after(lambda: gates(1e-5))), overlap * np.sqrt(weights * nearer).sum() ** 2, 1e-9)
+    assert_close(
+        state.fidelity(state_after(lambda: gates(1e-5))),
+        overlap * np.sqrt(weights * nearer).sum() ** 2,
+        1e-9,
+    )
 
 
 def test_hot_gaussian_states():
@@ -151,13 +172,18 @@ def test_hot_gaussian_states():
 
 @pytest.mark.parametrize("form", ["gaussian", "fock"])
 def test_wigner_negativity_of_a_lossy_photon(form):
-    state = state_after(lambda: (hlcog.FockState(1, 0), hlcog.LossChannel(0.8, 0), hlcog.Squeezing(0.4, 1.0, 0)), form=form)
+    state = state_after(
+        lambda: (hlcog.FockState(1, 0), hlcog.LossChannel(0.8, 0), hlcog.Squeezing(0.4, 1.0, 0)),
+        form=form,
+    )
     assert_close(state.wigner_negativity(0), 2 * (1.6 * np.exp(-0.375) - 1), 1e-5)
 
 
 @pytest.mark.parametrize("lost", [0.0, 3e-5])
 def test_wigner_negativity_of_a_bright_cat(lost):
-    state = state_after(lambda: (hlcog.CatState(100.0, 0.7, 0, wires=0), hlcog.LossChannel(1 - lost, 0)))
+    state = state_after(
+        lambda: (hlcog.CatState(100.0, 0.7, 0, wires=0), hlcog.LossChannel(1 - lost, 0))
+    )
     assert_close(state.wigner_negativity(0), 2 / np.pi * np.exp(-2e4 * lost), 1e-5)
 
 
