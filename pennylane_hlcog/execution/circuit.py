@@ -1,6 +1,6 @@
 """A tape, checked and translated."""
 
-from bisect import bisect
+from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
@@ -72,13 +72,18 @@ class Circuit:
         is_moment = isinstance(mp, ExpectationMP | VarianceMP)
         return is_moment and polynomials(signals[0], bits) is not None
 
-    def until(self, position: int, mp: MeasurementProcess) -> "Circuit":
-        """The circuit before one operation, with another measurement."""
+    def before(self, position: int) -> "Circuit":
+        """A copy that ends before one stage."""
         view = copy(self)
-        view.wires, view.measurements = self.wires, [as_stock(mp)]
-        view.stop = position
-        view.postselecting = self.postselecting[: bisect(self.postselecting, position)]
+        view.wires, view.stop = self.wires, position
+        view.postselecting = self.postselecting[: bisect_left(self.postselecting, position)]
         vars(view).pop("postselections", None)
+        return view
+
+    def until(self, position: int, mp: MeasurementProcess) -> "Circuit":
+        """The circuit before a snapshot, with its measurement."""
+        view = self.before(position)
+        view.measurements = [as_stock(mp)]
         view.translator = copy(self.translator)
         view.translator.mixes, view.translator.batch = self.translator.history[position]
         return view

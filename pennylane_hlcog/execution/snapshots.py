@@ -1,6 +1,5 @@
 """Take the snapshots of a circuit, in one pass if they allow it."""
 
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -84,13 +83,10 @@ def _in_one_pass(
             peeks[position] = Peek(read, circuit.wires)
     if not peeks:
         return {}
-    whole = copy(circuit)
+    whole = circuit.before(max(peeks) + 1)
     whole.stages = [
-        Stage(stage.source, [peeks[k]]) if k in peeks else stage
-        for k, stage in enumerate(stages[: max(peeks) + 1])
+        Stage(stage.source, [peeks[k]]) if k in peeks else stage for k, stage in enumerate(stages)
     ]
-    whole.postselecting = [k for k in circuit.postselecting if k < max(peeks) and k not in peeks]
-    vars(whole).pop("postselections", None)
     whole.measurements = [wanted[position][0] for position in peeks]
     forms = whole.forms({wire for peek in peeks.values() for wire in peek.wires})
 

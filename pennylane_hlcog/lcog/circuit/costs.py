@@ -12,6 +12,7 @@ from math import exp, inf, log2, pi, prod, remainder, sqrt
 import numpy as np
 
 from .. import xp
+from ..fock.elementary import VACUUM_RADIUS
 from ..gaussian.maps import Displace, GaussianMap
 from ..gaussian.taylor import table_size
 from ..instructions.base import Instruction
@@ -28,7 +29,6 @@ from .stages import Stage
 # Seconds on one core.
 _GAUSSIAN_GATE, _PAIR = 2.5e-4, 4e-9
 _FOCK_GATE, _AMPLITUDE, _PRODUCT, _EIGENVECTORS = 1e-4, 1.2e-8, 1e-10, 8e-9
-_VACUUM = 4.3  # its radius in phase space
 _MOST_MEMBERS = 60
 
 
@@ -85,7 +85,7 @@ class Cluster:
         if is_damped:
             spread = min(spread, 6 + 2 * max(sizes, default=0))
         reach = self.start + spread / sqrt(len(self.modes))
-        margin = _VACUUM * min(1, reach + 10 * self.squeezing + 1e-3) ** 0.17
+        margin = VACUUM_RADIUS * min(1, reach + 10 * self.squeezing + 1e-3) ** 0.17
         return float((margin + reach) * exp(min(self.squeezing, 20))) ** 2
 
     @property

@@ -13,7 +13,7 @@ from ..state.register import Register
 from ..xp import Array
 from .base import Conditions, tested
 
-_BOTH_BITS = unpack(np.arange(2), 1)
+BOTH_BITS = unpack(np.arange(2), 1)
 
 Select = Callable[[Bits], Index] | None
 
@@ -46,7 +46,7 @@ def branch_of_entries(
     ):
         shape = [1] * (2 + len(register.free))
         shape[register.axis(controls[0]) - 1] = 2
-        return register, select(_BOTH_BITS).reshape(shape)
+        return register, select(BOTH_BITS).reshape(shape)
     register, branch = branch_of_rows(register, controls, select, conditions, otherwise)
     return register, branch.reshape(-1, *(1,) * (1 + len(register.free)))
 

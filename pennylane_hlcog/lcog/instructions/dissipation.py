@@ -93,10 +93,9 @@ class Dissipation(Conditional):
         counted = (*state.register.levels, *state.limits.fock_modes)
         if not self.is_gaussian or not set(modes).isdisjoint(counted):
             return self._integrated(merged(to_density(in_fock_form(state, modes))), qubits + modes)
-        if modes and not (qubits or state.density):
-            action = self._maps(np.zeros((1, 0), np.uint8))[0]
-            if not xp.traced(*action.parts()):
-                return self._on_kets(state, action)
+        is_traced = xp.traced(self.time) or any(o.traced for o in (self.hamiltonian, *self.jumps))
+        if modes and not (qubits or state.density or is_traced):
+            return self._on_kets(state, self._maps(np.zeros((1, 0), np.uint8))[0])
         state = merged(to_density(state))
         sides = both_sides(qubits)
         register = state.register.pin(sides + both_sides(self.condition_qubits))

@@ -12,7 +12,7 @@ from ..gaussian.linalg import identity, submatrix
 from ..gaussian.maps import Displace, GaussianMap, Recipe, Step, Steps, reverse
 from ..runtime.indexing import Bits, Index, counting, distinct
 from ..runtime.labels import Label, Labels, bras
-from ..state.conversion import in_fock_form
+from ..state.conversion import in_form_of_partners
 from ..state.fock_form import charged, sizing_for, squared_up
 from ..state.model import State
 from ..state.register import Register
@@ -93,12 +93,7 @@ class GaussianGate(Conditional):
     def _joined_in_fock_form(self, state: State) -> State:
         """A step that couples a mode in Fock form to others converts those."""
         coupling = [s.inputs for steps in self.branches for s in steps if not _is_separable(s)]
-        while True:
-            levels = state.register.levels
-            linked = [m for modes in coupling if not levels.keys().isdisjoint(modes) for m in modes]
-            if all(mode in levels for mode in linked):
-                return state
-            state = in_fock_form(state, dict.fromkeys(linked))
+        return in_form_of_partners(state, coupling)
 
     def _split(self, counted: Collection[Label]) -> "tuple[GaussianGate, GaussianGate]":
         """The part of the gate on these modes, and the part on the others."""

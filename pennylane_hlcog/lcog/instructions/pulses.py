@@ -9,17 +9,18 @@ from .. import xp
 from ..fock import pulses
 from ..fock.pulses import Pulse
 from ..gaussian.maps import Displace
-from ..runtime.indexing import pack, unpack
+from ..runtime.indexing import pack
 from ..runtime.labels import Bra, Label
 from ..state.conversion import in_fock_form
 from ..state.fock_form import charged, sizing_for, squared_up
 from ..state.model import State
 from ..state.register import is_monomial
 from .base import Instruction
+from .branches import BOTH_BITS
 from .gaussian import GaussianGate
 from .qubits import QubitGate
 
-_BOTH_BITS, _ALIKE, _OPPOSITE = unpack(np.arange(2), 1), np.ones(2), np.array([1.0, -1.0])
+_ALIKE, _OPPOSITE = np.ones(2), np.array([1.0, -1.0])
 
 
 def _signs(gate: GaussianGate) -> np.ndarray | None:
@@ -28,7 +29,7 @@ def _signs(gate: GaussianGate) -> np.ndarray | None:
     if not gate.controls:
         return _ALIKE if len(branches[0]) == 1 and not branches[0][0].inverted else None
     if gate.select is not pack:
-        branches = tuple(branches[k] for k in gate.select(_BOTH_BITS))  # type: ignore[misc]
+        branches = tuple(branches[k] for k in gate.select(BOTH_BITS))  # type: ignore[misc]
     if len(branches[0]) != 1 or len(branches[1]) != 1:
         return None
     (zero,), (one,) = branches

@@ -26,7 +26,7 @@ from ..overlaps.pair_moments import evaluate, taylor_weights
 from ..runtime.indexing import Bits, distinct, pack
 from ..runtime.labels import Bra, Hidden, Label, Labels, both_sides, bras, without
 from ..state.conversion import in_one_form
-from ..state.density import qubit_trace, traced_table
+from ..state.density import free_diagonal, qubit_trace, traced_table
 from ..state.model import State
 from ..state.photon_counting import count_photons, insert_photons
 from ..state.register import Register
@@ -323,9 +323,8 @@ class Readout:
             pinned = tuple(q for q in qubits if q in rows.pinned)
             equal = (rows.bits_of(pinned) == rows.bits_of(bras(pinned))).all(axis=1)
             free = without(qubits, pinned)
-            rows = rows.where(equal).forgetting(bras(pinned)).ending_with(both_sides(free))
-            ways = prod(rows.sizes(free))
-            diagonal = xp.take(rows.amplitudes, np.arange(ways) * (ways + 1), -1)
+            rows = rows.where(equal).forgetting(bras(pinned))
+            diagonal = free_diagonal(rows, free)[..., 0, :]
             return rows.with_amplitudes(xp.real(diagonal), free)
         products = xp.real(xp.conj(self._bra.amplitudes) * self._weighed.amplitudes)
         rows = self._bra.with_amplitudes(2 * products if self._halved else products)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import xp
 from ..fock import gaussian_gates
-from ..fock.axes import along, known, ladder, resized
+from ..fock.axes import along, known, ladder, per_member, resized
 from ..fock.sizing import Sizing
 from ..gaussian.maps import Displace
 from ..gaussian.operators import (
@@ -18,9 +18,9 @@ from ..gaussian.operators import (
     Shape,
 )
 from ..gaussian.polynomial import Monomial, Polynomial
-from ..runtime.labels import Label, without
+from ..runtime.labels import Label
 from ..runtime.limits import FINE_CUT
-from ..state.conversion import in_fock_form
+from ..state.conversion import in_form_of_partners
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
@@ -30,12 +30,7 @@ def in_readable_form(state: State, operators: Sequence[Operator]) -> State:
     """Convert the Gaussian modes of any factor that also acts on a mode in Fock form."""
     factors = (f for operator in operators for shape in operator.terms for f in shape.chain)
     joint = [f.wires for f in factors if not isinstance(f, FockProjector)]
-    while True:
-        levels = state.register.levels
-        linked = [m for wires in joint if not levels.keys().isdisjoint(wires) for m in wires]
-        if not without(linked, levels):
-            return state
-        state = in_fock_form(state, dict.fromkeys(linked))
+    return in_form_of_partners(state, joint)
 
 
 def separated(operator: Operator, counted: Collection[Label]) -> Operator:
@@ -116,6 +111,6 @@ def _times(
         term = x
         for mode, up, down in monomial:
             term = ladder(term, register.axis(mode), up, down)
-        term = term * (weight.reshape(-1, *(1,) * (ndim - 1)) if np.shape(weight) else weight)
+        term = term * (per_member(weight, ndim) if np.shape(weight) else weight)
         total = term if total is None else total + term
     return total

@@ -47,6 +47,16 @@ def in_fock_form(state: State, modes: Iterable[Label], *, whole: bool = False) -
     return squared_up(state.with_register(state.register.with_levels(fresh)))
 
 
+def in_form_of_partners(state: State, groups: Sequence[Labels]) -> State:
+    """Convert until no group has modes in both forms."""
+    while True:
+        levels = state.register.levels
+        linked = [m for modes in groups if not levels.keys().isdisjoint(modes) for m in modes]
+        if not without(linked, levels):
+            return state
+        state = in_fock_form(state, dict.fromkeys(linked))
+
+
 def _coupled(state: State, whole: bool) -> list[Labels]:
     """The sets of variables that cannot be expanded apart."""
     table = state.gaussians
