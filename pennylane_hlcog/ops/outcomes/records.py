@@ -92,4 +92,4 @@ class Signal:
             self.value({w: kind(v) for w, kind, v in zip(wires.labels, kinds, row, strict=True)})
             for row in rows.tolist()
         ]
-        return _finite(results)[run]
+        return _finite(results)[run.ravel()]  # NumPy 2.0.0 gives the inverse a second axis
