@@ -64,8 +64,9 @@ class HybridDevice(Device):
         hbar: Sets the units: x = sqrt(hbar/2) (a + a†).
         seed: Makes samples reproducible: anything that `numpy.random.default_rng` takes, a JAX
             key, or "global" to draw one from NumPy's global generator.
-        tol: With 0, results are right to 1e-9. Otherwise, from 1e-7 up, each compression or cut of
-            the state may change it by this fraction of its norm.
+        tol: With `tol=0`, the device warns or refuses before its cuts can change a result by 1e-9,
+            or rounding by 1e-6. Otherwise, from 1e-7 up, each compression or cut of the state may
+            change it by this fraction of its norm.
         max_terms: The most Gaussians that a state may hold. Past it, `TermLimitError`.
         max_workers: Spread the work over this many processes.
         executor: Spread it over any `concurrent.futures.Executor`, such as Dask's, instead.

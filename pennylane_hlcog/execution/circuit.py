@@ -13,6 +13,7 @@ from pennylane.operation import Operator
 from pennylane.ops import MidMeasure
 from pennylane.tape import QuantumScript
 
+from ..lcog import xp
 from ..lcog.circuit.forms import Forms
 from ..lcog.circuit.fusion import fused
 from ..lcog.circuit.stages import Stage, light_cone
@@ -36,6 +37,7 @@ class Settings:
     modes: Labels
     hbar: float
     limits: Limits
+    stretch: float = 1.0  # a factor on the time of every evolution
 
 
 class Circuit:
@@ -57,7 +59,7 @@ class Circuit:
             self.translator = Translator(
                 settings.hbar, settings.limits, settings.modes, bool(tape.shots)
             )
-            self.translator.counts_clicks = counts_clicks
+            self.translator.counts_clicks, self.translator.stretch = counts_clicks, settings.stretch
             self.stages: list[Stage] = self.translator.stages(self.operations, read_at_end)
             if tape.shots or not read_at_end or all(map(self._takes_clicks, self.measurements)):
                 break
@@ -121,6 +123,9 @@ class Circuit:
             self.translator.batch or 1,
             prefers_gaussian and is_traced,
             self.postselections,
+            max(map(xp.derivative_order, self.tape.get_parameters(False)), default=0)
+            if is_traced
+            else 0,
         )
 
     @property

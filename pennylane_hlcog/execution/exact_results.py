@@ -102,7 +102,9 @@ def qubits_of(mp: MeasurementProcess, circuit: Circuit) -> Labels:
     if modes := circuit.split(mp.wires.labels)[1]:
         raise DeviceError(
             f"{mp} is not supported on hlcog.hybrid: its wires must be qubits, but {list(modes)} "
-            "are modes. For modes, use hlcog.fock_probs, hlcog.wigner, qml.purity or qml.state()."
+            "are modes. For modes, use hlcog.fock_probs, hlcog.wigner, qml.purity or qml.state(). "
+            "If qml.metric_tensor or qml.gradients.quantum_fisher asked for it, use the state's "
+            "own quantum_fisher."
         )
     circuit.translator.declare(mp, mp.wires.labels, ())
     return tuple(mp.wires.labels)
@@ -427,6 +429,10 @@ def _effective_squeezing(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> Plan
     def finish(reading: Reading) -> Array:
         reporting.check_stabilisers(reading.means)
         bound = rounding.error_estimate(reading.state, reading.readout.norm)
+        if reading.state.register.levels:  # a mean in Fock form is a sum of terms that cancel
+            smallest = min(float(np.abs(xp.detach(mean)).min()) for mean in reading.means)
+            cause = "rounding in levels that the result magnifies"
+            reporting.report(reporting.EPSILON / smallest, cause, "effective_squeezing")
         reporting.check_logarithms(
             reading.means, bound, reading.state.limits.tol, reading.state.lenient
         )

@@ -22,6 +22,7 @@ from ..ops.plumbing.rebinding import FixedEvolution, RealExp, rebindable
 from ..ops.plumbing.recording import unrecorded
 from ..translation.expansion import may_train, primitives
 from ..translation.observables import is_hermitian
+from ..translation.strays import steps_of
 from ..translation.translator import Translator
 from . import boundary, broadcasting
 from .boundary import Declared
@@ -136,7 +137,7 @@ def normalised(
     """
     with unrecorded():
         if decompose and not isinstance(tape, PrimitiveTape):
-            found = list(primitives(tape.operations, _needs_no_decomposing))
+            found = list(primitives(steps_of(tape), _needs_no_decomposing))
         else:
             found = expanded(tape).operations
         operations = list(map(_with_real_data, found))

@@ -1,5 +1,6 @@
 """Run one tape, with or without shots."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ from ..lcog.runtime.parallel import on_executor
 from ..lcog.runtime.progress import tracked
 from ..ops.parameters import is_traced
 from ..ops.plumbing.recording import unrecorded
-from . import analytic, broadcasting, sampled
+from . import analytic, broadcasting, long_phases, sampled
 from .boundary import WeightMP, part_of
 from .circuit import Circuit, Settings
 from .tapes import PrimitiveTape, expanded
@@ -57,11 +58,15 @@ class Run:
         return broadcasting.split(tape)
 
     def _results(self, tape: QuantumScript, rng: np.random.Generator | None) -> Results:
-        if rng is None or not tape.shots:
-            return [analytic.measure(Circuit(tape, self.settings), self.interface)]
         others = [mp for mp in tape.measurements if not isinstance(mp, SHADOWS)]
-        if len(others) == len(tape.measurements):
-            return sampled.measure(Circuit(tape, self.settings), self.postselect_mode, rng)
+        if rng is None or not tape.shots or len(others) == len(tape.measurements):
+            circuit = Circuit(tape, self.settings)
+            if not long_phases.is_at_risk(circuit):
+                return self._measured(circuit, rng)
+            same_draws = deepcopy(rng)
+            results = self._measured(circuit, rng)
+            long_phases.check(circuit, results, partial(self._measured, rng=same_draws))
+            return results
         entries = map(iter, self._results(tape.copy(measurements=others), rng))
         return [
             tuple(
@@ -70,6 +75,11 @@ class Run:
             )
             for shots, rest in zip(tape.shots, entries, strict=True)
         ]
+
+    def _measured(self, circuit: Circuit, rng: np.random.Generator | None) -> Results:
+        if rng is None or not circuit.tape.shots:
+            return [analytic.measure(circuit, self.interface)]
+        return sampled.measure(circuit, self.postselect_mode, rng)
 
     def _shadow(self, tape: QuantumScript, mp: Any, shots: int, rng: np.random.Generator) -> Any:
         """PennyLane draws a classical shadow from the qubits' density matrix."""

@@ -1,5 +1,6 @@
 """Tapes that are hashed exactly, and tapes that have been decomposed already."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from uuid import uuid4
 
@@ -13,6 +14,7 @@ from ..ops.plumbing.composite import hides_derivatives
 from ..ops.plumbing.fingerprint import fingerprint
 from ..ops.plumbing.recording import unrecorded
 from ..translation.expansion import primitives
+from ..translation.strays import steps_of
 
 
 class ExactTape(QuantumScript):
@@ -34,7 +36,7 @@ class PrimitiveTape(ExactTape):
     """A tape whose operations the translator knows, so that no later step decomposes them again."""
 
     #: The operations that the user wrote, which decide the order of the wires; None if these do.
-    written: list[Operator] | None = None
+    written: Sequence[Operator] | None = None
 
     @property
     def acted_on(self) -> Labels:
@@ -46,8 +48,9 @@ def expanded(tape: QuantumScript) -> PrimitiveTape:
     if isinstance(tape, PrimitiveTape):
         return tape
     with unrecorded():
-        result = PrimitiveTape(primitives(tape.operations), tape.measurements, tape.shots)
-    result.written = tape.operations
+        steps = steps_of(tape)
+        result = PrimitiveTape(primitives(steps), tape.measurements, tape.shots)
+    result.written = steps
     return result
 
 

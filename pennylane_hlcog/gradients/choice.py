@@ -175,7 +175,8 @@ def resolved(
     order = max(config.derivative_order, taken)
     if circuit is not None:
         if method == "best":
-            method = _best(circuit, settings, order)
+            with xp.only_planning():
+                method = _best(circuit, settings, order)
         elif method in _ADJOINT and order == 1 and _is_one_backward_pass(config, circuit, settings):
             return replace(config, gradient_method="backprop", gradient_keyword_arguments=TRACKED)
         if method is None and _returns_state(circuit):

@@ -73,31 +73,27 @@ class Hosted:
             type(op) in BUILT_IN or isinstance(op, ModeOperation) for op in holders
         )
 
-    def _results(self, arrays: Sequence[Any], run: Run) -> list[Any]:
+    def _results(self, arrays: Sequence[Any]) -> list[Any]:
         pairs = zip(arrays, self._is_complex, strict=True)
         data = [x[0] + 1j * x[1] if two else x for x, two in pairs]
         with unrecorded():
             bound = self.tape.bind_new_parameters(data, self._indices)
         bound.written = self.tape.written
-        results = run(bound, None)
+        results = self._run(bound, None)
         # What `normalised` found to be real stays so, although its parameters are no longer tied.
         return list(map(qml.math.real, results if self._shapes[1:] else [results]))
 
     def __call__(self, *arrays: Any) -> Any:
         """Every result in one vector."""
-        return anp.concatenate([anp.ravel(result) for result in self._results(arrays, self._run)])
+        return anp.concatenate([anp.ravel(result) for result in self._results(arrays)])
 
     def mapped(self, *arrays: Any) -> Any:
         """The same for each entry of a first axis, as one broadcast run if the gates allow it."""
         count = len(arrays[0])
         if count == 1 or not self._broadcasts:
             return anp.stack([self(*(x[k] for x in arrays)) for k in range(count)])
-        results = self._results(arrays, self._run)
+        results = self._results(arrays)
         return anp.concatenate([anp.reshape(result, (count, -1)) for result in results], 1)
-
-    def natively(self, arrays: Sequence[Any], run: Run) -> Any:
-        """The same vector, with the other library tracing the engine."""
-        return qml.math.concatenate([result.reshape(-1) for result in self._results(arrays, run)])
 
     def delivered(self, flat: Any) -> Any:
         edges = pairwise([0, *accumulate(map(prod, self._shapes))])

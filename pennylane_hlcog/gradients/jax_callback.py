@@ -8,6 +8,7 @@ states, JAX traces the engine itself.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -16,6 +17,8 @@ import autograd.numpy as anp
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from pennylane.tape import QuantumScript
 
 from ..execution.broadcasting import representative
@@ -34,23 +37,49 @@ def _is_tracer(x: Any) -> bool:
     return isinstance(x, jax.core.Tracer)
 
 
+def _on_host(*given: Any, function: Callable[..., Any], size: int) -> np.ndarray:
+    # JAX 0.7 passes Python's numbers on as they are.
+    plain = [np.asarray(x) for x in given]
+    plain = [x.astype(float) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in plain]
+    with np.errstate(all="ignore"):
+        return np.asarray(function(*plain), jnp.result_type(float)).reshape(-1, size)
+
+
+def _result_like(*arrays: Any, size: int, **_: Any) -> Any:
+    return jax.core.ShapedArray((arrays[0].shape[0], size), jnp.result_type(float))
+
+
+def _compiled(*arrays: Any, **options: Any) -> Any:
+    like = _result_like(*arrays, **options)
+    result = jax.ShapeDtypeStruct(like.shape, like.dtype)
+    return jax.pure_callback(partial(_on_host, **options), result, *arrays)
+
+
+def _vectorised(arrays: Sequence[Any], axes: Sequence[int | None], **options: Any) -> Any:
+    pairs = list(zip(arrays, axes, strict=True))
+    count = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    moved = (
+        jnp.broadcast_to(x, (count, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in pairs
+    )
+    flat = _CALL.bind(*(x.reshape(-1, *x.shape[2:]) for x in moved), **options)
+    return flat.reshape(count, -1, options["size"]), 0
+
+
+# A call of a function whose arrays and result have a first axis for `vmap` to fill. Unlike
+# `jax.pure_callback`, it compiles nothing, and so keeps nothing, unless it is inside `jax.jit`.
+_CALL = Primitive("hlcog_call")
+_CALL.def_impl(lambda *arrays, **options: jnp.asarray(_on_host(*arrays, **options)))
+_CALL.def_abstract_eval(_result_like)
+mlir.register_lowering(_CALL, mlir.lower_fun(_compiled, multiple_results=False))
+batching.primitive_batchers[_CALL] = _vectorised
+
+
 def _called(function: Callable[..., Any], size: int, arrays: Sequence[Any]) -> Any:
-    """Call a function whose arrays and result have one more first axis, which `vmap` may fill."""
-    shapes, dtype = [jnp.shape(x) for x in arrays], jnp.result_type(float)
-
-    def on_host(*given: Any) -> np.ndarray:
-        # JAX 0.7 passes Python's numbers on as they are.
-        plain = [np.asarray(x) for x in given]
-        plain = [x.astype(float) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in plain]
-        lead = plain[0].shape[: plain[0].ndim - len(shapes[0])]
-        flat = (x.reshape(-1, *shape) for x, shape in zip(plain, shapes, strict=True))
-        with np.errstate(all="ignore"):
-            return np.asarray(function(*flat), dtype).reshape(*lead, size)
-
     if not any(map(_is_tracer, arrays)):
-        return jnp.asarray(on_host(*arrays))
-    result = jax.ShapeDtypeStruct((size,), dtype)
-    return jax.pure_callback(on_host, result, *arrays, vmap_method="broadcast_all")
+        members = (np.asarray(x)[None] for x in arrays)
+        return jnp.asarray(_on_host(*members, function=function, size=size)[0])
+    return _CALL.bind(*(jnp.asarray(x)[None] for x in arrays), function=function, size=size)[0]
 
 
 def _rows(parts: Iterable[Any]) -> Any:

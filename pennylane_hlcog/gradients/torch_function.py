@@ -1,5 +1,10 @@
-"""Backpropagation for torch, run by autograd, which is faster on arrays this small."""
+"""Backpropagation for torch, run by autograd, which is faster on arrays this small.
 
+A derivative of a hosted function is another hosted function, so every order works, in either
+mode and under `torch.func`.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import autograd
@@ -7,65 +12,121 @@ import numpy as np
 import torch
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
-from torch.autograd.forward_ad import unpack_dual
 
 from ..execution.run import Run
+from ..lcog import xp
 from ..ops.base import ModeOperation
+from ..ops.parameters import is_traced
 from ..translation.qubit_gates import BUILT_IN
 from .hosted import Hosted, has_declared_shapes
 
+# From arrays to a tuple of arrays, all with a first axis for `vmap` to fill.
+Mapped = Callable[..., Sequence[Any]]
 
-def _numbers(x: torch.Tensor) -> np.ndarray | None:
-    """None under forward mode or `torch.func`, whose tensors carry more than their numbers."""
-    try:
-        return None if unpack_dual(x).tangent is not None else np.array(x.numpy(force=True), float)
-    except RuntimeError:
-        return None
+
+def _linearised(function: Mapped, arrays: Sequence[Any]) -> tuple[Callable[..., Any], Any]:
+    pack = autograd.builtins.tuple
+    return autograd.make_vjp(lambda values: pack(function(*values)))(pack(arrays))  # type: ignore[no-any-return]
+
+
+def _reverse(function: Mapped, count: int) -> Mapped:
+    """From `count` arrays and the cotangents of the results, to the cotangents of the arrays."""
+
+    def cotangents(*arrays: Any) -> Sequence[Any]:
+        parts = _linearised(function, arrays[:count])[0](autograd.builtins.tuple(arrays[count:]))
+        return [parts[k] for k in range(count)]
+
+    return cotangents
+
+
+def _forward(function: Mapped, count: int) -> Mapped:
+    """From `count` arrays and their tangents to the results' tangents, by transposing twice."""
+
+    def tangents(*arrays: Any) -> Sequence[Any]:
+        zeros = [np.zeros(np.shape(y)) for y in function(*map(xp.detach, arrays[:count]))]
+
+        def pulled(*cotangents: Any) -> Sequence[Any]:
+            return _reverse(function, count)(*arrays[:count], *cotangents)
+
+        return _reverse(pulled, len(zeros))(*zeros, *arrays[count:])
+
+    return tangents
+
+
+def _tensors(arrays: Sequence[Any], like: Sequence[torch.Tensor] | None = None) -> tuple[Any, ...]:
+    tensors = tuple(torch.tensor(np.real(x)) for x in arrays)
+    return tensors if like is None else tuple(map(torch.Tensor.to, tensors, like))
+
+
+class _Call:
+    """A function, and the backward pass of its last call, which saves running it again."""
+
+    def __init__(self, function: Mapped) -> None:
+        self.function = function
+        self.pull_back: Any = None
 
 
 class _OnHost(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, hosted: Hosted, run: Run, values: Any, *tensors: Any) -> torch.Tensor:
-        context.pull_back, result = autograd.make_vjp(lambda arrays: hosted(*arrays))(values)
-        context.hosted, context.run = hosted, run
-        context.save_for_backward(*tensors)
-        return torch.tensor(result)
+    def forward(call: _Call, *tensors: torch.Tensor) -> tuple[Any, ...]:
+        arrays = [np.array(x.numpy(force=True), float) for x in tensors]
+        with np.errstate(all="ignore"):
+            if any(x.requires_grad for x in tensors):
+                call.pull_back, results = _linearised(call.function, arrays)
+            else:
+                results = call.function(*arrays)
+        return _tensors(results)
 
     @staticmethod
-    def backward(context: Any, cotangent: torch.Tensor) -> tuple[Any, ...]:
-        tensors, goes_on = context.saved_tensors, torch.is_grad_enabled()
-        if not goes_on and (known := _numbers(cotangent)) is not None:
-            with np.errstate(all="ignore"):
-                parts = [torch.tensor(np.real(part)) for part in context.pull_back(known)]
-        else:
-            with torch.enable_grad():
-                # Copies, since one parameter may have been computed from another.
-                own = [x.clone() for x in tensors]
-                result = context.hosted.natively(own, context.run) + 0 * sum(x.sum() for x in own)
-                parts = list(torch.autograd.grad(result, own, cotangent, create_graph=goes_on))
-        return None, None, None, *(part.to(x) for part, x in zip(parts, tensors, strict=True))
+    def setup_context(context: Any, inputs: Any, _: Any) -> None:
+        context.call = inputs[0]
+        context.save_for_backward(*inputs[1:])
+        context.save_for_forward(*inputs[1:])
+
+    @staticmethod
+    def backward(context: Any, *cotangents: torch.Tensor) -> tuple[Any, ...]:
+        call, tensors = context.call, context.saved_tensors
+        if call.pull_back is None or torch.is_grad_enabled() or is_traced(*cotangents):
+            reverse = _Call(_reverse(call.function, len(tensors)))
+            parts = _OnHost.apply(reverse, *tensors, *cotangents)
+            return None, *map(torch.Tensor.to, parts, tensors)
+        with np.errstate(all="ignore"):
+            return None, *_tensors(call.pull_back(tuple(map(xp.adopt, cotangents))), tensors)
+
+    @staticmethod
+    def jvp(context: Any, _: None, *tangents: torch.Tensor) -> Any:
+        forward = _Call(_forward(context.call.function, len(tangents)))
+        return _OnHost.apply(forward, *context.saved_tensors, *tangents)
+
+    @staticmethod
+    def vmap(info: Any, axes: Sequence[int | None], call: _Call, *tensors: torch.Tensor) -> Any:
+        count = info.batch_size
+        moved = (
+            x.expand(count, *x.shape) if axis is None else x.movedim(axis, 0)
+            for x, axis in zip(tensors, axes[1:], strict=True)
+        )
+        results = _OnHost.apply(_Call(call.function), *(x.flatten(0, 1) for x in moved))
+        return tuple(y.unflatten(0, (count, -1)) for y in results), (0,) * len(results)
 
 
 def _is_tensor(x: Any) -> bool:
-    return isinstance(x, torch.Tensor) and x.requires_grad
+    return isinstance(x, torch.Tensor) and is_traced(x)
 
 
 def _mixes_libraries(op: Operator) -> bool:
     if type(op) in BUILT_IN or isinstance(op, ModeOperation):
         return False
-    return len({x.requires_grad for x in op.data if isinstance(x, torch.Tensor)}) > 1
+    return len({_is_tensor(x) for x in op.data if isinstance(x, torch.Tensor)}) > 1
 
 
 def through_autograd(tape: QuantumScript, run: Run) -> Any | None:
     """The tape's results as tensors; None if torch should trace the engine instead."""
-    if not (torch.is_grad_enabled() and has_declared_shapes(tape)):
+    if not (has_declared_shapes(tape) and any(map(_is_tensor, tape.get_parameters(False)))):
         return None
-    given = [x for x in tape.get_parameters(trainable_only=False) if isinstance(x, torch.Tensor)]
-    if not any(map(_is_tensor, given)) or any(_numbers(x.real) is None for x in given):
-        return None
-    hosted = Hosted(tape, run.settings, _is_tensor)
+    with xp.only_planning():
+        hosted = Hosted(tape, run.settings, _is_tensor)
     # PennyLane cannot mix a constant tensor with autograd's arrays in one matrix.
     if not hosted.is_possible or any(map(_mixes_libraries, tape.operations)):
         return None
-    values = tuple(map(_numbers, hosted.arrays))
-    return hosted.delivered(_OnHost.apply(hosted, run, values, *hosted.arrays))
+    call = _Call(lambda *arrays: [hosted.mapped(*arrays)])
+    return hosted.delivered(_OnHost.apply(call, *(x[None] for x in hosted.arrays))[0][0])

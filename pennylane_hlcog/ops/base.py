@@ -34,6 +34,9 @@ class Context(Protocol):
     def broadcast(self, owner: str, size: int) -> None:
         """Note that a parameter has a batch axis."""
 
+    def duration(self, rate: Array, time: Array) -> Array:
+        """The time for which to evolve, with a note of the phase that this rate then makes."""
+
     def translate(self, op: Operator) -> list[Instruction]:
         """The instructions of any supported operation."""
 
@@ -89,7 +92,7 @@ class ModeOperator(Operator):
     short_label: ClassVar[str | None] = None
     num_qubits: int = 0
     # PennyLane finds rules by class name, and hybridlane registers some under the same names.
-    has_decomposition = False
+    has_decomposition = has_generator = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         if "signature" in vars(cls):
@@ -159,6 +162,13 @@ class ModeOperator(Operator):
             takes_angle = len(rest) > 1 and rest[1].role is Role.DIRECTION
             if takes_angle and known is not None and known.imag.any():
                 raise complex_amplitude_error(self.name, tuple(p.name for p in rest), known)
+
+    def generator(self) -> Operator:
+        raise qml.exceptions.GeneratorUndefinedError(
+            f"{self.name} acts on a mode, and PennyLane can use a generator only on qubits. For "
+            "qml.metric_tensor or qml.gradients.quantum_fisher, return qml.state() and take its "
+            "quantum_fisher(generator)."
+        )
 
     def decomposition(self) -> list[Operator]:
         raise qml.exceptions.DecompositionUndefinedError

@@ -4,11 +4,13 @@ from collections.abc import Hashable, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
+import numpy as np
+from pennylane.exceptions import WireError
 from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.wires import Wires
 
-from .base import ModeOperation, Number
+from .base import ModeOperation, Number, WiresLike
 from .parameters import Parameter, Role
 from .plumbing.composite import parts_of, per_datum
 from .plumbing.rebinding import rebound
@@ -31,6 +33,7 @@ class Lindblad(ModeOperation):
         H: A Hermitian sum of qubit operators times polynomials and number projectors, or None.
         jumps: Such sums, Hermitian or not. A rate κ is a coefficient sqrt(κ).
         t: The time, from 0 up. It and the coefficients can be trained and broadcast.
+        wires: New labels for the operators' wires, in their order, as a noise model gives.
 
     Examples:
         A driven, damped cavity reaches α = (2ε/κ)(1 − exp(−κt/2)):
@@ -46,7 +49,14 @@ class Lindblad(ModeOperation):
     short_label = "ℒ"
     num_wires = None
 
-    def __init__(self, H: Operator | None, jumps: Operator | Sequence[Operator], t: Number) -> None:
+    def __init__(
+        self,
+        H: Operator | None,
+        jumps: Operator | Sequence[Operator],
+        t: Number,
+        *,
+        wires: WiresLike = None,
+    ) -> None:
         jumps = tuple(jumps) if isinstance(jumps, list | tuple) else (jumps,)
         self.hyperparameters.update(H=H, jumps=jumps)
         for operator in self.inner:
@@ -56,8 +66,24 @@ class Lindblad(ModeOperation):
                     "such as 0.1 * hlcog.AnnihilationOp(wire), None for no H, or [] for no jumps."
                 )
         withdraw(self.inner)
-        wires = Wires.all_wires([Wires([]), *(operator.wires for operator in self.inner)])
-        super().__init__(t, *(x for operator in self.inner for x in operator.data), wires=wires)
+        own = Wires.all_wires([Wires([]), *(operator.wires for operator in self.inner)])
+        if wires is not None:
+            if len(wires := Wires(wires)) != len(own):
+                raise WireError(
+                    f"Lindblad: wires must have one label for each of its operators' wires "
+                    f"{own.tolist()}, received {wires.tolist()}. Leave it out to use those."
+                )
+            with unrecorded():
+                names, own = dict(zip(own, wires, strict=True)), wires
+                jumps = tuple(jump.map_wires(names) for jump in jumps)
+                self.hyperparameters.update(
+                    H=None if H is None else H.map_wires(names), jumps=jumps
+                )
+        super().__init__(t, *(x for operator in self.inner for x in operator.data), wires=own)
+
+    def __repr__(self) -> str:
+        H, jumps = self.hyperparameters["H"], self.hyperparameters["jumps"]
+        return f"Lindblad({H!r}, {list(jumps)!r}, {self.data[0]!r})"
 
     @property
     def inner(self) -> tuple[Operator, ...]:
@@ -74,10 +100,11 @@ class Lindblad(ModeOperation):
         return tuple(parameter.ndim for parameter in self.parameter_specs)
 
     def _flatten(self) -> tuple[tuple[Any, ...], Hashable]:
-        return (self.data[0], *self.inner), self.hyperparameters["H"] is not None
+        return (self.data[0], *self.inner), (self.hyperparameters["H"] is not None,)
 
     @classmethod
-    def _unflatten(cls, data: Sequence[Any], has_H: Any) -> "Lindblad":
+    def _unflatten(cls, data: Sequence[Any], metadata: Any) -> "Lindblad":
+        has_H = bool(np.any(metadata))
         return cls(data[1] if has_H else None, tuple(data[1 + has_H :]), data[0])
 
     def _with(self, t: Number, operators: Sequence[Operator]) -> "Lindblad":

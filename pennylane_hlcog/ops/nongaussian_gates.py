@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 import pennylane as qml
 
 from ..lcog import xp
@@ -86,7 +87,7 @@ class CrossKerr(NonGaussianGate):
 
     def _instruction(self, context: Context, *values: Array) -> Instruction:
         product = frozenset((mode, 1, 1) for mode in self.mode_wires)
-        return Exponential(Operator.polynomial(Polynomial({product: -values[0]})))
+        return Exponential(Operator.polynomial(Polynomial({product: -values[0]})), np.ones(1))
 
 
 class CubicPhase(NonGaussianGate):

@@ -1,15 +1,19 @@
 """Preparations of cat, GKP and Fock states. In mid-circuit they discard their modes first."""
 
+import warnings
 from math import isqrt, prod
+from typing import Any
 
 import numpy as np
+import pennylane as qml
 
+from ..lcog import xp
 from ..lcog.instructions import preparations
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.wires import Attach
 from ..lcog.runtime.labels import Labels
 from ..lcog.xp import Array
-from .base import Context, ModeOperator, as_columns
+from .base import Context, ModeOperator, WiresLike, as_columns
 from .gaussian_states import Preparation
 from .observables import PHOTONS, photon_numbers
 from .parameters import (
@@ -93,10 +97,41 @@ class FockState(Preparation):
         ]
 
 
+def _from_qutip(state: Any, sides: int) -> np.ndarray:
+    """With one axis for each mode, or for a density matrix a pair of them."""
+    sizes = state.dims[0]
+    if sides == 1:
+        return np.asarray(state.full().reshape(sizes) if state.isket else state.full()[None, None])
+    matrix = (state.proj() if state.isket else state).full().reshape(sizes * 2)
+    return np.asarray(matrix.transpose(np.arange(2 * len(sizes)).reshape(2, -1).T.ravel()))
+
+
 class _FockArray(Preparation):
     """A state given as a tensor with `sides` axes for each mode, or flattened over the modes."""
 
     sides: int
+
+    def __init__(self, state: Any, wires: WiresLike = None, **named: Any) -> None:
+        if hasattr(state, "full") and hasattr(state, "dims"):  # a QuTiP Qobj
+            state = _from_qutip(state, self.sides)
+        super().__init__(state, wires=wires, **named)
+        shape = np.shape(self.data[0])
+        if self.sides == 1 and len(shape) == 2 and shape[0] > shape[1] == 1:
+            self._read_column(shape[0])
+
+    def _read_column(self, length: int) -> None:
+        """QuTiP's kets are columns, which could also be a batch, or a second mode in vacuum."""
+        state, modes = self.data[0], len(self.wires)
+        if modes != 2:
+            known = xp.value(xp.adopt(state))
+            if known is None or not np.allclose(np.abs(known), 1):
+                self.data = (qml.math.reshape(state, (length,)),)
+        elif isqrt(length) ** 2 == length:
+            warnings.warn(
+                f"{self.name} takes shape ({length}, 1) for {length} levels of its first mode and "
+                "vacuum in its second. If it is the column of a two-mode ket, pass its .ravel().",
+                stacklevel=3,
+            )
 
     @property
     def parameter_specs(self) -> tuple[Parameter, ...]:
@@ -132,6 +167,7 @@ class FockStateVector(_FockArray):
     """`FockStateVector(state, wires)`: Σ state[n₀, n₁, ...] |n₀, n₁, ...>, exactly.
 
     The array has one axis per mode, or is flattened with one cutoff for all. It must have norm 1.
+    It may be a QuTiP ket, or the column of one.
 
     Examples:
         >>> @qml.qnode(qml.device("hlcog.hybrid"))

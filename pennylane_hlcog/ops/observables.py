@@ -35,6 +35,14 @@ class Observable(ModeOperator):
         raise NotImplementedError
 
 
+class QueuedObservable(Observable):
+    """One that is easily taken for a step. It stays on the tape unless used, for a warning."""
+
+    def queue(self, context: Any = QueuingManager) -> "Observable":
+        context.append(self)
+        return self
+
+
 class QuadX(Observable):
     """`QuadX(wires)`: x = sqrt(hbar/2) (a + a†). The vacuum has variance hbar/2.
 
@@ -94,7 +102,7 @@ class QuadOperator(Observable):
         return Polynomial.quadrature(self.wires[0], phase, context.hbar)
 
 
-class AnnihilationOp(Observable):
+class AnnihilationOp(QueuedObservable):
     """`AnnihilationOp(wires)`: a = (x + ip) / sqrt(2 hbar). It is not Hermitian.
 
     Examples:
@@ -118,7 +126,7 @@ class AnnihilationOp(Observable):
         return CreationOp(self.wires)
 
 
-class CreationOp(Observable):
+class CreationOp(QueuedObservable):
     """`CreationOp(wires)`: a† = (x − ip) / sqrt(2 hbar). It is not Hermitian.
 
     Examples:
@@ -219,7 +227,7 @@ def photon_numbers(owner: str, given: Any, count: int) -> tuple[int, ...]:
     return tuple(int(n) for n in numbers.ravel())
 
 
-class FockStateProjector(Observable):
+class FockStateProjector(QueuedObservable):
     """`FockStateProjector(n, wires)`: |n><n|, with one photon number per wire. It is exact.
 
     Examples:

@@ -12,6 +12,12 @@ from ..lcog import xp
 from ..lcog.gaussian.linalg import symplectic_form
 from ..lcog.xp import Array
 
+_NOT_A_GATE = (
+    "Use a channel for an operation that is not, or scipy.linalg.polar to remove rounding."
+)
+# How far an array may be from its constraint: what eight typed digits, or single precision, allow.
+_TYPED, _SINGLE = 1e-7, 1e-5
+
 
 class Role(Enum):
     """How a parameter enters a gate's action on x and p, which decides its shift rule."""
@@ -126,9 +132,8 @@ def require_smooth(owner: str, parameter: Parameter, value: Array) -> None:
 
 
 def tolerance_for(given: Any) -> float:
-    """How far a matrix may be from its constraint: what its type, or eight typed digits, allow."""
     dtype = str(getattr(given, "dtype", ""))
-    return 1e-5 if dtype.endswith(("float32", "complex64")) else 1e-7
+    return _SINGLE if dtype.endswith(("float32", "complex64")) else _TYPED
 
 
 def require_shape(owner: str, name: str, value: Array, shape: tuple[int, ...], why: str) -> None:
@@ -145,13 +150,15 @@ def _require_small(
 ) -> None:
     def inspect(*values: np.ndarray) -> None:
         worst = float(np.max(defect(*values)))
-        if not worst <= tolerance:
+        # A gradient widens the type before it gets here, but the digits still tell.
+        was_single = all((x.astype(np.complex64) == x).all() for x in values)
+        if not worst <= (_SINGLE if was_single else tolerance):
             raise ValueError(message.format(worst))
 
     xp.check(inspect, *arrays)
 
 
-def require_unitary(owner: str, U: Array, tolerance: float) -> None:
+def require_unitary(owner: str, U: Array, tolerance: float, remedy: str = _NOT_A_GATE) -> None:
     def defect(U: np.ndarray) -> np.ndarray:
         size = U.shape[-1]
         # A few random columns test a large matrix at a fraction of the cost.
@@ -159,8 +166,8 @@ def require_unitary(owner: str, U: Array, tolerance: float) -> None:
         return np.abs(xp.dagger(U) @ (U @ probe) - probe)
 
     message = (
-        f"{owner}: the matrix must be unitary, but U†U differs from the identity by {{:.2g}}. Use "
-        "a channel for an operation that is not, or scipy.linalg.polar to remove rounding."
+        f"{owner}: the matrix must be unitary, but U†U differs from the identity by {{:.2g}}. "
+        + remedy
     )
     _require_small(defect, tolerance, message, U)
 

@@ -11,7 +11,7 @@ from pennylane.exceptions import WireError
 from pennylane.wires import Wires
 
 from ..lcog import xp
-from ..lcog.merit import figures, fisher, moments, quasiprobability
+from ..lcog.merit import figures, fisher, moments, negativity, quasiprobability
 from ..lcog.readout import rounding
 from ..lcog.runtime.labels import Hidden, Label, Labels
 from ..lcog.state.model import State
@@ -163,7 +163,7 @@ class FiguresOfMerit(ABC):
         mode = self._mode("wigner_negativity", wire)
         self._require_constant("wigner_negativity")
         with self._computing("wigner_negativity"):
-            return quasiprobability.wigner_negativity(self._state, mode)
+            return negativity.wigner_negativity(self._state, mode)
 
     def quantum_fisher(self, generator: qml.operation.Operator) -> Any:
         """The quantum Fisher information of exp(−iθG) ρ exp(iθG); 4 Var G for a pure state.

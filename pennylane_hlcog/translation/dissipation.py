@@ -14,7 +14,13 @@ from ..lcog.runtime.labels import Hidden, Label
 from ..ops.base import with_batch_axis
 from ..ops.lindblad import TIME, Lindblad
 from ..ops.parameters import checked, is_zero
-from .exponentials import evolution, in_pauli_words, require_hermitian, require_sparse
+from .exponentials import (
+    evolution,
+    hamiltonian_of,
+    in_pauli_words,
+    require_hermitian,
+    require_sparse,
+)
 from .ledger import Ledger
 from .observables import operator_of
 
@@ -22,16 +28,17 @@ from .observables import operator_of
 def dissipation(op: Lindblad, ledger: Ledger) -> list[Instruction]:
     time = with_batch_axis(op.name, "t", checked(op.name, TIME, op.data[0]), 0, ledger)
     given = op.hyperparameters["H"]
-    H = Operator({}) if given is None else in_pauli_words(operator_of(given, ledger))
+    H = Operator({}) if given is None else hamiltonian_of(given, time, ledger)
     jumps = [in_pauli_words(operator_of(jump, ledger)) for jump in op.hyperparameters["jumps"]]
     problem = f"needs a Hermitian H, received {given}. Put what is not Hermitian in the jumps"
-    require_hermitian(op.name, H, problem)
+    require_hermitian(op.name, H.rounded(), problem)
     for jump in jumps:
         require_sparse(op.name, jump)
+    time = ledger.duration(H.rate, time)
     instructions: list[Instruction] = []
     for part, own in () if is_zero(time) else _independent(H, jumps):
         if not own:
-            instructions += evolution(part.scaled(time))
+            instructions += evolution(part, time)
             continue
         letters = common_letters(
             Operator({s: p for each in (part, *own) for s, p in each.terms.items()})
@@ -66,7 +73,7 @@ def _independent(
     groups: list[tuple[set[Label], list[int]]] = []
     for k, operator in enumerate((*terms, *jumps)):
         wires, members = {wire for kind in wires_of(operator) for wire in kind}, [k]
-        if not wires or all(is_zero(p.coefficients()) for p in operator.terms.values()):
+        if not wires or not (operator.traced or operator.rate.any()):
             continue
         for other, its in [group for group in groups if not wires.isdisjoint(group[0])]:
             wires, members = wires | other, its + members

@@ -16,7 +16,7 @@ from ..ops.foreign.pennylane_cv import as_own
 from ..ops.nongaussian_gates import SNAP
 from ..ops.plumbing.composite import holds
 from ..ops.plumbing.rebinding import rebindable
-from .qubit_gates import BUILT_IN, is_qutrit, refuse_qutrits
+from .qubit_gates import BUILT_IN, UNUSED_HELPER, is_qutrit, refuse_qutrits
 
 # Larger qubit operations are decomposed if they can be.
 MATRIX_WIRES = 4
@@ -170,7 +170,7 @@ def unsupported(op: Operator) -> DeviceError:
     if isinstance(op, ModeOperator | qml.ops.Sum | qml.ops.SProd):
         return DeviceError(
             f"{op} is not supported as an operation on hlcog.hybrid: it is an observable. Measure "
-            "it, as in qml.expval(...), or apply qml.evolve of it."
+            "it, as in qml.expval(...), or apply qml.evolve of it. " + UNUSED_HELPER
         )
     return DeviceError(
         f"{op.name} on wires {op.wires.tolist()} is not supported on hlcog.hybrid. An operation "

@@ -3,26 +3,47 @@
 from math import prod
 
 import numpy as np
+import pennylane as qml
 from pennylane.exceptions import DeviceError
+from pennylane.ops import Exp
 
 from ..lcog import xp
 from ..lcog.fock import hamiltonians
+from ..lcog.gaussian.linalg import is_long
 from ..lcog.gaussian.operators import PAULI, FockProjector, Operator, QubitMatrix
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.exponentials import Exponential, gaussian_exponential, is_quadratic
+from ..lcog.xp import Array
+from ..ops.plumbing.rebinding import RealExp
+from .ledger import Ledger
+from .observables import coefficient, operator_of
 
 _MOST_TO_COMPARE, _FEW_MATRICES = 1 << 20, 3
 
 
-def exponential(op: object, exponent: Operator) -> list[Instruction]:
-    hamiltonian = in_pauli_words(exponent.scaled(1j))
+def exponential(op: Exp, ledger: Ledger) -> list[Instruction]:
+    """The time stays apart from H: a product in double precision would blur a small detuning."""
+    factor, base = coefficient(op.name, op.coeff, ledger), op.base
+    if isinstance(op, RealExp):
+        factor, base = factor * coefficient(base.name, base.scalar, ledger), base.base
+    time, hamiltonian = 1j * factor + np.zeros(1), hamiltonian_of(base, factor, ledger)
     problem = (
         "must be unitary, but its exponent is not i times a Hermitian operator. Use "
         "qml.evolve(H, t) with a real t"
     )
-    require_hermitian(op, hamiltonian, problem)
-    return evolution(hamiltonian)
+    require_hermitian(op, hamiltonian.rounded().scaled(time), problem)
+    if (known := xp.value(time)) is None or known.imag.any():  # the operator may hold the i
+        hamiltonian, time = hamiltonian.times(time), np.ones(1)
+    return evolution(hamiltonian, ledger.duration(hamiltonian.rate, xp.real(time)))
+
+
+def hamiltonian_of(op: qml.operation.Operator, time: Array, ledger: Ledger) -> Operator:
+    """In extended precision if its phases are long: ω + Δ must not lose the detuning Δ."""
+    hamiltonian = operator_of(op, ledger)
+    if is_long(hamiltonian.rate * abs(xp.detach(time))):
+        hamiltonian = operator_of(op, ledger, extended=True)
+    return in_pauli_words(hamiltonian)
 
 
 def in_pauli_words(operator: Operator) -> Operator:
@@ -49,10 +70,10 @@ def in_pauli_words(operator: Operator) -> Operator:
     return Operator.sum(terms)
 
 
-def evolution(hamiltonian: Operator) -> list[Instruction]:
+def evolution(hamiltonian: Operator, time: Array) -> list[Instruction]:
     if not is_quadratic(hamiltonian):
-        return [Exponential(hamiltonian)]
-    turns, gate = gaussian_exponential(hamiltonian)
+        return [Exponential(hamiltonian, time)]
+    turns, gate = gaussian_exponential(hamiltonian.times(time))
     return [*turns, gate, *(turn.adjoint() for turn in turns)]
 
 
@@ -83,7 +104,7 @@ def require_hermitian(op: object, hamiltonian: Operator, problem: str) -> None:
         f for shape in hamiltonian.terms for f in shape.chain if isinstance(f, FockProjector)
     ]
     degree = max(polynomial.degree for polynomial in hamiltonian.terms.values())
-    margins = [2 * hamiltonians.reach(hamiltonian, mode) for mode in modes]
+    margins = [2 * hamiltonians.photon_shift(hamiltonian, mode) for mode in modes]
     named = [
         max((f.photons[f.wires.index(m)] for f in factors if m in f.wires), default=0)
         for m in modes

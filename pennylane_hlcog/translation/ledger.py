@@ -7,11 +7,13 @@ from pennylane.exceptions import DeviceError
 from pennylane.operation import Operator
 from pennylane.ops import MeasurementValue, MidMeasure
 
+from ..lcog import xp
 from ..lcog.gaussian.maps import Steps
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.feedback import Feedback
 from ..lcog.runtime.labels import Hidden, Label, Labels
 from ..lcog.runtime.limits import Limits
+from ..lcog.xp import Array
 from ..ops.foreign.hybridlane import wrong_kind_of_wire
 from ..ops.outcomes.records import Record, Signal
 
@@ -29,6 +31,9 @@ class Ledger(ABC):
         self.qubits: dict[Label, object] = {}  # each with what first used it
         self.modes: dict[Label, object] = dict.fromkeys(modes, "the device's `modes` argument")
         self._position, self._made = -1, 0
+        #: The longest phase of any evolution so far, and a factor on the time of each.
+        self.longest_phase, self.stretch = 0.0, 1.0
+        self.longest_trained_phase = 0.0  # of those whose time is being differentiated
 
     @abstractmethod
     def translate(self, op: Operator) -> list[Instruction]: ...
@@ -47,6 +52,14 @@ class Ledger(ABC):
                 f"length, received {size} after {self.batch}. Broadcast over one axis."
             )
         self.batch = size
+
+    def duration(self, rate: Array, time: Array) -> Array:
+        """The time for which to evolve, with a note of the phase that this rate then makes."""
+        if (phases := xp.value(rate * xp.absolute(xp.detach(time)))) is not None:
+            self.longest_phase = max(self.longest_phase, float(phases.max()))
+            if xp.differentiated(time):
+                self.longest_trained_phase = max(self.longest_trained_phase, float(phases.max()))
+        return time if self.stretch == 1 else time * self.stretch
 
     def declare(self, user: object, qubits: Labels, modes: Labels) -> None:
         """Note the kinds of some wires, and refuse a wire that is used as both."""

@@ -46,8 +46,16 @@ def basis_projector(qubits: tuple[Any, ...], bits: Any) -> Operator:
     )
 
 
-def operator_of(op: Observable, ledger: Ledger) -> Operator:
-    """Translate an observable, keeping the order of its factors."""
+def operator_of(op: Observable, ledger: Ledger, extended: bool = False) -> Operator:
+    """Translate an observable, keeping the order of its factors.
+
+    With `extended`, coefficients are multiplied and added in extended precision.
+    """
+    operator = _operator_of(op, ledger, extended)
+    return operator.extended() if extended else operator
+
+
+def _operator_of(op: Observable, ledger: Ledger, extended: bool) -> Operator:
     hybridlane.require_its_units(op, ledger.hbar)
     op = as_own(op)
     if type(op) in _LETTERS:
@@ -59,15 +67,19 @@ def operator_of(op: Observable, ledger: Ledger) -> Operator:
     if isinstance(op, qml.Identity):
         return Operator.identity()
     if isinstance(op, Prod):
-        return Operator.product(operator_of(factor, ledger) for factor in op.operands)
+        return Operator.product(operator_of(factor, ledger, extended) for factor in op.operands)
     if isinstance(op, Sum):
-        return Operator.sum([operator_of(summand, ledger) for summand in op.operands])
+        return Operator.sum([operator_of(summand, ledger, extended) for summand in op.operands])
     if isinstance(op, SProd):
-        return operator_of(op.base, ledger).scaled(coefficient(op.name, op.scalar, ledger))
+        base, factor = (
+            operator_of(op.base, ledger, extended),
+            coefficient(op.name, op.scalar, ledger),
+        )
+        return base.scaled(xp.extended(factor) if extended else factor)
     if isinstance(op, Adjoint):
-        return operator_of(op.base, ledger).adjoint()
+        return operator_of(op.base, ledger, extended).adjoint()
     if isinstance(op, Pow) and (power := whole_number(op.z)) is not None and power >= 0:
-        return Operator.product([operator_of(op.base, ledger)] * power)
+        return Operator.product([operator_of(op.base, ledger, extended)] * power)
     if isinstance(op, qml.SparseHamiltonian):
         ledger.declare(op, op.wires.labels, ())
         return Operator.factor(QubitMatrix(op.wires.labels, op.sparse_matrix()))

@@ -10,7 +10,7 @@ from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator
 
 from ..lcog import xp
-from ..lcog.gaussian.linalg import exponential, identity
+from ..lcog.gaussian.linalg import exponential, identity, is_long
 from ..lcog.gaussian.maps import Recipe
 from ..lcog.gaussian.operators import PAULI
 from ..lcog.gaussian.table import Gaussians
@@ -105,6 +105,10 @@ _KRAUS_FLOOR = 1.001e-7
 _DAMPING = qml.AmplitudeDamping, qml.GeneralizedAmplitudeDamping, qml.PhaseDamping
 # Their matrices cast the angle in a way that makes autograd warn when it casts the gradient back.
 _CAST_TO_COMPLEX = qml.DoubleExcitationMinus, qml.DoubleExcitationPlus, qml.FermionicSWAP, qml.U3
+UNUSED_HELPER = (
+    "An operator that is made inside a QNode and never used counts as a gate there. If it is such "
+    "a helper, remove it, or make it outside the QNode."
+)
 _GAMMA = Parameter("gamma", singular=(1,))
 
 
@@ -146,7 +150,11 @@ def qubit_gate(op: Operator, context: Context) -> QubitGate:
 
     context.limits.require_entries(4 ** len(wires))
     matrix = matrix_of(op, context)
-    require_unitary(op.name, matrix, max(map(tolerance_for, (1.0, *op.data))))
+    tolerance = max(map(tolerance_for, (1.0, *op.data)))
+    if isinstance(op, qml.ops.Sum | qml.ops.SProd | qml.Hermitian):
+        require_unitary(op.name, matrix, tolerance, UNUSED_HELPER)
+    else:
+        require_unitary(op.name, matrix, tolerance)
     if not xp.traced(matrix):
         support = matrix.any(axis=0)
     elif all(not np.shape(value) for value in op.data) and not isinstance(op, qml.ops.Exp):
@@ -180,7 +188,12 @@ def matrix_of(op: Operator, context: Context) -> Array:
         # PennyLane's loses the derivatives of the generator under autograd.
         factor = checked(op.name, _ANY, op.coeff)
         factor = with_batch_axis(op.name, "the coefficient", factor, 0, context)
-        return exponential(factor[:, None, None] * matrix_of(op.base, context))
+        generator = matrix_of(op.base, context)
+        rate = xp.largest(xp.absolute(xp.detach(generator)))
+        factor = context.duration(rate, factor)[:, None, None]
+        if is_long(rate * xp.absolute(xp.detach(factor))[:, 0, 0]):
+            factor, generator = xp.extended(factor), xp.extended(generator)
+        return exponential(factor * generator)
     op = _in_double_precision(op)
     if any(map(isbox, op.data)) and holds(op, *_CAST_TO_COMPLEX):
         op = rebound(op, [value + 0j for value in op.data])

@@ -39,7 +39,6 @@ from .expansion import has_no_effect, is_small_matrix, primitives, unsupported
 from .exponentials import exponential
 from .feedforward import feed_forward
 from .ledger import Ledger
-from .observables import coefficient, operator_of
 from .qubit_gates import BUILT_IN, qubit_channel, qubit_gate, qubit_preparation
 from .schedule import Schedule, schedule
 from .symbols import needs_shots
@@ -186,8 +185,7 @@ class Translator(Ledger):
             condition = Condition.equal(op.control_wires.labels, op.control_values)
             return [instruction.when(condition) for instruction in self._unitary(op)]
         if isinstance(op, Exp) and not op.has_matrix:
-            exponent = operator_of(op.base, self).scaled(coefficient(op.name, op.coeff, self))
-            return exponential(op, exponent)
+            return exponential(op, self)
         return self._on_qubits(op)
 
     def _mode_operation(self, op: Any) -> list[Instruction]:

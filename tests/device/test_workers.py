@@ -114,7 +114,7 @@ def test_max_workers_and_their_warnings(serial):
     assert_close(everything_that_spreads(max_workers=2), serial, 1e-12)
     tapes = [qml.tape.make_qscript(odd_cat)(alpha) for alpha in (1.0, 1e-6)]
     with pytest.warns(hlcog.PrecisionWarning, match="nearly cancel"):
-        qml.execute(tapes, qml.device("hlcog.hybrid", max_workers=2))
+        qml.execute(tapes, qml.device("hlcog.hybrid", max_workers=2, form="gaussian"))
 
 
 def test_dask_also_when_a_worker_dies(serial, tmp_path):
@@ -159,7 +159,7 @@ def test_bad_options(options):
 def test_warnings_return_from_many_threads():
     tapes = [qml.tape.make_qscript(odd_cat)(1e-6) for _ in range(40)]
     with ThreadPoolExecutor(4) as executor, pytest.warns(hlcog.PrecisionWarning) as caught:
-        qml.execute(tapes, qml.device("hlcog.hybrid", executor=executor))
+        qml.execute(tapes, qml.device("hlcog.hybrid", executor=executor, form="gaussian"))
     assert len(caught) == len(tapes)
 
 

@@ -264,7 +264,9 @@ def test_dephasing_of_a_qubit_that_touches_no_mode(letter, with_mode):
     assert_close(qml.grad(qnode(circuit))(qml.numpy.array(1.0)), -0.5 * np.exp(-0.5))
 
 
-@pytest.mark.parametrize("jump, fine, few_digits, none", [("x", 1e2, 1e6, 1e8), ("A", 10, 25, 40)])
+@pytest.mark.parametrize(
+    "jump, fine, few_digits, none", [("x", 1e6, 1e11, 1e16), ("A", 10, 25, 40)]
+)
 def test_a_hot_state_says_when_it_loses_digits(jump, fine, few_digits, none):
     def circuit(t):
         hlcog.Lindblad(None, [ours(jump)], t)

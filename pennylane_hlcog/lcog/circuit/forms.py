@@ -17,13 +17,13 @@ from ..runtime.errors import (
     UnresolvedOutcomeError,
 )
 from ..runtime.labels import Labels
-from ..runtime.limits import FINE_CUT, Limits
+from ..runtime.limits import FINE_CUT, FINEST_DENSE_CUT, Limits
 from ..runtime.parallel import collecting_warnings, warn
-from ..runtime.reporting import ACCURACY, TruncationWarning
+from ..runtime.reporting import FEW_DIGITS, TruncationWarning, report
 from ..state.model import State
 from .costs import Cluster, Survey, user_modes
 from .parts import in_parts
-from .probes import is_one_sequence, with_probes
+from .probes import for_probes, is_one_sequence, with_probes
 from .simulation import Simulation
 from .stages import Stage, doublings
 
@@ -31,7 +31,9 @@ T = TypeVar("T")
 
 # Up to this many doublings, Gaussian form is as fast as any, and exact.
 _SHALLOW = 6
-_TOTAL_CUT, _FINEST_CUT = 5e-11, 1e-16
+_TOTAL_CUT = 5e-11
+_FINEST_CUT = 1e-140  # the squares of smaller amplitudes underflow
+_MOST_REFINEMENTS = 5
 _MOST_KETS_IN_BLOCKS = 1 << 11  # their pairs are as many terms as a state may have
 _QUICK = 4e-4  # seconds a gate, below which no Gaussian form could be faster
 _SECONDS_PER_KET = 5e-4  # what finding out that kets do not merge may cost
@@ -53,16 +55,18 @@ class Forms:
     batch: int = 1
     prefers_gaussian: bool = False
     outcome: str | None = None  # names the post-selections
+    order: int = 1  # of the derivatives that are evidently being taken
 
     def final_state(self, limits: Limits) -> tuple[Simulation, State]:
         needs_room = self.is_traced and self.uses_fock(limits)
-        probes = needs_room and not is_one_sequence(self.stages)
+        probes = needs_room and (limits.is_graded or not is_one_sequence(self.stages))
         stages = with_probes(self.stages, self.batch) if probes else self.stages
         roomy = needs_room and not probes
         simulation = Simulation(stages if roomy else in_parts(stages, self.outcome), roomy=roomy)
-        state = simulation.run(State.vacuum(limits))
+        running = for_probes(limits, self.order) if probes else limits
+        state = simulation.run(State.vacuum(running))
         state = state.members(np.arange(self.batch)) if probes else state
-        if limits.most_kets < inf or limits.most_amplitudes < inf:
+        if probes or limits.most_kets < inf or limits.most_amplitudes < inf:
             state = state.with_limits(replace(limits, most_kets=inf, most_amplitudes=inf))
         return simulation, state
 
@@ -108,6 +112,16 @@ class Forms:
         return self.limits if cut == self.limits.cut else replace(self.limits, cut=cut)
 
     def in_order(self) -> Iterator[Limits]:
+        """The likeliest ways first. Estimates can be wrong, so both forced forms come last."""
+        tried = []
+        for limits in self._likeliest():
+            tried.append(limits)
+            yield limits
+        if self.limits.form == "auto" and self.modes:
+            forced = self._base, replace(self._base, fock_modes=frozenset(self.modes))
+            yield from (limits for limits in forced if limits not in tried)
+
+    def _likeliest(self) -> Iterator[Limits]:
         limits = self._base
         if limits.form == "fock":
             yield replace(limits, fock_modes=frozenset(self.modes))
@@ -174,7 +188,6 @@ class Forms:
             yield exact if gaussian < _PATIENCE else replace(exact, most_kets=4096)
         if (modes or is_fock) and (is_fock or self._survey.seconds(counted) < 10 * _PATIENCE):
             yield from [fock] if first.tol or not is_fock else []
-            yield replace(fock, cut=_FINEST_CUT)
         if _PATIENCE <= gaussian < 60 and is_fock:
             yield exact
 
@@ -189,11 +202,7 @@ class _Attempt(NamedTuple, Generic[T]):
 def settled(
     forms: Forms, job: Callable[[Limits], T], numbers: Callable[[T], np.ndarray | None]
 ) -> T:
-    """The result of the first way that can be trusted.
-
-    A bound that an unlikely outcome has magnified is often far too high. So two runs with different
-    cuts whose `numbers` agree are trusted too.
-    """
+    """The result of the first way that can be trusted. Runs are compared by their `numbers`."""
 
     def attempt(limits: Limits) -> _Attempt[T]:
         with collecting_warnings() as warnings:
@@ -223,12 +232,14 @@ def settled(
     for limits in forms.more_exact(best.limits) if is_doubtful(best) else ():
         if isinstance((again := attempt(limits)).error, TermLimitError):
             continue
-        if forms.uses_fock(best.limits):
-            best = _compared(best, again, numbers)
-        elif not (again.error or is_doubtful(again)):
+        if forms.uses_fock(limits):
+            again = _refined(again, attempt, numbers)
+        if not (again.error or is_doubtful(again)) or (best.limits.tol and not again.error):
             best = again
         if not is_doubtful(best):
             break
+    if forms.uses_fock(best.limits) and not best.limits.tol:
+        best = _refined(best, attempt, numbers)
     for warning in best.warnings:
         warn(warning)
     if best.error is not None:
@@ -236,25 +247,54 @@ def settled(
     return best.result  # type: ignore[return-value]
 
 
-def _compared(
-    first: _Attempt[T], second: _Attempt[T], numbers: Callable[[T], np.ndarray | None]
+def _excess(attempt: _Attempt[T]) -> float:
+    """By what factor the cuts may have been too coarse; 0 if they were not."""
+    if isinstance(attempt.error, UnresolvedOutcomeError):
+        return inf
+    return max((w.excess for w in attempt.warnings if isinstance(w, TruncationWarning)), default=0)
+
+
+def _refined(
+    best: _Attempt[T],
+    attempt: Callable[[Limits], _Attempt[T]],
+    numbers: Callable[[T], np.ndarray | None],
 ) -> _Attempt[T]:
-    others = [w for w in second.warnings if not isinstance(w, TruncationWarning)]
-    if first.result is None or second.result is None or len(others) == len(second.warnings):
-        return second
-    one, other = numbers(first.result), numbers(second.result)
-    if one is None or other is None or one.shape != other.shape:
-        return second
-    gap = np.abs(one - other) / np.maximum(np.abs(other), 1)
-    allowed = max(0.3 * ACCURACY, first.limits.tol)
-    return second._replace(warnings=others) if gap.max(initial=0) <= allowed else second
+    """Cut more finely until the bound is met. Two runs that cut the same branch would agree.
+
+    A bound no longer counts rounding once the cuts are below it. That is left to a comparison.
+    """
+    gap = 0.0
+    for _ in range(_MOST_REFINEMENTS):
+        cut, excess = best.limits.cut, _excess(best)
+        if cut == _FINEST_CUT or not (excess or gap > FEW_DIGITS):
+            break
+        finer = max(cut**2 if excess == inf else 1e-3 * cut / max(excess, 1), _FINEST_CUT)
+        if cut > FINEST_DENSE_CUT and finer > 1e-3 * FINEST_DENSE_CUT:
+            finer = FINEST_DENSE_CUT
+        if isinstance((again := attempt(replace(best.limits, cut=finer))).error, TermLimitError):
+            break
+        gap, best = _gap(best, again, numbers) if again.limits.is_graded else 0.0, again
+        if not excess and not _excess(again):
+            with collecting_warnings() as doubts:
+                report(gap, "rounding in levels that the result magnifies")
+            return again._replace(warnings=again.warnings + doubts)
+    return best
+
+
+def _gap(
+    first: _Attempt[T], second: _Attempt[T], numbers: Callable[[T], np.ndarray | None]
+) -> float:
+    if second.result is None or (other := numbers(second.result)) is None:
+        return 0.0
+    if first.result is None or (one := numbers(first.result)) is None or one.shape != other.shape:
+        return inf
+    return float((np.abs(one - other) / np.maximum(np.abs(other), 1)).max(initial=0))
 
 
 def _refusal(forms: Forms, refusals: Sequence[_Attempt[T]]) -> Exception:
-    ranked = sorted(refusals, key=lambda each: bool(each.limits.fock_modes))
+    ranked = sorted(refusals, key=lambda each: len(each.limits.fock_modes))
     message = str(ranked[0].error)
     if forms.is_gaussian and len(ranked) > 1:
-        message += (
-            f" Fock form cannot hold it either: {str(ranked[1].error).partition(' (max_terms')[0]}."
-        )
+        need = str(ranked[-1].error).partition(" (max_terms")[0]
+        message += f" Fock form cannot hold it either: {need}."
     return TermLimitError(message)

@@ -26,10 +26,15 @@ class NumberMap(ABC):
         return self(recipe.build())
 
     def stages(self, stages: Sequence[Stage]) -> list[Stage]:
-        def mapped(i: Any) -> Any:
-            return replace(i, **{n: self(getattr(i, n)) for n in i.numbers}) if i.numbers else i
+        return [
+            replace(
+                stage, instructions=[new for i in stage.instructions for new in self.instruction(i)]
+            )
+            for stage in stages
+        ]
 
-        return [replace(each, instructions=list(map(mapped, each.instructions))) for each in stages]
+    def instruction(self, i: Any) -> list[Any]:
+        return [replace(i, **{n: self(getattr(i, n)) for n in i.numbers}) if i.numbers else i]
 
     def __call__(self, thing: Any) -> Any:
         if isinstance(thing, Recipe):

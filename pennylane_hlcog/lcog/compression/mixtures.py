@@ -30,7 +30,7 @@ _LONG_ENVIRONMENT = 128
 
 def in_cheaper_mixture(state: State, may_drop: bool) -> State:
     if state.density:
-        return _as_kets(state) if may_drop else state
+        return _as_kets(state) if may_drop and not state.limits.is_graded else state
     if state.environment and (len(state.gaussians) > 1 or not state.modes):
         state = without_environment(state)
     register = state.register

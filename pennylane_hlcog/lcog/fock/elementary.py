@@ -16,7 +16,7 @@ from . import spectra
 from .axes import along, known, resized
 from .bands import Bands, ladder_band
 from .propagation import propagator
-from .sizing import PRODUCT_NOISE, Sizing, rung, squares
+from .sizing import Sizing, rung, squares
 
 # The vacuum's amplitude is below 1e-12 from this distance in phase space.
 VACUUM_RADIUS = 4.3
@@ -40,13 +40,13 @@ def phases(angle: np.ndarray, count: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=1024)
-def _front(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
+def front_axes(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
     """The gate's axis, then those that its parameter varies along: NumPy's inner loop is long."""
     others = sorted((k for k in range(1, len(shape)) if k != axis), key=lambda k: shape[k] == 1)
     return axis, 0, *others
 
 
-def _for_batch(x: Array, parameter: np.ndarray) -> Array:
+def for_batch(x: Array, parameter: np.ndarray) -> Array:
     return xp.broadcast(x, (len(parameter), *x.shape[1:])) if len(parameter) > x.shape[0] else x
 
 
@@ -73,12 +73,10 @@ def _by_parity(
     return out
 
 
-def _odd_function_of_position(
+def odd_function_of_position(
     y: np.ndarray, size: int, turn: np.ndarray, strength: np.ndarray, power: int
 ) -> np.ndarray:
     """turn · exp(i strength (a + a†)^power) turn*: the cosine keeps parity, the sine flips it."""
-    if not spectra.are_worth_finding(size, y[0].size):
-        return _by_steps(y, size, turn, strength, _position_bands(size, power))
     values, vectors = spectra.position(size)
     angles = (values if power == 1 else values**power).reshape(-1, *(1,) * (y.ndim - 1)) * strength
 
@@ -91,22 +89,24 @@ def _odd_function_of_position(
     return _by_parity(y, turn, vectors, act)
 
 
-def _position_bands(size: int, power: int) -> Bands:
-    position = ladder_band(size, 1, 0) + ladder_band(size, 0, 1)
-    return position if power == 1 else position @ _position_bands(size, power - 1)
+def is_by_steps(size: int, columns: int, sizing: Sizing) -> bool:
+    return sizing.limits.is_graded or not spectra.are_worth_finding(size, columns)
 
 
 def _by_steps(
-    y: np.ndarray, size: int, turn: np.ndarray, strength: np.ndarray, generator: Bands
+    y: np.ndarray, turn: np.ndarray, strength: np.ndarray, generator: Bands, cut: float
 ) -> np.ndarray:
-    """turn · exp(i strength · generator) turn*, for sizes too large to diagonalise."""
+    """turn · exp(i strength · generator) turn*, by sparse products."""
+    (size,) = generator.sizes
     y = resized(y, 0, size) * turn.conj()
-    return turn * propagator(generator, y.reshape(size, -1), -strength, y.shape).reshape(y.shape)
+    return turn * propagator(generator, y.reshape(size, -1), -strength, y.shape, cut)
 
 
-def displaced_by_steps(y: np.ndarray, size: int, strength: np.ndarray) -> np.ndarray:
-    """exp(i strength (a + a†)) on the first axis."""
-    return _by_steps(y, size, np.ones(1), strength, _position_bands(size, 1))
+def displaced_by_steps(
+    y: np.ndarray, size: int, turn: np.ndarray, strength: np.ndarray, cut: float
+) -> np.ndarray:
+    """turn · exp(i strength (a + a†)) turn*, on the first axis."""
+    return _by_steps(y, turn, strength, ladder_band(size, 1, 0) + ladder_band(size, 0, 1), cut)
 
 
 def rotated(x: Array, axis: int, factor: np.ndarray) -> Array:
@@ -120,30 +120,17 @@ def rotated(x: Array, axis: int, factor: np.ndarray) -> Array:
 
 def displaced(x: Array, axis: int, size: np.ndarray, angle: np.ndarray, sizing: Sizing) -> Array:
     """D(size · exp(i angle)). The size may be negative."""
-    front = _front(size.shape, axis)
+    front = front_axes(size.shape, axis)
     strength, direction = size.transpose(front), angle.transpose(front) - np.pi / 2
 
     def kernel(y: np.ndarray, levels: int, inverse: bool) -> np.ndarray:
-        turn = phases(direction, levels)
-        return _odd_function_of_position(y, levels, turn, -strength if inverse else strength, 1)
+        turn, signed = phases(direction, levels), -strength if inverse else strength
+        if is_by_steps(levels, y[0].size, sizing):
+            return displaced_by_steps(y, levels, turn, signed, sizing.cut)
+        return odd_function_of_position(y, levels, turn, signed, 1)
 
     reach = max(sqrt(x.shape[axis]), VACUUM_RADIUS) + float(abs(size).max())
-    return sizing.applied(kernel, _for_batch(x, size), front, reach * reach + 3)
-
-
-def cubic(x: Array, axis: int, strength: np.ndarray, sizing: Sizing) -> Array:
-    """exp(i strength (a + a†)³)."""
-    front = _front(strength.shape, axis)
-    leading = strength.transpose(front)
-
-    def kernel(y: np.ndarray, levels: int, inverse: bool) -> np.ndarray:
-        turn = np.ones((levels, *(1,) * (y.ndim - 1)))
-        return _odd_function_of_position(y, levels, turn, -leading if inverse else leading, 3)
-
-    # A point at Re α = r moves by 12 r² strength. Most states are narrower than their circle.
-    radius = max(sqrt(x.shape[axis]), VACUUM_RADIUS)
-    reach = radius + 6 * radius**2 * float(abs(strength).max())
-    return sizing.applied(kernel, _for_batch(x, strength), front, min(reach**2, 8 * radius**2) + 3)
+    return sizing.applied(kernel, for_batch(x, size), front, reach * reach + 3)
 
 
 def squeezed(x: Array, axis: int, tau: np.ndarray, sizing: Sizing) -> Array:
@@ -151,22 +138,22 @@ def squeezed(x: Array, axis: int, tau: np.ndarray, sizing: Sizing) -> Array:
     largest = float(abs(tau).max())
     if not largest:
         return x
-    front = _front(tau.shape, axis)
+    front = front_axes(tau.shape, axis)
     strength = np.arctanh(abs(tau)).transpose(front)
     direction = 0.5 * (np.angle(tau) - np.pi / 2).transpose(front)
 
     def kernel(y: np.ndarray, levels: int, inverse: bool) -> np.ndarray:
         turn, r = phases(direction, levels), -strength if inverse else strength
-        if not spectra.are_worth_finding(levels, y[0].size):
+        if is_by_steps(levels, y[0].size, sizing):
             generator = (ladder_band(levels, 2, 0) + ladder_band(levels, 0, 2)).scaled(0.5)
-            return _by_steps(y, levels, turn, r, generator)
+            return _by_steps(y, turn, r, generator, sizing.cut)
         values, vectors = spectra.pairs(levels)
         kick = np.exp(values.reshape(2, -1, *(1,) * (y.ndim - 1)) * (1j * r))
         return _by_parity(y, turn, vectors, lambda z: z * kick)
 
     gap = max(1 - largest, 1e-12)
     levels = max(x.shape[axis] * (1 + largest) / gap, 50 / -np.log1p(-min(gap, 0.999)))
-    return sizing.applied(kernel, _for_batch(x, tau), front, levels + 4)
+    return sizing.applied(kernel, for_batch(x, tau), front, levels + 4)
 
 
 def _exchanged(y: np.ndarray, size: int, theta: np.ndarray) -> np.ndarray:
@@ -177,7 +164,9 @@ def _exchanged(y: np.ndarray, size: int, theta: np.ndarray) -> np.ndarray:
         square = square * (np.add.outer(np.arange(size), np.arange(size)) < size).reshape(-1, 1)
         hop = ladder_band(size, 1, 0).tensor(ladder_band(size, 0, 1))
         shape = size * size, *rest
-        return propagator(hop + hop.adjoint(), square, -theta, shape).reshape(size, size, *rest)
+        return propagator(hop + hop.adjoint(), square, -theta, shape, 1.0).reshape(
+            size, size, *rest
+        )
     values, vectors, gather = spectra.hopping(size)
     z = _times(vectors.swapaxes(1, 2), square[gather])
     kicks = phases(theta, 2 * size) * np.exp(-1j * size * theta)
@@ -191,7 +180,7 @@ def mixed(x: Array, axes: tuple[int, int], theta: np.ndarray, sizing: Sizing) ->
     """exp(iθ(a†b + ab†)), for θ that varies along the batch alone."""
     if not theta.any():
         return x
-    x = _for_batch(x, theta)
+    x = for_batch(x, theta)
     front = (*axes, *(k for k in range(len(x.shape)) if k not in axes))
     back = tuple(np.argsort(front).tolist())
     plain, angle = known(x).transpose(front), theta.reshape(1, -1, *(1,) * (len(front) - 3))
@@ -207,7 +196,7 @@ def mixed(x: Array, axes: tuple[int, int], theta: np.ndarray, sizing: Sizing) ->
     sizing.require(x, axes[0], size, size / second)
     y = _exchanged(plain, size, angle)
     weights = squares(y, 2)
-    rows, columns = (sizing.kept(weights.sum(k), others * size, 0, PRODUCT_NOISE) for k in (1, 0))
+    rows, columns = (sizing.kept(weights.sum(k), others * size, 0, sizing.noise) for k in (1, 0))
     result = y[:rows, :columns].transpose(back)
     if type(x) is np.ndarray:
         return result

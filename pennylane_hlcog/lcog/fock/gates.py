@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import xp
 from ..xp import Array
-from . import elementary, variation
+from . import cubic, elementary, variation
 from .axes import along, contracted, known, ladder, per_member, resized, window
 from .sizing import Sizing
 
@@ -35,7 +35,7 @@ def snap(x: Array, axes: Sequence[int], sizing: Sizing, phases: Array, first: in
 def cubic_phase(x: Array, axes: Sequence[int], sizing: Sizing, strength: Array) -> Array:
     """exp(i strength (a + a†)³)."""
     (axis,), ndim = axes, len(x.shape)
-    y = elementary.cubic(x, axis, per_member(known(strength), ndim), sizing)
+    y = cubic.applied(x, axis, per_member(known(strength), ndim), sizing)
     if not (order := xp.orders_wanted(strength)):
         return y
     change = 1j * per_member(strength - known(strength), ndim)

@@ -1,6 +1,6 @@
 """Sums of qubit operators times polynomials and number projectors, as sparse matrices."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import reduce
 from operator import matmul
 
@@ -19,10 +19,7 @@ from ..gaussian.operators import (
 )
 from ..gaussian.polynomial import Polynomial
 from ..runtime.labels import Label, Labels
-from ..xp import Array
 from .bands import Bands, ladder_band, matrix_bands
-from .propagation import evolved
-from .sizing import Sizing
 
 
 def is_banded(factor: ModeFactor) -> bool:
@@ -49,7 +46,7 @@ def wires_of(operator: Operator) -> tuple[Labels, Labels]:
     return tuple(qubits), tuple(modes)
 
 
-def reach(operator: Operator, mode: Label) -> int:
+def photon_shift(operator: Operator, mode: Label) -> int:
     """The most photons by which the operator can change a mode, at any point of a product."""
 
     def of(polynomial: Polynomial) -> int:
@@ -117,14 +114,9 @@ def bands_of(operator: Operator, wires: Labels, sizes: tuple[int, ...]) -> Bands
     return Bands.sum(sizes, (of_term(*term) for term in operator.terms.items()))
 
 
-def evolution(
-    x: Array, axes: Sequence[int], sizing: Sizing, hamiltonian: Operator, wires: Labels
-) -> Array:
-    """exp(−iH), for H on `wires`, in the manner of `fock.gates`."""
-
-    def hermitian(sizes: tuple[int, ...]) -> Bands:
-        # The top levels of a product, and a probe's coefficients, are not Hermitian by themselves.
-        bands = bands_of(hamiltonian, wires, sizes)
-        return (bands + bands.adjoint()).scaled(0.5)
-
-    return evolved(x, axes, [reach(hamiltonian, wire) for wire in wires], hermitian, sizing)
+def is_diagonal(operator: Operator) -> bool:
+    """Whether it changes no bit and no photon number."""
+    return not any(photon_shift(operator, mode) for mode in wires_of(operator)[1]) and all(
+        not shape.matrices and all(letter == "Z" for _, letter in shape.word)
+        for shape in operator.terms
+    )

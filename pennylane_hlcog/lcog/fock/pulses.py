@@ -74,7 +74,9 @@ class _Ket:
 def _pushed(x: np.ndarray, size: int, strength: np.ndarray, signs: np.ndarray) -> np.ndarray:
     ways, levels, batch, columns = x.shape
     if not spectra.are_worth_finding(size, ways * batch * columns):
-        y = displaced_by_steps(x.swapaxes(0, 1), size, (signs[:, None] * strength)[None, ..., None])
+        y = displaced_by_steps(
+            x.swapaxes(0, 1), size, np.ones(1), (signs[:, None] * strength)[None, ..., None], 1.0
+        )
         return np.ascontiguousarray(y.swapaxes(0, 1))
     values, vectors = spectra.position(size)
     by_parity = x.view(float).reshape(ways, levels // 2, 2, -1).swapaxes(1, 2)

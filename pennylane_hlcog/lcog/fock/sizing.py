@@ -51,6 +51,11 @@ class Sizing:
     density: bool = False
     lost: float = 0.0
 
+    @property
+    def noise(self) -> float:
+        """What a gate's rounding puts in every level."""
+        return 0.0 if self.limits.is_graded else PRODUCT_NOISE
+
     def require(self, x: Array, axis: int, size: int, factor: float = 1) -> None:
         self.require_levels(axis, size, int(prod(x.shape[1:]) // x.shape[axis] * size * factor))
 
@@ -112,17 +117,21 @@ class Sizing:
             x = resized(x, axis, self.kept(weights, self.others(x, axis)))
         return x
 
-    def applied(self, kernel: Kernel, x: Array, front: tuple[int, ...], levels: float) -> Array:
+    def applied(
+        self, kernel: Kernel, x: Array, front: tuple[int, ...], levels: float, noise: float = 0.0
+    ) -> Array:
         """Run a kernel in at least `levels` levels, and in more until the top ones stay empty.
 
-        It sees the axes in the order `front`: its own, and then the batch.
+        It sees the axes in the order `front`: its own, and then the batch. Empty top levels prove
+        nothing if the bulk of the state could have passed them and come back, so `levels` must
+        hold all that the gate makes of it classically. The check then catches the tails.
         """
         axis, back = front[0], tuple(map(front.index, range(len(front))))
         plain, size, others = known(x).transpose(front), rung(levels), self.others(x, axis)
         while True:
             self.require(x, axis, size)
             y = kernel(plain, size, False)
-            if keep := self.kept(squares(y), others, _TOP, PRODUCT_NOISE):
+            if keep := self.kept(squares(y), others, _TOP, max(noise, self.noise)):
                 break
             size = rung(1.25 * size + 4)
         result = y[:keep].transpose(back)

@@ -8,7 +8,15 @@ from .. import xp
 from ..runtime.labels import Labels, both_sides
 from ..xp import Array
 from .gates import bogoliubov
-from .linalg import halvings_for, identity, inverse_and_logdet, small_integrals, symplectic_form
+from .linalg import (
+    doubled,
+    halved,
+    halvings_for,
+    identity,
+    inverse_and_logdet,
+    small_integrals,
+    symplectic_form,
+)
 from .maps import Displace, GaussianMap, Step, Steps
 from .polynomial import ONE, Polynomial, degree_of
 
@@ -23,8 +31,8 @@ def evolutions(parts: Sequence[Polynomial], signs: np.ndarray) -> tuple[Steps, .
         first = np.zeros((1, 1, 1 + 2 * m, 1), complex)
     constant, linear = 0.5 * first[..., 0, 0], first[..., 1:, :1]
     if second is None:
-        phases = [GaussianMap(c=-1j * c) for c in _by_branch(constant, signs)]
-        shifts = map(Displace, _by_branch(-1j * linear[..., m:, 0], signs))
+        phases = [GaussianMap(c=c) for c in _by_branch(xp.rounded_exponent(-1j * constant), signs)]
+        shifts = map(Displace, _by_branch(xp.rounded(-1j * linear[..., m:, 0]), signs))
         return tuple(
             (Step.of(phase, ()),) * (ONE in monomials) + (Step.of(shift, modes),) * bool(modes)
             for phase, shift in zip(phases, shifts, strict=True)
@@ -37,6 +45,7 @@ def evolutions(parts: Sequence[Polynomial], signs: np.ndarray) -> tuple[Steps, .
     constant = constant - 0.5 * (quadratic[..., :m, m:] * identity(m)).sum((-2, -1))
     force = turn @ linear
     c = -1j * (constant + 0.5 * (linear * (twice @ force)).sum((-2, -1))) - 0.5 * logdet
+    c, flow = xp.rounded_exponent(c), xp.rounded(flow)
     u, v = flow[..., :m, :m], flow[..., :m, m:]
     shared = bogoliubov(u, v) if squeezes else GaussianMap(U=u)
     pieces = (_by_branch(part, signs) for part in (shared.K, shared.U, shared.A, c))
@@ -45,7 +54,7 @@ def evolutions(parts: Sequence[Polynomial], signs: np.ndarray) -> tuple[Steps, .
     ]
     if all(degree_of(monomial) != 1 for monomial in monomials):
         return tuple((step,) for step in maps)
-    shifts = map(Displace, _by_branch((once @ force)[..., :m, 0], signs))
+    shifts = map(Displace, _by_branch(xp.rounded(once @ force)[..., :m, 0], signs))
     return tuple((step, Step.of(shift, modes)) for step, shift in zip(maps, shifts, strict=True))
 
 
@@ -68,18 +77,21 @@ def _by_branch(x: Array | None, signs: np.ndarray) -> list[Array]:
     return [x[:, k] for k in range(len(signs))]
 
 
-def _flow(motion: Array, squeezes: bool) -> tuple[Array, Array, Array, Array]:
+def _flow(motion: Array, squeezes: bool) -> Sequence[Array]:
     """exp(M), its first two integrals over time, and the continuous log det of its corner."""
     m, halvings = motion.shape[-1] // 2, halvings_for(motion)
-    flow, once, twice = small_integrals(motion / 2**halvings)
+    small = halved(motion, halvings)
+    flow, once, twice = small_integrals(small)
     if squeezes:
         logdet = inverse_and_logdet(xp.conj(flow[..., :m, :m]))[1]
     else:
-        logdet = xp.conj(motion[..., :m, :m] * identity(m)).sum((-2, -1))
-    for _ in range(halvings):
+        logdet = xp.conj(small[..., :m, :m] * identity(m)).sum((-2, -1))
+
+    def double(flow: Array, once: Array, twice: Array, logdet: Array) -> tuple[Array, ...]:
+        logdet = 2 * logdet
         if squeezes:  # composing each step with itself keeps the branch of the square root
             step: Array = bogoliubov(flow[..., :m, :m], flow[..., :m, m:])
-            logdet = 2 * logdet + inverse_and_logdet(identity(m) - step.K @ step.A)[1]
-        twice = 0.25 * (once @ once) + 0.5 * twice
-        flow, once = flow @ flow, 0.5 * (once + flow @ once)
-    return flow, once, twice, logdet
+            logdet = logdet + inverse_and_logdet(identity(m) - step.K @ step.A)[1]
+        return flow @ flow, 0.5 * (once + flow @ once), 0.25 * (once @ once) + 0.5 * twice, logdet
+
+    return doubled([flow, once, twice, logdet], double, halvings)

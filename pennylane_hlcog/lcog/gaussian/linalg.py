@@ -1,5 +1,6 @@
 """Small batched linear algebra that is differentiable in every array library."""
 
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
@@ -101,23 +102,58 @@ def submatrix(matrix: Array, rows: Index, columns: Index) -> Array:
 
 _TAYLOR_ORDER = 16
 _COMPILED_HALVINGS = 14
+# Each squaring doubles the rounding before it. Past this phase, that would come to 1e-11.
+LONG_PHASE = 2.0**15
+_MORE_IF_EXTENDED = 3  # halvings, after which the same Taylor series has 32 digits
 
 
-def halvings_for(generator: Array) -> int:
-    """How often to halve a matrix to bring its norm to at most 1/2."""
-    norm = xp.absolute(xp.detach(generator)).sum(-1).max()
-    if not xp.traced(norm):
-        return max(0, int(np.frexp(norm)[1]) + 1)
+def is_long(phase: Array) -> bool:
+    """Whether an evolution through this many radians needs extended precision."""
+    return (known := xp.value(phase)) is not None and bool(np.abs(known).max() > LONG_PHASE)
 
-    def inspect(norm: np.ndarray) -> None:
-        if not norm <= 2 ** (_COMPILED_HALVINGS - 1):
+
+def halvings_for(generator: Array) -> np.ndarray:
+    """How often to halve each member of a batch of matrices to bring its norm to at most 1/2."""
+    norms = xp.largest(xp.absolute(xp.detach(generator)).sum(-1))
+    if not xp.traced(norms):
+        halvings = np.maximum(np.frexp(norms)[1] + 1, 0)
+        if xp.is_extended(generator):
+            return np.asarray(halvings + _MORE_IF_EXTENDED)
+        return np.asarray(halvings.max(keepdims=True))
+
+    def inspect(norms: np.ndarray) -> None:
+        if not norms.max() <= 2 ** (_COMPILED_HALVINGS - 1):
             raise ValueError(
                 f"A generator that JAX compiles must have norm at most "
-                f"{2 ** (_COMPILED_HALVINGS - 1)}, received {norm}. Split the evolution into steps."
+                f"{2 ** (_COMPILED_HALVINGS - 1)}, received {norms.max()}. Split the evolution "
+                "into steps."
             )
 
-    xp.check(inspect, norm)
-    return _COMPILED_HALVINGS
+    xp.check(inspect, norms)
+    return np.array([_COMPILED_HALVINGS])
+
+
+def _per_member(values: np.ndarray, like: Array) -> np.ndarray:
+    return values.reshape(-1, *(1,) * (len(like.shape) - 1))
+
+
+def halved(x: Array, halvings: np.ndarray) -> Array:
+    return x * _per_member(0.5**halvings, x)
+
+
+def doubled(
+    parts: Sequence[Array], double: Callable[..., Sequence[Array]], halvings: np.ndarray
+) -> Sequence[Array]:
+    """Undo the halvings, by a function that takes the parts for one time to those for twice it."""
+    for done in range(halvings.max()):
+        twice, is_due = double(*parts), done < halvings
+        if not is_due.all():
+            pairs = (
+                (new, old, _per_member(is_due, new)) for new, old in zip(twice, parts, strict=True)
+            )
+            twice = [new * due + old * ~due for new, old, due in pairs]
+        parts = twice
+    return parts
 
 
 def small_integrals(generator: Array) -> tuple[Array, Array, Array]:
@@ -132,7 +168,5 @@ def small_integrals(generator: Array) -> tuple[Array, Array, Array]:
 def exponential(generator: Array) -> Array:
     """The matrix exponential. Unlike an eigendecomposition, it is smooth at degeneracies."""
     halvings = halvings_for(generator)
-    total = small_integrals(generator / 2**halvings)[0]
-    for _ in range(halvings):
-        total = total @ total
-    return total
+    small = small_integrals(halved(generator, halvings))[0]
+    return xp.rounded(doubled([small], lambda total: [total @ total], halvings)[0])

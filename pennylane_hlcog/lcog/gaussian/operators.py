@@ -1,7 +1,8 @@
 """Observables: sums of (qubit operator) ⊗ (polynomial) · (Gaussian gates and projectors)."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from .. import xp
 from ..runtime.labels import Label, Labels
 from ..xp import Array
+from .linalg import is_long
 from .maps import Step
 from .polynomial import Coefficient, Polynomial
 
@@ -203,8 +205,61 @@ class Operator:
         )
 
     @property
+    def weights(self) -> list[Coefficient]:
+        return [
+            weight for polynomial in self.terms.values() for weight in polynomial.terms.values()
+        ]
+
+    @property
+    def arrays(self) -> list[Array]:
+        """Its weights, and the numbers inside its factors that may be traced or broadcast."""
+        found = self.weights
+        for shape in self.terms:
+            found += [factor.matrix for factor in shape.matrices if not factor.sparse]
+            for factor in shape.chain:
+                if isinstance(factor, PolynomialFactor):
+                    found += factor.polynomial.terms.values()
+                elif isinstance(factor, GaussianFactor):
+                    found += [x for x in factor.step.recipe.build().parts() if x is not None]
+        return found
+
+    @property
     def traced(self) -> bool:
-        return any(xp.traced(*polynomial.terms.values()) for polynomial in self.terms.values())
+        return xp.traced(*self.weights)
+
+    @property
+    def rate(self) -> Array:
+        """The size of its largest coefficient, for each member of the batch."""
+        sizes = (abs(xp.detach(weight)) for weight in self.weights)
+        return reduce(xp.maximum, sizes, np.zeros(1))
+
+    def extended(self) -> "Operator":
+        """The same operator with coefficients whose sums and products keep 32 digits."""
+        return self._with_weights(lambda weight: xp.extended(weight + np.zeros(1)))
+
+    def rounded(self) -> "Operator":
+        return self._with_weights(xp.rounded)
+
+    def _with_weights(self, change: Callable[[Coefficient], Coefficient]) -> "Operator":
+        def changed(polynomial: Polynomial) -> Polynomial:
+            return Polynomial({monomial: change(w) for monomial, w in polynomial.terms.items()})
+
+        def within(shape: Shape) -> Shape:
+            chain = (
+                PolynomialFactor(changed(f.polynomial)) if isinstance(f, PolynomialFactor) else f
+                for f in shape.chain
+            )
+            return shape._replace(chain=tuple(chain))
+
+        return Operator({within(shape): changed(p) for shape, p in self.terms.items()})
+
+    def times(self, time: Coefficient, size: float = 1.0) -> "Operator":
+        """H·t, in extended precision if its phases are long. A term may be as large as `size`."""
+        if any(map(xp.is_extended, self.weights)) or is_long(
+            size * self.rate * abs(xp.detach(time))
+        ):
+            return self.extended().scaled(xp.extended(time))
+        return self.scaled(time)
 
     def scaled(self, factor: Coefficient) -> "Operator":
         return Operator({shape: p.scaled(factor) for shape, p in self.terms.items()})

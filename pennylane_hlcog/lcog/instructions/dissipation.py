@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import xp
-from ..fock import dissipation
+from ..evolution.amplitudes import evolved
+from ..evolution.generator import Generator
 from ..fock.hamiltonians import wires_of
 from ..fock.sizing import Sizing
 from ..gaussian import channels
-from ..gaussian.linalg import exchange
+from ..gaussian.linalg import exchange, is_long
 from ..gaussian.maps import Displace, GaussianMap, Step
 from ..gaussian.operators import Operator, Word
 from ..gaussian.polynomial import Polynomial
@@ -115,13 +116,13 @@ class Dissipation(Conditional):
     def _maps(self, bits: Bits) -> list[GaussianMap]:
         """For each row of the ket's bits and then the bra's."""
         qubits, count = self.qubits, len(bits)
-        weights = (
-            w
-            for each in (self.hamiltonian, *self.jumps)
-            for p in each.terms.values()
-            for w in p.terms.values()
-        )
-        batch = max(np.size(xp.detach(x)) for x in (self.time, *weights))
+        hamiltonian, jumps, time = self.hamiltonian, self.jumps, self.time
+        weights = (w for each in (hamiltonian, *jumps) for w in each.weights)
+        batch = max(np.size(xp.detach(x)) for x in (time, *weights))
+        rate = hamiltonian.rate + sum(jump.rate**2 for jump in jumps)
+        if is_long(rate * xp.detach(time)) or any(map(xp.is_extended, hamiltonian.weights)):
+            hamiltonian, time = hamiltonian.extended(), xp.extended(time)
+            jumps = tuple(jump.extended() for jump in jumps)
 
         def by_block(value: Array) -> Array:
             """For a batch that runs over the blocks, and then over the old one."""
@@ -140,14 +141,14 @@ class Dissipation(Conditional):
             )
 
         def drift(side: int) -> Polynomial:
-            jumps = (on_side(jump, side) for jump in self.jumps)
-            damping = ((jump.adjoint() @ jump).scaled(-0.5) for jump in jumps)
-            return Polynomial.sum([on_side(self.hamiltonian, side).scaled(-1j), *damping])
+            own = (on_side(jump, side) for jump in jumps)
+            damping = ((jump.adjoint() @ jump).scaled(-0.5) for jump in own)
+            return Polynomial.sum([on_side(hamiltonian, side).scaled(-1j), *damping])
 
-        leaps = (on_side(jump, 0) @ _from_the_right(on_side(jump, 1)) for jump in self.jumps)
+        leaps = (on_side(jump, 0) @ _from_the_right(on_side(jump, 1)) for jump in jumps)
         generator = Polynomial.sum([drift(0), _from_the_right(drift(1)), *leaps])
         hessian = generator.hessian(both_sides((*self.modes, *map(_right, self.modes))))
-        hessian = hessian * by_block(self.time).reshape(-1, 1, 1)
+        hessian = hessian * by_block(time).reshape(-1, 1, 1)
         action = exponential_map(xp.broadcast(hessian, (count * batch, *hessian.shape[1:])))
         return [action[k * batch : (k + 1) * batch] for k in range(count)]
 
@@ -167,9 +168,8 @@ class Dissipation(Conditional):
             if skipped:
                 return x
             axes = list(map(register.axis, both_sides(wires)))
-            return dissipation.evolved(
-                x, axes, sizing, self.hamiltonian, self.jumps, wires, self.time
-            )
+            generator = Generator(self.hamiltonian, self.jumps, wires, density=True)
+            return evolved(x, axes, sizing, generator, self.time)
 
         register = state.register.unpin(both_sides(self.qubits))
         return squared_up(

@@ -1,13 +1,14 @@
 """exp(−iH) for any Hermitian sum: as Gaussian gates where it is one, and in Fock form if not."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import product
 from math import prod
 
 import numpy as np
 
 from .. import xp
+from ..evolution.amplitudes import evolved
+from ..evolution.generator import Generator
 from ..fock import hamiltonians
 from ..gaussian.evolution import evolutions
 from ..gaussian.maps import Recipe, Step, Steps, reverse
@@ -18,6 +19,7 @@ from ..runtime.labels import Hidden, Label, Labels, bras, mode_name, without
 from ..state.conversion import in_fock_form, likely_levels
 from ..state.model import State
 from ..state.register import Register
+from ..xp import Array
 from .base import Conditional, Conditions
 from .gaussian import GaussianGate
 from .nongaussian import FockGate
@@ -74,15 +76,16 @@ def gaussian_exponential(hamiltonian: Operator) -> tuple[list[QubitGate], Gaussi
 
 @dataclass(slots=True)
 class Exponential(Conditional):
-    """exp(−iH) for an H that is not quadratic.
+    """exp(−iHt) for an H that is not quadratic.
 
     If it conserves the photon numbers of some modes, and is quadratic once they are known, then
     only those modes need Fock form. Their numbers control a Gaussian gate, as bits would.
     """
 
     hamiltonian: Operator
+    time: Array
     conditions: Conditions = ()
-    reshapes, is_gaussian, is_unitary, numbers = True, False, True, ("hamiltonian",)
+    reshapes, is_gaussian, is_unitary, numbers = True, False, True, ("hamiltonian", "time")
 
     @property
     def wires(self) -> Labels:
@@ -98,10 +101,9 @@ class Exponential(Conditional):
             state = in_fock_form(state, counted)
             if state.register.levels.keys().isdisjoint(without(modes, counted)):
                 return self._by_photon_number(state, counted)
-        rule = partial(hamiltonians.evolution, wires=qubits + modes)
-        return FockGate(rule, (self.hamiltonian,), qubits, modes, conditions=self.conditions).apply(
-            state
-        )
+        generator = Generator(self.hamiltonian, (), qubits + modes, density=False)
+        parameters = generator, self.time
+        return FockGate(evolved, parameters, qubits, modes, conditions=self.conditions).apply(state)
 
     def _counted(self, state: State, modes: Labels) -> Labels:
         """The dimmest conserved modes that leave the others Gaussian, if that is worth it."""
@@ -111,7 +113,9 @@ class Exponential(Conditional):
         levels = {mode: likely_levels(state, mode) for mode in gaussian}
         if state.register.width * prod(levels.values()) <= _FEW_AMPLITUDES:
             return ()
-        conserved = [mode for mode in modes if not hamiltonians.reach(self.hamiltonian, mode)]
+        conserved = [
+            mode for mode in modes if not hamiltonians.photon_shift(self.hamiltonian, mode)
+        ]
         conserved.sort(key=lambda mode: levels.get(mode, 0))
         for count in range(
             max(1, len(modes) - len(gaussian)), min(len(conserved), len(modes) - 1) + 1
@@ -122,7 +126,8 @@ class Exponential(Conditional):
 
     def _by_photon_number(self, state: State, counted: Labels) -> State:
         sizes = state.register.sizes(counted)
-        count, hamiltonian = prod(sizes), _for_each_number(self.hamiltonian, counted, sizes)
+        exponent = self.hamiltonian.times(self.time, max(sizes) ** 2)
+        count, hamiltonian = prod(sizes), _for_each_number(exponent, counted, sizes)
         turns, gate = gaussian_exponential(hamiltonian)
         digits = tuple(Hidden(("photon number", k)) for k in range((count - 1).bit_length()))
 

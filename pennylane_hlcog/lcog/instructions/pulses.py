@@ -88,6 +88,7 @@ class PulseSequence:
         register = state.register
         return (
             (self.mode in register.levels or self.mode in state.limits.fock_modes)
+            and not state.limits.is_graded
             and (self.qubit is None or self.mixes or self.qubit in register.free)
             and self.takes_pull_backs
             and xp.takes_pull_backs(register.amplitudes, state.gaussians.b, state.gaussians.A)

@@ -1,16 +1,24 @@
 """Gaussian states, from their means and covariances at hbar = 1 in xxpp order."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .. import xp
 from ..fock.axes import known
+from ..gaussian import gates
 from ..gaussian.linalg import symplectic_form
+from ..gaussian.maps import Step
+from ..instructions.gaussian import GaussianGate
 from ..readout.phase_space import gaussian_parameters
 from ..runtime.labels import Labels
+from ..runtime.reporting import report
 from ..state.density import to_density
 from ..state.model import State
 from ..xp import Array
 from .spectral import above, first_order
+
+_ROUND = 100.0  # the condition number of a covariance that is not worth unsqueezing
 
 
 def is_gaussian(state: State) -> bool:
@@ -23,6 +31,17 @@ def moments(state: State, modes: Labels) -> tuple[Array, Array]:
     alone = state.with_register(State.vacuum(state.limits).register)
     _, mean, covariance = gaussian_parameters(to_density(alone).gaussians, modes)
     return xp.real(mean[0, 0]), xp.real(covariance[0, 0])
+
+
+def unsqueezed(states: Sequence[State], part: Labels, modes: Labels) -> list[State]:
+    """The states after one constant unitary on a `part` of their modes, which makes them round."""
+    at = np.array([side * len(modes) + modes.index(mode) for side in (0, 1) for mode in part])
+    covariances = [moments(state.map_arrays(known), modes)[1][np.ix_(at, at)] for state in states]
+    if max(map(np.linalg.cond, covariances)) < _ROUND:
+        return list(states)
+    rows = 2**0.5 * _williamson(sum(covariances))[1].T
+    action = gates.symplectic(np.concatenate([rows.real, -rows.imag])[None])
+    return [GaussianGate(((Step.of(action, part),),)).apply(state) for state in states]
 
 
 def _williamson(V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,35 +64,48 @@ def rounding(V: Array) -> float:
     return 4e-16 * max(float(np.linalg.cond(known(V))), 4.0)
 
 
-def entropy(V: Array) -> Array:
+def entropy(moments: tuple[Array, Array]) -> Array:
+    V = moments[1]
     photons = symplectic_eigenvalues(V) - 0.5
     is_mixed = known(photons) > rounding(V)
     photons = photons * is_mixed + ~is_mixed
     return ((xp.log(1 + photons) + photons * xp.log(1 + 1 / photons)) * is_mixed).sum()
 
 
-def log_negativity(V: Array, count: int) -> Array:
+def log_negativity(moments: tuple[Array, Array], count: int) -> Array:
     """Between the first `count` modes and the rest."""
+    V = moments[1]
     mirror = np.ones(V.shape[0])
     mirror[len(mirror) // 2 :][:count] = -1
     return xp.log(above(0.5 / symplectic_eigenvalues(V * np.outer(mirror, mirror)), 1.0, 1.0)).sum()
 
 
 def fidelity(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
-    """The formula of Banchi, Braunstein and Pirandola, squared."""
+    """Banchi, Braunstein and Pirandola, "Quantum fidelity for arbitrary Gaussian states", squared.
+
+    Their eigenvalues w are 1 for a pure mode. Here w² − 1 comes from a product of the two states'
+    impurities, so that it keeps its digits when it is small.
+    """
     (mean, V), (other, W) = first, second
     form, gap, inverse = symplectic_form(mean.shape[0] // 2), mean - other, xp.inv(V + W)
-    matrix = -2j * form.T @ inverse @ (form / 4 + W @ form @ V) @ form
+    one, two = (M @ form @ M - 0.25 * form for M in (V, W))
+    matrix = -4 * inverse @ two @ inverse @ one
     values, vectors = np.linalg.eig(known(matrix))
-    w = values.real
+    excess = values.real
     if xp.traced(matrix):
-        change = np.linalg.solve(vectors, np.eye(len(w))) @ (first_order(matrix) - known(matrix))
-        w = w + xp.real((change * vectors.T).sum(1))
-    # Each eigenvalue comes with its negative. A pure mode has 1, where the root is not smooth.
-    is_mixed = np.abs(values.real) > 1 + 8 * max(rounding(V), rounding(W))
-    w = xp.absolute(w) * is_mixed + 2.0 * ~is_mixed
-    logs = (xp.log(w + xp.sqrt(w * w - 1)) * is_mixed).sum()
-    return xp.exp(0.5 * (logs - xp.log_abs_det(V + W) - gap @ inverse @ gap))
+        change = np.linalg.pinv(vectors) @ (first_order(matrix) - known(matrix) + 0j)
+        excess = excess + xp.real((change * vectors.T).sum(1))
+    hottest = [_williamson(known(M))[0].max() ** 2 - 0.25 for M in (V, W)]
+    blur = 8 * (rounding(V) * abs(hottest[1]) + rounding(W) * abs(hottest[0]))
+    blur = blur / _williamson(known(V + W))[0].min() ** 2 + 4e-16 * np.abs(values).max()
+    # The root is not smooth at a pure mode. Each eigenvalue comes twice.
+    is_mixed = values.real > blur
+    excess = excess * is_mixed + 1.0 * ~is_mixed
+    logs = (xp.log(xp.sqrt(excess) + xp.sqrt(1 + excess)) * is_mixed).sum()
+    value = xp.exp(0.5 * (logs - xp.log_abs_det(V + W) - gap @ inverse @ gap))
+    if not is_mixed.all():
+        report(float(known(value)) * blur**0.5, "a hot or strongly squeezed state", "The fidelity")
+    return value
 
 
 def fisher(mean: np.ndarray, V: np.ndarray, force: np.ndarray, hessian: np.ndarray) -> float:

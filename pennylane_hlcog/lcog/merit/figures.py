@@ -1,6 +1,7 @@
 """Entropy, negativity and fidelity, in natural logarithms, for each member of a batch."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -9,20 +10,24 @@ from ..fock.axes import known
 from ..gaussian.table import Gaussians
 from ..readout import two_states
 from ..readout.expectations import Readout
+from ..readout.rounding import shaken
 from ..runtime.labels import Labels, without
+from ..runtime.parallel import collecting_warnings
 from ..runtime.reporting import report
 from ..state.density import reduced
 from ..state.merge import merged
 from ..state.model import State
+from ..state.photon_counting import without_spent
 from ..xp import Array
 from . import covariance, spectral
 from .finite import kets_of
 
-_PURE = 1e-13
+_PURE = 1e-14
+_MILD_SQUEEZING = 0.9  # as tanh r; with more, the rounding of a purity passes `_PURE`
 
 
 def _each(function: Callable[..., Array], wires: Labels, *states: State) -> Array:
-    states = tuple(merged(reduced(state, wires, "merit")) for state in states)
+    states = tuple(merged(without_spent(reduced(state, wires, "merit"))) for state in states)
     members = np.arange(max(state.batch for state in states))[:, None]
     values = [function(*(merged(state.members(k)) for state in states)) for k in members]
     return xp.concatenate([(value + np.zeros(1)) for value in values], 0)
@@ -45,16 +50,38 @@ def _gaussian_part(states: Sequence[State], wires: Labels) -> Labels | None:
     return tuple(wire for wire in wires if wire in modes) or None
 
 
-def _covariance(state: State, modes: Labels) -> tuple[Array, Array]:
-    mean, V = covariance.moments(state, modes)
-    report(covariance.rounding(V), "strong squeezing")
-    return mean, V
+def _from_covariances(
+    figure: Callable[..., Array], states: Sequence[State], parts: Sequence[Labels]
+) -> Array:
+    """A figure of Gaussian states that no unitary on one of the `parts` of their modes changes.
+
+    A covariance squeezed by r hides thermal photons below exp(4r) ε, so the squeezing is undone
+    first. What rounding is left shows in how far the figure moves when the states are shaken.
+    """
+    modes = tuple(mode for part in parts for mode in part)
+
+    def of(states: Sequence[State]) -> Array:
+        alone = [state.with_register(State.vacuum(state.limits).register) for state in states]
+        for part in filter(None, parts):
+            alone = covariance.unsqueezed(alone, part, modes)
+        return figure(*(covariance.moments(state, modes) for state in alone))
+
+    try:
+        value = of(states)
+        with collecting_warnings():
+            again = [of([shaken(state, seed) for state in states]) for seed in range(2)]
+        error = float(np.abs(np.subtract(again, known(value))).max() / max(known(value), 1))
+    except np.linalg.LinAlgError:  # rounding has left a covariance that no state has
+        error = np.inf
+    report(error, "a hot or strongly squeezed state")
+    return value
 
 
 def entropy(state: State, wires: Labels) -> Array:
     def of(state: State) -> Array:
         if modes := _gaussian_part([state], wires):
-            return covariance.entropy(_covariance(state, modes)[1]) + of(_register_alone(state))
+            own = _from_covariances(covariance.entropy, [state], [modes])
+            return own + of(_register_alone(state))
         if state.is_pure:
             return 0.0
         (kets,) = kets_of([state], [wires])
@@ -67,9 +94,10 @@ def entropy(state: State, wires: Labels) -> Array:
 def log_negativity(state: State, first: Labels, second: Labels) -> Array:
     def of(state: State, first: Labels = first, second: Labels = second) -> Array:
         if modes := _gaussian_part([state], first + second):
-            V, count = _covariance(state, modes)[1], len(first) - len(without(first, modes))
+            left, right = without(modes, second), without(modes, first)
             rest = of(_register_alone(state), without(first, modes), without(second, modes))
-            return covariance.log_negativity(V, count) + rest
+            figure = partial(covariance.log_negativity, count=len(left))
+            return _from_covariances(figure, [state], [left, right]) + rest
         (kets,) = kets_of([state], [first, second])
         count, left, right = kets.shape
         if count == 1:
@@ -95,6 +123,9 @@ def _on_support(kets: Array, axis: int) -> Array:
 def is_pure(state: State, wires: Labels) -> bool:
     if state.is_pure:
         return True
+    A = xp.value(state.gaussians.A)
+    if A is not None and A.size and np.linalg.norm(A, 2, axis=(-2, -1)).max() > _MILD_SQUEEZING:
+        return False
     purity = xp.value(two_states.purity(state, wires, False) / Readout(state).norm ** 2)
     return purity is not None and bool(purity.min() > 1 - _PURE)
 
@@ -110,7 +141,7 @@ def fidelity(target: State, state: State, wires: Labels) -> Array:
             return (overlap / Readout(target).norm / Readout(state).norm)[0]
         if modes := _gaussian_part([target, state], wires):
             rest = of(_register_alone(target), _register_alone(state), without(wires, modes))
-            return covariance.fidelity(_covariance(target, modes), _covariance(state, modes)) * rest
+            return _from_covariances(covariance.fidelity, [target, state], [modes]) * rest
         one, other = kets_of([target, state], [wires])
         return spectral.trace_norm(one @ xp.dagger(other)) ** 2
 

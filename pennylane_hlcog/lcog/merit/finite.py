@@ -22,6 +22,7 @@ from ..overlaps.pair_formula import Weights
 from ..runtime.indexing import counting, representatives
 from ..runtime.labels import Labels, both_sides, bras, without
 from ..runtime.limits import Limits
+from ..runtime.reporting import CANCELLATION, EPSILON, report
 from ..state.conversion import in_fock_form, in_one_form, likely_levels
 from ..state.merge import coinciding, merged, with_shared_quadratics
 from ..state.model import State
@@ -106,8 +107,8 @@ def as_kets(state: State) -> State | None:
     )
 
 
-def _in_own_frame(states: Sequence[State], modes: Labels) -> list[State]:
-    """Undo the first state's mean and squeezing, mode by mode, and convert."""
+def in_own_frame(states: Sequence[State], modes: Labels) -> list[State]:
+    """Undo the first state's mean and squeezing, mode by mode."""
     for mode in (m for m in modes if m in states[0].modes):
         mean, square, photons = (known(x).item() for x in ladder_moments(states[0], (mode,)))
         ratio = -square / (photons.real + 0.5)
@@ -120,7 +121,7 @@ def _in_own_frame(states: Sequence[State], modes: Labels) -> list[State]:
         if len(steps) > 1 and likely_levels(moved[0], mode) > likely_levels(states[0], mode):
             moved = [GaussianGate(((steps[0],),)).apply(state) for state in states]
         states = moved
-    return [in_fock_form(state, modes, whole=True) for state in states]
+    return list(states)
 
 
 def kets_of(states: Sequence[State], parts: Sequence[Labels]) -> list[Array]:
@@ -130,16 +131,28 @@ def kets_of(states: Sequence[State], parts: Sequence[Labels]) -> list[Array]:
     """
     states = list(in_one_form(*states)) if len(states) == 2 else list(states)
     modes = tuple({mode: None for state in states for mode in state.modes})
-    pure = [as_kets(state) for state in states]
-    if all(s is not None and not s.held and factorises(s.gaussians, parts) for s in pure):
-        kets, smallest = _in_their_gaussians(pure, parts)  # type: ignore[arg-type]
-        # The root of a Gram matrix has half its digits.
-        size = prod(likely_levels(states[0], mode) for mode in modes if mode in states[0].modes)
-        if smallest > _WELL_APART or size > _FEW_AMPLITUDES:
-            return kets
-    states = _in_own_frame(states, modes)
+    if (found := _in_own_gaussians(states, parts)) is not None and found[1] > _WELL_APART:
+        return found[0]
+    # The root of a Gram matrix has half its digits, so near twins are better in photon numbers.
+    states = in_own_frame(states, modes)
+    size = prod(likely_levels(states[0], mode) for mode in modes)
+    if found is not None and size > _FEW_AMPLITUDES:
+        kets, smallest = _in_own_gaussians(states, parts) or found
+        rounding = EPSILON * (1 + max(float(np.abs(known(s.gaussians.c)).max()) for s in states))
+        report(rounding / max(smallest, rounding) ** 0.5, CANCELLATION)
+        return kets
+    states = [merged(in_fock_form(state, modes, whole=True)) for state in states]
     states = list(in_one_form(*states)) if len(states) == 2 else states
     return _in_their_gaussians([as_kets(state) for state in states], parts)[0]  # type: ignore[misc]
+
+
+def _in_own_gaussians(
+    states: Sequence[State], parts: Sequence[Labels]
+) -> tuple[list[Array], float] | None:
+    pure = [as_kets(state) for state in states]
+    if all(s is not None and not s.held and factorises(s.gaussians, parts) for s in pure):
+        return _in_their_gaussians(pure, parts)  # type: ignore[arg-type]
+    return None
 
 
 def _in_their_gaussians(

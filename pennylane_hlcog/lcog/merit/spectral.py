@@ -63,7 +63,7 @@ def root(gram: Array) -> tuple[Array, float]:
     largest = plain.diagonal().real.max()
     triangle, order, rank, _ = zpstrf(plain, ROUNDING * largest, 1)
     pivots, factor = order[:rank] - 1, np.tril(triangle[:, :rank])
-    smallest = float(factor[rank - 1, -1].real ** 2 / largest)
+    smallest = float(factor[-1, -1].real ** 2 / largest) if rank == len(plain) else 0.0
     rows = factor[order.argsort()].conj().T
     if xp.traced(gram):
         inverse = solve_triangular(factor[:rank], np.eye(rank), lower=True)

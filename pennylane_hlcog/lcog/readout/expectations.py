@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import partial
 from math import prod
 
 import numpy as np
@@ -19,8 +18,7 @@ from ..gaussian.operators import (
     Shape,
 )
 from ..gaussian.polynomial import ONE, Polynomial
-from ..gaussian.table import Gaussians
-from ..gaussian.taylor import Held, held_labels, require_resolvable, resolve
+from ..gaussian.taylor import Held, held_labels, require_resolvable
 from ..overlaps.matrix_elements import gram_apply
 from ..overlaps.pair_moments import evaluate, taylor_weights
 from ..runtime.indexing import Bits, distinct, pack
@@ -28,7 +26,7 @@ from ..runtime.labels import Bra, Hidden, Label, Labels, both_sides, bras, witho
 from ..state.conversion import in_one_form
 from ..state.density import free_diagonal, qubit_trace, traced_table
 from ..state.model import State
-from ..state.photon_counting import count_photons, insert_photons
+from ..state.photon_counting import count_photons, insert_photons, without_spent
 from ..state.register import Register
 from ..xp import Array
 from . import fock_factors
@@ -128,12 +126,7 @@ def _without_held(state: State) -> State:
     table = state.gaussians
     if not state.held or len(table.variables) > len(held_labels(state.held)):
         return state
-    require_resolvable(state.held, len(table))
-    values = table.in_tiles(partial(resolve, table.variables, held=state.held), state.held)
-    register = state.register
-    amplitudes = register.amplitudes * xp.take(values, register.term, 1)[..., None]
-    register = register.with_amplitudes(amplitudes).with_terms(0 * register.term).summed()
-    return replace(state, gaussians=Gaussians.constant(), register=register, held=())
+    return without_spent(state)
 
 
 def _split_chain(

@@ -26,6 +26,7 @@ from ..runtime.reporting import (
 from ..state.model import State
 from ..state.norms import log_sizes
 from ..xp import Array
+from . import cut_moments
 from .expectations import Readout
 from .high_moments import HighMoments
 
@@ -132,25 +133,29 @@ def checked_readout(
         likelihood = np.log(known) + xp.detach(state.log_scale)
         unlikely = outcome if likelihood.min() < np.log(0.1) or not state.bounded else None
         check_compression(error_estimate(state, known), state.limits.tol, state.lenient, unlikely)
+        if state.register.levels and operators:
+            cut_moments.check(
+                state, readout, operators, [xp.detach(x) / known for x in readout.values]
+            )
     return readout
 
 
-def _shaken(state: State) -> State:
+def shaken(state: State, seed: int = 0) -> State:
     """The state with its arrays moved by a few rounding errors, and no derivatives.
 
     Cancellation inside the Hermite recurrence shows only in how far that moves a result.
     """
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
 
-    def shaken(x: np.ndarray, floor: float) -> np.ndarray:
+    def moved(x: np.ndarray, floor: float) -> np.ndarray:
         noise = np.exp(2j * np.pi * rng.random(x.shape))
         return x + EPSILON * (np.abs(x) + floor * (x != 0)) * noise
 
     state = state.map_arrays(xp.detach)
     table, register = state.gaussians, state.register
-    A = shaken(table.A, 1)
-    table = replace(table, A=(A + xp.transposed(A)) / 2, b=shaken(table.b, 1))
-    return state.holding(table, register.with_amplitudes(shaken(register.amplitudes, 0)))
+    A = moved(table.A, 1)
+    table = replace(table, A=(A + xp.transposed(A)) / 2, b=moved(table.b, 1))
+    return state.holding(table, register.with_amplitudes(moved(register.amplitudes, 0)))
 
 
 def checked_entries(
@@ -162,7 +167,7 @@ def checked_entries(
     """
     values = entries(state)
     if (known := xp.value(values)) is not None and not state.gaussians.coherent:
-        drift = np.abs(xp.detach(entries(_shaken(state))) - known)
+        drift = np.abs(xp.detach(entries(shaken(state))) - known)
         report(_relative(drift, np.abs(known), floor), "an unstable photon-number recurrence")
     return values
 
@@ -180,7 +185,7 @@ def checked_points(values: Callable[[State], Array], state: State) -> Array:
 
 def _drift(state: State, operators: Sequence[Operator], readout: Readout) -> np.ndarray:
     """The relative change in the norm, and in each value, when the state is shaken."""
-    again = Readout(_shaken(state), operators)
+    again = Readout(shaken(state), operators)
     norm = xp.detach(readout.norm)
     changes = [np.abs(again.norm - norm) / np.abs(norm)]
     for operator, old, new in zip(operators, readout.values, again.values, strict=True):

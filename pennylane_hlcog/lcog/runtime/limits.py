@@ -9,6 +9,9 @@ from .errors import TermLimitError
 
 DEFAULT_MAX_TERMS = 1 << 20
 FINE_CUT = 1e-12
+# Dense products spread their rounding over all levels. A finer cut needs sparse ones, which are
+# slower, but leave each amplitude its own digits.
+FINEST_DENSE_CUT = 1e-16
 MAX_LEVELS = 1 << 16
 
 # Allowances per unit of `max_terms`. At its default they keep a run within about 2 GB and a
@@ -48,6 +51,11 @@ class Limits:
     # Lower limits, past which the other form is expected to be faster.
     most_kets: float = inf
     most_amplitudes: float = inf
+
+    @property
+    def is_graded(self) -> bool:
+        """Whether amplitudes far below the largest must keep their own digits."""
+        return self.cut < FINEST_DENSE_CUT
 
     def allowance(self, per_term: float) -> int:
         """A low cap is a cap on Gaussians alone; a high one raises every allowance."""

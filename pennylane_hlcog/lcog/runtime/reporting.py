@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
+from math import inf
 
 import numpy as np
 
@@ -20,6 +21,10 @@ ACCURACY = 1e-9  # of a result with tol=0
 class TruncationWarning(PrecisionWarning):
     """Compression or a cut may have cost more than was allowed. Another way to run may not."""
 
+    def __init__(self, message: str, excess: float = inf) -> None:
+        super().__init__(message)
+        self.excess = excess  # what it may have cost, over what was allowed
+
 
 CANCELLATION = "terms that nearly cancel"
 _POWERS = "high powers of large quadratures that nearly cancel"
@@ -30,6 +35,11 @@ _REMEDIES = {
     "the adjoint method's expansion of the observable": "For bright states and nearly "
     'cancelling terms, use diff_method="backprop" or "parameter-shift".',
     "a long evolution of a hot state": "Use a shorter time, a rotating frame, or GaussianChannel.",
+    "rounding in levels that the result magnifies": "Measure a lower moment, or post-select a "
+    "likelier outcome.",
+    "a phase that double precision cannot hold": "Work in a rotating frame, or measure what does "
+    "not depend on that phase.",
+    "a hot or strongly squeezed state": "Use less gain or squeezing, or a shorter time.",
     "a hot state": "Keep the mean number of thermal photons below about 1e9.",
     "a small amplitude": "Use a larger amplitude, or qml.var of the quadrature.",
     "strong squeezing": "Keep the total squeezing r below about 5.5, or 48 dB.",
@@ -137,7 +147,8 @@ def check_compression(bound: float, tol: float, lenient: bool, unlikely: str | N
     warn(
         TruncationWarning(
             f"{what} may have changed the state by {min(bound, 1):.0e} in trace distance, far more "
-            f"than tol={tol:g} allows. {cause}{', or lower tol' * bool(tol)}."
+            f"than tol={tol:g} allows. {cause}{', or lower tol' * bool(tol)}.",
+            bound / tolerated(tol, lenient),
         )
     )
 
@@ -148,13 +159,18 @@ def check_logarithms(means: Sequence[Array], bound: float, tol: float, lenient: 
     def inspect(*means: np.ndarray) -> None:
         sizes = np.abs(np.concatenate(means))
         change = -np.log1p(-np.minimum(2 * bound / sizes, 1 - EPSILON))
-        if ((change > tolerated(tol, lenient) * np.abs(np.log(sizes))) | (sizes < 2 * bound)).any():
+        excess = np.maximum(
+            change / (tolerated(tol, lenient) * np.abs(np.log(sizes))), 2 * bound / sizes
+        )
+        if excess.max() > 1:
             warn(
                 TruncationWarning(
                     f"effective_squeezing takes the logarithm of |<D>| = {sizes.min():.0e}, which "
                     f"compression or cuts may have changed by {2 * bound:.0e}. "
-                    f"{'Lower tol, or use' if tol else 'Use'} a smaller "
-                    "amplitude."
+                    f"{'Lower tol, or use' if tol else 'Use'} a smaller amplitude.",
+                    float(
+                        excess.max() / tolerated(tol, lenient) if change.max() > 1 else excess.max()
+                    ),
                 )
             )
 

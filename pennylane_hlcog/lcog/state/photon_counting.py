@@ -1,15 +1,16 @@
 """Putting photons into a mode and counting them, by held variables."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import gammaln
 
 from .. import xp
-from ..gaussian.linalg import exchange
+from ..gaussian.linalg import exchange, submatrix
 from ..gaussian.maps import GaussianMap
 from ..gaussian.table import Gaussians
-from ..gaussian.taylor import Held
+from ..gaussian.taylor import Held, held_labels, require_resolvable, resolve
 from ..runtime.indexing import Index
 from ..runtime.labels import Bra, Label, without
 from ..xp import Array
@@ -61,3 +62,23 @@ def insert_photons(state: State, mode: Label, photons: int, label: Label) -> Sta
         return state
     table = state.gaussians.mapped(_GENERATING_FUNCTION, (), (mode, label))
     return replace(state, gaussians=table, held=(*state.held, Held((label,), (photons,))))
+
+
+def without_spent(state: State) -> State:
+    """Resolve the held variables that nothing couples to a mode or an environment any more."""
+    table, labels = state.gaussians, held_labels(state.held)
+    rest = without(table.variables, labels)
+    coupling = submatrix(table.A, table.positions(labels), table.positions(rest))
+    if not labels or (rest and (xp.traced(coupling) or coupling.any())):
+        return state
+    require_resolvable(state.held, len(table))
+    own = table.restricted(labels) if not rest else replace(table.restricted(labels), c=0 * table.c)
+    values = own.in_tiles(partial(resolve, labels, held=state.held), state.held)
+    register = state.register
+    register = register.with_amplitudes(
+        register.amplitudes * xp.take(values, register.term, 1)[..., None]
+    )
+    if rest:
+        return replace(state.holding(table.restricted(rest), register), held=(), weighted=True)
+    register = register.with_terms(0 * register.term).summed()
+    return replace(state.holding(Gaussians.constant(), register), held=())

@@ -51,7 +51,9 @@ def _common_adapter(arrays: Sequence[Array]) -> ModuleType:
 
 def traced(*arrays: Array) -> bool:
     """Whether any of these adopted arrays is being differentiated or compiled."""
-    return _common_adapter(arrays) is not _numpy
+    if (adapter := _common_adapter(arrays)) is _numpy:
+        return False
+    return not hasattr(adapter, "Extended") or traced(*map(rounded, arrays))
 
 
 def differentiated(x: Array) -> bool:
@@ -119,6 +121,29 @@ def only_planning() -> Iterator[None]:
         yield
     finally:
         _only_planning.reset(token)
+
+
+def is_only_planning() -> bool:
+    return _only_planning.get()
+
+
+def extended(x: Array) -> Array:
+    """The same numbers with room for 32 digits. Every traced array that meets them needs it too."""
+    return import_module(f"{__name__}._extended").Extended.of(x)
+
+
+def is_extended(x: Array) -> bool:
+    return getattr(x, "adapter_name", None) == "_extended"
+
+
+def rounded(x: Array) -> Array:
+    """Back to double precision."""
+    return x.rounded() if is_extended(x) else x
+
+
+def rounded_exponent(x: Array) -> Array:
+    """The same for a complex exponent, which loses its whole turns first to keep its phase."""
+    return x.without_turns().rounded() if is_extended(x) else x
 
 
 def is_complex(x: Array) -> bool:
@@ -237,7 +262,7 @@ def broadcast(x: Array, shape: tuple[int, ...]) -> Array:
     if x.shape == shape:
         return x
     # autograd cannot differentiate broadcast_to in general.
-    return x + np.zeros(shape) if traced(x) else np.broadcast_to(x, shape)
+    return x + np.zeros(shape) if _adapter(x) is not _numpy else np.broadcast_to(x, shape)
 
 
 def concatenate(arrays: Sequence[Array], axis: int) -> Array:

@@ -12,6 +12,7 @@ import torch
 from torch.autograd.forward_ad import unpack_dual
 from torch.utils.checkpoint import checkpoint
 
+from .. import xp
 from . import _numpy
 from ._numpy import Index, Linear
 
@@ -160,7 +161,33 @@ def detach(x: Any) -> np.ndarray:
     try:
         return tensor.numpy(force=True)
     except RuntimeError:  # inside torch.func, tensors have no storage
-        return np.reshape(tensor.resolve_conj().tolist(), tensor.shape)
+        with suppress(RuntimeError):
+            return np.reshape(tensor.resolve_conj().tolist(), tensor.shape)
+    if not xp.is_only_planning():
+        raise ValueError(
+            "torch.func.vmap hides the values of the parameters, which this circuit needs on "
+            "hlcog.hybrid, as one that returns a state does. Broadcast over them instead."
+        )
+    found: list[np.ndarray] = []
+    _First.apply(tensor.detach(), found.append)
+    return found[0]
+
+
+class _First(torch.autograd.Function):
+    """Shows the first member under `torch.func.vmap`, which is enough to plan a run."""
+
+    @staticmethod
+    def forward(x: torch.Tensor, found: Callable[[np.ndarray], None]) -> torch.Tensor:
+        found(x.numpy(force=True))
+        return torch.zeros(())
+
+    @staticmethod
+    def setup_context(*_: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(_: Any, axes: Any, x: torch.Tensor, found: Any) -> tuple[torch.Tensor, None]:
+        return _First.apply(x.select(axes[0], 0), found), None
 
 
 class _Linear(torch.autograd.Function):
