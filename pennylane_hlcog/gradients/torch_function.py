@@ -26,7 +26,7 @@ Mapped = Callable[..., Sequence[Any]]
 
 def _linearised(function: Mapped, arrays: Sequence[Any]) -> tuple[Callable[..., Any], Any]:
     pack = autograd.builtins.tuple
-    return autograd.make_vjp(lambda values: pack(function(*values)))(pack(arrays))  # type: ignore[no-any-return]
+    return autograd.make_vjp(lambda values: pack(function(*values)))(pack(arrays))
 
 
 def _reverse(function: Mapped, count: int) -> Mapped:

@@ -110,6 +110,7 @@ class _FockArray(Preparation):
     """A state given as a tensor with `sides` axes for each mode, or flattened over the modes."""
 
     sides: int
+    data: tuple[Any, ...]
 
     def __init__(self, state: Any, wires: WiresLike = None, **named: Any) -> None:
         if hasattr(state, "full") and hasattr(state, "dims"):  # a QuTiP Qobj

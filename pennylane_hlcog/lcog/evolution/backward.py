@@ -87,7 +87,7 @@ class Recording:
             zip(history.stops[stop[used]].tolist(), slot.tolist(), used.tolist(), strict=True)
         )
         costate, held = np.zeros((len(live), *g.shape[1:]), complex), sizes
-        by_time, by_entries = np.zeros(len(g)), []
+        by_time, by_entries = np.zeros(len(g)), list[np.ndarray]()
         for _, group in groupby(self._backwards(), lambda leg: id(leg.space)):
             sweep = None
             for leg in group:

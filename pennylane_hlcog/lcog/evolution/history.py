@@ -103,7 +103,7 @@ class History:
     def _first_sizes(self) -> tuple[int, ...]:
         """Many modes start with no level to spare, since their sizes multiply."""
         shifts = self.generator.shifts
-        spare = {1: 10, 2: 4}.get(np.count_nonzero(shifts), 0)  # type: ignore[arg-type]
+        spare = {1: 10, 2: 4}.get(sum(map(bool, shifts)), 0)
         pairs = zip(self.given_sizes, shifts, strict=True)
         return tuple(max(size + shift, spare) if shift else size for size, shift in pairs)
 

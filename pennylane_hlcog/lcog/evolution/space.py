@@ -129,7 +129,8 @@ class Space:
         """
         count = len(self.states)
         drifts = [own[0] for own in self.moves if len(own) == 1]
-        joined = _graph(*(np.concatenate([m[k] for m in drifts]) for k in (0, 1)), count)
+        ends = [np.concatenate([moves[k] for moves in drifts]) for k in (0, 1)]
+        joined = _graph(ends[0], ends[1], count)
         sectors, sector = connected_components(joined, directed=False)
         sector, targets, sources = sector.astype(np.intp), [], []
         for own in (own for own in self.moves if len(own) == 2):
@@ -142,8 +143,8 @@ class Space:
             np.append(sector[ket] * sectors + sector[bra], sector[bra] * sectors + sector[ket])
         )
         reached = np.zeros(sectors * sectors, bool)
-        edges = (np.concatenate([seeds[:0], *each]) for each in (targets, sources))
-        reached[_reachable(*edges, seeds, sectors * sectors)] = True  # type: ignore[call-arg]
+        target, source = (np.concatenate([seeds[:0], *each]) for each in (targets, sources))
+        reached[_reachable(target, source, seeds, sectors * sectors)] = True
         kept = reached.reshape(sectors, sectors)[np.ix_(sector, sector)]
         self.ket, self.bra = (kept | kept.T).nonzero()
         self.size = len(self.ket)

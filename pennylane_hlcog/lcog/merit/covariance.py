@@ -39,7 +39,7 @@ def unsqueezed(states: Sequence[State], part: Labels, modes: Labels) -> list[Sta
     covariances = [moments(state.map_arrays(known), modes)[1][np.ix_(at, at)] for state in states]
     if max(map(np.linalg.cond, covariances)) < _ROUND:
         return list(states)
-    rows = 2**0.5 * _williamson(sum(covariances))[1].T
+    rows = 2**0.5 * _williamson(np.sum(covariances, 0))[1].T
     action = gates.symplectic(np.concatenate([rows.real, -rows.imag])[None])
     return [GaussianGate(((Step.of(action, part),),)).apply(state) for state in states]
 
