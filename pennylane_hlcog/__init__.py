@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from . import plot
+from .device.explanation import explain
 from .device.hybrid import HybridDevice
 from .gradients.shift import FiniteDifferenceWarning
 from .lcog.runtime.errors import (
@@ -167,6 +168,7 @@ __all__ = [
     "ThermalState",
     "TwoModeSqueezing",
     "effective_squeezing",
+    "explain",
     "feedforward",
     "fidelity",
     "fock_probs",

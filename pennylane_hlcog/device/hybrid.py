@@ -23,7 +23,7 @@ from ..lcog.runtime import interrupts, parallel, progress
 from ..lcog.runtime.limits import DEFAULT_MAX_TERMS
 from ..ops.base import WiresLike
 from ..ops.parameters import is_traced
-from ..ops.plumbing.recording import blocks_other_threads
+from ..ops.recording import blocks_other_threads
 from . import options
 
 

@@ -11,6 +11,7 @@ from pennylane.exceptions import WireError
 from pennylane.wires import Wires
 
 from ..execution.circuit import Settings
+from ..lcog.planning.planner import Options
 from ..lcog.runtime.labels import without
 from ..lcog.runtime.limits import Limits
 from ..ops.base import WiresLike
@@ -47,7 +48,7 @@ def settings_from(
         raise _refusal(
             "form", form, '"auto", "gaussian" or "fock"', "Leave it out to let the device choose."
         )
-    limits = Limits(_count("max_terms", max_terms, "Leave it out for 2**20."), float(tol), form)
+    limits = Limits(_count("max_terms", max_terms, "Leave it out for 2**20."), float(tol))
     declared = () if modes is None else Wires(modes).labels
     labels = None if wires is None else wires.labels
     if labels is not None and (unknown := without(declared, labels)):
@@ -55,7 +56,7 @@ def settings_from(
             f"hlcog.hybrid: modes must be among the wires {list(labels)}, received "
             f"{list(unknown)}. Add them to wires."
         )
-    return Settings(labels, declared, float(hbar), limits)
+    return Settings(labels, declared, float(hbar), limits, Options(form))
 
 
 def generator_from(seed: Any) -> np.random.Generator:

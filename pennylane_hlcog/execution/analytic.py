@@ -8,61 +8,92 @@ import numpy as np
 from pennylane.measurements import MeasurementProcess
 
 from ..lcog import xp
-from ..lcog.circuit.forms import settled
-from ..lcog.readout.expectations import Readout
+from ..lcog.circuit.numbers import Members
+from ..lcog.circuit.plan import Plan
+from ..lcog.planning.attempts import Attempts
+from ..lcog.planning.planner import Planner
+from ..lcog.readout.functions import require_finite
 from ..lcog.readout.rounding import checked_readout
-from ..lcog.runtime.limits import Limits
-from ..lcog.runtime.reporting import require_finite
+from ..lcog.runtime.doubts import AT_ONCE, Doubts
+from ..lcog.runtime.indexing import Index, counting
 from ..lcog.state.model import State
-from ..ops.plumbing.recording import unrecorded
-from ..states.hybrid_state import HybridState
+from ..ops.recording import unrecorded
 from .circuit import Circuit
-from .exact_results import Plan, Reading, plan
+from .exact_results import Query, Reading, query
 
 
-def measure(circuit: Circuit, interface: str | None) -> tuple[Any, ...]:
-    limits, measurements = circuit.settings.limits, circuit.measurements
-    with limits.naming("The measurement"), unrecorded():
-        plans = [plan(mp, circuit) for mp in measurements]
-    needed = [wire for each in plans for wire in each.wires]
-    forms = circuit.forms(needed, prefers_gaussian=interface == "jax")
-
-    def job(limits: Limits) -> tuple[list[Any], State]:
-        simulation, state = forms.final_state(limits)
-        with simulation.naming("The measurement", state):
-            return finish(plans, state, circuit.postselections), state
-
-    results, _ = settled(forms, job, _numbers)
-    batch = circuit.translator.batch
-    return tuple(
-        delivered(r, mp, batch, interface) for r, mp in zip(results, measurements, strict=True)
+def planned(circuit: Circuit, interface: str | None) -> tuple[list[Query], Planner]:
+    with circuit.settings.limits.naming("The measurement"), unrecorded():
+        queries = [query(mp, circuit) for mp in circuit.measurements]
+    needed = [wire for each in queries for wire in each.wires]
+    # Where the host cannot run the engine JAX traces it, which hides the sizes of Fock form.
+    prefers_gaussian = interface == "jax" and circuit.translator.is_traced
+    is_divisible = not any(operator.traced for each in queries for operator in each.operators)
+    return queries, circuit.planner(
+        needed, prefers_gaussian=prefers_gaussian, is_divisible=is_divisible
     )
 
 
-def _numbers(outcome: tuple[list[Any], State]) -> np.ndarray | None:
-    """What two runs must agree on: the results, and the logarithm of their probability."""
-    results, state = outcome
-    state = state.map_arrays(xp.detach)
-    parts = [np.log(Readout(state).norm) + state.log_scale]
-    for result in results:
-        if not isinstance(result, list):
-            parts.append(xp.detach(result))
-        elif not all(isinstance(each, HybridState) for each in result):
-            return None
-    return np.concatenate([np.ravel(part) for part in parts])
+def measure(
+    circuit: Circuit, queries: Sequence[Query], planner: Planner, interface: str | None
+) -> tuple[tuple[Any, ...], Doubts]:
+    def job(plan: Plan, doubts: Doubts) -> list[Any]:
+        def read(state: State, members: Index) -> list[Any]:
+            own = queries
+            if len(members) < plan.batch:
+                own = [
+                    each._replace(operators=Members(members)(each.operators)) for each in queries
+                ]
+            return finish(own, state, circuit.postselections, doubts, members)
+
+        pieces = plan.run(read)
+        if len(pieces) == 1:
+            return pieces[0][1]
+        return [
+            _joined([(members, own[k]) for members, own in pieces]) for k in range(len(queries))
+        ]
+
+    results, doubts = Attempts(planner, job, _numbers).best()
+    pairs, batch = zip(results, circuit.measurements, strict=True), circuit.translator.batch
+    return tuple(delivered(result, mp, batch, interface) for result, mp in pairs), doubts
 
 
-def readings(plans: Sequence[Plan], state: State, postselections: str | None) -> list[Reading]:
-    operators = [operator for each in plans for operator in each.operators]
-    opened = tuple(dict.fromkeys(qubit for each in plans for qubit in each.open_qubits))
-    readout = checked_readout(state, operators, opened, postselections)
+def _joined(pieces: Sequence[tuple[Index, Any]]) -> Any:
+    back = np.concatenate([members for members, _ in pieces]).argsort()
+    if isinstance(pieces[0][1], list):
+        values = [value for _, own in pieces for value in own]
+        return [values[k] for k in back]
+    whole = [xp.broadcast(x, (len(members), *x.shape[1:])) for members, x in pieces]
+    return xp.take(xp.concatenate(whole, 0), back, 0)
+
+
+def _numbers(results: list[Any]) -> np.ndarray:
+    arrays = (np.ravel(xp.detach(each)) for each in results if not isinstance(each, list))
+    return np.concatenate([np.zeros(0), *arrays])
+
+
+def readings(
+    queries: Sequence[Query],
+    state: State,
+    postselections: str | None,
+    doubts: Doubts = AT_ONCE,
+    members: Index | None = None,
+) -> list[Reading]:
+    operators = [operator for each in queries for operator in each.operators]
+    opened = tuple(dict.fromkeys(qubit for each in queries for qubit in each.open_qubits))
+    readout = checked_readout(state, operators, opened, postselections, doubts)
     means = (value / readout.norm for value in readout.values)
-    return [Reading(state, readout, list(islice(means, len(each.operators)))) for each in plans]
+    members = counting(1) if members is None else members
+    return [
+        Reading(state, readout, list(islice(means, len(each.operators))), doubts, members)
+        for each in queries
+    ]
 
 
-def finish(plans: Sequence[Plan], state: State, postselections: str | None) -> list[Any]:
-    pairs = zip(plans, readings(plans, state, postselections), strict=True)
-    return [each.finish(reading) for each, reading in pairs]
+def finish(queries: Sequence[Query], *reading: Any) -> list[Any]:
+    """The queries' results, for the other arguments of `readings`."""
+    pairs = zip(queries, readings(queries, *reading), strict=True)
+    return [each.finish(own) for each, own in pairs]
 
 
 def delivered(result: Any, mp: MeasurementProcess, batch: int | None, interface: str | None) -> Any:

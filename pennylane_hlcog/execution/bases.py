@@ -23,8 +23,12 @@ from ..lcog.gaussian.operators import (
 )
 from ..lcog.gaussian.polynomial import Monomial, Polynomial
 from ..lcog.readout.high_moments import leading_weight
+from ..lcog.runtime.doubts import (
+    AT_ONCE,
+    EPSILON,
+    Cause,
+)
 from ..lcog.runtime.labels import Hidden, Label, Labels
-from ..lcog.runtime.reporting import check_powers
 
 Samples = Mapping[Label, np.ndarray]
 Function = Callable[[Samples], np.ndarray]
@@ -225,7 +229,7 @@ def _polynomial_piece(polynomial: Polynomial, heterodyne: bool = False) -> Piece
             total, sizes = total + term, sizes + np.abs(term)
         if polynomial.degree > 2 and total.size:
             scale = max(np.abs(total).mean(), leading_weight([polynomial]).max())
-            check_powers(sizes.mean() / scale)
+            AT_ONCE.rounding(EPSILON * float(sizes.mean() / scale), Cause.POWERS)
         return total
 
     return Piece(bases, value)

@@ -13,6 +13,7 @@ from ..ops.outcomes.feedforward import FeedForward
 from ..ops.parameters import is_traced
 from ..ops.plumbing.composite import parts_of, per_datum
 from ..ops.plumbing.rebinding import rebound
+from ..ops.recording import unrecorded
 from ..states.hybrid_state import HybridState
 from ..translation.translator import measurements_read_by
 
@@ -81,6 +82,7 @@ def size(tape: QuantumScript) -> int | None:
     return sizes.pop() if sizes else None
 
 
+@unrecorded()
 def split(tape: QuantumScript) -> list[QuantumScript] | None:
     """None if nothing is broadcast."""
     if (batch := size(tape)) is None:

@@ -3,29 +3,30 @@
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
 
 import pennylane as qml
-from pennylane.exceptions import WireError
+from pennylane.exceptions import DeviceError, WireError
 from pennylane.measurements import ExpectationMP, MeasurementProcess, SampleMP, StateMP, VarianceMP
 from pennylane.operation import Operator
 from pennylane.ops import MidMeasure
 from pennylane.tape import QuantumScript
 
 from ..lcog import xp
-from ..lcog.circuit.forms import Forms
-from ..lcog.circuit.fusion import fused
-from ..lcog.circuit.stages import Stage, light_cone
+from ..lcog.circuit.stages import Stage
+from ..lcog.planning.planner import Options, Planner
 from ..lcog.runtime.labels import Click, Label, Labels, without
 from ..lcog.runtime.limits import Limits
 from ..measurements import FockProbsMP
 from ..ops.foreign.hybridlane import as_stock
-from ..ops.plumbing.recording import unrecorded
+from ..ops.recording import unrecorded
 from ..translation.observables import operator_of
 from ..translation.symbols import polynomials
 from ..translation.translator import Translator, measurements_read_by, outcomes_read_by
 from .boundary import unwrapped
+from .structure import structure_of
 from .tapes import expanded
 
 
@@ -37,6 +38,7 @@ class Settings:
     modes: Labels
     hbar: float
     limits: Limits
+    options: Options = field(default_factory=Options)
     stretch: float = 1.0  # a factor on the time of every evolution
 
 
@@ -63,6 +65,8 @@ class Circuit:
             self.stages: list[Stage] = self.translator.stages(self.operations, read_at_end)
             if tape.shots or not read_at_end or all(map(self._takes_clicks, self.measurements)):
                 break
+        if settings.options.form == "gaussian":
+            _require_gaussian(self.stages)
 
     def _takes_clicks(self, mp: MeasurementProcess) -> bool:
         """Without shots, clicks that are still modes give only the means of polynomials."""
@@ -111,27 +115,27 @@ class Circuit:
         modes = tuple(wire for wire in wires if wire in self.translator.modes)
         return without(wires, modes), modes
 
-    def forms(self, wires: Iterable[Label], *, prefers_gaussian: bool = False) -> Forms:
-        """The ways to run the stages that can affect these wires."""
-        is_traced = self.translator.is_traced
-        return Forms(
-            fused(light_cone(self.stages[: self.stop], wires)),
-            self.settings.limits,
+    def planner(self, wires: Iterable[Label], **needs: Any) -> Planner:
+        """For the stages that can affect these wires. `needs` are further fields of `Planner`."""
+        fields: dict[str, Any] = {
+            "wants_blocks": any(type(mp) is StateMP for mp in self.measurements)
+        }
+        if self.translator.is_traced:
+            values = self.tape.get_parameters(trainable_only=False)
+            fields["order"] = max([1, *map(xp.derivative_order, values)])
+            fields["is_reverse"] = xp.takes_pull_backs(*values) and not self.translator.hides
+        if self.stop is None:
+            fields["structure"] = partial(structure_of, self.tape)
+        return Planner(
+            self.stages[: self.stop],
+            tuple(wires),
             tuple(self.translator.modes),
-            any(type(mp) is StateMP for mp in self.measurements),
-            is_traced,
+            self.settings.limits,
+            self.settings.options,
             self.translator.batch or 1,
-            prefers_gaussian and is_traced,
             self.postselections,
-            max(map(xp.derivative_order, self.tape.get_parameters(False)), default=0)
-            if is_traced
-            else 0,
+            **fields | needs,
         )
-
-    @property
-    def traced_forms(self) -> Forms:
-        """The ways to run the whole circuit while it is being differentiated."""
-        return replace(self.forms(self.wires), is_traced=True, wants_blocks=False)
 
     @property
     def has_density(self) -> bool:
@@ -160,6 +164,16 @@ class Circuit:
         if count > 3:
             names[2] = f"{count - 2} more post-selections"
         return "The outcome of " + " and ".join(names) if names else None
+
+
+def _require_gaussian(stages: Sequence[Stage]) -> None:
+    for stage in stages:
+        if any(not i.is_gaussian and getattr(i, "modes", True) for i in stage.instructions):
+            raise DeviceError(
+                f'{stage.source} is not supported on hlcog.hybrid with form="gaussian": an '
+                "operation must be Gaussian for each state of the qubits, and a prepared state "
+                'must be in Gaussian form. Leave form at "auto".'
+            )
 
 
 def _deferred(

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial, singledispatch
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pennylane import measurements as stock
@@ -14,15 +14,20 @@ from pennylane.wires import Wires
 
 from .. import measurements as own
 from ..lcog import xp
+from ..lcog.circuit.numbers import Members
 from ..lcog.circuit.simulation import Simulation
 from ..lcog.circuit.stages import Stage
 from ..lcog.gaussian.maps import Displace, Step
 from ..lcog.gaussian.operators import GaussianFactor, Operator
 from ..lcog.merit import figures
-from ..lcog.readout import number_basis, phase_space, rounding, two_states
+from ..lcog.planning.routes import Route
+from ..lcog.readout import functions, number_basis, phase_space, rounding, two_states
 from ..lcog.readout.expectations import Readout
-from ..lcog.runtime import reporting
+from ..lcog.runtime.doubts import (
+    Doubts,
+)
 from ..lcog.runtime.errors import TermLimitError
+from ..lcog.runtime.indexing import Index
 from ..lcog.runtime.labels import Labels
 from ..lcog.state.conversion import in_fock_form
 from ..lcog.state.density import reduced
@@ -31,7 +36,7 @@ from ..lcog.state.model import State
 from ..lcog.xp import Array
 from ..ops.foreign.hybridlane import NumberBasisMP
 from ..ops.outcomes.records import Signal
-from ..ops.plumbing.recording import unrecorded
+from ..ops.recording import unlocked, unrecorded
 from ..states.hybrid_state import HybridState
 from ..translation.observables import is_hermitian, operator_of
 from ..translation.symbols import needs_shots, outcome_operators
@@ -41,11 +46,13 @@ from .circuit import Circuit
 
 @dataclass(slots=True)
 class Reading:
-    """The final state, its read-out, and the expectation values that one plan asked for."""
+    """The final state, its read-out, and the expectation values that one query asked for."""
 
     state: State
     readout: Readout
     means: Sequence[Array]
+    doubts: Doubts
+    members: Index  # of the batch, which the state holds
 
     def per_norm(self, values: Array) -> Array:
         return values / self.readout.norm.reshape(-1, *(1,) * (len(values.shape) - 1))
@@ -57,9 +64,11 @@ class Reading:
         return self.per_norm(self.readout.density_matrix(qubits))
 
 
-@dataclass(slots=True)
-class Plan:
-    """`finish` gives an array with a batch axis, or a list with one object per member."""
+class Query(NamedTuple):
+    """What one measurement needs from the final state, and how its result follows.
+
+    `finish` gives an array with a batch axis, or a list with one object per member.
+    """
 
     wires: Labels
     finish: Callable[[Reading], Any]
@@ -74,7 +83,7 @@ def within_unit_interval(probabilities: Array) -> Array:
 
 
 @singledispatch
-def plan(mp: MeasurementProcess, circuit: Circuit) -> Plan:
+def query(mp: MeasurementProcess, circuit: Circuit) -> Query:
     if not isinstance(mp, stock.StateMeasurement):
         raise needs_shots(f"The measurement {mp}", "it is made of samples")
     qubits = circuit.split(circuit.wires)[0]
@@ -82,7 +91,8 @@ def plan(mp: MeasurementProcess, circuit: Circuit) -> Plan:
     def finish(reading: Reading) -> Any:
         states = _qubit_state(reading, qubits, circuit)
         process = mp.process_state if len(states.shape) == 2 else mp.process_density_matrix
-        members = range(circuit.translator.batch or 1)
+        states = xp.broadcast(states, (len(reading.members), *states.shape[1:]))
+        members = range(len(reading.members))
         try:
             with unrecorded():
                 return [process(xp.export(states[i], None), Wires(qubits)) for i in members]
@@ -92,7 +102,7 @@ def plan(mp: MeasurementProcess, circuit: Circuit) -> Plan:
                 "modes or noise the qubits have no state vector. Define its process_density_matrix."
             ) from None
 
-    return Plan(circuit.wires, finish)
+    return Query(circuit.wires, finish)
 
 
 def qubits_of(mp: MeasurementProcess, circuit: Circuit) -> Labels:
@@ -115,9 +125,9 @@ def mode_of(mp: MeasurementProcess, circuit: Circuit) -> Any:
     return mp.wires[0]
 
 
-@plan.register(stock.ExpectationMP)
-@plan.register(stock.VarianceMP)
-def _moments(mp: MeasurementProcess, circuit: Circuit) -> Plan:
+@query.register(stock.ExpectationMP)
+@query.register(stock.VarianceMP)
+def _moments(mp: MeasurementProcess, circuit: Circuit) -> Query:
     variance = isinstance(mp, stock.VarianceMP)
     if mp.obs is None:
         return _outcome_moments(mp, circuit, variance)
@@ -129,15 +139,15 @@ def _moments(mp: MeasurementProcess, circuit: Circuit) -> Plan:
         if not variance:
             return within_unit_interval(means[0]) if operator.is_projector else means[0]
         spread = means[1] - means[0] * means[0]
-        reporting.check_difference(means[1], spread)
+        functions.check_variance(means[1], spread, reading.doubts)
         return spread
 
-    return Plan(
+    return Query(
         mp.wires.labels, finish, [operator, operator @ operator] if variance else [operator]
     )
 
 
-def _outcome_moments(mp: MeasurementProcess, circuit: Circuit, variance: bool) -> Plan:
+def _outcome_moments(mp: MeasurementProcess, circuit: Circuit, variance: bool) -> Query:
     if mp.mv is None:
         qubits, values = qubits_of(mp, circuit), np.asarray(mp.eigvals(), float)
     else:
@@ -147,7 +157,7 @@ def _outcome_moments(mp: MeasurementProcess, circuit: Circuit, variance: bool) -
             return _polynomial_moments(mp, signal, variance)
         if not signal.wires.qubits:
             known = (xp.adopt(signal.value({})) * (not variance))[None]
-            return Plan((), lambda reading: known)
+            return Query((), lambda reading: Members(reading.members)(known))
         qubits, values = signal.wires.qubits, signal.table() * 1.0
 
     def finish(reading: Reading) -> Array:
@@ -155,14 +165,14 @@ def _outcome_moments(mp: MeasurementProcess, circuit: Circuit, variance: bool) -
         mean = probabilities @ values
         return probabilities @ np.abs(values) ** 2 - _squared(mean) if variance else mean
 
-    return Plan(qubits, finish)
+    return Query(qubits, finish)
 
 
 def _squared(x: Array) -> Array:
     return xp.real(x * xp.conj(x))
 
 
-def _polynomial_moments(mp: MeasurementProcess, signal: Signal, variance: bool) -> Plan:
+def _polynomial_moments(mp: MeasurementProcess, signal: Signal, variance: bool) -> Query:
     """An unread outcome is an operator on its hidden wires, and so is a polynomial of it."""
     if (found := outcome_operators(signal)) is None:
         raise needs_shots(mp, "it is not a polynomial in the quadratures and photon numbers")
@@ -175,26 +185,26 @@ def _polynomial_moments(mp: MeasurementProcess, signal: Signal, variance: bool) 
         result = means[:, :count]
         if variance:
             result = means[:, count:] - _squared(result)
-            reporting.check_difference(means[:, count:], result)
+            functions.check_variance(means[:, count:], result, reading.doubts)
         return (xp.real(result) if real or variance else result).reshape(-1, *found.shape)
 
-    return Plan(signal.wires.labels, finish, operators + squares)
+    return Query(signal.wires.labels, finish, operators + squares)
 
 
-@plan.register
-def _probabilities(mp: stock.ProbabilityMP, circuit: Circuit) -> Plan:
+@query.register
+def _probabilities(mp: stock.ProbabilityMP, circuit: Circuit) -> Query:
     if mp.mv is not None:
         return _outcome_probabilities(mp, circuit)
     qubits = qubits_of(mp, circuit)
     turns = [i for gate in mp.diagonalizing_gates() for i in circuit.translator.translate(gate)]
     if not turns:
-        return Plan(qubits, lambda reading: reading.probabilities(qubits))
+        return Query(qubits, lambda reading: reading.probabilities(qubits))
 
     def finish(reading: Reading) -> Array:
-        turned = Simulation([Stage(mp, turns)]).run(reading.state)
-        return Reading(turned, Readout(turned), ()).probabilities(qubits)
+        turned = Simulation(Members(reading.members).stages([Stage(mp, turns)])).run(reading.state)
+        return replace(reading, state=turned, readout=Readout(turned)).probabilities(qubits)
 
-    return Plan(qubits, finish)
+    return Query(qubits, finish)
 
 
 def measured_bits(mp: MeasurementProcess, circuit: Circuit) -> tuple[Signal, int]:
@@ -223,30 +233,30 @@ def measured_bits(mp: MeasurementProcess, circuit: Circuit) -> tuple[Signal, int
     return Signal(tuple(r for signal in signals for r in signal.records), number), size
 
 
-def _outcome_probabilities(mp: MeasurementProcess, circuit: Circuit) -> Plan:
+def _outcome_probabilities(mp: MeasurementProcess, circuit: Circuit) -> Query:
     signal, size = measured_bits(mp, circuit)
     if signal.wires.modes:
         raise needs_shots(mp, "it is a test on a quadrature or a photon number")
     qubits, slots = signal.wires.qubits, signal.table().astype(np.intp)
-    return Plan(qubits, lambda reading: xp.segment_sum(reading.probabilities(qubits), slots, size))
+    return Query(qubits, lambda reading: xp.segment_sum(reading.probabilities(qubits), slots, size))
 
 
-@plan.register
-def _density_matrix(mp: stock.DensityMatrixMP, circuit: Circuit) -> Plan:
+@query.register
+def _density_matrix(mp: stock.DensityMatrixMP, circuit: Circuit) -> Query:
     qubits = qubits_of(mp, circuit)
-    return Plan(qubits, lambda reading: reading.density_matrix(qubits), open_qubits=qubits)
+    return Query(qubits, lambda reading: reading.density_matrix(qubits), open_qubits=qubits)
 
 
 def _entropy(reading: Reading, wires: Labels, circuit: Circuit) -> Array:
     if circuit.split(wires)[1]:
-        return figures.entropy(reading.state, wires)
+        return figures.entropy(reading.state, wires, reading.doubts)
     values = xp.real(xp.eigh(reading.density_matrix(wires))[0])
     absent = (xp.detach(values) <= 1e-15) * 1.0
     values = values * (1 - absent) + absent
     return (0.0 - values * xp.log(values)).sum(-1)
 
 
-def _of_entropies(mp: Any, circuit: Circuit, parts: Sequence[tuple[int, Labels]]) -> Plan:
+def _of_entropies(mp: Any, circuit: Circuit, parts: Sequence[tuple[int, Labels]]) -> Query:
     """A sum of entropies with these signs. The last part has all of the wires."""
     unit = own.log_unit(mp._shortname, mp.log_base)
 
@@ -254,34 +264,35 @@ def _of_entropies(mp: Any, circuit: Circuit, parts: Sequence[tuple[int, Labels]]
         return sum(sign * _entropy(reading, wires, circuit) for sign, wires in parts) / unit
 
     opened = tuple(q for _, wires in parts if not circuit.split(wires)[1] for q in wires)
-    return Plan(parts[-1][1], finish, open_qubits=opened)
+    return Query(parts[-1][1], finish, open_qubits=opened)
 
 
-@plan.register
-def _von_neumann_entropy(mp: stock.VnEntropyMP, circuit: Circuit) -> Plan:
+@query.register
+def _von_neumann_entropy(mp: stock.VnEntropyMP, circuit: Circuit) -> Query:
     return _of_entropies(mp, circuit, [(1, tuple(mp.wires.labels) or qubits_of(mp, circuit))])
 
 
-@plan.register
-def _mutual_information(mp: stock.MutualInfoMP, circuit: Circuit) -> Plan:
+@query.register
+def _mutual_information(mp: stock.MutualInfoMP, circuit: Circuit) -> Query:
     first, second = (tuple(side.labels) for side in mp.raw_wires)
     return _of_entropies(mp, circuit, [(1, first), (1, second), (-1, first + second)])
 
 
-@plan.register
-def _log_negativity(mp: own.LogNegativityMP, circuit: Circuit) -> Plan:
+@query.register
+def _log_negativity(mp: own.LogNegativityMP, circuit: Circuit) -> Query:
     wires, count = tuple(mp.wires.labels), mp.options["count"]
 
     def finish(reading: Reading) -> Array:
         return (
-            figures.log_negativity(reading.state, wires[:count], wires[count:]) / mp.options["unit"]
+            figures.log_negativity(reading.state, wires[:count], wires[count:], reading.doubts)
+            / mp.options["unit"]
         )
 
-    return Plan(wires, finish)
+    return Query(wires, finish)
 
 
-@plan.register
-def _state(mp: stock.StateMP, circuit: Circuit) -> Plan:
+@query.register
+def _state(mp: stock.StateMP, circuit: Circuit) -> Query:
     wires = tuple(mp.wires.labels) or circuit.wires
 
     def finish(reading: Reading) -> Any:
@@ -289,30 +300,37 @@ def _state(mp: stock.StateMP, circuit: Circuit) -> Plan:
         if not modes:
             return _qubit_state(reading, qubits, circuit)
         state = reduced(reading.state, wires, "records")
-        state = replace(state, log_scale=-xp.log(reading.readout.norm))
+        state = replace(state, log_scale=-xp.log(reading.readout.norm), doubts=())
+        state = state.with_limits(replace(state.limits, members=1))
         results = []
-        for i in range(circuit.translator.batch or 1):
-            exact = partial(_in_gaussian_form, circuit, wires, i) if state.register.levels else None
+        for i, place in enumerate(reading.members):
+            exact = (
+                partial(_in_gaussian_form, circuit, wires, place) if state.register.levels else None
+            )
             member = state.members(np.array([i]))
             results.append(HybridState._of(member, qubits, modes, circuit.settings.hbar, exact))
         return results
 
-    return Plan(wires, finish)
+    return Query(wires, finish)
 
 
 def _in_gaussian_form(circuit: Circuit, wires: Labels, member: int) -> State | None:
     """Run the circuit again, for the blocks of a state that was faster to make in Fock form."""
-    forms = circuit.forms(wires)
-    if not forms.is_gaussian or forms.limits.form == "fock":
+    planner = circuit.planner(wires)
+    if not planner.is_gaussian or planner.options.form == "fock":
         return None
+    if planner.batch > 1:
+        planner = replace(
+            planner, given=Members(np.array([member])).stages(planner.stages), batch=1
+        )
     with suppress(TermLimitError), np.errstate(all="ignore"):
-        state = forms.final_state(forms.limits)[1].members(np.array([member]))
+        ((_, state),) = planner.plan(Route()).run(lambda state, _: state)
         return replace(reduced(state, wires, "records"), log_scale=-xp.log(Readout(state).norm))
     return None
 
 
-@plan.register
-def _in_number_basis(mp: NumberBasisMP, circuit: Circuit) -> Plan:
+@query.register
+def _in_number_basis(mp: NumberBasisMP, circuit: Circuit) -> Query:
     wires = tuple(mp.wires.labels) or circuit.wires
 
     def finish(reading: Reading) -> Array:
@@ -333,7 +351,7 @@ def _in_number_basis(mp: NumberBasisMP, circuit: Circuit) -> Plan:
         factor = xp.exp(state.gaussians.c) / xp.sqrt(reading.readout.norm)[:, None]
         return rows.unpin(qubits).summed().ending_with(wires).amplitudes[:, 0, 0] * factor
 
-    return Plan(wires, finish)
+    return Query(wires, finish)
 
 
 def _qubit_state(reading: Reading, qubits: Labels, circuit: Circuit) -> Array:
@@ -346,31 +364,31 @@ def _qubit_state(reading: Reading, qubits: Labels, circuit: Circuit) -> Array:
     return rows.amplitudes[:, 0, 0] * factor
 
 
-@plan.register
-def _purity(mp: stock.PurityMP, circuit: Circuit) -> Plan:
+@query.register
+def _purity(mp: stock.PurityMP, circuit: Circuit) -> Query:
     wires = tuple(mp.wires.labels) or circuit.wires
 
     def finish(reading: Reading) -> Array:
         squared = two_states.purity(reading.state, wires, not circuit.split(wires)[1])
-        rounding.check_purity(reading.state, reading.readout)
+        rounding.check_purity(reading.state, reading.readout, reading.doubts)
         return within_unit_interval(reading.per_norm(reading.per_norm(squared)))
 
-    return Plan(wires, finish)
+    return Query(wires, finish)
 
 
-@plan.register
-def _postselection_probability(mp: own.PostselectionProbabilityMP, circuit: Circuit) -> Plan:
+@query.register
+def _postselection_probability(mp: own.PostselectionProbabilityMP, circuit: Circuit) -> Query:
     def finish(reading: Reading) -> Array:
         if circuit.postselections is None:
             return 1 + 0 * reading.readout.norm
         probability = xp.exp(xp.log(reading.readout.norm) + reading.state.log_scale)
         return probability if circuit.has_density else within_unit_interval(probability)
 
-    return Plan((), finish)
+    return Query((), finish)
 
 
-@plan.register
-def _fock_probabilities(mp: own.FockProbsMP, circuit: Circuit) -> Plan:
+@query.register
+def _fock_probabilities(mp: own.FockProbsMP, circuit: Circuit) -> Query:
     shape, wires, cutoff = circuit.fock_shape(mp), mp.wires.labels, mp.options["cutoff"]
     qubits, modes = circuit.split(wires)
     axes = [1 + (qubits + modes).index(wire) for wire in wires]
@@ -379,11 +397,11 @@ def _fock_probabilities(mp: own.FockProbsMP, circuit: Circuit) -> Plan:
         def entries(state: State) -> Array:
             return reading.per_norm(number_basis.probabilities(state, qubits, modes, cutoff))
 
-        table = rounding.checked_entries(entries, reading.state)
+        table = rounding.checked_entries(entries, reading.state, reading.doubts)
         table = table.reshape(-1, *(2,) * len(qubits), *(cutoff,) * len(modes))
         return within_unit_interval(table.transpose((0, *axes)).reshape(-1, *shape))
 
-    return Plan(wires, finish)
+    return Query(wires, finish)
 
 
 @unrecorded()
@@ -394,22 +412,26 @@ def fidelity_target(mp: own.FidelityMP, circuit: Circuit) -> State:
     circuit.translator.declare(mp, tuple(translator.qubits), tuple(translator.modes))
     if translator.batch:
         circuit.translator.broadcast("fidelity", translator.batch)
-    return Simulation([stage]).run(State.vacuum(limits))
+    with unlocked():
+        return Simulation([stage]).run(State.vacuum(limits))
 
 
-@plan.register
-def _fidelity(mp: own.FidelityMP, circuit: Circuit) -> Plan:
+@query.register
+def _fidelity(mp: own.FidelityMP, circuit: Circuit) -> Query:
     target, wires = fidelity_target(mp, circuit), mp.wires.labels
     norm = Readout(target).norm
     is_pure = figures.is_pure(target, wires)
 
     def finish(reading: Reading) -> Array:
+        wanted, wanted_norm = Members(reading.members)((target, norm))
         if not is_pure:
-            return within_unit_interval(figures.fidelity(target, reading.state, wires))
-        overlap = two_states.fidelity(target, reading.state, wires)
-        return within_unit_interval(reading.per_norm(overlap) / norm)
+            return within_unit_interval(
+                figures.fidelity(wanted, reading.state, wires, reading.doubts)
+            )
+        overlap = two_states.fidelity(wanted, reading.state, wires)
+        return within_unit_interval(reading.per_norm(overlap) / wanted_norm)
 
-    return Plan(wires, finish)
+    return Query(wires, finish)
 
 
 def stabilisers(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> list[Operator]:
@@ -424,25 +446,18 @@ def decibels(means: Sequence[Array], amplitude: float) -> Array:
     return xp.stack([-10 / np.log(10) * xp.log(width) for width in widths], len(widths[0].shape))
 
 
-@plan.register
-def _effective_squeezing(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> Plan:
+@query.register
+def _effective_squeezing(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> Query:
     def finish(reading: Reading) -> Array:
-        reporting.check_stabilisers(reading.means)
         bound = rounding.error_estimate(reading.state, reading.readout.norm)
-        if reading.state.register.levels:  # a mean in Fock form is a sum of terms that cancel
-            smallest = min(float(np.abs(xp.detach(mean)).min()) for mean in reading.means)
-            cause = "rounding in levels that the result magnifies"
-            reporting.report(reporting.EPSILON / smallest, cause, "effective_squeezing")
-        reporting.check_logarithms(
-            reading.means, bound, reading.state.limits.tol, reading.state.lenient
-        )
+        functions.check_logarithms(reading.means, reading.state, bound, reading.doubts)
         return decibels(reading.means, mp.options["amplitude"])
 
-    return Plan(mp.wires.labels, finish, stabilisers(mp, circuit))
+    return Query(mp.wires.labels, finish, stabilisers(mp, circuit))
 
 
-@plan.register
-def _wigner(mp: own.WignerMP, circuit: Circuit) -> Plan:
+@query.register
+def _wigner(mp: own.WignerMP, circuit: Circuit) -> Query:
     mode, hbar = mode_of(mp, circuit), circuit.settings.hbar
     x, p = (np.array(mp.options[axis]) / hbar**0.5 for axis in "xp")
 
@@ -450,6 +465,6 @@ def _wigner(mp: own.WignerMP, circuit: Circuit) -> Plan:
         def values(state: State) -> Array:
             return reading.per_norm(phase_space.wigner(state, mode, x, p))
 
-        return rounding.checked_points(values, reading.state) / hbar
+        return rounding.checked_points(values, reading.state, reading.doubts) / hbar
 
-    return Plan((mode,), finish)
+    return Query((mode,), finish)

@@ -12,31 +12,33 @@ import numpy as np
 
 from ..lcog import xp
 from ..lcog.readout import two_states
+from ..lcog.runtime.doubts import (
+    EPSILON,
+    FEW_DIGITS,
+    NO_DIGITS,
+    Cause,
+    Doubts,
+)
 from ..lcog.runtime.errors import PrecisionError, TermLimitError
-from ..lcog.runtime.parallel import collecting_warnings
-from ..lcog.runtime.reporting import EPSILON, FEW_DIGITS, NO_DIGITS, report
 from ..states.hybrid_state import HybridState
 from .circuit import Circuit
 from .tapes import detached
-
-_CAUSE = "a phase that double precision cannot hold"
 
 
 def is_at_risk(circuit: Circuit) -> bool:
     return EPSILON * circuit.translator.longest_phase > FEW_DIGITS
 
 
-def check(circuit: Circuit, results: Any, run: Callable[[Circuit], Any]) -> None:
+def check(circuit: Circuit, results: Any, run: Callable[[Circuit], Any], doubts: Doubts) -> None:
     settings = replace(circuit.settings, stretch=1 + EPSILON)
-    with collecting_warnings():
-        try:
-            change = _change(results, run(Circuit(detached(circuit.tape), settings)))
-        except (PrecisionError, TermLimitError):
-            change = 1.0
+    try:
+        change = _change(results, run(Circuit(detached(circuit.tape), settings))[0])
+    except (PrecisionError, TermLimitError):
+        change = 1.0
     # The results are right for the numbers given, so this is never a refusal.
-    report(min(change, NO_DIGITS), _CAUSE)
+    doubts.rounding(min(change, NO_DIGITS), Cause.PHASE)
     slope = EPSILON * circuit.translator.longest_trained_phase
-    report(min(slope, NO_DIGITS), _CAUSE, "The derivative by the time")
+    doubts.rounding(min(slope, NO_DIGITS), Cause.PHASE, "The derivative by the time")
 
 
 def _change(first: Any, second: Any) -> float:

@@ -19,7 +19,7 @@ from ..measurements import FockProbsMP
 from ..ops.foreign.hybridlane import as_stock
 from ..ops.outcomes.detection import Generaldyne, Heterodyne, Homodyne, ModeMeasure
 from ..ops.plumbing.rebinding import FixedEvolution, RealExp, rebindable
-from ..ops.plumbing.recording import unrecorded
+from ..ops.recording import unrecorded
 from ..translation.expansion import may_train, primitives
 from ..translation.observables import is_hermitian
 from ..translation.strays import steps_of

@@ -1,5 +1,6 @@
 """Run one tape, with or without shots."""
 
+from collections.abc import Collection
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
@@ -9,12 +10,14 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ..lcog.runtime import reporting
+from ..lcog.runtime.doubts import (
+    Cause,
+    Doubts,
+)
 from ..lcog.runtime.errors import PostselectionError
 from ..lcog.runtime.parallel import on_executor
 from ..lcog.runtime.progress import tracked
-from ..ops.parameters import is_traced
-from ..ops.plumbing.recording import unrecorded
+from ..ops.recording import unrecorded
 from . import analytic, broadcasting, long_phases, sampled
 from .boundary import WeightMP, part_of
 from .circuit import Circuit, Settings
@@ -36,36 +39,42 @@ class Run:
     def __call__(self, tape: QuantumScript, rng: np.random.Generator | None) -> Any:
         with np.errstate(all="ignore"):
             tape = expanded(tape)
-            if (members := self._members(tape)) is not None:
+            weighted = tape.measurements and isinstance(tape.measurements[-1], WeightMP)
+            if self._is_one_by_one(tape) and (members := broadcasting.split(tape)):
                 rngs = [None] * len(members) if rng is None else rng.spawn(len(members))
                 tasks = (partial(self, *pair) for pair in zip(members, rngs, strict=True))
                 return broadcasting.joined(
                     list(tracked(on_executor(tasks), len(members), "values"))
                 )
-            weighted = tape.measurements and isinstance(tape.measurements[-1], WeightMP)
             results = (self._weighted if weighted else self._results)(tape, rng)
         entries = tuple(
             _unpacked(tuple(map(part_of, values, tape.measurements))) for values in results
         )
         return entries if tape.shots.has_partitioned_shots else entries[0]
 
-    @unrecorded()
-    def _members(self, tape: QuantumScript) -> list[QuantumScript] | None:
+    def _is_one_by_one(self, tape: QuantumScript) -> bool:
         """Sampling, compression and a user's function of outcomes take one state at a time."""
-        compresses = self.settings.limits.tol and not is_traced(*tape.get_parameters(False))
-        if not (tape.shots or compresses or broadcasting.computes_with_outcomes(tape)):
-            return None
-        return broadcasting.split(tape)
+        if tape.shots or broadcasting.computes_with_outcomes(tape):
+            return True
+        if not (self.settings.limits.tol and broadcasting.size(tape)):
+            return False
+        return analytic.planned(Circuit(tape, self.settings), self.interface)[1].may_compress
 
-    def _results(self, tape: QuantumScript, rng: np.random.Generator | None) -> Results:
+    def _results(
+        self,
+        tape: QuantumScript,
+        rng: np.random.Generator | None,
+        ignored: Collection[Cause | None] = (),
+    ) -> Results:
         others = [mp for mp in tape.measurements if not isinstance(mp, SHADOWS)]
         if rng is None or not tape.shots or len(others) == len(tape.measurements):
             circuit = Circuit(tape, self.settings)
-            if not long_phases.is_at_risk(circuit):
-                return self._measured(circuit, rng)
-            same_draws = deepcopy(rng)
-            results = self._measured(circuit, rng)
-            long_phases.check(circuit, results, partial(self._measured, rng=same_draws))
+            same_draws = deepcopy(rng) if (is_long := long_phases.is_at_risk(circuit)) else None
+            results, doubts = self._measured(circuit, rng)
+            if is_long:
+                long_phases.check(circuit, results, partial(self._measured, rng=same_draws), doubts)
+            doubts.found = [each for each in doubts.found if each.cause not in ignored]
+            doubts.announce()
             return results
         entries = map(iter, self._results(tape.copy(measurements=others), rng))
         return [
@@ -76,10 +85,15 @@ class Run:
             for shots, rest in zip(tape.shots, entries, strict=True)
         ]
 
-    def _measured(self, circuit: Circuit, rng: np.random.Generator | None) -> Results:
-        if rng is None or not circuit.tape.shots:
-            return [analytic.measure(circuit, self.interface)]
-        return sampled.measure(circuit, self.postselect_mode, rng)
+    def _measured(
+        self, circuit: Circuit, rng: np.random.Generator | None
+    ) -> tuple[Results, Doubts]:
+        if rng is not None and circuit.tape.shots:
+            return sampled.measure(circuit, self.postselect_mode, rng)
+        results, doubts = analytic.measure(
+            circuit, *analytic.planned(circuit, self.interface), self.interface
+        )
+        return [results], doubts
 
     def _shadow(self, tape: QuantumScript, mp: Any, shots: int, rng: np.random.Generator) -> Any:
         """PennyLane draws a classical shadow from the qubits' density matrix."""
@@ -94,8 +108,7 @@ class Run:
             return [self._weighted(tape.copy(shots=shots), rng)[0] for shots in tape.shots]
         try:
             # Results given an unlikely outcome lose digits, but are multiplied by its probability.
-            with reporting.tolerating_cancellation():
-                ((*values, weight),) = self._results(tape, rng)
+            ((*values, weight),) = self._results(tape, rng, (Cause.CANCELLATION, None))
         except PostselectionError:
             return [tuple(np.zeros(mp.shape(None, 0)) for mp in tape.measurements)]
         return [(*(value * weight for value in values), weight)]

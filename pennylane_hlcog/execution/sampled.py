@@ -1,23 +1,25 @@
 """Run a circuit with shots."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from itertools import accumulate, islice
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
-from ..lcog.circuit.forms import settled
+from ..lcog.circuit.plan import Plan
 from ..lcog.gaussian import gates
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.feedback import Wanted
 from ..lcog.instructions.qubits import QubitGate
+from ..lcog.planning.attempts import Attempts
+from ..lcog.planning.planner import Planner
+from ..lcog.runtime.doubts import Doubts
 from ..lcog.runtime.errors import PostselectionError
 from ..lcog.runtime.indexing import Index
 from ..lcog.runtime.labels import Click, Label
-from ..lcog.runtime.limits import Limits
 from ..lcog.runtime.parallel import on_executor
 from ..lcog.runtime.progress import tracked
 from ..lcog.sampling.branch import Branch, Samples
@@ -25,7 +27,7 @@ from ..lcog.sampling.trajectories import Log, Trajectories
 from ..lcog.state.model import State
 from ..ops.gaussian_states import placed
 from ..ops.outcomes.detection import split_quadratures
-from ..ops.plumbing.recording import unrecorded
+from ..ops.recording import unrecorded
 from .bases import HETERODYNE, PHOTONS, Eigenbasis, Piece, Quadrature, Setting, compatible, partner
 from .circuit import Circuit
 from .sampled_results import Statistic, Tally, evaluated, statistic
@@ -205,7 +207,7 @@ def _require_possible(run: Trajectories) -> None:
         )
 
 
-def _planned(circuit: Circuit) -> tuple[list[Statistic], Experiment]:
+def _queries(circuit: Circuit) -> tuple[list[Statistic], Experiment]:
     with circuit.settings.limits.naming("The measurement"), unrecorded():
         statistics = [statistic(mp, circuit) for mp in circuit.measurements]
     return statistics, Experiment.of([piece for each in statistics for piece in each.pieces])
@@ -215,26 +217,37 @@ def measure_state(
     circuit: Circuit, state: State, sizes: list[int], rng: np.random.Generator
 ) -> list[tuple[Any, ...]]:
     """`measure`, for a circuit that has no post-selection and has already made this state."""
-    statistics, experiment = _planned(circuit)
+    statistics, experiment = _queries(circuit)
     return _results(Trajectories([], state, None), experiment, statistics, sizes, None, rng)
 
 
+def planned(circuit: Circuit) -> tuple[tuple[list[Statistic], Experiment], Planner]:
+    statistics, experiment = _queries(circuit)
+    wires = (wire for setting in experiment.settings for wire in setting)
+    return (statistics, experiment), circuit.planner(wires, is_sampled=True)
+
+
 def measure(
-    circuit: Circuit,
-    postselect_mode: str | None,
-    rng: np.random.Generator,
-) -> list[tuple[Any, ...]]:
+    circuit: Circuit, postselect_mode: str | None, rng: np.random.Generator
+) -> tuple[list[tuple[Any, ...]], Doubts]:
     """The results for each entry of the shot vector."""
-    sizes = list(circuit.tape.shots)
-    statistics, experiment = _planned(circuit)
-    forms = circuit.forms(wire for setting in experiment.settings for wire in setting)
+    (statistics, experiment), planner = planned(circuit)
 
-    def job(limits: Limits) -> list[tuple[Any, ...]]:
-        run = Trajectories(forms.stages, State.vacuum(limits), circuit.postselections)
-        with run.simulation.naming("The measurement", run.state):
-            return _results(run, experiment, statistics, sizes, postselect_mode, rng)
+    def job(plan: Plan, doubts: Doubts) -> Callable[[], list[tuple[Any, ...]]]:
+        run = Trajectories(plan.stages, State.vacuum(plan.limits), circuit.postselections, doubts)
 
-    return settled(forms, job, lambda _: None)
+        @cache
+        def drawn() -> list[tuple[Any, ...]]:
+            with run.simulation.naming("The measurement", run.state):
+                sizes = list(circuit.tape.shots)
+                return _results(run, experiment, statistics, sizes, postselect_mode, rng)
+
+        if not doubts.found:  # A doubtful state is sampled only if no better one is found.
+            drawn()
+        return drawn
+
+    drawn, doubts = Attempts(planner, job).best()
+    return drawn(), doubts
 
 
 def _results(

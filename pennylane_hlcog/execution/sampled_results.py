@@ -14,7 +14,7 @@ from pennylane.exceptions import DeviceError
 from pennylane.measurements import MeasurementProcess
 
 from .. import measurements as own
-from ..lcog.runtime import reporting
+from ..lcog.readout.functions import require_logarithms
 from ..lcog.runtime.errors import PostselectionError
 from ..lcog.runtime.indexing import pack, unpack
 from ..lcog.runtime.labels import Labels
@@ -271,7 +271,7 @@ def _postselection_probability(mp: own.PostselectionProbabilityMP, circuit: Circ
 def _effective_squeezing(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> Statistic:
     def finish(tally: Tally) -> np.ndarray:
         means = [_mean(values) for values in tally.values]
-        reporting.check_stabilisers(means, exact=False)
+        require_logarithms(*means)
         return np.asarray(decibels(means, mp.options["amplitude"]))
 
     return Statistic([bases.eigenvalues(each) for each in stabilisers(mp, circuit)], finish)

@@ -8,16 +8,18 @@ import numpy as np
 from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
 
-from ..lcog.circuit.forms import settled
+from ..lcog.circuit.plan import Plan
 from ..lcog.circuit.stages import Stage
 from ..lcog.instructions.feedback import Feedback
 from ..lcog.instructions.wires import Peek
-from ..lcog.runtime.limits import Limits
+from ..lcog.planning.attempts import Attempts
+from ..lcog.runtime.doubts import Doubts
+from ..lcog.runtime.indexing import counting
 from ..lcog.state.model import State
-from ..ops.plumbing.recording import unrecorded
+from ..ops.recording import unrecorded
 from . import analytic, broadcasting, sampled
 from .circuit import Circuit, snapshot_measurement
-from .exact_results import plan
+from .exact_results import query
 from .run import SHADOWS, Run
 from .tapes import PrimitiveTape, expanded
 
@@ -69,6 +71,7 @@ def _in_one_pass(
     sampled_from = next(feeds, len(stages))
     selected_from = next((k for k, s in enumerate(stages) if s.postselects), len(stages))
     results: dict[int, Any] = {}
+    doubts: list[Doubts] = []  # those of the run that is under way
     peeks = {}
     for position, (mp, shots) in wanted.items():
         if position > sampled_from or mp.mv is not None or isinstance(mp, SHADOWS):
@@ -76,8 +79,10 @@ def _in_one_pass(
         view = circuit.until(position, mp)
         if not shots:
             with run.settings.limits.naming("The snapshot"), unrecorded():
-                each = plan(view.measurements[0], view)
-            peeks[position] = Peek(partial(_read, results, position, view, each, run), each.wires)
+                each = query(view.measurements[0], view)
+            peeks[position] = Peek(
+                partial(_read, results, doubts, position, view, each, run), each.wires
+            )
         elif position <= selected_from and not translator.batch:
             read = partial(_sample, results, position, view, shots, rng)
             peeks[position] = Peek(read, circuit.wires)
@@ -88,18 +93,29 @@ def _in_one_pass(
         Stage(stage.source, [peeks[k]]) if k in peeks else stage for k, stage in enumerate(stages)
     ]
     whole.measurements = [wanted[position][0] for position in peeks]
-    forms = whole.forms({wire for peek in peeks.values() for wire in peek.wires})
+    planner = whole.planner({wire: None for peek in peeks.values() for wire in peek.wires})
 
-    def job(limits: Limits) -> dict[int, Any]:
-        forms.final_state(limits)
+    def job(plan: Plan, own: Doubts) -> dict[int, Any]:
+        doubts[:] = [own]
+        plan.run(lambda *_: None)
         return dict(results)
 
-    return settled(forms, job, lambda _: None)
+    taken, remaining = Attempts(planner, job).best()
+    remaining.announce()
+    return taken
 
 
-def _read(results: dict, position: int, view: Circuit, each: Any, run: Run, state: State) -> None:
-    (result,) = analytic.finish([each], state, view.postselections)
+def _read(
+    results: dict,
+    doubts: list[Doubts],
+    position: int,
+    view: Circuit,
+    each: Any,
+    run: Run,
+    state: State,
+) -> None:
     mp, batch = view.measurements[0], view.translator.batch
+    (result,) = analytic.finish([each], state, view.postselections, doubts[0], counting(batch or 1))
     results[position] = analytic.delivered(result, mp, batch, run.interface)
 
 

@@ -12,7 +12,7 @@ from ..lcog.runtime.labels import Labels
 from ..ops.parameters import is_traced
 from ..ops.plumbing.composite import hides_derivatives
 from ..ops.plumbing.fingerprint import fingerprint
-from ..ops.plumbing.recording import unrecorded
+from ..ops.recording import unrecorded
 from ..translation.expansion import primitives
 from ..translation.strays import steps_of
 

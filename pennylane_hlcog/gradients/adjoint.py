@@ -2,7 +2,8 @@
 
 The derivative by a gate's parameter is Re <λ|∂U|ψ>, with ψ run forwards to the gate and λ run
 backwards to it from the measurement. Each is merged and compressed as a constant, and autograd
-differentiates the one gate between them.
+differentiates the one gate between them. The method is that of Jones and Gacon, "Efficient
+calculation of gradients in classical simulations of variational quantum algorithms".
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,7 +21,7 @@ from .. import measurements as own
 from ..execution import analytic
 from ..execution.boundary import part_of
 from ..execution.circuit import Circuit, Settings
-from ..execution.exact_results import Plan, Reading, fidelity_target, plan
+from ..execution.exact_results import Query, Reading, fidelity_target, query
 from ..lcog import xp
 from ..lcog.circuit import costate
 from ..lcog.circuit.simulation import Simulation
@@ -29,15 +30,20 @@ from ..lcog.gaussian.operators import Operator, QubitMatrix
 from ..lcog.gaussian.taylor import held_labels
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.wires import Attach, Discard
+from ..lcog.planning.passes.tidying import with_tidying
 from ..lcog.readout import rounding
 from ..lcog.readout.expectations import inner
-from ..lcog.runtime import reporting
+from ..lcog.readout.functions import require_finite
+from ..lcog.runtime.doubts import (
+    AT_ONCE,
+    Cause,
+)
 from ..lcog.runtime.labels import without
 from ..lcog.runtime.progress import tracked
 from ..lcog.state.model import State
 from ..ops.outcomes.feedforward import FeedForward
 from ..ops.plumbing.rebinding import rebound
-from ..ops.plumbing.recording import unrecorded
+from ..ops.recording import unrecorded
 from .reverse import Reverse
 
 _FROM_MEANS = stock.ExpectationMP, stock.VarianceMP, own.EffectiveSqueezingMP
@@ -87,11 +93,12 @@ class Adjoint:
         # A prepared state cannot be run backwards, but nothing earlier touches its wires.
         prepares = [any(isinstance(i, Attach) for i in stage.instructions) for stage in stages]
         self.order = sorted(range(len(stages)), key=lambda position: not prepares[position])
-        simulation = Simulation([stages[position] for position in self.order])
+        simulation = Simulation(with_tidying([stages[position] for position in self.order]))
         self.segments: list[tuple[State, range]] = []
         state = before = State.vacuum(settings.limits)
         start = 0
-        for step, state in enumerate(simulation.states(before), start=1):
+        for step in tracked(range(1, len(stages) + 1), len(stages), "gates"):
+            state = simulation.run(state, step - 1, step)
             reshapes = any(i.reshapes for i in simulation.stages[step - 1].instructions)
             if step == len(stages) or (reshapes and step >= sum(prepares)):
                 self.segments.append((before, range(start, step)))
@@ -105,8 +112,8 @@ class Adjoint:
             (first, _), (_, steps) = self.segments[:2]
             self.segments[:2] = [(first, range(steps.stop))]
         with unrecorded():
-            self.plans = [plan(mp, self.circuit) for mp in self.circuit.measurements]
-        self.readings = analytic.readings(self.plans, state, self.circuit.postselections)
+            self.queries = [query(mp, self.circuit) for mp in self.circuit.measurements]
+        self.readings = analytic.readings(self.queries, state, self.circuit.postselections)
 
     def _bound(self, op: Any, position: int, values: Any) -> Any:
         data = list(op.data)
@@ -116,10 +123,10 @@ class Adjoint:
 
     @cached_property
     def results(self) -> list[np.ndarray]:
-        triples = zip(self.plans, self.readings, self.tape.measurements, strict=True)
+        triples = zip(self.queries, self.readings, self.tape.measurements, strict=True)
         results = [part_of(each.finish(reading), mp)[0] for each, reading, mp in triples]
         for result, mp in zip(results, self.tape.measurements, strict=True):
-            reporting.require_finite(result, mp)
+            require_finite(result, mp)
         return results
 
     def vjp(self, cotangents: Sequence[np.ndarray]) -> np.ndarray:
@@ -129,7 +136,9 @@ class Adjoint:
         if not trained or not any(map(np.any, cotangents)):
             return gradient
         segments = self.segments[trained[0] :][::-1]
-        backward = Simulation([self._reversed(steps) for _, steps in segments[:-1]], ahead=1)
+        backward = Simulation(
+            with_tidying([self._reversed(steps) for _, steps in segments[:-1]], 1)
+        )
         ket = self._costate(cotangents)
         error = rounding.bracket_rounding(ket, self.state, self.readings[0].readout)
         for k, (before, steps) in enumerate(tracked(segments, len(segments), "gates")):
@@ -137,7 +146,8 @@ class Adjoint:
                 gradient += autograd.grad(self._bracket)(self.values, ket, before, steps)
             if k < len(backward.stages):
                 ket = _on_wires_of(before, backward.advance(ket, k))
-        reporting.check_gradient(error, gradient, cotangents)
+        scale = max(np.abs(each).max() for each in (gradient, *cotangents))
+        AT_ONCE.rounding(error / scale, Cause.ADJOINT, "The gradient")
         return gradient
 
     def _trains(self, steps: range) -> bool:
@@ -172,7 +182,7 @@ class Adjoint:
 
             def weighted(values: Any, mp: Any = mp, position: int = position) -> Any:
                 with unrecorded():
-                    each = plan(type(mp)(obs=self._bound(mp.obs, position, values)), self.circuit)
+                    each = query(type(mp)(obs=self._bound(mp.obs, position, values)), self.circuit)
                 (result,) = analytic.finish([each], self.state, self.circuit.postselections)
                 return (part_of(result, mp)[0] * cotangents[position - first]).sum() + 0 * values[0]
 
@@ -185,7 +195,7 @@ class Adjoint:
         state = self.state.with_register(replace(self.state.register, limits=limits))
         norm = self.readings[0].readout.norm[0]
         operators, kets, constant = [], [], 0.0
-        parts = self.circuit.measurements, self.tape.measurements, self.plans, self.readings
+        parts = self.circuit.measurements, self.tape.measurements, self.queries, self.readings
         for mp, given, each, reading, result, cotangent in zip(
             *parts, self.results, cotangents, strict=True
         ):
@@ -218,7 +228,7 @@ class Adjoint:
         return replace(ket, log_scale=np.zeros(1), weighted=True)
 
 
-def _weights_on_means(each: Plan, reading: Reading, mp: Any, cotangent: np.ndarray) -> np.ndarray:
+def _weights_on_means(each: Query, reading: Reading, mp: Any, cotangent: np.ndarray) -> np.ndarray:
     """The w for which cotangent · result changes by Re Σ w · d(mean)."""
 
     def weighted(means: Any) -> Any:
@@ -243,7 +253,8 @@ def _running(tape: QuantumScript, settings: Settings) -> Iterator[Adjoint | Reve
         circuit = Circuit(tape, settings)
         circuit.tape.trainable_params = tape.trainable_params
         has_arrays = any(map(np.ndim, tape.get_parameters()))
-        if has_arrays or obstacle(circuit) or circuit.traced_forms.starts_in_fock_form:
+        planner = circuit.planner(circuit.wires, order=1, wants_blocks=False)
+        if has_arrays or obstacle(circuit) or planner.cuts(next(planner.routes())):
             yield Reverse(circuit.tape, settings)
         else:
             yield Adjoint(circuit)

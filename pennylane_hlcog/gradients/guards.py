@@ -9,7 +9,7 @@ from ..execution.circuit import Settings
 from ..execution.normalise import Postprocessing, normalised
 from ..execution.tapes import hiding_derivatives
 from ..lcog import xp
-from ..ops.plumbing.recording import unrecorded
+from ..ops.recording import unrecorded
 
 
 def _refuse_second_derivative() -> NoReturn:

@@ -19,7 +19,7 @@ from ..execution.normalise import normalised
 from ..execution.run import Run
 from ..execution.tapes import PrimitiveTape, hiding_derivatives
 from ..ops.base import ModeOperation
-from ..ops.plumbing.recording import unrecorded
+from ..ops.recording import unrecorded
 from ..translation.qubit_gates import BUILT_IN
 
 _SHAPED = (

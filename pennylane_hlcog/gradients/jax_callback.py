@@ -25,9 +25,9 @@ from ..execution.broadcasting import representative
 from ..execution.circuit import Circuit, Settings
 from ..execution.run import Run
 from ..lcog import xp
-from ..lcog.circuit.fusion import fused
 from ..lcog.circuit.stages import doublings
-from ..ops.plumbing.recording import unrecorded
+from ..lcog.planning.passes.fusion import fused
+from ..ops.recording import unrecorded
 from .hosted import Hosted, has_declared_shapes
 
 _MAX_RESULTS, _MOST_TRACED_DOUBLINGS = 16, 10
@@ -138,8 +138,8 @@ def _pulled_back(function: Callable[..., Any], size: int) -> Callable[..., Any]:
 
 def _may_need_fock_form(tape: QuantumScript, settings: Settings) -> bool:
     """Fock form takes its sizes from the values, which only the host sees."""
-    if settings.limits.form != "auto":
-        return settings.limits.form == "fock"
+    if settings.options.form != "auto":
+        return settings.options.form == "fock"
     with unrecorded():
         stages = Circuit(representative(tape), settings).stages
     return sum(doublings(fused(stages))) > _MOST_TRACED_DOUBLINGS or not all(

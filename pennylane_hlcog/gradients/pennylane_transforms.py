@@ -10,7 +10,7 @@ from pennylane.tape import QuantumScript
 from ..execution.circuit import Settings
 from ..execution.normalise import Postprocessing
 from ..execution.tapes import PrimitiveTape
-from ..ops.plumbing.recording import unrecorded
+from ..ops.recording import unrecorded
 from .guards import for_boundary
 
 

@@ -9,7 +9,7 @@ from pennylane.tape import QuantumScript
 
 from ..execution.circuit import Settings
 from ..execution.run import Run
-from ..ops.plumbing.recording import unrecorded
+from ..ops.recording import unrecorded
 
 
 class Reverse:

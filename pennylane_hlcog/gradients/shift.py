@@ -17,10 +17,12 @@ from ..execution.normalise import Postprocessing
 from ..execution.tapes import PrimitiveTape, detached
 from ..lcog import xp
 from ..lcog.merit.figures import is_pure
-from ..lcog.runtime import reporting
+from ..lcog.runtime.doubts import (
+    EPSILON,
+)
 from ..lcog.runtime.errors import PostselectionError, PrecisionWarning
 from ..measurements import FidelityMP
-from ..ops.plumbing.recording import unrecorded
+from ..ops.recording import unrecorded
 from .guards import for_boundary
 from .linear import Linearised, itself, linearised, require_differentiable
 from .rules import Rules
@@ -170,7 +172,7 @@ class _Shifts:
             worst = 0.0
             for part in range(len(rows[0])):
                 values = np.array(flat[part :: len(rows[0])]).reshape(len(rows), -1) / weight
-                error = reporting.EPSILON * np.abs(stencil.weights) @ np.abs(values)
+                error = EPSILON * np.abs(stencil.weights) @ np.abs(values)
                 error += 0 if stencil.check is None else np.abs(stencil.check @ values)
                 size = np.maximum(np.abs(stencil.weights @ values), np.abs(values).min(0))
                 worst = max(worst, (error / np.maximum(size, 1)).max())

@@ -1,6 +1,7 @@
 """How far a finite difference may step: a fraction of the period at which results oscillate."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from itertools import takewhile
 
@@ -9,11 +10,12 @@ import pennylane as qml
 from pennylane.ops import Exp
 
 from ..execution.circuit import Circuit
-from ..lcog.circuit.forms import Forms, settled
-from ..lcog.circuit.stages import Stage, light_cone
+from ..lcog.circuit.stages import Stage
 from ..lcog.gaussian.operators import Operator
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.feedback import Feedback
+from ..lcog.planning.attempts import Attempts
+from ..lcog.planning.passes.cone import light_cone
 from ..lcog.readout.expectations import Readout
 from ..lcog.runtime.errors import TermLimitError
 from ..lcog.runtime.labels import Labels
@@ -80,10 +82,11 @@ class StepSizes:
             number = Polynomial.sum([Polynomial.ladder(mode, 1, 1) for mode in modes])
             # A gate that reaches no result may have a larger cone than the results have.
             with suppress(TermLimitError), np.errstate(all="ignore"):
-                forms = Forms(
-                    stages, self.circuit.settings.limits, tuple(self.circuit.translator.modes)
+                planner = self.circuit.planner(modes, structure=lambda: None)
+                attempts = Attempts(
+                    replace(planner, given=stages), lambda plan, _: plan.run(lambda state, _: state)
                 )
-                state = settled(forms, forms.final_state, lambda _: None)[1]
+                ((_, state),), _ = attempts.best()
                 readout = Readout(state, [Operator.polynomial(number)])
                 self._known[key] = (readout.values[0].real / readout.norm)[0]
         return self._known[key]

@@ -16,6 +16,7 @@ from ..lcog.runtime.limits import Limits
 from ..lcog.xp import Array
 from .parameters import Parameter, Role, checked, complex_amplitude_error, require_smooth
 from .plumbing.fingerprint import fingerprint
+from .plumbing.registry import OwnName
 
 WiresLike = Any
 Number = Any  # a real scalar of any array library, or a vector of them to broadcast over
@@ -85,7 +86,7 @@ def _initialiser(parameters: Sequence[Parameter]) -> Callable[..., None]:
     return __init__
 
 
-class ModeOperator(Operator):
+class ModeOperator(OwnName, Operator):
     """An operator with at least one mode among its wires, which come after any qubits."""
 
     signature: ClassVar[tuple[Parameter, ...]] = ()

@@ -20,7 +20,7 @@ from .foreign.pennylane_cv import as_own
 from .gaussian_states import GaussianPreparation
 from .parameters import Parameter
 from .plumbing.composite import per_datum
-from .plumbing.recording import unrecorded
+from .recording import unrecorded
 
 Branches = Mapping[str, Operator | Sequence[Operator]]
 Circuit = tuple[Operator, ...]

@@ -14,7 +14,7 @@ from .base import ModeOperation, Number, WiresLike
 from .parameters import Parameter, Role
 from .plumbing.composite import parts_of, per_datum
 from .plumbing.rebinding import rebound
-from .plumbing.recording import unrecorded, withdraw
+from .recording import unrecorded, withdraw
 
 TIME = Parameter("t", Role.ENERGY, low=0)
 

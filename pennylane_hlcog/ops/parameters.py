@@ -11,6 +11,7 @@ import numpy as np
 from ..lcog import xp
 from ..lcog.gaussian.linalg import symplectic_form
 from ..lcog.xp import Array
+from .recording import unlocked
 
 _NOT_A_GATE = (
     "Use a channel for an operation that is not, or scipy.linalg.polar to remove rounding."
@@ -155,7 +156,8 @@ def _require_small(
         if not worst <= (_SINGLE if was_single else tolerance):
             raise ValueError(message.format(worst))
 
-    xp.check(inspect, *arrays)
+    with unlocked():
+        xp.check(inspect, *arrays)
 
 
 def require_unitary(owner: str, U: Array, tolerance: float, remedy: str = _NOT_A_GATE) -> None:

@@ -18,9 +18,11 @@ from pennylane.wires import Wires
 from ..lcog import xp
 from ..lcog.compression.folding import without_environment
 from ..lcog.readout import number_basis, phase_space, rounding
+from ..lcog.runtime.doubts import (
+    tolerated,
+)
 from ..lcog.runtime.errors import PrecisionWarning, TermLimitError
 from ..lcog.runtime.labels import Labels, without
-from ..lcog.runtime.reporting import tolerated
 from ..lcog.sampling.extent import levels_holding
 from ..lcog.state import coherent_rings
 from ..lcog.state.coherent_lattice import on_lattices
@@ -30,7 +32,7 @@ from ..lcog.state.model import State
 from ..measurements import checked_cutoff, grid
 from ..ops.base import WiresLike, one_wire
 from ..ops.parameters import Parameter, checked
-from ..ops.plumbing.recording import unrecorded
+from ..ops.recording import unrecorded
 from ..optional import optional
 from ..translation.observables import is_hermitian, operator_of
 from ..translation.translator import Translator

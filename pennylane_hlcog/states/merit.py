@@ -17,7 +17,7 @@ from ..lcog.runtime.labels import Hidden, Label, Labels
 from ..lcog.state.model import State
 from ..measurements import grid, log_unit, sides
 from ..ops.base import WiresLike
-from ..ops.plumbing.recording import unrecorded
+from ..ops.recording import unrecorded
 from ..translation.observables import is_hermitian, operator_of
 from ..translation.translator import Translator
 

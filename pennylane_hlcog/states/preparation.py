@@ -17,7 +17,7 @@ from ..measurements import FidelityMP
 from ..ops.base import Context, WiresLike
 from ..ops.foreign.pennylane_cv import as_own
 from ..ops.gaussian_states import Preparation
-from ..ops.plumbing.recording import unrecorded
+from ..ops.recording import unrecorded
 from .hybrid_state import HybridState
 
 

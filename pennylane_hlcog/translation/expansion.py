@@ -11,6 +11,7 @@ from pennylane.operation import Channel, Operator
 from pennylane.ops import Adjoint, Conditional, Controlled, Exp, MidMeasure, Pow, Prod
 
 from ..lcog import xp
+from ..lcog.runtime.labels import some_of
 from ..ops.base import ModeOperation, ModeOperator
 from ..ops.foreign.pennylane_cv import as_own
 from ..ops.nongaussian_gates import SNAP
@@ -20,7 +21,7 @@ from .qubit_gates import BUILT_IN, UNUSED_HELPER, is_qutrit, refuse_qutrits
 
 # Larger qubit operations are decomposed if they can be.
 MATRIX_WIRES = 4
-_POWER_WIRES = 6
+_DENSE_WIRES = 6  # the most on which a power or an exponential is taken of a dense matrix
 
 Keep = Callable[[Operator], bool]
 _NATIVE = (ModeOperation, MidMeasure, Channel, qml.Snapshot, qml.QubitDensityMatrix, qml.Projector)
@@ -80,7 +81,7 @@ def _parts(op: Operator, keep: Keep) -> list[Operator] | None:
         return list(op.operands[::-1])
     if isinstance(op, Pow):
         return _power(op)
-    if isinstance(op, Exp) and not op.has_matrix:
+    if is_sparse_evolution(op):
         return None
     if isinstance(op, qml.QubitUnitary):
         return None
@@ -89,6 +90,11 @@ def _parts(op: Operator, keep: Keep) -> list[Operator] | None:
     if op.has_matrix:
         return None
     raise unsupported(op)
+
+
+def is_sparse_evolution(op: Operator) -> bool:
+    """Whether an exponential is applied through its generator, and never as a matrix."""
+    return isinstance(op, Exp) and (len(op.wires) > _DENSE_WIRES or not op.has_matrix)
 
 
 def may_train(*values: object) -> bool:
@@ -135,7 +141,7 @@ def _principal_power(op: Pow) -> list[Operator] | None:
     base, inversions = op.base, 0
     while isinstance(base, Adjoint):
         base, inversions = base.base, inversions + 1
-    if len(op.wires) <= _POWER_WIRES or not isinstance(base, Controlled):
+    if len(op.wires) <= _DENSE_WIRES or not isinstance(base, Controlled):
         return None
     target = qml.adjoint(base.base) if inversions % 2 else base.base
     return [qml.ctrl(qml.pow(target, op.z), base.control_wires, base.control_values)]
@@ -173,7 +179,7 @@ def unsupported(op: Operator) -> DeviceError:
             "it, as in qml.expval(...), or apply qml.evolve of it. " + UNUSED_HELPER
         )
     return DeviceError(
-        f"{op.name} on wires {op.wires.tolist()} is not supported on hlcog.hybrid. An operation "
-        "must have a matrix on qubits, or be one of the package's, or decompose into those. Write "
-        "it as qml.evolve of its generator, or as hlcog.FockUnitary."
+        f"{op.name} on wires {some_of(op.wires.labels)} is not supported on hlcog.hybrid. An "
+        "operation must have a matrix on qubits, or be one of the package's, or decompose into "
+        "those. Write it as qml.evolve of its generator, or as hlcog.FockUnitary."
     )

@@ -16,6 +16,7 @@ from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.exponentials import Exponential, gaussian_exponential, is_quadratic
 from ..lcog.xp import Array
 from ..ops.plumbing.rebinding import RealExp
+from ..ops.recording import unlocked
 from .ledger import Ledger
 from .observables import coefficient, operator_of
 
@@ -73,7 +74,8 @@ def in_pauli_words(operator: Operator) -> Operator:
 def evolution(hamiltonian: Operator, time: Array) -> list[Instruction]:
     if not is_quadratic(hamiltonian):
         return [Exponential(hamiltonian, time)]
-    turns, gate = gaussian_exponential(hamiltonian.times(time))
+    with unlocked():
+        turns, gate = gaussian_exponential(hamiltonian.times(time))
     return [*turns, gate, *(turn.adjoint() for turn in turns)]
 
 
@@ -86,6 +88,7 @@ def require_sparse(op: object, operator: Operator) -> None:
         )
 
 
+@unlocked()
 def require_hermitian(op: object, hamiltonian: Operator, problem: str) -> None:
     def inspect(weights: np.ndarray, excess: np.ndarray) -> None:
         if not np.abs(excess).max(initial=0) <= 1e-12 * np.abs(weights).max(initial=0):

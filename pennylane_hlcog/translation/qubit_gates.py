@@ -35,6 +35,7 @@ from ..ops.parameters import (
 )
 from ..ops.plumbing.composite import holds, parts_of
 from ..ops.plumbing.rebinding import rebound
+from ..ops.recording import unlocked
 
 _ANGLE = Parameter("the angle")
 _ANY = Parameter("each parameter", is_complex=True, ndim=1)
@@ -193,7 +194,8 @@ def matrix_of(op: Operator, context: Context) -> Array:
         factor = context.duration(rate, factor)[:, None, None]
         if is_long(rate * xp.absolute(xp.detach(factor))[:, 0, 0]):
             factor, generator = xp.extended(factor), xp.extended(generator)
-        return exponential(factor * generator)
+        with unlocked():
+            return exponential(factor * generator)
     op = _in_double_precision(op)
     if any(map(isbox, op.data)) and holds(op, *_CAST_TO_COMPLEX):
         op = rebound(op, [value + 0j for value in op.data])

@@ -8,7 +8,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator
-from pennylane.ops import Adjoint, Conditional, Controlled, Exp, MidMeasure
+from pennylane.ops import Adjoint, Conditional, Controlled, MidMeasure
 
 from ..lcog import xp
 from ..lcog.circuit.stages import Stage
@@ -22,7 +22,7 @@ from ..lcog.instructions.qubits import QubitGate
 from ..lcog.instructions.windows import ProjectWindow
 from ..lcog.instructions.wires import Discard
 from ..lcog.runtime.indexing import Bits
-from ..lcog.runtime.labels import Label
+from ..lcog.runtime.labels import Label, some_of
 from ..lcog.runtime.limits import Limits, Shortfall
 from ..ops import controlled, nongaussian_gates
 from ..ops import gates as plain_gates
@@ -35,7 +35,7 @@ from ..ops.outcomes.records import Record
 from ..ops.parameters import is_traced
 from ..ops.plumbing.composite import hides_derivatives
 from .dissipation import dissipation
-from .expansion import has_no_effect, is_small_matrix, primitives, unsupported
+from .expansion import has_no_effect, is_small_matrix, is_sparse_evolution, primitives, unsupported
 from .exponentials import exponential
 from .feedforward import feed_forward
 from .ledger import Ledger
@@ -66,7 +66,7 @@ class Source:
         if isinstance(self.op, MidMeasure):
             key = "window" if isinstance(self.op.postselect, tuple) else "postselect"
             name = f"{getattr(self.op, 'function', 'measure')}({key}={self.op.postselect})"
-        return f"{name} on wires {self.op.wires.tolist()} (operation {self.position + 1})"
+        return f"{name} on wires {some_of(self.op.wires.labels)} (operation {self.position + 1})"
 
 
 def measurements_read_by(thing: Any) -> list[MidMeasure]:
@@ -92,6 +92,7 @@ class Translator(Ledger):
         super().__init__(hbar, limits, modes, has_shots)
         self.mixes = False  # whether some operation can make the state mixed
         self.is_traced = False  # whether some operation is being differentiated or compiled
+        self.hides = False  # whether that is by numbers which are not among the tape's parameters
         self.history: dict[int, tuple[bool, int | None]] = {}  # `mixes` and `batch` at each place
         self.counts_clicks = True  # whether clicks may wait for the end as modes
         self._schedule = Schedule(set(), set(), set())
@@ -121,15 +122,10 @@ class Translator(Ledger):
             instructions = self._primitive(op)
         except Shortfall as shortfall:
             raise self.limits.refusal(source, shortfall) from None
-        if self.limits.form == "gaussian" and not all(i.is_gaussian for i in instructions):
-            raise DeviceError(
-                f'{source} is not supported on hlcog.hybrid with form="gaussian": an operation '
-                "must be Gaussian for each state of the qubits, and a prepared state must be in "
-                'Gaussian form. Leave form at "auto".'
-            )
         is_simple = type(op) in _SIMPLE
         traced = is_traced(*op.data) if is_simple else _holds_traced(op)
         self.is_traced |= traced
+        self.hides |= traced and not is_simple and not is_traced(*op.data)
         if is_simple or not has_no_effect(op):
             self._touched.update(op.wires.labels)
         for identifier in (
@@ -184,7 +180,7 @@ class Translator(Ledger):
             self.declare(op, op.control_wires.labels, ())
             condition = Condition.equal(op.control_wires.labels, op.control_values)
             return [instruction.when(condition) for instruction in self._unitary(op)]
-        if isinstance(op, Exp) and not op.has_matrix:
+        if is_sparse_evolution(op):
             return exponential(op, self)
         return self._on_qubits(op)
 

@@ -199,7 +199,7 @@ def test_a_long_noisy_circuit_in_little_memory(recomputes, monkeypatch):
         return qml.expval(X("m") + N("m"))
 
     if recomputes:
-        monkeypatch.setattr("pennylane_hlcog.lcog.circuit.simulation._MOST_STORED", 100_000)
+        monkeypatch.setattr("pennylane_hlcog.lcog.circuit.simulation.MOST_STORED", 100_000)
     x, direction = np.array([0.9, 0.4, 0.3, 0.9]), np.array([0.7, 1.0, 0.4, 0.3])
     gradient = qml.grad(qnode(circuit))(qml.numpy.array(x))
     assert_close(

@@ -1,4 +1,8 @@
-"""Bound a gradient's memory: keep the state between stretches, and run each again backwards."""
+"""Bound a gradient's memory: keep the state between stretches, and run each again backwards.
+
+This is the checkpointing of Griewank, "Achieving logarithmic growth of temporal and spatial
+complexity in reverse automatic differentiation", with one level.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate
@@ -9,7 +13,6 @@ import autograd
 import numpy as np
 
 from .. import xp
-from ..runtime.parallel import collecting_warnings
 from ..state.model import State
 from ..xp import Array
 from .numbers import NumberMap
@@ -48,7 +51,7 @@ def recomputed(
         return xp.concatenate([x.reshape(-1) + 0j for x in outputs.found] or [np.zeros(0)], 0)
 
     def pull_back(g: np.ndarray) -> Sequence[np.ndarray]:
-        with np.errstate(all="ignore"), collecting_warnings():
+        with np.errstate(all="ignore"):
             parts: Sequence[np.ndarray] = autograd.make_vjp(flat)(values)[0](g)
         results.clear()
         return parts

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from .. import xp
 from ..gaussian.maps import Displace, GaussianMap, Recipe
 from ..gaussian.operators import GaussianFactor, Operator, PolynomialFactor, QubitMatrix
 from ..gaussian.polynomial import Polynomial
+from ..runtime.indexing import Index
 from ..state.model import State
 from ..xp import Array
 from .stages import Stage
@@ -27,8 +29,8 @@ class NumberMap(ABC):
 
     def stages(self, stages: Sequence[Stage]) -> list[Stage]:
         return [
-            replace(
-                stage, instructions=[new for i in stage.instructions for new in self.instruction(i)]
+            stage._replace(
+                instructions=[new for i in stage.instructions for new in self.instruction(i)]
             )
             for stage in stages
         ]
@@ -37,6 +39,8 @@ class NumberMap(ABC):
         return [replace(i, **{n: self(getattr(i, n)) for n in i.numbers}) if i.numbers else i]
 
     def __call__(self, thing: Any) -> Any:
+        if isinstance(thing, Stage):
+            return self.stages([thing])[0]
         if isinstance(thing, Recipe):
             if id(thing) not in self._recipes:
                 self._recipes[id(thing)] = Recipe.of(self.built(thing))
@@ -61,3 +65,17 @@ class NumberMap(ABC):
         if isinstance(thing, QubitMatrix):
             return thing if thing.sparse else replace(thing, matrix=self.array(thing.matrix))
         return self.array(thing)
+
+
+class Members(NumberMap):
+    """Keeps some members of a batch. `has_met_one` says whether any array had a batch."""
+
+    def __init__(self, index: Index) -> None:
+        super().__init__()
+        self.index, self.has_met_one = index, False
+
+    def array(self, x: Array) -> Array:
+        if not getattr(x, "shape", ()) or x.shape[0] == 1:
+            return x
+        self.has_met_one = True
+        return xp.take(x, self.index, 0)

@@ -1,7 +1,7 @@
 """A circuit as the engine sees it: stages of instructions, and what can be known before running."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..gaussian.maps import Recipe
 from ..instructions.base import Instruction
@@ -14,8 +14,16 @@ from ..runtime.labels import Label
 from ..state.register import is_monomial
 
 
-@dataclass(slots=True)
-class Stage:
+class Tidying(NamedTuple):
+    """What the rest of the circuit means for making the state small after a stage."""
+
+    ahead: int = 0  # how often the later stages can double the Gaussians
+    may_wait: bool = False  # whether a later stage will merge, so that a few spare terms can stay
+    may_compress: bool = True
+    may_drop: bool = False  # whether light members of a mixture may go
+
+
+class Stage(NamedTuple):
     """The instructions of one operation. Together they preserve the trace, unless they post-select.
 
     `str(source)` names the operation in errors.
@@ -25,6 +33,7 @@ class Stage:
     instructions: Sequence[Instruction]
     postselects: bool = False
     is_traced: bool = False  # whether its numbers are being differentiated or compiled
+    tidying: Tidying = Tidying()
 
     @property
     def is_continuous(self) -> bool:
@@ -34,23 +43,6 @@ class Stage:
 
 def build_recipes(stages: Sequence[Stage]) -> None:
     Recipe.prepare([r for stage in stages for i in stage.instructions for r in i.recipes()])
-
-
-def light_cone(stages: Sequence[Stage], wires: Iterable[Label]) -> list[Stage]:
-    """The stages that can affect these wires, or a post-selection."""
-    needed, kept = set(wires), []
-    for stage in reversed(stages):
-        instructions = stage.instructions
-        touched = (
-            instructions[0].wires
-            if len(instructions) == 1
-            else [wire for i in instructions for wire in i.wires]
-        )
-        # A stage on no wires is a global phase, which a state vector shows.
-        if stage.postselects or not touched or not needed.isdisjoint(touched):
-            needed.update(touched)
-            kept.append(stage)
-    return kept[::-1]
 
 
 def is_reversible(stage: Stage, touched: set[Label]) -> bool:
@@ -104,19 +96,3 @@ def doublings(stages: Sequence[Stage]) -> list[int]:
             undecided.update(mixed)
         counts.append(count)
     return counts
-
-
-def peak_doublings(stages: Sequence[Stage], modes: Iterable[Label]) -> int:
-    """The most doublings in a row. Discarding every mode merges all terms, even traced ones."""
-    modes, current, peak = set(modes), 0, 0
-    occupied: set[Label] = set()
-    for stage, count in zip(stages, doublings(stages), strict=True):
-        for instruction in stage.instructions:
-            if isinstance(instruction, Discard):
-                occupied.difference_update(instruction.modes)
-                current *= bool(occupied)
-            else:
-                occupied.update(modes.intersection(instruction.wires))
-        current += count
-        peak = max(peak, current)
-    return peak

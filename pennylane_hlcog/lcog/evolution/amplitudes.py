@@ -30,9 +30,10 @@ def evolved(
     rest = [x.shape[k] for k in order[1 + len(axes) :]]
     columns = x.transpose(order).reshape(x.shape[0], *(prod(sizes),) * sides, -1)
     if not generator.density and is_diagonal(generator.hamiltonian):
+        sizing.require(x, axes[0], x.shape[axes[0]])
         y = columns * _phases(generator, sizes, time)
     else:
-        own = replace(sizing, labels=generator.wires, lost=0.0)
+        own = replace(sizing, labels=[sizing.labels[axis] for axis in axes], lost=0.0)
         y, sizes = _evolved_columns(columns, sizes, own, generator, time)
         sizing.lost += own.lost
     y = y.reshape(-1, *sizes * sides, *rest).transpose(tuple(np.argsort(order).tolist()))
@@ -73,7 +74,7 @@ def _evolved_columns(
     ]
     final = parts[-1][2]
     if is_traced and not pulls_back:
-        return _traced(x, sizes, final, generator, time), final
+        return _traced(x, sizes, final, generator, time, sizing), final
     result = np.concatenate([with_sizes(y, own, final) for _, y, own in parts])
     result = result[np.concatenate([which for which, *_ in parts]).argsort()]
     if not is_traced:
@@ -99,11 +100,16 @@ def _results(
 
 
 def _traced(
-    x: Array, old: tuple[int, ...], sizes: tuple[int, ...], generator: Generator, time: Array
+    x: Array,
+    old: tuple[int, ...],
+    sizes: tuple[int, ...],
+    generator: Generator,
+    time: Array,
+    sizing: Sizing,
 ) -> Array:
     sides, columns = 1 + generator.density, x.shape[-1]
     x = x.reshape(x.shape[0], *old * sides, columns)
     for axis, size in enumerate(sizes * sides, start=1):
         x = resized(x, axis, size)
     x = x.reshape(x.shape[0], -1, columns)
-    return traced.evolved(x, generator.products(sizes), generator.density, time)
+    return traced.evolved(x, generator.products(sizes), generator.density, time, sizing.limits)

@@ -122,7 +122,7 @@ class _Sweep:
         if space.batch > len(live):
             rows = (space.size * live[:, None] + np.arange(space.size)).ravel()
             self.matrix = self.matrix[rows][:, rows]
-        self.stepper = Stepper(self.matrix.T.conj().tocsr(), stepper.error_rate, stepper.is_graded)
+        self.stepper = Stepper(self.matrix.T.conj().tocsr(), stepper.error_rate, stepper.limits)
         pairs = zip(space.values, space.links(), strict=True)
         self.links = {k: links for k, (values, links) in enumerate(pairs) if xp.traced(*values)}
         self.sums = {

@@ -86,7 +86,7 @@ class History:
         self, x: np.ndarray, old: tuple[int, ...], sizes: tuple[int, ...]
     ) -> tuple[Space, Stepper, np.ndarray]:
         generator, sizing = self.generator, self.sizing
-        widest = int(np.argmax(sizes))
+        widest = max(range(len(sizes)), key=lambda k: (sizing.labels[k] is not None, sizes[k]))
         sizing.require_levels(widest, sizes[widest], prod(sizes) ** (x.ndim - 2) * x.shape[-1])
         magnitudes = np.abs(x).max(axis=(0, -1), keepdims=True)
         floor = _SUPPORT_SHARE * sizing.cut / magnitudes.size
@@ -98,7 +98,7 @@ class History:
         y = self.to_vector(space, with_sizes(x, old, sizes))
         if space.batch > len(y):
             y = y.repeat(space.batch, 0)
-        return space, Stepper(space.matrix(), error_rate, sizing.limits.is_graded), y
+        return space, Stepper(space.matrix(), error_rate, sizing.limits), y
 
     def _first_sizes(self) -> tuple[int, ...]:
         """Many modes start with no level to spare, since their sizes multiply."""

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import expm
 
-from ..fock.propagation import accumulator, require_work
+from ..fock.propagation import accumulator
 from ..runtime.indexing import Index
+from ..runtime.limits import Limits
 from ..runtime.parallel import single_threaded
 
 # The logarithm of how much a step may magnify its rounding.
@@ -73,12 +74,11 @@ def _equal_part(left: float, longest: float) -> float:
 class Stepper:
     """Takes steps under one constant matrix, by whichever method suits it.
 
-    `error_rate` is the error allowed in each unit of time. With `is_graded`, entries far smaller
-    than the largest must keep their own digits.
+    `error_rate` is the error allowed in each unit of time.
     """
 
-    def __init__(self, matrix: sparse.csr_array, error_rate: float, is_graded: bool) -> None:
-        self.matrix, self.error_rate, self.is_graded = matrix, error_rate, is_graded
+    def __init__(self, matrix: sparse.csr_array, error_rate: float, limits: Limits) -> None:
+        self.matrix, self.error_rate, self.limits = matrix, error_rate, limits
         # A rectangle that holds the field of values, by Gershgorin's discs of both Hermitian parts.
         diagonal, mirror = matrix.diagonal(), matrix.T.conj().tocsr()
         sides = []
@@ -89,19 +89,16 @@ class Stepper:
         self.centre = 0.5 * (left + right) + (0.5j * (low + high) if low + high else 0)
         self.width, self.height = 0.5 * (right - left), 0.5 * (high - low)
 
-    def adjoint(self) -> "Stepper":
-        return Stepper(self.matrix.T.conj().tocsr(), self.error_rate, self.is_graded)
-
     def step(self, y: np.ndarray, left: float) -> Step:
         """One step from y, of at most the time that is `left`."""
         work = self.matrix.nnz * (y.size // self.matrix.shape[0])
-        require_work((self.width + self.height) * left / 4, work)
-        if self.is_graded or not self.width + self.height:
+        self.limits.require_work((self.width + self.height) * left / 4, work)
+        if self.limits.is_graded or not self.width + self.height:
             return self._by_taylor(y, left)
         if self.width * left > _STIFF and 3 * self.width > self.height:
             with single_threaded():  # NumPy's threads and SciPy's would wait for each other
                 return self._by_arnoldi(y, left)
-        require_work((self.width + self.height) * left, work)
+        self.limits.require_work((self.width + self.height) * left, work)
         return self._by_faber(y, left)
 
     def _by_taylor(self, y: np.ndarray, left: float) -> Step:

@@ -10,7 +10,7 @@ import numpy as np
 from .. import xp
 from ..fock.axes import known, per_member
 from ..fock.bands import Bands
-from ..fock.propagation import require_work
+from ..runtime.limits import Limits
 from ..xp import Array
 from .generator import Product
 
@@ -29,12 +29,14 @@ def _whole(products: Sequence[Product], density: bool) -> Bands:
     return Bands.sum(sizes * 2, halves)
 
 
-def evolved(x: Array, products: Sequence[Product], density: bool, time: Array) -> Array:
+def evolved(
+    x: Array, products: Sequence[Product], density: bool, time: Array, limits: Limits
+) -> Array:
     """For x of shape (batch, entries, columns), on the levels of the products."""
     values, index = _whole(products, density).flattened()
     values = values * per_member(time, 3)
     count = int(np.abs(known(values)).sum(1).max() / _STEP) + 1
-    require_work(count * _TERMS, int(np.prod(values.shape)) * x.shape[2])
+    limits.require_work(count * _TERMS, int(np.prod(values.shape)) * x.shape[2])
 
     def step(values: Array, term: Array) -> Array:
         total = term

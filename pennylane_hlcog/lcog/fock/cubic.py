@@ -5,16 +5,19 @@ top ones empty, so the levels are chosen beforehand, from where the state is.
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from ..runtime import interrupts
-from ..runtime.reporting import EPSILON
+from ..runtime.doubts import (
+    EPSILON,
+)
+from ..runtime.limits import GATE_WORK
 from ..xp import Array
 from . import spectra
 from .axes import known
-from .elementary import VACUUM_RADIUS, for_batch, front_axes, odd_function_of_position
-from .propagation import require_work
+from .elementary import VACUUM_RADIUS, for_batch, front_axes, pushed, turned_kernel
 from .sizing import PRODUCT_NOISE, Sizing, squares
 from .wavefunctions import radius
 
@@ -31,16 +34,13 @@ def applied(x: Array, axis: int, strength: np.ndarray, sizing: Sizing) -> Array:
     if not spectra.are_worth_finding(int(levels), 1):
         return _on_a_grid(x, front, leading * 8**0.5, sizing)
 
-    def kernel(y: np.ndarray, levels: int, inverse: bool) -> np.ndarray:
-        turn = np.ones((levels, *(1,) * (y.ndim - 1)))
-        return odd_function_of_position(y, levels, turn, -leading if inverse else leading, 3)
-
+    gate = partial(pushed, signs=np.ones(1), limits=sizing.limits, power=3)
+    kernel = turned_kernel(gate, leading, 0 * leading)
     return sizing.applied(kernel, x, front, levels, PRODUCT_NOISE)
 
 
 def _hermite_functions(q: np.ndarray, count: int) -> Iterator[tuple[slice, np.ndarray]]:
     """<q|n> at hbar = 1, for a few n at a time."""
-    require_work(count, 4 * len(q), 1 << 33)
     previous, current, logs = 0 * q, 1 + 0 * q, -0.5 * q * q - 0.25 * np.log(np.pi)
     for start in range(0, count, _BLOCK):
         interrupts.check()
@@ -79,6 +79,7 @@ def _on_a_grid(x: Array, front: tuple[int, ...], cube: np.ndarray, sizing: Sizin
     plain = known(x).transpose(front)
     given, tail = radius(len(plain)), max(0.2 * sizing.cut, 8 * EPSILON * len(plain) ** 0.5)
     points = np.linspace(-given, given, int(2 * given**2 / np.pi) + 2)
+    sizing.limits.require_work(len(plain), 4 * len(points), GATE_WORK)
     low, high = sorted(_extent(_wavefunction(plain, points), points, tail))
     outermost, largest = max(-low, high), float(abs(cube).max())
     fastest = given + 3 * largest * outermost**2
@@ -94,6 +95,7 @@ def _on_a_grid(x: Array, front: tuple[int, ...], cube: np.ndarray, sizing: Sizin
 
     def kernel(y: np.ndarray, levels: int, inverse: bool) -> np.ndarray:
         q, values = kicked(y, fastest + max(radius(levels), given), -1 if inverse else 1)
+        sizing.limits.require_work(levels, 4 * values.size, GATE_WORK)
         flat = (np.ascontiguousarray(values) * (q[1] - q[0])).reshape(len(q), -1).view(float)
         blocks = [block @ flat for _, block in _hermite_functions(q, max(levels, len(plain)))]
         return np.concatenate(blocks).view(complex).reshape(-1, *y.shape[1:])

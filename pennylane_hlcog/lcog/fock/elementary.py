@@ -5,18 +5,19 @@ the amplitudes, and may vary along the batch and along any axis but the gate's o
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import sqrt
 
 import numpy as np
 
 from .. import xp
+from ..runtime.limits import Limits
 from ..xp import Array
 from . import spectra
 from .axes import along, known, resized
 from .bands import Bands, ladder_band
 from .propagation import propagator
-from .sizing import Sizing, rung, squares
+from .sizing import Kernel, Sizing, rung, squares
 
 # The vacuum's amplitude is below 1e-12 from this distance in phase space.
 VACUUM_RADIUS = 4.3
@@ -56,57 +57,84 @@ def _times(matrices: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 
 def _by_parity(
-    y: np.ndarray, turn: np.ndarray, vectors: np.ndarray, act: Callable[[np.ndarray], np.ndarray]
+    x: np.ndarray, vectors: np.ndarray, act: Callable[[np.ndarray], object]
 ) -> np.ndarray:
-    """turn · V act(Vᵀ turn* y), with one V for the even levels and one for the odd."""
-    count, rest = len(y), y.shape[1:]
-    half = (count + 1) // 2
-    turned = np.empty((2 * half, *rest), complex)
-    np.multiply(y, turn[:count].conj(), out=turned[:count])
-    turned[count:] = 0
-    z = _times(vectors[:, :half].swapaxes(1, 2), turned.reshape(half, 2, -1).swapaxes(0, 1))
-    z = act(z.reshape(2, -1, *rest)).reshape(z.shape)
-    out: np.ndarray = np.empty((len(z[0]), 2, z[0, 0].size), complex)
-    np.matmul(vectors, z.view(float), out=out.view(float).swapaxes(0, 1))
-    out = out.reshape(-1, *rest)
-    out *= turn
-    return out
+    """V act(Vᵀ x), with one V for the even levels and one for the odd.
+
+    x is contiguous, with the axes (way, level, member, column) and an even number of levels. `act`
+    works in place on the axes (way, parity, eigenvector, member, column).
+    """
+    ways, levels, members, columns = x.shape
+    by_parity = x.view(float).reshape(ways, levels // 2, 2, -1).swapaxes(1, 2)
+    flat = vectors[:, : levels // 2].swapaxes(1, 2) @ by_parity
+    act(flat.view(complex).reshape(ways, 2, -1, members, columns))
+    out = np.empty((ways, flat.shape[2], 2, 2 * members * columns))
+    np.matmul(vectors, flat, out=out.swapaxes(1, 2))
+    return out.view(complex).reshape(ways, -1, members, columns)
 
 
-def odd_function_of_position(
-    y: np.ndarray, size: int, turn: np.ndarray, strength: np.ndarray, power: int
+def _is_by_steps(size: int, x: np.ndarray, limits: Limits) -> bool:
+    return limits.is_graded or not spectra.are_worth_finding(size, x.size // x.shape[1])
+
+
+def _by_steps(x: np.ndarray, strength: np.ndarray, generator: Bands, limits: Limits) -> np.ndarray:
+    """exp(i strength · generator) by sparse products, for a strength of shape (ways, members)."""
+    y = resized(x.swapaxes(0, 1), 0, generator.sizes[0])
+    y = propagator(generator, y.reshape(len(y), -1), -strength[None, ..., None], y.shape, limits)
+    return np.ascontiguousarray(y.swapaxes(0, 1))
+
+
+def pushed(
+    x: np.ndarray,
+    size: int,
+    strength: np.ndarray,
+    signs: np.ndarray,
+    limits: Limits,
+    power: int = 1,
 ) -> np.ndarray:
-    """turn · exp(i strength (a + a†)^power) turn*: the cosine keeps parity, the sine flips it."""
+    """exp(i sign · strength (a + a†)^power) in `size` levels, for an odd power.
+
+    Each way has its sign, and each member its strength. The cosine of that operator keeps the
+    parity of the photon number, and the sine flips it.
+    """
+    if power == 1 and _is_by_steps(size, x, limits):
+        position = ladder_band(size, 1, 0) + ladder_band(size, 0, 1)
+        return _by_steps(x, signs[:, None] * strength, position, limits)
     values, vectors = spectra.position(size)
-    angles = (values if power == 1 else values**power).reshape(-1, *(1,) * (y.ndim - 1)) * strength
+    kick = np.exp(
+        (values if power == 1 else values**power)[:, None, None] * (1j * strength[:, None])
+    )
 
-    def act(z: np.ndarray) -> np.ndarray:
-        flipped = z[::-1] * (1j * np.sin(angles))
-        z *= np.cos(angles) + 0j
+    def act(z: np.ndarray) -> None:
+        flipped = z[:, ::-1] * (kick.imag * (1j * signs).reshape(-1, 1, 1, 1, 1))
+        z *= kick.real
         z += flipped
-        return z
 
-    return _by_parity(y, turn, vectors, act)
-
-
-def is_by_steps(size: int, columns: int, sizing: Sizing) -> bool:
-    return sizing.limits.is_graded or not spectra.are_worth_finding(size, columns)
+    return _by_parity(x, vectors, act)
 
 
-def _by_steps(
-    y: np.ndarray, turn: np.ndarray, strength: np.ndarray, generator: Bands, cut: float
-) -> np.ndarray:
-    """turn · exp(i strength · generator) turn*, by sparse products."""
-    (size,) = generator.sizes
-    y = resized(y, 0, size) * turn.conj()
-    return turn * propagator(generator, y.reshape(size, -1), -strength, y.shape, cut)
+def turned_kernel(
+    gate: Callable[[np.ndarray, int, np.ndarray], np.ndarray],
+    strength: np.ndarray,
+    angle: np.ndarray,
+) -> Kernel:
+    """R(angle) · gate(strength) · R(−angle). Each value of the parameters makes one member."""
 
+    def kernel(y: np.ndarray, levels: int, inverse: bool) -> np.ndarray:
+        varying = max(k for k, n in enumerate(strength.shape) if n > 1 or k == 1)
+        shape, count = (1, *y.shape[1 : varying + 1], *(1,) * (y.ndim - varying - 1)), len(y)
+        turn, x = (
+            phases(angle, max(levels, count)),
+            np.zeros((count + count % 2, *y.shape[1:]), complex),
+        )
+        np.multiply(y, turn[:count].conj(), out=x[:count])
+        each = np.broadcast_to(-strength if inverse else strength, shape).ravel()
+        return (
+            gate(x.reshape(1, len(x), len(each), -1), levels, each).reshape(-1, *y.shape[1:])
+            * turn[:levels]
+        )
 
-def displaced_by_steps(
-    y: np.ndarray, size: int, turn: np.ndarray, strength: np.ndarray, cut: float
-) -> np.ndarray:
-    """turn · exp(i strength (a + a†)) turn*, on the first axis."""
-    return _by_steps(y, turn, strength, ladder_band(size, 1, 0) + ladder_band(size, 0, 1), cut)
+    return kernel
 
 
 def rotated(x: Array, axis: int, factor: np.ndarray) -> Array:
@@ -121,16 +149,15 @@ def rotated(x: Array, axis: int, factor: np.ndarray) -> Array:
 def displaced(x: Array, axis: int, size: np.ndarray, angle: np.ndarray, sizing: Sizing) -> Array:
     """D(size · exp(i angle)). The size may be negative."""
     front = front_axes(size.shape, axis)
-    strength, direction = size.transpose(front), angle.transpose(front) - np.pi / 2
+    gate = partial(pushed, signs=np.ones(1), limits=sizing.limits)
+    kernel = turned_kernel(gate, size.transpose(front), angle.transpose(front) - np.pi / 2)
+    levels = levels_after(x.shape[axis], float(abs(size).max()))
+    return sizing.applied(kernel, for_batch(x, size), front, levels)
 
-    def kernel(y: np.ndarray, levels: int, inverse: bool) -> np.ndarray:
-        turn, signed = phases(direction, levels), -strength if inverse else strength
-        if is_by_steps(levels, y[0].size, sizing):
-            return displaced_by_steps(y, levels, turn, signed, sizing.cut)
-        return odd_function_of_position(y, levels, turn, signed, 1)
 
-    reach = max(sqrt(x.shape[axis]), VACUUM_RADIUS) + float(abs(size).max())
-    return sizing.applied(kernel, for_batch(x, size), front, reach * reach + 3)
+def levels_after(levels: int, distance: float) -> float:
+    """The levels that hold a state after a displacement."""
+    return (max(sqrt(levels), VACUUM_RADIUS) + distance) ** 2 + 3
 
 
 def squeezed(x: Array, axis: int, tau: np.ndarray, sizing: Sizing) -> Array:
@@ -142,21 +169,21 @@ def squeezed(x: Array, axis: int, tau: np.ndarray, sizing: Sizing) -> Array:
     strength = np.arctanh(abs(tau)).transpose(front)
     direction = 0.5 * (np.angle(tau) - np.pi / 2).transpose(front)
 
-    def kernel(y: np.ndarray, levels: int, inverse: bool) -> np.ndarray:
-        turn, r = phases(direction, levels), -strength if inverse else strength
-        if is_by_steps(levels, y[0].size, sizing):
+    def gate(y: np.ndarray, levels: int, r: np.ndarray) -> np.ndarray:
+        if _is_by_steps(levels, y, sizing.limits):
             generator = (ladder_band(levels, 2, 0) + ladder_band(levels, 0, 2)).scaled(0.5)
-            return _by_steps(y, turn, r, generator, sizing.cut)
+            return _by_steps(y, r[None], generator, sizing.limits)
         values, vectors = spectra.pairs(levels)
-        kick = np.exp(values.reshape(2, -1, *(1,) * (y.ndim - 1)) * (1j * r))
-        return _by_parity(y, turn, vectors, lambda z: z * kick)
+        kick = np.exp(values[..., None, None] * (1j * r[:, None]))
+        return _by_parity(y, vectors, lambda z: z.__imul__(kick))
 
+    kernel = turned_kernel(gate, strength, direction)
     gap = max(1 - largest, 1e-12)
     levels = max(x.shape[axis] * (1 + largest) / gap, 50 / -np.log1p(-min(gap, 0.999)))
     return sizing.applied(kernel, for_batch(x, tau), front, levels + 4)
 
 
-def _exchanged(y: np.ndarray, size: int, theta: np.ndarray) -> np.ndarray:
+def _exchanged(y: np.ndarray, size: int, theta: np.ndarray, limits: Limits) -> np.ndarray:
     """exp(iθ(a†b + ab†)) on the first two axes, keeping fewer than `size` photons in all."""
     rest = y.shape[2:]
     square = np.ascontiguousarray(resized(resized(y, 0, size), 1, size)).reshape(size * size, -1)
@@ -164,7 +191,7 @@ def _exchanged(y: np.ndarray, size: int, theta: np.ndarray) -> np.ndarray:
         square = square * (np.add.outer(np.arange(size), np.arange(size)) < size).reshape(-1, 1)
         hop = ladder_band(size, 1, 0).tensor(ladder_band(size, 0, 1))
         shape = size * size, *rest
-        return propagator(hop + hop.adjoint(), square, -theta, shape, 1.0).reshape(
+        return propagator(hop + hop.adjoint(), square, -theta, shape, limits).reshape(
             size, size, *rest
         )
     values, vectors, gather = spectra.hopping(size)
@@ -194,7 +221,7 @@ def mixed(x: Array, axes: tuple[int, int], theta: np.ndarray, sizing: Sizing) ->
     photons = sizing.kept(totals, others * second)
     size = rung(photons - 1)
     sizing.require(x, axes[0], size, size / second)
-    y = _exchanged(plain, size, angle)
+    y = _exchanged(plain, size, angle, sizing.limits)
     weights = squares(y, 2)
     rows, columns = (sizing.kept(weights.sum(k), others * size, 0, sizing.noise) for k in (1, 0))
     result = y[:rows, :columns].transpose(back)
@@ -202,10 +229,12 @@ def mixed(x: Array, axes: tuple[int, int], theta: np.ndarray, sizing: Sizing) ->
         return result
 
     def forward(v: np.ndarray) -> np.ndarray:
-        return _exchanged(v.transpose(front), size, angle)[:rows, :columns].transpose(back)
+        return _exchanged(v.transpose(front), size, angle, sizing.limits)[
+            :rows, :columns
+        ].transpose(back)
 
     def adjoint(g: np.ndarray) -> np.ndarray:
-        whole = _exchanged(g.transpose(front), size, -angle)
+        whole = _exchanged(g.transpose(front), size, -angle, sizing.limits)
         return resized(resized(whole, 0, first), 1, second).transpose(back)
 
     return xp.linear(x, result, forward, adjoint)

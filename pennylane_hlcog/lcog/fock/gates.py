@@ -18,6 +18,7 @@ _TWO_PI = 8 * np.arctan(np.longdouble(1))
 
 def kerr(x: Array, axes: Sequence[int], sizing: Sizing, kappa: Array) -> Array:
     """exp(iκn²). Whole turns are removed in extended precision, since n² can be 1e9."""
+    sizing.require(x, axes[0], x.shape[axes[0]])
     squares, constant = np.arange(x.shape[axes[0]]) ** 2, known(kappa)[:, None]
     angles = (constant.astype(np.longdouble) * squares % _TWO_PI).astype(float)
     if xp.traced(kappa):

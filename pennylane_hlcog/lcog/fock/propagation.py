@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.special import jv
 
 from ..runtime import interrupts
-from ..runtime.limits import Shortfall
+from ..runtime.limits import GATE_WORK, Limits
 from .bands import Bands, as_sparse
 
 try:
@@ -20,8 +20,6 @@ try:
 except ImportError:  # They are SciPy's private names, and only save the overhead of `@`.
     csr_matvec = csr_matvecs = None
 
-# Products of an entry of H and an amplitude: seconds for a gate, and a minute for an evolution.
-_MOST_FOR_A_GATE, _MOST_WORK = 1 << 33, 1 << 36
 _ROUNDING = 1e-17
 
 
@@ -58,13 +56,13 @@ def _chebyshev_weights(angle: np.ndarray, error: float) -> np.ndarray:
 
 
 def propagator(
-    generator: Bands, columns: np.ndarray, time: np.ndarray, shape: tuple[int, ...], cut: float
+    generator: Bands, columns: np.ndarray, time: np.ndarray, shape: tuple[int, ...], limits: Limits
 ) -> np.ndarray:
-    """`time` broadcasts against columns of this `shape`. The error is well below `cut`."""
+    """`time` broadcasts against columns of this `shape`. The error is well below a cut."""
     values, index = generator.flattened()
     radius = float(np.abs(values).sum(1).max())
-    require_work(radius * float(np.abs(time).max()), len(index) * columns.size, _MOST_FOR_A_GATE)
-    weights = _chebyshev_weights(radius * time, min(_ROUNDING, 1e-3 * cut))
+    limits.require_work(radius * float(np.abs(time).max()), len(index) * columns.size, GATE_WORK)
+    weights = _chebyshev_weights(radius * time, min(_ROUNDING, 1e-5 * limits.cut))
     times = accumulator(as_sparse(values * (2 / radius), index), columns + 0j)
     previous, current = (
         np.array(columns.reshape(shape), complex, order="C"),
@@ -79,14 +77,3 @@ def propagator(
         if not k % 256:
             interrupts.check()
     return np.asarray(total)
-
-
-def require_work(steps: float, each: int, allowed: int = _MOST_WORK) -> None:
-    # A step costs at least as much as some thousand products, however small it is.
-    if not (work := steps * (each + 4096)) <= allowed:
-        raise Shortfall(
-            f"needs {work:.1e} operations in Fock form, and {allowed:.1e} are allowed",
-            "The work is the time, times the range of the energies in the levels used. Evolve for "
-            "less time, with fewer photons, or in a rotating frame.",
-            raisable=False,
-        )

@@ -16,9 +16,8 @@ from .. import xp
 from ..runtime import interrupts
 from ..runtime.limits import Shortfall
 from ..xp import Array
-from . import spectra
 from .axes import known, resized
-from .elementary import VACUUM_RADIUS, displaced_by_steps, phases
+from .elementary import VACUUM_RADIUS, levels_after, phases, pushed
 from .sizing import PRODUCT_NOISE, Sizing, rung
 
 _STORED_BYTES = 1 << 28  # past this, the backward pass makes the states again
@@ -29,7 +28,7 @@ class Pulse(NamedTuple):
 
     matrix: Array | None
     alpha: Array  # (batch, 1)
-    signs: np.ndarray  # each 1 or −1
+    signs: tuple[float, ...]  # each 1 or −1
 
 
 @dataclass(slots=True)
@@ -56,12 +55,11 @@ class _Ket:
     def push(self, strength: np.ndarray, signs: np.ndarray, largest: float) -> None:
         """exp(i sign · strength (a + a†)), in more levels until the top ones stay empty."""
         x, sizing = self.x, self.sizing
-        reach = max(sqrt(x.shape[1]), VACUUM_RADIUS) + largest
-        size, each = rung(reach * reach + 3), len(x) * x.shape[3]
+        size, each = rung(levels_after(x.shape[1], largest)), len(x) * x.shape[3]
         others = max(each // x.shape[1], 1) if sizing.density else 1
         while True:
             sizing.require_levels(1, size, size * each)
-            y = _pushed(x, size, strength, signs)
+            y = pushed(x, size, strength, signs, sizing.limits)
             parts = y.view(float)
             if keep := sizing.kept(
                 np.einsum("qnbc,qnbc->nb", parts, parts), others, 2, PRODUCT_NOISE
@@ -71,33 +69,12 @@ class _Ket:
         self.x = y[:, : keep + keep % 2]
 
 
-def _pushed(x: np.ndarray, size: int, strength: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    ways, levels, batch, columns = x.shape
-    if not spectra.are_worth_finding(size, ways * batch * columns):
-        y = displaced_by_steps(
-            x.swapaxes(0, 1), size, np.ones(1), (signs[:, None] * strength)[None, ..., None], 1.0
-        )
-        return np.ascontiguousarray(y.swapaxes(0, 1))
-    values, vectors = spectra.position(size)
-    by_parity = x.view(float).reshape(ways, levels // 2, 2, -1).swapaxes(1, 2)
-    flat = vectors[:, : levels // 2].swapaxes(1, 2) @ by_parity
-    z = flat.view(complex).reshape(ways, 2, -1, batch, columns)
-    kick = np.exp(values[:, None, None] * (1j * strength[:, None]))
-    cos, sin = kick.real, kick.imag * (1j * signs).reshape(-1, 1, 1, 1, 1)
-    flipped = z[:, ::-1] * sin
-    z *= cos
-    z += flipped
-    out = np.empty((ways, size // 2, 2, 2 * batch * columns))
-    np.matmul(vectors, flat, out=out.swapaxes(1, 2))
-    return out.view(complex).reshape(ways, size, batch, columns)
-
-
 class _Plain:
     """The numbers of a sequence, with a row for each pulse."""
 
     def __init__(self, pulses: Sequence[Pulse]) -> None:
         self.matrices = [None if p.matrix is None else known(p.matrix) for p in pulses]
-        self.signs = [pulse.signs for pulse in pulses]
+        self.signs = [np.array(pulse.signs) for pulse in pulses]
         self.alphas = xp.concatenate([known(pulse.alpha) for pulse in pulses], 1).T
         self.strengths, self.frames = np.abs(self.alphas), np.angle(self.alphas) - np.pi / 2
         self.largest: list[float] = self.strengths.max(1).tolist()

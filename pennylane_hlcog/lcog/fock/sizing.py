@@ -39,7 +39,7 @@ class Sizing:
     """Applies operators to one array, and keeps account of what that loses.
 
     Attributes:
-        labels: What each axis is, for errors.
+        labels: The mode on each axis, for errors; None for any other axis.
         cut: The fraction of the array's norm that one cut may remove.
         density: Whether it is an operator, so that a loss is measured in the trace norm.
         lost: A bound on the norm of all that was cut, and of the rounding in dense products.
@@ -60,9 +60,12 @@ class Sizing:
         self.require_levels(axis, size, int(prod(x.shape[1:]) // x.shape[axis] * size * factor))
 
     def require_levels(self, axis: int, size: int, total: int) -> None:
-        if total > _ALWAYS_ALLOWED:
-            label = self.labels[min(axis, len(self.labels) - 1)]
-            self.limits.require_levels(mode_name(label), size, total)
+        if total * self.limits.members <= _ALWAYS_ALLOWED:
+            return
+        if (mode := self.labels[min(axis, len(self.labels) - 1)]) is None:
+            self.limits.require_amplitudes(1, total)
+        else:
+            self.limits.require_levels(mode_name(mode), size, total)
 
     def tails(self, weights: np.ndarray, others: int) -> tuple[np.ndarray, float]:
         """For weights (levels, batch): the largest relative norm from each level up, and the norm.

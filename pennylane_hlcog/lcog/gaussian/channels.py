@@ -10,7 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import xp
-from ..runtime.reporting import check_gain
+from ..runtime.doubts import (
+    AT_ONCE,
+    EPSILON,
+    Cause,
+)
 from ..xp import Array
 from .linalg import exchange, identity, symplectic_form, to_ladder
 from .maps import GaussianMap
@@ -35,7 +39,8 @@ def loss(transmission: Array) -> Dilation:
 
 
 def amplifier(gain: Array) -> Dilation:
-    check_gain(gain)
+    # The gain is stored as 1 − 1/gain, which loses digits as it nears 1.
+    xp.check(lambda gain: AT_ONCE.rounding(EPSILON * float(gain.max()), Cause.HEAT), gain)
     U = _splitter(1 / xp.sqrt(gain), 0 * _ONE).U
     action = GaussianMap(U=U, A=exchange(1)[None], c=-0.5 * xp.log(gain[:, 0, 0]) + 0j)
     return Dilation((action,), (1 - 1 / gain[:, 0, 0],))

@@ -8,7 +8,12 @@ from functools import partial
 import numpy as np
 
 from .. import xp
-from ..runtime.reporting import ACCURACY, EPSILON, report
+from ..runtime.doubts import (
+    ACCURACY,
+    AT_ONCE,
+    EPSILON,
+    Cause,
+)
 from ..xp import Array
 from .linalg import (
     doubled,
@@ -65,8 +70,10 @@ def exponential_map(hessian: Array) -> GaussianMap:
     rounding, known = partial(_rounding, precision, halvings), xp.value(A[:, inner, inner])
     if precision == EPSILON and known is not None and rounding(known, *transfers) > _ENOUGH:
         return exponential_map(xp.extended(hessian))
-    cause = "a long evolution of a hot state"
-    xp.check(lambda *parts: report(rounding(*parts), cause), A[:, inner, inner], *transfers)
+    cause = Cause.HOT_EVOLUTION
+    xp.check(
+        lambda *parts: AT_ONCE.rounding(rounding(*parts), cause), A[:, inner, inner], *transfers
+    )
     parts = K[:, inner, inner], U[:, inner, inner], U[:, 0, inner], A[:, inner, inner]
     return GaussianMap(*parts, A[:, 0, inner], c)
 

@@ -58,6 +58,11 @@ class Instruction:
     def wires(self) -> Labels:
         raise NotImplementedError
 
+    @property
+    def emptied(self) -> Labels:
+        """The wires that it leaves in |0> or vacuum, and apart from the rest."""
+        return ()
+
     def adjoint(self) -> "Instruction":
         """Defined for the instructions that are one linear operator on a ket."""
         raise NotImplementedError

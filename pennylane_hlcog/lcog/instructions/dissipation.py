@@ -91,8 +91,7 @@ class Dissipation(Conditional):
 
     def apply(self, state: State) -> State:
         qubits, modes = self.qubits, self.modes
-        counted = (*state.register.levels, *state.limits.fock_modes)
-        if not self.is_gaussian or not set(modes).isdisjoint(counted):
+        if not self.is_gaussian or not state.register.levels.keys().isdisjoint(modes):
             return self._integrated(merged(to_density(in_fock_form(state, modes))), qubits + modes)
         is_traced = xp.traced(self.time) or any(o.traced for o in (self.hamiltonian, *self.jumps))
         if modes and not (qubits or state.density or is_traced):

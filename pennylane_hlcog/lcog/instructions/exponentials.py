@@ -1,5 +1,6 @@
 """exp(−iH) for any Hermitian sum: as Gaussian gates where it is one, and in Fock form if not."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
@@ -88,16 +89,24 @@ class Exponential(Conditional):
     reshapes, is_gaussian, is_unitary, numbers = True, False, True, ("hamiltonian", "time")
 
     @property
+    def qubits(self) -> Labels:
+        return hamiltonians.wires_of(self.hamiltonian)[0]
+
+    @property
+    def modes(self) -> Labels:
+        return hamiltonians.wires_of(self.hamiltonian)[1]
+
+    @property
     def wires(self) -> Labels:
-        qubits, modes = hamiltonians.wires_of(self.hamiltonian)
-        return qubits + modes + self.condition_qubits
+        return self.qubits + self.modes + self.condition_qubits
 
     def adjoint(self) -> "Exponential":
         return replace(self, hamiltonian=self.hamiltonian.scaled(-1.0))
 
     def apply(self, state: State) -> State:
         qubits, modes = hamiltonians.wires_of(self.hamiltonian)
-        if counted := self._counted(state, modes):
+        levels = {m: likely_levels(state, m) for m in modes if m not in state.register.levels}
+        if counted := self.controlling(levels, state.register.width):
             state = in_fock_form(state, counted)
             if state.register.levels.keys().isdisjoint(without(modes, counted)):
                 return self._by_photon_number(state, counted)
@@ -105,20 +114,20 @@ class Exponential(Conditional):
         parameters = generator, self.time
         return FockGate(evolved, parameters, qubits, modes, conditions=self.conditions).apply(state)
 
-    def _counted(self, state: State, modes: Labels) -> Labels:
-        """The dimmest conserved modes that leave the others Gaussian, if that is worth it."""
-        gaussian = without(modes, state.register.levels)
-        if not gaussian or state.limits.form == "fock":
+    def controlling(self, levels: Mapping[Label, float], width: float) -> Labels:
+        """The dimmest conserved modes that leave the others Gaussian, if that is worth it.
+
+        The modes in Gaussian form would take these `levels`, beside `width` amplitudes.
+        """
+        if not levels or width * prod(levels.values()) <= _FEW_AMPLITUDES:
             return ()
-        levels = {mode: likely_levels(state, mode) for mode in gaussian}
-        if state.register.width * prod(levels.values()) <= _FEW_AMPLITUDES:
-            return ()
+        modes = self.modes
         conserved = [
             mode for mode in modes if not hamiltonians.photon_shift(self.hamiltonian, mode)
         ]
         conserved.sort(key=lambda mode: levels.get(mode, 0))
         for count in range(
-            max(1, len(modes) - len(gaussian)), min(len(conserved), len(modes) - 1) + 1
+            max(1, len(modes) - len(levels)), min(len(conserved), len(modes) - 1) + 1
         ):
             if is_quadratic(self.hamiltonian, tuple(conserved[:count])):
                 return tuple(conserved[:count])

@@ -92,7 +92,7 @@ class GaussianGate(Conditional):
 
     def _joined_in_fock_form(self, state: State) -> State:
         """A step that couples a mode in Fock form to others converts those."""
-        coupling = [s.inputs for steps in self.branches for s in steps if not _is_separable(s)]
+        coupling = [s.inputs for steps in self.branches for s in steps if not is_separable(s)]
         return in_form_of_partners(state, coupling)
 
     def _split(self, counted: Collection[Label]) -> "tuple[GaussianGate, GaussianGate]":
@@ -175,7 +175,7 @@ def _kind(step: Step) -> type | None:
     return None
 
 
-def _is_separable(step: Step) -> bool:
+def is_separable(step: Step) -> bool:
     action = step.recipe.build()
     if len(step.inputs) < 2 or type(action) is Displace:
         return True

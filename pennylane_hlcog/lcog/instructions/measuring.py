@@ -114,6 +114,10 @@ class ProjectQubit(Instruction):
     def wires(self) -> Labels:
         return (self.qubit,)
 
+    @property
+    def emptied(self) -> Labels:
+        return self.wires * self.reset
+
     def adjoint(self) -> QubitGate:
         matrix = np.zeros((2, 2))
         matrix[self.bit, 0 if self.reset else self.bit] = 1
@@ -191,6 +195,8 @@ class ProjectPosition(Instruction):
     def wires(self) -> Labels:
         return self.modes
 
+    emptied = wires
+
     def adjoint(self) -> GaussianGate:
         return self.gate().adjoint()
 
@@ -214,6 +220,8 @@ class CountPhotons(Instruction):
     @property
     def wires(self) -> Labels:
         return (self.mode,)
+
+    emptied = wires
 
     def adjoint(self) -> "InsertPhotons":
         return InsertPhotons(self.mode, int(self.photons), self.label)

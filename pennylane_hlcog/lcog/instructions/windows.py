@@ -55,6 +55,8 @@ class ProjectWindow(Instruction):
     def wires(self) -> tuple[Label]:
         return (self.mode,)
 
+    emptied = wires
+
     def apply(self, state: State) -> State:
         if (size := state.register.levels.get(self.mode)) is None:
             return self._on_gaussians(state, *self._nodes(state, *self._extent(state)))

@@ -11,6 +11,7 @@ from .. import xp
 from ..readout.expectations import Readout
 from ..runtime.labels import Bra, Hidden, Label, Labels
 from ..state import density
+from ..state.conversion import in_fock_form
 from ..state.model import State
 from .base import Condition, Instruction
 
@@ -37,6 +38,8 @@ class Discard(Instruction):
     @property
     def wires(self) -> Labels:
         return self.qubits + self.modes
+
+    emptied = wires
 
 
 def _norm(state: State) -> float:
@@ -83,6 +86,20 @@ class Attach(Instruction):
 
 
 @dataclass(slots=True)
+class ToFockForm(Instruction):
+    modes: Labels
+
+    is_gaussian = False
+
+    def apply(self, state: State) -> State:
+        return in_fock_form(state, self.modes)
+
+    @property
+    def wires(self) -> Labels:
+        return self.modes
+
+
+@dataclass(slots=True)
 class Rename(Instruction):
     """Move a mode's state to an unused label, leaving vacuum."""
 
@@ -96,6 +113,10 @@ class Rename(Instruction):
     @property
     def wires(self) -> Labels:
         return self.old, self.new
+
+    @property
+    def emptied(self) -> Labels:
+        return (self.old,)
 
     def adjoint(self) -> "Rename":
         return Rename(self.new, self.old)

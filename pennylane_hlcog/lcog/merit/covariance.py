@@ -11,8 +11,11 @@ from ..gaussian.linalg import symplectic_form
 from ..gaussian.maps import Step
 from ..instructions.gaussian import GaussianGate
 from ..readout.phase_space import gaussian_parameters
+from ..runtime.doubts import (
+    Cause,
+    Doubts,
+)
 from ..runtime.labels import Labels
-from ..runtime.reporting import report
 from ..state.density import to_density
 from ..state.model import State
 from ..xp import Array
@@ -64,7 +67,7 @@ def rounding(V: Array) -> float:
     return 4e-16 * max(float(np.linalg.cond(known(V))), 4.0)
 
 
-def entropy(moments: tuple[Array, Array]) -> Array:
+def entropy(moments: tuple[Array, Array], _: Doubts) -> Array:
     V = moments[1]
     photons = symplectic_eigenvalues(V) - 0.5
     is_mixed = known(photons) > rounding(V)
@@ -72,7 +75,7 @@ def entropy(moments: tuple[Array, Array]) -> Array:
     return ((xp.log(1 + photons) + photons * xp.log(1 + 1 / photons)) * is_mixed).sum()
 
 
-def log_negativity(moments: tuple[Array, Array], count: int) -> Array:
+def log_negativity(moments: tuple[Array, Array], _: Doubts, count: int) -> Array:
     """Between the first `count` modes and the rest."""
     V = moments[1]
     mirror = np.ones(V.shape[0])
@@ -80,7 +83,7 @@ def log_negativity(moments: tuple[Array, Array], count: int) -> Array:
     return xp.log(above(0.5 / symplectic_eigenvalues(V * np.outer(mirror, mirror)), 1.0, 1.0)).sum()
 
 
-def fidelity(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
+def fidelity(first: tuple[Array, Array], second: tuple[Array, Array], doubts: Doubts) -> Array:
     """Banchi, Braunstein and Pirandola, "Quantum fidelity for arbitrary Gaussian states", squared.
 
     Their eigenvalues w are 1 for a pure mode. Here w² − 1 comes from a product of the two states'
@@ -104,7 +107,7 @@ def fidelity(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
     logs = (xp.log(xp.sqrt(excess) + xp.sqrt(1 + excess)) * is_mixed).sum()
     value = xp.exp(0.5 * (logs - xp.log_abs_det(V + W) - gap @ inverse @ gap))
     if not is_mixed.all():
-        report(float(known(value)) * blur**0.5, "a hot or strongly squeezed state", "The fidelity")
+        doubts.rounding(float(known(value)) * blur**0.5, Cause.COVARIANCE, "The fidelity")
     return value
 
 

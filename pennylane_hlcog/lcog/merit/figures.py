@@ -11,9 +11,12 @@ from ..gaussian.table import Gaussians
 from ..readout import two_states
 from ..readout.expectations import Readout
 from ..readout.rounding import shaken
+from ..runtime.doubts import (
+    AT_ONCE,
+    Cause,
+    Doubts,
+)
 from ..runtime.labels import Labels, without
-from ..runtime.parallel import collecting_warnings
-from ..runtime.reporting import report
 from ..state.density import reduced
 from ..state.merge import merged
 from ..state.model import State
@@ -51,7 +54,7 @@ def _gaussian_part(states: Sequence[State], wires: Labels) -> Labels | None:
 
 
 def _from_covariances(
-    figure: Callable[..., Array], states: Sequence[State], parts: Sequence[Labels]
+    figure: Callable[..., Array], states: Sequence[State], parts: Sequence[Labels], doubts: Doubts
 ) -> Array:
     """A figure of Gaussian states that no unitary on one of the `parts` of their modes changes.
 
@@ -60,45 +63,44 @@ def _from_covariances(
     """
     modes = tuple(mode for part in parts for mode in part)
 
-    def of(states: Sequence[State]) -> Array:
+    def of(states: Sequence[State], doubts: Doubts) -> Array:
         alone = [state.with_register(State.vacuum(state.limits).register) for state in states]
         for part in filter(None, parts):
             alone = covariance.unsqueezed(alone, part, modes)
-        return figure(*(covariance.moments(state, modes) for state in alone))
+        return figure(*(covariance.moments(state, modes) for state in alone), doubts)
 
     try:
-        value = of(states)
-        with collecting_warnings():
-            again = [of([shaken(state, seed) for state in states]) for seed in range(2)]
+        value = of(states, doubts)
+        again = [of([shaken(state, seed) for state in states], Doubts()) for seed in range(2)]
         error = float(np.abs(np.subtract(again, known(value))).max() / max(known(value), 1))
     except np.linalg.LinAlgError:  # rounding has left a covariance that no state has
         error = np.inf
-    report(error, "a hot or strongly squeezed state")
+    doubts.rounding(error, Cause.COVARIANCE)
     return value
 
 
-def entropy(state: State, wires: Labels) -> Array:
+def entropy(state: State, wires: Labels, doubts: Doubts = AT_ONCE) -> Array:
     def of(state: State) -> Array:
         if modes := _gaussian_part([state], wires):
-            own = _from_covariances(covariance.entropy, [state], [modes])
+            own = _from_covariances(covariance.entropy, [state], [modes], doubts)
             return own + of(_register_alone(state))
         if state.is_pure:
             return 0.0
-        (kets,) = kets_of([state], [wires])
+        (kets,) = kets_of([state], [wires], doubts)
         kets = kets if kets.shape[0] <= kets.shape[1] else xp.transposed(kets)
         return spectral.entropy_of(spectral.eigenvalues(kets @ xp.dagger(kets)))
 
     return _each(of, wires, state)
 
 
-def log_negativity(state: State, first: Labels, second: Labels) -> Array:
+def log_negativity(state: State, first: Labels, second: Labels, doubts: Doubts = AT_ONCE) -> Array:
     def of(state: State, first: Labels = first, second: Labels = second) -> Array:
         if modes := _gaussian_part([state], first + second):
             left, right = without(modes, second), without(modes, first)
             rest = of(_register_alone(state), without(first, modes), without(second, modes))
             figure = partial(covariance.log_negativity, count=len(left))
-            return _from_covariances(figure, [state], [left, right]) + rest
-        (kets,) = kets_of([state], [first, second])
+            return _from_covariances(figure, [state], [left, right], doubts) + rest
+        (kets,) = kets_of([state], [first, second], doubts)
         count, left, right = kets.shape
         if count == 1:
             return 2 * xp.log(spectral.trace_norm(kets[0]))
@@ -130,7 +132,7 @@ def is_pure(state: State, wires: Labels) -> bool:
     return purity is not None and bool(purity.min() > 1 - _PURE)
 
 
-def fidelity(target: State, state: State, wires: Labels) -> Array:
+def fidelity(target: State, state: State, wires: Labels, doubts: Doubts = AT_ONCE) -> Array:
     """(tr sqrt(√σ ρ √σ))², for a target on these wires."""
 
     def of(target: State, state: State, wires: Labels = wires) -> Array:
@@ -141,8 +143,8 @@ def fidelity(target: State, state: State, wires: Labels) -> Array:
             return (overlap / Readout(target).norm / Readout(state).norm)[0]
         if modes := _gaussian_part([target, state], wires):
             rest = of(_register_alone(target), _register_alone(state), without(wires, modes))
-            return _from_covariances(covariance.fidelity, [target, state], [modes]) * rest
-        one, other = kets_of([target, state], [wires])
+            return _from_covariances(covariance.fidelity, [target, state], [modes], doubts) * rest
+        one, other = kets_of([target, state], [wires], doubts)
         return spectral.trace_norm(one @ xp.dagger(other)) ** 2
 
     return _each(of, wires, target, state)

@@ -19,10 +19,14 @@ from ..gaussian.table import Gaussians
 from ..instructions.gaussian import GaussianGate
 from ..overlaps.matrix_elements import Kets, gram_apply
 from ..overlaps.pair_formula import Weights
+from ..runtime.doubts import (
+    EPSILON,
+    Cause,
+    Doubts,
+)
 from ..runtime.indexing import counting, representatives
 from ..runtime.labels import Labels, both_sides, bras, without
 from ..runtime.limits import Limits
-from ..runtime.reporting import CANCELLATION, EPSILON, report
 from ..state.conversion import in_fock_form, in_one_form, likely_levels
 from ..state.merge import coinciding, merged, with_shared_quadratics
 from ..state.model import State
@@ -110,7 +114,9 @@ def as_kets(state: State) -> State | None:
 def in_own_frame(states: Sequence[State], modes: Labels) -> list[State]:
     """Undo the first state's mean and squeezing, mode by mode."""
     for mode in (m for m in modes if m in states[0].modes):
-        mean, square, photons = (known(x).item() for x in ladder_moments(states[0], (mode,)))
+        mean, square, photons = (
+            known(x).item() for x in ladder_moments(states[0], (mode,), Doubts())
+        )
         ratio = -square / (photons.real + 0.5)
         r, phi = (np.full((1, 1, 1), x) for x in (0.5 * np.arctanh(abs(ratio)), np.angle(ratio)))
         steps = [Step.of(Displace(np.array([[-mean]])), (mode,))]
@@ -124,7 +130,7 @@ def in_own_frame(states: Sequence[State], modes: Labels) -> list[State]:
     return list(states)
 
 
-def kets_of(states: Sequence[State], parts: Sequence[Labels]) -> list[Array]:
+def kets_of(states: Sequence[State], parts: Sequence[Labels], doubts: Doubts) -> list[Array]:
     """For one member of each: (kets, the size of each part...), with unit trace and one basis.
 
     The parts hold all of the states' wires.
@@ -139,7 +145,7 @@ def kets_of(states: Sequence[State], parts: Sequence[Labels]) -> list[Array]:
     if found is not None and size > _FEW_AMPLITUDES:
         kets, smallest = _in_own_gaussians(states, parts) or found
         rounding = EPSILON * (1 + max(float(np.abs(known(s.gaussians.c)).max()) for s in states))
-        report(rounding / max(smallest, rounding) ** 0.5, CANCELLATION)
+        doubts.rounding(rounding / max(smallest, rounding) ** 0.5, Cause.CANCELLATION)
         return kets
     states = [merged(in_fock_form(state, modes, whole=True)) for state in states]
     states = list(in_one_form(*states)) if len(states) == 2 else states

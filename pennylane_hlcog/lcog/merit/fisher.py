@@ -6,9 +6,9 @@ from ..compression.folding import without_environment
 from ..gaussian.linalg import to_ladder
 from ..gaussian.operators import Operator, Shape
 from ..readout.expectations import Readout
+from ..readout.functions import check_variance
 from ..readout.rounding import checked_readout
 from ..runtime.labels import both_sides
-from ..runtime.reporting import check_difference
 from ..state.conversion import in_fock_form
 from ..state.merge import merged
 from ..state.model import State
@@ -34,7 +34,7 @@ def quantum_fisher(state: State, generator: Operator) -> float:
         kets = without_environment(kets)  # type: ignore[arg-type]
     whole = checked_readout(kets, [generator, generator @ generator])
     mean, square = (float(value[0].real / whole.norm[0]) for value in whole.values)
-    check_difference(np.array([square]), np.array([square - mean * mean]))
+    check_variance(np.array([square]), np.array([square - mean * mean]))
     members = Readout(kets, [Operator.identity(), generator], by_member=True)
     overlaps, elements = (x[0] / whole.norm[0] for x in members.values)
     weights, vectors = np.linalg.eigh(overlaps)

@@ -8,6 +8,10 @@ from ..gaussian.linalg import identity, to_ladder
 from ..gaussian.operators import Operator
 from ..gaussian.polynomial import Polynomial
 from ..readout.rounding import checked_readout
+from ..runtime.doubts import (
+    AT_ONCE,
+    Doubts,
+)
 from ..runtime.labels import Labels
 from ..state.density import reduced
 from ..state.model import State
@@ -15,20 +19,22 @@ from ..xp import Array
 from . import covariance
 
 
-def _means(state: State, polynomials: list[Polynomial]) -> Array:
-    readout = checked_readout(state, list(map(Operator.polynomial, polynomials)))
+def _means(state: State, polynomials: list[Polynomial], doubts: Doubts) -> Array:
+    readout = checked_readout(state, list(map(Operator.polynomial, polynomials)), doubts=doubts)
     return xp.concatenate(readout.values, 0) / readout.norm
 
 
-def ladder_moments(state: State, modes: Labels) -> tuple[Array, Array, Array]:
+def ladder_moments(
+    state: State, modes: Labels, doubts: Doubts = AT_ONCE
+) -> tuple[Array, Array, Array]:
     """For one member: <a>, and <a a> and <a† a> about it."""
     lowering = [Polynomial.ladder(mode, 0, 1) for mode in modes]
-    mean = _means(state, lowering)
+    mean = _means(state, lowering, doubts)
     centred = [
         a + Polynomial.constant(-x) for a, x in zip(lowering, known(mean).tolist(), strict=True)
     ]
     pairs = list(product(centred, repeat=2))
-    values = _means(state, [a @ b for a, b in pairs] + [a.adjoint() @ b for a, b in pairs])
+    values = _means(state, [a @ b for a, b in pairs] + [a.adjoint() @ b for a, b in pairs], doubts)
     squares, photons = values.reshape(2, len(modes), -1)[0], values.reshape(2, len(modes), -1)[1]
     rest = mean - known(mean)  # zero, but for its derivatives
     return mean, squares - rest[:, None] * rest, photons - xp.conj(rest)[:, None] * rest

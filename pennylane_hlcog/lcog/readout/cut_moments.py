@@ -13,9 +13,12 @@ from scipy.special import poch
 from .. import xp
 from ..gaussian.operators import Operator, PolynomialFactor
 from ..gaussian.polynomial import Monomial
+from ..runtime.doubts import (
+    FEW_DIGITS,
+    Doubts,
+    tolerated,
+)
 from ..runtime.labels import Label
-from ..runtime.parallel import warn
-from ..runtime.reporting import FEW_DIGITS, TruncationWarning, tolerated
 from ..state.model import State
 from .expectations import Readout
 from .high_moments import leading_weight
@@ -25,6 +28,12 @@ _HARMLESS_ORDER, _MANY_LEVELS = 2, 16
 _VACUUM = 1e-24  # photons: the square of one cut
 # A moment of order k is judged against at least this fraction of <n>ᵏ, since it may be zero.
 _ANTIBUNCHED = 1e-3
+
+_WORDING = (
+    "A moment of order {order} weighs the levels that were cut from the modes in Fock form, and "
+    "may be off by {error:.0e}, where its value is {value:.0e}. Return it from the QNode with "
+    "qml.expval and tol=0, so that the device can keep more levels, or measure a lower moment."
+)
 
 Terms = list[tuple[Monomial, np.ndarray]]
 
@@ -82,9 +91,13 @@ class _Populations:
 
 
 def check(
-    state: State, readout: Readout, operators: Sequence[Operator], means: Sequence[np.ndarray]
+    state: State,
+    readout: Readout,
+    operators: Sequence[Operator],
+    means: Sequence[np.ndarray],
+    doubts: Doubts,
 ) -> None:
-    """Warn if a cut may have moved one of these means."""
+    """Doubt any of these means that a cut may have moved."""
     levels, tol = state.register.levels, state.limits.tol
     for operator, mean in zip(operators, means, strict=True):
         if all(p.degree < 2 and not shape.chain for shape, p in operator.terms.items()):
@@ -105,16 +118,8 @@ def check(
         excess = error / (allowed * scale) * (order > _HARMLESS_ORDER)
         is_lit = np.all([populations.photons(mode) > _VACUUM for mode in modes], axis=0)
         relative = np.where(is_lit, error / (max(allowed, FEW_DIGITS) * size + 1e-300), 0)
-        if (worst := float(np.maximum(excess, relative).max())) > 1:
-            warn(
-                TruncationWarning(
-                    f"A moment of order {order} weighs the levels that were cut from the modes in "
-                    f"Fock form, and may be off by {error.max():.0e}, where its value is "
-                    f"{np.abs(mean).min():.0e}. Return it from the QNode with qml.expval and "
-                    "tol=0, so that the device can keep more levels, or measure a lower moment.",
-                    worst,
-                )
-            )
+        facts = {"order": order, "error": error.max(), "value": np.abs(mean).min()}
+        doubts.cut(float(np.maximum(excess, relative).max()), _WORDING, **facts)
 
 
 def _error_and_size(

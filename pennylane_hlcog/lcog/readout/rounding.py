@@ -13,16 +13,16 @@ import numpy as np
 from .. import xp
 from ..gaussian.operators import Operator
 from ..gaussian.table import Gaussians
-from ..runtime.errors import PostselectionError, UnresolvedOutcomeError
-from ..runtime.labels import Bra, Hidden
-from ..runtime.reporting import (
-    CANCELLATION,
+from ..runtime.doubts import (
+    AT_ONCE,
     EPSILON,
     NO_DIGITS,
-    check_compression,
-    check_powers,
-    report,
+    Cause,
+    Doubts,
+    tolerated,
 )
+from ..runtime.errors import PostselectionError, UnresolvedOutcomeError
+from ..runtime.labels import Bra, Hidden
 from ..state.model import State
 from ..state.norms import log_sizes
 from ..xp import Array
@@ -30,7 +30,12 @@ from . import cut_moments
 from .expectations import Readout
 from .high_moments import HighMoments
 
-_SMALL_ENTRY = 1e-6  # smaller ones must be right to 1e-12: many vanish by symmetry
+# An entry below this must only be right to 1e-12, since many vanish by symmetry.
+_SMALL_ENTRY = 1e-6
+_CUTS = (
+    "{what} may have changed the state by {bound:.0e} in trace distance, far more than tol={tol:g} "
+    "allows. {why}."
+)
 
 
 def _impossible(outcome: str) -> PostselectionError:
@@ -58,8 +63,8 @@ def require_possible(state: State, source: object) -> None:
                 if surviving.all()
                 else _impossible(outcome)
             )
-        if state.limits.form == "fock":
-            remedy += ', or leave form at "auto"'
+        if state.register.levels:
+            remedy += ', or leave form at "auto" if you set it'
         raise _unresolved(outcome, "what was cut from the state", remedy)
 
     xp.check(inspect, state.surviving)
@@ -109,8 +114,9 @@ def checked_readout(
     operators: Sequence[Operator] = (),
     open_qubits: tuple[object, ...] = (),
     outcome: str | None = None,
+    doubts: Doubts = AT_ONCE,
 ) -> Readout:
-    """Read a state, and warn or raise if the values cannot be trusted.
+    """Read a state, and doubt or refuse the values if they cannot be trusted.
 
     `outcome` describes the post-selections, if there are any.
     """
@@ -123,21 +129,38 @@ def checked_readout(
     counts_photons = state.held or any(o.counts_photons for o in operators)
     if counts_photons and table.variables and not xp.traced(norm):
         drift = _drift(state, operators, readout)
-    inspect = partial(_inspect, state.reach, state.strain, outcome, xp.differentiated(readout.norm))
+    doubts.add(state.doubts)
+    inspect = partial(
+        _inspect, doubts, state.reach, state.strain, outcome, xp.differentiated(readout.norm)
+    )
     block = np.zeros((1, 1, 0, 0)) if table.coherent else _system_block(table)
     xp.check(inspect, norm, sizes, drift, state.surviving, block, table.b, table.c)
     if probed:
         means, probed = ([xp.detach(x) / norm for x in xs] for xs in (readout.values, probed))
-        xp.check(check_powers, high.cancellation(means, probed))
+        lost = high.cancellation(means, probed)
+        xp.check(lambda lost: doubts.rounding(EPSILON * float(lost.max()), Cause.POWERS), lost)
     if (state.discarded or state.trimmed) and (known := xp.value(norm)) is not None:
-        likelihood = np.log(known) + xp.detach(state.log_scale)
-        unlikely = outcome if likelihood.min() < np.log(0.1) or not state.bounded else None
-        check_compression(error_estimate(state, known), state.limits.tol, state.lenient, unlikely)
+        _check_cuts(state, known, outcome, doubts)
         if state.register.levels and operators:
-            cut_moments.check(
-                state, readout, operators, [xp.detach(x) / known for x in readout.values]
-            )
+            values = [xp.detach(x) / known for x in readout.values]
+            cut_moments.check(state, readout, operators, values, doubts)
     return readout
+
+
+def _check_cuts(state: State, norm: np.ndarray, outcome: str | None, doubts: Doubts) -> None:
+    bound, tol, lenient = error_estimate(state, norm), state.limits.tol, state.lenient
+    if bound <= (allowed := tolerated(tol, lenient)):
+        return
+    likelihood = np.log(norm) + xp.detach(state.log_scale)
+    if outcome and (likelihood.min() < np.log(0.1) or not state.bounded):
+        why = f"{outcome} is unlikely, and magnifies it. Choose a likelier outcome"
+    elif lenient and not tol:
+        why = "It came with a prepared HybridState. Make that with a lower tol"
+    else:
+        why = "The errors of all the steps add up. Use fewer gates"
+    what = "Compression" if tol or lenient else "Cutting the modes in Fock form"
+    why += ", or lower tol" * bool(tol)
+    doubts.cut(bound / allowed, _CUTS, what=what, bound=min(bound, 1), tol=tol, why=why)
 
 
 def shaken(state: State, seed: int = 0) -> State:
@@ -159,7 +182,10 @@ def shaken(state: State, seed: int = 0) -> State:
 
 
 def checked_entries(
-    entries: Callable[[State], Array], state: State, floor: float = _SMALL_ENTRY
+    entries: Callable[[State], Array],
+    state: State,
+    doubts: Doubts = AT_ONCE,
+    floor: float = _SMALL_ENTRY,
 ) -> Array:
     """Fock-basis entries of a state with unit trace, and a warning if they cannot be trusted.
 
@@ -168,7 +194,7 @@ def checked_entries(
     values = entries(state)
     if (known := xp.value(values)) is not None and not state.gaussians.coherent:
         drift = np.abs(xp.detach(entries(shaken(state))) - known)
-        report(_relative(drift, np.abs(known), floor), "an unstable photon-number recurrence")
+        doubts.rounding(_relative(drift, np.abs(known), floor), Cause.RECURRENCE)
     return values
 
 
@@ -178,9 +204,11 @@ def _relative(drift: np.ndarray, sizes: np.ndarray, floor: float) -> float:
     return float(np.max(np.maximum(relative, drift / np.maximum(sizes, 1))))
 
 
-def checked_points(values: Callable[[State], Array], state: State) -> Array:
+def checked_points(
+    values: Callable[[State], Array], state: State, doubts: Doubts = AT_ONCE
+) -> Array:
     """The same for values in phase space, which need a recurrence only for counted photons."""
-    return checked_entries(values, state, floor=1.0) if state.held else values(state)
+    return checked_entries(values, state, doubts, floor=1.0) if state.held else values(state)
 
 
 def _drift(state: State, operators: Sequence[Operator], readout: Readout) -> np.ndarray:
@@ -196,6 +224,7 @@ def _drift(state: State, operators: Sequence[Operator], readout: Readout) -> np.
 
 
 def _inspect(
+    doubts: Doubts,
     reach: float,
     strain: float,
     outcome: str | None,
@@ -217,11 +246,11 @@ def _inspect(
     squeezing = EPSILON * max(2 * stretch**2, strain)
     exponent = max(reach, float(np.abs(c).max()) + stretch * float((np.abs(b) ** 2).sum(-1).max()))
     amplitude = EPSILON * (1 + exponent)
-    worst = (squeezing, "strong squeezing")
+    worst = (squeezing, Cause.SQUEEZING)
     if amplitude > squeezing or (amplitude != amplitude and squeezing <= NO_DIGITS):
-        worst = (amplitude, "a large amplitude")
+        worst = (amplitude, Cause.BRIGHTNESS)
     if not worst[0] <= NO_DIGITS:
-        report(*worst)
+        doubts.rounding(*worst)
 
     with np.errstate(divide="ignore", invalid="ignore"):
         lost = float(np.max(np.where(norm > 0, sizes / norm, np.inf)))
@@ -231,17 +260,17 @@ def _inspect(
     if differentiated:  # terms that cancel in the state need not cancel in its derivative
         cancellation = max(cancellation, amplitude * lost**1.5)
     if not cancellation <= 10 * worst[0]:
-        worst = (cancellation, CANCELLATION)
+        worst = (cancellation, Cause.CANCELLATION)
     if not drift.max() <= max(worst[0], cancellation):
-        worst = (float(drift.max()), "an unstable photon-number recurrence")
-    report(*worst)
+        worst = (float(drift.max()), Cause.RECURRENCE)
+    doubts.rounding(*worst)
 
 
-def check_purity(state: State, readout: Readout) -> None:
+def check_purity(state: State, readout: Readout, doubts: Doubts) -> None:
     """Purity is quadratic in the state, so cancellation costs it twice the digits."""
 
     def inspect(lost: np.ndarray) -> None:
-        report(EPSILON * float(lost.max()) ** 2, CANCELLATION, "The purity")
+        doubts.rounding(EPSILON * float(lost.max()) ** 2, Cause.CANCELLATION, "The purity")
 
     xp.check(inspect, term_sizes(state, readout) / xp.detach(readout.norm))
 

@@ -47,3 +47,10 @@ def mode_name(label: Label) -> str:
     """For messages."""
     label = label.label if isinstance(label, Bra) else label
     return "a measured or environment mode" if isinstance(label, Hidden) else f"mode {label!r}"
+
+
+def some_of(labels: Labels, most: int = 6) -> str:
+    """For messages: a list that stops short if it is long."""
+    if len(labels) <= most:
+        return str(list(labels))
+    return f"[{labels[0]!r}, {labels[1]!r}, ..., {labels[-1]!r}] ({len(labels)} in all)"

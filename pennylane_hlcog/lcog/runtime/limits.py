@@ -1,6 +1,6 @@
 """What a simulation may spend, checked before it is spent."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from math import inf
@@ -16,13 +16,21 @@ MAX_LEVELS = 1 << 16
 
 # Allowances per unit of `max_terms`. At its default they keep a run within about 2 GB and a
 # read-out within a few minutes.
-_NUMBERS = 16
+NUMBERS_PER_TERM = 16
 _STATE_VECTOR = 32
 _ROWS = 4
+_UNDIVIDED = 64  # for a whole batch that cannot run in pieces
 _OVERLAPS = 4096
 
 # A pair of terms with different quadratic parts needs a matrix inverse, not only an exponential.
 INVERSE_COST = 32
+
+
+# The numbers in one array that a piece of a batch may have. A gate needs several such arrays.
+PIECE = 1 << 22
+# Products of an entry of H and an amplitude: seconds for a gate, and a minute for an evolution.
+GATE_WORK, EVOLUTION_WORK = 1 << 33, 1 << 36
+_SMALLEST_STEP = 4096  # products, which any step costs however small it is
 
 
 class Shortfall(TermLimitError):
@@ -37,20 +45,35 @@ class Shortfall(TermLimitError):
         self.place = 0  # which of several operations that ran as one
 
 
+class Refusal(TermLimitError):
+    """A `Shortfall` with its place. `need` says only where it was and what was needed."""
+
+    def __init__(self, message: str, need: str = "") -> None:
+        super().__init__(message)
+        self.need = need
+
+
+class Oversize(Exception):
+    """Each member of the batch fits, but only `fit` of them at once."""
+
+    def __init__(self, fit: int) -> None:
+        self.fit = fit
+
+
 @dataclass(frozen=True, slots=True)
 class Limits:
-    """The user's cap on Gaussians and tolerance for compression, and the allowances that follow."""
+    """The memory, the work and the error that a run is allowed. Every size is checked here."""
 
     max_terms: int = DEFAULT_MAX_TERMS
     tol: float = 0.0
-    form: str = "auto"
-    # The fraction of the state that one cut of a Fock-form mode may remove.
+    # The fraction of the state that one cut of a mode in Fock form may remove.
     cut: float = FINE_CUT
-    # The modes to hold in Fock form from their first gate, whether or not a gate needs it.
-    fock_modes: frozenset[Hashable] = frozenset()
     # Lower limits, past which the other form is expected to be faster.
     most_kets: float = inf
     most_amplitudes: float = inf
+    # How many members of the batch are being run at once, and whether fewer could be.
+    members: int = 1
+    is_divisible: bool = False
 
     @property
     def is_graded(self) -> bool:
@@ -64,6 +87,31 @@ class Limits:
     def _require(self, count: int, per_term: int, what: str, remedy: str = "") -> None:
         if count > (allowed := self.allowance(per_term)):
             raise Shortfall(f"needs {count:,} {what}, and {allowed:,} are allowed", remedy)
+        if per_term != _OVERLAPS:
+            self._require_batch(count, what)
+
+    def _require_batch(self, each: int, what: str) -> None:
+        if self.members == 1 or (total := each * self.members) <= PIECE:
+            return
+        if self.is_divisible:
+            raise Oversize(max(PIECE // (2 * each), 1))  # half, so that the state has room to grow
+        if total > (allowed := self.allowance(_UNDIVIDED)):
+            raise Shortfall(
+                f"needs {each:,} {what} for each of {self.members:,} members of the batch, and "
+                f"{allowed:,} are allowed in all",
+                "A gradient keeps every member at once. Broadcast over fewer values at a time.",
+            )
+
+    def require_work(self, steps: float, each: int, allowed: int = EVOLUTION_WORK) -> None:
+        """Check a number of sparse products."""
+        if not (work := steps * (each + _SMALLEST_STEP)) <= self.allowance(
+            allowed / DEFAULT_MAX_TERMS
+        ):
+            raise Shortfall(
+                f"needs {work:.1e} operations, and {allowed:.1e} are allowed",
+                "The work is the time, times the range of the energies, times the size of the "
+                "state. Evolve for less time, with a smaller state, or in a rotating frame.",
+            )
 
     def require_terms(self, count: int, density: bool = False) -> None:
         if count > self.max_terms or count > (self.most_kets**2 / 4 if density else self.most_kets):
@@ -73,7 +121,7 @@ class Limits:
         """Check a table of Gaussians that merging may yet shrink."""
         self._require(terms, _ROWS, _terms(density))
         numbers = (terms + groups * variables) * variables
-        self._require(numbers, _NUMBERS, f"numbers for {terms} {_terms(density)}")
+        self._require(numbers, NUMBERS_PER_TERM, f"numbers for {terms} {_terms(density)}")
 
     def require_rows(self, rows: int) -> None:
         self._require(rows, _ROWS, "pairs of a qubit basis state and a Gaussian")
@@ -84,7 +132,7 @@ class Limits:
     def require_amplitudes(self, rows: int, per_row: int) -> None:
         self.require_rows(rows)
         remedy = "Put fewer qubits in superposition or under noise." if rows <= 2 else ""
-        allowed = _STATE_VECTOR if rows <= 2 else _NUMBERS
+        allowed = _STATE_VECTOR if rows <= 2 else NUMBERS_PER_TERM
         self._require(rows * per_row, allowed, "amplitudes", remedy)
 
     def require_entries(self, count: int, remedy: str = "Use fewer wires in it.") -> None:
@@ -99,13 +147,14 @@ class Limits:
                 "Use a smaller amplitude, or work in a frame displaced to the state's centre.",
                 raisable=False,
             )
-        if amplitudes > (allowed := min(self.allowance(_NUMBERS), self.most_amplitudes)):
+        if amplitudes > (allowed := min(self.allowance(NUMBERS_PER_TERM), self.most_amplitudes)):
             raise Shortfall(
                 f"needs {levels:,} Fock levels for {mode}, which makes {amplitudes:,} amplitudes, "
                 f"and {allowed:,.0f} are allowed",
                 "The levels of all modes in Fock form multiply, and noise multiplies them again. "
                 "Entangle fewer modes with it, or use fewer photons.",
             )
+        self._require_batch(amplitudes, "amplitudes")
 
     def require_overlaps(self, count: int, terms: int) -> None:
         self._require(count, _OVERLAPS, f"pair overlaps to read {terms} Gaussian kets")
@@ -121,10 +170,8 @@ class Limits:
         """Complete an error with its place, and `advice` about the circuit if it needs any."""
         advice = shortfall.remedy or advice or "Use a state with fewer terms."
         room = " If the machine has room, a larger max_terms raises this limit."
-        return TermLimitError(
-            f"{where} {shortfall} (max_terms={self.max_terms}, tol={self.tol:g}). {advice}"
-            + room * shortfall.raisable
-        )
+        need, options = f"{where} {shortfall}", f"max_terms={self.max_terms}, tol={self.tol:g}"
+        return Refusal(f"{need} ({options}). {advice}" + room * shortfall.raisable, need)
 
 
 def _terms(density: bool) -> str:

@@ -2,9 +2,9 @@
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from . import interrupts
 from .parallel import setting
@@ -26,23 +26,21 @@ def showing(progress: bool | None) -> AbstractContextManager[None]:
 def tracked(
     items: Iterable[T], total: int, unit: str, size: Callable[[T], int] = lambda _: 1
 ) -> Iterator[T]:
-    delay = _delay.get()
-    with nullcontext() if delay is None else _bar(total, unit, delay) as bar:
+    with bar(total, unit) as advance:
         for item in items:
             interrupts.check()
             yield item
-            if bar is not None:
-                bar.update(size(item))
+            advance(size(item))
 
 
-def _bar(total: int, unit: str, delay: float) -> Any:
-    from tqdm.auto import tqdm  # slow to import, and scripts never need it
+@contextmanager
+def bar(total: float, unit: str) -> Iterator[Callable[[float], object]]:
+    """Gives a function that moves the bar on."""
+    if (delay := _delay.get()) is None:
+        yield float
+        return
+    from tqdm.auto import tqdm  # It is slow to import, and scripts never need it.
 
-    return tqdm(
-        total=total,
-        delay=delay,
-        desc="hlcog",
-        unit=f" {unit}",
-        leave=False,
-        unit_scale=total > 9999,
-    )
+    options = {"delay": delay, "leave": False, "unit_scale": total > 9999}
+    with tqdm(total=total, desc="hlcog", unit=f" {unit}", **options) as shown:
+        yield shown.update

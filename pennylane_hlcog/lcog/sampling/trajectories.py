@@ -2,15 +2,14 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby
 
 import numpy as np
 
-from ..circuit.parts import in_parts
 from ..circuit.simulation import Simulation
 from ..circuit.stages import Stage
 from ..instructions.feedback import Feedback
 from ..readout.rounding import checked_readout
+from ..runtime.doubts import AT_ONCE, Doubts
 from ..runtime.errors import PostselectionError
 from ..runtime.indexing import Index
 from ..runtime.labels import Label
@@ -20,17 +19,6 @@ from .branch import Branch, Samples
 _FORKS = 8  # to give workers something to share, whether or not there are any
 
 Log = list[tuple[Index, Samples]]  # some shots, and what they showed
-
-
-def _segments(stages: Sequence[Stage]) -> list[Stage]:
-    """Give each `Feedback` a stage of its own."""
-    return [
-        Stage(stage.source, list(instructions), stage.postselects)
-        for stage in stages
-        for _, instructions in groupby(
-            stage.instructions, lambda i: id(i) if isinstance(i, Feedback) else 0
-        )
-    ]
 
 
 def _is_feedback(stage: Stage) -> bool:
@@ -46,11 +34,11 @@ class Trajectories:
         likeliest: The largest probability with which any shot has passed the later ones.
     """
 
-    def __init__(self, stages: Sequence[Stage], state: State, outcome: str | None) -> None:
-        stages, state = _segments(stages), replace(state, lenient=True)
-        shared = next((k for k, stage in enumerate(stages) if _is_feedback(stage)), len(stages))
-        trunk = in_parts(stages[:shared], outcome)
-        self.stages, self.start = [*trunk, *stages[shared:]], len(trunk)
+    def __init__(
+        self, stages: Sequence[Stage], state: State, outcome: str | None, doubts: Doubts = AT_ONCE
+    ) -> None:
+        self.stages, state = stages, replace(state, lenient=True)
+        self.start = next((k for k, stage in enumerate(stages) if _is_feedback(stage)), len(stages))
         self.simulation = Simulation(self.stages)
         self._last_drawn: dict[Label, int] = {}
         self._last_used: dict[Label, int] = {}
@@ -71,13 +59,13 @@ class Trajectories:
         done = 0
         for position in (k for k in range(self.start) if self.stages[k].is_continuous):
             state = self.simulation.run(state, done, position)
-            log_density -= self._log_trace(state)
+            log_density -= self._log_trace(state, doubts)
             state, done = self.simulation.run(state, position, position + 1), position + 1
-            log_density += self._log_trace(state)
+            log_density += self._log_trace(state, doubts)
         state = self.simulation.run(state, done, self.start)
         self.state, self.density, self.chance = state, float(np.exp(log_density)), 1.0
         if any(stage.postselects for stage in self.stages[: self.start]):
-            self.chance = min(1.0, float(np.exp(self._log_trace(state) - log_density)))
+            self.chance = min(1.0, float(np.exp(self._log_trace(state, doubts) - log_density)))
         self.loses_shots = any(stage.postselects for stage in self.stages[self.start :])
         self.likeliest = 0.0
 
@@ -86,8 +74,8 @@ class Trajectories:
         """The wires whose values go to the log when nothing needs them, and not to the leaves."""
         return self._last_drawn.keys()
 
-    def _log_trace(self, state: State) -> float:
-        norm = checked_readout(state, outcome=self.outcome).norm
+    def _log_trace(self, state: State, doubts: Doubts) -> float:
+        norm = checked_readout(state, outcome=self.outcome, doubts=doubts).norm
         return float((np.log(norm) + state.log_scale)[0])
 
     def trunk(self, shots: int, rng: np.random.Generator) -> Branch:

@@ -35,7 +35,12 @@ def overlap_factor(state: State) -> float:
 
 def sizing_for(state: State) -> Sizing:
     """For an operator on `state.register.tensor()`."""
-    labels = (None, None, None, *state.register.free)
+    labels = (
+        None,
+        None,
+        None,
+        *(w if w in state.register.levels else None for w in state.register.free),
+    )
     cut = allowed_cut(state) / overlap_factor(state)
     return Sizing(labels, state.limits, cut, state.density)
 

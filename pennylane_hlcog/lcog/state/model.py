@@ -10,6 +10,9 @@ from ..gaussian.table import Gaussians
 from ..gaussian.taylor import Held, held_labels
 from ..overlaps.matrix_elements import Kets
 from ..overlaps.pair_formula import Weights
+from ..runtime.doubts import (
+    Doubt,
+)
 from ..runtime.indexing import Index, distinct, pack
 from ..runtime.labels import Bra, Label, Labels, both_sides, bras, ket_side, without
 from ..runtime.limits import Limits
@@ -52,6 +55,8 @@ class State:
     trimmed: float = 0.0
     # Whether errors far above those of tol=0 are accepted: with shots, or from a prepared state.
     lenient: bool = False
+    # About the probability of parts of the circuit that have already been read and removed.
+    doubts: tuple[Doubt, ...] = ()
 
     @classmethod
     def vacuum(cls, limits: Limits) -> "State":
@@ -115,6 +120,7 @@ class State:
             self.bounded,
             self.trimmed,
             self.lenient,
+            self.doubts,
         )
 
     def with_register(self, register: Register) -> "State":

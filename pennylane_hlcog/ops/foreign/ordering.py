@@ -5,6 +5,8 @@ A control or an exponential asks its base, but a sum or a product always answers
 offers no way to change that but to replace the property. Operators on qubits are unaffected.
 """
 
+from functools import cache
+
 from pennylane.operation import Operator
 from pennylane.ops import CompositeOp
 
@@ -13,10 +15,17 @@ from ..plumbing.composite import parts_of
 from .pennylane_cv import is_foreign
 
 
+@cache
+def _is_for_modes(kind: type) -> bool:
+    return issubclass(kind, ModeOperator) or is_foreign(kind)
+
+
 def _acts_on_modes(op: Operator) -> bool:
-    if isinstance(op, ModeOperator) or is_foreign(type(op)):
+    kind: type = type(op)
+    if _is_for_modes(kind):
         return True
-    return any(map(_acts_on_modes, parts_of(op)))
+    # PennyLane has already written a sum of Pauli words as such, so a long one needs no search.
+    return op.pauli_rep is None and any(map(_acts_on_modes, parts_of(op)))
 
 
 def hide_basis_of_composites() -> None:

@@ -11,7 +11,7 @@ from pennylane.wires import Wires
 from ..base import ModeOperation, Number, WiresLike, one_wire
 from ..parameters import Parameter, Role
 from ..plumbing.fingerprint import fingerprint
-from ..plumbing.recording import unrecorded
+from ..recording import unrecorded
 from .detection import Homodyne
 from .outcome import combined
 

@@ -1,17 +1,15 @@
-"""Rough times for running a circuit with different modes in Fock form, from its gates alone.
-
-They only decide which form to try first, so a wrong one costs time and never accuracy.
-"""
+"""What a circuit does to each set of coupled modes, as far as its gates alone can tell."""
 
 from cmath import phase
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from math import exp, inf, log2, pi, prod, remainder, sqrt
+from math import exp, hypot, inf, log2, pi, remainder, sqrt
 
 import numpy as np
 
 from .. import xp
+from ..circuit.stages import Stage, doublings
 from ..fock.elementary import VACUUM_RADIUS
 from ..gaussian.maps import Displace, GaussianMap
 from ..gaussian.taylor import table_size
@@ -21,30 +19,29 @@ from ..instructions.dissipation import Dissipation
 from ..instructions.gaussian import GaussianGate, is_passive
 from ..instructions.qubits import QubitChannel, QubitGate
 from ..instructions.wires import Attach, Discard
-from ..runtime.labels import Hidden, Label
+from ..runtime.labels import Label
 from ..runtime.limits import MAX_LEVELS
 from ..state.model import State
-from .stages import Stage
 
-# Seconds on one core.
-_GAUSSIAN_GATE, _PAIR = 2.5e-4, 4e-9
-_FOCK_GATE, _AMPLITUDE, _PRODUCT, _EIGENVECTORS = 1e-4, 1.2e-8, 1e-10, 8e-9
-_MOST_MEMBERS = 60
+# The branches of a random walk with weight above a cut lie within this many standard deviations.
+_WALK_DEVIATIONS = 3.5
+# Noise and resets in error correction keep a state within about this distance of the origin.
+_DAMPED_RADIUS = 6.0
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Cluster:
     """Modes that gates have joined, and what has been done to them."""
 
     modes: set[Label]
-    doublings: int = 0
+    # The doublings of the Gaussians that show in these modes, each numbered through the circuit.
+    splits: set[int] = field(default_factory=set)
     gates: int = 0
     start: float = 0.0  # the distance moved by all branches alike
     pushes: list[complex] = field(default_factory=list)  # the controlled displacements
     undamped: float = 0.0  # the photons that they add before any noise
-    turns: list[complex] = field(
-        default_factory=list
-    )  # the same for rotations, if nothing else acts
+    # The controlled rotations, as long as nothing else has acted.
+    turns: list[complex] = field(default_factory=list)
     held: float = 0.0  # the logarithm of the Taylor coefficients that its exact photons need
     squeezing: float = 0.0
     only_displaced: bool = True
@@ -52,7 +49,8 @@ class Cluster:
 
     def absorb(self, other: "Cluster") -> None:
         self.modes |= other.modes
-        self.doublings, self.gates = self.doublings + other.doublings, self.gates + other.gates
+        self.splits |= other.splits
+        self.gates += other.gates
         self.start, self.squeezing = (
             max(self.start, other.start),
             max(self.squeezing, other.squeezing),
@@ -65,32 +63,31 @@ class Cluster:
     @property
     def merged_doublings(self) -> float:
         """n equal displacements make n + 1 kets."""
+        count = len(self.splits)
         if self.turns and not self.pushes:
-            return self.doublings - max(len(self.turns) - _rotated_doublings(self.turns), 0)
-        if not self.only_displaced or len(self.pushes) < self.doublings:
-            return self.doublings
-        counts: dict[tuple[float, float], int] = {}
-        for push in self.pushes:
-            square = push * push  # the same for opposite pushes
-            key = round(square.real, 12), round(square.imag, 12)
-            counts[key] = counts.get(key, 0) + 1
-        return min(self.doublings, sum(log2(count + 1) for count in counts.values()))
+            return count - max(len(self.turns) - _rotated_doublings(self.turns), 0)
+        if not self.only_displaced or len(self.pushes) < count:
+            return count
+        squares = (push * push for push in self.pushes)  # the same for opposite pushes
+        alike = Counter((round(square.real, 12), round(square.imag, 12)) for square in squares)
+        return min(count, sum(log2(repeats + 1) for repeats in alike.values()))
 
     def levels(self, is_damped: bool) -> float:
-        """For each of its modes."""
+        """About how many each of its modes would take in Fock form."""
         sizes = list(map(abs, self.pushes))
         spread = sum(sizes)
-        if 2 * self.merged_doublings > self.doublings:  # a random walk
-            spread = min(spread, 3.5 * sqrt(sum(size * size for size in sizes)))
+        if 2 * self.merged_doublings > len(self.splits):
+            spread = min(spread, _WALK_DEVIATIONS * hypot(*sizes))
         if is_damped:
-            spread = min(spread, 6 + 2 * max(sizes, default=0))
-        reach = self.start + spread / sqrt(len(self.modes))
-        margin = VACUUM_RADIUS * min(1, reach + 10 * self.squeezing + 1e-3) ** 0.17
-        return float((margin + reach) * exp(min(self.squeezing, 20))) ** 2
+            spread = min(spread, _DAMPED_RADIUS + 2 * max(sizes, default=0))
+        distance = self.start + spread / sqrt(len(self.modes))
+        # A faint state has a narrower tail than a bright one. The power is fitted to coherent ones.
+        margin = VACUUM_RADIUS * min(1, distance + 10 * self.squeezing + 1e-3) ** 0.17
+        return float((margin + distance) * exp(min(self.squeezing, 20))) ** 2
 
     @property
     def fewest_amplitudes(self) -> float:
-        """Below what Fock form cannot be, but by a coincidence."""
+        """Fock form needs at least these: the brightest mode's photons, and 4 levels for others."""
         largest = max([self.start, *map(abs, self.pushes)])
         if max(largest**2, self.undamped / len(self.modes)) > MAX_LEVELS:
             return inf
@@ -135,27 +132,53 @@ def _relative_turn(gate: GaussianGate) -> complex | None:
 
 
 class Survey:
-    def __init__(self, stages: Sequence[Stage], doublings: Sequence[int]) -> None:
-        self._of: dict[Label, Cluster] = {}
+    def __init__(self, stages: Sequence[Stage]) -> None:
+        self.of: dict[Label, Cluster] = {}
+        self._distance: dict[Label, float] = {}  # of each mode, before any gate couples it
         self.qubits: set[Label] = set()
-        self.mixings = 0
-        for stage, count in zip(stages, doublings, strict=True):
-            cluster = None
+        self.mixings = 0  # the channels, resets and unread outcomes
+        self.has_master_equation = False  # whether one needs a density operator in Fock form
+        self.peak_doublings = 0  # in a row: discarding every mode merges all terms
+        last_split: dict[Label, range] = {}
+        total, run, occupied = 0, 0, set[Label]()
+        for stage, count in zip(stages, doublings(stages), strict=True):
+            splits = range(total, total := total + count)
             for instruction in stage.instructions:
-                cluster = self._note(instruction) or cluster
-            if cluster is not None:
-                cluster.doublings += count
-        self.clusters = list({id(cluster): cluster for cluster in self._of.values()}.values())
+                if type(instruction) is Discard:
+                    occupied.difference_update(instruction.modes)
+                    run *= bool(occupied)
+                if (cluster := self._note(instruction)) is None:
+                    continue
+                occupied.update(wire for wire in instruction.wires if wire in self.of)
+                cluster.splits.update(splits)
+                # A control that doubles nothing now still tells the last doubling's halves apart.
+                for control in (wire for wire in instruction.wires if wire not in self.of):
+                    last_split[control] = splits or last_split.get(control, splits)
+                    cluster.splits.update(last_split[control])
+            self.peak_doublings = max(self.peak_doublings, run := run + count)
+        self.clusters = list(dict.fromkeys(self.of.values()))
 
-    def _joined(self, modes: Sequence[Label]) -> Cluster | None:
+    def doublings_in(self, clusters: Collection[Cluster]) -> float:
+        """The logarithm of the kets that these clusters have in Gaussian form, after merging."""
+        splits = set[int]().union(*(cluster.splits for cluster in clusters))
+        return min(sum(cluster.merged_doublings for cluster in clusters), len(splits))
+
+    def levels_of(self, mode: Label) -> float:
+        return Cluster({mode}, start=self._distance.get(mode, 0.0)).levels(False)
+
+    def _joined(self, modes: Iterable[Label]) -> Cluster | None:
         cluster = None
         for mode in modes:
-            own = self._of.get(mode) or self._of.setdefault(mode, Cluster({mode}))
+            own = self.of.get(mode) or self.of.setdefault(mode, Cluster({mode}))
             if cluster is None:
                 cluster = own
             elif own is not cluster:
+                for each in (own, cluster):
+                    if len(each.modes) == 1:
+                        (only,) = each.modes
+                        self._distance[only] = each.start + sum(map(abs, each.pushes))
                 cluster.absorb(own)
-                self._of.update(dict.fromkeys(own.modes, cluster))
+                self.of.update(dict.fromkeys(own.modes, cluster))
         return cluster
 
     def _note(self, instruction: Instruction) -> Cluster | None:
@@ -166,6 +189,7 @@ class Survey:
             return self._note_gate(instruction)
         if isinstance(instruction, QubitChannel | Discard | Leak | MomentChannel | Dissipation):
             self.mixings += 1
+            self.has_master_equation |= not instruction.is_gaussian
         if isinstance(instruction, Attach):
             prepared = instruction.prepared
             cluster = self._joined(prepared.modes + prepared.fock_modes)
@@ -173,6 +197,7 @@ class Survey:
                 cluster.start = max(cluster.start, _typical_amplitude(prepared))
                 cluster.held += log2(table_size(prepared.held))
             return cluster
+        self.qubits.update(getattr(instruction, "qubits", ()))
         modes = getattr(instruction, "modes", ()) if not isinstance(instruction, Discard) else ()
         if (cluster := self._joined(modes)) is not None:
             cluster.gates += 1
@@ -184,6 +209,7 @@ class Survey:
         if (cluster := self._joined(gate.modes)) is None:
             return None
         cluster.gates += 1
+        self.qubits.update(gate.controls)
         if (turn := _relative_turn(gate)) is not None:
             cluster.turns += [turn] * gate.is_controlled
             cluster.only_displaced = False
@@ -214,30 +240,3 @@ class Survey:
                 r = np.arctanh(min(float(np.abs(A).max()), 1 - 1e-16))
                 cluster.squeezing = (cluster.squeezing**2 + r * r) ** 0.5
         return cluster
-
-    def amplitudes(self, counted: Sequence[Cluster]) -> float:
-        size = 2.0 ** min(len(self.qubits), 3) * prod(
-            min(c.levels(bool(self.mixings)) ** min(len(c.modes), 8), 1e30) for c in counted[:8]
-        )
-        return size * (min(2.0 ** min(self.mixings, 10), _MOST_MEMBERS, size / 4) if counted else 1)
-
-    def seconds(self, counted: Sequence[Cluster]) -> float:
-        """With these clusters in Fock form, and the others in Gaussian form."""
-        rest = [c for c in self.clusters if not any(c is each for each in counted)]
-        kets, size = (
-            2.0 ** min(sum(c.merged_doublings for c in rest), 200),
-            self.amplitudes(counted),
-        )
-        held = 4.0 ** min(sum(c.held for c in rest), 100)
-        total = kets * kets * _PAIR * max(1, size / 64) * (
-            1 + 50 * (held - 1)
-        ) + _GAUSSIAN_GATE * sum(c.gates for c in rest)
-        for cluster in counted:
-            levels = cluster.levels(bool(self.mixings))
-            each = _FOCK_GATE * len(cluster.modes) + kets * size * (_AMPLITUDE + levels * _PRODUCT)
-            total += cluster.gates * each + levels * levels * _EIGENVECTORS
-        return total
-
-
-def user_modes(clusters: Sequence[Cluster]) -> frozenset[Label]:
-    return frozenset(m for cluster in clusters for m in cluster.modes if not isinstance(m, Hidden))

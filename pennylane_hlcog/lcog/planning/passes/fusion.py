@@ -10,14 +10,14 @@ from functools import reduce
 
 import numpy as np
 
-from .. import xp
-from ..gaussian.maps import Recipe
-from ..instructions.base import Instruction
-from ..instructions.qubits import QubitGate
-from ..instructions.wires import Peek
-from ..runtime.labels import Label
-from ..state.register import is_monomial
-from .stages import Stage, build_recipes
+from ... import xp
+from ...circuit.stages import Stage
+from ...gaussian.maps import Recipe
+from ...instructions.base import Instruction
+from ...instructions.qubits import QubitGate
+from ...instructions.wires import Peek
+from ...runtime.labels import Label
+from ...state.register import is_monomial
 
 _ROUNDING = 5e-16
 _FULL = np.ones((2, 2), bool)
@@ -25,7 +25,6 @@ _FULL = np.ones((2, 2), bool)
 
 def fused(stages: Sequence[Stage]) -> list[Stage]:
     """Each run of one-qubit gates becomes one, just before whatever needs that qubit next."""
-    build_recipes(stages)
     waiting: dict[Label, list[QubitGate]] = {}
     sources: dict[Label, object] = {}
     result = []

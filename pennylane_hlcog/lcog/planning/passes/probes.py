@@ -11,53 +11,32 @@ from typing import Any
 
 import numpy as np
 
-from .. import xp
-from ..fock.axes import known
-from ..fock.hamiltonians import is_diagonal
-from ..gaussian.maps import Displace, GaussianMap, Recipe
-from ..gaussian.operators import Operator, QubitMatrix
-from ..gaussian.polynomial import Polynomial
-from ..instructions.dissipation import Dissipation
-from ..instructions.exponentials import Exponential
-from ..instructions.measuring import ProjectQubit
-from ..instructions.pulses import PulseSequence
-from ..instructions.qubits import QubitGate
-from ..runtime.labels import Hidden
-from ..runtime.limits import FINEST_DENSE_CUT, Limits
-from ..xp import Array
-from .numbers import NumberMap
-from .stages import Stage
+from ... import xp
+from ...circuit.numbers import NumberMap
+from ...circuit.stages import Stage
+from ...fock.axes import known
+from ...fock.hamiltonians import is_diagonal
+from ...gaussian.maps import Displace, GaussianMap, Recipe
+from ...gaussian.operators import Operator, QubitMatrix
+from ...gaussian.polynomial import Polynomial
+from ...instructions.dissipation import Dissipation
+from ...instructions.exponentials import Exponential
+from ...runtime.labels import Hidden
+from ...runtime.limits import FINEST_DENSE_CUT, Limits
+from ...xp import Array
 
 # A probe's parameters move by this many radians, or units of amplitude.
 _SHAKE = 2e-3
 # A damped evolution forgets a push, so it is shaken in pieces that get shorter by this factor.
 _MEMORY_RATIO = 100.0
-_WIDEST_SEQUENCE = 60.0  # the sum of its |α|, whose square is the room that it leaves
-
-
-def is_one_sequence(stages: Sequence[Stage]) -> bool:
-    """Whether all derivatives pass through one pulse sequence, which needs no probes."""
-
-    def is_idle(stage: Stage) -> bool:
-        return all(type(i) in (QubitGate, ProjectQubit) for i in stage.instructions)
-
-    start = next((k for k, s in enumerate(stages) if s.is_traced and not is_idle(s)), len(stages))
-    sequence = PulseSequence.starting(stage.instructions for stage in stages[start:])
-    earlier, later = stages[:start], stages[start + len(sequence.pulses) :]
-    first_traced = next((k for k, stage in enumerate(earlier) if stage.is_traced), start)
-    return (
-        all(map(is_idle, (*earlier[first_traced:], *later)))
-        and sequence.mixes
-        and sequence.takes_pull_backs
-        and sequence.reach < _WIDEST_SEQUENCE
-    )
 
 
 def for_probes(limits: Limits, order: int) -> Limits:
     """A derivative shows in a probe only as a part of size `_SHAKE`, so cuts must be finer."""
     finer = _SHAKE ** max(order - 1, 0)
     cut = max(limits.cut * finer, min(limits.cut, FINEST_DENSE_CUT))
-    return replace(limits, cut=cut, tol=min(limits.tol / 8, 0.01 * _SHAKE) * finer)
+    tol = min(limits.tol / 8, 0.01 * _SHAKE) * finer
+    return replace(limits, cut=cut, tol=tol, members=2 * limits.members)
 
 
 def with_probes(stages: Sequence[Stage], batch: int) -> list[Stage]:

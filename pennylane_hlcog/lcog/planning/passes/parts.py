@@ -7,16 +7,16 @@ multiplied, not found as the difference of large terms.
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from .. import xp
-from ..instructions.base import Instruction
-from ..instructions.measuring import CountPhotons, ProjectPosition, ProjectQubit
-from ..instructions.windows import ProjectWindow
-from ..instructions.wires import Attach, Discard, Peek, Rename
-from ..readout.rounding import checked_readout
-from ..runtime.labels import Label, Labels
-from ..state.model import State
-from .simulation import Simulation
-from .stages import Stage, doublings
+from ... import xp
+from ...circuit.simulation import Simulation
+from ...circuit.stages import Stage, doublings
+from ...instructions.base import Instruction
+from ...instructions.feedback import Feedback
+from ...instructions.wires import Attach, Peek
+from ...readout.rounding import checked_readout
+from ...runtime.doubts import Doubts
+from ...runtime.labels import Label, Labels
+from ...state.model import State
 
 
 @dataclass(slots=True)
@@ -26,8 +26,9 @@ class Apart(Instruction):
     stages: Sequence[Stage]
     labels: Labels
     outcome: str | None
-    ahead: int
-    reshapes = True
+    ahead: int  # how often the stages after it can double the Gaussians
+
+    reshapes, numbers = True, ("stages",)
 
     @property
     def is_continuous(self) -> bool:  # type: ignore[override]
@@ -39,11 +40,12 @@ class Apart(Instruction):
 
     def apply(self, state: State) -> State:
         start = replace(State.vacuum(state.limits), lenient=state.lenient)
-        part = Simulation(self.stages, self.ahead).run(start)
+        part = Simulation(self.stages).run(start)
         if part.modes or part.register.wires:
             return Attach(part, self.labels).apply(state)
-        trace = checked_readout(part, outcome=self.outcome).norm
-        return replace(state, log_scale=state.log_scale + part.log_scale + xp.log(trace))
+        trace = checked_readout(part, outcome=self.outcome, doubts=(doubts := Doubts())).norm
+        log_scale = state.log_scale + part.log_scale + xp.log(trace)
+        return replace(state, log_scale=log_scale, doubts=(*state.doubts, *doubts.found))
 
 
 @dataclass(eq=False, slots=True)
@@ -53,19 +55,12 @@ class _Part:
     kinds: set[bool] = field(default_factory=set)  # whether its post-selections are continuous
 
 
-def _emptied(instruction: Instruction) -> Labels:
-    if isinstance(instruction, Rename):
-        return (instruction.old,)
-    if isinstance(instruction, ProjectQubit):
-        return instruction.wires * instruction.reset
-    return instruction.wires * isinstance(
-        instruction, Discard | CountPhotons | ProjectPosition | ProjectWindow
-    )
-
-
 def in_parts(stages: Sequence[Stage], outcome: str | None) -> Sequence[Stage]:
     if sum(stage.postselects for stage in stages) < 2:
         return stages
+    for position, stage in enumerate(stages):  # Sampling an outcome joins all that came before.
+        if any(isinstance(i, Feedback) for i in stage.instructions):
+            return [*in_parts(stages[:position], outcome), *stages[position:]]
     if any(isinstance(i, Peek) for stage in stages for i in stage.instructions):
         return stages
     by_gates = [
@@ -105,7 +100,7 @@ def in_parts(stages: Sequence[Stage], outcome: str | None) -> Sequence[Stage]:
         for instruction in stage.instructions:
             part.wires.update(instruction.wires)
             owner.update(dict.fromkeys(instruction.wires, part))
-            for wire in _emptied(instruction):
+            for wire in instruction.emptied:
                 part.wires.discard(wire)
                 owner.pop(wire, None)
     return _in_order(joined(list(alive), len(stages)))

@@ -1,0 +1,87 @@
+"""The one model of time and memory, for the choice of forms and of gradient methods.
+
+It only decides what to try first, so a wrong estimate costs time and never accuracy. The times
+are seconds on one core, fitted to the circuits of `benchmarks/forms.py`.
+"""
+
+from collections.abc import Collection
+from math import prod
+
+from ..circuit.simulation import MOST_STORED, STORED_PER_AMPLITUDE
+from ..runtime.limits import PIECE
+from .survey import Cluster, Survey
+
+# One gate on Gaussians, and the overlap of one pair of kets at read-out.
+_GAUSSIAN_GATE, _PAIR = 2.5e-4, 4e-9
+# One gate on a mode in Fock form, its time for each amplitude, and for each term of its products.
+_FOCK_GATE, _AMPLITUDE, _PRODUCT = 1e-4, 1.2e-8, 1e-10
+# Diagonalising a generator, for each entry of its eigenvectors.
+_EIGENVECTORS = 8e-9
+# A pair of kets costs no more with up to this many amplitudes on each.
+_AMPLITUDES_PER_PAIR = 64
+# A Taylor coefficient of exact photon numbers costs as much as this many overlaps.
+_PAIRS_PER_COEFFICIENT = 50
+# A mixture rarely keeps more leading kets than this, and more qubits than this tend to stay pinned.
+_MOST_MEMBERS, _FREE_QUBITS = 60, 3
+# A gate holds about this many copies of the state at once, of this many bytes a number.
+_COPIES, _BYTES = 6, 16
+# Larger exponents change no choice, and would overflow.
+_LARGEST_EXPONENT = 200
+
+# Backpropagation neither merges nor compresses, so the adjoint method is cheaper past these
+# doublings; sooner if it may compress. Past the last, backpropagation takes minutes.
+BACKPROP_DOUBLINGS, BACKPROP_DOUBLINGS_WITH_TOL, MOST_BACKPROP_DOUBLINGS = 13, 9, 14
+# It is also cheaper if merging undoes this many doublings, out of more than the second number.
+WORTH_MERGING, CHEAP_DOUBLINGS = 3, 10
+
+
+def amplitudes(survey: Survey, in_fock_form: Collection[Cluster]) -> float:
+    """For each Gaussian ket, with these clusters in Fock form."""
+    is_damped = bool(survey.mixings)
+    sizes = (c.levels(is_damped) ** min(len(c.modes), 8) for c in in_fock_form)
+    size = 2.0 ** min(len(survey.qubits), _FREE_QUBITS) * min(
+        prod(min(s, 1e30) for s in sizes), 1e60
+    )
+    if not in_fock_form:
+        return size
+    if survey.has_master_equation:
+        return size * size
+    return size * min(2.0 ** min(survey.mixings, 10), _MOST_MEMBERS, max(size / 4, 1))
+
+
+def kets(survey: Survey, in_fock_form: Collection[Cluster]) -> float:
+    rest = [cluster for cluster in survey.clusters if cluster not in in_fock_form]
+    return 2.0 ** min(survey.doublings_in(rest), _LARGEST_EXPONENT)
+
+
+def seconds(survey: Survey, in_fock_form: Collection[Cluster]) -> float:
+    """With these clusters in Fock form, and the others in Gaussian form."""
+    rest = [cluster for cluster in survey.clusters if cluster not in in_fock_form]
+    count, size = kets(survey, in_fock_form), amplitudes(survey, in_fock_form)
+    coefficients = 2.0 ** min(2 * sum(cluster.held for cluster in rest), _LARGEST_EXPONENT)
+    pair = (
+        _PAIR
+        * max(1, size / _AMPLITUDES_PER_PAIR)
+        * (1 + _PAIRS_PER_COEFFICIENT * (coefficients - 1))
+    )
+    total = count * count * pair + _GAUSSIAN_GATE * sum(cluster.gates for cluster in rest)
+    for cluster in in_fock_form:
+        levels = cluster.levels(bool(survey.mixings))
+        each = _FOCK_GATE * len(cluster.modes) + count * size * (_AMPLITUDE + levels * _PRODUCT)
+        total += cluster.gates * each + levels * levels * _EIGENVECTORS
+    return total
+
+
+def peak_bytes(
+    survey: Survey, in_fock_form: Collection[Cluster], members: int, stages_kept: int
+) -> int:
+    """A gradient keeps its whole batch for `stages_kept` stages. Otherwise it runs in pieces."""
+    modes = sum(len(cluster.modes) for cluster in survey.clusters if cluster not in in_fock_form)
+    size = amplitudes(survey, in_fock_form) * 2.0 ** min(
+        max(len(survey.qubits) - _FREE_QUBITS, 0), 22
+    )
+    each = kets(survey, in_fock_form) * (size + modes) + modes * modes
+    held = each * members if stages_kept else max(each, min(each * members, PIECE))
+    return int(
+        _COPIES * _BYTES * held + min(STORED_PER_AMPLITUDE * held * stages_kept, MOST_STORED)
+    )

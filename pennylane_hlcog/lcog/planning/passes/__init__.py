@@ -1,0 +1,1 @@
+"""Each pass takes stages and gives stages that make the same state. `planner.PASSES` lists them."""

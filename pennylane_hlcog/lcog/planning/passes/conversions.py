@@ -1,0 +1,40 @@
+"""Take the chosen modes to Fock form before the first gate on them."""
+
+from collections.abc import Collection, Sequence
+
+from ...circuit.stages import Stage
+from ...instructions.base import Instruction
+from ...instructions.dissipation import Dissipation
+from ...instructions.exponentials import Exponential
+from ...instructions.feedback import Feedback
+from ...instructions.gaussian import GaussianGate
+from ...instructions.pulses import PulseSequence
+from ...instructions.wires import Peek, ToFockForm
+from ...runtime.labels import Label
+
+
+def with_conversions(stages: Sequence[Stage], chosen: Collection[Label]) -> list[Stage]:
+    """A preparation or a channel is cheaper in Gaussian form, so its modes convert after it."""
+    waiting, result = set(chosen), []
+
+    def conversion(wires: Sequence[Label]) -> list[Instruction]:
+        modes = tuple(dict.fromkeys(wire for wire in wires if wire in waiting))
+        waiting.difference_update(modes)
+        return [ToFockForm(modes)] if modes else []
+
+    for stage in stages:
+        instructions, touched = list[Instruction](), list[Label]()
+        for instruction in stage.instructions:
+            wires, emptied = instruction.wires, instruction.emptied
+            if isinstance(instruction, GaussianGate | Dissipation | Exponential | Feedback):
+                instructions += conversion(wires)
+            elif isinstance(instruction, PulseSequence):
+                waiting.discard(instruction.mode)
+            elif not isinstance(instruction, Peek):
+                touched = [wire for wire in (*touched, *wires) if wire not in emptied]
+            instructions.append(instruction)
+            waiting.update(wire for wire in emptied if wire in chosen)
+        instructions += conversion(touched)
+        is_same = len(instructions) == len(stage.instructions)
+        result.append(stage if is_same else stage._replace(instructions=instructions))
+    return result

@@ -1,0 +1,205 @@
+"""The one place that decides how a circuit runs."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import inf
+from threading import Lock
+from typing import Any
+
+from cachetools import LRUCache
+
+from ..circuit.plan import Plan
+from ..circuit.stages import Stage, build_recipes, doublings
+from ..instructions.wires import Attach
+from ..runtime.labels import Labels
+from ..runtime.limits import FINE_CUT, NUMBERS_PER_TERM, Limits
+from . import costs, routes
+from .passes.cone import light_cone
+from .passes.conversions import with_conversions
+from .passes.fusion import fused
+from .passes.parts import in_parts
+from .passes.probes import for_probes, with_probes
+from .passes.pulses import has_own_derivative, with_sequences
+from .passes.sampling import with_draws_apart
+from .passes.tidying import with_tidying
+from .routes import Route
+from .survey import Survey
+
+#: The passes that only save time or memory, in their order. `Options.skipped` may name any.
+PASSES = ("cone", "fusion", "pulses", "parts", "tidying", "checkpoints", "pieces")
+# Up to this many doublings and exact photon numbers, Gaussian form is as fast as any.
+_SHALLOW = 6
+# Long circuits cut more finely, so that all their cuts together stay below this.
+_TOTAL_CUT = 5e-11
+
+_remembered: LRUCache[Hashable, object] = LRUCache(256)
+_lock = Lock()
+
+
+def remembered(key: Hashable | None, make: Callable[[], Any]) -> Any:
+    """A choice that an earlier circuit with this key has already paid for; None has no memory."""
+    if key is None:
+        return make()
+    with _lock:
+        found = _remembered.get(key)
+    if found is None:
+        found = make()
+        with _lock:
+            _remembered[key] = found
+    return found
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    """What is chosen for the planner: `form` by the user, and the others by tests."""
+
+    form: str = "auto"
+    skipped: frozenset[str] = frozenset()
+    route: Route | None = None
+
+
+@dataclass(frozen=True)
+class Planner:
+    """For the translated stages of one circuit, of which the results need only some `wires`."""
+
+    given: Sequence[Stage]
+    wires: Labels
+    modes: Labels
+    limits: Limits
+    options: Options = Options()
+    batch: int = 1
+    outcome: str | None = None  # names the post-selections
+    order: int = 0  # of the derivatives that are being taken; at least 1 if anything is traced
+    is_reverse: bool = False  # whether all that is asked of them is one pass in reverse mode
+    wants_blocks: bool = False  # whether the state itself is returned
+    prefers_gaussian: bool = False
+    is_sampled: bool = False
+    is_divisible: bool = False  # whether the batch may run in pieces
+    #: Gives a key that is equal for circuits which should take the same route, or None.
+    structure: Callable[[], Hashable | None] = lambda: None
+
+    def _takes(self, name: str) -> bool:
+        return name not in self.options.skipped
+
+    @cached_property
+    def stages(self) -> Sequence[Stage]:
+        """After the passes that no route changes."""
+        stages = light_cone(self.given, self.wires) if self._takes("cone") else self.given
+        build_recipes(stages)
+        return fused(stages) if self._takes("fusion") else stages
+
+    @cached_property
+    def survey(self) -> Survey:
+        return Survey(self.stages)
+
+    @cached_property
+    def is_gaussian(self) -> bool:
+        return all(i.is_gaussian for stage in self.stages for i in stage.instructions)
+
+    def cuts(self, route: Route) -> bool:
+        """Whether a route holds anything in a size that the device has chosen."""
+        return bool(route.fock_modes) or not self.is_gaussian
+
+    @cached_property
+    def _few_exact_photons(self) -> bool:
+        attached = (i for stage in self.stages for i in stage.instructions if type(i) is Attach)
+        return sum(bool(each.prepared.held) for each in attached) <= _SHALLOW
+
+    @cached_property
+    def is_shallow(self) -> bool:
+        return sum(doublings(self.stages)) <= _SHALLOW and self._few_exact_photons
+
+    def _by_cost(self) -> tuple[Route, ...]:
+        wants_blocks = self.wants_blocks and self.is_gaussian
+        may_merge = not self.order and self._few_exact_photons
+        return tuple(routes.by_cost(self.survey, self.limits, wants_blocks, may_merge))
+
+    def routes(self) -> Iterator[Route]:
+        """The likeliest first. Estimates can be wrong, so both forced forms are among them."""
+        form, every = self.options.form, Route(frozenset(self.modes))
+        if self.options.route or form != "auto" or not self.modes:
+            yield self.options.route or (every if form == "fock" else Route())
+            return
+        tried = [Route()] if self.prefers_gaussian or self.is_shallow else []
+        yield from tried
+        key = self.structure()
+        key = key and (key, self.wires, self.limits, self.options, self.order, self.wants_blocks)
+        for route in (*remembered(key, self._by_cost), Route(), every):
+            if route not in tried and not (route.most_kets < inf and Route() in tried):
+                tried.append(route)
+                yield route
+
+    @property
+    def expected(self) -> Route:
+        return next(route for route in self.routes() if route.is_expected)
+
+    def more_exact(self, first: Route) -> Iterator[Route]:
+        if self.options.form != "gaussian" and not self.options.route:
+            may_be_gaussian = self.is_gaussian and self.options.form == "auto"
+            yield from routes.more_exact(
+                self.survey, self.limits, first, self.cuts(first), may_be_gaussian
+            )
+
+    @property
+    def may_compress(self) -> bool:
+        """Compression takes one member of a batch at a time."""
+        if not self.limits.tol or self.order or self.is_shallow:
+            return False
+        first = next(self.routes())
+        kept = [c for c in self.survey.clusters if c.modes.isdisjoint(first.fock_modes)]
+        return self.survey.doublings_in(kept) > _SHALLOW or not self._few_exact_photons
+
+    def diff_method(self, is_reversible: bool, trains_modes: bool) -> str:
+        """The cheapest that is right. The adjoint method needs a circuit that `is_reversible`."""
+        limits, survey = self.limits, self.survey
+        if self.is_shallow or self.cuts(next(self.routes())):
+            return "backprop"
+        count, affordable = survey.peak_doublings, limits.max_terms.bit_length() - 1
+        compresses = limits.tol and self.order == 1
+        cheap = costs.BACKPROP_DOUBLINGS_WITH_TOL if compresses else costs.BACKPROP_DOUBLINGS
+        merged = count - survey.doublings_in(survey.clusters) >= costs.WORTH_MERGING
+        merges = is_reversible and merged and count > costs.CHEAP_DOUBLINGS
+        # Constant Gaussians merge under backpropagation too.
+        if (count <= min(cheap, affordable) and not merges) or not (trains_modes or limits.tol):
+            return "backprop"
+        if is_reversible:
+            return "adjoint"
+        clusters = routes.best_in_fock_form(survey)
+        fits = costs.amplitudes(survey, clusters) < limits.allowance(NUMBERS_PER_TERM)
+        fits = fits and self.options.form != "gaussian" and not routes.is_hopeless(clusters, limits)
+        possible = fits or count <= min(costs.MOST_BACKPROP_DOUBLINGS, affordable)
+        return "backprop" if possible else "parameter-shift"
+
+    def plan(self, route: Route, cut: float | None = None) -> Plan:
+        stages, cuts = self.stages, self.cuts(route)
+        final = Limits(
+            self.limits.max_terms,
+            self.limits.tol * route.takes_tol,
+            cut or min(FINE_CUT, _TOTAL_CUT / max(len(stages), 1)),
+            members=self.batch,
+            is_divisible=self.is_divisible and not self.order and self._takes("pieces"),
+        )
+        limits = final
+        if route.is_trial:
+            limits = replace(
+                final, most_kets=route.most_kets, most_amplitudes=route.most_amplitudes
+            )
+        # A sequence has its own backward pass, and dense products alone.
+        pulses = cuts and self._takes("pulses") and not final.is_graded
+        pulses = pulses and (self.is_reverse or not self.order)
+        roomy = bool(self.order) and pulses and has_own_derivative(stages)
+        if probes := bool(self.order) and cuts and not roomy:
+            stages, limits = with_probes(stages, self.batch), for_probes(limits, self.order)
+        if pulses:
+            stages = with_sequences(stages, route.fock_modes, roomy)
+        if route.fock_modes:
+            stages = with_conversions(stages, route.fock_modes)
+        if self.is_sampled:
+            stages = with_draws_apart(stages)
+        if self._takes("parts") and not roomy:
+            stages = in_parts(stages, self.outcome)
+        if self._takes("tidying"):
+            stages = with_tidying(stages)
+        checkpoints = self.is_reverse and not roomy and self._takes("checkpoints")
+        return Plan(tuple(stages), limits, final, self.batch, probes, checkpoints)
