@@ -18,6 +18,7 @@ from ..lcog import xp
 from ..measurements import FockProbsMP
 from ..ops.foreign.hybridlane import as_stock
 from ..ops.outcomes.detection import Generaldyne, Heterodyne, Homodyne, ModeMeasure
+from ..ops.parameters import is_traced
 from ..ops.plumbing.rebinding import FixedEvolution, RealExp, rebindable
 from ..ops.recording import unrecorded
 from ..translation.expansion import may_train, primitives
@@ -65,7 +66,8 @@ def _with_real_data(op: Operator) -> Operator:
         return Conditional(op.meas_val, base) if isinstance(op, Conditional) else qml.adjoint(base)
     if not isinstance(op, Exp) or isinstance(op, RealExp | FixedEvolution):
         return op
-    if not may_train(op.coeff, *op.base.data) and not any(map(qml.math.ndim, (op.coeff, *op.data))):
+    is_plain = not may_train(op.coeff, *op.base.data) and not is_traced(op.coeff, *op.base.data)
+    if is_plain and not any(map(qml.math.ndim, (op.coeff, *op.data))):
         return op
     if isinstance(op, Evolution) and op.has_matrix and not may_train(*op.base.data):
         return FixedEvolution(op.base, op.param)

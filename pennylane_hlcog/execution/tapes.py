@@ -12,6 +12,7 @@ from ..lcog.runtime.labels import Labels
 from ..ops.parameters import is_traced
 from ..ops.plumbing.composite import hides_derivatives
 from ..ops.plumbing.fingerprint import fingerprint
+from ..ops.plumbing.rebinding import fixed_evolutions
 from ..ops.recording import unrecorded
 from ..translation.expansion import primitives
 from ..translation.strays import steps_of
@@ -59,6 +60,8 @@ def detached(tape: QuantumScript) -> QuantumScript:
     """The tape with plain numbers for the parameters that are being differentiated."""
     values = tape.get_parameters(trainable_only=False)
     indices = [i for i, value in enumerate(values) if xp.traced(value)]
+    operations = [fixed_evolutions(op) for op in tape.operations] if indices else tape.operations
+    tape = tape.copy(operations=operations, trainable_params=tape.trainable_params)
     return tape.bind_new_parameters([xp.detach(xp.adopt(values[i])) for i in indices], indices)
 
 

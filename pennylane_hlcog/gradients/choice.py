@@ -18,7 +18,7 @@ from ..execution.normalise import normalised
 from ..execution.structure import structure_of
 from ..execution.tapes import detached, hiding_derivatives
 from ..lcog import xp
-from ..lcog.planning.planner import remembered
+from ..lcog.planning.planner import SHALLOW, remembered
 from ..lcog.runtime.errors import PrecisionWarning
 from ..ops.foreign.hybridlane import class_name
 from ..ops.parameters import is_traced
@@ -29,6 +29,7 @@ _SHIFTS = ("parameter-shift", qml.gradients.param_shift)
 TRACKED = {"as_adjoint": True}  # the options of backpropagation that counts as a derivative
 _STATES = ("StateMP", "DensityMatrixMP")  # hybridlane's
 _ADJOINT = ("adjoint", "device")
+_SHALLOW_TERMS = 1 << SHALLOW
 
 
 def is_supported(config: ExecutionConfig, circuit: QuantumScript | None) -> bool:
@@ -62,7 +63,7 @@ def best(
             return "backprop"
         plain = Circuit(detached(representative(tape)), settings)
         planner = plain.planner(plain.wires, order=order, structure=lambda: None)
-        if planner.is_shallow:
+        if planner.is_shallow and settings.limits.max_terms >= _SHALLOW_TERMS:
             return "backprop"
         trained = (op for op in tape if is_trained(*getattr(op, "data", ())))
         trains_modes = any(plain.split(op.wires.labels)[1] for op in trained)

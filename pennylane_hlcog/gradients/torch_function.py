@@ -45,10 +45,9 @@ def _forward(function: Mapped, count: int) -> Mapped:
     def tangents(*arrays: Any) -> Sequence[Any]:
         zeros = [np.zeros(np.shape(y)) for y in function(*map(xp.detach, arrays[:count]))]
 
-        def pulled(*cotangents: Any) -> Sequence[Any]:
-            return _reverse(function, count)(*arrays[:count], *cotangents)
-
-        return _reverse(pulled, len(zeros))(*zeros, *arrays[count:])
+        # The arrays are traced twice as well, since a hand-written backward pass has no derivative.
+        twice = _reverse(_reverse(function, count), count + len(zeros))
+        return twice(*arrays[:count], *zeros, *arrays[count:])[count:]
 
     return tangents
 

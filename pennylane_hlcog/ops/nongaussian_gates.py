@@ -21,6 +21,7 @@ from .parameters import Parameter, Role, is_zero, require_shape, require_unitary
 
 _AXIS = Parameter("phi", Role.DIRECTION, frequencies=(1, 2))
 _LEVEL = Parameter("n", Role.COUNT)
+_USUAL_EIGENVALUE = 100.0  # of a generator, for telling when an angle is long enough to check
 
 
 class NonGaussianGate(ModeOperation):
@@ -31,6 +32,7 @@ class NonGaussianGate(ModeOperation):
 
     def instructions(self, context: Context) -> list[Instruction]:
         values = [value if value.shape else value.reshape(1) for value in self.values(context)]
+        values[0] = context.duration(_USUAL_EIGENVALUE, values[0])
         return [] if is_zero(values[0]) else [self._instruction(context, *values)]
 
     def _instruction(self, context: Context, *values: Array) -> Instruction:

@@ -1,7 +1,8 @@
 """Qubit gates, channels and preparations, as instructions."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, reduce
+from operator import add, matmul
 
 import numpy as np
 import pennylane as qml
@@ -193,7 +194,7 @@ def matrix_of(op: Operator, context: Context) -> Array:
         rate = xp.largest(xp.absolute(xp.detach(generator)))
         factor = context.duration(rate, factor)[:, None, None]
         if is_long(rate * xp.absolute(xp.detach(factor))[:, 0, 0]):
-            factor, generator = xp.extended(factor), xp.extended(generator)
+            factor, generator = xp.extended(factor), _extended_matrix(op.base, op.wires, context)
         with unlocked():
             return exponential(factor * generator)
     op = _in_double_precision(op)
@@ -201,6 +202,23 @@ def matrix_of(op: Operator, context: Context) -> Array:
         op = rebound(op, [value + 0j for value in op.data])
     matrix = op.matrix() if op.has_matrix else op.sparse_matrix().toarray()
     return with_batch_axis(op.name, "the matrix", xp.adopt(matrix) + 0j, 2, context)
+
+
+def _extended_matrix(op: Operator, wires: qml.wires.Wires, context: Context) -> Array:
+    """A sum in double precision would lose a slow term beside a fast one."""
+    if isinstance(op, qml.ops.Sum):
+        return reduce(add, (_extended_matrix(part, wires, context) for part in op.operands))
+    if isinstance(op, qml.ops.SProd):
+        scalar = xp.extended(checked(op.name, _ANY, op.scalar).reshape(-1, 1, 1))
+        return scalar * _extended_matrix(op.base, wires, context)
+    if isinstance(op, qml.ops.Prod):
+        return reduce(matmul, (_extended_matrix(part, wires, context) for part in op.operands))
+    own = matrix_of(op, context)
+    size = own.shape[-1]
+    numbers = np.arange(1.0, 1 + size * size).reshape(size, size)
+    place = qml.math.expand_matrix(numbers, op.wires, wires).astype(np.intp)
+    padded = xp.concatenate([np.zeros((1, 1)), own.reshape(-1, size * size)], 1)
+    return xp.extended(xp.take(padded, place.ravel(), 1).reshape(-1, *place.shape))
 
 
 def qubit_channel(op: Channel, context: Context) -> QubitChannel:

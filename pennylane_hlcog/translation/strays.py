@@ -15,6 +15,7 @@ _SUSPECTS = (QueuedObservable, LinearCombination, Adjoint, Conditional, Controll
 
 def _leaves(op: Operator) -> Iterator[int]:
     parts = (*parts_of(op), *getattr(op, "inner", ()))
+    parts += tuple(x for x in op.hyperparameters.values() if isinstance(x, Operator) and not parts)
     yield from (leaf for part in parts for leaf in _leaves(part)) if parts else [id(op)]
 
 

@@ -61,7 +61,11 @@ class Simulation:
             for instruction in stage.instructions if instead is None else instead:
                 if reshaped and state.register.levels and state.register.ensemble > 1:
                     state = in_cheaper_mixture(state, stage.tidying.may_drop)
-                table, state = state.gaussians, instruction.apply(state)
+                table, most, state = state.gaussians, state.most_levels, instruction.apply(state)
+                if most or state.register.levels:
+                    state.most_levels = max(
+                        most, state.most_levels, *state.register.levels.values()
+                    )
                 if state.gaussians is table:
                     reshaped |= instruction.reshapes and type(instruction) is not GaussianGate
                     continue

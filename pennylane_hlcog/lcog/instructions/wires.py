@@ -78,6 +78,7 @@ class Attach(Instruction):
                 norm = _norm(other) + other.discarded
                 joint.discarded += one.discarded * norm
                 joint.trimmed += one.trimmed * norm * norm
+        joint.most_levels = max(state.most_levels, self.prepared.most_levels)
         return joint
 
     @property

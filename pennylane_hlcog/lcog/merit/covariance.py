@@ -107,7 +107,8 @@ def fidelity(first: tuple[Array, Array], second: tuple[Array, Array], doubts: Do
     logs = (xp.log(xp.sqrt(excess) + xp.sqrt(1 + excess)) * is_mixed).sum()
     value = xp.exp(0.5 * (logs - xp.log_abs_det(V + W) - gap @ inverse @ gap))
     if not is_mixed.all():
-        doubts.rounding(float(known(value)) * blur**0.5, Cause.COVARIANCE, "The fidelity")
+        dropped = np.abs(values[~is_mixed]).max() ** 0.5
+        doubts.rounding(float(known(value)) * dropped, Cause.COVARIANCE, "The fidelity")
     return value
 
 

@@ -7,14 +7,29 @@ from ..gaussian.linalg import to_ladder
 from ..gaussian.operators import Operator, Shape
 from ..readout.expectations import Readout
 from ..readout.functions import check_variance
-from ..readout.rounding import checked_readout
-from ..runtime.labels import both_sides
+from ..readout.rounding import checked_readout, shaken
+from ..runtime.doubts import AT_ONCE, Cause
+from ..runtime.labels import Labels, both_sides
 from ..state.conversion import in_fock_form
 from ..state.merge import merged
 from ..state.model import State
 from . import covariance
 from .finite import as_kets
 from .spectral import ROUNDING
+
+
+def _from_covariance(state: State, modes: Labels, *generator: np.ndarray) -> float:
+    """Rounding shows in how far the figure moves when the state is shaken."""
+    states = state, shaken(state, 0), shaken(state, 1)
+    try:
+        value, *again = (
+            covariance.fisher(*covariance.moments(s, modes), *generator) for s in states
+        )
+        error = float(np.abs(np.subtract(again, value)).max() / max(value, 1))
+    except np.linalg.LinAlgError:  # rounding has left a covariance that no state has
+        value = error = np.inf
+    AT_ONCE.rounding(error, Cause.COVARIANCE, "The Fisher information")
+    return value
 
 
 def quantum_fisher(state: State, generator: Operator) -> float:
@@ -26,7 +41,7 @@ def quantum_fisher(state: State, generator: Operator) -> float:
         modes = tuple(dict.fromkeys(state.modes + polynomial.modes))
         hessian, ladder = polynomial.hessian(both_sides(modes))[0], to_ladder(len(modes))
         parts = (hessian[0, 1:] @ ladder).real, (ladder.T @ hessian[1:, 1:] @ ladder).real
-        return covariance.fisher(*covariance.moments(state, modes), *parts)
+        return _from_covariance(state, modes, *parts)
     kets = as_kets(state)
     kets = None if kets is None else without_environment(kets)
     if kets is None or kets.environment:

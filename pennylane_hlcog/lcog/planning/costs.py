@@ -8,7 +8,7 @@ from collections.abc import Collection
 from math import prod
 
 from ..circuit.simulation import MOST_STORED, STORED_PER_AMPLITUDE
-from ..runtime.limits import PIECE
+from ..runtime.limits import INVERSE_COST, PIECE
 from .survey import Cluster, Survey
 
 # One gate on Gaussians, and the overlap of one pair of kets at read-out.
@@ -64,6 +64,7 @@ def seconds(survey: Survey, in_fock_form: Collection[Cluster]) -> float:
         * max(1, size / _AMPLITUDES_PER_PAIR)
         * (1 + _PAIRS_PER_COEFFICIENT * (coefficients - 1))
     )
+    pair *= 1 if all(cluster.shares_covariance for cluster in rest) else INVERSE_COST
     total = count * count * pair + _GAUSSIAN_GATE * sum(cluster.gates for cluster in rest)
     for cluster in in_fock_form:
         levels = cluster.levels(bool(survey.mixings))

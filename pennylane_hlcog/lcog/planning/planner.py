@@ -29,7 +29,7 @@ from .survey import Survey
 #: The passes that only save time or memory, in their order. `Options.skipped` may name any.
 PASSES = ("cone", "fusion", "pulses", "parts", "tidying", "checkpoints", "pieces")
 # Up to this many doublings and exact photon numbers, Gaussian form is as fast as any.
-_SHALLOW = 6
+SHALLOW = 6
 # Long circuits cut more finely, so that all their cuts together stay below this.
 _TOTAL_CUT = 5e-11
 
@@ -104,11 +104,11 @@ class Planner:
     @cached_property
     def _few_exact_photons(self) -> bool:
         attached = (i for stage in self.stages for i in stage.instructions if type(i) is Attach)
-        return sum(bool(each.prepared.held) for each in attached) <= _SHALLOW
+        return sum(bool(each.prepared.held) for each in attached) <= SHALLOW
 
     @cached_property
     def is_shallow(self) -> bool:
-        return sum(doublings(self.stages)) <= _SHALLOW and self._few_exact_photons
+        return sum(doublings(self.stages)) <= SHALLOW and self._few_exact_photons
 
     def _by_cost(self) -> tuple[Route, ...]:
         wants_blocks = self.wants_blocks and self.is_gaussian
@@ -148,14 +148,14 @@ class Planner:
             return False
         first = next(self.routes())
         kept = [c for c in self.survey.clusters if c.modes.isdisjoint(first.fock_modes)]
-        return self.survey.doublings_in(kept) > _SHALLOW or not self._few_exact_photons
+        return self.survey.doublings_in(kept) > SHALLOW or not self._few_exact_photons
 
     def diff_method(self, is_reversible: bool, trains_modes: bool) -> str:
         """The cheapest that is right. The adjoint method needs a circuit that `is_reversible`."""
         limits, survey = self.limits, self.survey
-        if self.is_shallow or self.cuts(next(self.routes())):
-            return "backprop"
         count, affordable = survey.peak_doublings, limits.max_terms.bit_length() - 1
+        if (self.is_shallow and count <= affordable) or self.cuts(next(self.routes())):
+            return "backprop"
         compresses = limits.tol and self.order == 1
         cheap = costs.BACKPROP_DOUBLINGS_WITH_TOL if compresses else costs.BACKPROP_DOUBLINGS
         merged = count - survey.doublings_in(survey.clusters) >= costs.WORTH_MERGING

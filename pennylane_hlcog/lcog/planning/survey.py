@@ -45,6 +45,7 @@ class Cluster:
     held: float = 0.0  # the logarithm of the Taylor coefficients that its exact photons need
     squeezing: float = 0.0
     only_displaced: bool = True
+    shares_covariance: bool = True  # whether its Gaussians differ only by displacements
     is_gaussian: bool = True
 
     def absorb(self, other: "Cluster") -> None:
@@ -58,6 +59,7 @@ class Cluster:
         self.pushes += other.pushes
         self.held, self.turns = self.held + other.held, []
         self.undamped += other.undamped
+        self.shares_covariance &= other.shares_covariance
         self.only_displaced, self.is_gaussian = False, self.is_gaussian and other.is_gaussian
 
     @property
@@ -237,6 +239,7 @@ class Survey:
                 isinstance(action, GaussianMap)
                 and (A := None if action.A is None else xp.value(action.A)) is not None
             ):
+                cluster.shares_covariance &= not gate.is_controlled
                 r = np.arctanh(min(float(np.abs(A).max()), 1 - 1e-16))
                 cluster.squeezing = (cluster.squeezing**2 + r * r) ** 0.5
         return cluster

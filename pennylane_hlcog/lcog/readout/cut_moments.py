@@ -23,8 +23,8 @@ from ..state.model import State
 from .expectations import Readout
 from .high_moments import leading_weight
 
-# Up to this power, a tail that falls by the cut within this many levels moves no moment by 1e-9.
-_HARMLESS_ORDER, _MANY_LEVELS = 2, 16
+# Up to this power, a moment is judged against its own size alone.
+_HARMLESS_ORDER = 2
 _VACUUM = 1e-24  # photons: the square of one cut
 # A moment of order k is judged against at least this fraction of <n>ᵏ, since it may be zero.
 _ANTIBUNCHED = 1e-3
@@ -86,8 +86,9 @@ class _Populations:
         levels = np.arange(self.of[mode].shape[1])
         return np.asarray(np.sqrt(self._from(mode, down) @ _elements(levels, up, down) ** 2))
 
-    def at_cut(self, mode: Label, up: int, down: int) -> float:
-        return float(_elements(max(self.of[mode].shape[1] - min(up, down), 0), up, down))
+    def at_cut(self, most_levels: int, mode: Label, up: int, down: int) -> float:
+        top = max(self.of[mode].shape[1], most_levels)
+        return float(_elements(max(top - min(up, down), 0), up, down))
 
 
 def check(
@@ -105,19 +106,23 @@ def check(
         terms = _on_levels(operator, state)
         order = max((_order(monomial) for monomial, _ in terms), default=0)
         modes = {mode for monomial, _ in terms for mode, *_ in monomial}
-        if order < 2 or (
-            order <= _HARMLESS_ORDER and min(map(levels.__getitem__, modes)) > _MANY_LEVELS
-        ):
+        if order < 2:
+            continue
+        top, trace = max(state.most_levels, *levels.values()), float(xp.detach(readout.norm).min())
+        crude = state.error(trace) * top**order
+        if order <= _HARMLESS_ORDER and crude < FEW_DIGITS * np.abs(mean).min():
             continue
         populations = _Populations(readout, modes)
-        error, size = _error_and_size(
-            terms, populations, state, float(xp.detach(readout.norm).min())
-        )
+        error, size = _error_and_size(terms, populations, state, trace)
         scale = np.maximum(np.abs(mean), leading_weight(list(operator.terms.values())))
         allowed = tolerated(tol, state.lenient)
         excess = error / (allowed * scale) * (order > _HARMLESS_ORDER)
         is_lit = np.all([populations.photons(mode) > _VACUUM for mode in modes], axis=0)
-        relative = np.where(is_lit, error / (max(allowed, FEW_DIGITS) * size + 1e-300), 0)
+        relative = np.where(
+            is_lit | (error > allowed * scale),
+            error / (max(allowed, FEW_DIGITS) * size + 1e-300),
+            0,
+        )
         facts = {"order": order, "error": error.max(), "value": np.abs(mean).min()}
         doubts.cut(float(np.maximum(excess, relative).max()), _WORDING, **facts)
 
@@ -132,7 +137,7 @@ def _error_and_size(
         size = size + coefficient * prod(populations.size(*entry) for entry in monomial)
         forward = prod(populations.norm(mode, up, down) for mode, up, down in monomial)
         backward = prod(populations.norm(mode, down, up) for mode, up, down in monomial)
-        at_cut = prod(populations.at_cut(*entry) for entry in monomial)
+        at_cut = prod(populations.at_cut(state.most_levels, *entry) for entry in monomial)
         own = amplitude * (forward + backward) + (amplitude**2 + weight) * at_cut
         error = error + coefficient * own
     return error, size

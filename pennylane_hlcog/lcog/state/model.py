@@ -57,6 +57,8 @@ class State:
     lenient: bool = False
     # About the probability of parts of the circuit that have already been read and removed.
     doubts: tuple[Doubt, ...] = ()
+    # The most levels that a mode has had in Fock form. What was cut may have lain that high.
+    most_levels: int = 0
 
     @classmethod
     def vacuum(cls, limits: Limits) -> "State":
@@ -121,6 +123,7 @@ class State:
             self.trimmed,
             self.lenient,
             self.doubts,
+            self.most_levels,
         )
 
     def with_register(self, register: Register) -> "State":

@@ -69,8 +69,9 @@ def rebindable(op: Operator) -> Operator:
     )
 
 
+def fixed_evolutions(op: Operator) -> Operator:
+    return _replaced(op, lambda e: type(e) is Evolution, lambda e: FixedEvolution(e.base, e.param))
+
+
 def rebound(op: Operator, data: Sequence[Any]) -> Operator:
-    op = _replaced(
-        rebindable(op), lambda e: type(e) is Evolution, lambda e: FixedEvolution(e.base, e.param)
-    )
-    return bind_new_parameters(op, data)
+    return bind_new_parameters(fixed_evolutions(rebindable(op)), data)

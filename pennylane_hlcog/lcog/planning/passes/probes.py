@@ -58,7 +58,7 @@ class _Copies(NumberMap):
         if isinstance(x, GaussianMap | Displace):
             twins = [None] * len(x.parts()) if twin is None else twin.parts()
             return type(x)(*map(self.joined, x.parts(), twins))
-        if not xp.traced(x) and (not np.shape(x) or len(x) == 1):
+        if not xp.traced(x) and getattr(x, "shape", ())[:1] in ((), (1,)):
             return x
         x = x if x.shape else x.reshape(1)
         halves = x, self.second_half(x) if twin is None else twin
