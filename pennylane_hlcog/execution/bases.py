@@ -17,9 +17,9 @@ from ..lcog.gaussian.operators import (
     FockProjector,
     GaussianFactor,
     ModeFactor,
-    Operator,
     QubitMatrix,
     Shape,
+    TermSum,
 )
 from ..lcog.gaussian.polynomial import Monomial, Polynomial
 from ..lcog.readout.high_moments import leading_weight
@@ -240,12 +240,12 @@ def _term_piece(shape: Shape, polynomial: Polynomial, heterodyne: bool = False) 
     return _joined([*_qubit_pieces(shape), *on_modes], np.multiply, 1.0)
 
 
-def eigenvalues(operator: Operator) -> Piece:
+def eigenvalues(operator: TermSum) -> Piece:
     """The operator's own value in each shot, or `NotDiagonal`."""
     return _joined((_term_piece(*term) for term in operator.terms.items()), np.add, 0.0)
 
 
-def estimators(operator: Operator) -> list[Piece]:
+def estimators(operator: TermSum) -> list[Piece]:
     """Pieces whose means add up to the expectation value, or `NotDiagonal`."""
     pieces = []
     for shape, polynomial in operator.terms.items():

@@ -18,7 +18,7 @@ from ..lcog.circuit.numbers import Members
 from ..lcog.circuit.simulation import Simulation
 from ..lcog.circuit.stages import Stage
 from ..lcog.gaussian.maps import Displace, Step
-from ..lcog.gaussian.operators import GaussianFactor, Operator
+from ..lcog.gaussian.operators import GaussianFactor, TermSum
 from ..lcog.merit import figures
 from ..lcog.planning.routes import Route
 from ..lcog.readout import functions, number_basis, phase_space, rounding, two_states
@@ -72,7 +72,7 @@ class Query(NamedTuple):
 
     wires: Labels
     finish: Callable[[Reading], Any]
-    operators: Sequence[Operator] = ()
+    operators: Sequence[TermSum] = ()
     open_qubits: Labels = ()
 
 
@@ -434,10 +434,10 @@ def _fidelity(mp: own.FidelityMP, circuit: Circuit) -> Query:
     return Query(wires, finish)
 
 
-def stabilisers(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> list[Operator]:
+def stabilisers(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> list[TermSum]:
     mode, size = mode_of(mp, circuit), mp.options["amplitude"]
     steps = (Step.of(Displace(np.array([[alpha]])), (mode,)) for alpha in (1j * size, size + 0j))
-    return [Operator.factor(GaussianFactor(step)) for step in steps]
+    return [TermSum.factor(GaussianFactor(step)) for step in steps]
 
 
 def decibels(means: Sequence[Array], amplitude: float) -> Array:

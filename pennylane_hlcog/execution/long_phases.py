@@ -62,5 +62,5 @@ def _distance(first: HybridState, second: HybridState) -> float:
         (two_states.fidelity(a, b, wires) * np.exp(a.log_scale + b.log_scale))[0]
         for a, b in ((one, one), (one, other), (other, other))
     )
-    rounding = 64 * EPSILON * (1 + one.reach) * one.strain**2
+    rounding = 64 * EPSILON * (1 + one.peak_exponent) * one.strain**2
     return float(max((own + others - 2 * shared) / own - rounding, 0) ** 0.5)

@@ -169,7 +169,7 @@ def _counts(mp: stock.CountsMP, circuit: Circuit) -> Statistic:
             "and a mode has endless ones. Leave it False, or use hlcog.fock_probs."
         )
 
-    def counted(values: np.ndarray) -> dict[Any, np.int64]:
+    def tallied(values: np.ndarray) -> dict[Any, np.int64]:
         found, counts = np.unique(values, axis=0, return_counts=True)
         keys = found.tolist()
         if values.ndim > 1:
@@ -178,11 +178,11 @@ def _counts(mp: stock.CountsMP, circuit: Circuit) -> Statistic:
 
     def finish(tally: Tally) -> dict[Any, np.int64]:
         if not mp.all_outcomes:
-            return counted(tally.values[0])
+            return tallied(tally.values[0])
         circuit.settings.limits.require_outcomes(ways := 1 << len(piece.bases))
         bits = unpack(np.arange(ways), len(piece.bases)).T.astype(int)
-        possible = counted(evaluated(piece, dict(zip(piece.bases, bits, strict=True)), ways))
-        return {**dict.fromkeys(possible, np.int64(0)), **counted(tally.values[0])}
+        possible = tallied(evaluated(piece, dict(zip(piece.bases, bits, strict=True)), ways))
+        return {**dict.fromkeys(possible, np.int64(0)), **tallied(tally.values[0])}
 
     return Statistic([piece], finish)
 

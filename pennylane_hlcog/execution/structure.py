@@ -33,7 +33,9 @@ def structure_of(tape: QuantumScript) -> Hashable | None:
         gates.append((kind, op.wires.labels))
         for k, x in enumerate(op.data):
             if not isinstance(x, float):
-                if (known := xp.value(xp.adopt(x))) is None or known.ndim > 1:
+                if (
+                    known := xp.value(x if xp.traced(x) else xp.adopt(x))
+                ) is None or known.ndim > 1:
                     return None
                 gates.append((xp.traced(x), known.shape))
                 x = float(np.abs(known).max(initial=0))

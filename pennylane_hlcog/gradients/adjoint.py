@@ -26,7 +26,7 @@ from ..lcog import xp
 from ..lcog.circuit import costate
 from ..lcog.circuit.simulation import Simulation
 from ..lcog.circuit.stages import Stage, build_recipes, doublings, is_reversible
-from ..lcog.gaussian.operators import Operator, QubitMatrix
+from ..lcog.gaussian.operators import QubitMatrix, TermSum
 from ..lcog.gaussian.taylor import held_labels
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.wires import Attach, Discard
@@ -211,7 +211,7 @@ class Adjoint:
                 constant -= 2 * mean
             elif isinstance(mp, stock.ProbabilityMP):
                 matrix = QubitMatrix(each.wires, np.diag(2 * cotangent + 0j)[None])
-                operators.append(Operator.factor(matrix))
+                operators.append(TermSum.factor(matrix))
                 constant -= 2 * mean
             else:
                 weights = _weights_on_means(each, reading, given, cotangent)
@@ -223,7 +223,7 @@ class Adjoint:
                         operator.adjoint().scaled(np.conj(weight)),
                     ]
                     constant -= 2 * (weight * value[0]).real
-        operator = Operator.sum([*operators, Operator.identity().scaled(constant)])
+        operator = TermSum.sum([*operators, TermSum.identity().scaled(constant)])
         ket = costate.scaled(costate.total([costate.applied(operator, state), *kets]), 1 / norm)
         return replace(ket, log_scale=np.zeros(1), weighted=True)
 

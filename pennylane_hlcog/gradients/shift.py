@@ -45,7 +45,7 @@ def _parameter_shift(
     """Shifted tapes, and the function that turns their results into PennyLane's Jacobian.
 
     `orders` counts the derivatives wanted, and `warned` has the gates that a warning has named
-    already. `h` overrides the reach of the finite differences. `broadcast`, a hint to PennyLane's
+    already. `h` overrides the step of the finite differences. `broadcast`, a hint to PennyLane's
     transform, changes nothing.
     """
     if others:

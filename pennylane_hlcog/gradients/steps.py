@@ -11,7 +11,7 @@ from pennylane.ops import Exp
 
 from ..execution.circuit import Circuit
 from ..lcog.circuit.stages import Stage
-from ..lcog.gaussian.operators import Operator
+from ..lcog.gaussian.operators import TermSum
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.feedback import Feedback
 from ..lcog.planning.attempts import Attempts
@@ -87,7 +87,7 @@ class StepSizes:
                     replace(planner, given=stages), lambda plan, _: plan.run(lambda state, _: state)
                 )
                 ((_, state),), _ = attempts.best()
-                readout = Readout(state, [Operator.polynomial(number)])
+                readout = Readout(state, [TermSum.polynomial(number)])
                 self._known[key] = (readout.values[0].real / readout.norm)[0]
         return self._known[key]
 

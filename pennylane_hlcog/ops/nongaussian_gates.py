@@ -8,7 +8,7 @@ import pennylane as qml
 
 from ..lcog import xp
 from ..lcog.fock import gates
-from ..lcog.gaussian.operators import Operator
+from ..lcog.gaussian.operators import TermSum
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.exponentials import Exponential
@@ -89,7 +89,7 @@ class CrossKerr(NonGaussianGate):
 
     def _instruction(self, context: Context, *values: Array) -> Instruction:
         product = frozenset((mode, 1, 1) for mode in self.mode_wires)
-        return Exponential(Operator.polynomial(Polynomial({product: -values[0]})), np.ones(1))
+        return Exponential(TermSum.polynomial(Polynomial({product: -values[0]})), np.ones(1))
 
 
 class CubicPhase(NonGaussianGate):

@@ -7,7 +7,7 @@ from pennylane import QueuingManager
 from ..lcog import xp
 from ..lcog.gaussian import gates
 from ..lcog.gaussian.maps import Step
-from ..lcog.gaussian.operators import FockProjector, GaussianFactor, Operator
+from ..lcog.gaussian.operators import FockProjector, GaussianFactor, TermSum
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.gaussian import GaussianGate
@@ -28,8 +28,8 @@ class Observable(ModeOperator):
             context.append(self)
         return self
 
-    def operator(self, context: Context) -> Operator:
-        return Operator.polynomial(self.polynomial(context))
+    def operator(self, context: Context) -> TermSum:
+        return TermSum.polynomial(self.polynomial(context))
 
     def polynomial(self, context: Context) -> Polynomial:
         raise NotImplementedError
@@ -243,9 +243,9 @@ class FockStateProjector(QueuedObservable):
     ndim_params = ModeOperator.ndim_params
     short_label = "|n⟩⟨n|"
 
-    def operator(self, context: Context) -> Operator:
+    def operator(self, context: Context) -> TermSum:
         photons = photon_numbers(self.name, self.data[0], len(self.wires))
-        return Operator.factor(FockProjector(self.wires.labels, photons))
+        return TermSum.factor(FockProjector(self.wires.labels, photons))
 
 
 class Parity(Observable, ModeOperation):
@@ -270,9 +270,9 @@ class Parity(Observable, ModeOperation):
     def _steps(self) -> tuple[Step, ...]:
         return tuple(Step.of(gates.parity(), (wire,)) for wire in self.wires)
 
-    def operator(self, context: Context) -> Operator:
+    def operator(self, context: Context) -> TermSum:
         factors = (GaussianFactor(step, involution=True) for step in self._steps())
-        return Operator.product(map(Operator.factor, factors))
+        return TermSum.product(map(TermSum.factor, factors))
 
     def instructions(self, context: Context) -> list[Instruction]:
         return [GaussianGate((self._steps(),))]

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from autograd.tracer import isbox
 
 from ..lcog import xp
 from ..lcog.gaussian.linalg import symplectic_form
@@ -65,7 +66,9 @@ def complex_amplitude_error(owner: str, names: tuple[str, ...], value: Any) -> V
 
 def is_traced(*values: Any) -> bool:
     """Whether any of a user's values is being differentiated or compiled."""
-    return xp.traced(*values) and any(xp.traced(x) and xp.traced(xp.adopt(x)) for x in values)
+    return xp.traced(*values) and any(
+        isbox(x) or (xp.traced(x) and xp.traced(xp.adopt(x))) for x in values
+    )
 
 
 def is_zero(value: Array) -> bool:

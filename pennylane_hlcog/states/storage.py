@@ -84,7 +84,7 @@ def _contents(stored: Stored) -> dict[str, Any]:
         else state.discarded
     )
     discarded = discarded if state.bounded else np.inf
-    scalars = state.log_scale[0], discarded, state.surviving[0], state.reach, state.strain
+    scalars = state.log_scale[0], discarded, state.surviving[0], state.peak_exponent, state.strain
     return {
         "header": np.array(json.dumps(header)),
         "A": table.A[0] + 0j,
@@ -198,7 +198,7 @@ def _state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Store
     environment = {
         v: None if w == 1 else np.array([w]) for v, w in zip(traced, weights, strict=True)
     }
-    log_scale, discarded, surviving, reach, strain = arrays["scalars"].tolist()
+    log_scale, discarded, surviving, peak_exponent, strain = arrays["scalars"].tolist()
 
     def allowed(labels: Labels) -> set[Label]:
         return {*labels, *(map(Bra, labels) if density else ())}
@@ -219,7 +219,17 @@ def _state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Store
     register = Register(term, pinned, bits, free, amplitudes[None], Limits(), levels)
     scale, left = np.array([log_scale]), np.array([surviving])
     state = State(
-        table, register, density, environment, held, scale, True, left, reach, strain, discarded
+        table,
+        register,
+        density,
+        environment,
+        held,
+        scale,
+        True,
+        left,
+        peak_exponent,
+        strain,
+        discarded,
     )
     return Stored(state, qubits, modes, float(header["hbar"]))
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from ..lcog.fock.hamiltonians import wires_of
-from ..lcog.gaussian.operators import TO_Z, Operator
+from ..lcog.gaussian.operators import TO_Z, TermSum
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.dissipation import Dissipation, is_gaussian
@@ -28,7 +28,7 @@ from .observables import operator_of
 def dissipation(op: Lindblad, ledger: Ledger) -> list[Instruction]:
     time = with_batch_axis(op.name, "t", checked(op.name, TIME, op.data[0]), 0, ledger)
     given = op.hyperparameters["H"]
-    H = Operator({}) if given is None else hamiltonian_of(given, time, ledger)
+    H = TermSum({}) if given is None else hamiltonian_of(given, time, ledger)
     jumps = [in_pauli_words(operator_of(jump, ledger)) for jump in op.hyperparameters["jumps"]]
     problem = f"needs a Hermitian H, received {given}. Put what is not Hermitian in the jumps"
     require_hermitian(op.name, H.rounded(), problem)
@@ -41,7 +41,7 @@ def dissipation(op: Lindblad, ledger: Ledger) -> list[Instruction]:
             instructions += evolution(part, time)
             continue
         letters = common_letters(
-            Operator({s: p for each in (part, *own) for s, p in each.terms.items()})
+            TermSum({s: p for each in (part, *own) for s, p in each.terms.items()})
         )
         turned = [_along_z(each) for each in (part, *own)]
         whole = Dissipation(part, own, time, Hidden(ledger.fresh()))
@@ -54,19 +54,19 @@ def dissipation(op: Lindblad, ledger: Ledger) -> list[Instruction]:
     return instructions
 
 
-def _along_z(operator: Operator) -> Operator:
-    return Operator.collect(
+def _along_z(operator: TermSum) -> TermSum:
+    return TermSum.collect(
         (shape._replace(word=frozenset((q, "Z") for q, _ in shape.word)), polynomial)
         for shape, polynomial in operator.terms.items()
     )
 
 
 def _independent(
-    H: Operator, jumps: Sequence[Operator]
-) -> Iterator[tuple[Operator, tuple[Operator, ...]]]:
+    H: TermSum, jumps: Sequence[TermSum]
+) -> Iterator[tuple[TermSum, tuple[TermSum, ...]]]:
     """The terms of H and the jumps, grouped so that different groups share no wire."""
     terms = [
-        Operator({shape: Polynomial({monomial: weight})})
+        TermSum({shape: Polynomial({monomial: weight})})
         for shape, polynomial in H.terms.items()
         for monomial, weight in polynomial.terms.items()
     ]
@@ -80,4 +80,4 @@ def _independent(
         groups = [*(group for group in groups if wires.isdisjoint(group[0])), (wires, members)]
     for _, members in groups:
         own = tuple(jumps[k - len(terms)] for k in members if k >= len(terms))
-        yield Operator.sum(terms[k] for k in members if k < len(terms)), own
+        yield TermSum.sum(terms[k] for k in members if k < len(terms)), own

@@ -10,7 +10,7 @@ from pennylane.ops import Exp
 from ..lcog import xp
 from ..lcog.fock import hamiltonians
 from ..lcog.gaussian.linalg import is_long
-from ..lcog.gaussian.operators import PAULI, FockProjector, Operator, QubitMatrix
+from ..lcog.gaussian.operators import PAULI, FockProjector, QubitMatrix, TermSum
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.exponentials import Exponential, gaussian_exponential, is_quadratic
@@ -39,7 +39,7 @@ def exponential(op: Exp, ledger: Ledger) -> list[Instruction]:
     return evolution(hamiltonian, ledger.duration(hamiltonian.rate, xp.real(time)))
 
 
-def hamiltonian_of(op: qml.operation.Operator, time: Array, ledger: Ledger) -> Operator:
+def hamiltonian_of(op: qml.operation.Operator, time: Array, ledger: Ledger) -> TermSum:
     """In extended precision if its phases are long: ω + Δ must not lose the detuning Δ."""
     hamiltonian = operator_of(op, ledger)
     if is_long(hamiltonian.rate * abs(xp.detach(time))):
@@ -47,31 +47,31 @@ def hamiltonian_of(op: qml.operation.Operator, time: Array, ledger: Ledger) -> O
     return in_pauli_words(hamiltonian)
 
 
-def in_pauli_words(operator: Operator) -> Operator:
+def in_pauli_words(operator: TermSum) -> TermSum:
     """Expand constant matrices on one qubit, so that a projector can control a Gaussian gate."""
 
-    def expanded(factor: QubitMatrix) -> Operator:
+    def expanded(factor: QubitMatrix) -> TermSum:
         matrix = factor.matrix
         if len(factor.wires) > 1 or type(matrix) is not np.ndarray or len(matrix) > 1:
-            return Operator.factor(factor)
-        parts = [(Operator.identity(), np.trace(matrix[0]))]
-        parts += [(Operator.pauli(factor.wires[0], p), np.vdot(PAULI[p], matrix)) for p in PAULI]
-        return Operator.sum(part.scaled(complex(weight) / 2) for part, weight in parts if weight)
+            return TermSum.factor(factor)
+        parts = [(TermSum.identity(), np.trace(matrix[0]))]
+        parts += [(TermSum.pauli(factor.wires[0], p), np.vdot(PAULI[p], matrix)) for p in PAULI]
+        return TermSum.sum(part.scaled(complex(weight) / 2) for part, weight in parts if weight)
 
     if not any(0 < len(shape.matrices) <= _FEW_MATRICES for shape in operator.terms):
         return operator
     terms = (
-        Operator.product(
-            [Operator({shape._replace(matrices=()): polynomial}), *map(expanded, shape.matrices)]
+        TermSum.product(
+            [TermSum({shape._replace(matrices=()): polynomial}), *map(expanded, shape.matrices)]
         )
         if len(shape.matrices) <= _FEW_MATRICES
-        else Operator({shape: polynomial})
+        else TermSum({shape: polynomial})
         for shape, polynomial in operator.terms.items()
     )
-    return Operator.sum(terms)
+    return TermSum.sum(terms)
 
 
-def evolution(hamiltonian: Operator, time: Array) -> list[Instruction]:
+def evolution(hamiltonian: TermSum, time: Array) -> list[Instruction]:
     if not is_quadratic(hamiltonian):
         return [Exponential(hamiltonian, time)]
     with unlocked():
@@ -79,7 +79,7 @@ def evolution(hamiltonian: Operator, time: Array) -> list[Instruction]:
     return [*turns, gate, *(turn.adjoint() for turn in turns)]
 
 
-def require_sparse(op: object, operator: Operator) -> None:
+def require_sparse(op: object, operator: TermSum) -> None:
     if not all(hamiltonians.is_banded(f) for shape in operator.terms for f in shape.chain):
         raise DeviceError(
             f"{op} is not supported on hlcog.hybrid: its operators must be sums of qubit operators "
@@ -89,7 +89,7 @@ def require_sparse(op: object, operator: Operator) -> None:
 
 
 @unlocked()
-def require_hermitian(op: object, hamiltonian: Operator, problem: str) -> None:
+def require_hermitian(op: object, hamiltonian: TermSum, problem: str) -> None:
     def inspect(weights: np.ndarray, excess: np.ndarray) -> None:
         if not np.abs(excess).max(initial=0) <= 1e-12 * np.abs(weights).max(initial=0):
             raise ValueError(f"{op} {problem}, and write x p as (x p + p x) / 2.")

@@ -10,7 +10,7 @@ from pennylane.operation import Operator as Observable
 from pennylane.ops import Adjoint, Exp, Pow, Prod, SProd, Sum
 
 from ..lcog import xp
-from ..lcog.gaussian.operators import GaussianFactor, Operator, QubitMatrix
+from ..lcog.gaussian.operators import GaussianFactor, QubitMatrix, TermSum
 from ..lcog.gaussian.polynomial import Coefficient
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.gaussian import GaussianGate
@@ -39,14 +39,14 @@ def coefficient(owner: str, given: Any, ledger: Ledger) -> Coefficient:
     return with_batch_axis(owner, "the coefficient", value, 0, ledger)
 
 
-def basis_projector(qubits: tuple[Any, ...], bits: Any) -> Operator:
-    return Operator.product(
-        Operator.factor(QubitMatrix((q,), np.diag([1 - bit, bit + 0j])[None]))
+def basis_projector(qubits: tuple[Any, ...], bits: Any) -> TermSum:
+    return TermSum.product(
+        TermSum.factor(QubitMatrix((q,), np.diag([1 - bit, bit + 0j])[None]))
         for q, bit in zip(qubits, map(int, bits), strict=True)
     )
 
 
-def operator_of(op: Observable, ledger: Ledger, extended: bool = False) -> Operator:
+def operator_of(op: Observable, ledger: Ledger, extended: bool = False) -> TermSum:
     """Translate an observable, keeping the order of its factors.
 
     With `extended`, coefficients are multiplied and added in extended precision.
@@ -55,21 +55,21 @@ def operator_of(op: Observable, ledger: Ledger, extended: bool = False) -> Opera
     return operator.extended() if extended else operator
 
 
-def _operator_of(op: Observable, ledger: Ledger, extended: bool) -> Operator:
+def _operator_of(op: Observable, ledger: Ledger, extended: bool) -> TermSum:
     hybridlane.require_its_units(op, ledger.hbar)
     op = as_own(op)
     if type(op) in _LETTERS:
         ledger.declare(op, op.wires.labels, ())
-        return Operator.pauli(op.wires[0], _LETTERS[type(op)])
+        return TermSum.pauli(op.wires[0], _LETTERS[type(op)])
     if isinstance(op, observables.Observable):
         ledger.declare(op, (), op.wires.labels)
         return op.operator(ledger)
     if isinstance(op, qml.Identity):
-        return Operator.identity()
+        return TermSum.identity()
     if isinstance(op, Prod):
-        return Operator.product(operator_of(factor, ledger, extended) for factor in op.operands)
+        return TermSum.product(operator_of(factor, ledger, extended) for factor in op.operands)
     if isinstance(op, Sum):
-        return Operator.sum([operator_of(summand, ledger, extended) for summand in op.operands])
+        return TermSum.sum([operator_of(summand, ledger, extended) for summand in op.operands])
     if isinstance(op, SProd):
         base, factor = (
             operator_of(op.base, ledger, extended),
@@ -79,18 +79,18 @@ def _operator_of(op: Observable, ledger: Ledger, extended: bool) -> Operator:
     if isinstance(op, Adjoint):
         return operator_of(op.base, ledger, extended).adjoint()
     if isinstance(op, Pow) and (power := whole_number(op.z)) is not None and power >= 0:
-        return Operator.product([operator_of(op.base, ledger, extended)] * power)
+        return TermSum.product([operator_of(op.base, ledger, extended)] * power)
     if isinstance(op, qml.SparseHamiltonian):
         ledger.declare(op, op.wires.labels, ())
-        return Operator.factor(QubitMatrix(op.wires.labels, op.sparse_matrix()))
+        return TermSum.factor(QubitMatrix(op.wires.labels, op.sparse_matrix()))
     if op.has_matrix:
         ledger.declare(op, op.wires.labels, ())
         ledger.limits.require_entries(4 ** len(op.wires))
-        return Operator.factor(QubitMatrix(op.wires.labels, matrix_of(op, ledger)))
-    return Operator.product(_unitary(op, i) for i in reversed(ledger.translate(op)))
+        return TermSum.factor(QubitMatrix(op.wires.labels, matrix_of(op, ledger)))
+    return TermSum.product(_unitary(op, i) for i in reversed(ledger.translate(op)))
 
 
-def _unitary(op: Observable, instruction: Instruction) -> Operator:
+def _unitary(op: Observable, instruction: Instruction) -> TermSum:
     """A gate as an observable: a sum over the basis states of its controls."""
     if not isinstance(instruction, QubitGate | GaussianGate):
         raise DeviceError(
@@ -115,8 +115,8 @@ def _unitary(op: Observable, instruction: Instruction) -> Operator:
             branch = instruction.select(bits(own))[0] if instruction.select else 0
             factors = [GaussianFactor(step) for step in reversed(instruction.branches[branch])]
         projector = basis_projector(controls, pattern)
-        terms.append(Operator.product([projector, *map(Operator.factor, factors)]))
-    return Operator.sum(terms)
+        terms.append(TermSum.product([projector, *map(TermSum.factor, factors)]))
+    return TermSum.sum(terms)
 
 
 def is_hermitian(op: Observable, ledger: Ledger) -> bool:

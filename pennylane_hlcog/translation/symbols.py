@@ -7,7 +7,7 @@ import numpy as np
 from pennylane.exceptions import DeviceError
 
 from ..lcog import xp
-from ..lcog.gaussian.operators import FockProjector, Operator
+from ..lcog.gaussian.operators import FockProjector, TermSum
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.runtime.labels import Click, Label
 from ..ops.outcomes.outcome import require_constant
@@ -105,24 +105,24 @@ def outcome_operators(signal: Signal) -> np.ndarray | None:
             return None
         projector = basis_projector(tuple(bits), bits.values())
         terms = [projector @ _with_clicks(polynomial) for polynomial in found.flat]
-        total = terms if total is None else list(map(Operator.sum, zip(total, terms, strict=True)))
+        total = terms if total is None else list(map(TermSum.sum, zip(total, terms, strict=True)))
         shape = found.shape
     return np.array(total, dtype=object).reshape(shape)
 
 
-def _with_clicks(polynomial: Polynomial) -> Operator:
+def _with_clicks(polynomial: Polynomial) -> TermSum:
     """Where n is 0 or 1, a†a is 1 − |0><0|, and its higher normal-ordered powers vanish."""
     if not any(isinstance(mode, Click) for mode in polynomial.modes):
-        return Operator.polynomial(polynomial)
+        return TermSum.polynomial(polynomial)
     terms = []
     for monomial, weight in polynomial.terms.items():
         clicks = {entry for entry in monomial if isinstance(entry[0], Click)}
         if all(up == 1 for _, up, _ in clicks):
-            empty = (Operator.factor(FockProjector((mode,), (0,))) for mode, _, _ in clicks)
-            factors = (Operator.sum([Operator.identity(), each.scaled(-1.0)]) for each in empty)
-            rest = Operator.polynomial(Polynomial({monomial - clicks: weight}))
-            terms.append(Operator.product([rest, *factors]))
-    return Operator.sum(terms)
+            empty = (TermSum.factor(FockProjector((mode,), (0,))) for mode, _, _ in clicks)
+            factors = (TermSum.sum([TermSum.identity(), each.scaled(-1.0)]) for each in empty)
+            rest = TermSum.polynomial(Polynomial({monomial - clicks: weight}))
+            terms.append(TermSum.product([rest, *factors]))
+    return TermSum.sum(terms)
 
 
 def polynomials(signal: Signal, bits: Mapping[Label, int]) -> np.ndarray | None:

@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from ..compression.pruning import projected
-from ..gaussian.operators import Operator, PolynomialFactor, Shape
+from ..gaussian.operators import PolynomialFactor, Shape, TermSum
 from ..gaussian.polynomial import Polynomial
 from ..gaussian.table import Gaussians
 from ..readout.expectations import Readout, apply_factor, apply_qubit_part, inner
@@ -58,7 +58,7 @@ def _times_polynomial(polynomial: Polynomial, state: State) -> State:
         for mode, up, down in monomial:
             for powers in filter(any, ((0, down), (up, 0))):
                 ladder = Polynomial.ladder(mode, *powers)
-                (norm,) = Readout(ket, [Operator.polynomial(ladder.adjoint() @ ladder)]).values
+                (norm,) = Readout(ket, [TermSum.polynomial(ladder.adjoint() @ ladder)]).values
                 ket = _tidy(apply_factor(ket, PolynomialFactor(ladder), "costate"), norm[0].real)
         return ket
 
@@ -77,7 +77,7 @@ def _times_term(shape: Shape, polynomial: Polynomial, state: State) -> State:
     return state.with_register(apply_qubit_part(state.register.unpin(dense), shape))
 
 
-def applied(operator: Operator, state: State) -> State:
+def applied(operator: TermSum, state: State) -> State:
     """O|ψ>, to within the state's `tol`, or to rounding."""
     state = _tidy(state) if state.held else state
     return total(_times_term(*term, state) for term in operator.terms.items() if term[1].terms)

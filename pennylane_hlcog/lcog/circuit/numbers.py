@@ -7,7 +7,7 @@ from typing import Any
 
 from .. import xp
 from ..gaussian.maps import Displace, GaussianMap, Recipe
-from ..gaussian.operators import GaussianFactor, Operator, PolynomialFactor, QubitMatrix
+from ..gaussian.operators import GaussianFactor, PolynomialFactor, QubitMatrix, TermSum
 from ..gaussian.polynomial import Polynomial
 from ..runtime.indexing import Index
 from ..state.model import State
@@ -54,8 +54,8 @@ class NumberMap(ABC):
             return type(thing)(*parts) if hasattr(thing, "_fields") else tuple(parts)
         if isinstance(thing, State):
             return thing.map_arrays(self.array)
-        if isinstance(thing, Operator):
-            return Operator({self(shape): self(p) for shape, p in thing.terms.items()})
+        if isinstance(thing, TermSum):
+            return TermSum({self(shape): self(p) for shape, p in thing.terms.items()})
         if isinstance(thing, Polynomial):
             return Polynomial({monomial: self.array(w) for monomial, w in thing.terms.items()})
         if isinstance(thing, PolynomialFactor):

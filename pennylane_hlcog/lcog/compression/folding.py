@@ -78,12 +78,12 @@ def on_a_line(state: State) -> State:
     tau, u = values[-1], vectors[: len(A), -1] + 1j * vectors[len(A) :, -1]
     digits = -np.log(_LINE_ERROR / 4)
     step = np.pi * np.sqrt(2 / (digits * (1 + tau)))
-    reach = int(np.sqrt(2 * digits / (1 - tau)) / step) + 1
-    state.limits.require_table(len(table) * (2 * reach + 1), 1, len(A))
+    half_width = int(np.sqrt(2 * digits / (1 - tau)) / step) + 1
+    state.limits.require_table(len(table) * (2 * half_width + 1), 1, len(A))
 
     along = table.b[0] @ u.conj()
     centre = along.real / (1 - tau) - 1j * along.imag / (1 + tau)
-    t = np.sqrt(tau) * centre[:, None] + step * np.arange(-reach, reach + 1)
+    t = np.sqrt(tau) * centre[:, None] + step * np.arange(-half_width, half_width + 1)
     b = (table.b[0, :, None] + np.sqrt(tau) * t[..., None] * u).reshape(1, t.size, -1)
     c = (table.c[0, :, None] - 0.5 * t**2 + np.log(step / np.sqrt(2 * np.pi))).reshape(1, -1)
     rest = A - tau * np.outer(u, u)

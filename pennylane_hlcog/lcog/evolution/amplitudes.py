@@ -10,7 +10,7 @@ from .. import xp
 from ..fock.axes import known, resized
 from ..fock.hamiltonians import bands_of, is_diagonal
 from ..fock.sizing import Sizing
-from ..gaussian.operators import Operator
+from ..gaussian.operators import TermSum
 from ..xp import Array
 from . import traced
 from .backward import Recording
@@ -44,7 +44,7 @@ def evolved(
 
 
 def _phases(generator: Generator, sizes: tuple[int, ...], time: Array) -> Array:
-    hamiltonian: Operator = generator.hamiltonian
+    hamiltonian: TermSum = generator.hamiltonian
     degree = max(polynomial.degree for polynomial in hamiltonian.terms.values())
     exponent = hamiltonian.times(-1j * time, max(sizes) ** (degree / 2))
     (values,) = bands_of(exponent, generator.wires, sizes).values.values()

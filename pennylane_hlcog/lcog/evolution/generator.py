@@ -9,7 +9,7 @@ import numpy as np
 from .. import xp
 from ..fock.bands import Bands
 from ..fock.hamiltonians import bands_of, photon_shift
-from ..gaussian.operators import Operator
+from ..gaussian.operators import TermSum
 from ..runtime.labels import Labels
 from ..xp import Array
 
@@ -25,8 +25,8 @@ class Product(NamedTuple):
 class Generator:
     """`scale` times −iH on a ket, or times the Lindbladian of H and the jumps on an operator."""
 
-    hamiltonian: Operator
-    jumps: tuple[Operator, ...]
+    hamiltonian: TermSum
+    jumps: tuple[TermSum, ...]
     wires: Labels
     density: bool
     scale: Array = 1.0

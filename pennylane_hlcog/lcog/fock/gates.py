@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import xp
+from ..gaussian.linalg import LONG_PHASE
 from ..xp import Array
 from . import cubic, elementary, variation
 from .axes import along, contracted, known, ladder, per_member, resized, window
@@ -20,7 +21,9 @@ def kerr(x: Array, axes: Sequence[int], sizing: Sizing, kappa: Array) -> Array:
     """exp(iκn²). Whole turns are removed in extended precision, since n² can be 1e9."""
     sizing.require(x, axes[0], x.shape[axes[0]])
     squares, constant = np.arange(x.shape[axes[0]]) ** 2, known(kappa)[:, None]
-    angles = (constant.astype(np.longdouble) * squares % _TWO_PI).astype(float)
+    angles = constant * squares
+    if np.abs(constant).max() * squares[-1] > LONG_PHASE:
+        angles = (constant.astype(np.longdouble) * squares % _TWO_PI).astype(float)
     if xp.traced(kappa):
         angles = angles + (kappa[:, None] - constant) * squares
     return elementary.diagonal(x, axes[0], angles)

@@ -13,9 +13,9 @@ from ..gaussian.operators import (
     FockProjector,
     GaussianFactor,
     ModeFactor,
-    Operator,
     PolynomialFactor,
     Shape,
+    TermSum,
 )
 from ..gaussian.polynomial import Polynomial
 from ..runtime.labels import Label, Labels
@@ -34,7 +34,7 @@ def is_banded(factor: ModeFactor) -> bool:
     )
 
 
-def wires_of(operator: Operator) -> tuple[Labels, Labels]:
+def wires_of(operator: TermSum) -> tuple[Labels, Labels]:
     """Its qubits and its modes."""
     qubits: dict[Label, None] = {}
     modes: dict[Label, None] = {}
@@ -46,7 +46,7 @@ def wires_of(operator: Operator) -> tuple[Labels, Labels]:
     return tuple(qubits), tuple(modes)
 
 
-def photon_shift(operator: Operator, mode: Label) -> int:
+def photon_shift(operator: TermSum, mode: Label) -> int:
     """The most photons by which the operator can change a mode, at any point of a product."""
 
     def of(polynomial: Polynomial) -> int:
@@ -62,7 +62,7 @@ def photon_shift(operator: Operator, mode: Label) -> int:
     )
 
 
-def bands_of(operator: Operator, wires: Labels, sizes: tuple[int, ...]) -> Bands:
+def bands_of(operator: TermSum, wires: Labels, sizes: tuple[int, ...]) -> Bands:
     one = Bands.diagonal(sizes, np.ones((1,) * (1 + len(sizes))))
 
     def placed(bands: Bands, own: Labels) -> Bands:
@@ -114,7 +114,7 @@ def bands_of(operator: Operator, wires: Labels, sizes: tuple[int, ...]) -> Bands
     return Bands.sum(sizes, (of_term(*term) for term in operator.terms.items()))
 
 
-def is_diagonal(operator: Operator) -> bool:
+def is_diagonal(operator: TermSum) -> bool:
     """Whether it changes no bit and no photon number."""
     return not any(photon_shift(operator, mode) for mode in wires_of(operator)[1]) and all(
         not shape.matrices and all(letter == "Z" for _, letter in shape.word)

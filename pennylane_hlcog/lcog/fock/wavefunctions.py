@@ -25,9 +25,9 @@ def wigner(matrix: Array, x: np.ndarray, p: np.ndarray, limits: Limits) -> Array
     It has no frequency above twice the radius. So on a grid of that resolution the sum over
     <x + y|ρ|x − y> is exact, and so is sinc interpolation from there to any x.
     """
-    reach = radius(matrix.shape[-1])
-    step = np.pi / (2 * reach)
-    half = int(reach / step) + 1
+    half_width = radius(matrix.shape[-1])
+    step = np.pi / (2 * half_width)
+    half = int(half_width / step) + 1
     count = 2 * half + 1
     limits.require_entries(count * count, "Use marginal, or a state with fewer photons.")
     grid = step * np.arange(-half, half + 1)
@@ -36,5 +36,5 @@ def wigner(matrix: Array, x: np.ndarray, p: np.ndarray, limits: Limits) -> Array
     centre, offset = np.arange(count)[:, None], np.arange(-half, half + 1)
     inside = np.abs(offset) <= np.minimum(centre, count - 1 - centre)
     chords = xp.take(position, ((centre + offset) * count + centre - offset) * inside, 1) * inside
-    waves = np.exp(-2j * np.outer(grid, p)) * (np.abs(p) < reach) * (step / np.pi)
+    waves = np.exp(-2j * np.outer(grid, p)) * (np.abs(p) < half_width) * (step / np.pi)
     return xp.transposed(chords @ waves) @ (np.sinc((grid[:, None] - x) / step) + 0j)

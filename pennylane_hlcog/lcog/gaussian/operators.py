@@ -91,7 +91,7 @@ class Shape(NamedTuple):
     matrices: tuple[QubitMatrix, ...] = ()
     chain: tuple[ModeFactor, ...] = ()
     # What acts on modes in Fock form, once a read-out has separated it from the chain.
-    counted: tuple[ModeFactor, ...] = ()
+    on_levels: tuple[ModeFactor, ...] = ()
 
 
 def _word_product(left: Word, right: Word) -> tuple[Word, complex]:
@@ -142,7 +142,7 @@ def _term_product(
     return shape, polynomial if phase == 1 else polynomial.scaled(phase)
 
 
-class Operator:
+class TermSum:
     """A sum of terms word · matrices ⊗ polynomial · chain."""
 
     __slots__ = ("terms",)
@@ -151,36 +151,36 @@ class Operator:
         self.terms = terms
 
     @classmethod
-    def identity(cls) -> "Operator":
+    def identity(cls) -> "TermSum":
         return cls.polynomial(Polynomial.constant())
 
     @classmethod
-    def polynomial(cls, polynomial: Polynomial) -> "Operator":
+    def polynomial(cls, polynomial: Polynomial) -> "TermSum":
         return cls({Shape(): polynomial})
 
     @classmethod
-    def pauli(cls, qubit: Label, letter: str) -> "Operator":
+    def pauli(cls, qubit: Label, letter: str) -> "TermSum":
         return cls({Shape(word=frozenset([(qubit, letter)])): Polynomial.constant()})
 
     @classmethod
-    def factor(cls, factor: QubitMatrix | ModeFactor) -> "Operator":
+    def factor(cls, factor: QubitMatrix | ModeFactor) -> "TermSum":
         if isinstance(factor, QubitMatrix):
             return cls({Shape(matrices=(factor,)): Polynomial.constant()})
         return cls({Shape(chain=(factor,)): Polynomial.constant()})
 
     @classmethod
-    def collect(cls, terms: Iterable[tuple[Shape, Polynomial]]) -> "Operator":
+    def collect(cls, terms: Iterable[tuple[Shape, Polynomial]]) -> "TermSum":
         alike: dict[Shape, list[Polynomial]] = {}
         for shape, polynomial in terms:
             alike.setdefault(shape, []).append(polynomial)
         return cls({shape: Polynomial.sum(polynomials) for shape, polynomials in alike.items()})
 
     @classmethod
-    def sum(cls, summands: Iterable["Operator"]) -> "Operator":
+    def sum(cls, summands: Iterable["TermSum"]) -> "TermSum":
         return cls.collect(term for summand in summands for term in summand.terms.items())
 
     @classmethod
-    def product(cls, factors: Iterable["Operator"]) -> "Operator":
+    def product(cls, factors: Iterable["TermSum"]) -> "TermSum":
         total = None
         for factor in factors:
             total = factor if total is None else total @ factor
@@ -233,14 +233,14 @@ class Operator:
         sizes = (abs(xp.detach(weight)) for weight in self.weights)
         return reduce(xp.maximum, sizes, np.zeros(1))
 
-    def extended(self) -> "Operator":
+    def extended(self) -> "TermSum":
         """The same operator with coefficients whose sums and products keep 32 digits."""
         return self._with_weights(lambda weight: xp.extended(weight + np.zeros(1)))
 
-    def rounded(self) -> "Operator":
+    def rounded(self) -> "TermSum":
         return self._with_weights(xp.rounded)
 
-    def _with_weights(self, change: Callable[[Coefficient], Coefficient]) -> "Operator":
+    def _with_weights(self, change: Callable[[Coefficient], Coefficient]) -> "TermSum":
         def changed(polynomial: Polynomial) -> Polynomial:
             return Polynomial({monomial: change(w) for monomial, w in polynomial.terms.items()})
 
@@ -251,9 +251,9 @@ class Operator:
             )
             return shape._replace(chain=tuple(chain))
 
-        return Operator({within(shape): changed(p) for shape, p in self.terms.items()})
+        return TermSum({within(shape): changed(p) for shape, p in self.terms.items()})
 
-    def times(self, time: Coefficient, size: float = 1.0) -> "Operator":
+    def times(self, time: Coefficient, size: float = 1.0) -> "TermSum":
         """H·t, in extended precision if its phases are long. A term may be as large as `size`."""
         if any(map(xp.is_extended, self.weights)) or is_long(
             size * self.rate * abs(xp.detach(time))
@@ -261,22 +261,22 @@ class Operator:
             return self.extended().scaled(xp.extended(time))
         return self.scaled(time)
 
-    def scaled(self, factor: Coefficient) -> "Operator":
-        return Operator({shape: p.scaled(factor) for shape, p in self.terms.items()})
+    def scaled(self, factor: Coefficient) -> "TermSum":
+        return TermSum({shape: p.scaled(factor) for shape, p in self.terms.items()})
 
-    def __matmul__(self, other: "Operator") -> "Operator":
-        return Operator.collect(
+    def __matmul__(self, other: "TermSum") -> "TermSum":
+        return TermSum.collect(
             _term_product(*left, *right)
             for left in self.terms.items()
             for right in other.terms.items()
         )
 
-    def adjoint(self) -> "Operator":
-        return Operator.sum(
-            Operator.product(
+    def adjoint(self) -> "TermSum":
+        return TermSum.sum(
+            TermSum.product(
                 [
-                    *(Operator.factor(f.adjoint()) for f in reversed(shape.chain + shape.matrices)),
-                    Operator({Shape(word=shape.word): polynomial.adjoint()}),
+                    *(TermSum.factor(f.adjoint()) for f in reversed(shape.chain + shape.matrices)),
+                    TermSum({Shape(word=shape.word): polynomial.adjoint()}),
                 ]
             )
             for shape, polynomial in self.terms.items()

@@ -75,7 +75,7 @@ class Instruction:
         return ()
 
 
-class Conditional(Instruction):
+class Controllable(Instruction):
     __slots__ = ()
     conditions: Conditions
 

@@ -23,7 +23,7 @@ from ..state.fock_form import allowed_drop, charged, overlap_factor, sizing_for,
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
-from .base import Conditional, Conditions
+from .base import Conditions, Controllable
 from .branches import branch_of_rows, by_branch
 from .gaussian import GaussianGate
 
@@ -32,7 +32,7 @@ SMALL_WEIGHT = 1e-6
 
 
 @dataclass(slots=True)
-class Leak(Conditional):
+class Leak(Controllable):
     """Couple modes to a fresh environment, by one branch for each value of a control, and trace it.
 
     In Fock form it must be loss or gain on one mode; `MomentChannel` does the rest.
@@ -101,7 +101,7 @@ class Leak(Conditional):
 
 
 @dataclass(slots=True)
-class MomentChannel(Conditional):
+class MomentChannel(Controllable):
     """V -> X V Xᵀ + Y at hbar = 1. Its conditions must be classical. `tag` is unique."""
 
     modes: Labels
@@ -177,7 +177,7 @@ class MomentChannel(Conditional):
 
 
 @dataclass(slots=True)
-class Dephasing(Conditional):
+class Dephasing(Controllable):
     """ρ_mn -> exp(−γ(m − n)²/2) ρ_mn. Its conditions must be classical."""
 
     mode: Label

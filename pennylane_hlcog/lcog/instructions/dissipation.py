@@ -12,7 +12,7 @@ from ..fock.sizing import Sizing
 from ..gaussian import channels
 from ..gaussian.linalg import exchange, is_long
 from ..gaussian.maps import Displace, GaussianMap, Step
-from ..gaussian.operators import Operator, Word
+from ..gaussian.operators import TermSum, Word
 from ..gaussian.polynomial import Polynomial
 from ..gaussian.semigroup import exponential_map
 from ..runtime.indexing import Bits, Index, distinct, pack, representatives
@@ -24,13 +24,13 @@ from ..state.merge import merged
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
-from .base import Conditional, Conditions
+from .base import Conditions, Controllable
 from .branches import branch_of_rows, by_branch
 from .channels import Leak
 from .gaussian import GaussianGate
 
 
-def is_gaussian(hamiltonian: Operator, jumps: tuple[Operator, ...]) -> bool:
+def is_gaussian(hamiltonian: TermSum, jumps: tuple[TermSum, ...]) -> bool:
     """Whether H is quadratic and each jump linear, for each bit string, and no qubit flips."""
     return all(
         polynomial.degree <= degree
@@ -57,11 +57,11 @@ def _from_the_right(polynomial: Polynomial) -> Polynomial:
 
 
 @dataclass(slots=True)
-class Dissipation(Conditional):
+class Dissipation(Controllable):
     """dρ/dt = −i[H, ρ] + Σ LρL† − {L†L, ρ}/2. Conditions must be classical; `tag` is unique."""
 
-    hamiltonian: Operator
-    jumps: tuple[Operator, ...]
+    hamiltonian: TermSum
+    jumps: tuple[TermSum, ...]
     time: Array
     tag: Hidden
     conditions: Conditions = ()
@@ -133,7 +133,7 @@ class Dissipation(Conditional):
             at = [side * len(qubits) + qubits.index(qubit) for qubit, _ in word]
             return (1.0 - 2 * (bits[:, at].sum(1) % 2)).repeat(batch) if at else 1.0
 
-        def on_side(operator: Operator, side: int) -> Polynomial:
+        def on_side(operator: TermSum, side: int) -> Polynomial:
             return Polynomial.sum(
                 Polynomial({m: by_block(w) * signs(shape.word, side) for m, w in p.terms.items()})
                 for shape, p in operator.terms.items()

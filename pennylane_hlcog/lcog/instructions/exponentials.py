@@ -13,7 +13,7 @@ from ..evolution.generator import Generator
 from ..fock import hamiltonians
 from ..gaussian.evolution import evolutions
 from ..gaussian.maps import Recipe, Step, Steps, reverse
-from ..gaussian.operators import TO_Z, Operator, Shape
+from ..gaussian.operators import TO_Z, Shape, TermSum
 from ..gaussian.polynomial import Polynomial
 from ..runtime.indexing import Bits, Index, pack, unpack
 from ..runtime.labels import Hidden, Label, Labels, bras, mode_name, without
@@ -21,7 +21,7 @@ from ..state.conversion import in_fock_form, likely_levels
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
-from .base import Conditional, Conditions
+from .base import Conditions, Controllable
 from .gaussian import GaussianGate
 from .nongaussian import FockGate
 from .qubits import QubitGate
@@ -31,7 +31,7 @@ _MAX_WORDS = 10
 _FEW_AMPLITUDES = 1 << 14
 
 
-def common_letters(hamiltonian: Operator) -> dict[Label, str] | None:
+def common_letters(hamiltonian: TermSum) -> dict[Label, str] | None:
     """The one Pauli operator that each qubit meets; None if some qubit meets several."""
     letters: dict[Label, str] = {}
     for shape in hamiltonian.terms:
@@ -41,19 +41,19 @@ def common_letters(hamiltonian: Operator) -> dict[Label, str] | None:
     return letters if len(words) <= _MAX_WORDS else None
 
 
-def is_quadratic(hamiltonian: Operator, counted: Labels = ()) -> bool:
+def is_quadratic(hamiltonian: TermSum, numbered: Labels = ()) -> bool:
     """Whether it is Gaussian for each state of the qubits and each photon number of some modes."""
     return common_letters(hamiltonian) is not None and all(
-        all(mode in counted for factor in shape.chain for mode in factor.wires)
+        all(mode in numbered for factor in shape.chain for mode in factor.wires)
         and all(
-            sum(u + d for m, u, d in monomial if m not in counted) <= 2
+            sum(u + d for m, u, d in monomial if m not in numbered) <= 2
             for monomial in polynomial.terms
         )
         for shape, polynomial in hamiltonian.terms.items()
     )
 
 
-def gaussian_exponential(hamiltonian: Operator) -> tuple[list[QubitGate], GaussianGate]:
+def gaussian_exponential(hamiltonian: TermSum) -> tuple[list[QubitGate], GaussianGate]:
     """The turns to the Pauli words' common eigenbasis, and there one branch per set of signs."""
     letters = common_letters(hamiltonian) or {}
     words = {shape.word: polynomial for shape, polynomial in hamiltonian.terms.items()}
@@ -76,14 +76,14 @@ def gaussian_exponential(hamiltonian: Operator) -> tuple[list[QubitGate], Gaussi
 
 
 @dataclass(slots=True)
-class Exponential(Conditional):
+class Exponential(Controllable):
     """exp(−iHt) for an H that is not quadratic.
 
     If it conserves the photon numbers of some modes, and is quadratic once they are known, then
     only those modes need Fock form. Their numbers control a Gaussian gate, as bits would.
     """
 
-    hamiltonian: Operator
+    hamiltonian: TermSum
     time: Array
     conditions: Conditions = ()
     reshapes, is_gaussian, is_unitary, numbers = True, False, True, ("hamiltonian", "time")
@@ -106,10 +106,10 @@ class Exponential(Conditional):
     def apply(self, state: State) -> State:
         qubits, modes = hamiltonians.wires_of(self.hamiltonian)
         levels = {m: likely_levels(state, m) for m in modes if m not in state.register.levels}
-        if counted := self.controlling(levels, state.register.width):
-            state = in_fock_form(state, counted)
-            if state.register.levels.keys().isdisjoint(without(modes, counted)):
-                return self._by_photon_number(state, counted)
+        if numbered := self.controlling(levels, state.register.width):
+            state = in_fock_form(state, numbered)
+            if state.register.levels.keys().isdisjoint(without(modes, numbered)):
+                return self._by_photon_number(state, numbered)
         generator = Generator(self.hamiltonian, (), qubits + modes, density=False)
         parameters = generator, self.time
         return FockGate(evolved, parameters, qubits, modes, conditions=self.conditions).apply(state)
@@ -133,10 +133,10 @@ class Exponential(Conditional):
                 return tuple(conserved[:count])
         return ()
 
-    def _by_photon_number(self, state: State, counted: Labels) -> State:
-        sizes = state.register.sizes(counted)
+    def _by_photon_number(self, state: State, numbered: Labels) -> State:
+        sizes = state.register.sizes(numbered)
         exponent = self.hamiltonian.times(self.time, max(sizes) ** 2)
-        count, hamiltonian = prod(sizes), _for_each_number(exponent, counted, sizes)
+        count, hamiltonian = prod(sizes), _for_each_number(exponent, numbered, sizes)
         turns, gate = gaussian_exponential(hamiltonian)
         digits = tuple(Hidden(("photon number", k)) for k in range((count - 1).bit_length()))
 
@@ -153,7 +153,10 @@ class Exponential(Conditional):
         controlled = GaussianGate(branches, digits + gate.controls, select, self.conditions)
         for turn in turns:
             state = turn.apply(state)
-        sides = [(controlled, counted, digits), (controlled.on_bra(), bras(counted), bras(digits))]
+        sides = [
+            (controlled, numbered, digits),
+            (controlled.on_bra(), bras(numbered), bras(digits)),
+        ]
         for one_side, modes, bits in sides[: 1 + state.density]:
             state = one_side.apply_to_one_side(
                 state.with_register(_numbered(state.register, modes, bits))
@@ -164,17 +167,17 @@ class Exponential(Conditional):
         return state
 
 
-def _for_each_number(hamiltonian: Operator, counted: Labels, sizes: tuple[int, ...]) -> Operator:
+def _for_each_number(hamiltonian: TermSum, numbered: Labels, sizes: tuple[int, ...]) -> TermSum:
     """H on the other wires, with a batch that runs over the old one and then the photon numbers."""
     terms = []
     for shape, polynomial in hamiltonian.terms.items():
         for monomial, weight in polynomial.terms.items():
-            own = frozenset(entry for entry in monomial if entry[0] in counted)
-            diagonal = Operator({Shape(chain=shape.chain): Polynomial({own: weight})})
-            (values,) = hamiltonians.bands_of(diagonal, counted, sizes).values.values()
+            own = frozenset(entry for entry in monomial if entry[0] in numbered)
+            diagonal = TermSum({Shape(chain=shape.chain): Polynomial({own: weight})})
+            (values,) = hamiltonians.bands_of(diagonal, numbered, sizes).values.values()
             terms.append((shape.word, monomial - own, values))
     full = (max(values.shape[0] for *_, values in terms), *sizes)
-    return Operator.collect(
+    return TermSum.collect(
         (Shape(word), Polynomial({rest: xp.broadcast(values, full).reshape(-1)}))
         for word, rest, values in terms
     )

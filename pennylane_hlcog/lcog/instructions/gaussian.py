@@ -17,12 +17,12 @@ from ..state.fock_form import charged, sizing_for, squared_up
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
-from .base import Conditional, Conditions
+from .base import Conditions, Controllable
 from .branches import branch_of_entries, branch_of_rows, by_branch
 
 
 @dataclass(slots=True)
-class GaussianGate(Conditional):
+class GaussianGate(Controllable):
     """Gaussian operators, with one branch for each value that `select` gives to the controls."""
 
     branches: tuple[Steps, ...]
@@ -46,13 +46,13 @@ class GaussianGate(Conditional):
             return self.on_gaussians(state)
         rest = None
         if all(mode in levels for mode in modes):
-            counted = self
+            on_levels = self
         else:
             state = self._joined_in_fock_form(state)
-            counted, rest = self._split(state.register.levels.keys())
-        state = counted._on_amplitudes(state)
+            on_levels, rest = self._split(state.register.levels.keys())
+        state = on_levels._on_amplitudes(state)
         if state.density:
-            state = squared_up(counted.on_bra()._on_amplitudes(state))
+            state = squared_up(on_levels.on_bra()._on_amplitudes(state))
         return state if rest is None or not rest.modes else rest.on_gaussians(state)
 
     def on_bra(self) -> "GaussianGate":
@@ -95,12 +95,12 @@ class GaussianGate(Conditional):
         coupling = [s.inputs for steps in self.branches for s in steps if not is_separable(s)]
         return in_form_of_partners(state, coupling)
 
-    def _split(self, counted: Collection[Label]) -> "tuple[GaussianGate, GaussianGate]":
+    def _split(self, on_levels: Collection[Label]) -> "tuple[GaussianGate, GaussianGate]":
         """The part of the gate on these modes, and the part on the others."""
 
         def part(inside: bool) -> GaussianGate:
             branches = tuple(
-                tuple(found for step in steps if (found := _part_of(step, counted, inside)))
+                tuple(found for step in steps if (found := _part_of(step, on_levels, inside)))
                 for steps in self.branches
             )
             return replace(self, branches=branches)
@@ -186,9 +186,11 @@ def is_separable(step: Step) -> bool:
     )
 
 
-def _part_of(step: Step, counted: Collection[Label], inside: bool) -> Step | None:
-    """A separable step on those of its modes that are `counted`, or on the others."""
-    at = np.array([i for i, mode in enumerate(step.inputs) if (mode in counted) == inside], np.intp)
+def _part_of(step: Step, on_levels: Collection[Label], inside: bool) -> Step | None:
+    """A separable step on those of its modes that are `on_levels`, or on the others."""
+    at = np.array(
+        [i for i, mode in enumerate(step.inputs) if (mode in on_levels) == inside], np.intp
+    )
     if len(at) == len(step.inputs):
         return step if step.inputs or inside else None
     if not len(at):

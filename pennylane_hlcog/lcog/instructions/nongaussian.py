@@ -12,12 +12,12 @@ from ..state.fock_form import squared_up
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
-from .base import Conditional, Conditions
+from .base import Conditions, Controllable
 from .branches import branch_of_rows, by_branch
 
 
 @dataclass(slots=True)
-class FockGate(Conditional):
+class FockGate(Controllable):
     """`rule(amplitudes, axes, sizing, *parameters)`, as in `fock.gates`.
 
     `invert` gives the first parameter of the inverse.

@@ -13,7 +13,7 @@ from ..runtime.labels import Hidden, Labels, bras
 from ..state.model import State
 from ..state.register import Register, is_monomial
 from ..xp import Array
-from .base import Conditional, Conditions, tested
+from .base import Conditions, Controllable, tested
 
 _FLAG = Hidden("condition")
 
@@ -55,7 +55,7 @@ def _sandwich(
 
 
 @dataclass(slots=True)
-class QubitGate(Conditional):
+class QubitGate(Controllable):
     """A matrix that can be non-zero only where `support` is true, whatever its parameters."""
 
     qubits: Labels
@@ -88,7 +88,7 @@ class QubitGate(Conditional):
 
 
 @dataclass(slots=True)
-class QubitChannel(Conditional):
+class QubitChannel(Controllable):
     qubits: Labels
     kraus: Sequence[Array]
     supports: Sequence[np.ndarray]

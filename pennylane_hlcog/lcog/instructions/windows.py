@@ -60,8 +60,8 @@ class ProjectWindow(Instruction):
     def apply(self, state: State) -> State:
         if (size := state.register.levels.get(self.mode)) is None:
             return self._on_gaussians(state, *self._nodes(state, *self._extent(state)))
-        reach = np.full(1, radius(size))
-        x, weights = self._nodes(state, -reach, reach, 2 * radius(size))
+        half_width = np.full(1, radius(size))
+        x, weights = self._nodes(state, -half_width, half_width, 2 * radius(size))
         bras, rows = wavefunctions(x, size) * xp.sqrt(weights)[..., None], state.register
         for side in state.sides(self.wires):
             rows = rows.with_tensor(contracted(rows.tensor(), rows.axis(side), bras))
@@ -75,9 +75,9 @@ class ProjectWindow(Instruction):
         away = np.abs(nearest - centre) / width
         inside = height - 0.5 * away**2
         matters = inside > inside.max(1, keepdims=True) - _DIGITS - 4 * extra**2
-        reach = width * (np.sqrt(away**2 + 2 * _DIGITS) + extra)
-        low = np.where(matters, centre - reach, np.inf).min(1)
-        high = np.where(matters, centre + reach, -np.inf).max(1)
+        half_width = width * (np.sqrt(away**2 + 2 * _DIGITS) + extra)
+        low = np.where(matters, centre - half_width, np.inf).min(1)
+        high = np.where(matters, centre + half_width, -np.inf).max(1)
         steepest = np.where(matters, (away + 8 + extra) / width, 0).max()
         centre, width, _ = _peaks(state, self.mode, np.pi / 2)
         return (

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..compression.folding import without_environment
 from ..gaussian.linalg import to_ladder
-from ..gaussian.operators import Operator, Shape
+from ..gaussian.operators import Shape, TermSum
 from ..readout.expectations import Readout
 from ..readout.functions import check_variance
 from ..readout.rounding import checked_readout, shaken
@@ -32,7 +32,7 @@ def _from_covariance(state: State, modes: Labels, *generator: np.ndarray) -> flo
     return value
 
 
-def quantum_fisher(state: State, generator: Operator) -> float:
+def quantum_fisher(state: State, generator: TermSum) -> float:
     """For constants. It is 4<G²> − 8 Σ pᵢpⱼ |<i|G|j>|² / (pᵢ + pⱼ), over the support of ρ."""
     state = merged(state)
     polynomial = generator.terms.get(Shape()) if len(generator.terms) == 1 else None
@@ -50,7 +50,7 @@ def quantum_fisher(state: State, generator: Operator) -> float:
     whole = checked_readout(kets, [generator, generator @ generator])
     mean, square = (float(value[0].real / whole.norm[0]) for value in whole.values)
     check_variance(np.array([square]), np.array([square - mean * mean]))
-    members = Readout(kets, [Operator.identity(), generator], by_member=True)
+    members = Readout(kets, [TermSum.identity(), generator], by_member=True)
     overlaps, elements = (x[0] / whole.norm[0] for x in members.values)
     weights, vectors = np.linalg.eigh(overlaps)
     kept = weights > ROUNDING * weights[-1]

@@ -5,7 +5,7 @@ from itertools import product
 from .. import xp
 from ..fock.axes import known
 from ..gaussian.linalg import identity, to_ladder
-from ..gaussian.operators import Operator
+from ..gaussian.operators import TermSum
 from ..gaussian.polynomial import Polynomial
 from ..readout.rounding import checked_readout
 from ..runtime.doubts import (
@@ -20,7 +20,7 @@ from . import covariance
 
 
 def _means(state: State, polynomials: list[Polynomial], doubts: Doubts) -> Array:
-    readout = checked_readout(state, list(map(Operator.polynomial, polynomials)), doubts=doubts)
+    readout = checked_readout(state, list(map(TermSum.polynomial, polynomials)), doubts=doubts)
     return xp.concatenate(readout.values, 0) / readout.norm
 
 

@@ -52,11 +52,11 @@ def _turned(state: State, mode: Label, angle: float) -> State:
 
 def _region_of_levels(state: State, mode: Label) -> _Region:
     """Between the outermost quadratures that have weight. Each width limits the other's waves."""
-    reach = radius(state.register.levels[mode])
-    points, edges = np.linspace(-reach, reach, int(2 * reach**2)), []
+    half_width = radius(state.register.levels[mode])
+    points, edges = np.linspace(-half_width, half_width, int(2 * half_width**2)), []
     for angle in (0, np.pi / 2):
         weights = phase_space.marginal(state, mode, points, np.full((1, 1, 1), angle))[0]
-        held = np.flatnonzero(weights > _NEGLIGIBLE * weights.sum() / len(points) * reach)
+        held = np.flatnonzero(weights > _NEGLIGIBLE * weights.sum() / len(points) * half_width)
         edges.append(points[[held[0], held[-1]]])
     low, high = np.transpose(edges)
     return _Region(low, high, (high - low)[::-1])

@@ -51,8 +51,8 @@ def count_pairs(bra: Cells, ket: Cells) -> tuple[int, int]:
     """The number of pairs of rows that meet, and of rectangles."""
     low = ket.sector.searchsorted(bra.sector, "left")
     high = ket.sector.searchsorted(bra.sector, "right")
-    reach = np.append(ket.starts, len(ket.order))
-    return int(bra.sizes @ (reach[high] - reach[low])), int((high - low).sum())
+    edges = np.append(ket.starts, len(ket.order))
+    return int(bra.sizes @ (edges[high] - edges[low])), int((high - low).sum())
 
 
 def blocks(

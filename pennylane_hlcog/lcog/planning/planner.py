@@ -18,6 +18,7 @@ from . import costs, routes
 from .passes.cone import light_cone
 from .passes.conversions import with_conversions
 from .passes.fusion import fused
+from .passes.opening import MOST_KETS, with_opening
 from .passes.parts import in_parts
 from .passes.probes import for_probes, with_probes
 from .passes.pulses import has_own_derivative, with_sequences
@@ -27,7 +28,7 @@ from .routes import Route
 from .survey import Survey
 
 #: The passes that only save time or memory, in their order. `Options.skipped` may name any.
-PASSES = ("cone", "fusion", "pulses", "parts", "tidying", "checkpoints", "pieces")
+PASSES = ("cone", "fusion", "pulses", "parts", "opening", "tidying", "checkpoints", "pieces")
 # Up to this many doublings and exact photon numbers, Gaussian form is as fast as any.
 SHALLOW = 6
 # Long circuits cut more finely, so that all their cuts together stay below this.
@@ -199,6 +200,8 @@ class Planner:
             stages = with_draws_apart(stages)
         if self._takes("parts") and not roomy:
             stages = in_parts(stages, self.outcome)
+        if self._takes("opening") and not cuts and limits.max_terms >= MOST_KETS:
+            stages = with_opening(stages)
         if self._takes("tidying"):
             stages = with_tidying(stages)
         checkpoints = self.is_reverse and not roomy and self._takes("checkpoints")

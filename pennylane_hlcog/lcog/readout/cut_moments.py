@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import poch
 
 from .. import xp
-from ..gaussian.operators import Operator, PolynomialFactor
+from ..gaussian.operators import PolynomialFactor, TermSum
 from ..gaussian.polynomial import Monomial
 from ..runtime.doubts import (
     FEW_DIGITS,
@@ -38,7 +38,7 @@ _WORDING = (
 Terms = list[tuple[Monomial, np.ndarray]]
 
 
-def _on_levels(operator: Operator, state: State) -> Terms:
+def _on_levels(operator: TermSum, state: State) -> Terms:
     """Each monomial's part on the modes in Fock form, with the size of its weight."""
     terms = []
     for shape, polynomial in operator.terms.items():
@@ -94,7 +94,7 @@ class _Populations:
 def check(
     state: State,
     readout: Readout,
-    operators: Sequence[Operator],
+    operators: Sequence[TermSum],
     means: Sequence[np.ndarray],
     doubts: Doubts,
 ) -> None:

@@ -13,9 +13,9 @@ from ..gaussian.operators import (
     FockProjector,
     GaussianFactor,
     ModeFactor,
-    Operator,
     QubitMatrix,
     Shape,
+    TermSum,
 )
 from ..gaussian.polynomial import ONE, Polynomial
 from ..gaussian.taylor import Held, held_labels, require_resolvable
@@ -154,7 +154,7 @@ class Readout:
     def __init__(
         self,
         state: State,
-        operators: Sequence[Operator] = (),
+        operators: Sequence[TermSum] = (),
         open_qubits: Labels = (),
         by_member: bool = False,
     ) -> None:
@@ -224,7 +224,7 @@ class Readout:
         results = []
         for shape, polynomial in terms:
             rows = by_identity[id(polynomial if polynomial.degree else IDENTITY)]
-            rows = fock_factors.applied(rows, shape.counted) if shape.counted else rows
+            rows = fock_factors.applied(rows, shape.on_levels) if shape.on_levels else rows
             if ket.density:
                 value = qubit_trace(apply_qubit_part(rows, shape)).amplitudes.sum((1, 2, 3))
             else:
@@ -248,7 +248,7 @@ class Readout:
             and len(self.state.gaussians) * self.state.batch > 2 * _FEW_TERMS
             and not any(p != "Z" and q in register.pinned for q, p in terms[0][0].word)
             and all(
-                not (s.matrices or s.counted) and (not p.degree or p.is_hermitian())
+                not (s.matrices or s.on_levels) and (not p.degree or p.is_hermitian())
                 for s, p in terms
             )
         )

@@ -13,9 +13,9 @@ from ..gaussian.operators import (
     FockProjector,
     GaussianFactor,
     ModeFactor,
-    Operator,
     PolynomialFactor,
     Shape,
+    TermSum,
 )
 from ..gaussian.polynomial import Monomial, Polynomial
 from ..runtime.labels import Label
@@ -26,22 +26,22 @@ from ..state.register import Register
 from ..xp import Array
 
 
-def in_readable_form(state: State, operators: Sequence[Operator]) -> State:
+def in_readable_form(state: State, operators: Sequence[TermSum]) -> State:
     """Convert the Gaussian modes of any factor that also acts on a mode in Fock form."""
     factors = (f for operator in operators for shape in operator.terms for f in shape.chain)
     joint = [f.wires for f in factors if not isinstance(f, FockProjector)]
     return in_form_of_partners(state, joint)
 
 
-def separated(operator: Operator, counted: Collection[Label]) -> Operator:
-    """Move what acts on the `counted` modes into each term's `Shape.counted`."""
-    return Operator.collect(
-        part for term in operator.terms.items() for part in _parts(*term, counted)
+def separated(operator: TermSum, on_levels: Collection[Label]) -> TermSum:
+    """Move what acts on the `on_levels` modes into each term's `Shape.on_levels`."""
+    return TermSum.collect(
+        part for term in operator.terms.items() for part in _parts(*term, on_levels)
     )
 
 
 def _parts(
-    shape: Shape, polynomial: Polynomial, counted: Collection[Label]
+    shape: Shape, polynomial: Polynomial, on_levels: Collection[Label]
 ) -> Iterator[tuple[Shape, Polynomial]]:
     factors: list[ModeFactor] = []
     for factor in shape.chain:
@@ -51,18 +51,18 @@ def _parts(
             ]
         else:
             factors.append(factor)
-    inside = tuple(f for f in factors if f.wires and f.wires[0] in counted)
-    outside = tuple(f for f in factors if not (f.wires and f.wires[0] in counted))
-    if not any(mode in counted for mode in polynomial.modes):
-        yield shape._replace(chain=outside, counted=inside), polynomial
+    inside = tuple(f for f in factors if f.wires and f.wires[0] in on_levels)
+    outside = tuple(f for f in factors if not (f.wires and f.wires[0] in on_levels))
+    if not any(mode in on_levels for mode in polynomial.modes):
+        yield shape._replace(chain=outside, on_levels=inside), polynomial
         return
     cofactors: dict[Monomial, dict[Monomial, Array]] = {}
     for monomial, weight in polynomial.terms.items():
-        own = frozenset(entry for entry in monomial if entry[0] in counted)
+        own = frozenset(entry for entry in monomial if entry[0] in on_levels)
         cofactors.setdefault(monomial - own, {})[own] = weight
     for rest, terms in cofactors.items():
         chain = (PolynomialFactor(Polynomial(terms)), *inside)
-        yield shape._replace(chain=outside, counted=chain), Polynomial({rest: 1.0})
+        yield shape._replace(chain=outside, on_levels=chain), Polynomial({rest: 1.0})
 
 
 def applied(register: Register, factors: Sequence[ModeFactor]) -> Register:

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from .. import xp
-from ..gaussian.operators import Operator
+from ..gaussian.operators import TermSum
 from ..gaussian.polynomial import Polynomial, degree_of
 from ..runtime.labels import Label
 from ..xp import Array
@@ -30,7 +30,7 @@ def leading_weight(polynomials: Sequence[Polynomial]) -> Array:
 class HighMoments:
     """Each monomial is sized by <a†ᵏaᵏ> of its modes, which the read-out takes as `probes`."""
 
-    def __init__(self, operators: Sequence[Operator]) -> None:
+    def __init__(self, operators: Sequence[TermSum]) -> None:
         self.polynomials = {
             i: list(operator.terms.values())
             for i, operator in enumerate(operators)
@@ -42,7 +42,7 @@ class HighMoments:
             for mode, up, down in (entry for monomial in polynomial.terms for entry in monomial):
                 self.orders[mode] = max(self.orders.get(mode, 1), (up + down) // 2)
         self.probes = [
-            Operator.polynomial(Polynomial.ladder(mode, k, k)) for mode, k in self.orders.items()
+            TermSum.polynomial(Polynomial.ladder(mode, k, k)) for mode, k in self.orders.items()
         ]
 
     def cancellation(self, means: Sequence[Array], probed: Sequence[Array]) -> Array:

@@ -62,22 +62,26 @@ def _amplitudes(state: State, qubits: Labels, variables: Labels, cutoff: int) ->
 def _cut(state: State, modes: Labels, cutoff: int) -> tuple[State, Labels, Labels]:
     """The state with at most `cutoff` levels of these modes; those in Fock form; and the others."""
     levels = state.register.levels
-    counted = tuple(mode for mode in modes if mode in levels)
-    sizes = {side: min(levels[side], cutoff) for side in state.sides(counted)}
-    return state.with_register(state.register.with_levels(sizes)), counted, without(modes, counted)
+    on_levels = tuple(mode for mode in modes if mode in levels)
+    sizes = {side: min(levels[side], cutoff) for side in state.sides(on_levels)}
+    return (
+        state.with_register(state.register.with_levels(sizes)),
+        on_levels,
+        without(modes, on_levels),
+    )
 
 
 def _in_order(values: Array, state: State, modes: Labels, cutoff: int, sides: int) -> Array:
     """From the modes in Fock form and then the others, to `modes` with `cutoff` levels each."""
-    counted = tuple(mode for mode in modes if mode in state.register.levels)
-    if not counted:
+    on_levels = tuple(mode for mode in modes if mode in state.register.levels)
+    if not on_levels:
         return values
-    stored = counted + without(modes, counted)
-    sizes = (*state.register.sizes(counted), *(cutoff,) * (len(modes) - len(counted)))
+    stored = on_levels + without(modes, on_levels)
+    sizes = (*state.register.sizes(on_levels), *(cutoff,) * (len(modes) - len(on_levels)))
     ways = (
         values.shape[1] // prod(sizes)
         if sides == 2
-        else values.shape[1] // prod(sizes[: len(counted)])
+        else values.shape[1] // prod(sizes[: len(on_levels)])
     )
     x = values.reshape(-1, *(ways, *sizes) * sides)
     one_side = [0, *(1 + stored.index(mode) for mode in modes)]
@@ -94,17 +98,17 @@ def _in_order(values: Array, state: State, modes: Labels, cutoff: int, sides: in
 def density_matrix(state: State, qubits: Labels, modes: Labels, cutoff: int) -> Array:
     """The unnormalised matrix on all of a state's wires, the qubits first."""
     state.limits.require_entries((cutoff ** len(modes) << len(qubits)) ** 2, _SMALLER)
-    state, counted, others = _cut(state, modes, cutoff)
-    return _in_order(_matrix(state, qubits + counted, others, cutoff), state, modes, cutoff, 2)
+    state, on_levels, others = _cut(state, modes, cutoff)
+    return _in_order(_matrix(state, qubits + on_levels, others, cutoff), state, modes, cutoff, 2)
 
 
 def probabilities(state: State, qubits: Labels, modes: Labels, cutoff: int) -> Array:
     """The unnormalised probabilities, with shape (batch, 2**qubits, cutoff**modes)."""
     state.limits.require_entries(cutoff ** len(modes) << len(qubits), _SMALLER)
-    state, counted, others = _cut(state, modes, cutoff)
-    if counted and not others:
-        return _in_order(Readout(state).probabilities(qubits + counted), state, modes, cutoff, 1)
-    return _in_order(_diagonal(state, qubits + counted, others, cutoff), state, modes, cutoff, 1)
+    state, on_levels, others = _cut(state, modes, cutoff)
+    if on_levels and not others:
+        return _in_order(Readout(state).probabilities(qubits + on_levels), state, modes, cutoff, 1)
+    return _in_order(_diagonal(state, qubits + on_levels, others, cutoff), state, modes, cutoff, 1)
 
 
 def _matrix(state: State, qubits: Labels, modes: Labels, cutoff: int) -> Array:

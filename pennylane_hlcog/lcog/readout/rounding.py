@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from .. import xp
-from ..gaussian.operators import Operator
+from ..gaussian.operators import TermSum
 from ..gaussian.table import Gaussians
 from ..runtime.doubts import (
     AT_ONCE,
@@ -83,9 +83,9 @@ def note_extremes(state: State) -> None:
     c, A = xp.value(table.c), xp.value(table.A)
     if c is None or A is None:
         return
-    reach = float(np.abs(c).max())
-    if not reach <= state.reach:
-        state.reach = reach if reach == reach else np.inf
+    peak_exponent = float(np.abs(c).max())
+    if not peak_exponent <= state.peak_exponent:
+        state.peak_exponent = peak_exponent if peak_exponent == peak_exponent else np.inf
     if A.size and not np.abs(A).max() < 0.999:
         gap = 1 - np.abs(_system_block(table)).max(initial=0)
         state.strain = max(state.strain, 1 / gap if gap > 0 else np.inf)
@@ -111,7 +111,7 @@ def error_estimate(state: State, norm: Array) -> float:
 
 def checked_readout(
     state: State,
-    operators: Sequence[Operator] = (),
+    operators: Sequence[TermSum] = (),
     open_qubits: tuple[object, ...] = (),
     outcome: str | None = None,
     doubts: Doubts = AT_ONCE,
@@ -131,7 +131,12 @@ def checked_readout(
         drift = _drift(state, operators, readout)
     doubts.add(state.doubts)
     inspect = partial(
-        _inspect, doubts, state.reach, state.strain, outcome, xp.differentiated(readout.norm)
+        _inspect,
+        doubts,
+        state.peak_exponent,
+        state.strain,
+        outcome,
+        xp.differentiated(readout.norm),
     )
     block = np.zeros((1, 1, 0, 0)) if table.coherent else _system_block(table)
     xp.check(inspect, norm, sizes, drift, state.surviving, block, table.b, table.c)
@@ -211,7 +216,7 @@ def checked_points(
     return checked_entries(values, state, doubts, floor=1.0) if state.held else values(state)
 
 
-def _drift(state: State, operators: Sequence[Operator], readout: Readout) -> np.ndarray:
+def _drift(state: State, operators: Sequence[TermSum], readout: Readout) -> np.ndarray:
     """The relative change in the norm, and in each value, when the state is shaken."""
     again = Readout(shaken(state), operators)
     norm = xp.detach(readout.norm)
@@ -225,7 +230,7 @@ def _drift(state: State, operators: Sequence[Operator], readout: Readout) -> np.
 
 def _inspect(
     doubts: Doubts,
-    reach: float,
+    peak_exponent: float,
     strain: float,
     outcome: str | None,
     differentiated: bool,
@@ -244,7 +249,9 @@ def _inspect(
             largest = float(np.linalg.norm(A, 2, axis=(-2, -1)).max())
         stretch = 1 / (1 - largest) if largest < 1 else np.inf
     squeezing = EPSILON * max(2 * stretch**2, strain)
-    exponent = max(reach, float(np.abs(c).max()) + stretch * float((np.abs(b) ** 2).sum(-1).max()))
+    exponent = max(
+        peak_exponent, float(np.abs(c).max()) + stretch * float((np.abs(b) ** 2).sum(-1).max())
+    )
     amplitude = EPSILON * (1 + exponent)
     worst = (squeezing, Cause.SQUEEZING)
     if amplitude > squeezing or (amplitude != amplitude and squeezing <= NO_DIGITS):
@@ -278,6 +285,6 @@ def check_purity(state: State, readout: Readout, doubts: Doubts) -> None:
 def bracket_rounding(costate: State, state: State, readout: Readout) -> float:
     """The error in <λ|∂ψ>, from exponents that cancel in the terms of λ and terms in ψ."""
     sizes = term_sizes(state, readout)[0]
-    exponent = max(state.reach, float(np.abs(state.gaussians.c).max()))
+    exponent = max(state.peak_exponent, float(np.abs(state.gaussians.c).max()))
     lost = sizes / readout.norm[0]
     return float(EPSILON * (1 + exponent) * (term_sizes(costate, readout)[0] * sizes * lost) ** 0.5)

@@ -87,14 +87,14 @@ def counts(
         pinned = register.bits[representatives(rows.sector, rows.sector.max() + 1)[sector]]
         bits = np.hstack([pinned, unpack(entry % register.width, len(register.free))])
         drawn.update(zip(register.wires, bits.T.astype(np.int64), strict=True))
-        lost += int((~chain.counted).sum())
+        lost += int((~chain.succeeded).sum())
         if lost > max(_RARE * len(member), len(member) > 1):
             raise TermLimitError(
                 f"Counting {len(modes)} modes costs the product of (n + 1) over them, and "
                 f"{_MOST_POINTS:,} is allowed, but {lost} of {len(member)} shots need more. Use "
                 "fewer photons, count fewer modes, or use measure_threshold."
             )
-        yield shots[chain.counted], {wire: each[chain.counted] for wire, each in drawn.items()}
+        yield shots[chain.succeeded], {wire: each[chain.succeeded] for wire, each in drawn.items()}
     if lost:
         warn(
             PrecisionWarning(
@@ -115,7 +115,7 @@ class _Chain:
         self.b, self.c = shifted(rows.A, rows.b[member], rows.c[member] + logs, whole)
         self.orders = np.zeros(whole.shape, np.intp)
         self.orders[:, rows.opened :] = rows.orders
-        self.counted = np.ones(len(w), bool)
+        self.succeeded = np.ones(len(w), bool)
 
     def _move(self, k: int, by: np.ndarray) -> None:
         by = by[:, None]
@@ -137,7 +137,7 @@ class _Chain:
         """What the counts so far multiply mode k's Gaussian by: (shots, rows, powers)."""
         ranking = np.argsort(-self.orders, axis=1, kind="stable")
         ranked = np.take_along_axis(self.orders, ranking, 1)
-        ranked = ranked[:, : max(1, int(ranked.any(0).sum()))] * self.counted[:, None]
+        ranked = ranked[:, : max(1, int(ranked.any(0).sum()))] * self.succeeded[:, None]
         kinds, kind = np.unique(ranked, axis=0, return_inverse=True)
         points = np.minimum((ranked + 1.0).prod(1), 2 * _MOST_POINTS / self.c.shape[1])
         if (work := points @ ranked.sum(1) * self.c.shape[1]) > _MOST_WORK:
@@ -150,7 +150,7 @@ class _Chain:
             shots, orders = (kind.ravel() == number).nonzero()[0], tuple(filter(None, row))
             if not orders or sieve.point_count(orders) * self.c.shape[1] > _MOST_POINTS:
                 powers[shots, :, 0] = 1
-                self.counted[shots] &= not orders
+                self.succeeded[shots] &= not orders
                 continue
             at = ranking[shots, : len(orders)]
             A = self.A[:, at[:, :, None], at[:, None]].swapaxes(0, 1)

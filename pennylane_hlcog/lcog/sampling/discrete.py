@@ -4,7 +4,7 @@ import numpy as np
 
 from ..gaussian.linalg import exchange
 from ..gaussian.maps import GaussianMap
-from ..gaussian.operators import Operator
+from ..gaussian.operators import TermSum
 from ..gaussian.polynomial import Polynomial
 from ..gaussian.table import Gaussians
 from ..gaussian.taylor import Held, require_affordable, resolve, table_size
@@ -40,7 +40,7 @@ def draw_bits(state: State, qubits: Labels, member: Index, rng: np.random.Genera
 
 def photon_moments(state: State, mode: Label) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The trace, <n> and <n²> for each member of the batch."""
-    number = Operator.polynomial(Polynomial.ladder(mode, 1, 1))
+    number = TermSum.polynomial(Polynomial.ladder(mode, 1, 1))
     readout = checked_readout(state, [number, number @ number])
     mean, square = (value.real / readout.norm for value in readout.values)
     return readout.norm, mean, square

@@ -145,9 +145,9 @@ def draw_position(state: State, mode: Label, member: Index, rng: np.random.Gener
         return np.asarray(marginal(state, mode, x, np.zeros((1, 1, 1))) / norm[:, None])
 
     if mode in state.register.levels:
-        reach = radius(state.register.levels[mode])
-        width = _PHASE_PER_PANEL / (2 * reach)
-        panels = np.arange(-int(reach / width) - 1, int(reach / width) + 1)
+        half_width = radius(state.register.levels[mode])
+        width = _PHASE_PER_PANEL / (2 * half_width)
+        panels = np.arange(-int(half_width / width) - 1, int(half_width / width) + 1)
         return _by_inversion(exact_density, width, panels, member * (len(norm) > 1), rng)
     if len(state.gaussians) == 1 and not state.held:
         normal = next(_density_terms(state, mode, norm))
@@ -180,10 +180,10 @@ def _panels(terms: _Terms, degree: int) -> tuple[float, Index, Index]:
 
     A polynomial of degree d widens a Gaussian, and its spectrum, by sqrt(2d) standard deviations.
     """
-    reach = _TAIL + (2 * degree) ** 0.5
-    centre, extent = terms.centre, reach * terms.width
+    half_width = _TAIL + (2 * degree) ** 0.5
+    centre, extent = terms.centre, half_width * terms.width
     fringes = np.abs(terms.b.imag + terms.A.imag * centre) + np.abs(terms.A.imag) * extent
-    width = _PHASE_PER_PANEL / (fringes + reach / terms.width).max()
+    width = _PHASE_PER_PANEL / (fringes + half_width / terms.width).max()
     low = np.floor((centre - extent).ravel() / width).astype(np.intp)
     order = low.argsort()
     high = np.ceil((centre + extent).ravel()[order] / width).astype(np.intp)

@@ -50,9 +50,9 @@ def trace_modes(state: State, weights: Weights) -> State:
 
 def discard_modes(state: State, modes: Labels, tag: object) -> State:
     """Trace out modes, leaving vacuum. `tag` must differ from every earlier one."""
-    if counted := tuple(mode for mode in modes if mode in state.register.levels):
+    if on_levels := tuple(mode for mode in modes if mode in state.register.levels):
         rows = state.register
-        rows = _free_trace(rows, counted) if state.density else rows.into_ensemble(counted)
+        rows = _free_trace(rows, on_levels) if state.density else rows.into_ensemble(on_levels)
         state = state.with_register(rows)
     if not (
         modes := tuple(
@@ -142,7 +142,7 @@ def tensor_product(first: State, second: State) -> State:
         first.log_scale + second.log_scale,
         first.weighted or second.weighted,
         xp.minimum(first.surviving, second.surviving),
-        max(first.reach, second.reach),
+        max(first.peak_exponent, second.peak_exponent),
         max(first.strain, second.strain),
         lenient=first.lenient or second.lenient,
         bounded=first.bounded and second.bounded,

@@ -42,7 +42,7 @@ class State:
     surviving: Array = field(default_factory=lambda: np.ones(1))
     # The largest |c| so far, about |α|²/2, and the largest 1/(1 − |A|), about exp(2r)/2. Rounding
     # errors grow with both, and undoing the displacement or the squeezing does not undo them.
-    reach: float = 0.0
+    peak_exponent: float = 0.0
     strain: float = 1.0
     # A bound on the norm of everything that compression has removed from the stored ket.
     discarded: float = 0.0
@@ -115,7 +115,7 @@ class State:
             self.log_scale,
             self.weighted,
             self.surviving,
-            self.reach,
+            self.peak_exponent,
             self.strain,
             self.discarded,
             self.compress_at,

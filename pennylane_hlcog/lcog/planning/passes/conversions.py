@@ -9,8 +9,10 @@ from ...instructions.exponentials import Exponential
 from ...instructions.feedback import Feedback
 from ...instructions.gaussian import GaussianGate
 from ...instructions.pulses import PulseSequence
-from ...instructions.wires import Peek, ToFockForm
+from ...instructions.wires import Discard, Peek, ToFockForm
 from ...runtime.labels import Label
+
+_NEEDING = GaussianGate, Dissipation, Exponential, Feedback
 
 
 def with_conversions(stages: Sequence[Stage], chosen: Collection[Label]) -> list[Stage]:
@@ -24,9 +26,10 @@ def with_conversions(stages: Sequence[Stage], chosen: Collection[Label]) -> list
 
     for stage in stages:
         instructions, touched = list[Instruction](), list[Label]()
+        prepares = not stage.is_traced and any(type(i) is Discard for i in stage.instructions[:1])
         for instruction in stage.instructions:
             wires, emptied = instruction.wires, instruction.emptied
-            if isinstance(instruction, GaussianGate | Dissipation | Exponential | Feedback):
+            if isinstance(instruction, _NEEDING) and not prepares:
                 instructions += conversion(wires)
             elif isinstance(instruction, PulseSequence):
                 waiting.discard(instruction.mode)

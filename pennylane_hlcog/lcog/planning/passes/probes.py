@@ -17,7 +17,7 @@ from ...circuit.stages import Stage
 from ...fock.axes import known
 from ...fock.hamiltonians import is_diagonal
 from ...gaussian.maps import Displace, GaussianMap, Recipe
-from ...gaussian.operators import Operator, QubitMatrix
+from ...gaussian.operators import QubitMatrix, TermSum
 from ...gaussian.polynomial import Polynomial
 from ...instructions.dissipation import Dissipation
 from ...instructions.exponentials import Exponential
@@ -100,7 +100,7 @@ class _Probes(_Copies):
         trained = [self._random_terms(each, xp.traced(i.time)) for each in operators]
         return self._evolutions(copy, trained) if any(each.terms for each in trained) else [copy]
 
-    def _random_terms(self, operator: Operator, every: bool) -> Operator:
+    def _random_terms(self, operator: TermSum, every: bool) -> TermSum:
         """The trained terms, or every term, with weights near 1 whatever the unit of time."""
 
         def random(*shape: int) -> Any:
@@ -114,7 +114,7 @@ class _Probes(_Copies):
 
         terms = []
         for shape, polynomial in operator.terms.items():
-            is_trained = every or xp.traced(*Operator({shape: Polynomial({})}).arrays)
+            is_trained = every or xp.traced(*TermSum({shape: Polynomial({})}).arrays)
             weights = {
                 m: random() for m, w in polynomial.terms.items() if is_trained or xp.traced(w)
             }
@@ -122,19 +122,19 @@ class _Probes(_Copies):
                 chain = _Copies(self.batch)(shape.chain)
                 own = shape._replace(matrices=tuple(map(unit, shape.matrices)), chain=chain)
                 terms.append((own, Polynomial(weights)))
-        return Operator.collect(terms)
+        return TermSum.collect(terms)
 
-    def _evolutions(self, i: Any, trained: Sequence[Operator]) -> list[Any]:
+    def _evolutions(self, i: Any, trained: Sequence[TermSum]) -> list[Any]:
         """An evolution whose probes are shaken by an amount that no choice of units changes.
 
         A steady push builds up only on resonance, and only for as long as the state remembers it.
         So the pieces get shorter down to the damping time, and a sudden push follows them.
         """
         is_probe, time = np.repeat([0.0, 1.0], self.batch), np.abs(known(i.time))
-        push = Operator.sum([trained[0], trained[0].adjoint()]).scaled(0.5)
+        push = TermSum.sum([trained[0], trained[0].adjoint()]).scaled(0.5)
         jumps = getattr(i, "jumps", ())
 
-        def piece(H: Operator, jumps: Sequence[Operator], time: Array, number: int) -> Any:
+        def piece(H: TermSum, jumps: Sequence[TermSum], time: Array, number: int) -> Any:
             noise = {"jumps": tuple(jumps), "tag": Hidden((i.tag, number))} if jumps else {}
             return replace(i, hamiltonian=H, time=time, **noise)
 
@@ -143,9 +143,9 @@ class _Probes(_Copies):
         for k in range(count):
             left = _MEMORY_RATIO**-k
             rate = is_probe / np.where(time > 0, time * left, np.inf)
-            H = Operator.sum([i.hamiltonian, push.scaled(_SHAKE * rate)])
+            H = TermSum.sum([i.hamiltonian, push.scaled(_SHAKE * rate)])
             pairs = zip(jumps, trained[1:], strict=True)
-            own = [Operator.sum([jump, more.scaled(_SHAKE * rate**0.5)]) for jump, more in pairs]
+            own = [TermSum.sum([jump, more.scaled(_SHAKE * rate**0.5)]) for jump, more in pairs]
             share = left if k == count - 1 else left - left / _MEMORY_RATIO
             pieces.append(piece(H, own, i.time * share, k))
         pairs = zip(jumps, trained[1:], strict=True)

@@ -38,9 +38,28 @@ def _signs(gate: GaussianGate) -> tuple[float, float] | None:
     return (-1.0, 1.0) if zero.inverted else (1.0, -1.0)
 
 
+def as_pulse(stage: Stage) -> tuple[Pulse, Label, set[Label]] | None:
+    """For a gate on one qubit, if any, and then a displacement: that pulse, its mode and qubits."""
+    if not 0 < len(stage.instructions) < 3:
+        return None
+    *turns, gate = stage.instructions
+    if type(gate) is not GaussianGate or gate.conditions or len(gate.controls) > 1:
+        return None
+    if (signs := _signs(gate)) is None:
+        return None
+    step, turn = gate.branches[0][0], turns[0] if turns else None
+    if len(step.inputs) != 1 or type(action := step.recipe.build()) is not Displace:
+        return None
+    if turn is None:
+        return Pulse(None, action.alpha, signs), step.inputs[0], set(gate.controls)
+    if type(turn) is not QubitGate or turn.conditions or len(turn.qubits) != 1:
+        return None
+    return Pulse(turn.action(), action.alpha, signs), step.inputs[0], {*gate.controls, *turn.qubits}
+
+
 @dataclass(slots=True)
 class _Run:
-    """Stages that are each a gate on one qubit, if any, and then a displacement of one mode."""
+    """Pulses on one mode and one qubit."""
 
     qubit: Label | None = None
     mode: Label | None = None
@@ -48,24 +67,15 @@ class _Run:
     mixes: bool = False  # whether it can put the qubit in a superposition
 
     def extend(self, stage: Stage) -> bool:
-        if not stage.instructions:
+        if (found := as_pulse(stage)) is None:
             return False
-        *turns, gate = stage.instructions
-        if type(gate) is not GaussianGate or gate.conditions or len(turns) > 1:
+        pulse, mode, qubits = found
+        qubits |= {self.qubit} - {None}
+        if len(qubits) > 1 or (self.pulses and mode != self.mode):
             return False
-        if len(gate.controls) > 1 or (signs := _signs(gate)) is None:
-            return False
-        step, turn = gate.branches[0][0], turns[0] if turns else None
-        if len(step.inputs) != 1 or type(action := step.recipe.build()) is not Displace:
-            return False
-        if turn is not None and (type(turn) is not QubitGate or turn.conditions or not turn.qubits):
-            return False
-        qubits = {*gate.controls, *(turn.qubits if turn else ()), self.qubit} - {None}
-        if len(qubits) > 1 or (self.pulses and step.inputs[0] != self.mode):
-            return False
-        self.mode, self.qubit = step.inputs[0], next(iter(qubits), None)
-        self.mixes |= turn is not None and not is_monomial(turn.support)
-        self.pulses.append(Pulse(None if turn is None else turn.action(), action.alpha, signs))
+        self.mode, self.qubit, turn = mode, next(iter(qubits), None), stage.instructions[0]
+        self.mixes |= type(turn) is QubitGate and not is_monomial(turn.support)
+        self.pulses.append(pulse)
         return True
 
     @classmethod
