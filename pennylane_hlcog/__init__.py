@@ -37,6 +37,8 @@ from .ops.controlled import (
     ControlledSqueezing,
     EchoedConditionalDisplacement,
 )
+from .ops.envelopes import piecewise, spline
+from .ops.evolutions import Lindblad, Schrodinger
 from .ops.foreign.ordering import hide_basis_of_composites as _hide_basis_of_composites
 from .ops.gates import (
     Beamsplitter,
@@ -58,7 +60,7 @@ from .ops.gaussian_states import (
     SqueezedState,
     ThermalState,
 )
-from .ops.lindblad import Lindblad
+from .ops.levels import FockOperator, QubitLowering, QubitRaising
 from .ops.nongaussian_gates import (
     SNAP,
     AntiJaynesCummings,
@@ -132,6 +134,7 @@ __all__ = [
     "EchoedConditionalDisplacement",
     "FiniteDifferenceWarning",
     "FockDensityMatrix",
+    "FockOperator",
     "FockState",
     "FockStateProjector",
     "FockStateVector",
@@ -158,7 +161,10 @@ __all__ = [
     "QuadP",
     "QuadX",
     "QuadraticPhase",
+    "QubitLowering",
+    "QubitRaising",
     "Rotation",
+    "Schrodinger",
     "SelectiveRotation",
     "SqueezedState",
     "Squeezing",
@@ -178,7 +184,9 @@ __all__ = [
     "measure_heterodyne",
     "measure_homodyne",
     "measure_threshold",
+    "piecewise",
     "plot",
     "postselection_probability",
+    "spline",
     "wigner",
 ]

@@ -16,6 +16,7 @@ from ..lcog.gaussian.operators import (
     TO_Z,
     FockProjector,
     GaussianFactor,
+    LevelMatrix,
     ModeFactor,
     QubitMatrix,
     Shape,
@@ -149,6 +150,11 @@ def _factor_piece(factor: ModeFactor) -> Piece:
         return Piece(
             counted, lambda s: (np.stack([s[w] for w in wires], 1) == factor.photons).all(1)
         )
+    if isinstance(factor, LevelMatrix):
+        values = np.append(np.diag(factor.matrix[0]), 0)
+        if np.count_nonzero(factor.matrix) > np.count_nonzero(values):
+            raise NotDiagonal
+        return Piece(counted, lambda s: values[np.minimum(s[wires[0]], len(values) - 1)])
     if not isinstance(factor, GaussianFactor):
         return _polynomial_piece(factor.polynomial)
     if factor.involution:

@@ -40,35 +40,36 @@ class Run:
         with np.errstate(all="ignore"):
             tape = expanded(tape)
             weighted = tape.measurements and isinstance(tape.measurements[-1], WeightMP)
-            if self._is_one_by_one(tape) and (members := broadcasting.split(tape)):
+            circuit = None
+            # Sampling, compression and a user's function of outcomes take one state at a time.
+            is_one_by_one = bool(tape.shots) or broadcasting.computes_with_outcomes(tape)
+            if not is_one_by_one and self.settings.limits.tol and broadcasting.size(tape):
+                circuit = Circuit(tape, self.settings)
+                is_one_by_one = analytic.planned(circuit, self.interface)[1].may_compress
+            if is_one_by_one and (members := broadcasting.split(tape)):
                 rngs = [None] * len(members) if rng is None else rng.spawn(len(members))
                 tasks = (partial(self, *pair) for pair in zip(members, rngs, strict=True))
                 return broadcasting.joined(
                     list(tracked(on_executor(tasks), len(members), "values"))
                 )
-            results = (self._weighted if weighted else self._results)(tape, rng)
+            results = (
+                self._weighted(tape, rng) if weighted else self._results(tape, rng, (), circuit)
+            )
         entries = tuple(
             _unpacked(tuple(map(part_of, values, tape.measurements))) for values in results
         )
         return entries if tape.shots.has_partitioned_shots else entries[0]
-
-    def _is_one_by_one(self, tape: QuantumScript) -> bool:
-        """Sampling, compression and a user's function of outcomes take one state at a time."""
-        if tape.shots or broadcasting.computes_with_outcomes(tape):
-            return True
-        if not (self.settings.limits.tol and broadcasting.size(tape)):
-            return False
-        return analytic.planned(Circuit(tape, self.settings), self.interface)[1].may_compress
 
     def _results(
         self,
         tape: QuantumScript,
         rng: np.random.Generator | None,
         ignored: Collection[Cause | None] = (),
+        circuit: Circuit | None = None,
     ) -> Results:
         others = [mp for mp in tape.measurements if not isinstance(mp, SHADOWS)]
         if rng is None or not tape.shots or len(others) == len(tape.measurements):
-            circuit = Circuit(tape, self.settings)
+            circuit = circuit or Circuit(tape, self.settings)
             same_draws = deepcopy(rng) if (is_long := long_phases.is_at_risk(circuit)) else None
             results, doubts = self._measured(circuit, rng)
             if is_long:

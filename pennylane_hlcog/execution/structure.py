@@ -1,7 +1,7 @@
 """A key that is equal for tapes that should run the same way, so that the choice is made once."""
 
 from collections.abc import Hashable
-from math import log2
+from math import isfinite, log2, sin
 
 import numpy as np
 from pennylane.ops import MidMeasure
@@ -41,8 +41,10 @@ def structure_of(tape: QuantumScript) -> Hashable | None:
                 x = float(np.abs(known).max(initial=0))
             gates.append(not x)
             if kind not in BUILT_IN:
-                values.add(abs(x))
-                sizes[op.parameter_specs[k].role] += x * x
+                role = op.parameter_specs[k].role
+                # Displacements along one line merge, whichever way they point.
+                values.add(round(sin(2 * x), 9) if role in _ANGLES and isfinite(x) else abs(x))
+                sizes[role] += x * x
     scale = [size for role, size in sizes.items() if role not in _ANGLES]
     if not sum(scale) < np.inf:
         return None

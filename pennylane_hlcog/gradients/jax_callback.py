@@ -27,6 +27,7 @@ from ..execution.run import Run
 from ..lcog import xp
 from ..lcog.circuit.stages import doublings
 from ..lcog.planning.passes.fusion import fused
+from ..ops.plumbing.composite import parts_of
 from ..ops.recording import unrecorded
 from .hosted import Hosted, has_declared_shapes
 
@@ -136,8 +137,14 @@ def _pulled_back(function: Callable[..., Any], size: int) -> Callable[..., Any]:
     return lambda *arrays: call(*(jnp.asarray(x, float) for x in arrays))
 
 
-def _may_need_fock_form(tape: QuantumScript, settings: Settings) -> bool:
-    """Fock form takes its sizes from the values, which only the host sees."""
+def _is_driven(op: Any) -> bool:
+    return getattr(op, "is_driven", False) or any(map(_is_driven, parts_of(op)))
+
+
+def _needs_values(tape: QuantumScript, settings: Settings) -> bool:
+    """Fock form and envelopes take their sizes from the values, which only the host sees."""
+    if any(map(_is_driven, tape.operations)):
+        return True
     if settings.options.form != "auto":
         return settings.options.form == "fock"
     with unrecorded():
@@ -154,9 +161,7 @@ def through_autograd(tape: QuantumScript, run: Run) -> Any | None:
     with np.errstate(all="ignore"), xp.only_planning():
         hosted = Hosted(tape, run.settings, _is_tracer)
         is_large = hosted.size > _MAX_RESULTS
-        if not hosted.is_possible or (
-            is_large and not _may_need_fock_form(hosted.tape, run.settings)
-        ):
+        if not hosted.is_possible or (is_large and not _needs_values(hosted.tape, run.settings)):
             return None
     function = (_pulled_back if is_large else _lifted)(hosted.mapped, hosted.size)
     return hosted.delivered(function(*hosted.arrays))

@@ -18,7 +18,7 @@ from ..execution.circuit import Circuit
 from ..execution.normalise import frequencies
 from ..lcog import xp
 from ..lcog.instructions.channels import Leak, MomentChannel
-from ..lcog.instructions.dissipation import Dissipation
+from ..lcog.instructions.evolving import Evolving
 from ..lcog.instructions.feedback import Feedback
 from ..lcog.instructions.gaussian import GaussianGate
 from ..lcog.instructions.measuring import CountPhotons, ProjectPosition
@@ -136,7 +136,7 @@ class Rules:
                     if instruction.conditions and not is_classical:
                         return None
                     modes = modes | set(instruction.modes)
-                elif isinstance(instruction, GaussianGate | Leak | Dissipation):
+                elif isinstance(instruction, GaussianGate | Leak | Evolving):
                     if (instruction.controls or instruction.conditions) and not is_classical:
                         return None
                     controls = {*instruction.controls, *instruction.condition_qubits}

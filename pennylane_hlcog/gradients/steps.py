@@ -21,7 +21,7 @@ from ..lcog.runtime.errors import TermLimitError
 from ..lcog.runtime.labels import Labels
 from ..ops.branched import specs_of
 from ..ops.channels import DephasingChannel
-from ..ops.lindblad import Lindblad
+from ..ops.evolutions import TimeEvolution
 from ..ops.nongaussian_gates import AntiJaynesCummings, JaynesCummings
 from ..ops.outcomes.feedforward import FeedForward
 from ..ops.parameters import Parameter, Role
@@ -34,7 +34,7 @@ def _is_deterministic(stage: Stage) -> bool:
 def _excess_power(op: qml.operation.Operator) -> float:
     if isinstance(op, JaynesCummings | AntiJaynesCummings):
         return 0
-    return 1.5 if isinstance(op, Exp | Lindblad) else 1
+    return 1.5 if isinstance(op, Exp | TimeEvolution) else 1
 
 
 class StepSizes:
@@ -104,7 +104,7 @@ class StepSizes:
                 elif parameter.name == "epsilon":
                     energy += 1 / float(value)
                 elif parameter.role is Role.AMPLITUDE or (
-                    isinstance(op, Exp | Lindblad) and not op.has_matrix
+                    isinstance(op, Exp | TimeEvolution) and not op.has_matrix
                 ):
                     energy += float(np.sum(np.abs(value) ** 2))
         return float(energy * np.exp(2 * squeezing))

@@ -9,10 +9,12 @@ from pennylane.allocation import Allocate, Deallocate
 from pennylane.exceptions import DeviceError, PowUndefinedError
 from pennylane.operation import Channel, Operator
 from pennylane.ops import Adjoint, Conditional, Controlled, Exp, MidMeasure, Pow, Prod
+from pennylane.pulse import ParametrizedEvolution
 
 from ..lcog import xp
 from ..lcog.runtime.labels import some_of
 from ..ops.base import ModeOperation, ModeOperator
+from ..ops.evolutions import Schrodinger
 from ..ops.foreign.pennylane_cv import as_own
 from ..ops.nongaussian_gates import SNAP
 from ..ops.plumbing.composite import holds
@@ -63,6 +65,8 @@ def primitives(operations: Iterable[Operator], keep: Keep = _always) -> Iterator
 def _parts(op: Operator, keep: Keep) -> list[Operator] | None:
     if (own := as_own(op)) is not op:
         return [own]
+    if isinstance(op, ParametrizedEvolution):
+        return [Schrodinger.replacing(op)]
     refuse_qutrits(op)
     if isinstance(op, SNAP):
         return None if keep(op) else op.by_level()
@@ -108,6 +112,7 @@ def is_small_matrix(op: Operator) -> bool:
     )
     # autograd cannot go cleanly through PennyLane's matrices of these.
     composite |= isinstance(op, Controlled) and holds(op.base, qml.GlobalPhase, Exp, Pow, Prod)
+    composite |= holds(op, ParametrizedEvolution)
     return not composite and len(op.wires) <= MATRIX_WIRES and bool(op.has_matrix)
 
 

@@ -1,7 +1,5 @@
 """`qml.exp` and `qml.evolve` of a Hermitian sum, with no Trotter error."""
 
-from math import prod
-
 import numpy as np
 import pennylane as qml
 from pennylane.exceptions import DeviceError
@@ -10,17 +8,17 @@ from pennylane.ops import Exp
 from ..lcog import xp
 from ..lcog.fock import hamiltonians
 from ..lcog.gaussian.linalg import is_long
-from ..lcog.gaussian.operators import PAULI, FockProjector, QubitMatrix, TermSum
-from ..lcog.gaussian.polynomial import Polynomial
+from ..lcog.gaussian.operators import PAULI, QubitMatrix, TermSum
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.exponentials import Exponential, gaussian_exponential, is_quadratic
 from ..lcog.xp import Array
 from ..ops.plumbing.rebinding import RealExp
 from ..ops.recording import unlocked
+from .hermiticity import require_hermitian
 from .ledger import Ledger
 from .observables import coefficient, operator_of
 
-_MOST_TO_COMPARE, _FEW_MATRICES = 1 << 20, 3
+_FEW_MATRICES = 3
 
 
 def exponential(op: Exp, ledger: Ledger) -> list[Instruction]:
@@ -33,6 +31,7 @@ def exponential(op: Exp, ledger: Ledger) -> list[Instruction]:
         "must be unitary, but its exponent is not i times a Hermitian operator. Use "
         "qml.evolve(H, t) with a real t"
     )
+    require_sparse(op, hamiltonian)
     require_hermitian(op, hamiltonian.rounded().scaled(time), problem)
     if (known := xp.value(time)) is None or known.imag.any():  # the operator may hold the i
         hamiltonian, time = hamiltonian.times(time), np.ones(1)
@@ -83,48 +82,6 @@ def require_sparse(op: object, operator: TermSum) -> None:
     if not all(hamiltonians.is_banded(f) for shape in operator.terms for f in shape.chain):
         raise DeviceError(
             f"{op} is not supported on hlcog.hybrid: its operators must be sums of qubit operators "
-            "times polynomials, parities and number projectors, but one holds a Gaussian gate. "
-            "Expand that in powers of x and p."
+            "times polynomials, displacements, parities, number projectors and FockOperators, but "
+            "one holds another Gaussian gate. Expand that in powers of x and p."
         )
-
-
-@unlocked()
-def require_hermitian(op: object, hamiltonian: TermSum, problem: str) -> None:
-    def inspect(weights: np.ndarray, excess: np.ndarray) -> None:
-        if not np.abs(excess).max(initial=0) <= 1e-12 * np.abs(weights).max(initial=0):
-            raise ValueError(f"{op} {problem}, and write x p as (x p + p x) / 2.")
-
-    require_sparse(op, hamiltonian)
-    if not any(shape.matrices or shape.chain for shape in hamiltonian.terms):
-        for given in hamiltonian.terms.values():
-            polynomial = Polynomial({m: xp.detach(weight) for m, weight in given.terms.items()})
-            excess = polynomial + polynomial.adjoint().scaled(-1.0)
-            xp.check(inspect, polynomial.coefficients(), excess.coefficients())
-        return
-    # Matrices and projectors have no normal form, so compare entries on the levels that can differ.
-    qubits, modes = hamiltonians.wires_of(hamiltonian)
-    factors = [
-        f for shape in hamiltonian.terms for f in shape.chain if isinstance(f, FockProjector)
-    ]
-    degree = max(polynomial.degree for polynomial in hamiltonian.terms.values())
-    margins = [2 * hamiltonians.photon_shift(hamiltonian, mode) for mode in modes]
-    named = [
-        max((f.photons[f.wires.index(m)] for f in factors if m in f.wires), default=0)
-        for m in modes
-    ]
-    sizes = (2,) * len(qubits) + tuple(
-        n + degree + 3 + 2 * m for n, m in zip(named, margins, strict=True)
-    )
-    if (
-        prod(sizes) > _MOST_TO_COMPARE
-        and not hamiltonian.traced
-        and hamiltonian.equals_its_adjoint()
-    ):
-        return
-    bands = hamiltonians.bands_of(hamiltonian, qubits + modes, sizes)
-    inside = (..., *(slice(-margin or None) for margin in margins))
-    values, excess = (
-        each.flattened()[0].reshape(-1, *sizes)[inside]
-        for each in (bands, bands + bands.adjoint().scaled(-1.0))
-    )
-    xp.check(inspect, values, excess)

@@ -19,6 +19,7 @@ from ..ops import observables
 from ..ops.base import ModeOperation, with_batch_axis
 from ..ops.foreign import hybridlane
 from ..ops.foreign.pennylane_cv import as_own
+from ..ops.levels import FockOperator
 from ..ops.parameters import Parameter, checked
 from ..ops.plumbing.composite import parts_of, per_datum
 from ..ops.plumbing.rebinding import rebound
@@ -62,7 +63,7 @@ def _operator_of(op: Observable, ledger: Ledger, extended: bool) -> TermSum:
         ledger.declare(op, op.wires.labels, ())
         return TermSum.pauli(op.wires[0], _LETTERS[type(op)])
     if isinstance(op, observables.Observable):
-        ledger.declare(op, (), op.wires.labels)
+        ledger.declare(op, op.qubit_wires, op.mode_wires)
         return op.operator(ledger)
     if isinstance(op, qml.Identity):
         return TermSum.identity()
@@ -150,7 +151,7 @@ def _equals_its_adjoint(op: Observable, ledger: Ledger) -> bool:
 def _data_of_hermitian_classes(op: Observable) -> tuple[bool, ...]:
     if parts_of(op):
         return per_datum(op, _data_of_hermitian_classes, False)
-    return (isinstance(as_own(op), _HERMITIAN),) * len(op.data)
+    return (isinstance(as_own(op), _HERMITIAN) and not isinstance(op, FockOperator),) * len(op.data)
 
 
 def _stand_in(value: Any, is_safe: bool, seed: int) -> Any:

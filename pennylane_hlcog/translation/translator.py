@@ -27,14 +27,14 @@ from ..lcog.runtime.limits import Limits, Shortfall
 from ..ops import controlled, nongaussian_gates
 from ..ops import gates as plain_gates
 from ..ops.base import ModeOperation
+from ..ops.evolutions import Lindblad, TimeEvolution
 from ..ops.gaussian_states import Preparation
-from ..ops.lindblad import Lindblad
 from ..ops.outcomes.detection import ModeMeasure, Recorded, Threshold
 from ..ops.outcomes.feedforward import FeedForward
 from ..ops.outcomes.records import Record
 from ..ops.parameters import is_traced
 from ..ops.plumbing.composite import hides_derivatives
-from .dissipation import dissipation
+from .evolutions import time_evolution
 from .expansion import has_no_effect, is_small_matrix, is_sparse_evolution, primitives, unsupported
 from .exponentials import exponential
 from .feedforward import feed_forward
@@ -165,9 +165,9 @@ class Translator(Ledger):
         if isinstance(op, FeedForward):
             self.declare(op, (), op.mode_wires)
             return feed_forward(op, self)
-        if isinstance(op, Lindblad):
-            self.mixes = True
-            return dissipation(op, self)
+        if isinstance(op, TimeEvolution):
+            self.mixes |= not op.is_unitary
+            return time_evolution(op, self)
         if isinstance(op, ModeOperation):
             return self._mode_operation(op)
         if has_no_effect(op) or isinstance(op, qml.Snapshot):

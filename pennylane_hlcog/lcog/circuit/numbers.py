@@ -7,7 +7,14 @@ from typing import Any
 
 from .. import xp
 from ..gaussian.maps import Displace, GaussianMap, Recipe
-from ..gaussian.operators import GaussianFactor, PolynomialFactor, QubitMatrix, TermSum
+from ..gaussian.operators import (
+    FockProjector,
+    GaussianFactor,
+    LevelMatrix,
+    PolynomialFactor,
+    QubitMatrix,
+    TermSum,
+)
 from ..gaussian.polynomial import Polynomial
 from ..runtime.indexing import Index
 from ..state.model import State
@@ -36,9 +43,14 @@ class NumberMap(ABC):
         ]
 
     def instruction(self, i: Any) -> list[Any]:
-        return [replace(i, **{n: self(getattr(i, n)) for n in i.numbers}) if i.numbers else i]
+        return [self(i)]
 
     def __call__(self, thing: Any) -> Any:
+        if thing is None:
+            return None
+        if hasattr(thing, "numbers"):  # the names of its fields that hold some
+            changed = {name: self(getattr(thing, name)) for name in thing.numbers}
+            return replace(thing, **changed) if changed else thing
         if isinstance(thing, Stage):
             return self.stages([thing])[0]
         if isinstance(thing, Recipe):
@@ -62,6 +74,10 @@ class NumberMap(ABC):
             return PolynomialFactor(self(thing.polynomial))
         if isinstance(thing, GaussianFactor):
             return replace(thing, step=self(thing.step))
+        if isinstance(thing, LevelMatrix):
+            return replace(thing, matrix=self.array(thing.matrix))
+        if isinstance(thing, FockProjector):
+            return thing
         if isinstance(thing, QubitMatrix):
             return thing if thing.sparse else replace(thing, matrix=self.array(thing.matrix))
         return self.array(thing)

@@ -6,8 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..instructions.dissipation import Dissipation
-from ..instructions.exponentials import Exponential
+from ..instructions.evolving import Evolving
 from ..runtime import progress
 from ..runtime.indexing import Index, counting
 from ..runtime.limits import Limits, Oversize
@@ -61,9 +60,9 @@ class Plan:
         If that instruction is an evolution for a series of times, each piece takes it up where the
         one before left off.
         """
-        shared, (first, *rest) = _split(self.stages)
+        shared, (first, *rest) = split_at_batch(self.stages)
         start = Simulation(shared).run(State.vacuum(replace(self.limits, members=1)))
-        series = _series(first)
+        series = time_series(first)
         order, elapsed = counting(self.batch) if series is None else series.time.argsort(), 0.0
         pieces, done = list[tuple[Index, T]](), 0
         with progress.bar(self.batch, "values") as advance:
@@ -75,8 +74,11 @@ class Plan:
                     Members(members).stages([first, *rest]),
                 )
                 if series is not None:
-                    times = series.time[members] - elapsed
-                    opening = opening._replace(instructions=[replace(series, time=times)])
+                    drive = series.drive and replace(
+                        series.drive, start=series.drive.start + elapsed
+                    )
+                    later = replace(series, time=series.time[members] - elapsed, drive=drive)
+                    opening = opening._replace(instructions=[later])
                 try:
                     state = Simulation([opening]).run(state)
                     pieces.append((members, self._piece(others, state, members, read)))
@@ -90,16 +92,16 @@ class Plan:
         return pieces
 
 
-def _is_broadcast(instruction: Any) -> bool:
+def is_broadcast(instruction: Any) -> bool:
     (members := Members(np.zeros(1, np.intp))).instruction(instruction)
     return members.has_met_one
 
 
-def _split(stages: Sequence[Stage]) -> tuple[Sequence[Stage], Sequence[Stage]]:
+def split_at_batch(stages: Sequence[Stage]) -> tuple[Sequence[Stage], Sequence[Stage]]:
     """The stages before the first broadcast instruction; then that alone, and the rest."""
     for position, stage in enumerate(stages):
         for k, instruction in enumerate(stage.instructions):
-            if _is_broadcast(instruction):
+            if is_broadcast(instruction):
                 before, own, after = (
                     stage._replace(instructions=stage.instructions[part])
                     for part in (slice(k), slice(k, k + 1), slice(k + 1, None))
@@ -108,9 +110,9 @@ def _split(stages: Sequence[Stage]) -> tuple[Sequence[Stage], Sequence[Stage]]:
     return stages, [Stage("The measurement", [])]
 
 
-def _series(stage: Stage) -> Any:
+def time_series(stage: Stage) -> Any:
     """The stage's evolution, if it is integrated step by step and only its time is broadcast."""
     for i in stage.instructions:
-        if isinstance(i, Exponential | Dissipation) and not i.is_gaussian:
-            return None if _is_broadcast(replace(i, time=np.ones(1))) else i
+        if isinstance(i, Evolving) and (i.drive or not i.is_gaussian):
+            return None if is_broadcast(replace(i, time=np.ones(1))) else i
     return None

@@ -7,7 +7,7 @@ from ..gaussian.maps import Recipe
 from ..instructions.base import Instruction
 from ..instructions.channels import Leak
 from ..instructions.coherent import CoherentOpening
-from ..instructions.dissipation import Dissipation
+from ..instructions.evolving import Evolving
 from ..instructions.gaussian import GaussianGate
 from ..instructions.qubits import QubitChannel, QubitGate
 from ..instructions.wires import Attach, Discard
@@ -54,6 +54,7 @@ def is_reversible(stage: Stage, touched: set[Label]) -> bool:
             fits = fits and (isinstance(instruction, Discard) or instruction.prepared.is_pure)
         else:
             fits = instruction.is_gaussian and type(instruction).adjoint is not Instruction.adjoint
+            fits = fits and not isinstance(instruction, Evolving)
         if not fits:
             return False
         if not isinstance(instruction, Discard):
@@ -88,7 +89,7 @@ def doublings(stages: Sequence[Stage]) -> list[int]:
             elif not instruction.is_gaussian:
                 mixed = getattr(instruction, "qubits", ())
                 superpositions += len(set(mixed) - undecided)
-            elif undecided and isinstance(instruction, GaussianGate | Leak | Dissipation):
+            elif undecided and isinstance(instruction, GaussianGate | Leak | Evolving):
                 controls = undecided.intersection(
                     instruction.controls + instruction.condition_qubits
                 )

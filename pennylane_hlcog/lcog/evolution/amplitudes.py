@@ -10,41 +10,44 @@ from .. import xp
 from ..fock.axes import known, resized
 from ..fock.hamiltonians import bands_of, is_diagonal
 from ..fock.sizing import Sizing
-from ..gaussian.operators import TermSum
 from ..xp import Array
 from . import traced
 from .backward import Recording
+from .drive import direction
 from .generator import Generator
-from .history import History, Leg, with_sizes
+from .history import History
+from .results import Results
 
 
 def evolved(
-    x: Array, axes: Sequence[int], sizing: Sizing, generator: Generator, time: Array
+    x: Array,
+    axes: Sequence[int],
+    sizing: Sizing,
+    generator: Generator,
+    time: Array,
+    copies: int = 1,
 ) -> Array:
-    """`axes` are those of the generator's wires, followed for an operator by their bra copies."""
+    """`axes` are those of the generator's wires, followed for an operator by their bra copies.
+
+    The batch comes in runs of `copies` members that differ only in their times.
+    """
     order = (0, *axes, *(k for k in range(1, len(x.shape)) if k not in axes))
-    sizes, sides = (
-        tuple(x.shape[axis] for axis in axes[: len(generator.wires)]),
-        1 + generator.density,
-    )
+    sizes = tuple(x.shape[axis] for axis in axes[: len(generator.wires)])
     rest = [x.shape[k] for k in order[1 + len(axes) :]]
-    columns = x.transpose(order).reshape(x.shape[0], *(prod(sizes),) * sides, -1)
-    if not generator.density and is_diagonal(generator.hamiltonian):
+    columns = x.transpose(order).reshape(x.shape[0], -1, prod(rest))
+    if not (generator.density or generator.drive) and is_diagonal(generator.hamiltonian):
         sizing.require(x, axes[0], x.shape[axes[0]])
         y = columns * _phases(generator, sizes, time)
     else:
-        own = replace(sizing, labels=[sizing.labels[axis] for axis in axes], lost=0.0)
-        y, sizes = _evolved_columns(columns, sizes, own, generator, time)
-        sizing.lost += own.lost
-    y = y.reshape(-1, *sizes * sides, *rest).transpose(tuple(np.argsort(order).tolist()))
-    if xp.traced(time, *generator.arrays):
-        return y  # its derivatives may lie in the empty levels, which the probes fill next
-    moved = (axis for axis, shift in zip(axes, generator.shifts * sides, strict=True) if shift)
-    return sizing.trimmed(y, *moved)
+        own = replace(sizing, labels=[sizing.labels[axis] for axis in axes], lost=0.0, rounding=0.0)
+        y, sizes = evolved_columns(columns, sizes, own, generator, time, copies)
+        sizing.lost, sizing.rounding = sizing.lost + own.lost, sizing.rounding + own.rounding
+    y = y.reshape(-1, *sizes * (1 + generator.density), *rest)
+    return y.transpose(tuple(np.argsort(order).tolist()))
 
 
 def _phases(generator: Generator, sizes: tuple[int, ...], time: Array) -> Array:
-    hamiltonian: TermSum = generator.hamiltonian
+    hamiltonian = generator.hamiltonian
     degree = max(polynomial.degree for polynomial in hamiltonian.terms.values())
     exponent = hamiltonian.times(-1j * time, max(sizes) ** (degree / 2))
     (values,) = bands_of(exponent, generator.wires, sizes).values.values()
@@ -52,64 +55,69 @@ def _phases(generator: Generator, sizes: tuple[int, ...], time: Array) -> Array:
     return xp.broadcast(factors, (factors.shape[0], *sizes)).reshape(-1, prod(sizes), 1)
 
 
-def _evolved_columns(
-    x: Array, sizes: tuple[int, ...], sizing: Sizing, generator: Generator, time: Array
-) -> tuple[Array, tuple[int, ...]]:
-    times, members = known(time), max(x.shape[0], generator.batch)
-    if (members > 1 and np.ptp(times)) or times.min() < 0:
-        # Members with their own generators and their own times all evolve for a unit of time.
-        generator, time, times = replace(generator, scale=time), np.ones(1), np.ones(1)
-        members = max(members, generator.batch)
-    count = max(members, len(times))
-    stops, stop = np.unique(np.broadcast_to(times, count), return_inverse=True)
-    member = np.arange(count) % members
-    history = History(
-        generator, np.broadcast_to(known(x), (members, *x.shape[1:])), sizes, stops, sizing
+def forwards(generator: Generator, time: Array, copies: int) -> tuple[Generator, Array, int]:
+    """The same on a clock that starts at 0 and runs forwards, and without copies of its members."""
+    sign = direction(known(time))
+    if copies > 1 and len(sign) == 1:
+        generator = generator.members(np.arange(0, time.shape[0], copies))
+    H = generator.hamiltonian.scaled(sign) if sign.min() < 0 else generator.hamiltonian
+    drive = generator.drive and generator.drive.on_own_clock(known(time))
+    return (
+        replace(generator, hamiltonian=H, drive=drive),
+        time * sign,
+        copies if len(sign) == 1 else 1,
     )
-    recording, is_traced = Recording(history), xp.traced(x, time, *generator.arrays)
-    pulls_back = is_traced and xp.takes_pull_backs(x, time, *generator.arrays)
-    legs = recording.kept(history.legs()) if pulls_back else history.legs()
-    parts = [
-        _results(history, leg, member, stop) for leg in legs if leg.stops.stop > leg.stops.start
-    ]
-    final = parts[-1][2]
-    if is_traced and not pulls_back:
-        return _traced(x, sizes, final, generator, time, sizing), final
-    result = np.concatenate([with_sizes(y, own, final) for _, y, own in parts])
-    result = result[np.concatenate([which for which, *_ in parts]).argsort()]
-    if not is_traced:
-        return result, final
-
-    def pull_back(g: np.ndarray) -> list[np.ndarray]:
-        by_x, by_time, by_entries = recording.pull_back(np.asarray(g), final, member, stop)
-        pairs = ((by_x, x), (by_time, time))
-        return [*(d if len(d) == v.shape[0] else d.sum(0)[None] for d, v in pairs), *by_entries]
-
-    return xp.with_pull_back(result, [x, time, *recording.inputs], pull_back), final
 
 
-def _results(
-    history: History, leg: Leg, member: np.ndarray, stop: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
-    """Which results fall within a leg, their values, and their numbers of levels."""
-    which = np.flatnonzero((stop >= leg.stops.start) & (stop < leg.stops.stop))
-    states = leg.step.at(history.stops[leg.stops] - leg.start)
-    y = states[stop[which] - leg.stops.start, member[which]]
-    y = y * history.norms[member[which], None, None]
-    return which, history.to_array(leg.space, y), leg.space.sizes
+def with_levels(x: Array, old: tuple[int, ...], new: tuple[int, ...]) -> Array:
+    """An array (batch, entries, columns), from some sizes of the entries' axes to others."""
+    tensor = x.reshape(x.shape[0], *old, x.shape[2])
+    for axis, size in enumerate(new, start=1):
+        tensor = resized(tensor, axis, size)
+    return tensor.reshape(x.shape[0], -1, x.shape[2])
 
 
-def _traced(
+def evolved_columns(
     x: Array,
-    old: tuple[int, ...],
     sizes: tuple[int, ...],
+    sizing: Sizing,
     generator: Generator,
     time: Array,
-    sizing: Sizing,
-) -> Array:
-    sides, columns = 1 + generator.density, x.shape[-1]
-    x = x.reshape(x.shape[0], *old * sides, columns)
-    for axis, size in enumerate(sizes * sides, start=1):
-        x = resized(x, axis, size)
-    x = x.reshape(x.shape[0], -1, columns)
-    return traced.evolved(x, generator.products(sizes), generator.density, time, sizing.limits)
+    copies: int = 1,
+) -> tuple[Array, tuple[int, ...]]:
+    """For x of shape (batch, entries, columns): the same afterwards, and its numbers of levels."""
+    given, (generator, duration, copies) = x, forwards(generator, time, copies)
+    if copies > 1 and x.shape[0] > 1:
+        x = xp.take(x, np.arange(0, x.shape[0], copies), 0)
+    times, members = known(duration), max(x.shape[0], generator.batch)
+    if members > 1 and copies == 1 and np.ptp(times) and not generator.drive:
+        # Members with their own generators and their own times all evolve for a unit of time.
+        generator, duration, times = replace(generator, scale=duration), np.ones(1), np.ones(1)
+    count = max(members, len(times))
+    stops, stop = np.unique(np.broadcast_to(times, count), return_inverse=True)
+    member = np.arange(count) // copies % members
+    arrays = x, duration, *generator.arrays
+    is_traced = xp.traced(*arrays)
+    pulls_back = is_traced and xp.takes_pull_backs(*arrays)
+    first = np.broadcast_to(known(x), (members, *x.shape[1:]))
+    history = History(generator, first, sizes, stops, sizing, not (pulls_back and generator.drive))
+    recording, results = Recording(history), Results(history, member, stop)
+    for leg in recording.kept(history.legs()) if pulls_back else history.legs():
+        results.add(leg)
+    if is_traced and not pulls_back:
+        final = tuple(map(max, results.levels, sizes))
+        sides, own = 1 + generator.density, generator.members(member) if copies > 1 else generator
+        x = with_levels(given, sizes * sides, final * sides)
+        return traced.evolved(x, own, final, duration, sizing.limits), final
+    # A derivative may lie in the levels that are empty, which the probes fill next.
+    result, final = results.joined(trims=not xp.traced(*arrays[1:]))
+    if not is_traced:
+        return result, final
+    start = generator.drive.start if generator.drive else np.zeros(1)
+
+    def pull_back(g: np.ndarray) -> list[np.ndarray]:
+        *own, inputs = recording.pull_back(np.asarray(g), final, member, stop)
+        pairs = zip(own, (x, duration, start), strict=True)
+        return [*(d if len(d) == v.shape[0] else d.sum(0)[None] for d, v in pairs), *inputs]
+
+    return xp.with_pull_back(result, [x, duration, start, *recording.inputs], pull_back), final

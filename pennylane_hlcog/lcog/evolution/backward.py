@@ -6,29 +6,26 @@ Pontryagin, Boltyanskii, Gamkrelidze and Mishchenko, "The Mathematical Theory of
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import cache
 from itertools import groupby
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import roots_legendre
 
 from .. import xp
-from ..fock.propagation import accumulator
-from ..runtime import interrupts
 from ..xp import Array
-from .history import History, Leg, with_sizes
-from .space import Space
-from .steps import Step, Stepper
+from .history import ON_TIME, History, Leg
+from .steps import Step
+from .sweep import Sweep
 
 _STORED_BYTES = 1 << 28  # past this, a step keeps only its start, and is taken again backwards
-_GONE = 1e-140  # a costate that has decayed so far has squares that underflow
-_GATHERED = 1 << 16  # products at a time, so that they stay in the processor's cache
 
 
-@cache
-def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = roots_legendre(count)
-    return 0.5 * (nodes + 1), 0.5 * weights
+class Cotangents(NamedTuple):
+    first: np.ndarray  # of the first state
+    times: np.ndarray  # of each result's time
+    start: np.ndarray  # of each member's start, with the durations fixed
+    inputs: list[np.ndarray]
 
 
 class Recording:
@@ -42,7 +39,7 @@ class Recording:
         room = _STORED_BYTES
         for leg in legs:
             room -= leg.step.basis.nbytes
-            if room > 0:
+            if room > 0 or len(leg.step.basis) == 1:
                 self._legs.append((leg, True))
             else:
                 step = Step.still(leg.step.start, leg.step.length)
@@ -50,139 +47,59 @@ class Recording:
             yield leg
 
     @property
-    def spaces(self) -> list[Space]:
-        return list({id(leg.space): leg.space for leg, _ in self._legs}.values())
-
-    @property
     def inputs(self) -> list[Array]:
-        """The entries of the generator that are being differentiated, in each space."""
-        every = (x for space in self.spaces for product in space.values for x in product)
-        return [x for x in every if xp.traced(x)]
+        """The profiles and the entries of the generator that are being differentiated."""
+        boxes = {id(leg.space.box): leg.space.box for leg, _ in self._legs}.values()
+        drive = self.history.generator.drive
+        profiles = [drive.coefficients] if drive and xp.traced(drive.coefficients) else []
+        return profiles + [x for box in boxes for x in box.traced]
 
     def _backwards(self) -> Iterator[Leg]:
         for leg, is_whole in reversed(self._legs):
             if is_whole:
                 yield leg
                 continue
-            again, done, y = [], 0.0, leg.step.start
-            while done < leg.step.length * (1 - 1e-14):
-                step = leg.stepper.step(y, leg.step.length - done)
-                again.append(replace(leg, start=leg.start + done, step=step))
-                done, y = done + step.length, step.end
+            again, now, y = [], leg.start, leg.step.start
+            while now < leg.end:
+                step = leg.stepper.step(y, now, leg.end - now, now)
+                end = leg.end if now + step.length >= leg.end * (1 - ON_TIME) else now + step.length
+                again.append(replace(leg, start=now, end=end, step=step))
+                now, y = end, step.end
             yield from reversed(again)
 
     def pull_back(
         self, g: np.ndarray, sizes: tuple[int, ...], member: np.ndarray, stop: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """The cotangents of the first state, of each result's time, and of the `inputs`.
-
-        `g[i]` is the cotangent of member `member[i]` at the time `stops[stop[i]]`.
-        """
-        history = self.history
+    ) -> Cotangents:
+        """`g[i]` is the cotangent of member `member[i]` at the time `stops[stop[i]]`."""
+        history, inputs = self.history, self.inputs
         used = np.flatnonzero(g.reshape(len(g), -1).any(1))
         used = used[stop[used].argsort()] if len(used) else np.zeros(1, np.intp)
         live, slot = np.unique(member[used], return_inverse=True)
         norms = np.broadcast_to(history.norms, (member.max() + 1,))
-        due = list(
-            zip(history.stops[stop[used]].tolist(), slot.tolist(), used.tolist(), strict=True)
-        )
-        costate, held = np.zeros((len(live), *g.shape[1:]), complex), sizes
-        by_time, by_entries = np.zeros(len(g)), list[np.ndarray]()
+        times = history.stops[stop[used]].tolist()
+        due = list(zip(times, slot.tolist(), used.tolist(), strict=True))
+        totals = {id(x): np.zeros(x.shape, x.dtype) for x in inputs}
+        by_time, by_start, sweep = np.zeros(len(g)), np.zeros(len(norms)), None
         for _, group in groupby(self._backwards(), lambda leg: id(leg.space)):
-            sweep = None
-            for leg in group:
-                if sweep is None:
-                    start = history.to_vector(leg.space, with_sizes(costate, held, leg.space.sizes))
-                    sweep = _Sweep(leg, live, start)
-                sweep.now = leg.start + leg.step.length
+            for k, leg in enumerate(group):
+                space = leg.space
+                if not k:
+                    sweep, (own, places) = Sweep(leg, live, sweep, totals), space.located(sizes)
+                assert sweep is not None
                 while due and due[-1][0] >= leg.start:
                     time, k, i = due.pop()
                     sweep.back_to(time, leg)
-                    pushed = with_sizes(g[i : i + 1].conj(), sizes, leg.space.sizes)
-                    push = history.to_vector(leg.space, pushed * norms[live[k]])[0]
-                    by_time[i] = np.vdot(push, sweep.velocity(leg)[k]).real
-                    sweep.costate[k] += push
+                    entries = np.zeros((1, space.size, g.shape[2]), complex)
+                    entries[0, own] = g[i, places].conj() * norms[live[k]]
+                    by_time[i] = sweep.push(history.to_vector(space.packed(entries)), k, leg)
                 sweep.back_to(leg.start, leg)
-            assert sweep is not None
-            by_entries[:0] = sweep.cotangents()
-            costate, held = history.to_array(sweep.space, sweep.costate), sweep.space.sizes
-        first = with_sizes(costate, held, history.given_sizes).conj()
-        whole = np.zeros((len(norms), *first.shape[1:]), complex)
-        whole[live] = first / norms[live].reshape(-1, *(1,) * (first.ndim - 1))
-        return whole, by_time, by_entries
-
-
-class _Sweep:
-    """The backward pass within one space, for the `live` members of the batch."""
-
-    def __init__(self, leg: Leg, live: np.ndarray, costate: np.ndarray) -> None:
-        self.space, self.live, self.costate, self.now = leg.space, live, costate, leg.start
-        space, stepper = leg.space, leg.stepper
-        self.matrix = stepper.matrix
-        if space.batch > len(live):
-            rows = (space.size * live[:, None] + np.arange(space.size)).ravel()
-            self.matrix = self.matrix[rows][:, rows]
-        self.stepper = Stepper(self.matrix.T.conj().tocsr(), stepper.error_rate, stepper.limits)
-        pairs = zip(space.values, space.links(), strict=True)
-        self.links = {k: links for k, (values, links) in enumerate(pairs) if xp.traced(*values)}
-        self.sums = {
-            k: np.zeros((len(live), len(each.target)), complex) for k, each in self.links.items()
-        }
-
-    def velocity(self, leg: Leg) -> np.ndarray:
-        y = leg.step.at(np.array([self.now - leg.start]))[0, self.live]
-        accumulator(self.matrix, y)(y, change := np.zeros_like(y))
-        return change
-
-    def back_to(self, time: float, leg: Leg) -> None:
-        while self.now - time > 1e-14 * self.now and np.abs(self.costate).max() > _GONE:
-            interrupts.check()
-            step = self.stepper.step(self.costate, self.now - time)
-            if self.links:
-                share = step.length / leg.step.length
-                nodes, weights = _gauss(
-                    int(len(step.basis) + share**0.5 * len(leg.step.basis)) // 2
-                )
-                costates = (
-                    step.at(step.length * nodes) * (step.length * weights)[:, None, None, None]
-                )
-                states = leg.step.at(self.now - leg.start - step.length * nodes)[:, self.live]
-                self._add(costates, states)
-            self.now, self.costate = self.now - step.length, step.end.copy()
-        self.now = time
-
-    def _add(self, costates: np.ndarray, states: np.ndarray) -> None:
-        """Add Σ conj(λ[target]) y[source] over times and columns, for each link."""
-        left, right = (
-            np.ascontiguousarray(np.moveaxis(self.space.entries(x), 0, -1)).reshape(
-                *x.shape[1:3], -1
-            )
-            for x in (costates, states)
-        )
-        chunk = max(1, _GATHERED // (left.shape[0] * left.shape[2]))
-        for k, links in self.links.items():
-            for part in (slice(at, at + chunk) for at in range(0, len(links.target), chunk)):
-                pair = left.take(links.target[part], 1), right.take(links.source[part], 1)
-                self.sums[k][:, part] += np.vecdot(*pair)
-
-    def cotangents(self) -> list[np.ndarray]:
-        """For each of the space's traced values."""
-        results = []
-        for k, links in self.links.items():
-            moves, sums = self.space.moves[k], self.sums[k]
-            values = [m.values if len(m.values) == 1 else m.values[self.live] for m in moves]
-            parts = [sums]
-            if links.right is not None:
-                left, right = values[0][:, links.left], values[1][:, links.right]
-                parts = [sums * right.conj(), (sums * left).conj()]
-            for x, own, part, which in zip(
-                self.space.values[k], moves, parts, links[2:], strict=False
-            ):
-                if xp.traced(x):
-                    flat = np.zeros((x.shape[0], x.shape[1] * x.shape[2]), complex)
-                    summed = xp.segment_sum(part, own.place[which], flat.shape[1])
-                    flat[self.live if x.shape[0] > 1 else 0] = (
-                        summed if x.shape[0] > 1 else summed.sum(0)
-                    )
-                    results.append(flat.reshape(x.shape))
-        return results
+        assert sweep is not None
+        if history.generator.drive is not None:
+            by_start += np.bincount(member, by_time, len(norms))
+            by_start[live] -= sweep.slopes(sweep.costate, leg)
+        costate = history.to_entries(history.first, history.first.taken(sweep.finished(), space))
+        own, places = history.first.located(history.given_sizes)
+        count = prod(history.given_sizes) ** (1 + space.density)
+        first = np.zeros((len(norms), count, g.shape[2]), complex)
+        first[live[:, None], places] = costate[:, own].conj() / norms[live, None, None]
+        return Cotangents(first, by_time, by_start, [totals[id(x)] for x in inputs])

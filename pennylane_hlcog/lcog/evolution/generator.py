@@ -1,6 +1,6 @@
 """The generator of an evolution, as sparse operators on any number of levels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,50 +10,95 @@ from .. import xp
 from ..fock.bands import Bands
 from ..fock.hamiltonians import bands_of, photon_shift
 from ..gaussian.operators import TermSum
+from ..runtime.indexing import Index
 from ..runtime.labels import Labels
 from ..xp import Array
+from .drive import Drive, Part
 
 
 class Product(NamedTuple):
     """On a ket, `left` ψ. On a density operator, the Hermitian part of `left` ρ `right`†."""
 
+    profile: int  # 0 if it is constant, and otherwise which of the drive's, from 1
     left: Bands
     right: Bands | None = None  # the identity, if None
 
 
 @dataclass(frozen=True)
 class Generator:
-    """`scale` times −iH on a ket, or times the Lindbladian of H and the jumps on an operator."""
+    """`scale` times −iH on a ket, or times the Lindbladian on an operator; plus the drive."""
 
     hamiltonian: TermSum
     jumps: tuple[TermSum, ...]
     wires: Labels
     density: bool
+    drive: Drive | None = None
     scale: Array = 1.0
 
+    @property
+    def operators(self) -> tuple[TermSum, ...]:
+        return self.hamiltonian, *self.jumps, *(self.drive.operators if self.drive else ())
+
     @cached_property
-    def shifts(self) -> tuple[int, ...]:
-        """For each wire, the most photons that one product can add; 0 for a qubit."""
-        operators = (self.hamiltonian, *self.jumps)
-        return tuple(max(photon_shift(each, wire) for each in operators) for wire in self.wires)
+    def parts(self) -> list[tuple[int, Part]]:
+        """Each with its profile."""
+        jumps = [(0, Part(jump, jump)) for jump in self.jumps if jump.weights]
+        driven = enumerate(self.drive.parts if self.drive else (), start=1)
+        return [(0, Part(self.hamiltonian)), *jumps, *driven]
+
+    def shifts(self, sizes: tuple[int, ...]) -> tuple[int, ...]:
+        """For each wire, the most photons that one product can add to so many; 0 for a qubit."""
+
+        def of(part: Part, wire: object, size: int) -> int:
+            own = [photon_shift(each, wire, size) for each in part.operators]
+            return max(own) if all(len(each.weights) < 2 for each in part.operators) else sum(own)
+
+        pairs = zip(self.wires, sizes, strict=True)
+        return tuple(max(of(part, *pair) for _, part in self.parts) for pair in pairs)
 
     @property
     def arrays(self) -> list[Array]:
-        return [
-            self.scale,
-            *(xp.rounded(x) for each in (self.hamiltonian, *self.jumps) for x in each.arrays),
-        ]
+        driving = (self.drive.coefficients, self.drive.start) if self.drive else ()
+        inner = (xp.rounded(x) for each in self.operators for x in each.arrays)
+        return [self.scale, *driving, *inner]
 
     @property
     def batch(self) -> int:
         return max(x.shape[0] if getattr(x, "shape", ()) else 1 for x in self.arrays)
 
+    def members(self, index: Index) -> "Generator":
+        def taken(x: Array) -> Array:
+            return x if getattr(x, "shape", ())[:1] in ((), (1,)) else xp.take(x, index, 0)
+
+        if drive := self.drive:
+            parts = tuple(Part(*(x.with_arrays(taken) for x in p.operators)) for p in drive.parts)
+            drive = Drive(parts, drive.edges, taken(drive.coefficients), taken(drive.start))
+        H, *jumps = (each.with_arrays(taken) for each in (self.hamiltonian, *self.jumps))
+        return replace(self, hamiltonian=H, jumps=tuple(jumps), drive=drive)
+
     def products(self, sizes: tuple[int, ...]) -> list[Product]:
-        """Their entries are exact up to `shifts` levels below the top."""
-        jumps = [bands_of(jump, self.wires, sizes) for jump in self.jumps if jump.weights]
-        parts = [bands_of(self.hamiltonian.rounded(), self.wires, sizes).scaled(-1j)]
-        parts += [(jump.adjoint() @ jump).scaled(-0.5) for jump in jumps]
-        parts += [Bands.diagonal(sizes, np.zeros((1, *sizes)))]
+        """The first has the constant H. Entries are exact up to `shifts` levels below the top."""
+        drifts = {0: [Bands.diagonal(sizes, np.zeros((1,) * (1 + len(sizes))))]}
+        leaps = []
+        for profile, part in self.parts:
+            left = bands_of(part.left.rounded(), self.wires, sizes)
+            if part.right is None:
+                drifts.setdefault(profile, []).append(left.scaled(-1j))
+                continue
+            right = left if part.right is part.left else bands_of(part.right, self.wires, sizes)
+            drifts.setdefault(profile, []).append((right.adjoint() @ left).scaled(-0.5))
+            leaps.append(Product(profile, left.scaled(self.scale), right))
         # The Hermitian part of 2Kρ is Kρ + ρK†.
-        drift = Bands.sum(sizes, parts).scaled(self.scale * (1 + self.density))
-        return [Product(drift), *(Product(jump.scaled(self.scale), jump) for jump in jumps)]
+        factor = self.scale * (1 + self.density)
+        whole = [Product(k, Bands.sum(sizes, own).scaled(factor)) for k, own in drifts.items()]
+        return [each for each in whole + leaps if each.left.values]
+
+    def energies(self, sizes: tuple[int, ...]) -> Array | None:
+        """The diagonal of the constant H with 32 digits, if it has them. It is never traced."""
+        if not any(map(xp.is_extended, self.hamiltonian.weights)):
+            return None
+        bands = bands_of(self.hamiltonian.with_arrays(xp.untraced), self.wires, sizes)
+        diagonal = bands.scaled(xp.extended(xp.detach(self.scale))).values.get((0,) * len(sizes))
+        if diagonal is None:
+            return None
+        return xp.broadcast(diagonal, (diagonal.shape[0], *sizes)).reshape(diagonal.shape[0], -1)

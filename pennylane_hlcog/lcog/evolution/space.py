@@ -1,32 +1,22 @@
-"""The entries of a state that an evolution can reach, and its generator as a matrix on them.
+"""Some entries of a state, and a generator as a matrix on them.
 
-Following the generator's non-zero entries from the state's own finds every conserved number and
-parity without naming it. A density operator is held as R = Re ρ + Im ρ, a real matrix that takes
-half the memory and a quarter of the arithmetic.
+A density operator is held as R = Re ρ + Im ρ, a real matrix that takes half the memory and a
+quarter of the arithmetic.
 """
 
-from collections.abc import Iterator, Sequence
 from functools import cached_property
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import connected_components
 
-from ..fock.axes import known
-from ..runtime.indexing import Index, ranges
-from ..xp import Array
-from .generator import Generator, Product
+from .. import xp
+from ..gaussian.linalg import is_long
+from ..runtime.indexing import Index, counting
+from .box import Box, graph
 
-
-class Moves(NamedTuple):
-    """The non-zero entries of a sparse operator between the kept basis states."""
-
-    target: Index
-    source: Index
-    values: np.ndarray  # (batch, entries)
-    place: Index  # of each entry in `Bands.flattened`
+_WORTH_A_FRAME = 20.0  # radians
 
 
 class Links(NamedTuple):
@@ -34,206 +24,163 @@ class Links(NamedTuple):
 
     target: Index
     source: Index
-    left: Index  # which of the left operator's moves each is made of
-    right: Index | None
+    places: tuple[Index, ...]
 
 
-class Wall(NamedTuple):
-    """Where a state would leave the levels of one wire."""
-
-    wire: int
-    entries: Index  # those in its basis states' rows and columns, grouped by basis state
-    starts: Index  # of the groups
-    populations: Index  # the places among `entries` of each group's diagonal entry
-    outflow: float  # the largest element of the generator that leads out
-
-
-def _graph(target: Index, source: Index, size: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(target), bool), (source, target)), (size, size))
-
-
-def _reachable(target: Index, source: Index, seeds: Index, size: int) -> Index:
-    """The nodes that some path leads to from a seed, in order."""
-    root = np.full(len(seeds), size)
-    graph = _graph(np.append(target, seeds), np.append(source, root), size + 1)
-    return np.sort(breadth_first_order(graph, size, return_predecessors=False)[1:]).astype(np.intp)
-
-
-def _following(sources: Index, moves_source: Index, size: int) -> tuple[Index, Index]:
-    """Every pair of an item and a move that starts where the item is."""
-    order, counts = moves_source.argsort(kind="stable"), np.bincount(moves_source, minlength=size)
-    lengths = counts[sources]
-    item = np.repeat(np.arange(len(sources)), lengths)
-    return item, order[ranges((counts.cumsum() - counts)[sources], lengths)]
+def positions(keys: Index, wanted: Index) -> tuple[Index, np.ndarray]:
+    """Where each wanted key is among sorted ones, and whether it is there at all."""
+    at = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
+    return at, keys[at] == wanted
 
 
 class Space:
-    """What `generator` can reach from `support` within some numbers of levels.
+    """For sorted `keys`. Those of an operator include their mirror images and their populations.
 
-    `support` marks entries of an array with those levels: (states,) or (states, states).
+    Over a long `duration`, each set of coupled entries rotates at its own mean frequency. That
+    removes any rotation that the generator conserves, such as that of a laboratory frame.
     """
 
-    def __init__(self, generator: Generator, sizes: tuple[int, ...], support: np.ndarray) -> None:
-        self.sizes, self.density = sizes, generator.density
-        self._outer = tuple(np.add(sizes, generator.shifts).tolist())
-        self.products: list[Product] = generator.products(self._outer)
-        operators = {id(each): each for product in self.products for each in product if each}
-        flat = {key: bands.flattened() for key, bands in operators.items()}
-        #: The entries of each product's operators, which may be traced.
-        self.values: list[list[Array]] = [
-            [flat[id(each)][0] for each in product if each] for product in self.products
-        ]
-        everywhere = {
-            key: _moves(known(values), columns) for key, (values, columns) in flat.items()
-        }
-        occupied = support.any(1) | support.any(0) if self.density else support
-        self._find_states(list(everywhere.values()), np.flatnonzero(occupied))
-        kept = {key: self._between_states(moves) for key, moves in everywhere.items()}
-        self.moves = [[kept[id(each)] for each in product if each] for product in self.products]
-        self.batch = max(len(moves.values) for moves in kept.values())
-        self.size = len(self.states)
+    def __init__(self, box: Box, keys: Index, duration: float = 0.0) -> None:
+        self.box, self.keys, self.size, self.density = box, keys, len(keys), box.density
+        self.batch, self.duration = box.batch, duration
+        self.sides = box.sides(keys)
+        self.mirror = keys.searchsorted(box.mirrored(keys)) if self.density else counting(self.size)
+        self.is_population = (self.sides[0] == self.sides[-1]) & self.density
+        self.links: list[Links] = []
+        #: For each entry, the sum of the elements of the generator that lead out of the space.
+        self.exits = np.zeros(self.size)
+        self.leaks = np.zeros(self.size)  # the same for the jumps that lead to a population
+        for source, key, places, size in box.moves(keys):
+            target, is_kept = positions(keys, key)
+            lost = np.flatnonzero(~is_kept)
+            self.exits += np.bincount(source[lost], size[lost], self.size)
+            if len(places) > 1:
+                # A jump to a population that is not kept stays where it is, so the trace is kept.
+                back = lost[np.equal(*box.sides(key[lost]))]
+                target[back] = keys.searchsorted(self.sides[0][source[back]] * (box.count + 1))
+                is_kept[back] = True
+                self.leaks += np.bincount(source[back], size[back], self.size)
+            kept = np.flatnonzero(is_kept) if len(lost) else slice(None)
+            self.links.append(Links(target[kept], source[kept], tuple(p[kept] for p in places)))
+        self.exits = np.maximum(self.exits, self.exits[self.mirror])
+
+    @cached_property
+    def digits(self) -> tuple[Index, ...]:
+        return self.box.digits(self.keys)
+
+    @cached_property
+    def levels(self) -> tuple[int, ...]:
+        return tuple(int(each.max()) + 1 for each in self.digits[: len(self.box.sizes)])
+
+    @cached_property
+    def damping(self) -> np.ndarray:
+        """The rate at which each entry would decay by itself, for the slowest member."""
+        rates = -self.box.factors[0][0].values[:, : self.box.count].real.max(0)
+        return np.asarray(0.5 * (rates[self.sides[0]] + rates[self.sides[-1]]))
+
+    @cached_property
+    def components(self) -> Index:
+        """A label for each entry, shared by all that the generator couples."""
+        target, source = (np.concatenate([links[k] for links in self.links]) for k in (0, 1))
         if self.density:
-            self._find_pairs(support[np.ix_(self.states, self.states)])
+            target, source = (np.append(each, self.mirror[each]) for each in (target, source))
+        labels = connected_components(graph(target, source, self.size), directed=False)[1]
+        return np.asarray(labels, np.intp)
 
-    def _find_states(self, operators: Sequence[Moves], seeds: Index) -> None:
-        """Set `states`, their `digits`, and the moves that lead from them out of the levels."""
-        count = prod(self._outer)
-        inside = np.arange(count).reshape(self._outer)[tuple(map(slice, self.sizes))].ravel()
-        number = np.full(count, -1)
-        number[inside] = np.arange(len(inside))
-        target, source = (np.concatenate([moves[k] for moves in operators]) for k in (0, 1))
-        stays = (number[target] >= 0) & (number[source] >= 0)
-        self.states = _reachable(number[target[stays]], number[source[stays]], seeds, len(inside))
-        self.digits = np.array(np.unravel_index(self.states, self.sizes))
-        self._number = np.full(count, -1)
-        self._number[inside[self.states]] = np.arange(len(self.states))
-        leaves = (self._number[source] >= 0) & (number[target] < 0)
-        # A jump's elements are the roots of rates.
-        drifts = len(operators[0].target)
-        sizes = np.concatenate([np.abs(moves.values).max(0) for moves in operators])
-        rates = np.append(sizes[:drifts], sizes[drifts:] ** 2)
-        beyond = np.greater_equal(
-            np.transpose(np.unravel_index(target[leaves], self._outer)), self.sizes
-        )
-        self._exits = self._number[source[leaves]], beyond, rates[leaves]
+    @cached_property
+    def _frequencies(self) -> tuple[np.ndarray | None, np.ndarray]:
+        """That of each component, if they rotate; and what is left for each entry."""
+        ket, *bra = (xp.take(self.box.energies, side, 1) for side in self.sides)
+        exact = bra[0] - ket if bra else -ket
+        own = xp.rounded(exact).real
+        if np.abs(own).max() * self.duration < _WORTH_A_FRAME:
+            return None, own
+        order = self.components.argsort()
+        starts = np.flatnonzero(np.diff(self.components[order], prepend=-1))
+        low, high = (each.reduceat(own[:, order], starts, 1) for each in (np.minimum, np.maximum))
+        means = 0.5 * (low + high)
+        return means if means.any() else None, xp.rounded(exact - means[:, self.components]).real
 
-    def _between_states(self, moves: Moves) -> Moves:
-        target, source = self._number[moves.target], self._number[moves.source]
-        kept = (target >= 0) & (source >= 0)
-        return Moves(target[kept], source[kept], moves.values[:, kept], moves.place[kept])
+    def rotated(self, y: np.ndarray, time: np.ndarray, member: Index | None = None) -> np.ndarray:
+        """From the rotating frame to the laboratory's; or back, for minus the time."""
+        if (means := self._frequencies[0]) is None:
+            return y
+        means, time = means if member is None or len(means) == 1 else means[member], time[:, None]
+        exponent = 1j * means * time
+        if is_long(exponent):
+            exponent = xp.rounded_exponent(xp.extended(1j * means) * xp.extended(time))
+        return self.scaled(y, np.exp(exponent))
 
-    def _find_pairs(self, support: np.ndarray) -> None:
-        """Set `ket` and `bra`, the basis states of each entry of a density operator.
+    def spin(self, y: np.ndarray, member: Index) -> np.ndarray:
+        """What the frame's rotation adds to dy/dt."""
+        if (means := self._frequencies[0]) is None:
+            return np.zeros_like(y)
+        return self.scaled(y, 1j * (means if len(means) == 1 else means[member]))
 
-        Between jumps, each side stays in one connected sector of the states. A jump moves both.
-        """
-        count = len(self.states)
-        drifts = [own[0] for own in self.moves if len(own) == 1]
-        ends = [np.concatenate([moves[k] for moves in drifts]) for k in (0, 1)]
-        joined = _graph(ends[0], ends[1], count)
-        sectors, sector = connected_components(joined, directed=False)
-        sector, targets, sources = sector.astype(np.intp), [], []
-        for own in (own for own in self.moves if len(own) == 2):
-            steps = [np.unique(sector[m.target] * sectors + sector[m.source]) for m in own]
-            (to, start), (other_to, other_start) = (np.divmod(each, sectors) for each in steps)
-            targets.append(np.add.outer(to * sectors, other_to).ravel())
-            sources.append(np.add.outer(start * sectors, other_start).ravel())
-        ket, bra = support.nonzero()
-        seeds = np.unique(
-            np.append(sector[ket] * sectors + sector[bra], sector[bra] * sectors + sector[ket])
-        )
-        reached = np.zeros(sectors * sectors, bool)
-        target, source = (np.concatenate([seeds[:0], *each]) for each in (targets, sources))
-        reached[_reachable(target, source, seeds, sectors * sectors)] = True
-        kept = reached.reshape(sectors, sectors)[np.ix_(sector, sector)]
-        self.ket, self.bra = (kept | kept.T).nonzero()
-        self.size = len(self.ket)
-        self._entry = np.full((count, count), -1, np.int32)
-        self._entry[self.ket, self.bra] = np.arange(self.size)
-        self.mirror = self._entry[self.bra, self.ket]
+    def scaled(self, y: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Multiply each component by its factor."""
+        factors = factors[:, self.components, None]
+        return factors.real * y + factors.imag * y[:, self.mirror] if self.density else factors * y
 
-    def links(self) -> Iterator[Links]:
-        count = len(self.states)
-        for left, *right in self.moves:
-            if not self.density:
-                yield Links(left.target, left.source, np.arange(len(left.target)), None)
-                continue
-            source, first = _following(self.ket, left.source, count)
-            bra, second = self.bra[source], None
-            if right:
-                again, second = _following(bra, right[0].source, count)
-                source, first, bra = source[again], first[again], right[0].target[second]
-            yield Links(self._entry[left.target[first], bra], source, first, second)
+    def elements(self, product: int) -> np.ndarray:
+        """The value of each of its links, but for the energies."""
+        (left, *right), places = self.box.factors[product], self.links[product].places
+        values = left.values.take(places[0], 1)
+        return values * right[0].values.take(places[1], 1).conj() if right else values
 
-    def matrix(self) -> sparse.csr_array:
-        """The generator, with a diagonal block for each member of its batch."""
-        parts: list[tuple[np.ndarray, Index, Index]] = []
-        for moves, (target, source, first, second) in zip(self.moves, self.links(), strict=True):
-            values = moves[0].values[:, first]
-            if second is not None:
-                values = values * moves[1].values[:, second].conj()
-            if not self.density:
-                parts.append((values, target, source))
-                continue
-            for part, sign in ((0.5 * values.real, 1), (0.5 * values.imag, -1)):
-                used = np.flatnonzero(part.any(0))
-                part, to, start = part[:, used], target[used], source[used]
+    def _packed_parts(
+        self, values: np.ndarray, target: Index, source: Index
+    ) -> list[tuple[np.ndarray, Index, Index]]:
+        if not self.density:
+            return [(values, target, source)]
+        parts = []
+        for part, sign in ((0.5 * values.real, 1), (0.5 * values.imag, -1)):
+            if len(used := np.flatnonzero(part.any(0))):
+                part, to, start = part.take(used, 1), target[used], source[used]
                 across = self.mirror[start]
                 parts.append((part, to, start if sign > 0 else across))
                 parts.append((sign * part, self.mirror[to], across if sign > 0 else start))
-        values = np.concatenate(
-            [np.broadcast_to(v, (self.batch, v.shape[1])) for v, *_ in parts], 1
-        )
-        offsets = self.size * np.arange(self.batch)[:, None]
-        at = [
-            (np.concatenate([p[k] for p in parts]) + offsets).ravel().astype(np.int32)
-            for k in (1, 2)
-        ]
-        matrix = sparse.csr_array((values.ravel(), at), (self.batch * self.size,) * 2)
+        return parts
+
+    @cached_property
+    def matrices(self) -> list[sparse.csr_array]:
+        """The constant generator and each profile's, with a diagonal block for each member."""
+        rest, every = self._frequencies[1], counting(self.size)
+        parts = [[(np.zeros((1, 0)), every[:0], every[:0])] for _ in self.box.peaks]
+        parts[0].append((rest if self.density else 1j * rest, every, self.mirror))
+        for k, (profile, links) in enumerate(zip(self.box.profiles, self.links, strict=True)):
+            parts[profile] += self._packed_parts(self.elements(k), links.target, links.source)
+        return list(map(self._assembled, parts))
+
+    def _assembled(self, parts: list[tuple[np.ndarray, Index, Index]]) -> sparse.csr_array:
+        values, rows, columns = zip(*parts, strict=True)
+        whole = np.concatenate([v if len(v) > 1 else v.repeat(self.batch, 0) for v in values], 1)
+        offsets = self.size * np.arange(self.batch, dtype=np.int32)[:, None]
+        at = [(np.concatenate(each, dtype=np.int32) + offsets).ravel() for each in (rows, columns)]
+        matrix = sparse.csr_array((whole.ravel(), at), (self.batch * self.size,) * 2)
         matrix.eliminate_zeros()
         return matrix
 
-    @cached_property
-    def walls(self) -> list[Wall]:
-        source, beyond, rates = self._exits
-        walls = []
-        for wire in np.flatnonzero(beyond.any(0)).tolist():
-            states, outflow = (
-                np.unique(source[beyond[:, wire]]),
-                float(rates[beyond[:, wire]].max()),
-            )
-            if not self.density:
-                walls.append(Wall(wire, states, states[:0], states[:0], outflow))
-                continue
-            own = np.flatnonzero(np.isin(self.ket, states))
-            starts = 2 * np.unique(self.ket[own], return_index=True)[1]
-            diagonal = 2 * np.flatnonzero(self.ket[own] == self.bra[own])
-            entries = np.column_stack([own, self.mirror[own]]).ravel()
-            walls += [Wall(wire, entries, starts, diagonal, outflow)] * bool(len(own))
-        return walls
-
     def packed(self, x: np.ndarray) -> np.ndarray:
-        """From (batch, states, [states,] columns) to (batch, entries, columns). It is unitary."""
-        if not self.density:
-            return x[:, self.states]
-        rho = x[:, self.states[self.ket], self.states[self.bra]]
-        return np.asarray((0.5 - 0.5j) * rho + (0.5 + 0.5j) * rho[:, self.mirror])
+        """For complex entries along the last but one axis. It is unitary."""
+        return (0.5 - 0.5j) * x + (0.5 + 0.5j) * x[..., self.mirror, :] if self.density else x
 
     def entries(self, y: np.ndarray) -> np.ndarray:
-        """The entries of the state itself, for an array whose last but one axis is packed."""
+        """The inverse of `packed`."""
         return (0.5 + 0.5j) * y + (0.5 - 0.5j) * y[..., self.mirror, :] if self.density else y
 
-    def unpacked(self, y: np.ndarray) -> np.ndarray:
-        """The inverse of `packed`."""
-        x = np.zeros((len(y), *(prod(self.sizes),) * (1 + self.density), y.shape[-1]), complex)
-        if self.density:
-            x[:, self.states[self.ket], self.states[self.bra]] = self.entries(y)
-        else:
-            x[:, self.states] = y
-        return x
+    def located(self, sizes: tuple[int, ...]) -> tuple[Index, Index]:
+        """The entries that an array with these levels has, and their places in it."""
+        sizes *= 1 + self.density
+        own = np.flatnonzero(np.less(np.transpose(self.digits), sizes).all(1))
+        return own, np.ravel_multi_index(tuple(each[own] for each in self.digits), sizes)
 
-
-def _moves(values: np.ndarray, columns: Index) -> Moves:
-    flat = values.reshape(len(values), -1)
-    place = np.flatnonzero(flat.any(0))
-    return Moves(place % columns.shape[1], columns.ravel()[place], flat[:, place], place)
+    def taken(self, y: np.ndarray, other: "Space") -> np.ndarray:
+        """A vector of another space, with zeros for the entries that it lacks."""
+        own, keys = (
+            (slice(None), self.keys) if other.box is self.box else self.located(other.box.outer)
+        )
+        at, found = positions(other.keys, keys)
+        result = np.zeros((len(y), self.size, y.shape[2]), y.dtype)
+        result[:, own] = y.take(at, 1) * found[:, None]
+        return result

@@ -126,3 +126,15 @@ def matrix_bands(matrix: Array) -> Bands:
         if xp.traced(band) or band.any():
             values[tuple(map(int, np.unravel_index(flips, sizes)))] = band.reshape(-1, *sizes)
     return Bands(sizes, values)
+
+
+def level_bands(matrix: Array, size: int) -> Bands:
+    """A dense matrix (batch, d, d) on the lowest of `size` levels."""
+    count, rows, summands = min(matrix.shape[-1], size), np.arange(size), []
+    flat = matrix.reshape(matrix.shape[0], -1)
+    for shift in range(1 - count, count):
+        inside = (rows < count) & (rows + shift >= 0) & (rows + shift < count)
+        band = xp.take(flat, (rows * matrix.shape[-1] + rows + shift) * inside, 1) * inside
+        if xp.traced(band) or band.any() or not shift:
+            summands.append(Bands((size,), {(shift,): band}))
+    return Bands.sum((size,), summands)

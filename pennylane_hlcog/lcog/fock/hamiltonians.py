@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from functools import reduce
 from operator import matmul
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..gaussian.operators import (
     PAULI,
     FockProjector,
     GaussianFactor,
+    LevelMatrix,
     ModeFactor,
     PolynomialFactor,
     Shape,
@@ -19,17 +21,18 @@ from ..gaussian.operators import (
 )
 from ..gaussian.polynomial import Polynomial
 from ..runtime.labels import Label, Labels
-from .bands import Bands, ladder_band, matrix_bands
+from ..xp import Array
+from .bands import Bands, ladder_band, level_bands, matrix_bands
+from .displacement import displacement_bands, displacement_width
 
 
 def is_banded(factor: ModeFactor) -> bool:
-    """Of the Gaussian gates, only the rotations of one mode are sparse."""
+    """Of the Gaussian gates, only displacements and the rotations of one mode are sparse."""
     if not isinstance(factor, GaussianFactor):
         return True
     action = factor.step.recipe.build()
-    return (
+    return isinstance(action, Displace) or (
         len(factor.wires) == 1
-        and not isinstance(action, Displace)
         and all(part is None for part in (action.K, action.t, action.A, action.b, action.c))
     )
 
@@ -46,20 +49,30 @@ def wires_of(operator: TermSum) -> tuple[Labels, Labels]:
     return tuple(qubits), tuple(modes)
 
 
-def photon_shift(operator: TermSum, mode: Label) -> int:
-    """The most photons by which the operator can change a mode, at any point of a product."""
+def _alpha(factor: ModeFactor, mode: Label) -> Array | None:
+    """By how much a factor displaces a mode, if it does."""
+    if isinstance(factor, GaussianFactor) and mode in factor.wires:
+        action = factor.step.action()
+        return action.alpha[:, factor.wires.index(mode)] if isinstance(action, Displace) else None
+    return None
+
+
+def photon_shift(operator: TermSum, mode: Label, size: int = 1) -> int:
+    """The most photons by which it can raise `size` levels of a mode, at any point of a product."""
 
     def of(polynomial: Polynomial) -> int:
         return max((abs(u - d) for m in polynomial.terms for w, u, d in m if w == mode), default=0)
 
-    return max(
-        (
-            of(polynomial)
-            + sum(of(f.polynomial) for f in shape.chain if isinstance(f, PolynomialFactor))
-            for shape, polynomial in operator.terms.items()
-        ),
-        default=0,
-    )
+    def of_factor(factor: ModeFactor) -> int:
+        if isinstance(factor, PolynomialFactor):
+            return of(factor.polynomial)
+        if isinstance(factor, LevelMatrix) and mode in factor.wires:
+            return max(factor.matrix.shape[-1] - size, 0)
+        alpha = _alpha(factor, mode)
+        return 0 if alpha is None else displacement_width(alpha, size)
+
+    shifts = (of(p) + sum(map(of_factor, shape.chain)) for shape, p in operator.terms.items())
+    return max(shifts, default=0)
 
 
 def bands_of(operator: TermSum, wires: Labels, sizes: tuple[int, ...]) -> Bands:
@@ -83,9 +96,19 @@ def bands_of(operator: TermSum, wires: Labels, sizes: tuple[int, ...]) -> Bands:
             ),
         )
 
-    def of_factor(factor: ModeFactor) -> Bands:
+    def of_factor(factor: Any) -> Bands:
+        if not factor.wires:
+            return one.scaled(xp.exp(factor.step.action().c))
         if isinstance(factor, PolynomialFactor):
             return of_polynomial(factor.polynomial)
+        if isinstance(factor, LevelMatrix):
+            size = sizes[wires.index(factor.wires[0])]
+            return placed(level_bands(factor.matrix, size), factor.wires)
+        if _alpha(factor, factor.wires[0]) is not None:
+            return product(
+                placed(displacement_bands(_alpha(factor, mode), sizes[wires.index(mode)]), (mode,))
+                for mode in factor.wires
+            )
         levels = [np.arange(sizes[wires.index(mode)]) for mode in factor.wires]
         if isinstance(factor, FockProjector):
             diagonals = [1.0 * (n == k)[None] for n, k in zip(levels, factor.photons, strict=True)]
@@ -117,6 +140,7 @@ def bands_of(operator: TermSum, wires: Labels, sizes: tuple[int, ...]) -> Bands:
 def is_diagonal(operator: TermSum) -> bool:
     """Whether it changes no bit and no photon number."""
     return not any(photon_shift(operator, mode) for mode in wires_of(operator)[1]) and all(
-        not shape.matrices and all(letter == "Z" for _, letter in shape.word)
+        not (shape.matrices or any(type(factor) is LevelMatrix for factor in shape.chain))
+        and all(letter == "Z" for _, letter in shape.word)
         for shape in operator.terms
     )

@@ -30,13 +30,13 @@ def accumulator(
 
     Their last axis has the columns. Members of a batch that the matrix has no blocks for share it.
     """
-    rows, columns = matrix.shape[1], like.shape[-1]
-    if (copies := like.size // (rows * columns)) > 1:
+    columns = like.shape[-1]
+    if (copies := like.size // (matrix.shape[0] * columns)) > 1:
         return accumulator(sparse.kron(sparse.eye_array(copies), matrix, format="csr"), like)
     if csr_matvec is None:
 
         def add(x: np.ndarray, out: np.ndarray) -> None:
-            out += (matrix @ x.reshape(rows, columns)).reshape(out.shape)
+            out += (matrix @ x.reshape(-1, columns)).reshape(out.shape)
 
         return add
     arrays = matrix.indptr, matrix.indices, matrix.data.astype(like.dtype, copy=False)

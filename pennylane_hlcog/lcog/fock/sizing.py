@@ -43,6 +43,7 @@ class Sizing:
         cut: The fraction of the array's norm that one cut may remove.
         density: Whether it is an operator, so that a loss is measured in the trace norm.
         lost: A bound on the norm of all that was cut, and of the rounding in dense products.
+        rounding: An estimate of the relative rounding in long evolutions, which no cut lessens.
     """
 
     labels: Sequence[Label]
@@ -50,6 +51,7 @@ class Sizing:
     cut: float
     density: bool = False
     lost: float = 0.0
+    rounding: float = 0.0
 
     @property
     def noise(self) -> float:

@@ -95,3 +95,24 @@ def _flow(motion: Array, squeezes: bool) -> Sequence[Array]:
         return flow @ flow, 0.5 * (once + flow @ once), 0.25 * (once @ once) + 0.5 * twice, logdet
 
     return doubled([flow, once, twice, logdet], double, halvings)
+
+
+def unitary_steps(maps: Sequence[GaussianMap], modes: Labels, is_shared: bool) -> tuple[Steps, ...]:
+    """Each unitary as a map that moves no mean, a phase and a displacement.
+
+    That form is the cheapest to apply, above all if the first map `is_shared` between them.
+    """
+    branches: list[Steps] = []
+    for K, U, _, A, b, c in (each.parts() for each in maps):
+        if b is None:
+            branches.append((Step.of(GaussianMap(c=c), ()),))
+            continue
+        shift, size = b[..., None], 0.0
+        if A is not None:
+            inverse, logdet = inverse_and_logdet(identity(len(modes)) - A @ xp.conj(A))
+            shift, size = inverse @ (shift + A @ xp.conj(shift)), 0.25 * xp.real(logdet)
+            c = c - 0.5 * (xp.conj(shift) * (A @ xp.conj(shift))).sum((1, 2))
+        turn = branches[0][0] if is_shared and branches else Step.of(GaussianMap(K, U, A=A), modes)
+        phase = Step.of(GaussianMap(c=size + 1j * xp.imag(c)), ())
+        branches.append((turn, phase, Step.of(Displace(shift[..., 0]), modes)))
+    return tuple(branches)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .. import xp
 from ..runtime.labels import Label, Labels
 from ..xp import Array
 from .linalg import is_long
-from .maps import Step
+from .maps import Recipe, Step
 from .polynomial import Coefficient, Polynomial
 
 PAULI = {
@@ -53,6 +53,17 @@ class FockProjector:
 
 
 @dataclass(frozen=True, eq=False, slots=True)
+class LevelMatrix:
+    """A matrix (batch, d, d) on the lowest d levels of one mode, and zero above them."""
+
+    wires: Labels
+    matrix: Array
+
+    def adjoint(self) -> "LevelMatrix":
+        return LevelMatrix(self.wires, xp.dagger(self.matrix))
+
+
+@dataclass(frozen=True, eq=False, slots=True)
 class GaussianFactor:
     """A Gaussian unitary. An involution, such as parity, is its own adjoint."""
 
@@ -81,7 +92,7 @@ class PolynomialFactor:
         return PolynomialFactor(self.polynomial.adjoint())
 
 
-ModeFactor = FockProjector | GaussianFactor | PolynomialFactor
+ModeFactor = FockProjector | LevelMatrix | GaussianFactor | PolynomialFactor
 
 
 class Shape(NamedTuple):
@@ -191,6 +202,10 @@ class TermSum:
         return any(isinstance(f, FockProjector) for shape in self.terms for f in shape.chain)
 
     @property
+    def needs_levels(self) -> bool:
+        return any(type(f) is LevelMatrix for shape in self.terms for f in shape.chain)
+
+    @property
     def is_projector(self) -> bool:
         """Whether it is a product of Fock projectors on different modes."""
         if len(self.terms) != 1:
@@ -219,13 +234,15 @@ class TermSum:
             for factor in shape.chain:
                 if isinstance(factor, PolynomialFactor):
                     found += factor.polynomial.terms.values()
+                elif isinstance(factor, LevelMatrix):
+                    found.append(factor.matrix)
                 elif isinstance(factor, GaussianFactor):
                     found += [x for x in factor.step.recipe.build().parts() if x is not None]
         return found
 
     @property
     def traced(self) -> bool:
-        return xp.traced(*self.weights)
+        return xp.traced(*self.arrays)
 
     @property
     def rate(self) -> Array:
@@ -252,6 +269,28 @@ class TermSum:
             return shape._replace(chain=tuple(chain))
 
         return TermSum({within(shape): changed(p) for shape, p in self.terms.items()})
+
+    def with_arrays(self, change: Callable[[Array], Array]) -> "TermSum":
+        """Change each of its `arrays`."""
+
+        def changed(factor: Any) -> Any:
+            if isinstance(factor, GaussianFactor):
+                action = factor.step.recipe.build()
+                parts = (None if x is None else change(x) for x in action.parts())
+                step = factor.step._replace(recipe=Recipe.of(type(action)(*parts)))
+                return GaussianFactor(step, factor.involution)
+            if isinstance(factor, LevelMatrix | QubitMatrix) and not hasattr(
+                factor.matrix, "tocoo"
+            ):
+                return type(factor)(factor.wires, change(factor.matrix))
+            return factor
+
+        return TermSum(
+            {
+                Shape(shape.word, *(tuple(map(changed, each)) for each in shape[1:])): polynomial
+                for shape, polynomial in self._with_weights(change).terms.items()
+            }
+        )
 
     def times(self, time: Coefficient, size: float = 1.0) -> "TermSum":
         """H·t, in extended precision if its phases are long. A term may be as large as `size`."""
@@ -317,6 +356,8 @@ def _fingerprint(factor: QubitMatrix | ModeFactor) -> Hashable:
             return _digits(factor.matrix)
         entries = factor.matrix.tocsr().sorted_indices()
         return _digits(entries.data), entries.indices.tobytes(), entries.indptr.tobytes()
+    if isinstance(factor, LevelMatrix):
+        return _digits(factor.matrix)
     if isinstance(factor, GaussianFactor):
         return tuple(map(_digits, factor.step.action().parts()))
     if isinstance(factor, PolynomialFactor):

@@ -4,6 +4,7 @@ One more variable, which is 1 and is never differentiated, makes the linear term
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,11 +30,32 @@ from .maps import GaussianMap
 _ENOUGH = 0.1 * ACCURACY  # a larger error is worth the time that extended precision takes
 
 
-def exponential_map(hessian: Array) -> GaussianMap:
-    """G = :v·hessian·v:/2, for v = (1, ∂, z) and a hessian with a batch axis."""
+class Flow(NamedTuple):
+    """A `GaussianMap` on the variables with that one more."""
+
+    A: Array
+    K: Array
+    U: Array
+    c: Array
+
+    def after(self, first: "Flow") -> "Flow":
+        N, logdet = inverse_and_logdet(identity(self.A.shape[-1]) - self.K @ first.A)
+        A = self.A + self.U @ first.A @ N @ xp.transposed(self.U)
+        K = first.K + xp.transposed(first.U) @ N @ self.K @ first.U
+        return Flow(A, K, self.U @ xp.transposed(N) @ first.U, self.c + first.c - 0.5 * logdet)
+
+    def as_map(self) -> GaussianMap:
+        c, inner = xp.rounded_exponent(self.c + 0.5 * self.A[:, 0, 0]), slice(1, None)
+        if self.A.shape[-1] == 1:
+            return GaussianMap(c=c)
+        A, K, U = map(xp.rounded, self[:3])
+        parts = K[:, inner, inner], U[:, inner, inner], U[:, 0, inner], A[:, inner, inner]
+        return GaussianMap(*parts, A[:, 0, inner], c)
+
+
+def motion(hessian: Array) -> tuple[Array, Array]:
+    """The matrix by which G moves (z, ∂), and the trace that normal order adds to it."""
     n = hessian.shape[-1] // 2
-    if not n:
-        return GaussianMap(c=xp.rounded_exponent(0.5 * hessian[:, 0, 0]))
     to_derivatives, to_variables = (
         identity(1 + 2 * n)[: 1 + n].copy(),
         identity(1 + 2 * n)[n:].copy(),
@@ -47,38 +69,43 @@ def exponential_map(hessian: Array) -> GaussianMap:
             (to_derivatives,) * 2,
         )
     )
+    matrix = xp.block([[moves, creates], [-destroys, -xp.transposed(moves)]])
+    return matrix, (moves * identity(1 + n)).sum((-2, -1))
+
+
+def short_flow(exponential: Array, trace: Array) -> Flow:
+    """From the exponential of a `motion` of norm up to 1, where no square root changes branch."""
+    size = exponential.shape[-1] // 2
+    inverse, logdet = inverse_and_logdet(exponential[:, size:, size:])
+    A, K = exponential[:, :size, size:] @ inverse, -(inverse @ exponential[:, size:, :size])
+    return Flow(A, K, xp.transposed(inverse), -0.5 * (logdet + trace))
+
+
+def exponential_map(hessian: Array) -> GaussianMap:
+    """G = :v·hessian·v:/2, for v = (1, ∂, z) and a hessian with a batch axis."""
+    if hessian.shape[-1] == 1:
+        return GaussianMap(c=xp.rounded_exponent(0.5 * hessian[:, 0, 0]))
     # The linear terms are nilpotent, so however large they are, they need no smaller step.
-    halvings = halvings_for(hessian[:, 1:, 1:])
-    generator = xp.block([[moves, creates], [-destroys, -xp.transposed(moves)]])
-    flow = small_integrals(halved(generator, halvings))[0]
-    inverse, logdet = inverse_and_logdet(flow[:, 1 + n :, 1 + n :])
-    A, K = flow[:, : 1 + n, 1 + n :] @ inverse, -(inverse @ flow[:, 1 + n :, : 1 + n])
-    c = -0.5 * (logdet + halved((moves * identity(1 + n)).sum((1, 2)), halvings))
-    inner, transfers = slice(1, None), []
+    halvings, transfers = halvings_for(hessian[:, 1:, 1:]), []
+    matrix, trace = (halved(x, halvings) for x in motion(hessian))
 
-    def double(A: Array, K: Array, U: Array, c: Array) -> tuple[Array, ...]:
-        transfers.append(xp.detach(U)[:, inner, inner])
-        N, logdet = inverse_and_logdet(identity(1 + n) - K @ A)
-        back = xp.transposed(U)
-        A, K, U = A + U @ A @ N @ back, K + back @ N @ K @ U, U @ xp.transposed(N) @ U
-        return A, K, U, 2 * c - 0.5 * logdet
+    def double(*parts: Array) -> Flow:
+        transfers.append(xp.detach(parts[2])[:, 1:, 1:])
+        return Flow(*parts).after(Flow(*parts))
 
-    A, K, U, c = doubled([A, K, xp.transposed(inverse), c], double, halvings)
-    c = xp.rounded_exponent(c + 0.5 * A[:, 0, 0])
-    A, K, U = map(xp.rounded, (A, K, U))
+    action = Flow(
+        *doubled(short_flow(small_integrals(matrix)[0], trace), double, halvings)
+    ).as_map()
     precision = EPSILON**2 if xp.is_extended(hessian) else EPSILON
-    rounding, known = partial(_rounding, precision, halvings), xp.value(A[:, inner, inner])
-    if precision == EPSILON and known is not None and rounding(known, *transfers) > _ENOUGH:
+    estimate, known = partial(rounding, precision, halvings), xp.value(action.A)
+    if precision == EPSILON and known is not None and estimate(known, *transfers) > _ENOUGH:
         return exponential_map(xp.extended(hessian))
     cause = Cause.HOT_EVOLUTION
-    xp.check(
-        lambda *parts: AT_ONCE.rounding(rounding(*parts), cause), A[:, inner, inner], *transfers
-    )
-    parts = K[:, inner, inner], U[:, inner, inner], U[:, 0, inner], A[:, inner, inner]
-    return GaussianMap(*parts, A[:, 0, inner], c)
+    xp.check(lambda *parts: AT_ONCE.rounding(estimate(*parts), cause), action.A, *transfers)
+    return action
 
 
-def _rounding(
+def rounding(
     precision: float, halvings: np.ndarray, A: np.ndarray, *transfers: np.ndarray
 ) -> float:
     """Each small step that the state still remembers adds its rounding, for every photon."""

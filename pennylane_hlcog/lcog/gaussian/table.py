@@ -251,6 +251,14 @@ class Gaussians:
         steps = [step for sequence in branches for step in sequence]
         if steps and all(isinstance(step.recipe.build(), Displace) for step in steps):
             return self._displaced_by_branch(parent, branch, branches)
+        if all(branches) and all(sequence[0] is branches[0][0] for sequence in branches):
+            return self.after(branches[0][:1]).branched(parent, branch, [s[1:] for s in branches])
+        if all(
+            sequence and not (sequence[0].inputs or sequence[0].outputs) for sequence in branches
+        ):
+            phases = xp.concatenate([s[0].action().c[:, None] for s in branches], 1)
+            rest = self.branched(parent, branch, [sequence[1:] for sequence in branches])
+            return rest.scaled(xp.take(phases, branch, 1))
         edges = np.searchsorted(branch, np.arange(len(branches) + 1))
         return Gaussians.joined(
             [

@@ -9,9 +9,10 @@ import numpy as np
 
 from .. import xp
 from ..evolution.amplitudes import evolved
-from ..evolution.generator import Generator
+from ..evolution.drive import Drive, Part
+from ..evolution.gaussian import is_gaussian
 from ..fock import hamiltonians
-from ..gaussian.evolution import evolutions
+from ..gaussian.evolution import evolutions, unitary_steps
 from ..gaussian.maps import Recipe, Step, Steps, reverse
 from ..gaussian.operators import TO_Z, Shape, TermSum
 from ..gaussian.polynomial import Polynomial
@@ -21,7 +22,8 @@ from ..state.conversion import in_fock_form, likely_levels
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
-from .base import Conditions, Controllable
+from .base import Conditions
+from .evolving import Evolving
 from .gaussian import GaussianGate
 from .nongaussian import FockGate
 from .qubits import QubitGate
@@ -76,8 +78,8 @@ def gaussian_exponential(hamiltonian: TermSum) -> tuple[list[QubitGate], Gaussia
 
 
 @dataclass(slots=True)
-class Exponential(Controllable):
-    """exp(−iHt) for an H that is not quadratic.
+class Exponential(Evolving):
+    """exp(−iHt) for an H that is not quadratic, or its time-ordered form under a drive.
 
     If it conserves the photon numbers of some modes, and is quadratic once they are known, then
     only those modes need Fock form. Their numbers control a Gaussian gate, as bits would.
@@ -86,32 +88,46 @@ class Exponential(Controllable):
     hamiltonian: TermSum
     time: Array
     conditions: Conditions = ()
-    reshapes, is_gaussian, is_unitary, numbers = True, False, True, ("hamiltonian", "time")
+    drive: Drive | None = None
+    copies: int = 1
+    jumps: tuple[TermSum, ...] = ()
+    on_operators, is_unitary, numbers = False, True, ("hamiltonian", "time", "drive")
 
     @property
-    def qubits(self) -> Labels:
-        return hamiltonians.wires_of(self.hamiltonian)[0]
-
-    @property
-    def modes(self) -> Labels:
-        return hamiltonians.wires_of(self.hamiltonian)[1]
-
-    @property
-    def wires(self) -> Labels:
-        return self.qubits + self.modes + self.condition_qubits
+    def is_gaussian(self) -> bool:  # type: ignore[override]
+        return self.drive is not None and is_gaussian([Part(self.hamiltonian), *self.drive.parts])
 
     def adjoint(self) -> "Exponential":
-        return replace(self, hamiltonian=self.hamiltonian.scaled(-1.0))
+        if self.drive is None:
+            return replace(self, hamiltonian=self.hamiltonian.scaled(-1.0))
+        drive = replace(self.drive, start=self.drive.start + self.time)
+        return replace(self, drive=drive, time=-self.time)
+
+    def _as_gaussian_gate(self, state: State) -> State:
+        qubits, register = self.qubits, state.register.pin(state.sides(self.qubits))
+        sides = (qubits, bras(qubits))[: 1 + state.density]
+        bits = np.concatenate([register.bits_of(side) for side in sides])
+        patterns, first = np.unique(pack(bits), return_index=True)
+        operators = self.generator.operators
+        is_shared = not any(s.word and p.degree > 1 for o in operators for s, p in o.terms.items())
+        branches = unitary_steps(self.maps(bits[first], state), self.modes, is_shared)
+
+        def select(bits: Bits) -> Index:
+            return patterns.searchsorted(pack(bits))
+
+        gate = GaussianGate(branches, qubits, select if qubits else None, self.conditions)
+        return gate.on_gaussians(state.with_register(register))
 
     def apply(self, state: State) -> State:
-        qubits, modes = hamiltonians.wires_of(self.hamiltonian)
+        qubits, modes = self.qubits, self.modes
+        if self.stays_gaussian(state):
+            return self._as_gaussian_gate(state)
         levels = {m: likely_levels(state, m) for m in modes if m not in state.register.levels}
         if numbered := self.controlling(levels, state.register.width):
             state = in_fock_form(state, numbered)
             if state.register.levels.keys().isdisjoint(without(modes, numbered)):
                 return self._by_photon_number(state, numbered)
-        generator = Generator(self.hamiltonian, (), qubits + modes, density=False)
-        parameters = generator, self.time
+        parameters = self.generator, self.time, self.copies
         return FockGate(evolved, parameters, qubits, modes, conditions=self.conditions).apply(state)
 
     def controlling(self, levels: Mapping[Label, float], width: float) -> Labels:
@@ -119,7 +135,7 @@ class Exponential(Controllable):
 
         The modes in Gaussian form would take these `levels`, beside `width` amplitudes.
         """
-        if not levels or width * prod(levels.values()) <= _FEW_AMPLITUDES:
+        if self.drive or not levels or width * prod(levels.values()) <= _FEW_AMPLITUDES:
             return ()
         modes = self.modes
         conserved = [

@@ -43,8 +43,10 @@ def final_fock_modes(stages: Sequence[Stage], survey: Survey) -> set[Label]:
             ]
             actions = (step.recipe.build() for step in steps)
             shares = not all(is_passive(each) or type(each) is Displace for each in actions)
-        elif isinstance(instruction, Dissipation | MomentChannel):
-            coupled, shares = [instruction.modes], True
+        elif isinstance(instruction, Dissipation | MomentChannel) or getattr(
+            instruction, "drive", None
+        ):
+            coupled, shares = [needed], True
         elif isinstance(instruction, Exponential):
             levels = {m: survey.levels_of(m) for m in instruction.modes if m not in converted}
             needed = list(instruction.controlling(levels, 1) or needed)

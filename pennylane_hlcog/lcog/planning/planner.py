@@ -124,7 +124,8 @@ class Planner:
             return
         tried = [Route()] if self.prefers_gaussian or self.is_shallow else []
         yield from tried
-        key = self.structure()
+        # Forms draw different samples from one seed, which must not depend on earlier circuits.
+        key = None if self.is_sampled else self.structure()
         key = key and (key, self.wires, self.limits, self.options, self.order, self.wants_blocks)
         for route in (*remembered(key, self._by_cost), Route(), every):
             if route not in tried and not (route.most_kets < inf and Route() in tried):

@@ -159,7 +159,7 @@ class Readout:
         by_member: bool = False,
     ) -> None:
         self._by_member = by_member
-        if state.register.levels:
+        if state.register.levels or any(each.needs_levels for each in operators):
             state = fock_factors.in_readable_form(state, operators)
             operators = [fock_factors.separated(each, state.register.levels) for each in operators]
         terms = [(Shape(), IDENTITY)]

@@ -6,12 +6,13 @@ import numpy as np
 
 from .. import xp
 from ..fock import gaussian_gates
-from ..fock.axes import along, known, ladder, per_member, resized
+from ..fock.axes import along, contracted, known, ladder, per_member, resized
 from ..fock.sizing import Sizing
 from ..gaussian.maps import Displace
 from ..gaussian.operators import (
     FockProjector,
     GaussianFactor,
+    LevelMatrix,
     ModeFactor,
     PolynomialFactor,
     Shape,
@@ -20,15 +21,18 @@ from ..gaussian.operators import (
 from ..gaussian.polynomial import Monomial, Polynomial
 from ..runtime.labels import Label
 from ..runtime.limits import FINE_CUT
-from ..state.conversion import in_form_of_partners
+from ..state.conversion import in_fock_form, in_form_of_partners
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
 
 
 def in_readable_form(state: State, operators: Sequence[TermSum]) -> State:
-    """Convert the Gaussian modes of any factor that also acts on a mode in Fock form."""
-    factors = (f for operator in operators for shape in operator.terms for f in shape.chain)
+    """Convert the modes of a matrix, and of any factor that also acts on a mode in Fock form."""
+    factors = [f for operator in operators for shape in operator.terms for f in shape.chain]
+    state = in_fock_form(
+        state, dict.fromkeys(f.wires[0] for f in factors if type(f) is LevelMatrix)
+    )
     joint = [f.wires for f in factors if not isinstance(f, FockProjector)]
     return in_form_of_partners(state, joint)
 
@@ -88,6 +92,8 @@ def _times(
     ndim, axes = len(x.shape), list(map(register.axis, factor.wires))
     if isinstance(factor, FockProjector):
         return x * along(np.arange(x.shape[axes[0]]) == factor.photons[0], axes[0], ndim)
+    if isinstance(factor, LevelMatrix):
+        return contracted(resized(x, axes[0], factor.matrix.shape[-1]), axes[0], factor.matrix)
     if isinstance(factor, GaussianFactor):
         action = factor.step.action()
         if is_last and isinstance(action, Displace) and len(axes) == 1:

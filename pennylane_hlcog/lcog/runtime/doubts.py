@@ -40,6 +40,10 @@ class Cause(Enum):
         "a long evolution of a hot state",
         "Use a shorter time, a rotating frame, or GaussianChannel.",
     )
+    LONG_EVOLUTION = (
+        "a time that is very long beside the fastest rate",
+        "Use a shorter time or t=np.inf, eliminate the fastest part, or use decay_rates.",
+    )
     MAGNIFIED = (
         "rounding in levels that the result magnifies",
         "Measure a lower moment, or post-select a likelier outcome.",

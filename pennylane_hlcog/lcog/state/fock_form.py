@@ -2,6 +2,7 @@
 
 from .. import xp
 from ..fock.sizing import Sizing
+from ..runtime.doubts import Cause, Doubts
 from ..runtime.labels import Bra
 from ..xp import Array
 from .model import State
@@ -47,7 +48,9 @@ def sizing_for(state: State) -> Sizing:
 
 def charged(state: State, sizing: Sizing) -> State:
     """Add what was lost to the bounds of a state that was just made, and is not shared yet."""
-    lost = sizing.lost * overlap_factor(state)
+    lost, doubts = sizing.lost * overlap_factor(state), Doubts()
+    doubts.rounding(sizing.rounding, Cause.LONG_EVOLUTION)
+    state.doubts += tuple(doubts.found)
     if state.density:
         state.trimmed += lost
     else:

@@ -55,7 +55,7 @@ class State:
     trimmed: float = 0.0
     # Whether errors far above those of tol=0 are accepted: with shots, or from a prepared state.
     lenient: bool = False
-    # About the probability of parts of the circuit that have already been read and removed.
+    # About long evolutions, and about parts of the circuit that have been read and removed.
     doubts: tuple[Doubt, ...] = ()
     # The most levels that a mode has had in Fock form. What was cut may have lain that high.
     most_levels: int = 0

@@ -187,7 +187,8 @@ def dagger(x: Array) -> Array:
 
 
 def inv(x: Array) -> Array:
-    return _adapter(x).namespace.linalg.inv(x)
+    adapter = _adapter(x)
+    return (getattr(adapter, "inv", None) or adapter.namespace.linalg.inv)(x)
 
 
 def log_abs_det(x: Array) -> Array:
@@ -297,3 +298,8 @@ def vector(scalars: Sequence[Array]) -> Array:
 def block(rows: Sequence[Sequence[Array]]) -> Array:
     """Assemble matrices from blocks."""
     return concatenate([concatenate(row, -1) for row in rows], -2)
+
+
+def untraced(x: Array) -> Array:
+    """`detach`, but an extended array keeps its digits."""
+    return type(x)(x.high, x.low) if is_extended(x) else detach(x)

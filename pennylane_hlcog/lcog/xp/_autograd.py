@@ -68,6 +68,7 @@ def linear(x: np.ndarray, result: np.ndarray | None, forward: Linear, _: Linear)
 
 segment_sum = primitive(_numpy.segment_sum)
 exp_of_many = primitive(_numpy.exp_of_many)
+inv = primitive(np.linalg.inv)
 
 
 @primitive
@@ -98,6 +99,8 @@ def _concatenate_vjp(argnum: int, _: Any, args: Sequence[Any], __: Any) -> Calla
 defvjp(_adopt, lambda _, __: lambda g: g)
 defjvp(_adopt, "same")
 defvjp(exp_of_many, lambda result, _: lambda g: g * result)
+defvjp(inv, lambda result, _: lambda g: -(result.swapaxes(-1, -2) @ g @ result.swapaxes(-1, -2)))
+defjvp(inv, lambda t, result, _: -(result @ t @ result))
 defvjp(take, lambda _, x, i, axis: lambda g: segment_sum(g, i, x.shape[axis], axis % x.ndim))
 defvjp(segment_sum, lambda _, __, i, ___, axis: lambda g: take(g, i, axis))
 defvjp_argnum(_concatenate, _concatenate_vjp)

@@ -7,20 +7,22 @@ Those members hold every derivative's levels, and arrays are cut to fit the whol
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from ... import xp
 from ...circuit.numbers import NumberMap
+from ...circuit.plan import split_at_batch, time_series
 from ...circuit.stages import Stage
+from ...evolution.drive import Drive
 from ...fock.axes import known
 from ...fock.hamiltonians import is_diagonal
 from ...gaussian.maps import Displace, GaussianMap, Recipe
-from ...gaussian.operators import QubitMatrix, TermSum
+from ...gaussian.operators import LevelMatrix, QubitMatrix, Shape, TermSum
 from ...gaussian.polynomial import Polynomial
-from ...instructions.dissipation import Dissipation
-from ...instructions.exponentials import Exponential
+from ...instructions.evolving import Evolving
 from ...runtime.labels import Hidden
 from ...runtime.limits import FINEST_DENSE_CUT, Limits
 from ...xp import Array
@@ -41,7 +43,14 @@ def for_probes(limits: Limits, order: int) -> Limits:
 
 def with_probes(stages: Sequence[Stage], batch: int) -> list[Stage]:
     recipes = [recipe for stage in stages for i in stage.instructions for recipe in i.recipes()]
-    return _Probes(batch, recipes).stages(stages)
+    series = _whole_series(stages) if batch > 1 else ()
+    return _Probes(batch, recipes, series).stages(stages)
+
+
+def _whole_series(stages: Sequence[Stage]) -> list[int]:
+    """The id of an evolution whose members all start alike, and differ only in their times."""
+    found = time_series(split_at_batch(stages)[1][0])
+    return [] if found is None else [id(found)]
 
 
 class _Copies(NumberMap):
@@ -69,9 +78,9 @@ class _Copies(NumberMap):
 
 
 class _Probes(_Copies):
-    def __init__(self, batch: int, recipes: Sequence[Recipe]) -> None:
+    def __init__(self, batch: int, recipes: Sequence[Recipe], series: Sequence[int]) -> None:
         super().__init__(batch)
-        self.rng = np.random.default_rng(0)
+        self.series, self.rng = series, np.random.default_rng(0)
         # Shaking a gate's parameters, and not its entries, keeps it unitary.
         self.twins = {
             id(recipe): Recipe(recipe.rule, list(map(self.second_half, recipe.parameters)))
@@ -93,12 +102,31 @@ class _Probes(_Copies):
         return self.joined(recipe.build(), twin and twin.build())
 
     def instruction(self, i: Any) -> list[Any]:
-        if not isinstance(i, Exponential | Dissipation):
+        if not isinstance(i, Evolving):
             return super().instruction(i)
-        (copy,) = _Copies(self.batch).instruction(i)
-        operators = (i.hamiltonian, *getattr(i, "jumps", ()))
-        trained = [self._random_terms(each, xp.traced(i.time)) for each in operators]
+        copy: Any = _Copies(self.batch)(i)
+        if id(i) in self.series:
+            copy = replace(copy, copies=self.batch)
+        is_timed, drive = xp.traced(i.time, *[i.drive.start] if i.drive else ()), i.drive
+        trained = [self._random_terms(each, is_timed) for each in (i.hamiltonian, *i.jumps)]
+        if drive is not None:
+            copy = replace(copy, drive=self._shaken_drive(copy.drive, drive))
+            extra = [self._random_terms(each, is_timed) for each in drive.operators]
+            trained[0] = TermSum.sum([trained[0], *extra])
         return self._evolutions(copy, trained) if any(each.terms for each in trained) else [copy]
+
+    def _shaken_drive(self, copy: Drive, drive: Drive) -> Drive:
+        """Each profile moves as its parameters move it, by a fixed area."""
+        if drive.variation is None:
+            return copy
+        areas = np.abs(drive.variation).sum(3) @ np.diff(drive.edges)
+        rates = [prod(float(each.rate.max()) for each in part.operators) for part in drive.parts]
+        change = (
+            drive.variation
+            * (_SHAKE / np.where(areas * rates > 0, areas * rates, np.inf))[..., None, None]
+        )
+        twin = known(drive.coefficients) + change
+        return replace(copy, coefficients=self.joined(drive.coefficients, twin))
 
     def _random_terms(self, operator: TermSum, every: bool) -> TermSum:
         """The trained terms, or every term, with weights near 1 whatever the unit of time."""
@@ -106,8 +134,10 @@ class _Probes(_Copies):
         def random(*shape: int) -> Any:
             return self.rng.uniform(0.5, 1, shape) * np.exp(1j * self.rng.uniform(0.4, 1.2, shape))
 
-        def unit(factor: QubitMatrix) -> QubitMatrix:
-            if factor.sparse:
+        def unit(factor: Any) -> Any:
+            if not isinstance(factor, QubitMatrix | LevelMatrix):
+                return _Copies(self.batch)(factor)
+            if getattr(factor, "sparse", False):
                 return replace(factor, matrix=factor.matrix / abs(factor.matrix).max())
             pattern = xp.traced(factor.matrix) | known(factor.matrix).any(0)
             return replace(factor, matrix=random(1, *pattern.shape) * pattern)
@@ -119,8 +149,7 @@ class _Probes(_Copies):
                 m: random() for m, w in polynomial.terms.items() if is_trained or xp.traced(w)
             }
             if weights:
-                chain = _Copies(self.batch)(shape.chain)
-                own = shape._replace(matrices=tuple(map(unit, shape.matrices)), chain=chain)
+                own = Shape(shape.word, *(tuple(map(unit, factors)) for factors in shape[1:]))
                 terms.append((own, Polynomial(weights)))
         return TermSum.collect(terms)
 
@@ -131,14 +160,17 @@ class _Probes(_Copies):
         So the pieces get shorter down to the damping time, and a sudden push follows them.
         """
         is_probe, time = np.repeat([0.0, 1.0], self.batch), np.abs(known(i.time))
+        if i.copies > 1:  # members that are copies must be shaken alike
+            time = time.max(keepdims=True)
         push = TermSum.sum([trained[0], trained[0].adjoint()]).scaled(0.5)
-        jumps = getattr(i, "jumps", ())
+        jumps = i.jumps
 
         def piece(H: TermSum, jumps: Sequence[TermSum], time: Array, number: int) -> Any:
             noise = {"jumps": tuple(jumps), "tag": Hidden((i.tag, number))} if jumps else {}
             return replace(i, hamiltonian=H, time=time, **noise)
 
         damping = float(np.max(sum(jump.rate**2 for jump in jumps) * time))
+        damping *= i.copies == 1 and i.drive is None  # these cannot be cut in pieces
         count, pieces = int(np.log(max(damping, 1)) / np.log(_MEMORY_RATIO)) + 1, []
         for k in range(count):
             left = _MEMORY_RATIO**-k
@@ -151,5 +183,7 @@ class _Probes(_Copies):
         pairs = zip(jumps, trained[1:], strict=True)
         leaps = [self._random_terms(jump, True) if more.terms else more for jump, more in pairs]
         if leaps or not is_diagonal(push):
-            pieces.append(piece(push, leaps, _SHAKE * is_probe, count))
+            pieces.append(
+                replace(piece(push, leaps, _SHAKE * is_probe, count), drive=None, copies=1)
+            )
         return pieces

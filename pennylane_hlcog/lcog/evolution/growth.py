@@ -1,0 +1,218 @@
+"""Which entries an evolution must hold: those that are large, and a rim of small ones round them.
+
+It is the finite state projection of Munsky and Khammash, "The finite state projection algorithm
+for the solution of the chemical master equation", for amplitudes. Following only the generator's
+non-zero elements finds every conserved number and parity without naming it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import ceil, inf, log10, prod
+
+import numpy as np
+
+from ..fock.sizing import Sizing
+from ..runtime.indexing import Index
+from .box import Box, reached
+from .generator import Generator
+from .space import Space, positions
+
+#: The share of one cut that the rim may hold. What lies beyond it is far less.
+RIM_SHARE = 0.7
+# An entry beyond the rim could be in resonance, and gather what flows out for the whole time. That
+# ignores every cancellation, so it is allowed this many cuts: for a ket, and for a coherence.
+_OUTFLOW_CUTS = 30.0, 1000.0
+# Rounding that has spread to the rim, and that more entries would not lessen.
+_NOISE = 1e-15
+# All that an operator can reach is held from the start, if that is no more than these basis states.
+_FEW_STATES = 256
+_FEW_ENTRIES = 1600
+_WORTH_TIGHTENING = 0.8  # the fraction of the entries that would be left
+# One growth multiplies the entries and the levels of a mode by at most these factors.
+_MORE_ENTRIES, _MORE_LEVELS = 1.7, 1.25
+
+
+def ordered(keys: Index) -> Index:
+    """`np.unique`, whose hashing is several times slower than this."""
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=-1) != 0]
+
+
+def _levels(box: Box, digits: Sequence[Index]) -> tuple[int, ...]:
+    count = len(box.sizes)
+    return tuple(int(max(n.max() for n in digits[k::count])) + 1 for k in range(count))
+
+
+def trace_norm(sizes: np.ndarray, is_population: np.ndarray) -> float:
+    """About that of an operator with entries of these sizes; for a ket, the norm."""
+    return float(np.sqrt(sizes @ sizes) + sizes @ is_population)
+
+
+class Rim:
+    """The entries of a space that lead out of it, weighted by how much could follow."""
+
+    def __init__(self, space: Space, duration: float, sizing: Sizing) -> None:
+        self.entries = at = np.flatnonzero(space.exits)
+        self.is_population, self.sizing = space.is_population[at], sizing
+        self.near = np.minimum(space.exits[at] * duration, 1)
+        memory = 1 / np.maximum(space.damping[at], 1 / max(duration, 1e-300))
+        gathered = space.exits[at] * memory / _OUTFLOW_CUTS[space.density]
+        # A population can leak away steadily, however fast it is damped.
+        leaked = np.minimum(space.leaks[at] * duration, sizing.cut / _NOISE) * self.is_population
+        self._far = np.maximum(np.maximum(leaked, gathered) - 1, 0)
+
+    def weighted(self, sizes: np.ndarray, error: float) -> np.ndarray:
+        """For the largest sizes that its entries have had, each known to within `error`."""
+        noise = max(min(error, 1e-3 * self.sizing.cut), _NOISE * (not self.sizing.limits.is_graded))
+        return np.asarray(self.near * sizes + self._far * np.maximum(sizes - noise, 0))
+
+
+@dataclass
+class Growth:
+    """Makes the spaces of one evolution. `sizing` has a label for each wire of the generator."""
+
+    generator: Generator
+    sizing: Sizing
+    duration: float
+    columns: int
+    rotates: bool = True
+    is_closed: bool = False  # whether the first space held all that can ever be reached
+
+    @property
+    def allowed(self) -> float:
+        return RIM_SHARE * self.sizing.cut
+
+    def floor(self, sizes: np.ndarray) -> float:
+        """Entries below it are together too small to count."""
+        return 0.3 * self.allowed / (1 + np.count_nonzero(sizes > self.allowed)) ** 0.5
+
+    def _require(self, levels: tuple[int, ...]) -> None:
+        labels = self.sizing.labels
+        widest = max(range(len(levels)), key=lambda k: (labels[k] is not None, levels[k]))
+        total = prod(levels) ** (1 + self.generator.density) * self.columns
+        self.sizing.require_levels(widest, levels[widest], total)
+
+    def space(self, box: Box, keys: Index) -> Space:
+        if box.density:
+            populations = ordered(np.concatenate(box.sides(keys))) * (box.count + 1)
+            keys = np.concatenate([keys, box.mirrored(keys), populations])
+        keys = ordered(keys)
+        self._require(_levels(box, box.digits(keys)))
+        return Space(box, keys, self.duration * self.rotates)
+
+    def _roomier(self, sizes: tuple[int, ...], used: tuple[int, ...]) -> tuple[int, ...]:
+        """Many modes get no level to spare, since their sizes multiply."""
+        shifts = self.generator.shifts(used)
+        hops, factor = (1, 1.0) if sum(map(bool, shifts)) > 3 else (3, _MORE_LEVELS)
+        return tuple(
+            max(size, ceil(factor * top) + min(hops * shift, shift + 4)) if shift else size
+            for size, top, shift in zip(sizes, used, shifts, strict=True)
+        )
+
+    def first(self, magnitudes: np.ndarray, sizes: tuple[int, ...]) -> Space:
+        """For the size of each entry of an array with these levels."""
+        self._require(sizes)
+        floor, generator = self.floor(magnitudes), self.generator
+        large = np.flatnonzero(magnitudes > floor) if magnitudes.max() > floor else np.zeros(1, int)
+        digits = np.unravel_index(large, sizes * (1 + generator.density))
+        box = Box(generator, self._roomier(sizes, sizes))
+        keys = box.keys(digits)
+        states = box.reach(ordered(np.concatenate(box.sides(keys))))
+        self.is_closed = bool(box.is_inside[states].all())
+        if self.is_closed and not box.density:
+            return self.space(box, states)
+        if self.is_closed and len(states) <= _FEW_STATES:
+            return self.space(box, self._reachable(box, keys, states))
+        found = self._with_more_levels(box, keys, keys, 2)
+        if found is None:
+            sources = np.maximum(magnitudes[large] / floor, 2)
+            found = self._spread(box, keys, keys, sources, 1, 4 * len(keys) + 200)
+        return self.space(box, found)
+
+    def grown(
+        self, space: Space, rim: Rim, sizes: np.ndarray, haste: float, is_costly: bool
+    ) -> Space:
+        """More entries beyond those of the rim whose weighted `sizes` are too large.
+
+        A state that keeps moving is given `haste` times as many. A space whose steps are what
+        `is_costly` is fitted closely.
+        """
+        floor = min(self.floor(sizes), 0.5 * sizes.max())
+        hot, box = np.flatnonzero(sizes > floor), space.box
+        digits = box.digits(space.keys[rim.entries[hot]])
+        if (levels := self._roomier(box.sizes, _levels(box, digits))) != box.sizes:
+            box = Box(self.generator, levels)
+        hops = haste * (1 + 0.4 * log10(max(sizes.max() / self.allowed, 1)))
+        keys, front = box.keys(space.digits), box.keys(digits)
+        # Each of several weak elements may carry too little, though together they do not.
+        excess = sizes[hot] / (floor * rim.near[hot])
+        wider = None if is_costly else self._with_more_levels(box, keys, front, hops)
+        while wider is None or len(wider) == len(keys):
+            wider = self._spread(
+                box, keys, front, excess, hops + 0.5, _MORE_ENTRIES * len(keys) + 100
+            )
+            excess = 1e3 * excess
+            assert np.isfinite(excess).all()
+        return self.space(box, wider)
+
+    def tightened(self, space: Space, sizes: np.ndarray) -> Space | None:
+        """The entries that are large and one rim, if that would be much cheaper."""
+        box, large = space.box, space.keys[sizes > min(self.floor(sizes), 0.5 * sizes.max())]
+        keys = self._spread(box, large, large, np.full(len(large), 2.0), 1, inf)
+        keys = keys[positions(space.keys, keys)[1]]
+        return self.space(box, keys) if len(keys) < _WORTH_TIGHTENING * space.size else None
+
+    def _reachable(self, box: Box, keys: Index, states: Index) -> Index:
+        """All that `keys` lead to among the entries on these basis states."""
+        every = (states[:, None] * box.count + states).ravel() if box.density else states
+        moves = list(box.moves(every))
+        target, is_kept = positions(every, np.concatenate([each.target for each in moves]))
+        source, target = np.concatenate([each.source for each in moves])[is_kept], target[is_kept]
+        mirror = every.searchsorted(box.mirrored(every))
+        target, source, seeds = (
+            np.append(x, mirror[x]) for x in (target, source, every.searchsorted(keys))
+        )
+        return every[reached(target, source, seeds, len(every))]
+
+    def _with_more_levels(self, box: Box, keys: Index, front: Index, hops: float) -> Index | None:
+        """All that can be reached some hops above the `front`, if that is little.
+
+        Making a small space costs more than its entries do, so it is not fitted closely.
+        """
+        top = np.add(_levels(box, box.digits(front)), np.minimum(box.shifts, 4) * round(hops))
+        levels = np.minimum(np.maximum(top, _levels(box, box.digits(keys))), box.sizes).tolist()
+        if prod(levels) ** (1 + box.density) > _FEW_ENTRIES:
+            return None
+        states = np.ravel_multi_index(tuple(np.indices(levels).reshape(len(levels), -1)), box.outer)
+        return self._reachable(box, keys, states)
+
+    def _spread(
+        self, box: Box, keys: Index, front: Index, excess: np.ndarray, hops: float, most: float
+    ) -> Index:
+        """`keys`, and what moves lead to from those in `front`.
+
+        The entry with the largest `excess` over the floor spreads by so many hops, a smaller one
+        by fewer, and none through an element too weak to matter in the time.
+        """
+        room = np.log(excess)
+        if box.density:
+            front, room = np.append(front, box.mirrored(front)), np.tile(room, 2)
+        toll = room.max() / (hops - 0.5)
+        keys = ordered(np.append(keys, box.mirrored(keys)))
+        while len(front) and len(keys) < most:
+            moves = list(box.moves(front))
+            source, target, size = (np.concatenate([each[k] for each in moves]) for k in (0, 1, 3))
+            # However short the time, a derivative by it sees the strongest elements.
+            time = max(self.duration, 1 / size.max())
+            left = room[source] + np.log(np.minimum(size * time, 1))
+            is_new = (left >= 0) & ~positions(keys, target)[1]
+            for side in box.sides(target):
+                is_new &= box.is_inside[side]
+            target, left = target[is_new], left[is_new] - toll
+            if box.density:
+                target, left = np.append(target, box.mirrored(target)), np.tile(left, 2)
+            front, which = np.unique(target, return_inverse=True)
+            np.maximum.at(room := np.full(len(front), -inf), which, left)
+            keys = np.insert(keys, keys.searchsorted(front), front)
+            front, room = front[room >= 0], room[room >= 0]
+        return keys

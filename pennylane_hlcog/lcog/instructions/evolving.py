@@ -1,0 +1,76 @@
+"""What unitary and dissipative evolutions share."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from .. import xp
+from ..evolution.amplitudes import forwards
+from ..evolution.drive import Drive
+from ..evolution.gaussian import DrivenMaps, constant_maps, is_gaussian
+from ..evolution.generator import Generator
+from ..fock.hamiltonians import wires_of
+from ..gaussian.maps import GaussianMap
+from ..gaussian.operators import TermSum
+from ..runtime.doubts import AT_ONCE
+from ..runtime.indexing import Bits
+from ..runtime.labels import Labels
+from ..state.model import State
+from ..xp import Array
+from .base import Controllable
+
+
+class Evolving(Controllable):
+    """The batch comes in runs of `copies` members that differ only in their times."""
+
+    __slots__ = ()
+    hamiltonian: TermSum
+    jumps: tuple[TermSum, ...]
+    time: Array
+    drive: Drive | None
+    copies: int
+    on_operators: ClassVar[bool]
+    reshapes = True
+
+    def _wires(self, kind: int) -> Labels:
+        operators = self.hamiltonian, *self.jumps, *(self.drive.operators if self.drive else ())
+        return tuple({wire: None for each in operators for wire in wires_of(each)[kind]})
+
+    @property
+    def qubits(self) -> Labels:
+        return self._wires(0)
+
+    controls = qubits
+
+    @property
+    def modes(self) -> Labels:
+        return self._wires(1)
+
+    @property
+    def wires(self) -> Labels:
+        return self.qubits + self.modes + self.condition_qubits
+
+    @property
+    def generator(self) -> Generator:
+        wires = self.qubits + self.modes
+        return Generator(self.hamiltonian, self.jumps, wires, self.on_operators, self.drive)
+
+    @property
+    def is_gaussian(self) -> bool:  # type: ignore[override]
+        generator = Generator(self.hamiltonian, self.jumps, (), self.on_operators, self.drive)
+        return is_gaussian(part for _, part in generator.parts)
+
+    @property
+    def is_traced(self) -> bool:
+        return xp.traced(self.time, *self.generator.arrays)
+
+    def stays_gaussian(self, state: State) -> bool:
+        return self.is_gaussian and state.register.levels.keys().isdisjoint(self.modes)
+
+    def maps(self, bits: Bits, state: State) -> list[GaussianMap]:
+        """For each row of the ket's bits and then the bra's."""
+        if self.drive is None:
+            return constant_maps(self.generator, self.qubits, bits, self.time)
+        generator, time, copies = forwards(self.generator, self.time, self.copies)
+        member = np.arange(max(generator.batch, time.shape[0])) // copies % generator.batch
+        return DrivenMaps(generator, self.qubits, bits, state.limits).maps(time, member, AT_ONCE)

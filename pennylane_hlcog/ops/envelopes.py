@@ -1,0 +1,115 @@
+"""Envelopes that are polynomials between equally spaced times."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..lcog import xp
+from ..lcog.xp import Array
+from .base import Number
+from .parameters import Parameter, checked
+
+DURATION = Parameter("duration", low=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Shaped:
+    """An f(p, t) that knows its own pieces. The last axis of p runs through time."""
+
+    duration: Number
+    nodes: ClassVar[int]  # one more than its degree
+    spare: ClassVar[int]  # how many more values it has than pieces
+
+    def __post_init__(self) -> None:
+        duration = xp.value(checked(self.__name__, DURATION, self.duration))
+        if duration is not None and (duration.shape or not duration > 0):
+            raise ValueError(
+                f"{self.__name__}: duration must be one positive number, received {duration}. To "
+                "scan it, call the QNode once for each."
+            )
+
+    @property
+    def __name__(self) -> str:
+        return type(self).__name__.lower()
+
+    def __repr__(self) -> str:
+        return f"{self.__name__}({self.duration!r})"
+
+    def pieces(self, p: Any) -> int:
+        if not 0 < len(shape := np.shape(xp.detach(p))) < 3 or shape[-1] <= self.spare:
+            raise ValueError(
+                f"{self!r}: p must be a vector of at least {1 + self.spare} values, or a batch of "
+                f"them, received shape {tuple(shape)}. Give one for each in `params`."
+            )
+        return int(shape[-1]) - self.spare
+
+    def __call__(self, p: Any, t: Any) -> Any:
+        p, times = xp.adopt(p), np.asarray(t, float)
+        count, duration = self.pieces(p), xp.adopt(self.duration)
+        position = times.ravel() / duration * count
+        piece = np.clip(np.floor(xp.detach(position)), 0, count - 1).astype(np.intp)
+        end = xp.detach(duration)
+        inside = (times >= 0) & ((times <= end) if self.spare else (times < end))
+        values = self._within(p, piece, position - piece) * inside.ravel()
+        return xp.export(values.reshape((*p.shape[:-1], *times.shape)), None)
+
+    def _within(self, p: Array, piece: np.ndarray, fraction: Array) -> Array:
+        raise NotImplementedError
+
+
+class Piecewise(Shaped):
+    nodes, spare = 1, 0
+
+    def _within(self, p: Array, piece: np.ndarray, fraction: Array) -> Array:
+        return xp.take(p, piece, -1)
+
+
+@lru_cache(maxsize=8)
+def _curvatures(count: int) -> np.ndarray:
+    """From the values of a natural spline at 0, 1, ... to its second derivatives there."""
+    knots = np.arange(count)
+    return np.asarray(CubicSpline(knots, np.eye(count), bc_type="natural")(knots, 2).T)
+
+
+class Spline(Shaped):
+    nodes, spare = 4, 1
+
+    def _within(self, p: Array, piece: np.ndarray, fraction: Array) -> Array:
+        bends = p @ (_curvatures(p.shape[-1]) + (0j if xp.is_complex(p) else 0))
+        return sum(
+            xp.take(p, at, -1) * weight
+            + xp.take(bends, at, -1) * (weight * weight - 1) * weight / 6
+            for at, weight in ((piece, 1 - fraction), (piece + 1, fraction))
+        )
+
+
+def piecewise(duration: Number) -> Piecewise:
+    """The envelope f(p, t) = p[k] in the k-th of len(p) equal steps of `duration`, and 0 outside.
+
+    p may be complex, and may have a first axis to broadcast over. The duration can be trained.
+
+    Examples:
+        >>> @qml.qnode(qml.device("hlcog.hybrid"))
+        ... def circuit(p):
+        ...     hlcog.Schrodinger(hlcog.piecewise(2.0) * hlcog.QuadP("m"), 5.0, [p])
+        ...     return qml.expval(hlcog.QuadX("m"))  # twice the area
+        >>> print(f"{circuit([1.0, 0.5]):.6f}")
+        3.000000
+    """
+    return Piecewise(duration)
+
+
+def spline(duration: Number) -> Spline:
+    """The envelope that is the natural cubic spline through p at equally spaced times.
+
+    They run from 0 to `duration`, both included, and it is 0 outside. p may be complex, and may
+    have a first axis to broadcast over. The duration can be trained.
+
+    Examples:
+        >>> print(hlcog.spline(2.0)([0.0, 1.0, 0.0], [0.5, 1.0, 3.0]))
+        [0.6875 1.     0.    ]
+    """
+    return Spline(duration)

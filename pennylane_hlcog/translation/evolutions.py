@@ -1,0 +1,169 @@
+"""`Schrodinger` and `Lindblad`, as one instruction for each set of wires that they join."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from ..lcog import xp
+from ..lcog.evolution.drive import Drive, Part
+from ..lcog.evolution.gaussian import is_gaussian
+from ..lcog.fock.hamiltonians import wires_of
+from ..lcog.gaussian.operators import TO_Z, TermSum
+from ..lcog.gaussian.polynomial import Polynomial
+from ..lcog.instructions.base import Instruction
+from ..lcog.instructions.dissipation import Dissipation
+from ..lcog.instructions.exponentials import Exponential, common_letters
+from ..lcog.instructions.qubits import QubitGate
+from ..lcog.runtime.labels import Hidden, Label
+from ..lcog.xp import Array
+from ..ops.base import with_batch_axis
+from ..ops.evolutions import START, TimeEvolution
+from ..ops.parameters import checked, is_zero
+from .drives import Profiles, Term
+from .envelopes import Envelope
+from .exponentials import evolution, hamiltonian_of, in_pauli_words, require_sparse
+from .hermiticity import require_hermitian, require_hermitian_throughout
+from .ledger import Ledger
+from .observables import operator_of
+
+
+class Piece(NamedTuple):
+    """A summand of a generator."""
+
+    part: Part
+    profile: int | None = None
+
+
+def time_evolution(op: TimeEvolution, ledger: Ledger) -> list[Instruction]:
+    time = with_batch_axis(op.name, "t", checked(op.name, op.time, op.data[0]), 0, ledger)
+    operators = [
+        hamiltonian_of(each, time, ledger)
+        if place == (0, None)
+        else in_pauli_words(operator_of(each, ledger))
+        for place, each in zip(op.places, op.inner, strict=True)
+    ]
+    for operator in operators:
+        require_sparse(op.name, operator)
+    fixed = [(p.slot, each) for p, each in zip(op.places, operators, strict=True) if not p.envelope]
+    H = next((each for slot, each in fixed if not slot), TermSum({}))
+    problem = f"needs a Hermitian H, received {op.hyperparameters['H']}"
+    remedy = (
+        "Add each term's adjoint" if op.is_unitary else "Put what is not Hermitian in the jumps"
+    )
+    require_hermitian(op.name, H.rounded(), f"{problem}. {remedy}")
+    time = ledger.duration(H.rate, time)
+    if is_zero(time):
+        return []
+    drive = _drive(op, operators, time, ledger) if op.is_driven else None
+    pieces = [Piece(Part(term)) for term in _terms(H)]
+    pieces += [Piece(Part(jump, jump)) for slot, jump in fixed if slot]
+    for k, part in enumerate(drive.parts if drive else ()):
+        own = map(Part, _terms(part.left)) if part.right is None else [part]
+        pieces += [Piece(each, k) for each in own]
+    groups = _independent(pieces, op.is_unitary, drive is not None)
+    return [each for group in groups for each in _instructions(group, drive, time, ledger)]
+
+
+def _drive(op: TimeEvolution, operators: Sequence[TermSum], time: Array, ledger: Ledger) -> Drive:
+    count = 1 + sum(len(each.data) for each in op.inner)
+    arrays = iter(
+        with_batch_axis(op.name, spec.name, checked(op.name, spec, given), spec.ndim, ledger)
+        for spec, given in zip(op.parameter_specs[count:-1], op.data[count:-1], strict=True)
+    )
+    leaves = [list(islice(arrays, len(f.ranks))) if f else [] for _, f in op.places]
+    start = with_batch_axis(op.name, "start", checked(op.name, START, op.data[-1]), 0, ledger)
+    values = [xp.value(x) for x in (start, start + time, *(x for own in leaves for x in own))]
+    if any(value is None for value in values):
+        if not xp.is_only_planning():
+            raise ValueError(
+                f"{op.name} reads its envelopes at times that depend on the values of its "
+                "parameters, which jax.jit and jax.vmap hide when a QNode returns a state, or when "
+                "an envelope gets one outside `params`. Return numbers, or call it plainly."
+            )
+        pairs = zip(op.places, operators, strict=True)
+        parts = tuple(Part(each, each if slot else None) for (slot, f), each in pairs if f)
+        return Drive(parts, np.arange(2.0), np.zeros((1, len(parts), 1, 1)), start)
+    ends = np.concatenate(values[:2])  # type: ignore[arg-type]
+    low, high = float(ends.min()), float(ends.max())
+    span = low, high if high > low else low + max(1e-9 * abs(low), 1e-30)
+    terms = [
+        Term(slot, each, f and Envelope(op.name, f, own, span))
+        for (slot, f), each, own in zip(op.places, operators, leaves, strict=True)
+    ]
+    drive, times, profiles = Profiles(op.name, terms, span).drive(start)
+    in_H = [k for k, part in enumerate(drive.parts) if part.right is None]
+    if in_H:
+        own = [drive.parts[k].left for k in in_H]
+        require_hermitian_throughout(op.name, own, profiles[:, in_H], times)
+    return drive
+
+
+def _terms(operator: TermSum) -> Iterator[TermSum]:
+    for shape, polynomial in operator.terms.items():
+        for monomial, weight in polynomial.terms.items():
+            yield TermSum({shape: Polynomial({monomial: weight})})
+
+
+def _along_z(parts: Sequence[Part]) -> tuple[list[QubitGate], list[Part]] | None:
+    """If they are Gaussian in some basis of the qubits: the turns to it, and the parts there."""
+    terms = {s: p for part in parts for each in part.operators for s, p in each.terms.items()}
+    if (letters := common_letters(TermSum(terms))) is None:
+        return None
+
+    def turned(operator: TermSum) -> TermSum:
+        return TermSum.collect(
+            (shape._replace(word=frozenset((q, "Z") for q, _ in shape.word)), polynomial)
+            for shape, polynomial in operator.terms.items()
+        )
+
+    turns = [QubitGate.constant((q,), TO_Z[p]) for q, p in letters.items() if p != "Z"]
+    own = [Part(*map(turned, part.operators)) for part in parts]
+    return (turns, own) if is_gaussian(own) else None
+
+
+def _independent(pieces: Sequence[Piece], keeps_phase: bool, is_driven: bool) -> list[list[Piece]]:
+    """Groups that commute, because they share no wire.
+
+    A drive costs the cube of the modes, so there they may share qubits that only control.
+    """
+    are_controls = is_driven and _along_z([piece.part for piece in pieces]) is not None
+    groups: list[tuple[set[Label], list[Piece]]] = []
+    for piece in pieces:
+        kinds = [wires_of(each) for each in piece.part.operators]
+        qubits, modes = ({wire for own in kinds for wire in own[k]} for k in (0, 1))
+        left = piece.part.left
+        if not (qubits or modes or keeps_phase) or not (left.traced or left.rate.any()):
+            continue
+        wires, members = (modes if are_controls else qubits | modes) or {None}, [piece]
+        for other, its in [group for group in groups if not wires.isdisjoint(group[0])]:
+            wires, members = wires | other, its + members
+        groups = [*(group for group in groups if wires.isdisjoint(group[0])), (wires, members)]
+    return [members for _, members in groups]
+
+
+def _instructions(
+    pieces: Sequence[Piece], drive: Drive | None, time: Array, ledger: Ledger
+) -> list[Instruction]:
+    if all(piece.profile is None and piece.part.right is None for piece in pieces):
+        return evolution(TermSum.sum(piece.part.left for piece in pieces), time)
+    parts = [piece.part for piece in pieces]
+    turns, parts = _along_z(parts) or ([], parts)
+    by_profile: dict[int | None, list[Part]] = {None: []}
+    for piece, part in zip(pieces, parts, strict=True):
+        by_profile.setdefault(piece.profile, []).append(part)
+    fixed = by_profile.pop(None)
+    H = TermSum.sum(part.left for part in fixed if part.right is None)
+    if by_profile and drive is not None:
+        joined = (
+            Part(TermSum.sum(p.left for p in own), own[0].right) for own in by_profile.values()
+        )
+        drive = drive.only(list(by_profile), tuple(joined))  # type: ignore[arg-type]
+    own = drive if by_profile else None
+    whole: Exponential | Dissipation = Exponential(H, time)
+    if any(part.right is not None for part in parts):
+        jumps = tuple(part.left for part in fixed if part.right is not None)
+        whole = Dissipation(H, jumps, time, Hidden(ledger.fresh()))
+    return [*turns, replace(whole, drive=own), *(turn.adjoint() for turn in turns)]
