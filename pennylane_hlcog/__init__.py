@@ -98,8 +98,10 @@ from .ops.outcomes.detection import (
     measure_threshold,
 )
 from .ops.outcomes.feedforward import feedforward
+from .ops.stationary import GroundState, Jump
 from .states.hybrid_state import HybridState
 from .states.preparation import HybridStatePrep, fidelity
+from .states.stationary import decay_rates, energies
 
 _hide_basis_of_composites()
 
@@ -143,11 +145,13 @@ __all__ = [
     "GaussianChannel",
     "GaussianState",
     "GaussianUnitary",
+    "GroundState",
     "HybridDevice",
     "HybridState",
     "HybridStatePrep",
     "InterferometerUnitary",
     "JaynesCummings",
+    "Jump",
     "Kerr",
     "Lindblad",
     "LossChannel",
@@ -173,7 +177,9 @@ __all__ = [
     "ThermalLossChannel",
     "ThermalState",
     "TwoModeSqueezing",
+    "decay_rates",
     "effective_squeezing",
+    "energies",
     "explain",
     "feedforward",
     "fidelity",

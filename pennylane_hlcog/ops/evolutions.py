@@ -28,6 +28,11 @@ def _ranks(op: Operator) -> tuple[int, ...]:
     return per_datum(op, _ranks, 0) if parts_of(op) else tuple(op.ndim_params) * bool(op.data)
 
 
+def coefficient_specs(operators: Sequence[Operator]) -> tuple[Parameter, ...]:
+    ranks = (rank for operator in operators for rank in _ranks(operator))
+    return tuple(Parameter("a coefficient", Role.ENERGY, ndim=rank) for rank in ranks)
+
+
 class Place(NamedTuple):
     """Where an operator stands in a generator."""
 
@@ -154,11 +159,10 @@ class TimeEvolution(ModeOperation):
 
     @property
     def parameter_specs(self) -> tuple[Parameter, ...]:
-        ranks = (rank for operator in self.inner for rank in _ranks(operator))
         shaping = (rank for _, f in self.places if f is not None for rank in f.ranks)
         return (
             self.time,
-            *(Parameter("a coefficient", Role.ENERGY, ndim=rank) for rank in ranks),
+            *coefficient_specs(self.inner),
             *(Parameter("params", Role.ENERGY, ndim=rank, is_complex=True) for rank in shaping),
             *(START,) * self.is_driven,
         )
@@ -280,7 +284,7 @@ class Lindblad(TimeEvolution):
         ... def photons(t):
         ...     hlcog.Lindblad(50 * hlcog.QuadP("m"), [hlcog.AnnihilationOp("m")], t)
         ...     return qml.expval(hlcog.NumberOperator("m"))
-        >>> print(photons(np.array([0.0, np.log(4), 60.0])).round(4))
+        >>> print(photons(np.array([0.0, np.log(4), np.inf])).round(4))
         [    0.  2500. 10000.]
     """
 

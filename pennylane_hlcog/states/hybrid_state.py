@@ -38,6 +38,7 @@ from ..translation.observables import is_hermitian, operator_of
 from ..translation.translator import Translator
 from . import storage
 from .merit import FiguresOfMerit
+from .stationary import Fluctuations
 
 _PAIRED_FOR_COUNTING = 256
 _FEWER_POINTS = "Ask for less accuracy, or use wigner, to_fock or expval, which are exact."
@@ -52,7 +53,7 @@ class Block(tuple[Any, Any, Any]):
     error_bound = 0.0
 
 
-class HybridState(FiguresOfMerit):
+class HybridState(FiguresOfMerit, Fluctuations):
     """ρ = Σⱼₖ |j><k| ⊗ ρⱼₖ, where each block's Wigner function is Σ exp(d) G(μ, σ).
 
     j and k are bit strings of the qubits, and G is a normalised Gaussian with complex mean μ and

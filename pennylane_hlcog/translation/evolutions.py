@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..lcog import xp
+from ..lcog.evolution.amplitudes import replaced
 from ..lcog.evolution.drive import Drive, Part
 from ..lcog.evolution.gaussian import is_gaussian
 from ..lcog.fock.hamiltonians import wires_of
@@ -17,6 +18,7 @@ from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.dissipation import Dissipation
 from ..lcog.instructions.exponentials import Exponential, common_letters
 from ..lcog.instructions.qubits import QubitGate
+from ..lcog.runtime.errors import Unsettled
 from ..lcog.runtime.labels import Hidden, Label
 from ..lcog.xp import Array
 from ..ops.base import with_batch_axis
@@ -38,7 +40,8 @@ class Piece(NamedTuple):
 
 
 def time_evolution(op: TimeEvolution, ledger: Ledger) -> list[Instruction]:
-    time = with_batch_axis(op.name, "t", checked(op.name, op.time, op.data[0]), 0, ledger)
+    time, finite = _times(op, ledger)
+    is_endless = finite is not time
     operators = [
         hamiltonian_of(each, time, ledger)
         if place == (0, None)
@@ -54,7 +57,8 @@ def time_evolution(op: TimeEvolution, ledger: Ledger) -> list[Instruction]:
         "Add each term's adjoint" if op.is_unitary else "Put what is not Hermitian in the jumps"
     )
     require_hermitian(op.name, H.rounded(), f"{problem}. {remedy}")
-    time = ledger.duration(H.rate, time)
+    stretched = ledger.duration(H.rate, finite)
+    time = time * ledger.stretch if is_endless else stretched
     if is_zero(time):
         return []
     drive = _drive(op, operators, time, ledger) if op.is_driven else None
@@ -64,7 +68,27 @@ def time_evolution(op: TimeEvolution, ledger: Ledger) -> list[Instruction]:
         own = map(Part, _terms(part.left)) if part.right is None else [part]
         pieces += [Piece(each, k) for each in own]
     groups = _independent(pieces, op.is_unitary, drive is not None)
-    return [each for group in groups for each in _instructions(group, drive, time, ledger)]
+    if is_endless and not any(piece.part.right for group in groups for piece in group):
+        raise Unsettled("nothing is damped")
+    return [i for group in groups for i in _instructions(group, drive, time, is_endless, ledger)]
+
+
+def _times(op: TimeEvolution, ledger: Ledger) -> tuple[Array, Array]:
+    """As they are, and with 0 for any that is endless."""
+    try:
+        given = xp.value(time := xp.adopt(op.data[0]))
+    except TypeError:
+        given = None
+    if given is None or op.is_unitary or not np.isposinf(given.real).any():
+        time = with_batch_axis(op.name, "t", checked(op.name, op.time, op.data[0]), 0, ledger)
+        return time, time
+    if op.is_driven:
+        raise ValueError(
+            f"{op.name}: t=np.inf needs constant terms, received envelopes. Give those a finite t, "
+            "and follow them with a constant Lindblad."
+        )
+    time = with_batch_axis(op.name, "t", xp.real(time), 0, ledger)
+    return time, checked(op.name, op.time, replaced(time, np.zeros(1)))
 
 
 def _drive(op: TimeEvolution, operators: Sequence[TermSum], time: Array, ledger: Ledger) -> Drive:
@@ -107,7 +131,7 @@ def _terms(operator: TermSum) -> Iterator[TermSum]:
             yield TermSum({shape: Polynomial({monomial: weight})})
 
 
-def _along_z(parts: Sequence[Part]) -> tuple[list[QubitGate], list[Part]] | None:
+def along_z(parts: Sequence[Part]) -> tuple[list[QubitGate], list[Part]] | None:
     """If they are Gaussian in some basis of the qubits: the turns to it, and the parts there."""
     terms = {s: p for part in parts for each in part.operators for s, p in each.terms.items()}
     if (letters := common_letters(TermSum(terms))) is None:
@@ -129,7 +153,7 @@ def _independent(pieces: Sequence[Piece], keeps_phase: bool, is_driven: bool) ->
 
     A drive costs the cube of the modes, so there they may share qubits that only control.
     """
-    are_controls = is_driven and _along_z([piece.part for piece in pieces]) is not None
+    are_controls = is_driven and along_z([piece.part for piece in pieces]) is not None
     groups: list[tuple[set[Label], list[Piece]]] = []
     for piece in pieces:
         kinds = [wires_of(each) for each in piece.part.operators]
@@ -145,12 +169,14 @@ def _independent(pieces: Sequence[Piece], keeps_phase: bool, is_driven: bool) ->
 
 
 def _instructions(
-    pieces: Sequence[Piece], drive: Drive | None, time: Array, ledger: Ledger
+    pieces: Sequence[Piece], drive: Drive | None, time: Array, is_endless: bool, ledger: Ledger
 ) -> list[Instruction]:
-    if all(piece.profile is None and piece.part.right is None for piece in pieces):
+    if not is_endless and all(
+        piece.profile is None and piece.part.right is None for piece in pieces
+    ):
         return evolution(TermSum.sum(piece.part.left for piece in pieces), time)
     parts = [piece.part for piece in pieces]
-    turns, parts = _along_z(parts) or ([], parts)
+    turns, parts = along_z(parts) or ([], parts)
     by_profile: dict[int | None, list[Part]] = {None: []}
     for piece, part in zip(pieces, parts, strict=True):
         by_profile.setdefault(piece.profile, []).append(part)
@@ -163,7 +189,7 @@ def _instructions(
         drive = drive.only(list(by_profile), tuple(joined))  # type: ignore[arg-type]
     own = drive if by_profile else None
     whole: Exponential | Dissipation = Exponential(H, time)
-    if any(part.right is not None for part in parts):
+    if is_endless or any(part.right is not None for part in parts):
         jumps = tuple(part.left for part in fixed if part.right is not None)
         whole = Dissipation(H, jumps, time, Hidden(ledger.fresh()))
     return [*turns, replace(whole, drive=own), *(turn.adjoint() for turn in turns)]

@@ -48,8 +48,8 @@ def steps_of(tape: QuantumScript) -> Sequence[Operator]:
             warn(
                 UserWarning(
                     f"{core} was made in the circuit but never used, and does nothing as a step. "
-                    "To detect a photon, use a weak Beamsplitter and measure_fock(postselect=1); "
-                    "to project on a number, use measure_fock(postselect=n). Otherwise remove it."
+                    "To apply it to the state, as a detection does, use hlcog.Jump; to project on "
+                    "a number, use measure_fock(postselect=n). Otherwise remove it."
                 )
             )
         else:

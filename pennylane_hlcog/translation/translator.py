@@ -34,6 +34,7 @@ from ..ops.outcomes.feedforward import FeedForward
 from ..ops.outcomes.records import Record
 from ..ops.parameters import is_traced
 from ..ops.plumbing.composite import hides_derivatives
+from ..ops.stationary import Jump, OfOperator
 from .evolutions import time_evolution
 from .expansion import has_no_effect, is_small_matrix, is_sparse_evolution, primitives, unsupported
 from .exponentials import exponential
@@ -41,6 +42,7 @@ from .feedforward import feed_forward
 from .ledger import Ledger
 from .qubit_gates import BUILT_IN, qubit_channel, qubit_gate, qubit_preparation
 from .schedule import Schedule, schedule
+from .stationary import of_operator
 from .symbols import needs_shots
 
 # Operations that are their data alone: they hold no other, and read no outcome.
@@ -139,7 +141,9 @@ class Translator(Ledger):
             return Stage(source, instructions, False, traced)
         postselects = isinstance(op, MidMeasure) and op.postselect is not None
         postselects |= any(isinstance(i, ProjectWindow) for i in instructions)
-        return Stage(source, instructions, postselects or isinstance(op, qml.Projector), traced)
+        return Stage(
+            source, instructions, postselects or isinstance(op, qml.Projector | Jump), traced
+        )
 
     def translate(self, op: Operator) -> list[Instruction]:
         return [instruction for part in primitives([op]) for instruction in self._primitive(part)]
@@ -168,6 +172,9 @@ class Translator(Ledger):
         if isinstance(op, TimeEvolution):
             self.mixes |= not op.is_unitary
             return time_evolution(op, self)
+        if isinstance(op, OfOperator):
+            self.mixes |= not self._touched.isdisjoint(op.wires.labels) and not isinstance(op, Jump)
+            return of_operator(op, self)
         if isinstance(op, ModeOperation):
             return self._mode_operation(op)
         if has_no_effect(op) or isinstance(op, qml.Snapshot):
@@ -284,10 +291,10 @@ class Translator(Ledger):
 
     def _conditional(self, op: Conditional) -> list[Instruction]:
         signal, base = self.signal(op.meas_val), op.base
-        if isinstance(base, MidMeasure | qml.Projector):
+        if isinstance(base, MidMeasure | qml.Projector | OfOperator):
             raise DeviceError(
                 f"A conditional {base.name} is not supported on hlcog.hybrid: qml.cond must apply "
-                "gates, channels or preparations. Measure outside it."
+                "gates, channels or preparations of given states. Apply this one outside it."
             )
         wires = signal.wires
         if not wires.labels:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..fock.axes import known
 from ..instructions.evolving import Evolving
 from ..runtime import progress
 from ..runtime.indexing import Index, counting
@@ -114,5 +115,7 @@ def time_series(stage: Stage) -> Any:
     """The stage's evolution, if it is integrated step by step and only its time is broadcast."""
     for i in stage.instructions:
         if isinstance(i, Evolving) and (i.drive or not i.is_gaussian):
+            if np.isinf(known(i.time)).any():
+                return None
             return None if is_broadcast(replace(i, time=np.ones(1))) else i
     return None

@@ -17,6 +17,7 @@ from .drive import direction
 from .generator import Generator
 from .history import History
 from .results import Results
+from .steady import steady
 
 
 def evolved(
@@ -40,7 +41,11 @@ def evolved(
         y = columns * _phases(generator, sizes, time)
     else:
         own = replace(sizing, labels=[sizing.labels[axis] for axis in axes], lost=0.0, rounding=0.0)
-        y, sizes = evolved_columns(columns, sizes, own, generator, time, copies)
+        if np.isinf(known(time)).any():
+            y, sizes = _with_endless_times(columns, sizes, own, generator, time)
+        else:
+            y, sizes = evolved_columns(columns, sizes, own, generator, time, copies)
+        sizing.doubts = own.doubts
         sizing.lost, sizing.rounding = sizing.lost + own.lost, sizing.rounding + own.rounding
     y = y.reshape(-1, *sizes * (1 + generator.density), *rest)
     return y.transpose(tuple(np.argsort(order).tolist()))
@@ -53,6 +58,12 @@ def _phases(generator: Generator, sizes: tuple[int, ...], time: Array) -> Array:
     (values,) = bands_of(exponent, generator.wires, sizes).values.values()
     factors = xp.exp(xp.rounded_exponent(values))
     return xp.broadcast(factors, (factors.shape[0], *sizes)).reshape(-1, prod(sizes), 1)
+
+
+def replaced(time: Array, instead: np.ndarray) -> Array:
+    """With one finite time for each that is endless."""
+    index = np.where(np.isinf(known(time)), 0, 1 + np.arange(time.shape[0]))
+    return xp.take(xp.concatenate([instead, time], 0), index, 0)
 
 
 def forwards(generator: Generator, time: Array, copies: int) -> tuple[Generator, Array, int]:
@@ -75,6 +86,19 @@ def with_levels(x: Array, old: tuple[int, ...], new: tuple[int, ...]) -> Array:
     for axis, size in enumerate(new, start=1):
         tensor = resized(tensor, axis, size)
     return tensor.reshape(x.shape[0], -1, x.shape[2])
+
+
+def _with_endless_times(
+    x: Array, sizes: tuple[int, ...], sizing: Sizing, generator: Generator, time: Array
+) -> tuple[Array, tuple[int, ...]]:
+    is_endless = np.isinf(known(time))
+    limit, final = steady(x, sizes, sizing, generator, evolved_columns)
+    if is_endless.all():
+        return limit, final
+    y, levels = evolved_columns(x, sizes, sizing, generator, replaced(time, np.zeros(1)))
+    both = tuple(map(max, final, levels))
+    limit, y = with_levels(limit, final * 2, both * 2), with_levels(y, levels * 2, both * 2)
+    return limit * is_endless[:, None, None] + y * ~is_endless[:, None, None], both
 
 
 def evolved_columns(

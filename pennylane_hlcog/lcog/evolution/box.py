@@ -71,9 +71,8 @@ class Box:
         ]
         self.batch = max(len(factor.values) for own in self.factors for factor in own)
         self.peaks = [1.0, *(generator.drive.peaks.max(1) if generator.drive else ())]
-        inside = np.zeros(self.outer, bool)
-        inside[tuple(map(slice, sizes))] = True
-        self.is_inside = inside.ravel()
+        self.is_inside = np.zeros(self.count, bool)
+        self.is_inside[self.below(sizes)] = True
         # The first band of the first product is its diagonal. The energies are kept apart from it,
         # so that the large ones of a laboratory frame can cancel before they are rounded.
         first = self.factors[0][0]
@@ -96,6 +95,10 @@ class Box:
 
     def keys(self, digits: Sequence[Index]) -> Index:
         return np.ravel_multi_index(tuple(digits), self.outer * (1 + self.density))
+
+    def below(self, levels: Sequence[int]) -> Index:
+        """The basis states with fewer levels than these."""
+        return np.arange(self.count).reshape(self.outer)[tuple(map(slice, levels))].ravel()
 
     def mirrored(self, keys: Index) -> Index:
         return keys % self.count * self.count + keys // self.count if self.density else keys

@@ -20,6 +20,7 @@ from ..gaussian.operators import TermSum, Word
 from ..gaussian.polynomial import Polynomial
 from ..gaussian.semigroup import Flow, exponential_map, motion, rounding, short_flow
 from ..runtime.doubts import EPSILON, Cause, Doubts
+from ..runtime.errors import PrecisionError, Unsettled
 from ..runtime.indexing import Bits, Index
 from ..runtime.labels import Hidden, Label, Labels, both_sides
 from ..runtime.limits import Limits
@@ -27,9 +28,12 @@ from ..xp import Array
 from .drive import Drive, Part
 from .generator import Generator
 
-# With these nodes, a step of norm 1 leaves less than 1e-14. Iteration k adds a term of size 1/k!,
+# With these nodes, a step of norm 2 leaves less than 1e-13. Iteration k adds a term of size 2ᵏ/k!,
 # and the forces take two more.
-_NODES, _ITERATIONS = 8, 19
+_NODES, _ITERATIONS = 8, 23
+# After this many lifetimes nothing is left in double precision, even of a bright state.
+_DECAYS, _LONGER_TIMES = 50.0, 5
+_UNRESOLVED = 1e-15  # a damping, beside the largest frequency
 _SMALL_SYSTEM = 64  # unknowns, up to which one inverse is cheaper than iterating
 
 
@@ -118,6 +122,43 @@ def constant_maps(
         H, time, jumps = H.extended(), xp.extended(time), tuple(jump.extended() for jump in jumps)
     hessian = blocks.hessian([Part(H), *(Part(jump, jump) for jump in jumps)])
     return blocks.split(exponential_map(hessian * blocks.spread(time).reshape(-1, 1, 1)))
+
+
+def settling_time(generator: Generator, qubits: Labels, bits: Bits) -> float:
+    """A time after which the map of each block has stopped changing, or has vanished."""
+    plain, modes = generator.with_arrays(xp.detach), generator.wires[len(qubits) :]
+    blocks = Blocks(True, qubits, modes, bits, plain.batch)
+    matrix = motion(blocks.hessian([part for _, part in plain.parts]))[0]
+    half = matrix.shape[-1] // 2
+    inner = np.r_[1:half, half + 1 : 2 * half]
+    values = np.linalg.eigvals(matrix[:, inner][:, :, inner])
+    rates = np.abs(values.real)
+    rates = rates[rates > _UNRESOLVED * np.abs(values).max(1, keepdims=True, initial=0)]
+    time = _DECAYS / float(min(rates.min(initial=np.inf), plain.slowest_damping.min()))
+    for _ in range(_LONGER_TIMES):
+        try:
+            pairs = zip(
+                *(
+                    constant_maps(generator.with_arrays(xp.untraced), qubits, bits, np.full(1, t))
+                    for t in (time, 1.618034 * time)
+                ),
+                strict=True,
+            )
+        except PrecisionError:
+            raise Unsettled("its photons grow without end") from None
+        if all(_has_settled(*pair) for pair in pairs):
+            return time
+        time *= 100
+    raise Unsettled("part of it is undamped")
+
+
+def _has_settled(first: GaussianMap, second: GaussianMap) -> bool:
+    """The block of a coherence vanishes if anything tells its two sides apart."""
+    pairs = ((a, b) for a, b in zip(first.parts(), second.parts(), strict=True) if a is not None)
+    flat = [(a.reshape(len(a), -1), b.reshape(len(a), -1)) for a, b in pairs]  # type: ignore[union-attr]
+    is_still = [np.abs(a - b).max(1) <= 1e-9 * np.maximum(np.abs(a).max(1), 1) for a, b in flat]
+    is_gone = (second.c - first.c).real < -_DECAYS  # type: ignore[operator]
+    return bool((np.all(is_still, 0) | is_gone).all())
 
 
 @cache
@@ -212,7 +253,7 @@ class DrivenMaps:
         moves = np.abs(own[..., 1:]).sum(3).max(0) > 1e-14 * drive.peaks.max(1, keepdims=True)
         rests = ~moves.any(0)[piece] & (own.shape[3] == 1 or not xp.traced(drive.coefficients))
         rests &= radians > 16
-        counts = np.where(rests, 1, np.floor(radians) + 1)
+        counts = np.where(rests, 1, np.floor(radians / (1 if self.squeezes else 2)) + 1)
         each = self.motions.shape[0] * _NODES * self.size**2
         self.limits.require_work(1, counts.sum() * each * _ITERATIONS * (self.size + 8))
         self.limits.require_entries(

@@ -1,7 +1,8 @@
 """The generator of an evolution, as sparse operators on any number of levels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -66,14 +67,26 @@ class Generator:
     def batch(self) -> int:
         return max(x.shape[0] if getattr(x, "shape", ()) else 1 for x in self.arrays)
 
+    @property
+    def slowest_damping(self) -> np.ndarray:
+        """The smallest rate among the jumps' coefficients, for each member; 1 if there is none."""
+        weights = (
+            np.abs(xp.detach(w)) ** 2 + np.zeros(1) for jump in self.jumps for w in jump.weights
+        )
+        rate = reduce(np.minimum, (np.where(w > 0, w, np.inf) for w in weights), np.full(1, np.inf))
+        return np.where(rate < np.inf, rate, 1.0)
+
     def members(self, index: Index) -> "Generator":
         def taken(x: Array) -> Array:
             return x if getattr(x, "shape", ())[:1] in ((), (1,)) else xp.take(x, index, 0)
 
+        return self.with_arrays(taken)
+
+    def with_arrays(self, change: Callable[[Array], Array]) -> "Generator":
         if drive := self.drive:
-            parts = tuple(Part(*(x.with_arrays(taken) for x in p.operators)) for p in drive.parts)
-            drive = Drive(parts, drive.edges, taken(drive.coefficients), taken(drive.start))
-        H, *jumps = (each.with_arrays(taken) for each in (self.hamiltonian, *self.jumps))
+            parts = tuple(Part(*(x.with_arrays(change) for x in p.operators)) for p in drive.parts)
+            drive = Drive(parts, drive.edges, change(drive.coefficients), change(drive.start))
+        H, *jumps = (each.with_arrays(change) for each in (self.hamiltonian, *self.jumps))
         return replace(self, hamiltonian=H, jumps=tuple(jumps), drive=drive)
 
     def products(self, sizes: tuple[int, ...]) -> list[Product]:

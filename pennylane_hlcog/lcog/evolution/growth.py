@@ -142,18 +142,23 @@ class Growth:
         digits = box.digits(space.keys[rim.entries[hot]])
         if (levels := self._roomier(box.sizes, _levels(box, digits))) != box.sizes:
             box = Box(self.generator, levels)
-        hops = haste * (1 + 0.4 * log10(max(sizes.max() / self.allowed, 1)))
+        hops = haste * (1 + 0.4 * log10(max(sizes.max() / self.allowed / 10, 1)))
         keys, front = box.keys(space.digits), box.keys(digits)
         # Each of several weak elements may carry too little, though together they do not.
         excess = sizes[hot] / (floor * rim.near[hot])
         wider = None if is_costly else self._with_more_levels(box, keys, front, hops)
         while wider is None or len(wider) == len(keys):
             wider = self._spread(
-                box, keys, front, excess, hops + 0.5, _MORE_ENTRIES * len(keys) + 100
+                box, keys, front, excess, hops + (not is_costly), _MORE_ENTRIES * len(keys) + 100
             )
             excess = 1e3 * excess
             assert np.isfinite(excess).all()
         return self.space(box, wider)
+
+    def within(self, space: Space, levels: tuple[int, ...]) -> Space:
+        """All that its entries can reach below these levels."""
+        box = Box(self.generator, self._roomier(space.box.sizes, levels))
+        return self.space(box, self._reachable(box, box.keys(space.digits), box.below(levels)))
 
     def tightened(self, space: Space, sizes: np.ndarray) -> Space | None:
         """The entries that are large and one rim, if that would be much cheaper."""
@@ -183,8 +188,7 @@ class Growth:
         levels = np.minimum(np.maximum(top, _levels(box, box.digits(keys))), box.sizes).tolist()
         if prod(levels) ** (1 + box.density) > _FEW_ENTRIES:
             return None
-        states = np.ravel_multi_index(tuple(np.indices(levels).reshape(len(levels), -1)), box.outer)
-        return self._reachable(box, keys, states)
+        return self._reachable(box, keys, box.below(levels))
 
     def _spread(
         self, box: Box, keys: Index, front: Index, excess: np.ndarray, hops: float, most: float

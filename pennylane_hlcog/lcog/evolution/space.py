@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from .. import xp
 from ..gaussian.linalg import is_long
 from ..runtime.indexing import Index, counting
+from ..xp import Array
 from .box import Box, graph
 
 _WORTH_A_FRAME = 20.0  # radians
@@ -160,6 +161,31 @@ class Space:
         matrix = sparse.csr_array((whole.ravel(), at), (self.batch * self.size,) * 2)
         matrix.eliminate_zeros()
         return matrix
+
+    @cached_property
+    def unpacked_matrix(self) -> sparse.csr_array:
+        """The constant generator on the complex entries, whose LU needs no pivoting."""
+        every = counting(self.size)
+        parts = [(1j * self._frequencies[1], every, every)]
+        for k, (target, source, _) in enumerate(self.links):
+            values = self.elements(k) / (1 + self.density)
+            parts.append((values, target, source))
+            parts += [(values.conj(), self.mirror[target], self.mirror[source])] * self.density
+        return self._assembled(parts)
+
+    def change(self, x: Array) -> Array:
+        """(G − its value) x, for entries (batch, entries). That is zero, but for its derivatives."""
+        total: Array = 0 * x
+        for factors, (target, source, places) in zip(self.box.factors, self.links, strict=True):
+            if xp.traced(*(factor.traced for factor in factors)):
+                left, *right = (
+                    xp.take(factor.traced.reshape(factor.traced.shape[0], -1), place, 1)
+                    for factor, place in zip(factors, places, strict=True)
+                )
+                values = left * xp.conj(right[0]) if right else left
+                flow = (values - xp.detach(values)) * xp.take(x, source, 1)
+                total = total + xp.segment_sum(flow, target, self.size)
+        return 0.5 * (total + xp.conj(xp.take(total, self.mirror, 1))) if self.density else total
 
     def packed(self, x: np.ndarray) -> np.ndarray:
         """For complex entries along the last but one axis. It is unitary."""

@@ -7,6 +7,7 @@ from math import prod
 import numpy as np
 
 from .. import xp
+from ..runtime.doubts import Doubt
 from ..runtime.labels import Label, mode_name
 from ..runtime.limits import Limits
 from ..xp import Array
@@ -52,6 +53,7 @@ class Sizing:
     density: bool = False
     lost: float = 0.0
     rounding: float = 0.0
+    doubts: tuple[Doubt, ...] = ()
 
     @property
     def noise(self) -> float:

@@ -5,9 +5,9 @@ from typing import ClassVar
 import numpy as np
 
 from .. import xp
-from ..evolution.amplitudes import forwards
+from ..evolution.amplitudes import forwards, replaced
 from ..evolution.drive import Drive
-from ..evolution.gaussian import DrivenMaps, constant_maps, is_gaussian
+from ..evolution.gaussian import DrivenMaps, constant_maps, is_gaussian, settling_time
 from ..evolution.generator import Generator
 from ..fock.hamiltonians import wires_of
 from ..gaussian.maps import GaussianMap
@@ -70,7 +70,10 @@ class Evolving(Controllable):
     def maps(self, bits: Bits, state: State) -> list[GaussianMap]:
         """For each row of the ket's bits and then the bra's."""
         if self.drive is None:
-            return constant_maps(self.generator, self.qubits, bits, self.time)
+            time, generator = self.time, self.generator
+            if (known := xp.value(time)) is not None and np.isinf(known).any():
+                time = replaced(time, np.full(1, settling_time(generator, self.qubits, bits)))
+            return constant_maps(generator, self.qubits, bits, time)
         generator, time, copies = forwards(self.generator, self.time, self.copies)
         member = np.arange(max(generator.batch, time.shape[0])) // copies % generator.batch
         return DrivenMaps(generator, self.qubits, bits, state.limits).maps(time, member, AT_ONCE)

@@ -68,7 +68,7 @@ class Weighted(Instruction):
         return self
 
 
-def _left_with(state: State, after: Register) -> State:
+def left_with(state: State, after: Register) -> State:
     """The state with projected rows: rescaled, or a long chain of outcomes would underflow."""
     old, new = (xp.largest(xp.absolute(xp.detach(r.amplitudes))) for r in (state.register, after))
     scale = xp.maximum(new, 1e-100)
@@ -86,7 +86,7 @@ def _projected(state: State, mode: Label, bra: Array) -> State:
         register = register.with_amplitudes(
             x.reshape(*x.shape[:3], -1), without(register.free, (side,))
         )
-    return _left_with(state, register)
+    return left_with(state, register)
 
 
 @dataclass(slots=True)
@@ -104,11 +104,11 @@ class ProjectQubit(Instruction):
         kept = (before.bits_of(sides) == np.reshape(self.bit, (-1, 1, 1))).all(axis=2)
         if len(kept) > 1:
             after = before.with_amplitudes(before.amplitudes * kept[..., None, None])
-            return _left_with(state, after.forgetting(sides).summed())
+            return left_with(state, after.forgetting(sides).summed())
         after = before.where(kept[0])
         if self.reset:
             after = after.forgetting(sides)
-        return _left_with(state, after)
+        return left_with(state, after)
 
     @property
     def wires(self) -> Labels:

@@ -19,3 +19,13 @@ class PrecisionWarning(UserWarning):
 
 class UnresolvedOutcomeError(PostselectionError, PrecisionError):
     """An outcome that may be possible, but whose probability is lost in rounding or in a cut."""
+
+
+class Unsettled(ValueError):
+    """An evolution for an endless time has no limit."""
+
+    def __str__(self) -> str:
+        return (
+            f"Lindblad: t=np.inf needs a steady state, but there is no steady state here: "
+            f"{self.args[0]}. Damp every wire, with loss above gain, or use a finite t."
+        )

@@ -50,7 +50,7 @@ def charged(state: State, sizing: Sizing) -> State:
     """Add what was lost to the bounds of a state that was just made, and is not shared yet."""
     lost, doubts = sizing.lost * overlap_factor(state), Doubts()
     doubts.rounding(sizing.rounding, Cause.LONG_EVOLUTION)
-    state.doubts += tuple(doubts.found)
+    state.doubts += (*sizing.doubts, *doubts.found)
     if state.density:
         state.trimmed += lost
     else:

@@ -23,6 +23,7 @@ from ...gaussian.maps import Displace, GaussianMap, Recipe
 from ...gaussian.operators import LevelMatrix, QubitMatrix, Shape, TermSum
 from ...gaussian.polynomial import Polynomial
 from ...instructions.evolving import Evolving
+from ...instructions.ground import Ground
 from ...runtime.labels import Hidden
 from ...runtime.limits import FINEST_DENSE_CUT, Limits
 from ...xp import Array
@@ -102,6 +103,8 @@ class _Probes(_Copies):
         return self.joined(recipe.build(), twin and twin.build())
 
     def instruction(self, i: Any) -> list[Any]:
+        if isinstance(i, Ground):
+            return [self._shaken_ground(i)]
         if not isinstance(i, Evolving):
             return super().instruction(i)
         copy: Any = _Copies(self.batch)(i)
@@ -114,6 +117,15 @@ class _Probes(_Copies):
             extra = [self._random_terms(each, is_timed) for each in drive.operators]
             trained[0] = TermSum.sum([trained[0], *extra])
         return self._evolutions(copy, trained) if any(each.terms for each in trained) else [copy]
+
+    def _shaken_ground(self, i: Ground) -> Ground:
+        """Its trained terms move by a small part of its smallest energy."""
+        push, sizes = self._random_terms(i.hamiltonian, False), i.hamiltonian.weights
+        smallest = min((s for w in sizes for s in np.abs(xp.detach(w)).flat if s), default=1.0)
+        push = TermSum.sum([push, push.adjoint()]).scaled(
+            np.repeat([0, _SHAKE * smallest], self.batch)
+        )
+        return replace(i, hamiltonian=TermSum.sum([_Copies(self.batch)(i.hamiltonian), push]))
 
     def _shaken_drive(self, copy: Drive, drive: Drive) -> Drive:
         """Each profile moves as its parameters move it, by a fixed area."""
@@ -169,8 +181,12 @@ class _Probes(_Copies):
             noise = {"jumps": tuple(jumps), "tag": Hidden((i.tag, number))} if jumps else {}
             return replace(i, hamiltonian=H, time=time, **noise)
 
+        if is_endless := np.isinf(time).any():
+            time = np.where(np.isinf(time), 1 / i.generator.slowest_damping.min(), time)
         damping = float(np.max(sum(jump.rate**2 for jump in jumps) * time))
-        damping *= i.copies == 1 and i.drive is None  # these cannot be cut in pieces
+        damping *= (
+            i.copies == 1 and i.drive is None and not is_endless
+        )  # these cannot be cut in pieces
         count, pieces = int(np.log(max(damping, 1)) / np.log(_MEMORY_RATIO)) + 1, []
         for k in range(count):
             left = _MEMORY_RATIO**-k

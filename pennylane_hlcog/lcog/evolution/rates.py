@@ -1,0 +1,98 @@
+"""The slowest decay rates of a master equation."""
+
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from ..gaussian.operators import Shape, TermSum
+from ..gaussian.polynomial import Polynomial
+from ..runtime.doubts import EPSILON
+from ..runtime.errors import PrecisionWarning
+from ..runtime.limits import Limits, Shortfall
+from ..runtime.parallel import warn
+from .box import Box
+from .eigenvalues import dominant, smallest_sums
+from .gaussian import is_gaussian
+from .generator import Generator
+from .heisenberg import derivative, resting_photons
+from .levels import first_sizes, more_levels
+from .rational import solver
+from .space import Space
+
+_MOST_ENTRIES = 100_000
+_SPARE = 4  # more eigenvalues than are asked for, since the search is not centred on zero
+_AGREEMENT = 1e-10  # between two numbers of levels
+_TAIL = 1e-5  # in the top levels of the eigenvectors, whose square moves an eigenvalue
+
+
+def decay_rates(generator: Generator, qubits: int, count: int, limits: Limits) -> np.ndarray:
+    """−Re λ of the `count` eigenvalues nearest zero, ascending."""
+    if not qubits and is_gaussian(part for _, part in generator.parts):
+        return _of_gaussian(generator, count)
+    sizes, endless = first_sizes(generator, qubits)
+    resting = resting_photons(generator)
+    sizes = tuple(np.maximum(sizes, resting + 3 * resting**0.5).astype(int).tolist())
+    earlier = np.full(count, np.nan)
+    while True:
+        if prod(sizes) ** 2 > limits.allowance(_MOST_ENTRIES / (1 << 20)):
+            remedy = "It may have no steady state, as when gain exceeds loss; or use fewer wires."
+            raise Shortfall(f"needs more than {sizes} levels", remedy)
+        box = Box(generator, sizes)
+        states = box.below(sizes)
+        space = Space(box, (states[:, None] * box.count + states).ravel())
+        rates, weights, floor = _nearest_zero(space, count)
+        wanted = more_levels(space, weights, endless, _TAIL)
+        agrees = len(rates) == count and np.all(
+            np.abs(rates - earlier) <= _AGREEMENT * rates + floor
+        )
+        if not endless or (wanted == sizes and agrees):
+            break
+        if wanted == sizes:
+            wanted = tuple(size + (k in endless) * (2 + size // 8) for k, size in enumerate(sizes))
+        sizes, earlier = wanted, rates if len(rates) == count else earlier
+    if len(rates) < count:
+        raise ValueError(
+            f"decay_rates: count must be at most the {len(rates)} eigenvalues that there are, "
+            f"received {count}."
+        )
+    conserved = len(np.unique(box.sectors[states]))
+    if endless and (unresolved := np.count_nonzero(rates < 100 * floor)) > conserved**2:
+        warn(
+            PrecisionWarning(
+                f"decay_rates: {unresolved - 1} of the rates are below {100 * floor:.0e}, where rounding "
+                "cannot resolve them, and may be zero or not. Extrapolate from faster ones."
+            )
+        )
+    return np.where(rates < floor, 0.0, rates)
+
+
+def _nearest_zero(space: Space, count: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Their rates, the size of each entry in their eigenvectors, and the rates' rounding."""
+    matrix, shift = space.unpacked_matrix, 0.01 * space.box.generator.slowest_damping.item()
+    solve = solver(shift * sparse.eye_array(space.size) - matrix)
+    basis = dominant(solve, space.size, min(count + _SPARE, space.size), False)[1]
+    values, vectors = np.linalg.eig(basis.conj().T @ solve(np.asfortranarray(basis)))
+    values = shift - 1 / values
+    nearest = np.abs(values).argsort()[:count]
+    weights = np.abs(basis @ vectors[:, nearest]).max(1)
+    floor = 4 * EPSILON * float(np.linalg.norm(abs(matrix) @ weights) / np.linalg.norm(weights))
+    return np.sort(np.abs(values[nearest].real)), weights, floor
+
+
+def _of_gaussian(generator: Generator, count: int) -> np.ndarray:
+    """The eigenvalues are the sums of those that move the means."""
+    ladders = [Polynomial.ladder(mode, up, 1 - up) for mode in generator.wires for up in (0, 1)]
+    moved = (derivative(generator, TermSum.polynomial(each)).terms[Shape()] for each in ladders)
+    drift = [
+        [np.sum(row.terms.get(next(iter(each.terms)), 0)) for each in ladders] for row in moved
+    ]
+    steps = -np.linalg.eigvals(np.array(drift, complex))
+    if not steps.real.min() > 4 * EPSILON * np.abs(steps).max():
+        raise ValueError(
+            "decay_rates: every mode must be damped, but there is no steady state: the slowest "
+            f"amplitude decays at {steps.real.min():.3g}. Add loss, above any gain."
+        )
+    # The populations of the slowest mode alone give `count` eigenvalues within this distance.
+    sums = np.array(smallest_sums(steps, count, 2.000001 * (count - 1) * steps.real.min()))
+    return np.sort(sums[np.abs(sums).argsort(kind="stable")[:count]].real)

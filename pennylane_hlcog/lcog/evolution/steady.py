@@ -1,0 +1,241 @@
+"""The state that a constant master equation tends to, in Fock form.
+
+The mean over a very long time, σ(σ − G)⁻¹, keeps what never decays, and takes one sparse LU. It is
+the answer if each conserved sector has one steady state and nothing else lasts. Otherwise the
+answer depends on the way there, and the state is evolved until it stops.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from .. import xp
+from ..fock.axes import known
+from ..fock.sizing import Sizing
+from ..runtime.doubts import EPSILON, Cause, Doubt
+from ..runtime.errors import Unsettled
+from ..runtime.indexing import Index
+from ..runtime.limits import Shortfall
+from ..xp import Array
+from .generator import Generator
+from .growth import Growth, Rim, trace_norm
+from .heisenberg import resting_photons
+from .history import largest
+from .rational import solver
+from .space import Space, positions
+
+#: σ, over the fastest rate. A mode that decays less than a thousand times faster is taken to last.
+SHIFT, _LASTING = 1e-15, 1e-6
+# A loose cut could miss a second well beyond a valley, which an endless time would fill.
+_LOOSEST_CUT = 1e-9
+_MOST_ENTRIES = 150_000  # past which an LU takes minutes
+# A space this large whose rim still holds this much of the state is not converging.
+_MANY_ENTRIES, _FULL_RIM = 20_000, 1e-3
+_MOST_SEEDED = 40_000  # entries, to hold a classical resting point from the start
+
+UNRESOLVED = Doubt(
+    Cause.LONG_EVOLUTION,
+    1.0,
+    "The master equation has several steady states, or a rate below what rounding can resolve, so "
+    "t=np.inf gives the state that lasts until such a rate acts. Use decay_rates to see the slow "
+    "rates, or a finite t.",
+    {},
+)
+
+
+class Mean:
+    """σ(σ − G)⁻¹ in one space, on complex entries (batch, entries)."""
+
+    def __init__(self, space: Space) -> None:
+        self.space, matrix = space, space.unpacked_matrix
+        norms = abs(matrix).sum(1).reshape(space.batch, -1).max(1)
+        self.shift = SHIFT * np.where(norms > 0, norms, 1.0)[:, None]
+        self._solve = solver(sparse.diags_array(self.shift.repeat(space.size)) - matrix)
+        self.sector = np.unique(space.box.sectors[space.sides[0]], return_inverse=True)[1]
+
+    def resolvent(self, x: np.ndarray, kind: str = "N") -> np.ndarray:
+        return self._solve(np.ravel(x + 0j), kind).reshape(x.shape)
+
+    def summed(self, x: np.ndarray) -> np.ndarray:
+        """For each entry, the sum over its sector."""
+        return np.asarray(xp.segment_sum(x, self.sector, self.sector.max() + 1)[:, self.sector])
+
+    def normalised(self, x: np.ndarray) -> np.ndarray:
+        traces = self.summed(x * self.space.is_population)
+        return np.asarray(x / np.where(traces != 0, traces, 1))
+
+    def state(self, seed: np.ndarray) -> np.ndarray:
+        """With a unit trace in each sector that the seed has."""
+        for _ in range(3):
+            seed = self.normalised(self.resolvent(seed))
+        return 0.5 * (seed + seed[:, self.space.mirror].conj())
+
+    def lasting(self, sizes: np.ndarray, state: np.ndarray) -> float:
+        """What is left of a random operator with entries of these sizes, and no trace."""
+        x = sizes * np.random.default_rng(0).normal(size=sizes.shape)
+        before = np.linalg.norm(x, axis=1) + 1e-300
+        for _ in range(2):
+            x = self.shift * self.resolvent(x - state * self.summed(x * self.space.is_population))
+        x = x - state * self.summed(x * self.space.is_population)
+        return float((np.linalg.norm(x, axis=1) / before).max())
+
+
+class SteadyState:
+    """For x of shape (batch, entries, columns), on these levels."""
+
+    def __init__(
+        self, x: Array, sizes: tuple[int, ...], sizing: Sizing, generator: Generator
+    ) -> None:
+        self.x, self.sizes, self.sizing, self.generator = x, sizes, sizing, generator
+        self.time = 10 / float(generator.slowest_damping.min())
+        own = replace(sizing, cut=min(sizing.cut, _LOOSEST_CUT))
+        self.growth = Growth(generator, own, self.time, x.shape[2], rotates=False)
+        count, magnitudes = prod(sizes), largest(known(x))
+        magnitudes = magnitudes / magnitudes.max()
+        populations = np.zeros(count * count)
+        populations[:: count + 1] = magnitudes[:: count + 1]
+        self._given = np.flatnonzero(magnitudes > self.growth.floor(magnitudes))
+        self._resting = resting_photons(generator)
+        space = self._with_resting_points(self.growth.first(populations, sizes))
+        try:
+            self._solve(space, populations)
+        except Shortfall as shortfall:
+            remedy = (
+                "It may have no steady state, as when gain exceeds loss. Add loss that grows with "
+                "the photons, or use a finite t."
+            )
+            raise Shortfall(str(shortfall), remedy, raisable=False) from None
+
+    def _with_resting_points(self, space: Space) -> Space:
+        """A bistable system has a second well that nothing near the first one shows."""
+        photons = self._resting
+        wanted = np.where(photons > 1, photons + 3 * photons**0.5, 0).astype(int)
+        levels = tuple(np.maximum(wanted, space.levels).tolist())
+        if levels == space.levels or prod(levels) ** 2 > _MOST_SEEDED:
+            return space
+        return self.growth.within(space, levels)
+
+    def _solve(self, space: Space, populations: np.ndarray) -> None:
+        growth, haste = self.growth, 1.0
+        while True:
+            seed, (own, places) = np.zeros((space.batch, space.size)), space.located(self.sizes)
+            seed[:, own] = populations[places]
+            self.mean, rim = Mean(space), Rim(space, self.time, growth.sizing)
+            self.state = self.mean.state(seed)
+            sizes = rim.weighted(np.abs(self.state).max(0)[rim.entries], 0.0)
+            if (held := trace_norm(sizes, rim.is_population)) <= growth.allowed:
+                self.sizing.lost += held * float(np.abs(known(self.x)).max())
+                return
+            is_full = not np.abs(self.state[:, rim.entries]).sum(1).max() < _FULL_RIM
+            if space.size > (_MANY_ENTRIES if is_full else _MOST_ENTRIES):
+                raise Shortfall(f"finds no steady state within {space.levels} levels")
+            haste = min(1.5 * haste, 64) if is_full else 1.5
+            space = growth.grown(space, rim, np.nan_to_num(sizes, nan=1, posinf=1), haste, False)
+
+    def _given_keys(self) -> Index:
+        box = self.mean.space.box
+        return box.keys(np.unravel_index(self._given, self.sizes * 2))
+
+    def joins_sectors(self) -> bool:
+        """Whether the state at hand has a coherence that might last, or turn for ever."""
+        box = self.mean.space.box
+        return bool(
+            np.not_equal(*(box.sectors[side] for side in box.sides(self._given_keys()))).any()
+        )
+
+    def lasting(self) -> float:
+        """The same as `Mean.lasting`, also for the entries that no population is coupled to."""
+        space, box, state = self.mean.space, self.mean.space.box, self.state
+        found = self.mean.lasting(np.abs(state), state)
+        filled = np.isin(space.components, space.components[space.is_population])
+        if positions(space.keys[filled], self._given_keys())[1].all():
+            return found
+        states = space.sides[0][space.is_population]
+        sizes = np.abs(state[:, space.is_population]) ** 0.5
+        peak, sectors = sizes.max(0), box.sectors[states]
+        floor = self.growth.allowed ** (1 if len(states) ** 2 > _MOST_SEEDED else 4)
+        ket, bra = ((np.outer(peak, peak) > floor) & np.equal.outer(sectors, sectors)).nonzero()
+        keys = states[ket] * box.count + states[bra]
+        whole = Space(box, keys)
+        others = ~np.isin(whole.components, whole.components[whole.is_population])
+        if not others.any():
+            return found
+        weights = (sizes[:, ket] * sizes[:, bra])[:, others]
+        return max(found, Mean(Space(box, keys[others])).lasting(weights, 0 * weights))
+
+    def is_dark(self) -> bool:
+        """Whether no jump acts in it, so that its degeneracy is exact."""
+        space, rate, size = self.mean.space, 0.0, 1e-300
+        for k, (target, source, places) in enumerate(space.links):
+            if len(places) > 1:
+                flow = (space.elements(k) * self.state[:, source])[:, space.is_population[target]]
+                rate, size = rate + flow.sum(1).real, size + np.abs(flow).sum(1)
+        return bool(np.all(np.abs(rate) <= 1e-10 * size + self.sizing.cut / self.time))
+
+    def misses_a_well(self) -> bool:
+        return bool((self._resting > np.add(self.mean.space.levels, 1)).any())
+
+    def result(self) -> tuple[Array, tuple[int, ...]]:
+        """Each sector's steady state, with the weight that x gave that sector."""
+        mean, space, state = self.mean, self.mean.space, self.state
+        is_population = space.is_population
+
+        def response(b: np.ndarray) -> np.ndarray:
+            z = mean.resolvent(b - self.state * mean.summed(b * is_population))
+            return np.asarray(z - self.state * mean.summed(z * is_population))
+
+        def adjoint(g: np.ndarray) -> np.ndarray:
+            z = mean.resolvent(g - is_population * mean.summed(g * self.state.conj()), "H")
+            return np.asarray(z - is_population * mean.summed(z * self.state.conj()))
+
+        # Each pass makes one more order of the derivatives right.
+        for _ in range(xp.orders_wanted(*self.generator.arrays)):
+            state = self.state + xp.linear(space.change(state), 0 * self.state, response, adjoint)
+        own, places = space.located(self.sizes)
+        own, places = own[is_population[own]], places[is_population[own]]
+        weights = xp.segment_sum(
+            xp.take(self.x, places, 1), mean.sector[own], mean.sector.max() + 1
+        )
+        pairs = zip(space.levels, self.sizes, self.sizing.labels, strict=False)
+        levels = tuple(size if label is None else own for own, size, label in pairs)
+        entries = state[..., None] * xp.take(weights, mean.sector, 1)
+        return xp.segment_sum(entries, space.located(levels)[1], prod(levels) ** 2), levels
+
+
+Evolve = Callable[[Array, tuple[int, ...], Sizing, Generator, Array], tuple[Array, tuple[int, ...]]]
+
+
+def steady(
+    x: Array, sizes: tuple[int, ...], sizing: Sizing, generator: Generator, evolve: Evolve
+) -> tuple[Array, tuple[int, ...]]:
+    found = SteadyState(x, sizes, sizing, generator)
+    lasting = found.lasting()
+    is_degenerate = not lasting < _LASTING
+    is_exact = found.growth.is_closed or (is_degenerate and found.is_dark())
+    if (is_degenerate and not is_exact) or found.misses_a_well():
+        sizing.doubts += (UNRESOLVED,)
+    if not (is_degenerate or found.joins_sectors()):
+        return found.result()
+    norm, time = float(found.mean.shift.max()) / SHIFT, found.time
+    state, levels, plain = known(x), sizes, generator.with_arrays(xp.untraced)
+    while True:
+        # The times have no common measure, so that nothing periodic can pass for steady.
+        own = replace(sizing, cut=min(sizing.cut, 1e-11))
+        later = [evolve(state, levels, own, plain, np.full(1, time))]
+        later.append(evolve(*later[0], own, plain, np.full(1, time * 0.618033989)))
+        if _distance(*later) <= max(1e-10, 10 * EPSILON * norm * time):
+            return evolve(x, sizes, sizing, generator, np.full(1, 2 * time))
+        if (time := 20 * time) * norm * EPSILON > 1e-5:
+            raise Unsettled("part of it is undamped, or decays too slowly to tell")
+
+
+def _distance(
+    first: tuple[np.ndarray, tuple[int, ...]], second: tuple[np.ndarray, tuple[int, ...]]
+) -> float:
+    common = tuple(map(slice, map(min, first[1], second[1]))) * 2
+    one, other = (x.reshape(len(x), *sizes * 2, -1)[:, *common] for x, sizes in (first, second))
+    gaps, sizes = (np.linalg.norm(x.reshape(len(x), -1), axis=1) for x in (one - other, one))
+    return float((gaps / (sizes + 1e-300)).max())

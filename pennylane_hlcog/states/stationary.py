@@ -1,0 +1,172 @@
+"""Energies, decay rates, correlations and spectra, of constant generators."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from pennylane.operation import Operator
+
+from ..lcog import xp
+from ..lcog.circuit.stages import Stage
+from ..lcog.evolution import rates
+from ..lcog.evolution.drive import Part
+from ..lcog.evolution.levels import Lowest, Quadratic
+from ..lcog.instructions.ground import is_quadratic
+from ..lcog.planning import fluctuations
+from ..lcog.runtime.labels import Hidden, Labels
+from ..lcog.runtime.limits import Limits
+from ..lcog.state.model import State
+from ..ops.evolutions import Lindblad
+from ..ops.parameters import Parameter, checked
+from ..ops.recording import unrecorded
+from ..translation.evolutions import along_z
+from ..translation.stationary import constant_operators, generator_of
+from ..translation.translator import Translator
+
+Jumps = Operator | Sequence[Operator]
+_TAIL = 1e-7  # of an eigenvector, whose square moves an energy
+
+
+def _listed(jumps: Jumps) -> list[Operator]:
+    return list(jumps) if isinstance(jumps, list | tuple) else [jumps]
+
+
+def _count(owner: str, count: Any) -> int:
+    if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
+        raise ValueError(f"{owner}: count must be a whole number from 1 up, received {count!r}.")
+    return int(count)
+
+
+def energies(H: Operator, count: int, *, hbar: float = 2.0) -> np.ndarray:
+    """The lowest `count` eigenvalues of H, ascending, each as often as it occurs.
+
+    The levels are chosen and checked. It refuses an H that is unbounded below. `hbar` sets the units
+    of x and p, as on the device.
+
+    Examples:
+        >>> n, x = hlcog.NumberOperator("m"), hlcog.QuadX("m")
+        >>> print(hlcog.energies(n + 0.1 * n @ n, 3), hlcog.energies(n + 100 * x, 2))
+        [0.  1.1 2.4] [-10000.  -9999.]
+    """
+    count, limits = _count("energies", count), Limits()
+    (operator,) = constant_operators("energies", H, (), Translator(hbar, limits))
+    _, (part,) = along_z([Part(operator)]) or ([], [Part(operator)])
+    generator, qubits = generator_of(part.left, (), (), False)
+    with limits.naming("energies"), np.errstate(all="ignore"):
+        if is_quadratic(part.left):
+            found = Quadratic("energies", generator, qubits).energies(count)[0]
+        else:
+            found = Lowest("energies", generator, len(qubits), count, _TAIL, limits).energies[0]
+    if len(found) < count:
+        raise ValueError(
+            f"energies: count must be at most the {len(found)} states of H, received {count}."
+        )
+    return np.asarray(found)
+
+
+def decay_rates(H: Operator | None, jumps: Jumps, count: int, *, hbar: float = 2.0) -> np.ndarray:
+    """−Re λ for the `count` eigenvalues of the Lindbladian that are nearest zero, ascending.
+
+    The steady state's 0 is among them. The levels are chosen and checked, and it warns of a rate
+    that rounding cannot resolve. `hbar` sets the units of x and p, as on the device.
+
+    Examples:
+        >>> print(hlcog.decay_rates(None, [hlcog.QubitLowering("q")], 4).round(9))
+        [0.  0.5 0.5 1. ]
+    """
+    count, limits = _count("decay_rates", count), Limits()
+    H, *own = constant_operators("decay_rates", H, _listed(jumps), Translator(hbar, limits))
+    if not any(jump.rate.any() for jump in own):
+        raise ValueError(
+            f"decay_rates: there must be a jump, received {jumps!r}. With no damping there is no "
+            "steady state; use hlcog.energies."
+        )
+    generator, qubits = generator_of(H, own, (), True)
+    with limits.naming("decay_rates"), np.errstate(all="ignore"):
+        return rates.decay_rates(generator, len(qubits), count, limits)
+
+
+class Fluctuations:
+    """The methods of a `HybridState` that follow it under a master equation."""
+
+    _state: State
+    _qubits: Labels
+    _modes: Labels
+    _hbar: float
+
+    def _translator(self) -> Translator:
+        translator = Translator(self._hbar, self._state.limits)
+        translator.declare("the state", self._qubits, self._modes)
+        return translator
+
+    def _under(
+        self, owner: str, H: Operator | None, jumps: Jumps, others: Sequence[Operator], time: Any
+    ) -> tuple[fluctuations.Setting, list[Any]]:
+        if self._state.traced:
+            raise ValueError(
+                f"{owner} has no derivatives, but this state is being differentiated. Use Jump and "
+                "Lindblad in the QNode."
+            )
+        translator = self._translator()
+        operators = constant_operators(owner, H, [*_listed(jumps), *others], translator)
+        with unrecorded():
+            stage = Stage(owner, translator.translate(Lindblad(H, jumps, time)))
+        # Each result is judged by itself, and the state's own `error_bound` comes on top.
+        exact = replace(self._state, discarded=0.0, trimmed=0.0, lenient=False)
+
+        def rename(label: Any) -> Any:
+            return label if label in (*self._qubits, *self._modes) else Hidden(("given", label))
+
+        wires = tuple(translator.qubits), tuple(translator.modes)
+        return fluctuations.Setting(exact.renamed(rename), *wires, stage, np.size(time)), operators
+
+    def correlation(
+        self, H: Operator | None, jumps: Jumps, A: Operator, B: Operator, taus: Any
+    ) -> Any:
+        """<A(τ) B(0)> = tr[A exp(ℒτ)(Bρ)], for each delay τ ≥ 0. The state need not be steady.
+
+        Examples:
+            >>> state = run(lambda: hlcog.ThermalState(1000.0, "m"))
+            >>> a, up = hlcog.AnnihilationOp("m"), hlcog.CreationOp("m")
+            >>> print(state.correlation(None, [a], up, a, [0.0, np.log(4)]).real.round(5))
+            [1000.  500.]
+        """
+        owner = "HybridState.correlation"
+        delays = _constants(owner, Parameter("taus", low=0, ndim=1), taus)
+        if not delays.size:
+            return delays + 0j
+        setting, operators = self._under(owner, H, jumps, [A, B], delays.ravel())
+        with np.errstate(all="ignore"):
+            return fluctuations.correlation(setting, *operators[-2:]).reshape(delays.shape)[()]
+
+    def spectrum(self, H: Operator | None, jumps: Jumps, A: Operator, omegas: Any) -> Any:
+        """∫ <δA†(τ) δA(0)> exp(−iωτ) dτ over all τ, with δA = A − <A>, for a steady state.
+
+        A mode with H = ω₀n peaks at +ω₀.
+
+        Examples:
+            >>> H, a = 5 * hlcog.NumberOperator("m"), hlcog.AnnihilationOp("m")
+            >>> jumps = [2**0.5 * a, hlcog.CreationOp("m")]
+            >>> state = run(lambda: hlcog.ThermalState(1.0, "m"))
+            >>> print(state.spectrum(H, jumps, a, [5.0, 5.5]).round(9))
+            [4. 2.]
+        """
+        owner = "HybridState.spectrum"
+        frequencies = _constants(owner, Parameter("omegas", ndim=1), omegas)
+        if not frequencies.size:
+            return frequencies
+        setting, (own, *rest, observed) = self._under(owner, H, jumps, [A], np.inf)
+        generator = generator_of(own, rest, [observed], True)[0]
+        with self._state.limits.naming(owner), np.errstate(all="ignore"):
+            values = fluctuations.spectrum(setting, generator, observed, frequencies.ravel())
+        return values.reshape(frequencies.shape)[()]
+
+
+def _constants(owner: str, parameter: Parameter, given: Any) -> np.ndarray:
+    if xp.traced(values := checked(owner, parameter, given)):
+        raise ValueError(
+            f"{owner}: {parameter.name} must be constant, but is being differentiated."
+        )
+    return np.asarray(values, float)
