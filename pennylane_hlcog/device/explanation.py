@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.exceptions import QuantumFunctionError
+from pennylane.measurements import DensityMatrixMP, MeasurementProcess, StateMP
 from pennylane.tape import QuantumScript
 
 from ..execution import analytic, broadcasting, sampled
@@ -15,11 +18,12 @@ from ..gradients import choice
 from ..lcog.planning import costs
 from ..lcog.planning.forms import final_fock_modes
 from ..lcog.runtime.labels import some_of
+from ..measurements import FockProbsMP
 from ..ops.parameters import is_traced
 from ..translation.expansion import may_train
 from .hybrid import HybridDevice
 
-_RESULT_BYTES = 64  # for each member of the batch: its parameters, and a result while it is joined
+_RESULT_BYTES = 64  # for each number in a result, with the copies that are made of it
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,20 @@ def _any(*values: Any) -> bool:
     return bool(values)
 
 
+def _result_size(mp: MeasurementProcess, circuit: Circuit) -> int:
+    """The numbers in it, beyond those of the state."""
+    qubits, modes = circuit.split(mp.wires.labels or circuit.wires)
+    if isinstance(mp, StateMP):
+        is_matrix = circuit.translator.mixes or isinstance(mp, DensityMatrixMP)
+        return 1 if modes else 2 << len(qubits) * (1 + is_matrix)
+    if isinstance(mp, FockProbsMP):
+        return prod(circuit.fock_shape(mp))
+    try:
+        return prod(mp.shape(circuit.tape.shots.total_shots, len(qubits)))
+    except QuantumFunctionError:  # such as counts, which has no shape
+        return 1
+
+
 def _explained(tape: QuantumScript, settings: Settings, method: Any) -> Explanation:
     values = tape.get_parameters(trainable_only=False)
     trains = may_train(*values) or is_traced(*values)
@@ -106,7 +124,6 @@ def _explained(tape: QuantumScript, settings: Settings, method: Any) -> Explanat
     clusters = [cluster for cluster in survey.clusters if not converted.isdisjoint(cluster.modes)]
     kept = len(planner.stages) * (trains and name == "backprop")
     forms = {mode: "fock" if mode in converted else "gaussian" for mode in circuit.translator.modes}
-    size = costs.peak_bytes(survey, clusters, plan.batch, kept) + _RESULT_BYTES * batch * len(
-        tape.measurements
-    )
+    size = costs.peak_bytes(survey, clusters, plan.batch, kept)
+    size += _RESULT_BYTES * batch * sum(_result_size(mp, circuit) for mp in circuit.measurements)
     return Explanation(forms, name, size, batch, len(plan.stages))

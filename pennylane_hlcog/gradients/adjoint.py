@@ -41,7 +41,9 @@ from ..lcog.runtime.doubts import (
 from ..lcog.runtime.labels import without
 from ..lcog.runtime.progress import tracked
 from ..lcog.state.model import State
+from ..ops.levels import FockOperator
 from ..ops.outcomes.feedforward import FeedForward
+from ..ops.plumbing.composite import holds
 from ..ops.plumbing.rebinding import rebound
 from ..ops.recording import unrecorded
 from .reverse import Reverse
@@ -71,7 +73,7 @@ def obstacle(circuit: Circuit) -> bool:
         else:
             fits = isinstance(mp, (*_FROM_MEANS, own.PostselectionProbabilityMP))
             fits = fits and (mp.obs is not None or isinstance(mp, own.ModeMeasurement))
-        if not fits or mp.mv is not None:
+        if not fits or mp.mv is not None or (mp.obs is not None and holds(mp.obs, FockOperator)):
             return True
     return False
 

@@ -9,7 +9,6 @@ from scipy.interpolate import CubicSpline
 
 from ..lcog import xp
 from ..lcog.xp import Array
-from .base import Number
 from .parameters import Parameter, checked
 
 DURATION = Parameter("duration", low=0)
@@ -19,7 +18,7 @@ DURATION = Parameter("duration", low=0)
 class Shaped:
     """An f(p, t) that knows its own pieces. The last axis of p runs through time."""
 
-    duration: Number
+    duration: Array
     nodes: ClassVar[int]  # one more than its degree
     spare: ClassVar[int]  # how many more values it has than pieces
 
@@ -33,7 +32,7 @@ class Shaped:
 
     @property
     def __name__(self) -> str:
-        return type(self).__name__.lower()
+        return type(self).__qualname__.lower()
 
     def __repr__(self) -> str:
         return f"{self.__name__}({self.duration!r})"
@@ -86,7 +85,7 @@ class Spline(Shaped):
         )
 
 
-def piecewise(duration: Number) -> Piecewise:
+def piecewise(duration: Array) -> Piecewise:
     """The envelope f(p, t) = p[k] in the k-th of len(p) equal steps of `duration`, and 0 outside.
 
     p may be complex, and may have a first axis to broadcast over. The duration can be trained.
@@ -102,7 +101,7 @@ def piecewise(duration: Number) -> Piecewise:
     return Piecewise(duration)
 
 
-def spline(duration: Number) -> Spline:
+def spline(duration: Array) -> Spline:
     """The envelope that is the natural cubic spline through p at equally spaced times.
 
     They run from 0 to `duration`, both included, and it is 0 outside. p may be complex, and may

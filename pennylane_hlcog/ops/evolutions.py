@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import islice
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pennylane as qml
@@ -20,7 +20,7 @@ from .plumbing.functions import Function
 from .plumbing.rebinding import rebound
 from .recording import unrecorded, withdraw
 
-Generator = Operator | ParametrizedHamiltonian
+Generator: TypeAlias = Operator | ParametrizedHamiltonian
 START = Parameter("start", Role.ENERGY)
 
 
@@ -50,7 +50,7 @@ def _entries(owner: str, generators: Sequence[Any], params: Any) -> list[Any]:
     """One entry of `params` for each envelope."""
     driven = [each for each in generators if isinstance(each, ParametrizedHamiltonian)]
     count = sum(len(each.coeffs_parametrized) for each in driven)
-    is_list = hasattr(params, "__len__") and getattr(params, "ndim", 1) and type(params) is not dict
+    is_list = hasattr(params, "__len__") and getattr(params, "shape", 1) != ()
     entries = [] if params is None else list(params) if is_list else None
     if entries is not None and len(driven) == 1 and hasattr(driven[0], "reorder_fn"):
         entries = driven[0].reorder_fn(entries, driven[0].coeffs_parametrized)
@@ -75,7 +75,7 @@ class TimeEvolution(ModeOperation):
     def _from_arguments(
         self, generators: Sequence[Any], t: Number, params: Any, start: Number, wires: WiresLike
     ) -> None:
-        owner, places, operators, arrays = type(self).__name__, [], [], []
+        owner, places, operators, arrays = type(self).__name__, list[Place](), list[Operator](), []
         for k, each in enumerate(generators):
             if not isinstance(each, Generator) and (k or each is not None):
                 raise TypeError(
@@ -119,10 +119,8 @@ class TimeEvolution(ModeOperation):
         self._places, self._operators, self._arrays = places, tuple(operators), tuple(arrays)
         pairs = list(zip(places, operators, strict=True))
         fixed = [(place.slot, op) for place, op in pairs if place.envelope is None]
-        self.hyperparameters.update(
-            H=next((op for slot, op in fixed if not slot), None),
-            jumps=tuple(op for slot, op in fixed if slot),
-        )
+        self.hyperparameters["H"] = next((op for slot, op in fixed if not slot), None)
+        self.hyperparameters["jumps"] = tuple(op for slot, op in fixed if slot)
         if self.is_driven:
             self.hyperparameters["terms"] = tuple(pairs)
         withdraw(operators)
@@ -146,7 +144,7 @@ class TimeEvolution(ModeOperation):
         return any(place.envelope and place.envelope.hides for place in self.places)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "_places" not in state:  # a pickle from before there were envelopes
             H, jumps = self.hyperparameters["H"], self.hyperparameters["jumps"]
             self._operators, self._arrays = (H,) * (H is not None) + jumps, ()
@@ -179,7 +177,7 @@ class TimeEvolution(ModeOperation):
 
     @classmethod
     def _unflatten(cls, data: Sequence[Any], metadata: Any) -> Self:
-        if not isinstance(places := metadata[0] if np.iterable(metadata) else metadata, tuple):
+        if not isinstance(places := metadata if np.isscalar(metadata) else metadata[0], tuple):
             places = tuple(Place(k + (not places)) for k in range(len(data) - 1))
         op = cls.__new__(cls)
         op._from_parts(data[0], data[1 : 1 + len(places)], data[1 + len(places) :], places)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from pennylane.operation import Operator
@@ -25,7 +25,7 @@ from ..translation.evolutions import along_z
 from ..translation.stationary import constant_operators, generator_of
 from ..translation.translator import Translator
 
-Jumps = Operator | Sequence[Operator]
+Jumps: TypeAlias = Operator | Sequence[Operator]
 _TAIL = 1e-7  # of an eigenvector, whose square moves an energy
 
 
@@ -42,8 +42,8 @@ def _count(owner: str, count: Any) -> int:
 def energies(H: Operator, count: int, *, hbar: float = 2.0) -> np.ndarray:
     """The lowest `count` eigenvalues of H, ascending, each as often as it occurs.
 
-    The levels are chosen and checked. It refuses an H that is unbounded below. `hbar` sets the units
-    of x and p, as on the device.
+    The levels are chosen and checked. It refuses an H that is unbounded below. `hbar` sets the
+    units of x and p, as on the device.
 
     Examples:
         >>> n, x = hlcog.NumberOperator("m"), hlcog.QuadX("m")

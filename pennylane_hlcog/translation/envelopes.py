@@ -31,7 +31,7 @@ class Envelope:
     def __init__(
         self, owner: str, function: Function, leaves: Sequence[Array], span: tuple[float, float]
     ) -> None:
-        self.owner, self.function, self.leaves = owner, function, leaves
+        self.owner, self.function, self.leaves, self.span = owner, function, leaves, span
         self.batch = max((x.shape[0] for x in leaves), default=1)
         self.plain, self.epsilon = list(map(known, leaves)), EPSILON
         self._some_times = span[0] + (span[1] - span[0]) * (np.arange(1, 258) * 0.618033989 % 1)
@@ -73,19 +73,25 @@ class Envelope:
 
     def _chosen_way(self) -> Way:
         """A vector of times is used only if that gives what single times and shorter vectors do."""
-        times, leaves = np.sort(self._some_times), [x[0] + (x[0] == 0) for x in self.plain]
+        times, leaves = (
+            np.linspace(*self.span, _LONG + 2)[1:-1],
+            [x[0] + (x[0] == 0) for x in self.plain],
+        )
         if self.function.is_shaped:
             return self._at_once
         with in_double_precision(self.function.library), np.errstate(all="ignore"):
             with suppress(Exception):
-                if self.function.library != "numpy" and self._mapped(leaves, times).ndim == 1:
+                if (
+                    self.function.library != "numpy"
+                    and self._mapped(leaves, times[:_SHORT]).ndim == 1
+                ):
                     return self._mapped
             with suppress(Exception):
                 whole = known(self._at_once(leaves, times))
                 parts = [known(self._at_once(leaves, each)) for each in np.array_split(times, 8)]
-                singles = known(self._one_by_one(leaves, times[::32]))
+                singles = known(self._one_by_one(leaves, times[::1999]))
                 close = partial(np.allclose, atol=1e3 * self.epsilon * np.nanmax(np.abs(whole)))
-                pairs = (whole, np.concatenate(parts)), (whole[::32], singles)
+                pairs = (whole, np.concatenate(parts)), (whole[::1999], singles)
                 if all(
                     a.shape == b.shape and close(a, b, rtol=0, equal_nan=True) for a, b in pairs
                 ):
@@ -150,6 +156,8 @@ class Envelope:
         trained = [x for x in self.leaves if xp.traced(x)]
         if not trained and not self.function.hides:
             return values
+        if self.function.is_shaped:
+            return self._values(self.leaves, times, members)
         if self.function.library in ("numpy", *map(library_of, trained)) or self.function.hides:
             try:
                 result = self._values(self.leaves, times, members)
@@ -222,7 +230,7 @@ class Envelope:
             pairs = (
                 [self._way(moved(sign * k * shift), times) for sign in (1, -1)] for k in (1, 2, 3)
             )
-            return _DIFFERENCES @ [plus - minus for plus, minus in pairs] / shift.sum()  # type: ignore[no-any-return]
+            return _DIFFERENCES @ [plus - minus for plus, minus in pairs] / shift.sum()
 
         columns = []
         for shift in np.diag(steps) if order == 1 else ():

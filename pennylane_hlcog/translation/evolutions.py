@@ -11,6 +11,7 @@ from ..lcog import xp
 from ..lcog.evolution.amplitudes import replaced
 from ..lcog.evolution.drive import Drive, Part
 from ..lcog.evolution.gaussian import is_gaussian
+from ..lcog.fock.axes import known
 from ..lcog.fock.hamiltonians import wires_of
 from ..lcog.gaussian.operators import TO_Z, TermSum
 from ..lcog.gaussian.polynomial import Polynomial
@@ -26,10 +27,12 @@ from ..ops.evolutions import START, TimeEvolution
 from ..ops.parameters import checked, is_zero
 from .drives import Profiles, Term
 from .envelopes import Envelope
-from .exponentials import evolution, hamiltonian_of, in_pauli_words, require_sparse
+from .exponentials import evolution, hamiltonian_of, in_pauli_words, require_sparse, with_directions
 from .hermiticity import require_hermitian, require_hermitian_throughout
 from .ledger import Ledger
 from .observables import operator_of
+
+_ENDLESS = np.full(1, 1e100)
 
 
 class Piece(NamedTuple):
@@ -43,7 +46,7 @@ def time_evolution(op: TimeEvolution, ledger: Ledger) -> list[Instruction]:
     time, finite = _times(op, ledger)
     is_endless = finite is not time
     operators = [
-        hamiltonian_of(each, time, ledger)
+        hamiltonian_of(each, _ENDLESS if is_endless else time, ledger)
         if place == (0, None)
         else in_pauli_words(operator_of(each, ledger))
         for place, each in zip(op.places, op.inner, strict=True)
@@ -70,7 +73,8 @@ def time_evolution(op: TimeEvolution, ledger: Ledger) -> list[Instruction]:
     groups = _independent(pieces, op.is_unitary, drive is not None)
     if is_endless and not any(piece.part.right for group in groups for piece in group):
         raise Unsettled("nothing is damped")
-    return [i for group in groups for i in _instructions(group, drive, time, is_endless, ledger)]
+    found = [i for group in groups for i in _instructions(group, drive, time, is_endless, ledger)]
+    return with_directions(found, zip(op.inner, operators, strict=True), ledger)
 
 
 def _times(op: TimeEvolution, ledger: Ledger) -> tuple[Array, Array]:
@@ -110,11 +114,11 @@ def _drive(op: TimeEvolution, operators: Sequence[TermSum], time: Array, ledger:
         pairs = zip(op.places, operators, strict=True)
         parts = tuple(Part(each, each if slot else None) for (slot, f), each in pairs if f)
         return Drive(parts, np.arange(2.0), np.zeros((1, len(parts), 1, 1)), start)
-    ends = np.concatenate(values[:2])  # type: ignore[arg-type]
+    ends = np.append(known(start), known(start + time))
     low, high = float(ends.min()), float(ends.max())
     span = low, high if high > low else low + max(1e-9 * abs(low), 1e-30)
     terms = [
-        Term(slot, each, f and Envelope(op.name, f, own, span))
+        Term(slot, each, None if f is None else Envelope(op.name, f, own, span))
         for (slot, f), each, own in zip(op.places, operators, leaves, strict=True)
     ]
     drive, times, profiles = Profiles(op.name, terms, span).drive(start)

@@ -1,5 +1,8 @@
 """`qml.exp` and `qml.evolve` of a Hermitian sum, with no Trotter error."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+
 import numpy as np
 import pennylane as qml
 from pennylane.exceptions import DeviceError
@@ -10,9 +13,10 @@ from ..lcog.fock import hamiltonians
 from ..lcog.gaussian.linalg import is_long
 from ..lcog.gaussian.operators import PAULI, QubitMatrix, TermSum
 from ..lcog.instructions.base import Instruction
+from ..lcog.instructions.evolving import Evolving
 from ..lcog.instructions.exponentials import Exponential, gaussian_exponential, is_quadratic
 from ..lcog.xp import Array
-from ..ops.plumbing.rebinding import RealExp
+from ..ops.plumbing.rebinding import RealExp, rebound
 from ..ops.recording import unlocked
 from .hermiticity import require_hermitian
 from .ledger import Ledger
@@ -35,7 +39,44 @@ def exponential(op: Exp, ledger: Ledger) -> list[Instruction]:
     require_hermitian(op, hamiltonian.rounded().scaled(time), problem)
     if (known := xp.value(time)) is None or known.imag.any():  # the operator may hold the i
         hamiltonian, time = hamiltonian.times(time), np.ones(1)
-    return evolution(hamiltonian, ledger.duration(hamiltonian.rate, xp.real(time)))
+    found = evolution(hamiltonian, ledger.duration(hamiltonian.rate, xp.real(time)))
+    return with_directions(found, [(base, hamiltonian)], ledger)
+
+
+def with_directions(
+    instructions: list[Instruction],
+    operators: Iterable[tuple[qml.operation.Operator, TermSum]],
+    ledger: Ledger,
+) -> list[Instruction]:
+    """Tell the evolutions how their trained weights can move together.
+
+    A probe that moved each alone would turn σ₋ into σ₊, and so lose a conserved number.
+    """
+    directions = []
+    for op, operator in operators:
+        if not operator.traced or not any(shape.word for shape in operator.terms):
+            continue
+        values = [x if hasattr(x, "tocoo") else xp.adopt(x) for x in op.data]
+        if any(xp.traced(x) and (x.shape[1:] or xp.value(x) is None) for x in values):
+            continue
+        rng, plain = np.random.default_rng(0), [xp.detach(x) if xp.traced(x) else x for x in values]
+        moved = [
+            y + rng.uniform(0.5, 1) * (abs(y) + (y == 0)) * np.exp(0.7j * xp.is_complex(y))
+            if xp.traced(x)
+            else y
+            for x, y in zip(values, plain, strict=True)
+        ]
+        before, after = (
+            in_pauli_words(operator_of(rebound(op, data), ledger)) for data in (plain, moved)
+        )
+        for shape in operator.terms.keys() & before.terms.keys() & after.terms.keys():
+            first, second = before.terms[shape].terms, after.terms[shape].terms
+            own = operator.terms[shape].terms.items()
+            directions += [(weight, np.sum(second[m] - first[m])) for m, weight in own]
+    return [
+        replace(i, directions=tuple(directions)) if directions and isinstance(i, Evolving) else i
+        for i in instructions
+    ]  # type: ignore[type-var]
 
 
 def hamiltonian_of(op: qml.operation.Operator, time: Array, ledger: Ledger) -> TermSum:

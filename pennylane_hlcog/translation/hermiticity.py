@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -26,8 +27,8 @@ def _coordinates(operators: Sequence[TermSum]) -> list[Array] | None:
         forms = [
             {(s, m): w for s, p in each.terms.items() for m, w in p.terms.items()} for each in every
         ]
-        zeros = {key: 0.0 for form in forms for key in form}
-        return [Polynomial(zeros | form).coefficients() for form in forms]  # type: ignore[arg-type]
+        zeros: Any = {key: 0.0 for form in forms for key in form}
+        return [Polynomial(zeros | form).coefficients() for form in forms]
     # Matrices and projectors have no normal form, so compare entries on the levels that can differ.
     whole = TermSum.sum(operators)
     qubits, modes = hamiltonians.wires_of(whole)

@@ -40,8 +40,8 @@ def of_operator(op: OfOperator, ledger: Ledger) -> list[Instruction]:
     qubits, modes = wires_of(operator)
     if idle := without(op.wires.labels, qubits + modes):
         raise ValueError(
-            f"GroundState: H must have one lowest state, but it is degenerate: it is the identity on "
-            f"the wires {list(idle)}. Leave them out."
+            "GroundState: H must have one lowest state, but it is degenerate: it is the identity "
+            f"on the wires {list(idle)}. Leave them out."
         )
     turns, (part,) = along_z([Part(operator)]) or ([], [Part(operator)])
     return [
@@ -58,7 +58,7 @@ def constant_operators(
     for k, each in enumerate([H, *others]):
         if not isinstance(each, qml.operation.Operator) and (k or each is not None):
             raise TypeError(
-                f"{owner}: H and each other operator must be constant operators, received {each!r}. "
+                f"{owner}: H and the others must be constant operators, received {each!r}. "
                 "Pass such as 0.1 * hlcog.AnnihilationOp(wire)."
             )
     withdraw([each for each in (H, *others) if each is not None])
@@ -67,8 +67,8 @@ def constant_operators(
         operators += [_translated(owner, each, ledger, False) for each in others]
     if ledger.batch or xp.traced(*(x for each in operators for x in each.arrays)):
         raise DeviceError(
-            f"{owner} takes constant coefficients, but one is broadcast or being differentiated. Call "
-            "it once for each value. For derivatives, use GroundState, Lindblad and Jump in a QNode."
+            f"{owner} takes constant coefficients, but one is broadcast or being differentiated. "
+            "Call it once for each value. A QNode with GroundState or Lindblad has derivatives."
         )
     return operators
 

@@ -107,6 +107,27 @@ def test_explain_simulates_nothing_and_counts_the_batch():
         hlcog.explain(circuit)
 
 
+def test_explain_counts_a_large_result():
+    def circuit():
+        for qubit in range(10):
+            qml.DepolarizingChannel(0.1, qubit)
+        return qml.state()
+
+    assert hlcog.explain(qnode(circuit))().bytes > 16 * 4**10
+
+
+def test_a_seed_does_not_depend_on_earlier_circuits():
+    def circuit(angles):
+        for angle in angles:
+            qml.RX(1.0, "q")
+            CD(2.0, angle, wires=["q", "m"])
+        return qml.sample(X("m"))
+
+    k = np.arange(1, 13)
+    plans = [hlcog.explain(qnode(circuit, shots=3))(angles) for angles in (np.pi * k, 0.37 * k * k)]
+    assert [plan.forms["m"] for plan in plans] == ["gaussian", "fock"]
+
+
 def test_a_large_batch_runs_in_pieces(monkeypatch):
     def circuit(values):
         hlcog.CoherentState(5.0, 0.0, "m")
@@ -138,6 +159,16 @@ def test_a_hamiltonian_on_many_qubits_is_never_a_matrix():
     turn = ((vectors * np.exp(-0.7j * values)) @ vectors.conj().T).real
     start = np.kron(np.eye(14), [[0, 1], [-1, 0]])
     assert_close(run(circuit), (turn @ start @ turn.T)[0, 1], 1e-9)
+
+
+def test_a_long_evolution_of_seven_qubits():
+    def circuit():
+        qml.evolve(chain(7), 1e6)
+        return qml.expval(qml.Z(0))
+
+    values, vectors = np.linalg.eigh(qml.matrix(chain(7)))
+    state = vectors @ (np.exp(-1e6j * values) * vectors[0])
+    assert_close(run(circuit), np.abs(state) ** 2 @ np.repeat([1, -1], 64), 1e-7)
 
 
 def test_a_refusal_of_qubits_is_short_and_about_qubits():

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -117,5 +117,5 @@ def time_series(stage: Stage) -> Any:
         if isinstance(i, Evolving) and (i.drive or not i.is_gaussian):
             if np.isinf(known(i.time)).any():
                 return None
-            return None if is_broadcast(replace(i, time=np.ones(1))) else i
+            return None if is_broadcast(replace(cast(Any, i), time=np.ones(1))) else i
     return None

@@ -19,6 +19,8 @@ from ..runtime.indexing import Index
 from ..xp import Array
 from .generator import Generator
 
+_MANY_BANDS, _NEGLIGIBLE = 16, 1e-17
+
 
 class Factor:
     """One operator of a `Product`, with its entries listed by where they start."""
@@ -112,7 +114,10 @@ class Box:
             target, size = left.target.take(at), left.size.take(at) * self.peaks[profile]
             places, other = (left.place.take(at),), bra[0][source] if bra else None
             if right and other is not None:
-                band, again = right[0].size.take(other, 1).nonzero()
+                sizes = right[0].size.take(other, 1)
+                if len(sizes) > _MANY_BANDS:  # the tails of a displacement, on both sides at once
+                    sizes = sizes * size > _NEGLIGIBLE * sizes.max() * size.max()
+                band, again = sizes.nonzero()
                 at = band * self.count + other[again]
                 source, target, other = source[again], target[again], right[0].target.take(at)
                 places = places[0][again], right[0].place.take(at)  # type: ignore[assignment]

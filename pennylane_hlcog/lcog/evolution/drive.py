@@ -79,7 +79,7 @@ class Drive:
         return Drive(parts, self.edges, coefficients, self.start, variation)
 
     def piece_at(self, times: Array) -> Index:
-        return np.clip(self.edges.searchsorted(times, "right") - 1, 0, len(self.edges) - 2)
+        return np.asarray(self.edges[1:-1].searchsorted(times, "right"))
 
     def within(self, piece: Index, first: Array, length: Array) -> Array:
         """The coefficients of the powers of v, for the times first + v · length in these pieces.

@@ -16,8 +16,8 @@ def dominant(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those of largest modulus, in order, and an orthonormal basis that holds their vectors.
 
-    A Krylov space sees a repeated eigenvalue once. So the search is made again without what has been
-    found, until it adds nothing.
+    A Krylov space sees a repeated eigenvalue once. So the search is made again without what has
+    been found, until it adds nothing.
     """
     if size <= max(_DENSE * (1 + 2 * is_hermitian), 3 * count):
         values, vectors = (np.linalg.eigh if is_hermitian else np.linalg.eig)(

@@ -56,6 +56,7 @@ class Fitter:
 
     def __init__(self, sampler: Sampler, low: float, high: float, epsilon: float) -> None:
         self.sampler, self.span, self.epsilon = sampler, high - low, epsilon
+        self.ends = low, high
         # The offset keeps samples off round times, where jumps tend to be.
         self.times = low + self.span * (np.arange(SAMPLES) + 0.5**0.5) / SAMPLES
         self.samples = sampler(self.times)
@@ -64,18 +65,33 @@ class Fitter:
 
     def fit(self, edges: np.ndarray) -> Fit:
         """Starting from these edges. The pieces round each kink or jump are made only once."""
-        found, singular = self._refined(edges)
-        if not len(singular):
-            return found
+        found, nodes, singular = self._refined(edges)
+        jumps = self._jumps(inner := found[1:-1])
         low, high = singular.T
-        high = np.where(high - low > 16 * self.tick, high, low)
-        inner = np.append(low, high)
-        inner = inner[(inner > edges[0]) & (inner < edges[-1])]
-        return self._refined(np.union1d(edges, inner))[0]._replace(jumps=found.jumps)
+        points = np.sort(np.append(low, np.where(high - low > 16 * self.tick, high, low)))
+        # A jump that fell right on an edge has left no piece that could not be fitted.
+        on_edges = inner[jumps.any(1)]
+        is_new = points.searchsorted(on_edges - 200 * self.tick) == points.searchsorted(
+            on_edges + 200 * self.tick
+        )
+        points = np.append(points, on_edges[is_new])
+        if len(points := points[(points > edges[0]) & (points < edges[-1])]):
+            found, nodes, _ = self._refined(np.union1d(edges, points))
+        return Fit(found, nodes, jumps[jumps.any(1)])
 
-    def _refined(self, edges: np.ndarray) -> tuple[Fit, np.ndarray]:
+    def _jumps(self, times: np.ndarray) -> np.ndarray:
+        """Whether each function changes far more across each time than just beside it."""
+        if not len(times):
+            return np.zeros((0, len(self.scales)), bool)
+        near = np.clip(times[:, None] + self.tick * np.array([-120, -40, 40, 120]), *self.ends)
+        steps = np.abs(np.diff(self.sampler(near.ravel()).reshape(-1, *near.shape)))
+        floor = 1e4 * self.epsilon * self.scales[:, None]
+        return np.asarray(steps[..., 1] > 10 * (steps[..., 0] + steps[..., 2]) + floor).T
+
+    def _refined(self, edges: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
+        """The edges, the nodes that a piece needs, and the pieces that no polynomial fits."""
         low, high, kept, singular, nodes = edges[:-1], edges[1:], [edges], [np.zeros((0, 2))], 1
-        jumps, count = [np.zeros((0, len(self.scales)), bool)], 0
+        count = 0
         while len(low):
             interrupts.check()
             if (count := count + len(low)) > 4 * _MOST_PIECES or len(low) > _MOST_PIECES:
@@ -102,13 +118,9 @@ class Fitter:
                 (is_slight & (width <= _NARROW * self.span)) | (width <= 4 * self.tick)
             )
             singular.append(np.column_stack([low, high])[is_left])
-            steps = np.abs(np.diff(values[:, is_left])).max(2) / (self.scales[:, None] + 1e-300)
-            jumps.append(((steps > 0.9 * spread[:, is_left]) & (steps > 1e-9)).T)
             low, high = self._split(low[~fits & ~is_left], high[~fits & ~is_left])
             kept.append(low)
-        return Fit(np.unique(np.concatenate(kept)), nodes, np.concatenate(jumps)), np.concatenate(
-            singular
-        )
+        return np.unique(np.concatenate(kept)), nodes, np.concatenate(singular)
 
     def _series(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
         """The values in each piece, their Legendre series, and the error that rounding explains."""

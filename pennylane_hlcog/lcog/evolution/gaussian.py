@@ -24,9 +24,11 @@ from ..runtime.errors import PrecisionError, Unsettled
 from ..runtime.indexing import Bits, Index
 from ..runtime.labels import Hidden, Label, Labels, both_sides
 from ..runtime.limits import Limits
+from ..runtime.parallel import collecting_warnings
 from ..xp import Array
 from .drive import Drive, Part
 from .generator import Generator
+from .heisenberg import mean_rates
 
 # With these nodes, a step of norm 2 leaves less than 1e-13. Iteration k adds a term of size 2ᵏ/k!,
 # and the forces take two more.
@@ -127,6 +129,13 @@ def constant_maps(
 def settling_time(generator: Generator, qubits: Labels, bits: Bits) -> float:
     """A time after which the map of each block has stopped changing, or has vanished."""
     plain, modes = generator.with_arrays(xp.detach), generator.wires[len(qubits) :]
+    if not qubits:
+        values = mean_rates(plain)
+        slowest, floor = values.real.min(1), _UNRESOLVED * np.abs(values).max(1)
+        if (slowest > floor).all():
+            return _DECAYS / float(slowest.min())
+        if (slowest < -floor).any():
+            raise Unsettled("its gain exceeds its loss")
     blocks = Blocks(True, qubits, modes, bits, plain.batch)
     matrix = motion(blocks.hessian([part for _, part in plain.parts]))[0]
     half = matrix.shape[-1] // 2
@@ -135,18 +144,15 @@ def settling_time(generator: Generator, qubits: Labels, bits: Bits) -> float:
     rates = np.abs(values.real)
     rates = rates[rates > _UNRESOLVED * np.abs(values).max(1, keepdims=True, initial=0)]
     time = _DECAYS / float(min(rates.min(initial=np.inf), plain.slowest_damping.min()))
+    untraced = generator.with_arrays(xp.untraced)
     for _ in range(_LONGER_TIMES):
         try:
-            pairs = zip(
-                *(
-                    constant_maps(generator.with_arrays(xp.untraced), qubits, bits, np.full(1, t))
-                    for t in (time, 1.618034 * time)
-                ),
-                strict=True,
-            )
+            with collecting_warnings():  # about maps that are only being compared
+                ends = (np.full(1, factor * time) for factor in (1, 1.618034))
+                first, second = (constant_maps(untraced, qubits, bits, end) for end in ends)
         except PrecisionError:
             raise Unsettled("its photons grow without end") from None
-        if all(_has_settled(*pair) for pair in pairs):
+        if all(map(_has_settled, first, second)):
             return time
         time *= 100
     raise Unsettled("part of it is undamped")

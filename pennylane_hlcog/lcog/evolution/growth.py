@@ -11,6 +11,7 @@ from math import ceil, inf, log10, prod
 
 import numpy as np
 
+from .. import xp
 from ..fock.sizing import Sizing
 from ..runtime.indexing import Index
 from .box import Box, reached
@@ -27,6 +28,7 @@ _NOISE = 1e-15
 # All that an operator can reach is held from the start, if that is no more than these basis states.
 _FEW_STATES = 256
 _FEW_ENTRIES = 1600
+_LONG_RUN = 1e4  # radians, past which even a small space is worth fitting closely
 _WORTH_TIGHTENING = 0.8  # the fraction of the entries that would be left
 # One growth multiplies the entries and the levels of a mode by at most these factors.
 _MORE_ENTRIES, _MORE_LEVELS = 1.7, 1.25
@@ -76,6 +78,7 @@ class Growth:
     duration: float
     columns: int
     rotates: bool = True
+    boldness: float = 1.0  # above 1 where each space is so costly that there must be few
     is_closed: bool = False  # whether the first space held all that can ever be reached
 
     @property
@@ -103,7 +106,7 @@ class Growth:
     def _roomier(self, sizes: tuple[int, ...], used: tuple[int, ...]) -> tuple[int, ...]:
         """Many modes get no level to spare, since their sizes multiply."""
         shifts = self.generator.shifts(used)
-        hops, factor = (1, 1.0) if sum(map(bool, shifts)) > 3 else (3, _MORE_LEVELS)
+        hops, factor = (1, 1.0) if sum(map(bool, shifts)) > 3 else (3, _MORE_LEVELS**self.boldness)
         return tuple(
             max(size, ceil(factor * top) + min(hops * shift, shift + 4)) if shift else size
             for size, top, shift in zip(sizes, used, shifts, strict=True)
@@ -123,7 +126,8 @@ class Growth:
             return self.space(box, states)
         if self.is_closed and len(states) <= _FEW_STATES:
             return self.space(box, self._reachable(box, keys, states))
-        found = self._with_more_levels(box, keys, keys, 2)
+        is_long = np.ptp(xp.detach(box.energies).real[:, states]) * self.duration > _LONG_RUN
+        found = None if is_long else self._with_more_levels(box, keys, keys, 2)
         if found is None:
             sources = np.maximum(magnitudes[large] / floor, 2)
             found = self._spread(box, keys, keys, sources, 1, 4 * len(keys) + 200)
@@ -137,7 +141,7 @@ class Growth:
         A state that keeps moving is given `haste` times as many. A space whose steps are what
         `is_costly` is fitted closely.
         """
-        floor = min(self.floor(sizes), 0.5 * sizes.max())
+        floor = min(self.floor(sizes), 0.5 * sizes.max()) / self.boldness**7
         hot, box = np.flatnonzero(sizes > floor), space.box
         digits = box.digits(space.keys[rim.entries[hot]])
         if (levels := self._roomier(box.sizes, _levels(box, digits))) != box.sizes:
@@ -148,9 +152,8 @@ class Growth:
         excess = sizes[hot] / (floor * rim.near[hot])
         wider = None if is_costly else self._with_more_levels(box, keys, front, hops)
         while wider is None or len(wider) == len(keys):
-            wider = self._spread(
-                box, keys, front, excess, hops + (not is_costly), _MORE_ENTRIES * len(keys) + 100
-            )
+            most = _MORE_ENTRIES**self.boldness * len(keys) + 100
+            wider = self._spread(box, keys, front, excess, hops + (not is_costly), most)
             excess = 1e3 * excess
             assert np.isfinite(excess).all()
         return self.space(box, wider)
@@ -185,6 +188,7 @@ class Growth:
         Making a small space costs more than its entries do, so it is not fitted closely.
         """
         top = np.add(_levels(box, box.digits(front)), np.minimum(box.shifts, 4) * round(hops))
+        top = np.where(box.shifts, top, box.sizes)
         levels = np.minimum(np.maximum(top, _levels(box, box.digits(keys))), box.sizes).tolist()
         if prod(levels) ** (1 + box.density) > _FEW_ENTRIES:
             return None

@@ -69,3 +69,15 @@ def resting_photons(generator: Generator) -> np.ndarray:
             break
     is_stable = np.linalg.eigvals(slopes).real.max(-1) < 0
     return np.asarray((np.abs(x.view(complex)) ** 2)[has_arrived & is_stable].max(0, initial=0))
+
+
+def mean_rates(generator: Generator) -> np.ndarray:
+    """For a Gaussian generator on modes alone: minus the eigenvalues that move the means."""
+    ladders = [Polynomial.ladder(mode, up, 1 - up) for mode in generator.wires for up in (0, 1)]
+    monomials = [monomial for each in ladders for monomial in each.terms]
+    moved = [derivative(generator, TermSum.polynomial(each)).terms[Shape()] for each in ladders]
+    drift = [
+        [row.terms.get(m, 0) + np.zeros(generator.batch, complex) for m in monomials]
+        for row in moved
+    ]
+    return np.asarray(-np.linalg.eigvals(np.array(drift).transpose(2, 0, 1)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..fock.sizing import Sizing
 from ..runtime import interrupts, progress
+from ..runtime.indexing import Index
 from .generator import Generator
 from .growth import Growth, Rim, trace_norm
 from .space import Space
@@ -83,12 +84,12 @@ class History:
         return space.entries(np.ascontiguousarray(y).view(complex) if is_split else y)
 
     def _enter(self, space: Space) -> tuple[Stepper, Rim]:
-        sizing = self.sizing
-        labels = (lambda: np.minimum(space.components, space.components[space.mirror]),)
+        def labels() -> Index:
+            return np.minimum(space.components, space.components[space.mirror])
+
+        sizing, own = self.sizing, labels if self._may_leap else None
         error, drive = _SERIES_SHARE * sizing.cut, self.generator.drive
-        stepper = Stepper(
-            space.matrices, drive, error, self.duration, sizing.limits, *labels * self._may_leap
-        )
+        stepper = Stepper(space.matrices, drive, error, self.duration, sizing.limits, own)
         return stepper, Rim(space, self.duration, sizing)
 
     def _reached(self, now: float, step: Step, stepper: Stepper) -> float:

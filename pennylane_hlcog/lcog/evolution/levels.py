@@ -9,7 +9,8 @@ from .. import xp
 from ..fock.axes import known
 from ..gaussian.linalg import doubled, halved, halvings_for, small_integrals, symplectic_form
 from ..gaussian.maps import GaussianMap
-from ..gaussian.operators import LevelMatrix, QubitMatrix, TermSum
+from ..gaussian.operators import LevelMatrix, QubitMatrix
+from ..gaussian.polynomial import Polynomial
 from ..gaussian.semigroup import Flow, motion, short_flow
 from ..runtime.indexing import unpack
 from ..runtime.labels import Labels
@@ -34,9 +35,9 @@ _DECAYS = 45.0  # of the first excited state in imaginary time
 
 def unbounded(owner: str) -> ValueError:
     return ValueError(
-        f"{owner}: H must be bounded below and hold its states, but it is unbounded, or leaves a mode "
-        "free. A negative Kerr term is one cause: write such a mode with FockOperator, on the levels "
-        "that it has."
+        f"{owner}: H must be bounded below and hold its states, but it is unbounded, or leaves a "
+        "mode free. A negative Kerr term is one cause: write such a mode with FockOperator, on the "
+        "levels that it has."
     )
 
 
@@ -120,20 +121,20 @@ def _trial_states(generator: Generator, qubits: int) -> tuple[np.ndarray, np.nda
         rng.random(alphas.shape) < 0.7
     )
     spins = rng.normal(size=(3, qubits, _TRIALS, 1)) ** 5  # most lie near an axis
-    spins = dict(zip("XYZ", spins / np.linalg.norm(spins, axis=0), strict=True))
+    along = dict(zip("XYZ", spins / np.linalg.norm(spins, axis=0), strict=True))
     total, size = np.zeros((_TRIALS, generator.batch)), 0.0
     for shape, polynomial in generator.hamiltonian.terms.items():
         value = at_amplitudes(polynomial, modes, alphas)
         if not (shape.chain or shape.matrices):
-            signs = prod(spins[letter][wires.index(qubit)] for qubit, letter in shape.word)
+            signs = prod(along[letter][wires.index(qubit)] for qubit, letter in shape.word)
             total, size = total + (value * signs).real, size + np.abs(value)
             continue
         for factor in (*shape.matrices, *shape.chain):
             if isinstance(factor, QubitMatrix | LevelMatrix):
                 value = value * abs(xp.detach(factor.matrix)).sum()
             elif hasattr(factor, "polynomial"):
-                own = TermSum.polynomial(factor.polynomial).with_arrays(lambda w: abs(xp.detach(w)))
-                value = value * at_amplitudes(*own.terms.values(), modes, 2 + np.abs(alphas))  # type: ignore[call-arg]
+                own = Polynomial({m: abs(xp.detach(w)) for m, w in factor.polynomial.terms.items()})
+                value = value * at_amplitudes(own, modes, 2 + np.abs(alphas))
         total = total + np.abs(value)
     return np.abs(alphas[:, 0]) ** 2, total + 1e-12 * size
 

@@ -5,8 +5,6 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from ..gaussian.operators import Shape, TermSum
-from ..gaussian.polynomial import Polynomial
 from ..runtime.doubts import EPSILON
 from ..runtime.errors import PrecisionWarning
 from ..runtime.limits import Limits, Shortfall
@@ -15,7 +13,7 @@ from .box import Box
 from .eigenvalues import dominant, smallest_sums
 from .gaussian import is_gaussian
 from .generator import Generator
-from .heisenberg import derivative, resting_photons
+from .heisenberg import mean_rates, resting_photons
 from .levels import first_sizes, more_levels
 from .rational import solver
 from .space import Space
@@ -60,8 +58,8 @@ def decay_rates(generator: Generator, qubits: int, count: int, limits: Limits) -
     if endless and (unresolved := np.count_nonzero(rates < 100 * floor)) > conserved**2:
         warn(
             PrecisionWarning(
-                f"decay_rates: {unresolved - 1} of the rates are below {100 * floor:.0e}, where rounding "
-                "cannot resolve them, and may be zero or not. Extrapolate from faster ones."
+                f"decay_rates: {unresolved - 1} of the rates are below {100 * floor:.0e}, where "
+                "rounding cannot resolve them. They may be zero. Extrapolate from faster ones."
             )
         )
     return np.where(rates < floor, 0.0, rates)
@@ -82,12 +80,7 @@ def _nearest_zero(space: Space, count: int) -> tuple[np.ndarray, np.ndarray, flo
 
 def _of_gaussian(generator: Generator, count: int) -> np.ndarray:
     """The eigenvalues are the sums of those that move the means."""
-    ladders = [Polynomial.ladder(mode, up, 1 - up) for mode in generator.wires for up in (0, 1)]
-    moved = (derivative(generator, TermSum.polynomial(each)).terms[Shape()] for each in ladders)
-    drift = [
-        [np.sum(row.terms.get(next(iter(each.terms)), 0)) for each in ladders] for row in moved
-    ]
-    steps = -np.linalg.eigvals(np.array(drift, complex))
+    (steps,) = mean_rates(generator)
     if not steps.real.min() > 4 * EPSILON * np.abs(steps).max():
         raise ValueError(
             "decay_rates: every mode must be damped, but there is no steady state: the slowest "

@@ -22,8 +22,8 @@ _SHIFTS_IN_A_STEP, _PARTS = 16.0, 64
 
 def solver(matrix: sparse.sparray) -> Callable[..., np.ndarray]:
     """The `solve` of a sparse LU, for a matrix whose pattern is nearly symmetric."""
-    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-3}
-    return splu(matrix.tocsc(), options={"SymmetricMode": True}, **options).solve  # type: ignore[no-any-return]
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-3, "panel_size": 8}
+    return splu(matrix.tocsc(), options={"SymmetricMode": True}, **options).solve
 
 
 def solver_work(matrix: sparse.csr_array) -> tuple[float, float]:

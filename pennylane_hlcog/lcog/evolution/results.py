@@ -53,8 +53,8 @@ class Results:
             if indices:
                 which, y = np.concatenate(indices), np.concatenate(values)
                 y = space.rotated(y, history.stops[self.stop[which]], self.member[which])
-                levels, own = self._filled(space, y) if trims else (space.levels, 0.0)
-                final, lost = tuple(map(max, final, levels)), max(lost, own)
+                levels, tail = self._filled(space, y) if trims else (space.levels, 0.0)
+                final, lost = tuple(map(max, final, levels)), max(lost, tail)
                 parts.append((space, which, y))
         history.sizing.lost += lost * float(history.norms.max())
         result = None

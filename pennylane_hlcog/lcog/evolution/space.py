@@ -174,7 +174,7 @@ class Space:
         return self._assembled(parts)
 
     def change(self, x: Array) -> Array:
-        """(G − its value) x, for entries (batch, entries). That is zero, but for its derivatives."""
+        """(G − its value) x, for entries (batch, entries). It is zero, but has derivatives."""
         total: Array = 0 * x
         for factors, (target, source, places) in zip(self.box.factors, self.links, strict=True):
             if xp.traced(*(factor.traced for factor in factors)):

@@ -18,7 +18,7 @@ from ..fock.sizing import Sizing
 from ..runtime.doubts import EPSILON, Cause, Doubt
 from ..runtime.errors import Unsettled
 from ..runtime.indexing import Index
-from ..runtime.limits import Shortfall
+from ..runtime.limits import FINE_CUT, Shortfall
 from ..xp import Array
 from .generator import Generator
 from .growth import Growth, Rim, trace_norm
@@ -30,10 +30,11 @@ from .space import Space, positions
 #: σ, over the fastest rate. A mode that decays less than a thousand times faster is taken to last.
 SHIFT, _LASTING = 1e-15, 1e-6
 # A loose cut could miss a second well beyond a valley, which an endless time would fill.
-_LOOSEST_CUT = 1e-9
+_LOOSEST_CUT = 1e-6
 _MOST_ENTRIES = 150_000  # past which an LU takes minutes
 # A space this large whose rim still holds this much of the state is not converging.
 _MANY_ENTRIES, _FULL_RIM = 20_000, 1e-3
+_DOUBTFUL = 30.0  # times the outflow: a rate that needs a finer cut to be believed
 _MOST_SEEDED = 40_000  # entries, to hold a classical resting point from the start
 
 UNRESOLVED = Doubt(
@@ -92,7 +93,7 @@ class SteadyState:
         self.x, self.sizes, self.sizing, self.generator = x, sizes, sizing, generator
         self.time = 10 / float(generator.slowest_damping.min())
         own = replace(sizing, cut=min(sizing.cut, _LOOSEST_CUT))
-        self.growth = Growth(generator, own, self.time, x.shape[2], rotates=False)
+        self.growth = Growth(generator, own, self.time, x.shape[2], rotates=False, boldness=2.0)
         count, magnitudes = prod(sizes), largest(known(x))
         magnitudes = magnitudes / magnitudes.max()
         populations = np.zeros(count * count)
@@ -119,7 +120,7 @@ class SteadyState:
         return self.growth.within(space, levels)
 
     def _solve(self, space: Space, populations: np.ndarray) -> None:
-        growth, haste = self.growth, 1.0
+        growth, haste = self.growth, 2.0
         while True:
             seed, (own, places) = np.zeros((space.batch, space.size)), space.located(self.sizes)
             seed[:, own] = populations[places]
@@ -127,12 +128,13 @@ class SteadyState:
             self.state = self.mean.state(seed)
             sizes = rim.weighted(np.abs(self.state).max(0)[rim.entries], 0.0)
             if (held := trace_norm(sizes, rim.is_population)) <= growth.allowed:
+                self.outflow = float(np.linalg.norm(self.state * space.exits, axis=1).max())
                 self.sizing.lost += held * float(np.abs(known(self.x)).max())
                 return
             is_full = not np.abs(self.state[:, rim.entries]).sum(1).max() < _FULL_RIM
             if space.size > (_MANY_ENTRIES if is_full else _MOST_ENTRIES):
                 raise Shortfall(f"finds no steady state within {space.levels} levels")
-            haste = min(1.5 * haste, 64) if is_full else 1.5
+            haste = min(1.5 * haste, 64) if is_full else 7.0
             space = growth.grown(space, rim, np.nan_to_num(sizes, nan=1, posinf=1), haste, False)
 
     def _given_keys(self) -> Index:
@@ -213,6 +215,10 @@ def steady(
 ) -> tuple[Array, tuple[int, ...]]:
     found = SteadyState(x, sizes, sizing, generator)
     lasting = found.lasting()
+    # What flows out of the rim could make a conserved quantity seem to decay that slowly.
+    if sizing.cut > FINE_CUT and _DOUBTFUL * found.outflow * lasting**0.5 > found.mean.shift.min():
+        sizing.cut = FINE_CUT
+        return steady(x, sizes, sizing, generator, evolve)
     is_degenerate = not lasting < _LASTING
     is_exact = found.growth.is_closed or (is_degenerate and found.is_dark())
     if (is_degenerate and not is_exact) or found.misses_a_well():

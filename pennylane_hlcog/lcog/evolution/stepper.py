@@ -6,7 +6,8 @@ integration of ODEs by means of high-order Taylor methods".
 """
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
+from operator import add, matmul
 
 import numpy as np
 from scipy import sparse
@@ -116,7 +117,7 @@ class Stepper:
                     self.coefficients[piece, :, :, 0].T, (len(self._norms), len(y))
                 )
                 scales = (sparse.diags_array(w.repeat(y.shape[1])) for w in weights)
-                matrix = sum(s @ m for s, m in zip(scales, self._for_batch(y), strict=True)).tocsr()
+                matrix = reduce(add, map(matmul, scales, self._for_batch(y))).tocsr()
             own = Constant(matrix, self.error, self.error_rate, self.limits, self._labels)
             self._rests = {piece: own}
         return self._rests[piece]
@@ -187,10 +188,10 @@ class Stepper:
                 row.dot(flat[n : n + powers], out)
                 times(mixed, term)
         else:
-            flat = terms.view(float).reshape(len(terms), len(y), -1).swapaxes(0, 1)
+            by_member = terms.view(float).reshape(len(terms), len(y), -1).swapaxes(0, 1)
             out = mixed.view(float).reshape(len(mixed), len(y), -1).swapaxes(0, 1)
             for n, row in enumerate(weights):
-                np.matmul(row, flat[:, n : n + powers], out)
+                np.matmul(row, by_member[:, n : n + powers], out)
                 times(mixed, terms[n + powers])
         basis, choice = terms[powers - 1 :], 0
         if powers > 1 or count == most or radians > GROWTH:

@@ -66,8 +66,8 @@ class Sweep:
 
     def back_to(self, time: float, leg: Leg) -> None:
         wanted = bool(self.sums) or self._by_profile is not None
-        if isinstance(leg.step, Leap) and (squares := leg.step.squares) is not None:
-            count = int((self.now - time) / squares.unit)
+        squares = leg.step.squares if isinstance(leg.step, Leap) else None
+        if squares is not None and (count := int((self.now - time) / squares.unit)) > 0:
             self.now -= count * squares.unit
             y = leg.step.at(np.array([max(self.now - leg.start, 0)]))[0, self.live]
             self.costate = squares.pulled_back(self.costate, y, count, self.live, wanted)

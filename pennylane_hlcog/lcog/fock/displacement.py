@@ -6,7 +6,7 @@ from scipy.special import gammaln, xlogy
 from .. import xp
 from ..xp import Array
 from .axes import known
-from .bands import Bands, ladder_band
+from .bands import Bands, Shift, ladder_band
 
 _NEGLIGIBLE = 1e-18  # an element of a unitary
 
@@ -44,7 +44,10 @@ def displacement_bands(alpha: Array, size: int) -> Bands:
     summands = [Bands.diagonal((size,), elements[:, 0] + 0j)]
     for k in range(1, width + 1):
         band = elements[:, k] * (np.arange(size) < size - k)
-        bands = {(k,): band * (-turn.conj()) ** k, (-k,): np.roll(band, k, 1) * turn**k}
+        bands: dict[Shift, Array] = {
+            (k,): band * (-turn.conj()) ** k,
+            (-k,): np.roll(band, k, 1) * turn**k,
+        }
         summands.append(Bands((size,), bands))
     total = term = Bands.sum((size,), summands)
     if orders := xp.orders_wanted(alpha):

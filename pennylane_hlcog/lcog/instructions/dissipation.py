@@ -38,6 +38,7 @@ class Dissipation(Evolving):
     conditions: Conditions = ()
     drive: Drive | None = None
     copies: int = 1
+    directions: tuple[tuple[Array, complex], ...] = ()
     on_operators, numbers = True, ("hamiltonian", "jumps", "time", "drive")
 
     def apply(self, state: State) -> State:

@@ -29,6 +29,8 @@ class Evolving(Controllable):
     time: Array
     drive: Drive | None
     copies: int
+    #: Some trained weights, each with its change along one generic direction of the parameters.
+    directions: tuple[tuple[Array, complex], ...]
     on_operators: ClassVar[bool]
     reshapes = True
 

@@ -90,6 +90,7 @@ class Exponential(Evolving):
     conditions: Conditions = ()
     drive: Drive | None = None
     copies: int = 1
+    directions: tuple[tuple[Array, complex], ...] = ()
     jumps: tuple[TermSum, ...] = ()
     on_operators, is_unitary, numbers = False, True, ("hamiltonian", "time", "drive")
 

@@ -33,9 +33,9 @@ def _require_gap(energies: np.ndarray, scale: np.ndarray) -> None:
     if energies.shape[1] > 1 and not (np.diff(energies)[:, 0] > DEGENERATE * scale).all():
         lowest = energies[(np.diff(energies)[:, 0] / (scale + 1e-300)).argmin()]
         raise ValueError(
-            f"GroundState: H must have one lowest state, but it is degenerate, or too nearly so for "
-            f"double precision: its lowest energies are {lowest[0]:.15g} and {lowest[1]:.15g}. Add a "
-            "small term that picks the state that you mean."
+            "GroundState: H must have one lowest state, but it is degenerate, or too nearly so for "
+            f"double precision: its lowest energies are {lowest[0]:.15g} and {lowest[1]:.15g}. "
+            "Add a small term that picks the state that you mean."
         )
 
 

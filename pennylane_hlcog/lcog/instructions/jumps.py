@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import factorial, prod
+from math import prod
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from ..fock.hamiltonians import bands_of, photon_shift, wires_of
 from ..fock.sizing import Sizing
 from ..gaussian.maps import GaussianMap, Step
 from ..gaussian.operators import Shape, TermSum
-from ..gaussian.polynomial import Polynomial, derivatives
+from ..gaussian.polynomial import Polynomial
 from ..gaussian.taylor import Held
-from ..runtime.labels import Bra, Hidden, Labels, both_sides
+from ..overlaps.pair_moments import taylor_weights
+from ..runtime.labels import Hidden, Labels, bras
 from ..state.model import State
 from ..state.photon_counting import without_spent
 from ..xp import Array
@@ -39,39 +40,20 @@ def multiplied(
 
 
 def _generating_function(polynomial: Polynomial, tag: Hidden) -> tuple[Step, Held]:
-    """exp(s·a†) exp(r·a) in held variables r and s, whose Taylor coefficients are the monomials.
-
-    A linear polynomial needs just one variable.
-    """
-    modes, count = polynomial.modes, len(polynomial.modes)
-    if polynomial.degree == 1:
-        hessian = polynomial.hessian(both_sides(modes))[:, :1]
-        held, constant = Held((Hidden((tag, 0)),), (1,)), 0.5 * hessian[:, :, 0]
-        lowers, raises = hessian[:, :, 1 : 1 + count], hessian[:, :, 1 + count :]
-    else:
-        sources = polynomial.sources
-        powers = [[dict(derivatives(m)).get(v, 0) for v in sources] for m in polynomial.terms]
-        shape = tuple((np.max(powers, 0) + 1).tolist())
-        roots = np.sqrt([float(prod(map(factorial, own))) for own in powers])
-        places = np.ravel_multi_index(tuple(np.transpose(powers)), shape)
-        weights = xp.segment_sum(polynomial.coefficients() * roots, places, prod(shape))
-        labels = tuple(Hidden((tag, k)) for k in range(len(sources)))
-        held = Held(labels, tuple(size - 1 for size in shape), weights.reshape(-1, *shape))
-        lowers, raises = (
-            np.array([[[v == side(mode) for mode in modes] for v in sources]], complex)
-            for side in (lambda mode: mode, Bra)
-        )
-        constant = np.zeros((1, len(sources)))
-    extra = len(held.labels)
-    U = xp.concatenate([np.eye(count)[None] + 0j, lowers], 1)
-    A = xp.block(
-        [
-            [np.zeros((1, count, count)), xp.transposed(raises)],
-            [raises, np.zeros((1, extra, extra))],
-        ]
+    """exp(s·a†) exp(r·a) in held variables r and s, whose Taylor coefficients are the monomials."""
+    modes, (orders, weights) = polynomial.modes, taylor_weights(polynomial)
+    held = Held(
+        tuple(Hidden((tag, k)) for k in range(len(orders))), tuple(orders.values()), weights
     )
-    b = xp.concatenate([np.zeros((1, count), complex), constant], 1)
-    return Step.of(GaussianMap(U=U, A=A, b=b), modes, modes + held.labels), held
+    lowers, raises = (
+        np.array([[v == m for m in own] for v in orders]) for own in (modes, bras(modes))
+    )
+    U, A = (
+        np.vstack([np.eye(len(modes)), lowers]),
+        np.pad(raises, ((len(modes), 0), (0, len(orders)))),
+    )
+    action = GaussianMap(U=U[None] + 0j, A=(A | A.T)[None] + 0j)
+    return Step.of(action, modes, modes + held.labels), held
 
 
 @dataclass(slots=True)

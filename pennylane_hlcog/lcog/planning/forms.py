@@ -46,7 +46,7 @@ def final_fock_modes(stages: Sequence[Stage], survey: Survey) -> set[Label]:
         elif isinstance(instruction, Dissipation | MomentChannel) or getattr(
             instruction, "drive", None
         ):
-            coupled, shares = [needed], True
+            coupled, shares = [tuple(needed)], True
         elif isinstance(instruction, Exponential):
             levels = {m: survey.levels_of(m) for m in instruction.modes if m not in converted}
             needed = list(instruction.controlling(levels, 1) or needed)

@@ -128,6 +128,8 @@ class Planner:
         key = None if self.is_sampled else self.structure()
         key = key and (key, self.wires, self.limits, self.options, self.order, self.wants_blocks)
         for route in (*remembered(key, self._by_cost), Route(), every):
+            if route is every and routes.is_hopeless(self.survey.clusters, self.limits):
+                return
             if route not in tried and not (route.most_kets < inf and Route() in tried):
                 tried.append(route)
                 yield route

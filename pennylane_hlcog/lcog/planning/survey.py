@@ -27,6 +27,7 @@ from ..state.model import State
 _WALK_DEVIATIONS = 3.5
 # Noise and resets in error correction keep a state within about this distance of the origin.
 _DAMPED_RADIUS = 6.0
+_FURTHEST = 1e12  # no estimate changes past this distance, and its powers would overflow
 
 
 @dataclass(slots=True, eq=False)
@@ -119,7 +120,7 @@ def _typical_amplitude(prepared: State) -> float:
         weights = (np.abs(rows) ** 2).sum((0, 2, 3))
         sizes = 1.5 * np.sqrt(weights @ sizes[prepared.register.term] ** 2 / weights.sum())
     photons = max((n for group in prepared.held for n in group.orders), default=0)
-    return max(float(np.max(sizes)), photons**0.5)
+    return min(max(float(np.max(sizes)), photons**0.5), _FURTHEST)
 
 
 def _relative_turn(gate: GaussianGate) -> complex | None:
@@ -226,6 +227,7 @@ class Survey:
                     if alpha is None
                     else alpha.item(0 if alpha.size == 1 else int(np.abs(alpha).argmax()))
                 )
+                push = push if abs(push) < _FURTHEST else _FURTHEST
                 if not gate.is_controlled:
                     cluster.start = (cluster.start**2 + abs(push) ** 2) ** 0.5
                 else:

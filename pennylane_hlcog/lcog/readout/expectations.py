@@ -12,6 +12,7 @@ from ..gaussian.operators import (
     PAULI,
     FockProjector,
     GaussianFactor,
+    LevelMatrix,
     ModeFactor,
     QubitMatrix,
     Shape,
@@ -50,6 +51,7 @@ def apply_factor(state: State, factor: ModeFactor, tag: Hashable) -> State:
             state = count_photons(state, mode, photons, Hidden((tag, mode, "counted")))
             state = insert_photons(state, mode, photons, Hidden((tag, mode, "restored")))
         return state
+    assert not isinstance(factor, LevelMatrix), "its mode must be in Fock form"
     table = state.gaussians
     names: dict[Label, Label] = {}
     for mode in factor.polynomial.modes:

@@ -102,7 +102,7 @@ class Limits:
                 "A gradient keeps every member at once. Broadcast over fewer values at a time.",
             )
 
-    def require_work(self, steps: float, each: int, allowed: int = EVOLUTION_WORK) -> None:
+    def require_work(self, steps: float, each: float, allowed: int = EVOLUTION_WORK) -> None:
         """Check a number of sparse products."""
         if not (work := steps * (each + _SMALLEST_STEP)) <= self.allowance(
             allowed / DEFAULT_MAX_TERMS

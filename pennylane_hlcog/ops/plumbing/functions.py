@@ -32,7 +32,12 @@ def in_double_precision(library: str) -> AbstractContextManager[Any]:
         return nullcontext()
     jax = import_module("jax")
     home = jax if hasattr(jax, "enable_x64") else import_module("jax.experimental")
-    return home.enable_x64(True)  # type: ignore[no-any-return]
+    return home.enable_x64(True)
+
+
+def _eagerly() -> AbstractContextManager[Any]:
+    """Under `jax.jit`, even a function of constants would look as if it were being traced."""
+    return sys.modules["jax"].ensure_compile_time_eval() if "jax" in sys.modules else nullcontext()
 
 
 def _flattened(p: Any) -> tuple[list[Any], Hashable]:
@@ -90,7 +95,7 @@ class Function:
             for library in ("numpy", *(name for name in ("torch", "jax") if name in sys.modules)):
                 trial = cls(f, structure, tuple(x.ndim for x in values), library)
                 try:
-                    with np.errstate(all="ignore"):
+                    with np.errstate(all="ignore"), _eagerly():
                         own = [converted(x, library) for x in (*values, np.array(time))]
                         result = trial(own[:-1], own[-1])
                     shape = xp.adopt(result).shape

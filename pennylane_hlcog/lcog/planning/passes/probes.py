@@ -16,11 +16,11 @@ from ... import xp
 from ...circuit.numbers import NumberMap
 from ...circuit.plan import split_at_batch, time_series
 from ...circuit.stages import Stage
-from ...evolution.drive import Drive
+from ...evolution.drive import Drive, Part
 from ...fock.axes import known
 from ...fock.hamiltonians import is_diagonal
-from ...gaussian.maps import Displace, GaussianMap, Recipe
-from ...gaussian.operators import LevelMatrix, QubitMatrix, Shape, TermSum
+from ...gaussian.maps import Displace, GaussianMap, Recipe, Step
+from ...gaussian.operators import GaussianFactor, LevelMatrix, QubitMatrix, Shape, TermSum
 from ...gaussian.polynomial import Polynomial
 from ...instructions.evolving import Evolving
 from ...instructions.ground import Ground
@@ -81,6 +81,7 @@ class _Copies(NumberMap):
 class _Probes(_Copies):
     def __init__(self, batch: int, recipes: Sequence[Recipe], series: Sequence[int]) -> None:
         super().__init__(batch)
+        self.directions: dict[int, complex] = {}
         self.series, self.rng = series, np.random.default_rng(0)
         # Shaking a gate's parameters, and not its entries, keeps it unitary.
         self.twins = {
@@ -108,15 +109,24 @@ class _Probes(_Copies):
         if not isinstance(i, Evolving):
             return super().instruction(i)
         copy: Any = _Copies(self.batch)(i)
+        self.directions = {id(weight): change for weight, change in i.directions}
         if id(i) in self.series:
             copy = replace(copy, copies=self.batch)
         is_timed, drive = xp.traced(i.time, *[i.drive.start] if i.drive else ()), i.drive
         trained = [self._random_terms(each, is_timed) for each in (i.hamiltonian, *i.jumps)]
         if drive is not None:
             copy = replace(copy, drive=self._shaken_drive(copy.drive, drive))
-            extra = [self._random_terms(each, is_timed) for each in drive.operators]
+            extra = (self._random_terms(each, True) for each in drive.operators if is_timed)
             trained[0] = TermSum.sum([trained[0], *extra])
-        return self._evolutions(copy, trained) if any(each.terms for each in trained) else [copy]
+        if not any(each.terms for each in trained):
+            return [copy]
+        leaps = [
+            TermSum.sum([more, self._random_terms(jump.with_arrays(xp.detach), True)])
+            if more.terms
+            else more
+            for jump, more in zip(i.jumps, trained[1:], strict=True)
+        ]
+        return self._evolutions(copy, trained, leaps)
 
     def _shaken_ground(self, i: Ground) -> Ground:
         """Its trained terms move by a small part of its smallest energy."""
@@ -129,16 +139,21 @@ class _Probes(_Copies):
 
     def _shaken_drive(self, copy: Drive, drive: Drive) -> Drive:
         """Each profile moves as its parameters move it, by a fixed area."""
-        if drive.variation is None:
-            return copy
-        areas = np.abs(drive.variation).sum(3) @ np.diff(drive.edges)
-        rates = [prod(float(each.rate.max()) for each in part.operators) for part in drive.parts]
-        change = (
-            drive.variation
-            * (_SHAKE / np.where(areas * rates > 0, areas * rates, np.inf))[..., None, None]
-        )
-        twin = known(drive.coefficients) + change
-        return replace(copy, coefficients=self.joined(drive.coefficients, twin))
+        twin, widths = known(drive.coefficients), np.diff(drive.edges)
+        if drive.variation is not None:
+            rates = [prod(float(each.rate.max()) for each in p.operators) for p in drive.parts]
+            areas = np.abs(drive.variation).sum(3) @ widths * rates
+            twin = (
+                twin
+                + drive.variation * _SHAKE / np.where(areas > 0, areas, np.inf)[..., None, None]
+            )
+        parts, is_probe = [], np.repeat([0.0, _SHAKE], self.batch)
+        areas = (np.abs(twin).sum(3) @ widths).max(0)
+        for given, part, area in zip(drive.parts, copy.parts, areas, strict=True):
+            size = is_probe / (area or np.inf) ** (1 / len(part.operators))
+            pushes = (self._random_terms(each, False).scaled(size) for each in given.operators)
+            parts.append(Part(*map(TermSum.sum, zip(part.operators, pushes, strict=True))))
+        return replace(copy, parts=tuple(parts), coefficients=self.joined(drive.coefficients, twin))
 
     def _random_terms(self, operator: TermSum, every: bool) -> TermSum:
         """The trained terms, or every term, with weights near 1 whatever the unit of time."""
@@ -146,7 +161,19 @@ class _Probes(_Copies):
         def random(*shape: int) -> Any:
             return self.rng.uniform(0.5, 1, shape) * np.exp(1j * self.rng.uniform(0.4, 1.2, shape))
 
+        def moved(weight: Array) -> Any:
+            """Which way it moves, if that is known; or for a trained time, which way it points."""
+            change = (
+                self.directions.get(id(weight)) if xp.traced(weight) else np.sum(xp.detach(weight))
+            )
+            return change / abs(change) if change else random()
+
         def unit(factor: Any) -> Any:
+            if isinstance(factor, GaussianFactor):
+                action = factor.step.action()
+                if isinstance(action, Displace) and xp.traced(action.alpha):
+                    action = Displace(known(action.alpha) + 0.1 * random())
+                    factor = GaussianFactor(Step.of(action, factor.wires))
             if not isinstance(factor, QubitMatrix | LevelMatrix):
                 return _Copies(self.batch)(factor)
             if getattr(factor, "sparse", False):
@@ -158,14 +185,16 @@ class _Probes(_Copies):
         for shape, polynomial in operator.terms.items():
             is_trained = every or xp.traced(*TermSum({shape: Polynomial({})}).arrays)
             weights = {
-                m: random() for m, w in polynomial.terms.items() if is_trained or xp.traced(w)
+                m: moved(w) for m, w in polynomial.terms.items() if is_trained or xp.traced(w)
             }
             if weights:
                 own = Shape(shape.word, *(tuple(map(unit, factors)) for factors in shape[1:]))
                 terms.append((own, Polynomial(weights)))
         return TermSum.collect(terms)
 
-    def _evolutions(self, i: Any, trained: Sequence[TermSum]) -> list[Any]:
+    def _evolutions(
+        self, i: Any, trained: Sequence[TermSum], leaps: Sequence[TermSum]
+    ) -> list[Any]:
         """An evolution whose probes are shaken by an amount that no choice of units changes.
 
         A steady push builds up only on resonance, and only for as long as the state remembers it.
@@ -174,7 +203,8 @@ class _Probes(_Copies):
         is_probe, time = np.repeat([0.0, 1.0], self.batch), np.abs(known(i.time))
         if i.copies > 1:  # members that are copies must be shaken alike
             time = time.max(keepdims=True)
-        push = TermSum.sum([trained[0], trained[0].adjoint()]).scaled(0.5)
+        turned = trained[0].scaled(0.8 + 0.6j)  # so that no term is lost with its adjoint
+        push = TermSum.sum([turned, turned.adjoint()]).scaled(0.5)
         jumps = i.jumps
 
         def piece(H: TermSum, jumps: Sequence[TermSum], time: Array, number: int) -> Any:
@@ -196,9 +226,7 @@ class _Probes(_Copies):
             own = [TermSum.sum([jump, more.scaled(_SHAKE * rate**0.5)]) for jump, more in pairs]
             share = left if k == count - 1 else left - left / _MEMORY_RATIO
             pieces.append(piece(H, own, i.time * share, k))
-        pairs = zip(jumps, trained[1:], strict=True)
-        leaps = [self._random_terms(jump, True) if more.terms else more for jump, more in pairs]
-        if leaps or not is_diagonal(push):
+        if any(each.terms for each in leaps) or not is_diagonal(push):
             pieces.append(
                 replace(piece(push, leaps, _SHAKE * is_probe, count), drive=None, copies=1)
             )
