@@ -20,6 +20,7 @@ nav:
   - recipes.md
   - conventions.md
   - operations.md
+  - dynamics.md
   - measurements.md
   - states.md
   - gradients.md

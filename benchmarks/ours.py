@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import parameters
 import pennylane as qml
+import problems
 from parameters import (
     BIG,
     BRED,
@@ -360,5 +361,63 @@ def open_system(name):
         qml.RY({"cat": 0.0, "jaynes_cummings": np.pi, "readout": np.pi / 2}[name], "q")
         hlcog.Lindblad(H, jumps, t)
         return qml.expval(hlcog.NumberOperator("m")), qml.expval(qml.X("q"))
+
+    return circuit
+
+
+class _Operators:
+    def lower(self, wire):
+        return hlcog.QubitLowering(wire) if wire == "q" else hlcog.AnnihilationOp(wire)
+
+    def upper(self, wire):
+        return self.lower(wire).adjoint()
+
+    def one(self):
+        return qml.Identity("m")
+
+
+def evolution(name):
+    problem = getattr(problems, name)(_Operators())
+    H = sum(((lambda _, t, f=f: f(t)) * op for f, op in problem.drives), problem.H)
+
+    @qml.qnode(qml.device("hlcog.hybrid", tol=1e-6))
+    def circuit():
+        for wire, size in problem.start.items():
+            if wire == "hot":
+                hlcog.ThermalState(size, wire)
+            else:
+                hlcog.CoherentState(size, 0.0, wire)
+        hlcog.Lindblad(H, problem.jumps, problem.time, [None] * len(problem.drives))
+        return qml.expval(problem.observable)
+
+    return lambda: np.real(circuit())
+
+
+def shaped_pulse(gradient):
+    n = hlcog.NumberOperator("m")
+    H = problems.CHI * (qml.Projector([1], "q") @ n) + problems.KERR * (n @ n)
+    for op in (qml.X("q"), qml.Y("q"), hlcog.QuadX("m"), hlcog.QuadP("m")):
+        H = H + hlcog.piecewise(problems.PULSE_TIME) * op
+
+    @qml.qnode(qml.device("hlcog.hybrid"))
+    def circuit(controls):
+        hlcog.Schrodinger(H, problems.PULSE_TIME, controls)
+        return qml.expval(hlcog.FockStateProjector([1], "m"))
+
+    if gradient:
+        return lambda: qml.grad(circuit)(qml.numpy.array(problems.CONTROLS))
+    return lambda: circuit(problems.CONTROLS)
+
+
+def time_bins(bins=12, shots=100):
+    @qml.qnode(qml.device("hlcog.hybrid", seed=0), shots=shots)
+    def circuit():
+        counts = []
+        for k in range(bins):
+            hlcog.FockState(1, 0)
+            for pair in ((0, 2), (2, 3), (0, 1)):
+                hlcog.Beamsplitter(0.7, 0.3 * k, pair)
+            counts += [hlcog.measure_fock(0), hlcog.measure_fock(1)]
+        return [qml.sample(count) for count in counts]
 
     return circuit

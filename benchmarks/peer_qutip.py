@@ -6,6 +6,7 @@ from operator import mul
 
 import numpy as np
 import parameters
+import problems
 import qutip as qt
 from parameters import BIG, SEGMENT_TIME, SMALL, ion_gate, layer_parameters
 from qutip.core.gates import rx, ry
@@ -116,3 +117,44 @@ def open_system(cutoff, name, rtol=1e-7, method="adams"):
         )
 
     return simulate
+
+
+class Operators:
+    def __init__(self, name):
+        self.levels = problems.LEVELS[name]
+
+    def lower(self, wire):
+        parts = (qt.destroy(n) if w == wire else qt.qeye(n) for w, n in self.levels.items())
+        return qt.tensor(*parts).to("csr")
+
+    def upper(self, wire):
+        return self.lower(wire).dag()
+
+    def one(self):
+        return qt.tensor(*map(qt.qeye, self.levels.values())).to("csr")
+
+    def start(self, sizes):
+        parts = (
+            qt.thermal_dm(n, sizes[w]) if w == "hot" else qt.coherent_dm(n, sizes.get(w, 0))
+            for w, n in self.levels.items()
+        )
+        return qt.tensor(*parts)
+
+
+def evolution(name, method):
+    operators = Operators(name)
+    problem = getattr(problems, name)(operators)
+    H, start = [problem.H, *([op, f] for f, op in problem.drives)], operators.start(problem.start)
+
+    def final():
+        if method == "steady":
+            return qt.steadystate(problem.H, problem.jumps)
+        if method == "exponential":
+            propagator = (qt.liouvillian(problem.H, problem.jumps) * problem.time).expm(
+                dtype="dense"
+            )
+            return propagator(start)
+        options = {"atol": 1e-9, "rtol": 1e-7, "nsteps": 10**8, "method": method}
+        return qt.mesolve(H, start, [0, problem.time], problem.jumps, options=options).final_state
+
+    return lambda: np.real(qt.expect(problem.observable, final()))

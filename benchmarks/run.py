@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 import peer_fock
+from problems import LEVELS
 from timing import smallest_cutoff, timed, timed_either_way
 
 disagreements = []
@@ -199,6 +200,43 @@ def open_systems(_):
         )
 
 
+EVOLUTIONS = {
+    "drag": "DRAG pulse on a lossy transmon",
+    "cat_ramp": "Ramping up a Kerr cat",
+    "buffer_cat": "Cat with a buffer mode",
+    "two_cat_gate": "Gate between two cats",
+    "sideband_cooling": "Sideband cooling from 5 phonons",
+    "lifetime": "Kerr cat at t = 100",
+    "driven_atom": "Steady state of a driven atom in a cavity",
+    "cooled_mirror": "Steady state of a cooled mirror",
+}
+
+
+def evolutions(_):
+    for name, title in EVOLUTIONS.items():
+        ours, methods = workload(title, "evolution", name=name), ("adams", "vern7")
+        if name in ("lifetime", "driven_atom", "cooled_mirror"):
+            methods = ("exponential" if name == "lifetime" else "steady",)
+        runs = (
+            timed("peer_qutip.evolution", one_thread=True, name=name, method=m) for m in methods
+        )
+        cutoffs = " × ".join(map(str, LEVELS[name].values()))
+        against(ours, f"QuTiP, {cutoffs} levels", min(runs, key=lambda run: run.warm), 1e-4)
+        if name in ("buffer_cat", "two_cat_gate", "sideband_cooling"):
+            against(ours, "dynamiqs", timed("peer_dynamiqs.evolution", name=name), 1e-4)
+
+
+def shaped_pulse(_):
+    ours = workload("Gradient of a pulse of 250 steps, `tol=0`", "shaped_pulse", gradient=True)
+    against(ours, "our forward run", timed("ours.shaped_pulse", gradient=False), None)
+    runs = (timed("peer_dynamiqs.shaped_pulse", steps=way) for way in ("adaptive", "exponential"))
+    against(ours, "dynamiqs, compiled", min(runs, key=lambda run: run.warm), 1e-6)
+
+
+def time_bins(_):
+    workload("12 time bins with a photon each, 4 modes, 100 shots", "time_bins")
+
+
 PEERS = ("qutip", "hybridlane")
 deep = partial(layered, size=0.5, accuracy=1e-9)
 WORKLOADS = {
@@ -215,7 +253,8 @@ WORKLOADS = {
     "2-modes-deep": partial(deep, modes=2, layers=20),
     **{each.__name__: each for each in (walk, stabilisation, cavity, gaussian, breeding)},
     **{each.__name__: each for each in (lossy_gradient, pulse_design, ion_gate, parity)},
-    **{each.__name__: each for each in (breeding_tree, counting, open_systems)},
+    **{each.__name__: each for each in (breeding_tree, counting, time_bins, open_systems)},
+    **{each.__name__: each for each in (evolutions, shaped_pulse)},
     **{each.__name__: each for each in (broadcast, qubits, hundred_modes, kernel)},
 }
 

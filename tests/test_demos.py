@@ -1,14 +1,17 @@
 """The demos, at a small size."""
 
 import bright_readout
+import cat_bit_flips
 import cavity_gkp
 import default_gaussian
 import ecd_sequence
 import gkp_lifetime
 import hybrid_cat
 import molmer_sorensen
+import numpy as np
 import pennylane as qml
 import pytest
+import smooth_pulse
 import spin_boson
 from helpers import assert_close
 
@@ -59,3 +62,13 @@ def test_gkp_lifetime(figure):
 
 def test_bright_readout(figure):
     assert_close(*bright_readout.main(5, 6.0, figure), 1e-7)
+
+
+def test_smooth_pulse(figure):
+    found, expected = smooth_pulse.main(3, 3, figure)
+    assert_close(found, expected, 1e-5)
+    assert found > 1 / np.e  # the most that a coherent state gives
+
+
+def test_cat_bit_flips(figure):
+    assert_close(*cat_bit_flips.main((2, 3), figure), 1e-6)

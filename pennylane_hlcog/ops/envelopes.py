@@ -108,7 +108,7 @@ def spline(duration: Array) -> Spline:
     have a first axis to broadcast over. The duration can be trained.
 
     Examples:
-        >>> print(hlcog.spline(2.0)([0.0, 1.0, 0.0], [0.5, 1.0, 3.0]))
-        [0.6875 1.     0.    ]
+        >>> print(hlcog.spline(2.0)([0.0, 1.0, 0.0], [0.5, 1.0, 1.5]))
+        [0.6875 1.     0.6875]
     """
     return Spline(duration)

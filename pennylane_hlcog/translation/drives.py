@@ -17,8 +17,30 @@ from ..lcog.xp import Array
 from .envelopes import Envelope
 
 _MEMBERS_AT_ONCE = 16
+_SHORTEST = 64  # a member shorter than its window by this factor gets one of its own
 # The part of a piece in which a derivative by the duration puts the moving edge of that piece.
 _SLIVER = 1e-10
+
+
+Window = tuple[float, float]
+
+
+def windows_of(start: np.ndarray, end: np.ndarray) -> list[Window]:
+    """Stretches of time to sample, so that none is much longer than a member that needs it."""
+    low, high = np.minimum(start, end), np.maximum(start, end)
+    # A member of no length still needs a value, for its derivative by the time.
+    lengths = (high - low)[high > low]
+    shortest = lengths.min() if len(lengths) else np.maximum(1e-9 * np.abs(low), 1e-30)
+    high = np.where(high > low, high, low + shortest)
+    windows = []
+    while len(low):
+        longest = (high - low).argmax()
+        length = high[longest] - low[longest]
+        is_near = (low >= low[longest] - length) & (high <= high[longest] + length)
+        windows.append((float(low[is_near].min()), float(high[is_near].max())))
+        is_left = ~is_near | (_SHORTEST * (high - low) < np.ptp(windows[-1]))
+        low, high = low[is_left], high[is_left]
+    return windows
 
 
 class Term(NamedTuple):
@@ -33,8 +55,11 @@ class Profiles:
     A jump Σ gₐLₐ has a part for each pair of its terms, with the profile gₐ g*ᵦ.
     """
 
-    def __init__(self, owner: str, terms: Sequence[Term], span: tuple[float, float]) -> None:
-        self.owner, self.terms, self.span = owner, terms, span
+    def __init__(
+        self, owner: str, terms: Sequence[Term], start: Array, windows: Sequence[Window]
+    ) -> None:
+        self.owner, self.terms, self.start, self.windows = owner, terms, start, windows
+        self.span, span = (min(windows)[0], max(high for _, high in windows)), windows[0]
         self.envelopes = [term.envelope for term in terms if term.envelope is not None]
         self.batch = max(envelope.batch for envelope in self.envelopes)
         self.is_trained = any(xp.traced(*each.leaves) for each in self.envelopes)
@@ -97,7 +122,7 @@ class Profiles:
             return np.zeros(0), np.zeros(0)
         breaks = self._breaks(envelope)
         moving = breaks[-1:] if envelope.function.f.spare else breaks[1:]
-        moving = moving[(moving > self.span[0]) & (moving < self.span[1] * (1 - _SLIVER))]
+        moving = moving[(moving >= self.span[0]) & (moving < self.span[1] * (1 - _SLIVER))]
         return moving, moving + _SLIVER * breaks[1]
 
     def _pieces(self) -> tuple[np.ndarray, int]:
@@ -105,7 +130,7 @@ class Profiles:
         (low, high), shaped = self.span, [e for e in self.envelopes if e.function.is_shaped]
         own = [points for each in shaped for points in (self._breaks(each), self._slivers(each)[1])]
         # What an envelope hides may be zero and yet have a derivative, so every sample counts.
-        own += [np.linspace(low, high, SAMPLES // NODES + 1)] * self.hides
+        own += [np.linspace(*window, 2 + SAMPLES // NODES * self.hides) for window in self.windows]
         edges = np.unique(np.clip(np.concatenate([self.span, *own]), low, high))
         if len(shaped) == len(self.envelopes):
             nodes = [term.envelope.function.f.nodes if term.envelope else 1 for term in self.terms]
@@ -113,19 +138,18 @@ class Profiles:
                 nodes[a] + (0 if b is None else nodes[b] - 1) for a, b, _ in self._factors
             )
         count, epsilon = NODES if self.hides else 1, max(each.epsilon for each in self.envelopes)
-        for first in range(0, self.batch, _MEMBERS_AT_ONCE):
+        for first, (low, high) in product(range(0, self.batch, _MEMBERS_AT_ONCE), self.windows):
             members = range(first, min(first + _MEMBERS_AT_ONCE, self.batch))
-            fit = Fitter(partial(self._sampled, members), low, high, epsilon).fit(edges)
+            fitter = Fitter(partial(self._sampled, members), low, high, epsilon)
+            fit = fitter.fit(edges[(edges >= low) & (edges <= high)])
             self._require_fixed(fit.jumps)
-            edges, count = fit.edges, max(count, fit.nodes)
+            edges, count = np.union1d(edges, fit.edges), max(count, fit.nodes)
         return edges, count
 
     def _require_fixed(self, jumps: np.ndarray) -> None:
         """The derivative by the time of a jump is in no sample of the envelope."""
         plain, shaken = np.split(jumps, 2, 1) if self.is_trained else (jumps, jumps)
-        if ((plain & ~shaken).any(0) & (shaken & ~plain).any(0)).any() or (
-            self.hides and jumps.any()
-        ):
+        if (plain & ~shaken).any() or (self.hides and jumps.any()):
             raise DeviceError(
                 f"{self.owner}: an envelope must jump at fixed times to be differentiated, but a "
                 "trained number moves a jump, or reaches the envelope other than through `params`. "
@@ -147,14 +171,18 @@ class Profiles:
                     "only if no other envelope is in the same jump. Keep it constant."
                 )
             at = np.minimum(high.searchsorted(times), len(high) - 1)
-            weights = (times > low[at]) * (times < high[at]) * low[at] / (high - low)[at]
+            weights = (times > low[at]) * (times < high[at]) / (high - low)[at]
+            # An edge at the start moves only as far as it moves beyond the start.
+            start = known(self.start)[:, None]
+            moved = (duration / known(duration) - 1) * low[at]
+            moved = moved - (self.start[:, None] - start) * (start == low[at])
             after = list(map(known, values))
             earlier = term.envelope.sampled(times - 2 * (high - low)[at], range(self.batch))
             gap = self._combined([*after[:k], earlier, *after[k + 1 :]]) - known(profiles)
-            profiles = profiles + (duration / known(duration) - 1) * (gap * weights)
+            profiles = profiles + moved[:, None] * (gap * weights)
         return profiles
 
-    def drive(self, start: Array) -> tuple[Drive, np.ndarray, np.ndarray]:
+    def drive(self) -> tuple[Drive, np.ndarray, np.ndarray]:
         """With some times, and each profile's values at them."""
         edges, count = self._pieces()
         nodes, to_series, to_powers = gauss_nodes(count)
@@ -177,5 +205,5 @@ class Profiles:
         )
         # What has no weight at the shaken parameters has no derivative either.
         used = np.flatnonzero(sizes).tolist() or [0]
-        whole = Drive(tuple(self.parts), edges, coefficients(profiles), start, variation)
+        whole = Drive(tuple(self.parts), edges, coefficients(profiles), self.start, variation)
         return whole.only(used, tuple(self.parts[k] for k in used)), times, plain[:, used]

@@ -34,7 +34,7 @@ class Envelope:
         self.owner, self.function, self.leaves, self.span = owner, function, leaves, span
         self.batch = max((x.shape[0] for x in leaves), default=1)
         self.plain, self.epsilon = list(map(known, leaves)), EPSILON
-        self._some_times = span[0] + (span[1] - span[0]) * (np.arange(1, 258) * 0.618033989 % 1)
+        self._some_times = span[0] + (span[1] - span[0]) * (np.arange(1, 2049) * 0.618033989 % 1)
         self._way = self._chosen_way()
         self.steps = self._steps()
         self.shaken = [x + step for x, step in zip(self.plain, self.steps, strict=True)]
@@ -122,7 +122,15 @@ class Envelope:
         if shaken:
             values = known(self._values(self.shaken, times, members))
             return np.where(np.isfinite(values), values, 0)
-        values = known(self._values(self.plain, times, members))
+        if (
+            xp.traced(values := self._values(self.plain, times, members))
+            and not self.function.hides
+        ):
+            raise DeviceError(
+                f"{self.owner}: the envelope {self.function.name} must get its trained numbers through "
+                "`params`, but at some times it uses one from outside. Pass that one as part of p."
+            )
+        values = known(values)
         if len(wrong := np.flatnonzero(~np.isfinite(values).all(0))):
             first = wrong[times[wrong].argmin()]
             raise self._error("be finite", str(values[:, first].sum()), times[first])
@@ -137,18 +145,29 @@ class Envelope:
             t * rng.uniform(0.5, 1, x.shape[1:]) for t, x in zip(trained, self.plain, strict=True)
         ]
         at_zero = [f * (x == 0) for f, x in zip(factors, self.plain, strict=True)]
-        unit, members = SHAKE, range(self.batch)
+        unit = SHAKE
         for _ in range(4 * any(each.any() for each in at_zero)):
-            moved = [x + unit * each for x, each in zip(self.plain, at_zero, strict=True)]
-            before, after = (
-                known(self._values(p, self._some_times, members)) for p in (self.plain, moved)
-            )
-            size, change = np.abs(before).max(), np.abs(after - before).max()
+            size, change = self._change([unit * each for each in at_zero])
             if not size > 0 or 0.1 * SHAKE < change / size < 10 * SHAKE:
                 break
             unit *= 1e-5 if not change < 0.3 * size else SHAKE * size / max(change, 1e-12 * size)
         pairs = zip(factors, self.plain, strict=True)
-        return [f * np.where(x == 0, unit, SHAKE * np.abs(x)) for f, x in pairs]
+        steps = [f * np.where(x == 0, unit, SHAKE * np.abs(x)) for f, x in pairs]
+        # The time of a late, short pulse must move by less than its width.
+        for _ in range(3 * any(trained)):
+            if not 0 < 0.3 * (sizes := self._change(steps))[0] < sizes[1]:
+                break
+            steps = [step / 30 for step in steps]
+        return steps
+
+    def _change(self, steps: Sequence[np.ndarray]) -> tuple[float, float]:
+        """Its size at some times, and by how much these steps change it."""
+        members = range(min(self.batch, 8))
+        moved = [x + step for x, step in zip(self.plain, steps, strict=True)]
+        before, after = (
+            known(self._values(p, self._some_times, members)) for p in (self.plain, moved)
+        )
+        return np.abs(before).max(), np.abs(after - before).max()
 
     def traced(self, times: np.ndarray) -> Array:
         """With its derivatives, of shape (batch, times)."""

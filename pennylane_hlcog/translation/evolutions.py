@@ -25,7 +25,7 @@ from ..lcog.xp import Array
 from ..ops.base import with_batch_axis
 from ..ops.evolutions import START, TimeEvolution
 from ..ops.parameters import checked, is_zero
-from .drives import Profiles, Term
+from .drives import Profiles, Term, windows_of
 from .envelopes import Envelope
 from .exponentials import evolution, hamiltonian_of, in_pauli_words, require_sparse, with_directions
 from .hermiticity import require_hermitian, require_hermitian_throughout
@@ -114,14 +114,12 @@ def _drive(op: TimeEvolution, operators: Sequence[TermSum], time: Array, ledger:
         pairs = zip(op.places, operators, strict=True)
         parts = tuple(Part(each, each if slot else None) for (slot, f), each in pairs if f)
         return Drive(parts, np.arange(2.0), np.zeros((1, len(parts), 1, 1)), start)
-    ends = np.append(known(start), known(start + time))
-    low, high = float(ends.min()), float(ends.max())
-    span = low, high if high > low else low + max(1e-9 * abs(low), 1e-30)
+    windows = windows_of(known(start), known(start + time))
     terms = [
-        Term(slot, each, None if f is None else Envelope(op.name, f, own, span))
+        Term(slot, each, None if f is None else Envelope(op.name, f, own, windows[0]))
         for (slot, f), each, own in zip(op.places, operators, leaves, strict=True)
     ]
-    drive, times, profiles = Profiles(op.name, terms, span).drive(start)
+    drive, times, profiles = Profiles(op.name, terms, start, windows).drive()
     in_H = [k for k, part in enumerate(drive.parts) if part.right is None]
     if in_H:
         own = [drive.parts[k].left for k in in_H]

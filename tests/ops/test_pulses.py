@@ -296,9 +296,37 @@ def test_a_bad_envelope_is_named(H, params, match):
         run(lambda: (hlcog.Schrodinger(H, 2.0, params), qml.expval(N("m")))[1])
 
 
-def test_a_jump_that_training_moves_is_refused():
+@pytest.mark.parametrize("edge", [0.7, 1.9999])
+def test_a_jump_that_training_moves_is_refused(edge):
     with pytest.raises(DeviceError, match="jump at fixed times"):
-        qml.grad(pushed(lambda p, t: 1.0 * (t < p)))(pnp.array(0.7))
+        qml.grad(pushed(lambda p, t: 1.0 * (t < p)))(pnp.array(edge))
+
+
+def test_a_trained_number_that_only_one_branch_closes_over_is_refused():
+    with pytest.raises(DeviceError, match="through `params`"):
+        qml.grad(lambda w: pushed(lambda p, t: w * (t - 1) if t > 1 else 0.0)(0.0))(pnp.array(0.3))
+
+
+def test_each_member_of_a_batch_is_sampled_in_its_own_time():
+    def circuit(t, start):
+        hlcog.Schrodinger(
+            (lambda p, t: 1.0 * (abs(t % 1e6 - 0.45) < 0.05)) * P("m"), t, [None], start
+        )
+        return qml.expval(X("m"))
+
+    assert_close(run(circuit, 1.0, np.arange(3) * 1e6), [0.2] * 3, 1e-7)
+    assert_close(run(circuit, np.array([0, 1, 1e5]), 0.0), [0, 0.2, 0.2])
+
+
+@pytest.mark.parametrize("shape", [hlcog.piecewise, hlcog.spline])
+@pytest.mark.parametrize("cut", [lambda w: 0.5, lambda w: 1.0, lambda w: w / 2, lambda w: w])
+def test_a_trained_duration_across_two_evolutions(shape, cut):
+    def circuit(w):
+        hlcog.Schrodinger(shape(w) * P("m"), cut(w) + 10, [[0.2, 0.6]], -10.0)
+        hlcog.Schrodinger(shape(w) * P("m"), 2.0, [[0.2, 0.6]], cut(w))
+        return qml.expval(X("m"))
+
+    assert_close(qml.grad(qnode(circuit))(pnp.array(1.0)), 0.8, 1e-9)
 
 
 def test_shots_and_pickles():
@@ -344,7 +372,7 @@ def test_a_matrix_is_read_from_a_gaussian_state():
         assert_close(qml.grad(qnode(circuit, diff_method=method))(pnp.array(0.0)), 2)
 
 
-@pytest.mark.parametrize("eta", [0.0, 0.7])
+@pytest.mark.parametrize("eta", [0.0, 0.3])
 def test_displacements_in_a_hamiltonian_and_a_jump(eta):
     def parts(eta):
         flip = UP("q") @ hlcog.Displacement(eta, np.pi / 2, "m")

@@ -16,9 +16,11 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from .. import xp
 from ..fock.axes import known
 from ..runtime.indexing import Index
+from ..runtime.limits import Shortfall
 from ..xp import Array
 from .generator import Generator
 
+_MOST_MOVES = 1 << 25
 _MANY_BANDS, _NEGLIGIBLE = 16, 1e-17
 
 
@@ -114,6 +116,13 @@ class Box:
             target, size = left.target.take(at), left.size.take(at) * self.peaks[profile]
             places, other = (left.place.take(at),), bra[0][source] if bra else None
             if right and other is not None:
+                if (count := len(other) * len(right[0].size)) > _MOST_MOVES:
+                    raise Shortfall(
+                        f"needs {count:,} elements for one jump, and {_MOST_MOVES:,} are allowed",
+                        "A jump costs the square of the levels that it spans. Use a smaller "
+                        "displacement, fewer photons, or a larger tol.",
+                        raisable=False,
+                    )
                 sizes = right[0].size.take(other, 1)
                 if len(sizes) > _MANY_BANDS:  # the tails of a displacement, on both sides at once
                     sizes = sizes * size > _NEGLIGIBLE * sizes.max() * size.max()

@@ -109,7 +109,10 @@ class Drive:
         piece = self.piece_at(centres)
         own = self.within(piece, np.where(inside, centres, self.edges[piece]), inside * sign * half)
         offset = (self.start - origin[:, 0]) * sign[:, 0]
-        coefficients = own * (sign * inside)[:, None, :, None]
+        # A very narrow piece keeps its area, though the new clock has rounded its width.
+        ratio = np.diff(self.edges)[piece] / (2 * half)
+        is_rounded = (half < 1e-9 * end) & (np.abs(ratio - 1) < 0.1)
+        coefficients = own * (sign * inside * np.where(is_rounded, ratio, 1))[:, None, :, None]
         return replace(self, edges=edges, coefficients=coefficients, start=offset, variation=None)
 
 

@@ -21,6 +21,8 @@ _EIGENVECTORS = 8e-9
 _AMPLITUDES_PER_PAIR = 64
 # A Taylor coefficient of exact photon numbers costs as much as this many overlaps.
 _PAIRS_PER_COEFFICIENT = 50
+# Outcomes that wait for the end are drawn shot by shot, each from its own table of coefficients.
+_WAITING_SHOTS = 100
 # A mixture rarely keeps more leading kets than this, and more qubits than this tend to stay pinned.
 _MOST_MEMBERS, _FREE_QUBITS = 60, 3
 # A gate holds about this many copies of the state at once, of this many bytes a number.
@@ -64,6 +66,7 @@ def seconds(survey: Survey, in_fock_form: Collection[Cluster]) -> float:
         * max(1, size / _AMPLITUDES_PER_PAIR)
         * (1 + _PAIRS_PER_COEFFICIENT * (coefficients - 1))
     )
+    pair *= _WAITING_SHOTS if survey.draws and coefficients > 1 else 1
     pair *= 1 if all(cluster.shares_covariance for cluster in rest) else INVERSE_COST
     total = count * count * pair + _GAUSSIAN_GATE * sum(cluster.gates for cluster in rest)
     for cluster in in_fock_form:

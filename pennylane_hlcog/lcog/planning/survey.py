@@ -16,6 +16,7 @@ from ..gaussian.taylor import table_size
 from ..instructions.base import Instruction
 from ..instructions.channels import Leak, MomentChannel
 from ..instructions.dissipation import Dissipation
+from ..instructions.feedback import Feedback
 from ..instructions.gaussian import GaussianGate, is_passive
 from ..instructions.qubits import QubitChannel, QubitGate
 from ..instructions.wires import Attach, Discard
@@ -44,6 +45,7 @@ class Cluster:
     # The controlled rotations, as long as nothing else has acted.
     turns: list[complex] = field(default_factory=list)
     held: float = 0.0  # the logarithm of the Taylor coefficients that its exact photons need
+    photons: int = 0  # those exact photons
     squeezing: float = 0.0
     only_displaced: bool = True
     shares_covariance: bool = True  # whether its Gaussians differ only by displacements
@@ -59,7 +61,7 @@ class Cluster:
         )
         self.pushes += other.pushes
         self.held, self.turns = self.held + other.held, []
-        self.undamped += other.undamped
+        self.undamped, self.photons = self.undamped + other.undamped, self.photons + other.photons
         self.shares_covariance &= other.shares_covariance
         self.only_displaced, self.is_gaussian = False, self.is_gaussian and other.is_gaussian
 
@@ -77,6 +79,8 @@ class Cluster:
 
     def levels(self, is_damped: bool) -> float:
         """About how many each of its modes would take in Fock form."""
+        if self.held and self.start**2 <= self.photons and not (self.pushes or self.squeezing):
+            return self.photons + 1
         sizes = list(map(abs, self.pushes))
         spread = sum(sizes)
         if 2 * self.merged_doublings > len(self.splits):
@@ -140,6 +144,7 @@ class Survey:
         self._distance: dict[Label, float] = {}  # of each mode, before any gate couples it
         self.qubits: set[Label] = set()
         self.mixings = 0  # the channels, resets and unread outcomes
+        self.draws = 0  # the outcomes that Fock form would draw as they come, and so be rid of
         self.has_master_equation = False  # whether one needs a density operator in Fock form
         self.peak_doublings = 0  # in a row: discarding every mode merges all terms
         last_split: dict[Label, range] = {}
@@ -190,6 +195,7 @@ class Survey:
             return None
         if isinstance(instruction, GaussianGate):
             return self._note_gate(instruction)
+        self.draws += isinstance(instruction, Feedback) and instruction.may_wait
         if isinstance(instruction, QubitChannel | Discard | Leak | MomentChannel | Dissipation):
             self.mixings += 1
             self.has_master_equation |= not instruction.is_gaussian
@@ -198,6 +204,7 @@ class Survey:
             cluster = self._joined(prepared.modes + prepared.fock_modes)
             if cluster is not None:
                 cluster.start = max(cluster.start, _typical_amplitude(prepared))
+                cluster.photons += sum(n for group in prepared.held for n in group.orders)
                 cluster.held += log2(table_size(prepared.held))
             return cluster
         self.qubits.update(getattr(instruction, "qubits", ()))

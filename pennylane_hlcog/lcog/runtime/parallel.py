@@ -43,8 +43,8 @@ def has_executor() -> bool:
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 class _OneBlasThread:
@@ -52,19 +52,22 @@ class _OneBlasThread:
 
     def __init__(self) -> None:
         self._lock, self._users = Lock(), 0
-        self._limit: Any = None
+        self._earlier: list[tuple[Any, int]] = []
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limit = _blas().limit(limits=1, user_api="blas")
+                counts = ((library, library.get_num_threads()) for library in _blas())
+                self._earlier = [(library, count) for library, count in counts if count != 1]
+                for library, _ in self._earlier:
+                    library.set_num_threads(1)
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
+            for library, count in () if self._users else self._earlier:
+                library.set_num_threads(count)
 
 
 _one_blas_thread = _OneBlasThread()
