@@ -13,6 +13,7 @@ from ..lcog import xp
 from ..lcog.fock.axes import known
 from ..lcog.runtime.doubts import EPSILON
 from ..lcog.xp import Array
+from ..ops.parameters import is_traced
 from ..ops.plumbing.functions import Function, converted, in_double_precision, library_of
 
 # JAX compiles each operation again for each length, so it sees these alone.
@@ -42,7 +43,13 @@ class Envelope:
     def _call(self, leaves: Sequence[Any], times: Any) -> Any:
         library = self.function.library
         own = [x if xp.traced(x) else converted(x, library) for x in (*leaves, times)]
-        return self.function(own[:-1], own[-1])
+        result = self.function(own[:-1], own[-1])
+        if not (self.function.hides or xp.traced(*leaves)) and is_traced(result):
+            raise DeviceError(
+                f"{self.owner}: the envelope {self.function.name} must get its trained numbers "
+                "through `params`, but at some times it uses one from outside. Make that part of p."
+            )
+        return result
 
     def _noted(self, result: Any) -> Array:
         if any(name in str(getattr(result, "dtype", "")) for name in ("float32", "complex64")):
@@ -122,15 +129,7 @@ class Envelope:
         if shaken:
             values = known(self._values(self.shaken, times, members))
             return np.where(np.isfinite(values), values, 0)
-        if (
-            xp.traced(values := self._values(self.plain, times, members))
-            and not self.function.hides
-        ):
-            raise DeviceError(
-                f"{self.owner}: the envelope {self.function.name} must get its trained numbers through "
-                "`params`, but at some times it uses one from outside. Pass that one as part of p."
-            )
-        values = known(values)
+        values = known(self._values(self.plain, times, members))
         if len(wrong := np.flatnonzero(~np.isfinite(values).all(0))):
             first = wrong[times[wrong].argmin()]
             raise self._error("be finite", str(values[:, first].sum()), times[first])

@@ -1,7 +1,6 @@
 """`qml.exp` and `qml.evolve` of a Hermitian sum, with no Trotter error."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 import pennylane as qml
@@ -15,6 +14,7 @@ from ..lcog.gaussian.operators import PAULI, QubitMatrix, TermSum
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.evolving import Evolving
 from ..lcog.instructions.exponentials import Exponential, gaussian_exponential, is_quadratic
+from ..lcog.instructions.ground import Ground
 from ..lcog.xp import Array
 from ..ops.plumbing.rebinding import RealExp, rebound
 from ..ops.recording import unlocked
@@ -52,9 +52,9 @@ def with_directions(
 
     A probe that moved each alone would turn σ₋ into σ₊, and so lose a conserved number.
     """
-    directions = []
+    directions, is_ground = [], any(isinstance(i, Ground) for i in instructions)
     for op, operator in operators:
-        if not operator.traced or not any(shape.word for shape in operator.terms):
+        if not operator.traced or not (is_ground or any(shape.word for shape in operator.terms)):
             continue
         values = [x if hasattr(x, "tocoo") else xp.adopt(x) for x in op.data]
         if any(xp.traced(x) and (x.shape[1:] or xp.value(x) is None) for x in values):
@@ -73,10 +73,10 @@ def with_directions(
             first, second = before.terms[shape].terms, after.terms[shape].terms
             own = operator.terms[shape].terms.items()
             directions += [(weight, np.sum(second[m] - first[m])) for m, weight in own]
-    return [
-        replace(i, directions=tuple(directions)) if directions and isinstance(i, Evolving) else i
-        for i in instructions
-    ]  # type: ignore[type-var]
+    for instruction in instructions:
+        if isinstance(instruction, Evolving | Ground):
+            instruction.directions = tuple(directions)
+    return instructions
 
 
 def hamiltonian_of(op: qml.operation.Operator, time: Array, ledger: Ledger) -> TermSum:

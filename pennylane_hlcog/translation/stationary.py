@@ -18,7 +18,7 @@ from ..lcog.runtime.labels import Hidden, Labels, without
 from ..ops.recording import unrecorded, withdraw
 from ..ops.stationary import Jump, OfOperator
 from .evolutions import along_z
-from .exponentials import in_pauli_words, require_sparse
+from .exponentials import in_pauli_words, require_sparse, with_directions
 from .hermiticity import require_hermitian
 from .ledger import Ledger
 from .observables import operator_of
@@ -44,11 +44,9 @@ def of_operator(op: OfOperator, ledger: Ledger) -> list[Instruction]:
             f"on the wires {list(idle)}. Leave them out."
         )
     turns, (part,) = along_z([Part(operator)]) or ([], [Part(operator)])
-    return [
-        Discard(qubits, modes, ledger.fresh()),
-        Ground(part.left),
-        *(t.adjoint() for t in turns),
-    ]
+    found = [Discard(qubits, modes, ledger.fresh()), Ground(part.left)]
+    found += [turn.adjoint() for turn in turns]
+    return with_directions(found, [(op.inner[0], operator)], ledger)
 
 
 def constant_operators(

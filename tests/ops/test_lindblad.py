@@ -218,7 +218,7 @@ def test_it_is_an_operator_like_any_other():
             "Hermitian H",
         ),
         (lambda: hlcog.Lindblad(None, [LOWER("m")], -1.0), ValueError, "t must be at least 0"),
-        (lambda: hlcog.Lindblad(None, [LOWER("m")], np.inf), ValueError, "t must be finite"),
+        (lambda: hlcog.Lindblad(None, [LOWER("m")], np.nan), ValueError, "t must be finite"),
         (lambda: hlcog.Lindblad(None, [np.eye(2)], 1.0), TypeError, "must be an operator"),
         (lambda: qml.adjoint(hlcog.Lindblad(N("m"), [], 1.0)), DeviceError, "only a gate"),
     ],

@@ -354,3 +354,74 @@ def test_a_ground_state_and_its_derivatives(letter, x):
     assert_close(run(circuit, x), dense.mean(observed, np.outer(ket, ket.conj())))
     assert_close(run(circuit, np.transpose([x, x])), [run(circuit, x)] * 2)
     assert_slopes(circuit, x)
+
+
+def swap():
+    return DOWN(0) @ UP(1) + UP(0) @ DOWN(1)
+
+
+@pytest.mark.parametrize("coupling", [1e-8, 1e-7, 1e-6])
+def test_a_second_order_rate_below_rounding_warns(coupling):
+    with pytest.warns(hlcog.PrecisionWarning):
+        after(qml.Z(0) + coupling * swap(), [DOWN(1)], np.inf, qml.Z(0), lambda: qml.X(0))
+    assert_close(after(qml.Z(0) + 1e-4 * swap(), [DOWN(1)], np.inf, qml.Z(0), lambda: qml.X(0)), 1)
+
+
+@pytest.mark.parametrize(
+    ("H", "jumps"),
+    [
+        (qml.X(0), [qml.Z(0)]),
+        (qml.Z(0), [DOWN(0) + DOWN(1)]),
+        (qml.X(0), [DOWN(1)]),
+        (X("m"), [A("b")]),
+    ],
+)
+def test_a_parameter_that_lifts_a_degeneracy_has_no_derivative(H, jumps):
+    def circuit(x):
+        qml.X(0)
+        hlcog.Lindblad(H * x, jumps, np.inf)
+        return qml.expval(qml.Y(0) + P("m") + qml.Y(1))
+
+    with pytest.raises(ValueError, match=r"no (derivative|steady state)"):
+        qml.grad(qnode(circuit))(pnp.array(0.0))
+
+
+def test_a_degenerate_steady_state_has_a_derivative_that_keeps_it_so():
+    def circuit(x):
+        hlcog.CoherentState(1.0, 0.0, "m")
+        hlcog.Lindblad(None, [A("m") @ A("m") - ONE * x[0]], np.inf)
+        return qml.expval(X("m"))
+
+    assert_slopes(circuit, [0.0], 1e-7)
+
+
+def test_members_of_a_batch_may_conserve_different_things():
+    def circuit(loss):
+        hlcog.CoherentState(1.0, 0.0, "m")
+        hlcog.Lindblad(None, [A("m") @ A("m"), A("m") * loss], np.inf)
+        return qml.expval(N("m"))
+
+    assert_close(run(circuit, np.array([0, 1e-2])), [(1 - np.exp(-2)) / 2, 0], 1e-9)
+
+
+def test_the_rates_of_a_narrow_optical_line():
+    assert_close(hlcog.decay_rates(1.3e15 * qml.Z(0), [0.1 * DOWN(0)], 4), [0, 0.005, 0.005, 0.01])
+    assert_close(hlcog.decay_rates(1.3e15 * N("m"), [A("m")], 2), [0, 1])
+
+
+def test_the_slope_of_a_ground_state_by_a_quartic_term_at_zero():
+    def circuit(x):
+        hlcog.GroundState(N("m") + X("m") ** 4 * x)
+        return qml.expval(X("m") @ X("m"))
+
+    assert_close(qml.grad(qnode(circuit))(pnp.array(0.0)), -12, 1e-9)
+
+
+def test_a_gradient_through_stiff_decay():
+    def circuit(x):
+        hlcog.CoherentState(1.0, 0.0, "m")
+        hlcog.Lindblad(None, [A("m") @ A("m") - ONE * x[0]], 400.0)
+        return qml.expval(X("m"))
+
+    assert_slopes(circuit, [0.0], 1e-7)
+    assert_slopes(circuit, [9.0], 1e-7)

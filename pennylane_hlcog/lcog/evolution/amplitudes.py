@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 
 from .. import xp
-from ..fock.axes import known, resized
+from ..fock.axes import known, with_levels
 from ..fock.hamiltonians import bands_of, is_diagonal
 from ..fock.sizing import Sizing
 from ..xp import Array
@@ -78,14 +78,6 @@ def forwards(generator: Generator, time: Array, copies: int) -> tuple[Generator,
         time * sign,
         copies if len(sign) == 1 else 1,
     )
-
-
-def with_levels(x: Array, old: tuple[int, ...], new: tuple[int, ...]) -> Array:
-    """An array (batch, entries, columns), from some sizes of the entries' axes to others."""
-    tensor = x.reshape(x.shape[0], *old, x.shape[2])
-    for axis, size in enumerate(new, start=1):
-        tensor = resized(tensor, axis, size)
-    return tensor.reshape(x.shape[0], -1, x.shape[2])
 
 
 def _with_endless_times(

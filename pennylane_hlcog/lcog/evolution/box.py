@@ -20,7 +20,7 @@ from ..runtime.limits import Shortfall
 from ..xp import Array
 from .generator import Generator
 
-_MOST_MOVES = 1 << 25
+_MOST_MOVES = 1 << 23
 _MANY_BANDS, _NEGLIGIBLE = 16, 1e-17
 
 
@@ -58,6 +58,21 @@ def reached(target: Index, source: Index, seeds: Index, size: int) -> Index:
     """The nodes that some path leads to from a seed, in order."""
     joined = graph(np.append(target, seeds), np.append(source, np.full(len(seeds), size)), size + 1)
     return np.sort(breadth_first_order(joined, size, True, False)[1:]).astype(np.intp)
+
+
+def _significant(sizes: np.ndarray, states: Index, left: np.ndarray) -> np.ndarray:
+    """Which bands of a jump's right side act on these states, after a left side of these sizes."""
+    if len(sizes) <= _MANY_BANDS:
+        return sizes.take(states, 1)
+    if (count := len(states) * len(sizes)) > _MOST_MOVES:
+        raise Shortfall(
+            f"needs {count:,} elements for one jump, and {_MOST_MOVES:,} are allowed",
+            "A jump costs the square of the levels that it spans. Use a smaller displacement, "
+            "fewer photons, or a larger tol.",
+            raisable=False,
+        )
+    # The tails of a displacement count for nothing where both sides have them.
+    return np.asarray(sizes.take(states, 1) * left > _NEGLIGIBLE * sizes.max() * left.max())
 
 
 class Box:
@@ -116,16 +131,7 @@ class Box:
             target, size = left.target.take(at), left.size.take(at) * self.peaks[profile]
             places, other = (left.place.take(at),), bra[0][source] if bra else None
             if right and other is not None:
-                if (count := len(other) * len(right[0].size)) > _MOST_MOVES:
-                    raise Shortfall(
-                        f"needs {count:,} elements for one jump, and {_MOST_MOVES:,} are allowed",
-                        "A jump costs the square of the levels that it spans. Use a smaller "
-                        "displacement, fewer photons, or a larger tol.",
-                        raisable=False,
-                    )
-                sizes = right[0].size.take(other, 1)
-                if len(sizes) > _MANY_BANDS:  # the tails of a displacement, on both sides at once
-                    sizes = sizes * size > _NEGLIGIBLE * sizes.max() * size.max()
+                sizes = _significant(right[0].size, other, size)
                 band, again = sizes.nonzero()
                 at = band * self.count + other[again]
                 source, target, other = source[again], target[again], right[0].target.take(at)

@@ -88,7 +88,7 @@ class Constant:
         if speed * aim > 2 * rational and elapsed >= self._next_try:
             self.limits.require_work(_RATIONAL_STEPS, rational)
             rounding = EPSILON * self.rate * aim
-            with single_threaded():
+            with single_threaded(), np.errstate(all="ignore"):
                 step = rational_step(self.matrix, y, aim, max(self.error, rounding))
             self._has_failed = step is None or step.length * speed < rational
             self._next_try = 3 * elapsed * self._has_failed

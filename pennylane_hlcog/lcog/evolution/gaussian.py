@@ -20,7 +20,7 @@ from ..gaussian.operators import TermSum, Word
 from ..gaussian.polynomial import Polynomial
 from ..gaussian.semigroup import Flow, exponential_map, motion, rounding, short_flow
 from ..runtime.doubts import EPSILON, Cause, Doubts
-from ..runtime.errors import PrecisionError, Unsettled
+from ..runtime.errors import PrecisionError, Unsettled, no_derivative
 from ..runtime.indexing import Bits, Index
 from ..runtime.labels import Hidden, Label, Labels, both_sides
 from ..runtime.limits import Limits
@@ -35,6 +35,7 @@ from .heisenberg import mean_rates
 _NODES, _ITERATIONS = 8, 23
 # After this many lifetimes nothing is left in double precision, even of a bright state.
 _DECAYS, _LONGER_TIMES = 50.0, 5
+_SHAKE = 1e-3  # of the slowest rate, for a trained weight
 _UNRESOLVED = 1e-15  # a damping, beside the largest frequency
 _SMALL_SYSTEM = 64  # unknowns, up to which one inverse is cheaper than iterating
 
@@ -131,7 +132,7 @@ def settling_time(generator: Generator, qubits: Labels, bits: Bits) -> float:
     plain, modes = generator.with_arrays(xp.detach), generator.wires[len(qubits) :]
     if not qubits:
         values = mean_rates(plain)
-        slowest, floor = values.real.min(1), _UNRESOLVED * np.abs(values).max(1)
+        slowest, floor = values.real.min(1), _UNRESOLVED * np.abs(values.real).max(1)
         if (slowest > floor).all():
             return _DECAYS / float(slowest.min())
         if (slowest < -floor).any():
@@ -144,17 +145,25 @@ def settling_time(generator: Generator, qubits: Labels, bits: Bits) -> float:
     rates = np.abs(values.real)
     rates = rates[rates > _UNRESOLVED * np.abs(values).max(1, keepdims=True, initial=0)]
     time = _DECAYS / float(min(rates.min(initial=np.inf), plain.slowest_damping.min()))
-    untraced = generator.with_arrays(xp.untraced)
-    for _ in range(_LONGER_TIMES):
-        try:
-            with collecting_warnings():  # about maps that are only being compared
-                ends = (np.full(1, factor * time) for factor in (1, 1.618034))
-                first, second = (constant_maps(untraced, qubits, bits, end) for end in ends)
-        except PrecisionError:
-            raise Unsettled("its photons grow without end") from None
-        if all(map(_has_settled, first, second)):
-            return time
-        time *= 100
+
+    def has_settled(own: Generator) -> bool:
+        with collecting_warnings():  # about maps that are only being compared
+            ends = (np.full(1, factor * time) for factor in (1, 1.618034))
+            first, second = (constant_maps(own, qubits, bits, end) for end in ends)
+        return all(map(_has_settled, first, second))
+
+    def shaken(x: Array) -> Array:
+        return xp.detach(x) + _SHAKE * _DECAYS / time if xp.traced(x) else xp.untraced(x)
+
+    try:
+        for _ in range(_LONGER_TIMES):
+            if has_settled(generator.with_arrays(xp.untraced)):
+                if xp.traced(*generator.arrays) and not has_settled(generator.with_arrays(shaken)):
+                    raise no_derivative()
+                return time
+            time *= 100
+    except PrecisionError:
+        raise Unsettled("its photons grow without end") from None
     raise Unsettled("part of it is undamped")
 
 

@@ -16,6 +16,8 @@ from ..runtime.labels import Labels
 from ..xp import Array
 from .drive import Drive, Part
 
+_ONE_SCALE = 1e3
+
 
 class Product(NamedTuple):
     """On a ket, `left` ψ. On a density operator, the Hermitian part of `left` ρ `right`†."""
@@ -69,12 +71,18 @@ class Generator:
 
     @property
     def slowest_damping(self) -> np.ndarray:
-        """The smallest rate among the jumps' coefficients, for each member; 1 if there is none."""
-        weights = (
-            np.abs(xp.detach(w)) ** 2 + np.zeros(1) for jump in self.jumps for w in jump.weights
-        )
-        rate = reduce(np.minimum, (np.where(w > 0, w, np.inf) for w in weights), np.full(1, np.inf))
+        """The smallest of the jumps' rates, for each member; 1 if there is none."""
+        rates = (np.where(jump.rate > 0, jump.rate**2, np.inf) for jump in self.jumps)
+        rate = reduce(np.minimum, rates, np.full(1, np.inf))
         return np.where(rate < np.inf, rate, 1.0)
+
+    @property
+    def has_one_scale(self) -> bool:
+        """Whether its coefficients are so alike that no product of a few is lost in rounding."""
+        powers = [(self.hamiltonian, 1), *((jump, 2) for jump in self.jumps)]
+        sizes = [np.ravel(abs(xp.detach(x))) ** k for each, k in powers for x in each.arrays]
+        every = np.concatenate(sizes)
+        return bool(every.max() <= _ONE_SCALE * every[every > 0].min(initial=np.inf))
 
     def members(self, index: Index) -> "Generator":
         def taken(x: Array) -> Array:

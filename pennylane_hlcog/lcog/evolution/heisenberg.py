@@ -1,6 +1,7 @@
 """The motion of observables, and what it says about a generator without any state."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..runtime.labels import Labels
 from .generator import Generator
 
 _STARTS, _NEWTON_STEPS = 96, 60
+_FAST = 1e5  # radians in a lifetime
 _FAINTEST, _BRIGHTEST = 1.0, 1e3  # amplitudes to start from
 
 
@@ -80,4 +82,12 @@ def mean_rates(generator: Generator) -> np.ndarray:
         [row.terms.get(m, 0) + np.zeros(generator.batch, complex) for m in monomials]
         for row in moved
     ]
-    return np.asarray(-np.linalg.eigvals(np.array(drift).transpose(2, 0, 1)))
+    matrix = np.array(drift).transpose(2, 0, 1)
+    values, vectors = np.linalg.eig(matrix)
+    return -with_exact_damping(values, vectors, matrix + xp.dagger(matrix))
+
+
+def with_exact_damping(values: np.ndarray, vectors: np.ndarray, doubled: Any) -> np.ndarray:
+    """Beside a laboratory frequency, a real part is better taken from `doubled`, G + G†."""
+    real = 0.5 * (vectors.conj() * (doubled @ vectors)).sum(-2).real
+    return np.where(np.abs(values.imag) > _FAST * np.abs(real), real + 1j * values.imag, values)

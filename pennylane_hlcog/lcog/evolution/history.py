@@ -19,6 +19,8 @@ _HERMITIAN = 1e-14  # the relative size of an anti-Hermitian part that is only r
 # Making a space costs about as much as this many terms of a step in it.
 _TERMS_PER_SPACE = 300
 _MOST_HASTE = 32.0
+# A state is running away if it has these entries, after growing so much while its time doubled.
+_MANY_ENTRIES, _RUNAWAY = 60_000, 3.0
 #: A step that ends within this fraction of a time has reached it.
 ON_TIME = 4e-16
 
@@ -111,6 +113,7 @@ class History:
         stepper, rim = self._enter(space)
         now, entered, done, worst = 0.0, 0.0, 0, 0.0
         terms, patience, haste, recent = 0, 6 * _TERMS_PER_SPACE, 1.0, np.zeros(space.size)
+        past = [(0.0, space.size)] * 2  # its size, at times that double
         while done < len(self.stops):
             interrupts.check()
             step = stepper.step(y, now, end - now, now - entered) if end else Step.still(y)
@@ -144,4 +147,10 @@ class History:
                     dropped = largest(y - space.taken(kept, other))
                     sizing.lost += float(scale * trace_norm(dropped, space.is_population))
                 space, y, (stepper, rim) = other, other.rotated(kept, -time), self._enter(other)
+                if past[-1][0] < 0.5 * now:
+                    past.append((now, space.size))
+                if space.size > max(_MANY_ENTRIES, _RUNAWAY * past[-2][1]) and now < 0.1 * end:
+                    # Long steps would need it to settle, and it shows no sign of that.
+                    matrix = stepper.matrices[0]
+                    sizing.limits.require_work(abs(matrix).sum(1).max() * end, matrix.nnz)
                 entered, terms, recent = now, 0, np.zeros(space.size)

@@ -126,7 +126,7 @@ class Polynomials:
             return np.asarray(norm * expm(small * s[:, None, None])[:, :, 0])
 
         length, basis = part * (len(samples) - 1), basis.reshape(-1, *y.shape)
-        return Step(y, basis, length, weights, norm * np.array(samples[1:]), error)
+        return Step(y, basis, length, weights, norm * np.array(samples[1:]), error, krylov=small)
 
 
 def _faber_weights(

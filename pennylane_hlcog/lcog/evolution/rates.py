@@ -13,12 +13,12 @@ from .box import Box
 from .eigenvalues import dominant, smallest_sums
 from .gaussian import is_gaussian
 from .generator import Generator
-from .heisenberg import mean_rates, resting_photons
+from .heisenberg import mean_rates, resting_photons, with_exact_damping
 from .levels import first_sizes, more_levels
 from .rational import solver
 from .space import Space
 
-_MOST_ENTRIES = 100_000
+_DENSE, _MOST_ENTRIES = 200, 100_000
 _SPARE = 4  # more eigenvalues than are asked for, since the search is not centred on zero
 _AGREEMENT = 1e-10  # between two numbers of levels
 _TAIL = 1e-5  # in the top levels of the eigenvectors, whose square moves an eigenvalue
@@ -55,33 +55,42 @@ def decay_rates(generator: Generator, qubits: int, count: int, limits: Limits) -
             f"received {count}."
         )
     conserved = len(np.unique(box.sectors[states]))
-    if endless and (unresolved := np.count_nonzero(rates < 100 * floor)) > conserved**2:
+    is_finite = not endless and generator.has_one_scale
+    if not is_finite and (unresolved := np.count_nonzero(rates < 100 * floor)) > conserved**2:
         warn(
             PrecisionWarning(
-                f"decay_rates: {unresolved - 1} of the rates are below {100 * floor:.0e}, where "
-                "rounding cannot resolve them. They may be zero. Extrapolate from faster ones."
+                f"decay_rates: {unresolved - 1} of the rates are below "
+                f"{100 * floor[unresolved - 1]:.0e}, where rounding cannot resolve them. They may "
+                "be zero. Extrapolate from faster ones."
             )
         )
     return np.where(rates < floor, 0.0, rates)
 
 
-def _nearest_zero(space: Space, count: int) -> tuple[np.ndarray, np.ndarray, float]:
+def _nearest_zero(space: Space, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Their rates, the size of each entry in their eigenvectors, and the rates' rounding."""
     matrix, shift = space.unpacked_matrix, 0.01 * space.box.generator.slowest_damping.item()
-    solve = solver(shift * sparse.eye_array(space.size) - matrix)
-    basis = dominant(solve, space.size, min(count + _SPARE, space.size), False)[1]
-    values, vectors = np.linalg.eig(basis.conj().T @ solve(np.asfortranarray(basis)))
-    values = shift - 1 / values
-    nearest = np.abs(values).argsort()[:count]
-    weights = np.abs(basis @ vectors[:, nearest]).max(1)
-    floor = 4 * EPSILON * float(np.linalg.norm(abs(matrix) @ weights) / np.linalg.norm(weights))
-    return np.sort(np.abs(values[nearest].real)), weights, floor
+    if space.size <= _DENSE:  # in blocks, so that no laboratory frequency blurs another's rates
+        values, vectors = np.zeros(space.size, complex), np.zeros((space.size,) * 2, complex)
+        for own in (np.flatnonzero(space.components == k) for k in np.unique(space.components)):
+            values[own], vectors[np.ix_(own, own)] = np.linalg.eig(matrix[own][:, own].toarray())
+    else:
+        solve = solver(shift * sparse.eye_array(space.size) - matrix)
+        basis = dominant(solve, space.size, min(count + _SPARE, space.size), False)[1]
+        values, vectors = np.linalg.eig(basis.conj().T @ solve(np.asfortranarray(basis)))
+        values, vectors = shift - 1 / values, basis @ vectors
+    nearest, doubled = np.abs(values).argsort()[:count], matrix + matrix.conj().T
+    plain, vectors = values[nearest], vectors[:, nearest]
+    values, sizes = with_exact_damping(plain, vectors, doubled), np.abs(vectors)
+    floors = [4 * EPSILON * np.linalg.norm(abs(each) @ sizes, axis=0) for each in (matrix, doubled)]
+    order = np.abs(values.real).argsort()
+    return np.abs(values.real)[order], sizes.max(1), np.where(values == plain, *floors)[order]
 
 
 def _of_gaussian(generator: Generator, count: int) -> np.ndarray:
     """The eigenvalues are the sums of those that move the means."""
     (steps,) = mean_rates(generator)
-    if not steps.real.min() > 4 * EPSILON * np.abs(steps).max():
+    if not steps.real.min() > 4 * EPSILON * np.abs(steps.real).max():
         raise ValueError(
             "decay_rates: every mode must be damped, but there is no steady state: the slowest "
             f"amplitude decays at {steps.real.min():.3g}. Add loss, above any gain."

@@ -18,6 +18,7 @@ from .steps import FINEST_WEIGHT, Step
 KRYLOV, _CHECKED_EVERY = 48, 8
 # A step aims at this many γ, and is tried in this many parts.
 _SHIFTS_IN_A_STEP, _PARTS = 16.0, 64
+_SMOOTH = 50.0  # over γ: the fastest rate that a step can follow
 
 
 def solver(matrix: sparse.sparray) -> Callable[..., np.ndarray]:
@@ -67,8 +68,12 @@ def rational_step(matrix: sparse.csr_array, y: np.ndarray, aim: float, error: fl
     def weights(s: np.ndarray) -> np.ndarray:
         return np.asarray(norm * expm(reduced * s[:, None, None])[:, :, 0])
 
+    # The bound has shown that nothing much faster than the shift is left in the state.
+    smooth = np.array([[-_SMOOTH / gamma]])
     own, length = basis[: len(reduced)].reshape(-1, *y.shape), aim * count / _PARTS
-    return Step(y, own, length, weights, norm * samples[1 : count + 1], float(bounds[count]))
+    return Step(
+        y, own, length, weights, norm * samples[1 : count + 1], float(bounds[count]), krylov=smooth
+    )
 
 
 def _samples(matrix: np.ndarray, part: float) -> np.ndarray:

@@ -9,6 +9,7 @@ from ..fock.sizing import Sizing
 from ..gaussian.operators import Shape, TermSum
 from ..gaussian.polynomial import Polynomial, degree_of
 from ..runtime import interrupts
+from ..runtime.doubts import AT_ONCE, EPSILON, Cause
 from .generator import Generator
 from .growth import Growth, Rim, trace_norm
 from .heisenberg import derivative
@@ -69,6 +70,8 @@ def _transform(
             "HybridState.spectrum: the fluctuations of A must decay, but some are conserved, and "
             "make an endless peak at 0. Leave ω = 0 out."
         )
+    memory = np.linalg.norm(x[: len(omegas)], axis=1) / (np.linalg.norm(b) + 1e-300)
+    AT_ONCE.rounding(EPSILON * float((memory * np.abs(omegas)).max()), Cause.PHASE, "The spectrum")
     sizes = np.abs(x) / (np.linalg.norm(x, axis=1, keepdims=True) + 1e-300)
     return values[: len(omegas)], sizes.max(0)
 

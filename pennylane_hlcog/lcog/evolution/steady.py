@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from .. import xp
-from ..fock.axes import known
+from ..fock.axes import known, with_levels
 from ..fock.sizing import Sizing
 from ..runtime.doubts import EPSILON, Cause, Doubt
-from ..runtime.errors import Unsettled
+from ..runtime.errors import Unsettled, no_derivative
 from ..runtime.indexing import Index
 from ..runtime.limits import FINE_CUT, Shortfall
 from ..xp import Array
@@ -29,11 +29,13 @@ from .space import Space, positions
 
 #: σ, over the fastest rate. A mode that decays less than a thousand times faster is taken to last.
 SHIFT, _LASTING = 1e-15, 1e-6
+_PASSES = 6  # each of which leaves at most a thousandth of what decays
 # A loose cut could miss a second well beyond a valley, which an endless time would fill.
 _LOOSEST_CUT = 1e-6
 _MOST_ENTRIES = 150_000  # past which an LU takes minutes
 # A space this large whose rim still holds this much of the state is not converging.
-_MANY_ENTRIES, _FULL_RIM = 20_000, 1e-3
+_MANY_ENTRIES, _FULL_RIM = 80_000, 1e-3
+_LIFTED = 100.0  # times what is allowed: a probe that moves so much has lost the degeneracy
 _DOUBTFUL = 30.0  # times the outflow: a rate that needs a finer cut to be believed
 _MOST_SEEDED = 40_000  # entries, to hold a classical resting point from the start
 
@@ -70,7 +72,7 @@ class Mean:
 
     def state(self, seed: np.ndarray) -> np.ndarray:
         """With a unit trace in each sector that the seed has."""
-        for _ in range(3):
+        for _ in range(_PASSES):
             seed = self.normalised(self.resolvent(seed))
         return 0.5 * (seed + seed[:, self.space.mirror].conj())
 
@@ -125,7 +127,7 @@ class SteadyState:
             seed, (own, places) = np.zeros((space.batch, space.size)), space.located(self.sizes)
             seed[:, own] = populations[places]
             self.mean, rim = Mean(space), Rim(space, self.time, growth.sizing)
-            self.state = self.mean.state(seed)
+            self.seed, self.state = seed, self.mean.state(seed)
             sizes = rim.weighted(np.abs(self.state).max(0)[rim.entries], 0.0)
             if (held := trace_norm(sizes, rim.is_population)) <= growth.allowed:
                 self.outflow = float(np.linalg.norm(self.state * space.exits, axis=1).max())
@@ -151,7 +153,10 @@ class SteadyState:
     def lasting(self) -> float:
         """The same as `Mean.lasting`, also for the entries that no population is coupled to."""
         space, box, state = self.mean.space, self.mean.space.box, self.state
-        found = self.mean.lasting(np.abs(state), state)
+        sizes = np.abs(state) + self.seed
+        if xp.traced(*self.generator.arrays):  # a derivative leads to wherever a probe has gone
+            sizes = sizes + np.roll(sizes, len(sizes) // 2, 0)
+        found = self.mean.lasting(sizes, state)
         filled = np.isin(space.components, space.components[space.is_population])
         if positions(space.keys[filled], self._given_keys())[1].all():
             return found
@@ -175,7 +180,7 @@ class SteadyState:
             if len(places) > 1:
                 flow = (space.elements(k) * self.state[:, source])[:, space.is_population[target]]
                 rate, size = rate + flow.sum(1).real, size + np.abs(flow).sum(1)
-        return bool(np.all(np.abs(rate) <= 1e-10 * size + self.sizing.cut / self.time))
+        return bool(np.all(np.abs(rate) <= 1e-10 * size + self.sizing.cut**2 / self.time))
 
     def misses_a_well(self) -> bool:
         return bool((self._resting > np.add(self.mean.space.levels, 1)).any())
@@ -186,12 +191,20 @@ class SteadyState:
         is_population = space.is_population
 
         def response(b: np.ndarray) -> np.ndarray:
-            z = mean.resolvent(b - self.state * mean.summed(b * is_population))
-            return np.asarray(z - self.state * mean.summed(z * is_population))
+            z = 0 * b
+            for _ in range(_PASSES):
+                z = b + mean.shift * z
+                z = mean.resolvent(z - self.state * mean.summed(z * is_population))
+                z = z - self.state * mean.summed(z * is_population)
+            return z
 
         def adjoint(g: np.ndarray) -> np.ndarray:
-            z = mean.resolvent(g - is_population * mean.summed(g * self.state.conj()), "H")
-            return np.asarray(z - is_population * mean.summed(z * self.state.conj()))
+            z = 0 * g
+            for _ in range(_PASSES):
+                z = g + mean.shift * z
+                z = mean.resolvent(z - is_population * mean.summed(z * self.state.conj()), "H")
+                z = z - is_population * mean.summed(z * self.state.conj())
+            return z
 
         # Each pass makes one more order of the derivatives right.
         for _ in range(xp.orders_wanted(*self.generator.arrays)):
@@ -220,28 +233,56 @@ def steady(
         sizing.cut = FINE_CUT
         return steady(x, sizes, sizing, generator, evolve)
     is_degenerate = not lasting < _LASTING
-    is_exact = found.growth.is_closed or (is_degenerate and found.is_dark())
-    if (is_degenerate and not is_exact) or found.misses_a_well():
+    is_unique = not (is_degenerate or found.joins_sectors())
+    is_traced = xp.traced(*generator.arrays)
+    if not is_unique and generator.batch > 1 + is_traced:
+        return _one_by_one(x, sizes, sizing, generator, evolve, 1 + is_traced)
+    is_finite = found.growth.is_closed and generator.has_one_scale
+    if (is_degenerate and not (is_finite or found.is_dark())) or found.misses_a_well():
         sizing.doubts += (UNRESOLVED,)
-    if not (is_degenerate or found.joins_sectors()):
+    if is_unique:
+        sizing.rounding += 0.1 * EPSILON / SHIFT * lasting**0.5
         return found.result()
     norm, time = float(found.mean.shift.max()) / SHIFT, found.time
-    state, levels, plain = known(x), sizes, generator.with_arrays(xp.untraced)
+    state, plain = known(x), generator.with_arrays(xp.untraced)
     while True:
         # The times have no common measure, so that nothing periodic can pass for steady.
         own = replace(sizing, cut=min(sizing.cut, 1e-11))
-        later = [evolve(state, levels, own, plain, np.full(1, time))]
+        later = [evolve(state, sizes, own, plain, np.full(1, time))]
         later.append(evolve(*later[0], own, plain, np.full(1, time * 0.618033989)))
-        if _distance(*later) <= max(1e-10, 10 * EPSILON * norm * time):
+        gaps, allowed = _distances(*later), max(1e-10, 10 * EPSILON * norm * time)
+        # Under a gradient, the second half of the batch has its trained terms shaken.
+        if (gaps[: len(gaps) // (1 + is_traced) or None] <= allowed).all():
+            if gaps.max() > _LIFTED * allowed:
+                raise no_derivative()
             return evolve(x, sizes, sizing, generator, np.full(1, 2 * time))
         if (time := 20 * time) * norm * EPSILON > 1e-5:
             raise Unsettled("part of it is undamped, or decays too slowly to tell")
 
 
-def _distance(
+def _one_by_one(
+    x: Array,
+    sizes: tuple[int, ...],
+    sizing: Sizing,
+    generator: Generator,
+    evolve: Evolve,
+    ways: int,
+) -> tuple[Array, tuple[int, ...]]:
+    """Members may differ in what they conserve. Each stays with its probe, if it has one."""
+    groups = np.arange(generator.batch).reshape(ways, -1).T
+    parts = [
+        steady(xp.take(x, own % x.shape[0], 0), sizes, sizing, generator.members(own), evolve)
+        for own in groups
+    ]
+    final = tuple(np.max([levels for _, levels in parts], 0).tolist())
+    joined = xp.concatenate([with_levels(y, levels * 2, final * 2) for y, levels in parts], 0)
+    return xp.take(joined, groups.ravel().argsort(), 0), final
+
+
+def _distances(
     first: tuple[np.ndarray, tuple[int, ...]], second: tuple[np.ndarray, tuple[int, ...]]
-) -> float:
+) -> np.ndarray:
     common = tuple(map(slice, map(min, first[1], second[1]))) * 2
     one, other = (x.reshape(len(x), *sizes * 2, -1)[:, *common] for x, sizes in (first, second))
     gaps, sizes = (np.linalg.norm(x.reshape(len(x), -1), axis=1) for x in (one - other, one))
-    return float((gaps / (sizes + 1e-300)).max())
+    return np.asarray(gaps / (sizes + 1e-300))

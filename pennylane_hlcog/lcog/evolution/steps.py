@@ -15,6 +15,8 @@ from ..runtime.indexing import Index
 #: The logarithm of how much a step may magnify its rounding.
 GROWTH = 5.0
 FINEST_WEIGHT = 2e-16
+_LIFETIMES = 35.0  # after which nothing is left
+_MOST_NODES = 1200.0  # which no step needs, but for motion that has no weight in it
 
 
 @dataclass
@@ -28,6 +30,7 @@ class Step:
     samples: np.ndarray  # the weights at evenly spaced times, the last of which is the end
     error: float  # relative to the norm of y
     rounding: float = 0.0  # where it is far more than that of a few products
+    krylov: np.ndarray | None = None  # the generator in the basis, if that is a Krylov space's
 
     @classmethod
     def still(cls, y: np.ndarray, length: float = 0.0) -> "Step":
@@ -47,10 +50,15 @@ class Step:
         """Some entries, at times so close that nothing can come and go between them."""
         return self._combined(self.samples, entries)
 
-    @property
+    @cached_property
     def nodes(self) -> float:
         """How many of Gauss's nodes it needs in an integral."""
-        return 0.5 * len(self.basis)
+        if self.krylov is None:
+            return 0.5 * len(self.basis)
+        # A few vectors can hold very fast motion. The nodes crowd at the start, where that decays.
+        radians = np.linalg.eigvals(self.krylov * self.length)
+        alive = np.minimum(1, _LIFETIMES / (np.abs(radians.real) + 1e-300))
+        return min(10 + 0.5 * float((np.abs(radians) * alive**0.5).max()), _MOST_NODES)
 
     @cached_property
     def end(self) -> np.ndarray:

@@ -78,3 +78,11 @@ def contracted(x: Array, axis: int, matrix: Array) -> Array:
     moved = x.swapaxes(axis, -1)
     product = moved.reshape(x.shape[0], -1, x.shape[axis]) @ xp.transposed(matrix + 0j)
     return product.reshape(-1, *moved.shape[1:-1], matrix.shape[1]).swapaxes(axis, -1)
+
+
+def with_levels(x: Array, old: tuple[int, ...], new: tuple[int, ...]) -> Array:
+    """An array (batch, entries, columns), from some sizes of the entries' axes to others."""
+    tensor = x.reshape(x.shape[0], *old, x.shape[2])
+    for axis, size in enumerate(new, start=1):
+        tensor = resized(tensor, axis, size)
+    return tensor.reshape(x.shape[0], -1, x.shape[2])

@@ -15,6 +15,7 @@ from ..gaussian.table import Gaussians
 from ..runtime.labels import Labels
 from ..state.model import State
 from ..state.register import Register
+from ..xp import Array
 from .base import Instruction
 from .gaussian import GaussianGate
 from .qubits import QubitGate
@@ -42,6 +43,7 @@ def _require_gap(energies: np.ndarray, scale: np.ndarray) -> None:
 @dataclass(slots=True)
 class Ground(Instruction):
     hamiltonian: TermSum
+    directions: tuple[tuple[Array, complex], ...] = ()  # as those of an evolution
     reshapes, numbers = True, ("hamiltonian",)
 
     @property

@@ -29,3 +29,11 @@ class Unsettled(ValueError):
             f"Lindblad: t=np.inf needs a steady state, but there is no steady state here: "
             f"{self.args[0]}. Damp every wire, with loss above gain, or use a finite t."
         )
+
+
+def no_derivative() -> ValueError:
+    return ValueError(
+        "Lindblad: t=np.inf has no derivative here: there are several steady states, and a change "
+        "of a trained parameter would turn one into another. Use a finite t, or start from a value "
+        "at which the steady state is unique."
+    )

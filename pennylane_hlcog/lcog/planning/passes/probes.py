@@ -7,38 +7,27 @@ Those members hold every derivative's levels, and arrays are cut to fit the whol
 
 from collections.abc import Sequence
 from dataclasses import replace
-from math import prod
 from typing import Any
 
 import numpy as np
 
 from ... import xp
-from ...circuit.numbers import NumberMap
 from ...circuit.plan import split_at_batch, time_series
 from ...circuit.stages import Stage
-from ...evolution.drive import Drive, Part
 from ...fock.axes import known
-from ...fock.hamiltonians import is_diagonal
-from ...gaussian.maps import Displace, GaussianMap, Recipe, Step
-from ...gaussian.operators import GaussianFactor, LevelMatrix, QubitMatrix, Shape, TermSum
-from ...gaussian.polynomial import Polynomial
+from ...gaussian.maps import Recipe
 from ...instructions.evolving import Evolving
 from ...instructions.ground import Ground
-from ...runtime.labels import Hidden
 from ...runtime.limits import FINEST_DENSE_CUT, Limits
 from ...xp import Array
-
-# A probe's parameters move by this many radians, or units of amplitude.
-_SHAKE = 2e-3
-# A damped evolution forgets a push, so it is shaken in pieces that get shorter by this factor.
-_MEMORY_RATIO = 100.0
+from .shaking import SHAKE, Copies, Shaker
 
 
 def for_probes(limits: Limits, order: int) -> Limits:
-    """A derivative shows in a probe only as a part of size `_SHAKE`, so cuts must be finer."""
-    finer = _SHAKE ** max(order - 1, 0)
+    """A derivative shows in a probe only as a part of size `SHAKE`, so cuts must be finer."""
+    finer = SHAKE ** max(order - 1, 0)
     cut = max(limits.cut * finer, min(limits.cut, FINEST_DENSE_CUT))
-    tol = min(limits.tol / 8, 0.01 * _SHAKE) * finer
+    tol = min(limits.tol / 8, 0.01 * SHAKE) * finer
     return replace(limits, cut=cut, tol=tol, members=2 * limits.members)
 
 
@@ -54,34 +43,10 @@ def _whole_series(stages: Sequence[Stage]) -> list[int]:
     return [] if found is None else [id(found)]
 
 
-class _Copies(NumberMap):
-    """Doubles the batch, with the same numbers in its second half."""
-
-    def __init__(self, batch: int) -> None:
-        super().__init__()
-        self.batch = batch
-
-    def second_half(self, x: Array) -> Array:
-        return known(x)
-
-    def joined(self, x: Array, twin: Array = None) -> Array:
-        if isinstance(x, GaussianMap | Displace):
-            twins = [None] * len(x.parts()) if twin is None else twin.parts()
-            return type(x)(*map(self.joined, x.parts(), twins))
-        if not xp.traced(x) and getattr(x, "shape", ())[:1] in ((), (1,)):
-            return x
-        x = x if x.shape else x.reshape(1)
-        halves = x, self.second_half(x) if twin is None else twin
-        return xp.concatenate([xp.broadcast(h, (self.batch, *x.shape[1:])) for h in halves], 0)
-
-    def array(self, x: Array) -> Array:
-        return self.joined(x)
-
-
-class _Probes(_Copies):
+class _Probes(Copies):
     def __init__(self, batch: int, recipes: Sequence[Recipe], series: Sequence[int]) -> None:
         super().__init__(batch)
-        self.directions: dict[int, complex] = {}
+        self.shaker = Shaker(batch)
         self.series, self.rng = series, np.random.default_rng(0)
         # Shaking a gate's parameters, and not its entries, keeps it unitary.
         self.twins = {
@@ -94,7 +59,7 @@ class _Probes(_Copies):
     def second_half(self, x: Array) -> Array:
         if not xp.traced(x):
             return x
-        noise = self.rng.uniform(0.5 * _SHAKE, _SHAKE, x.shape)
+        noise = self.rng.uniform(0.5 * SHAKE, SHAKE, x.shape)
         if len(x.shape) > 2 and x.shape[-1] == x.shape[-2]:
             noise = 0.5 * (noise + xp.transposed(noise))
         return known(x) + (noise * (0.6 + 0.8j) if xp.is_complex(x) else noise)
@@ -105,129 +70,7 @@ class _Probes(_Copies):
 
     def instruction(self, i: Any) -> list[Any]:
         if isinstance(i, Ground):
-            return [self._shaken_ground(i)]
-        if not isinstance(i, Evolving):
-            return super().instruction(i)
-        copy: Any = _Copies(self.batch)(i)
-        self.directions = {id(weight): change for weight, change in i.directions}
-        if id(i) in self.series:
-            copy = replace(copy, copies=self.batch)
-        is_timed, drive = xp.traced(i.time, *[i.drive.start] if i.drive else ()), i.drive
-        trained = [self._random_terms(each, is_timed) for each in (i.hamiltonian, *i.jumps)]
-        if drive is not None:
-            copy = replace(copy, drive=self._shaken_drive(copy.drive, drive))
-            extra = (self._random_terms(each, True) for each in drive.operators if is_timed)
-            trained[0] = TermSum.sum([trained[0], *extra])
-        if not any(each.terms for each in trained):
-            return [copy]
-        leaps = [
-            TermSum.sum([more, self._random_terms(jump.with_arrays(xp.detach), True)])
-            if more.terms
-            else more
-            for jump, more in zip(i.jumps, trained[1:], strict=True)
-        ]
-        return self._evolutions(copy, trained, leaps)
-
-    def _shaken_ground(self, i: Ground) -> Ground:
-        """Its trained terms move by a small part of its smallest energy."""
-        push, sizes = self._random_terms(i.hamiltonian, False), i.hamiltonian.weights
-        smallest = min((s for w in sizes for s in np.abs(xp.detach(w)).flat if s), default=1.0)
-        push = TermSum.sum([push, push.adjoint()]).scaled(
-            np.repeat([0, _SHAKE * smallest], self.batch)
-        )
-        return replace(i, hamiltonian=TermSum.sum([_Copies(self.batch)(i.hamiltonian), push]))
-
-    def _shaken_drive(self, copy: Drive, drive: Drive) -> Drive:
-        """Each profile moves as its parameters move it, by a fixed area."""
-        twin, widths = known(drive.coefficients), np.diff(drive.edges)
-        if drive.variation is not None:
-            rates = [prod(float(each.rate.max()) for each in p.operators) for p in drive.parts]
-            areas = np.abs(drive.variation).sum(3) @ widths * rates
-            twin = (
-                twin
-                + drive.variation * _SHAKE / np.where(areas > 0, areas, np.inf)[..., None, None]
-            )
-        parts, is_probe = [], np.repeat([0.0, _SHAKE], self.batch)
-        areas = (np.abs(twin).sum(3) @ widths).max(0)
-        for given, part, area in zip(drive.parts, copy.parts, areas, strict=True):
-            size = is_probe / (area or np.inf) ** (1 / len(part.operators))
-            pushes = (self._random_terms(each, False).scaled(size) for each in given.operators)
-            parts.append(Part(*map(TermSum.sum, zip(part.operators, pushes, strict=True))))
-        return replace(copy, parts=tuple(parts), coefficients=self.joined(drive.coefficients, twin))
-
-    def _random_terms(self, operator: TermSum, every: bool) -> TermSum:
-        """The trained terms, or every term, with weights near 1 whatever the unit of time."""
-
-        def random(*shape: int) -> Any:
-            return self.rng.uniform(0.5, 1, shape) * np.exp(1j * self.rng.uniform(0.4, 1.2, shape))
-
-        def moved(weight: Array) -> Any:
-            """Which way it moves, if that is known; or for a trained time, which way it points."""
-            change = (
-                self.directions.get(id(weight)) if xp.traced(weight) else np.sum(xp.detach(weight))
-            )
-            return change / abs(change) if change else random()
-
-        def unit(factor: Any) -> Any:
-            if isinstance(factor, GaussianFactor):
-                action = factor.step.action()
-                if isinstance(action, Displace) and xp.traced(action.alpha):
-                    action = Displace(known(action.alpha) + 0.1 * random())
-                    factor = GaussianFactor(Step.of(action, factor.wires))
-            if not isinstance(factor, QubitMatrix | LevelMatrix):
-                return _Copies(self.batch)(factor)
-            if getattr(factor, "sparse", False):
-                return replace(factor, matrix=factor.matrix / abs(factor.matrix).max())
-            pattern = xp.traced(factor.matrix) | known(factor.matrix).any(0)
-            return replace(factor, matrix=random(1, *pattern.shape) * pattern)
-
-        terms = []
-        for shape, polynomial in operator.terms.items():
-            is_trained = every or xp.traced(*TermSum({shape: Polynomial({})}).arrays)
-            weights = {
-                m: moved(w) for m, w in polynomial.terms.items() if is_trained or xp.traced(w)
-            }
-            if weights:
-                own = Shape(shape.word, *(tuple(map(unit, factors)) for factors in shape[1:]))
-                terms.append((own, Polynomial(weights)))
-        return TermSum.collect(terms)
-
-    def _evolutions(
-        self, i: Any, trained: Sequence[TermSum], leaps: Sequence[TermSum]
-    ) -> list[Any]:
-        """An evolution whose probes are shaken by an amount that no choice of units changes.
-
-        A steady push builds up only on resonance, and only for as long as the state remembers it.
-        So the pieces get shorter down to the damping time, and a sudden push follows them.
-        """
-        is_probe, time = np.repeat([0.0, 1.0], self.batch), np.abs(known(i.time))
-        if i.copies > 1:  # members that are copies must be shaken alike
-            time = time.max(keepdims=True)
-        turned = trained[0].scaled(0.8 + 0.6j)  # so that no term is lost with its adjoint
-        push = TermSum.sum([turned, turned.adjoint()]).scaled(0.5)
-        jumps = i.jumps
-
-        def piece(H: TermSum, jumps: Sequence[TermSum], time: Array, number: int) -> Any:
-            noise = {"jumps": tuple(jumps), "tag": Hidden((i.tag, number))} if jumps else {}
-            return replace(i, hamiltonian=H, time=time, **noise)
-
-        if is_endless := np.isinf(time).any():
-            time = np.where(np.isinf(time), 1 / i.generator.slowest_damping.min(), time)
-        damping = float(np.max(sum(jump.rate**2 for jump in jumps) * time))
-        damping *= (
-            i.copies == 1 and i.drive is None and not is_endless
-        )  # these cannot be cut in pieces
-        count, pieces = int(np.log(max(damping, 1)) / np.log(_MEMORY_RATIO)) + 1, []
-        for k in range(count):
-            left = _MEMORY_RATIO**-k
-            rate = is_probe / np.where(time > 0, time * left, np.inf)
-            H = TermSum.sum([i.hamiltonian, push.scaled(_SHAKE * rate)])
-            pairs = zip(jumps, trained[1:], strict=True)
-            own = [TermSum.sum([jump, more.scaled(_SHAKE * rate**0.5)]) for jump, more in pairs]
-            share = left if k == count - 1 else left - left / _MEMORY_RATIO
-            pieces.append(piece(H, own, i.time * share, k))
-        if any(each.terms for each in leaps) or not is_diagonal(push):
-            pieces.append(
-                replace(piece(push, leaps, _SHAKE * is_probe, count), drive=None, copies=1)
-            )
-        return pieces
+            return [self.shaker.ground(i)]
+        if isinstance(i, Evolving):
+            return self.shaker.evolution(i, id(i) in self.series)
+        return super().instruction(i)
