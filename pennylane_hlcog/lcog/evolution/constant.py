@@ -106,6 +106,5 @@ class Constant:
             norm = 2 * self.rate + abs(self.series.centre)
             self._squares = Squares(self.matrix, *self._packing, norm)
         still, rounding = Step.still(y), EPSILON * self.rate * left
-        return Leap(
-            y, still.basis, left, still.weights, still.samples, 0.0, rounding, self._squares
-        )
+        parts = still.basis, left, still.weights, still.samples
+        return Leap(y, *parts, 0.0, rounding, squares=self._squares)

@@ -12,7 +12,7 @@ from ..runtime.labels import Labels
 from .generator import Generator
 
 _STARTS, _NEWTON_STEPS = 96, 60
-_FAST = 1e5  # radians in a lifetime
+FAST = 1e5  # radians in a lifetime
 _FAINTEST, _BRIGHTEST = 1.0, 1e3  # amplitudes to start from
 
 
@@ -90,4 +90,4 @@ def mean_rates(generator: Generator) -> np.ndarray:
 def with_exact_damping(values: np.ndarray, vectors: np.ndarray, doubled: Any) -> np.ndarray:
     """Beside a laboratory frequency, a real part is better taken from `doubled`, G + G†."""
     real = 0.5 * (vectors.conj() * (doubled @ vectors)).sum(-2).real
-    return np.where(np.abs(values.imag) > _FAST * np.abs(real), real + 1j * values.imag, values)
+    return np.where(np.abs(values.imag) > FAST * np.abs(real), real + 1j * values.imag, values)

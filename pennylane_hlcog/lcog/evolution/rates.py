@@ -13,7 +13,7 @@ from .box import Box
 from .eigenvalues import dominant, smallest_sums
 from .gaussian import is_gaussian
 from .generator import Generator
-from .heisenberg import mean_rates, resting_photons, with_exact_damping
+from .heisenberg import FAST, mean_rates, resting_photons, with_exact_damping
 from .levels import first_sizes, more_levels
 from .rational import solver
 from .space import Space
@@ -84,7 +84,11 @@ def _nearest_zero(space: Space, count: int) -> tuple[np.ndarray, np.ndarray, np.
     values, sizes = with_exact_damping(plain, vectors, doubled), np.abs(vectors)
     floors = [4 * EPSILON * np.linalg.norm(abs(each) @ sizes, axis=0) for each in (matrix, doubled)]
     order = np.abs(values.real).argsort()
-    return np.abs(values.real)[order], sizes.max(1), np.where(values == plain, *floors)[order]
+    return (
+        np.abs(values.real)[order],
+        sizes.max(1),
+        np.where(np.abs(values.imag) <= FAST * np.abs(values.real), *floors)[order],
+    )
 
 
 def _of_gaussian(generator: Generator, count: int) -> np.ndarray:
