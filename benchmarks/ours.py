@@ -380,7 +380,7 @@ def evolution(name):
     problem = getattr(problems, name)(_Operators())
     H = sum(((lambda _, t, f=f: f(t)) * op for f, op in problem.drives), problem.H)
 
-    @qml.qnode(qml.device("hlcog.hybrid", tol=1e-4))
+    @qml.qnode(qml.device("hlcog.hybrid", tol=problems.TIGHTER_TOL.get(name, 1e-4)))
     def circuit():
         for wire, size in problem.start.items():
             if wire == "hot":

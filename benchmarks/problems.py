@@ -82,11 +82,14 @@ LEVELS = {
     "cat_ramp": {"m": 15},
     "buffer_cat": {"m": 18, "b": 4},
     "two_cat_gate": {"m": 14, "b": 14},
-    "sideband_cooling": {"q": 2, "hot": 90},
+    "sideband_cooling": {"q": 2, "hot": 73},
     "lifetime": {"m": 17},
-    "driven_atom": {"q": 2, "m": 23},
+    "driven_atom": {"q": 2, "m": 25},
     "cooled_mirror": {"m": 4, "b": 18},
 }
+
+# The loosest power of ten that gives the result to 1e-4, where that is not 1e-4 itself.
+TIGHTER_TOL = {"buffer_cat": 1e-5, "sideband_cooling": 1e-6, "driven_atom": 1e-5}
 
 # A cavity and a qubit under four controls, each constant in 250 steps.
 CHI, KERR, PULSE_TIME = -TAU * 2.2, -TAU * 2e-3, 0.5

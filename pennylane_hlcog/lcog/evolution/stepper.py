@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..fock.axes import known
-from ..fock.propagation import accumulator
+from ..fock.propagation import accumulator, repeated
 from ..runtime.indexing import Index
 from ..runtime.limits import Limits
 from .constant import Constant
@@ -125,7 +125,7 @@ class Stepper:
     def _for_batch(self, y: np.ndarray) -> list[sparse.csr_array]:
         if (copies := len(y) * y.shape[1] // self.matrices[0].shape[0]) == 1:
             return self.matrices
-        return [sparse.kron(sparse.eye_array(copies), m, format="csr") for m in self.matrices]
+        return [repeated(matrix, copies) for matrix in self.matrices]
 
     def velocity(self, y: np.ndarray, now: float, piece: int | None = None) -> np.ndarray:
         """G y."""

@@ -23,6 +23,14 @@ except ImportError:  # They are SciPy's private names, and only save the overhea
 _ROUNDING = 1e-17
 
 
+def repeated(matrix: sparse.csr_array, copies: int) -> sparse.csr_array:
+    """1 ⊗ matrix. SciPy's `kron` goes through another format, at ten times the cost."""
+    (rows, columns), copy = matrix.shape, np.arange(copies)[:, None]
+    starts = np.append(matrix.indptr[:-1] + matrix.nnz * copy, matrix.nnz * copies)
+    arrays = np.tile(matrix.data, copies), (matrix.indices + columns * copy).ravel(), starts
+    return sparse.csr_array(arrays, shape=(rows * copies, columns * copies))
+
+
 def accumulator(
     matrix: sparse.csr_array, like: np.ndarray
 ) -> Callable[[np.ndarray, np.ndarray], None]:
@@ -32,7 +40,7 @@ def accumulator(
     """
     columns = like.shape[-1]
     if (copies := like.size // (matrix.shape[0] * columns)) > 1:
-        return accumulator(sparse.kron(sparse.eye_array(copies), matrix, format="csr"), like)
+        return accumulator(repeated(matrix, copies), like)
     if csr_matvec is None:
 
         def add(x: np.ndarray, out: np.ndarray) -> None:
