@@ -12,7 +12,7 @@ os.environ["MPLBACKEND"] = "agg"
 collect_ignore_glob = [
     "*/jax_callback.py",
     "*/torch_function.py",
-    "*/_numba_exponential.py",
+    "*/_numba_*.py",
     "*/_jax.py",
     "*/_torch.py",
 ]

@@ -376,7 +376,14 @@ class _Operators:
         return qml.Identity("m")
 
 
-def evolution(name):
+def _choose_series_kernel(compiled):
+    from pennylane_hlcog.lcog.evolution.series import kernel
+
+    kernel.expect(np.inf if compiled else -np.inf)
+
+
+def evolution(name, compiled=False):
+    _choose_series_kernel(compiled)
     problem = getattr(problems, name)(_Operators())
     H = sum(((lambda _, t, f=f: f(t)) * op for f, op in problem.drives), problem.H)
 
@@ -393,7 +400,8 @@ def evolution(name):
     return lambda: np.real(circuit())
 
 
-def shaped_pulse(gradient):
+def shaped_pulse(gradient, compiled=False):
+    _choose_series_kernel(compiled)
     n = hlcog.NumberOperator("m")
     H = problems.CHI * (qml.Projector([1], "q") @ n) + problems.KERR * (n @ n)
     for op in (qml.X("q"), qml.Y("q"), hlcog.QuadX("m"), hlcog.QuadP("m")):

@@ -215,6 +215,8 @@ EVOLUTIONS = {
 def evolutions(_):
     for name, title in EVOLUTIONS.items():
         ours, methods = workload(title, "evolution", name=name), ("adams", "vern7")
+        if name in ("drag", "cat_ramp"):
+            against(ours, "ours with Numba", timed("ours.evolution", name=name, compiled=True))
         if name in ("lifetime", "driven_atom", "cooled_mirror"):
             methods = ("exponential" if name == "lifetime" else "steady",)
         runs = (
@@ -228,6 +230,7 @@ def evolutions(_):
 
 def shaped_pulse(_):
     ours = workload("Gradient of a pulse of 250 steps, `tol=0`", "shaped_pulse", gradient=True)
+    against(ours, "ours with Numba", timed("ours.shaped_pulse", gradient=True, compiled=True), 1e-9)
     against(ours, "our forward run", timed("ours.shaped_pulse", gradient=False), None)
     runs = (timed("peer_dynamiqs.shaped_pulse", steps=way) for way in ("adaptive", "exponential"))
     against(ours, "dynamiqs, compiled", min(runs, key=lambda run: run.warm), 1e-6)

@@ -13,6 +13,7 @@ from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
 
 import pennylane_hlcog as hlcog
+from pennylane_hlcog.lcog.evolution.series import kernel
 
 pnp = qml.numpy
 
@@ -97,6 +98,20 @@ def test_a_time_series_in_each_form(kind):
     assert_close(run(circuit_of(kind), START, edges[1:], tol=1e-5), want, 1e-4)
     is_gaussian = hlcog.explain(qnode(circuit_of(kind)))(START).forms["m"] == "gaussian"
     assert is_gaussian == (kind not in ("exchange", "open"))
+
+
+@pytest.mark.parametrize("kind", ["exchange", "open"])
+@pytest.mark.parametrize("compiled", [False, True])
+def test_with_and_without_the_compiled_kernel(kind, compiled, monkeypatch):
+    if compiled:
+        pytest.importorskip("numba")
+    monkeypatch.setattr(kernel, "compiled", None)
+    monkeypatch.setattr(kernel, "_work", np.inf if compiled else -np.inf)
+    edges, circuit = np.array([0, 0.5, 2 / 3, 1]), qnode(circuit_of(kind))
+    assert_close(circuit(START, edges[1:]), expected(kind, START, edges), 1e-9)
+    want = differences(lambda x: circuit(x, 1.0), START, 3e-3)
+    assert_close(qml.grad(circuit)(pnp.array(START), 1.0), want, 2e-8)
+    assert (kernel.compiled is not None) == compiled
 
 
 @pytest.mark.parametrize("kind", KINDS)

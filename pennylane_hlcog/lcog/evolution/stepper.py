@@ -13,11 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from ..fock.axes import known
-from ..fock.propagation import accumulator, repeated
+from ..fock.propagation import repeated
 from ..runtime.indexing import Index
 from ..runtime.limits import Limits
 from .constant import Constant
 from .drive import Drive, substitution
+from .series import Series
 from .steps import FINEST_WEIGHT, GROWTH, Step, sample_times
 
 _MOST_TERMS, _BASIS_NUMBERS = 128, 1 << 23
@@ -66,7 +67,7 @@ class Stepper:
         self.error_rate, self.sign = error / (duration or 1), 1 if live is None else -1
         self._rests: dict[int, Constant] = {}
         self._radians = _LONGEST / 4  # of the next step's trial
-        self._times: dict[tuple[int, ...], Callable[..., None]] = {}
+        self._by_shape: dict[tuple[int, ...], Series] = {}
 
     def backward(self, live: Index, size: int) -> "Stepper":
         """For some members of the batch, each with `size` entries."""
@@ -135,15 +136,13 @@ class Stepper:
             own = self.coefficients[piece]
             weights = own @ (2 * (now - low) / (high - low) - 1) ** np.arange(own.shape[2])
         mixed = np.ascontiguousarray(weights.T[:, :, None, None] * y)
-        self._product(y)(mixed, change := np.zeros(y.shape, y.dtype))
+        self._series(y).times(mixed, change := np.zeros(y.shape, y.dtype))
         return change
 
-    def _product(self, y: np.ndarray) -> Callable[..., None]:
-        """Adds Σ matrix · x[k] to its second argument."""
-        if y.shape not in self._times:
-            stacked = sparse.hstack(self._for_batch(y), format="csr")
-            self._times[y.shape] = accumulator(stacked, y)
-        return self._times[y.shape]
+    def _series(self, y: np.ndarray) -> Series:
+        if y.shape not in self._by_shape:
+            self._by_shape[y.shape] = Series(self._for_batch(y), y)
+        return self._by_shape[y.shape]
 
     def step(self, y: np.ndarray, now: float, left: float, elapsed: float) -> Step:
         """One step from y, of at most the time `left`. Nothing has disturbed it for `elapsed`."""
@@ -176,24 +175,7 @@ class Stepper:
         error = max(self.error_rate * trial, 0 if self.limits.is_graded else 0.1 * FINEST_WEIGHT)
         most = max(min(_MOST_TERMS, _BASIS_NUMBERS // y.size), 24)
         count = min(_terms_for(radians, error) + 2 * powers - 1, most)
-        # Zeros stand before the first term, so that every term sees as many earlier ones.
-        terms = np.zeros((powers - 1 + count, *y.shape), y.dtype)
-        terms[powers - 1], times = y, self._product(y)
-        mixed = np.empty((own.shape[1], *y.shape), y.dtype)
-        weights = np.multiply.outer(1 / np.arange(1, count), own[:, :, ::-1], order="C")
-        if len(own) == 1:
-            flat, out = terms.view(float).reshape(len(terms), -1), mixed.view(float)
-            out = out.reshape(len(mixed), -1)
-            for n, (row, term) in enumerate(zip(weights[:, 0], terms[powers:], strict=True)):
-                row.dot(flat[n : n + powers], out)
-                times(mixed, term)
-        else:
-            by_member = terms.view(float).reshape(len(terms), len(y), -1).swapaxes(0, 1)
-            out = mixed.view(float).reshape(len(mixed), len(y), -1).swapaxes(0, 1)
-            for n, row in enumerate(weights):
-                np.matmul(row, by_member[:, n : n + powers], out)
-                times(mixed, terms[n + powers])
-        basis, choice = terms[powers - 1 :], 0
+        basis, choice = self._series(y).terms(y, own, count), 0
         if powers > 1 or count == most or radians > GROWTH:
             lines = basis.view(float).reshape(count, -1)
             sizes = np.sqrt(np.vecdot(lines, lines))

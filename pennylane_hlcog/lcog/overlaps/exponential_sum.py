@@ -1,13 +1,11 @@
 """The hot loop: Z[i] = Σ_j exp(p[i]·q[j]) Y[j], in tiles that fit the cache."""
 
-from collections.abc import Callable
-from importlib import import_module
 from math import prod
-from threading import Lock
 
 import numpy as np
 
 from .. import xp
+from ..runtime.compiled import Kernel
 from ..xp import Array
 
 _STRIP, _WIDTH = 64, 256
@@ -15,32 +13,7 @@ _STRIP, _WIDTH = 64, 256
 _REPAYS_LOADING = 15_000_000
 
 
-def _load_compiled() -> Callable[[np.ndarray], None] | None:
-    """None if Numba is absent or unusable: too old for NumPy, with no cache, or switched off."""
-    try:
-        function = import_module("._numba_exponential", __package__).exp_in_place
-        function(np.zeros(2))
-    except Exception:  # each of those fails in a way of its own
-        return None
-    return function
-
-
-class _Exponential:
-    """NumPy's, until the work done or announced repays loading the compiled one."""
-
-    def __init__(self) -> None:
-        self.compiled: Callable[[np.ndarray], None] | None = None
-        self._work, self._lock = 0.0, Lock()
-
-    def expect(self, count: int) -> None:
-        if self.compiled is not None:
-            return
-        with self._lock:
-            self._work += count
-            if self._work > _REPAYS_LOADING:
-                self._work = -np.inf
-                self.compiled = _load_compiled()
-
+class _Exponential(Kernel):
     def __call__(self, exponents: np.ndarray) -> np.ndarray:
         """Overwrite a contiguous complex array with its exponential."""
         if self.compiled is None:
@@ -50,7 +23,7 @@ class _Exponential:
         return exponents
 
 
-exponential = _Exponential()
+exponential = _Exponential(f"{__package__}._numba_exponential", "exp_in_place", _REPAYS_LOADING)
 
 
 def _whole(p: Array, q: Array, Y: Array) -> Array:
