@@ -18,9 +18,7 @@ from pennylane.wires import Wires
 from ..lcog import xp
 from ..lcog.compression.folding import without_environment
 from ..lcog.readout import number_basis, phase_space, rounding
-from ..lcog.runtime.doubts import (
-    tolerated,
-)
+from ..lcog.runtime.doubts import tolerated
 from ..lcog.runtime.errors import PrecisionWarning, TermLimitError
 from ..lcog.runtime.labels import Labels, without
 from ..lcog.sampling.extent import levels_holding
@@ -102,10 +100,13 @@ class HybridState(FiguresOfMerit, Fluctuations):
         return wrapper
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_rerun": cloudpickle.dumps(self._rerun)}
+        return {**vars(self), "_rerun": None, "pickled_rerun": cloudpickle.dumps(self._rerun)}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(attributes, _rerun=cloudpickle.loads(attributes["_rerun"]))
+        """An older pickle's circuit is in classes that are gone, so it opens as `load` would."""
+        attributes = dict(attributes)
+        rerun = attributes.pop("pickled_rerun", None)
+        vars(self).update(attributes, _rerun=rerun and cloudpickle.loads(rerun))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"HybridState is immutable, so {name} cannot be set.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,7 @@ from ..gaussian.table import Gaussians
 from ..gaussian.taylor import Held, held_labels
 from ..overlaps.matrix_elements import Kets
 from ..overlaps.pair_formula import Weights
-from ..runtime.doubts import (
-    Doubt,
-)
+from ..runtime.doubts import Doubt
 from ..runtime.indexing import Index, distinct, pack
 from ..runtime.labels import Bra, Label, Labels, both_sides, bras, ket_side, without
 from ..runtime.limits import Limits
@@ -59,6 +58,18 @@ class State:
     doubts: tuple[Doubt, ...] = ()
     # The most levels that a mode has had in Fock form. What was cut may have lain that high.
     most_levels: int = 0
+
+    def __setstate__(self, pickled: tuple[None, dict[str, Any]]) -> None:
+        """Older pickles call `peak_exponent` by another name, and lack the last two fields."""
+        fields = dict(pickled[1])
+        if "reach" in fields:
+            fields.update(peak_exponent=fields.pop("reach"), doubts=(), most_levels=0)
+            # Limits are pickled by position, and only their first two fields have kept theirs.
+            rows = fields["register"]
+            limits = Limits(rows.limits.max_terms, rows.limits.tol)
+            fields["register"] = replace(rows, limits=limits)
+        for name, value in fields.items():
+            setattr(self, name, value)
 
     @classmethod
     def vacuum(cls, limits: Limits) -> "State":
