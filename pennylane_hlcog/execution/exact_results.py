@@ -23,9 +23,7 @@ from ..lcog.merit import figures
 from ..lcog.planning.routes import Route
 from ..lcog.readout import functions, number_basis, phase_space, rounding, two_states
 from ..lcog.readout.expectations import Readout
-from ..lcog.runtime.doubts import (
-    Doubts,
-)
+from ..lcog.runtime.doubts import Doubts
 from ..lcog.runtime.errors import TermLimitError
 from ..lcog.runtime.indexing import Index
 from ..lcog.runtime.labels import Labels

@@ -34,10 +34,7 @@ from ..lcog.planning.passes.tidying import with_tidying
 from ..lcog.readout import rounding
 from ..lcog.readout.expectations import inner
 from ..lcog.readout.functions import require_finite
-from ..lcog.runtime.doubts import (
-    AT_ONCE,
-    Cause,
-)
+from ..lcog.runtime.doubts import AT_ONCE, Cause
 from ..lcog.runtime.labels import without
 from ..lcog.runtime.progress import tracked
 from ..lcog.state.model import State

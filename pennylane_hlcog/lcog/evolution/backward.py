@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import xp
 from ..xp import Array
-from .history import ON_TIME, History, Leg
+from .history import History, Leg, end_of
 from .steps import Step
 from .sweep import Sweep
 
@@ -62,7 +62,7 @@ class Recording:
             again, now, y = [], leg.start, leg.step.start
             while now < leg.end:
                 step = leg.stepper.step(y, now, leg.end - now, now)
-                end = leg.end if now + step.length >= leg.end * (1 - ON_TIME) else now + step.length
+                end = end_of(step, now, leg.end)
                 again.append(replace(leg, start=now, end=end, step=step))
                 now, y = end, step.end
             yield from reversed(again)

@@ -21,7 +21,7 @@ from ..gaussian.polynomial import Polynomial
 from ..gaussian.semigroup import Flow, exponential_map, motion, rounding, short_flow
 from ..runtime.doubts import EPSILON, Cause, Doubts
 from ..runtime.errors import PrecisionError, Unsettled, no_derivative
-from ..runtime.indexing import Bits, Index
+from ..runtime.indexing import Bits, Index, ranges
 from ..runtime.labels import Hidden, Label, Labels, both_sides
 from ..runtime.limits import Limits
 from ..runtime.parallel import collecting_warnings
@@ -276,7 +276,7 @@ class DrivenMaps:
         )
         counts = counts.astype(np.intp)
         which = np.arange(len(counts)).repeat(counts)
-        within = np.arange(len(which)) - (counts.cumsum() - counts)[which]
+        within = ranges(np.zeros_like(counts), counts)
         halvings = np.where(rests, np.frexp(radians)[1], 0)[which]
         return np.append(edges[which] + within * (widths / counts)[which], edges[-1]), halvings
 

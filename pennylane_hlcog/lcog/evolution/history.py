@@ -37,6 +37,11 @@ class Leg:
     stops: slice  # the requested times that fall within it
 
 
+def end_of(step: Step, start: float, goal: float) -> float:
+    """When a step ends, which is exactly at its goal if only rounding keeps it from there."""
+    return goal if start + step.length >= goal * (1 - ON_TIME) else start + step.length
+
+
 def largest(values: np.ndarray) -> np.ndarray:
     """For each entry: the largest norm of its columns, over the members and the times."""
     sizes = np.abs(values[..., 0]) if values.shape[-1] == 1 else np.linalg.norm(values, axis=-1)
@@ -99,7 +104,7 @@ class History:
         goal, drive = self.duration, self.generator.drive
         if drive is not None:
             goal = min(goal, float(drive.edges[stepper.piece(now) + 1]))
-        return goal if now + step.length >= goal * (1 - ON_TIME) else now + step.length
+        return end_of(step, now, goal)
 
     def legs(self) -> Iterator[Leg]:
         with progress.bar(100, "%") as advance:

@@ -10,9 +10,7 @@ from functools import partial
 import numpy as np
 
 from ..runtime import interrupts
-from ..runtime.doubts import (
-    EPSILON,
-)
+from ..runtime.doubts import EPSILON
 from ..runtime.limits import GATE_WORK
 from ..xp import Array
 from . import spectra

@@ -9,12 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import xp
-from ..runtime.doubts import (
-    ACCURACY,
-    AT_ONCE,
-    EPSILON,
-    Cause,
-)
+from ..runtime.doubts import ACCURACY, AT_ONCE, EPSILON, Cause
 from ..xp import Array
 from .linalg import (
     doubled,

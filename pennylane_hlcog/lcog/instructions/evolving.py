@@ -9,7 +9,6 @@ from ..evolution.amplitudes import forwards, replaced
 from ..evolution.drive import Drive
 from ..evolution.gaussian import DrivenMaps, constant_maps, is_gaussian, settling_time
 from ..evolution.generator import Generator
-from ..fock.hamiltonians import wires_of
 from ..gaussian.maps import GaussianMap
 from ..gaussian.operators import TermSum
 from ..runtime.doubts import AT_ONCE
@@ -18,9 +17,10 @@ from ..runtime.labels import Labels
 from ..state.model import State
 from ..xp import Array
 from .base import Controllable
+from .of_operators import OfOperators
 
 
-class Evolving(Controllable):
+class Evolving(OfOperators, Controllable):
     """The batch comes in runs of `copies` members that differ only in their times."""
 
     __slots__ = ()
@@ -34,19 +34,13 @@ class Evolving(Controllable):
     on_operators: ClassVar[bool]
     reshapes = True
 
-    def _wires(self, kind: int) -> Labels:
-        operators = self.hamiltonian, *self.jumps, *(self.drive.operators if self.drive else ())
-        return tuple({wire: None for each in operators for wire in wires_of(each)[kind]})
+    @property
+    def operators(self) -> tuple[TermSum, ...]:
+        return self.hamiltonian, *self.jumps, *(self.drive.operators if self.drive else ())
 
     @property
-    def qubits(self) -> Labels:
-        return self._wires(0)
-
-    controls = qubits
-
-    @property
-    def modes(self) -> Labels:
-        return self._wires(1)
+    def controls(self) -> Labels:
+        return self.qubits
 
     @property
     def wires(self) -> Labels:

@@ -109,7 +109,7 @@ class Exponential(Evolving):
         sides = (qubits, bras(qubits))[: 1 + state.density]
         bits = np.concatenate([register.bits_of(side) for side in sides])
         patterns, first = np.unique(pack(bits), return_index=True)
-        operators = self.generator.operators
+        operators = self.operators
         is_shared = not any(s.word and p.degree > 1 for o in operators for s, p in o.terms.items())
         branches = unitary_steps(self.maps(bits[first], state), self.modes, is_shared)
 

@@ -12,12 +12,11 @@ from ..fock.hamiltonians import wires_of
 from ..gaussian.evolution import unitary_steps
 from ..gaussian.operators import PAULI, TermSum
 from ..gaussian.table import Gaussians
-from ..runtime.labels import Labels
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
-from .base import Instruction
 from .gaussian import GaussianGate
+from .of_operators import OfOperators
 from .qubits import QubitGate
 from .wires import Attach
 
@@ -41,22 +40,14 @@ def _require_gap(energies: np.ndarray, scale: np.ndarray) -> None:
 
 
 @dataclass(slots=True)
-class Ground(Instruction):
+class Ground(OfOperators):
     hamiltonian: TermSum
     directions: tuple[tuple[Array, complex], ...] = ()  # as those of an evolution
     reshapes, numbers = True, ("hamiltonian",)
 
     @property
-    def qubits(self) -> Labels:
-        return wires_of(self.hamiltonian)[0]
-
-    @property
-    def modes(self) -> Labels:
-        return wires_of(self.hamiltonian)[1]
-
-    @property
-    def wires(self) -> Labels:
-        return self.qubits + self.modes
+    def operators(self) -> tuple[TermSum, ...]:
+        return (self.hamiltonian,)
 
     @property
     def is_gaussian(self) -> bool:  # type: ignore[override]

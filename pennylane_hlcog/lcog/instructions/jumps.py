@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import xp
 from ..fock.axes import known, resized
-from ..fock.hamiltonians import bands_of, photon_shift, wires_of
+from ..fock.hamiltonians import bands_of, photon_shift
 from ..fock.sizing import Sizing
 from ..gaussian.maps import GaussianMap, Step
 from ..gaussian.operators import Shape, TermSum
@@ -19,10 +19,10 @@ from ..runtime.labels import Hidden, Labels, bras
 from ..state.model import State
 from ..state.photon_counting import without_spent
 from ..xp import Array
-from .base import Instruction
 from .gaussian import GaussianGate
 from .measuring import left_with
 from .nongaussian import FockGate
+from .of_operators import OfOperators
 
 
 def multiplied(
@@ -57,7 +57,7 @@ def _generating_function(polynomial: Polynomial, tag: Hidden) -> tuple[Step, Hel
 
 
 @dataclass(slots=True)
-class ApplyJump(Instruction):
+class ApplyJump(OfOperators):
     """ρ -> AρA†. Its trace is a rate, not a probability, so no shot is lost. `tag` is unique."""
 
     operator: TermSum
@@ -65,16 +65,8 @@ class ApplyJump(Instruction):
     reshapes, is_continuous, numbers = True, True, ("operator",)
 
     @property
-    def qubits(self) -> Labels:
-        return wires_of(self.operator)[0]
-
-    @property
-    def modes(self) -> Labels:
-        return wires_of(self.operator)[1]
-
-    @property
-    def wires(self) -> Labels:
-        return self.qubits + self.modes
+    def operators(self) -> tuple[TermSum, ...]:
+        return (self.operator,)
 
     @property
     def is_gaussian(self) -> bool:  # type: ignore[override]

@@ -11,10 +11,7 @@ from ..gaussian.linalg import symplectic_form
 from ..gaussian.maps import Step
 from ..instructions.gaussian import GaussianGate
 from ..readout.phase_space import gaussian_parameters
-from ..runtime.doubts import (
-    Cause,
-    Doubts,
-)
+from ..runtime.doubts import Cause, Doubts
 from ..runtime.labels import Labels
 from ..state.density import to_density
 from ..state.model import State

@@ -19,11 +19,7 @@ from ..gaussian.table import Gaussians
 from ..instructions.gaussian import GaussianGate
 from ..overlaps.matrix_elements import Kets, gram_apply
 from ..overlaps.pair_formula import Weights
-from ..runtime.doubts import (
-    EPSILON,
-    Cause,
-    Doubts,
-)
+from ..runtime.doubts import EPSILON, Cause, Doubts
 from ..runtime.indexing import counting, representatives
 from ..runtime.labels import Labels, both_sides, bras, without
 from ..runtime.limits import Limits

@@ -5,13 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import xp
-from ..runtime.doubts import (
-    AT_ONCE,
-    EPSILON,
-    Cause,
-    Doubts,
-    tolerated,
-)
+from ..runtime.doubts import AT_ONCE, EPSILON, Cause, Doubts, tolerated
 from ..runtime.errors import PrecisionError
 from ..state.model import State
 from ..xp import Array
