@@ -20,9 +20,10 @@ def kerr(mode="m"):
 
 
 class Dense:
-    """For the numbers of levels of some wires, in order."""
+    """For the numbers of levels of some wires, in order. Modes count from their `centres`."""
 
-    def __init__(self, **levels):
+    def __init__(self, centres=None, **levels):
+        self.centres = centres or {}
         self.levels, self.size = levels, int(np.prod(list(levels.values())))
 
     def on(self, wire, matrix):
@@ -40,7 +41,9 @@ class Dense:
         (wire,) = op.wires
         size = self.levels[wire]
         a = np.diag(np.sqrt(np.arange(1.0, size)), 1)
-        known = {A: a, C: a.T, N: a.T @ a, X: a + a.T, P: 1j * (a.T - a), qml.I: np.eye(size)}
+        a = a + self.centres.get(wire, 0) * np.eye(size)
+        up = dag(a)
+        known = {A: a, C: up, N: up @ a, X: a + up, P: 1j * (up - a), qml.I: np.eye(size)}
         if isinstance(op, hlcog.FockOperator):
             return self.on(wire, np.pad(op.data[0], (0, size - len(op.data[0]))))
         if isinstance(op, hlcog.Displacement):
@@ -79,7 +82,8 @@ class Dense:
                 sum((f(p, t) if callable(f) else f) * op for f, p, op in own) for own in terms
             )
             half = (-1j * H - sum(dag(L) @ L for L in jumps) / 2) @ rho
-            return (half + dag(half) + sum(L @ rho @ dag(L) for L in jumps)).ravel()
+            half = half + sum(L @ rho @ dag(L) for L in jumps) / 2
+            return (half + dag(half)).ravel()
 
         states = [rho]
         for span in pairwise(edges):

@@ -16,7 +16,7 @@ from ..execution.circuit import Circuit, Settings
 from ..execution.tapes import detached, expanded
 from ..gradients import choice
 from ..lcog.planning import costs
-from ..lcog.planning.forms import final_fock_modes
+from ..lcog.planning.forms import final_fock_modes, framed_modes
 from ..lcog.runtime.labels import some_of
 from ..measurements import FockProbsMP
 from ..ops.parameters import is_traced
@@ -37,6 +37,8 @@ class Explanation:
             an argument is trainable.
         batch: How many values are broadcast.
         stages: How many steps are left, once gates have been joined or left out.
+        frames: The modes in Fock form that are expected to end in a displaced frame.
+        summed_decays: The qubits whose decay stays in Gaussian form, as a sum over their jumps.
     """
 
     forms: Mapping[Any, str]
@@ -44,6 +46,8 @@ class Explanation:
     bytes: int
     batch: int
     stages: int
+    frames: tuple[Any, ...] = ()
+    summed_decays: tuple[Any, ...] = ()
 
     def __repr__(self) -> str:
         rows = [
@@ -53,6 +57,8 @@ class Explanation:
             )
             for form in ("gaussian", "fock")
         ]
+        rows += [("Moving frames", some_of(self.frames))] * bool(self.frames)
+        rows += [("Summed decays", some_of(self.summed_decays))] * bool(self.summed_decays)
         rows += [("Gradient", str(self.diff_method)), ("Batch", f"{self.batch:,}")]
         rows += [("Stages", f"{self.stages:,}"), ("Memory", f"about {self.bytes / 1e6:.2g} MB")]
         return "\n".join(f"{name:<15}{value}" for name, value in rows)
@@ -126,4 +132,6 @@ def _explained(tape: QuantumScript, settings: Settings, method: Any) -> Explanat
     forms = {mode: "fock" if mode in converted else "gaussian" for mode in circuit.translator.modes}
     size = costs.peak_bytes(survey, clusters, plan.batch, kept)
     size += _RESULT_BYTES * batch * sum(_result_size(mp, circuit) for mp in circuit.measurements)
-    return Explanation(forms, name, size, batch, len(plan.stages))
+    framed = framed_modes(planner.stages, converted) if converted else ()
+    frames = tuple(mode for mode in forms if mode in framed)
+    return Explanation(forms, name, size, batch, len(plan.stages), frames, planner.summed_qubits)

@@ -168,7 +168,8 @@ class Circuit:
 
 def _require_gaussian(stages: Sequence[Stage]) -> None:
     for stage in stages:
-        if any(not i.is_gaussian and getattr(i, "modes", True) for i in stage.instructions):
+        others = (i for i in stage.instructions if not i.is_gaussian and getattr(i, "modes", True))
+        if any(getattr(i, "flips", None) is None for i in others):
             raise DeviceError(
                 f'{stage.source} is not supported on hlcog.hybrid with form="gaussian": an '
                 "operation must be Gaussian for each state of the qubits, and a prepared state "

@@ -27,8 +27,9 @@ from ..lcog.runtime.doubts import Doubts
 from ..lcog.runtime.errors import TermLimitError
 from ..lcog.runtime.indexing import Index
 from ..lcog.runtime.labels import Labels
-from ..lcog.state.conversion import in_fock_form
+from ..lcog.state.conversion import in_photon_numbers
 from ..lcog.state.density import reduced
+from ..lcog.state.frames import without_dim_frames
 from ..lcog.state.merge import merged
 from ..lcog.state.model import State
 from ..lcog.xp import Array
@@ -305,7 +306,7 @@ def _state(mp: stock.StateMP, circuit: Circuit) -> Query:
             exact = (
                 partial(_in_gaussian_form, circuit, wires, place) if state.register.levels else None
             )
-            member = state.members(np.array([i]))
+            member = without_dim_frames(state.members(np.array([i])))
             results.append(HybridState._of(member, qubits, modes, circuit.settings.hbar, exact))
         return results
 
@@ -334,7 +335,7 @@ def _in_number_basis(mp: NumberBasisMP, circuit: Circuit) -> Query:
     def finish(reading: Reading) -> Array:
         qubits, modes = circuit.split(wires)
         state = reduced(reading.state, wires, "records")
-        state = merged(in_fock_form(state, modes, whole=True))
+        state = merged(in_photon_numbers(state, modes))
         cutoff = max((state.register.levels[mode] for mode in modes), default=1)
         rows = state.register.with_levels(dict.fromkeys(state.sides(modes), cutoff))
         if mp.is_matrix:

@@ -1,5 +1,6 @@
 """Gates that are not Gaussian for any state of the qubits. Their modes take Fock form."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
 
@@ -28,6 +29,7 @@ class NonGaussianGate(ModeOperation):
     """exp(−i t G), where t is the first parameter. A constant t = 0 does nothing at all."""
 
     rule: ClassVar[Rule]
+    exponent: ClassVar[Callable[..., TermSum] | None] = None
     is_unitary = True
 
     def instructions(self, context: Context) -> list[Instruction]:
@@ -36,7 +38,9 @@ class NonGaussianGate(ModeOperation):
         return [] if is_zero(values[0]) else [self._instruction(context, *values)]
 
     def _instruction(self, context: Context, *values: Array) -> Instruction:
-        return FockGate(type(self).rule, values, self.qubit_wires, self.mode_wires)
+        return FockGate(
+            type(self).rule, values, self.qubit_wires, self.mode_wires, exponent=type(self).exponent
+        )
 
     def adjoint(self) -> "NonGaussianGate":
         return self.pow(-1)[0]
@@ -66,7 +70,7 @@ class Kerr(NonGaussianGate):
     signature = (Parameter("kappa", Role.ENERGY),)
     num_wires = 1
     short_label = "Kerr"
-    rule = staticmethod(gates.kerr)
+    rule, exponent = staticmethod(gates.kerr), staticmethod(gates.kerr_exponent)
 
 
 class CrossKerr(NonGaussianGate):
@@ -110,7 +114,9 @@ class CubicPhase(NonGaussianGate):
 
     def _instruction(self, context: Context, *values: Array) -> Instruction:
         strength = values[0] * (context.hbar / 8) ** 0.5 / 3
-        return FockGate(gates.cubic_phase, (strength,), (), self.mode_wires)
+        return FockGate(
+            gates.cubic_phase, (strength,), (), self.mode_wires, exponent=gates.cubic_exponent
+        )
 
 
 class JaynesCummings(NonGaussianGate):
@@ -133,6 +139,7 @@ class JaynesCummings(NonGaussianGate):
     num_qubits = 1
     short_label = "JC"
     rule = staticmethod(gates.jaynes_cummings)
+    exponent = staticmethod(gates.jaynes_cummings_exponent)
 
 
 class AntiJaynesCummings(NonGaussianGate):
@@ -154,6 +161,7 @@ class AntiJaynesCummings(NonGaussianGate):
     num_qubits = 1
     short_label = "AJC"
     rule = staticmethod(partial(gates.jaynes_cummings, anti=True))
+    exponent = staticmethod(partial(gates.jaynes_cummings_exponent, anti=True))
 
 
 class SelectiveRotation(NonGaussianGate):

@@ -151,9 +151,18 @@ class HybridState(FiguresOfMerit, Fluctuations):
 
     @property
     def levels(self) -> dict[Any, int]:
-        """The number of levels of each mode that is in Fock form."""
+        """The number of levels of each mode that is in Fock form, counted from its frame."""
         levels = self._state.register.levels
         return {mode: levels[mode] for mode in self._modes if mode in levels}
+
+    @property
+    def frames(self) -> dict[Any, complex]:
+        """The α of each mode that is held as D(α) Σ cₙ|n>, as bright light in Fock form is.
+
+        Every method allows for it, so it is only for information.
+        """
+        frames = self._state.frames
+        return {mode: complex(frames[mode][0]) for mode in self._modes if mode in frames}
 
     @property
     def error_bound(self) -> float:

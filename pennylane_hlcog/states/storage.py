@@ -22,7 +22,7 @@ from ..lcog.runtime.limits import Limits
 from ..lcog.state.model import State
 from ..lcog.state.register import Register
 
-FORMAT, VERSIONS = "pennylane-hlcog HybridState", (1, 2)
+FORMAT, VERSIONS = "pennylane-hlcog HybridState", (1, 2, 3)
 _UNPACKED_BYTES = 1 << 28  # what a compressed file may unpack to, if it is smaller than that
 
 PathLike = str | os.PathLike[str]
@@ -63,7 +63,7 @@ def _contents(stored: Stored) -> dict[str, Any]:
 
     header = {
         "format": FORMAT,
-        "version": 2 if register.levels else 1,
+        "version": 3 if state.frames else 2 if register.levels else 1,
         "hbar": stored.hbar,
         "qubits": _to_json(stored.qubits),
         "modes": _to_json(stored.modes),
@@ -76,6 +76,10 @@ def _contents(stored: Stored) -> dict[str, Any]:
     }
     if register.levels:
         header["levels"] = [[code(mode), size] for mode, size in register.levels.items()]
+    frames = {}
+    if state.frames:
+        header["frames"] = list(map(code, state.frames))
+        frames["frames"] = np.concatenate(list(state.frames.values())) + 0j
     weights = [np.ones(1) if w is None else w for w in state.environment.values()]
     # The arrays' trace is exp(−log_scale), so one number holds both kinds of error.
     discarded = (
@@ -96,6 +100,7 @@ def _contents(stored: Stored) -> dict[str, Any]:
         "amplitudes": register.amplitudes[0] + 0j,
         "environment_weights": np.concatenate([np.zeros(0), *weights]),
         "scalars": np.array(scalars, float),
+        **frames,
         **{f"held_{i}": g.weights[0] for i, g in enumerate(state.held) if g.weights is not None},
     }
 
@@ -200,6 +205,9 @@ def _state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Store
     }
     log_scale, discarded, surviving, peak_exponent, strain = arrays["scalars"].tolist()
 
+    framed = tuple(map(label, header["frames"])) if header["version"] > 2 else ()
+    origins = array("frames", complex, len(framed))[:, None] if framed else ()
+
     def allowed(labels: Labels) -> set[Label]:
         return {*labels, *(map(Bra, labels) if density else ())}
 
@@ -211,6 +219,7 @@ def _state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Store
         all(len(set(each)) == len(each) for each in (wires, variables, pinned + free, unseen))
         and set(pinned + free) - set(levels) <= allowed(qubits)
         and set(levels) <= allowed(modes) & set(free) - set(variables)
+        and len(set(framed) & set(levels) & set(modes)) == len(framed)
         and all(size > 0 for size in levels.values())
         and (not density or all(levels.get(Bra(m)) == levels.get(m) for m in modes))
         and set(unseen) <= set(variables) <= allowed(modes) | set(unseen),
@@ -230,6 +239,7 @@ def _state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Store
         peak_exponent,
         strain,
         discarded,
+        frames=dict(zip(framed, origins, strict=True)),
     )
     return Stored(state, qubits, modes, float(header["hbar"]))
 
@@ -252,6 +262,6 @@ def load(path: PathLike) -> Stored:
             f"is truncated, damaged or of another kind ({error}). Copy or save it again."
         ) from error
     raise ValueError(
-        f"HybridState.load: {name!r} must have format version 1 or 2, but has version "
+        f"HybridState.load: {name!r} must have format version 1, 2 or 3, but has version "
         f"{header['version']}, from a newer release. Upgrade pennylane-hlcog to open it."
     )

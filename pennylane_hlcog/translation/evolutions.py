@@ -17,7 +17,8 @@ from ..lcog.gaussian.operators import TO_Z, TermSum
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.dissipation import Dissipation
-from ..lcog.instructions.exponentials import Exponential, common_letters
+from ..lcog.instructions.exponentials import Exponential
+from ..lcog.instructions.quadratic import common_letters
 from ..lcog.instructions.qubits import QubitGate
 from ..lcog.runtime.errors import Unsettled
 from ..lcog.runtime.labels import Hidden, Label

@@ -13,8 +13,9 @@ from ..lcog.gaussian.linalg import is_long
 from ..lcog.gaussian.operators import PAULI, QubitMatrix, TermSum
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.evolving import Evolving
-from ..lcog.instructions.exponentials import Exponential, gaussian_exponential, is_quadratic
+from ..lcog.instructions.exponentials import Exponential
 from ..lcog.instructions.ground import Ground
+from ..lcog.instructions.quadratic import gaussian_evolution, is_quadratic
 from ..lcog.xp import Array
 from ..ops.plumbing.rebinding import RealExp, rebound
 from ..ops.recording import unlocked
@@ -115,8 +116,7 @@ def evolution(hamiltonian: TermSum, time: Array) -> list[Instruction]:
     if not is_quadratic(hamiltonian):
         return [Exponential(hamiltonian, time)]
     with unlocked():
-        turns, gate = gaussian_exponential(hamiltonian.times(time))
-    return [*turns, gate, *(turn.adjoint() for turn in turns)]
+        return gaussian_evolution(hamiltonian, time)
 
 
 def require_sparse(op: object, operator: TermSum) -> None:

@@ -123,9 +123,10 @@ def test_the_error_bound_holds(kind, tol):
 def test_the_size_follows_the_state():
     def there(and_back):
         convert("m")
-        hlcog.Displacement(20.0, 0.3, "m")
+        qml.H("q")
+        CD(20.0, 0.3, ["q", "m"])
         if and_back:
-            hlcog.Displacement(-20.0, 0.3, "m")
+            CD(-20.0, 0.3, ["q", "m"])
 
     assert 400 < state_after(lambda: there(False)).levels["m"] < 750
     assert state_after(lambda: there(True)).levels["m"] < 4

@@ -180,7 +180,7 @@ def claim_a_huge_array(path):
         (lambda path: path.write_bytes(b""), "truncated"),
         (lambda path: np.savez(path, data=np.ones(3)), "no header"),
         (lambda path: np.savez(path, header=np.array([{}])), "another kind"),
-        (lambda path: rewrite(path, {"version": 3}), "version 3, from a newer release"),
+        (lambda path: rewrite(path, {"version": 4}), "version 4, from a newer release"),
         (lambda path: rewrite(path, {"variables": [0, 1]}), "labels do not match"),
         (lambda path: rewrite(path, term=np.array([0, 99])), "term is out of range"),
         (lambda path: rewrite(path, c=np.array([np.nan, 0])), "not finite"),

@@ -1,6 +1,6 @@
 """Evolve some axes of an array of amplitudes, and tie the result to its derivatives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import prod
 
@@ -10,6 +10,7 @@ from .. import xp
 from ..fock.axes import known, with_levels
 from ..fock.hamiltonians import bands_of, is_diagonal
 from ..fock.sizing import Sizing
+from ..runtime.indexing import Index
 from ..xp import Array
 from . import traced
 from .backward import Recording
@@ -32,10 +33,7 @@ def evolved(
 
     The batch comes in runs of `copies` members that differ only in their times.
     """
-    order = (0, *axes, *(k for k in range(1, len(x.shape)) if k not in axes))
-    sizes = tuple(x.shape[axis] for axis in axes[: len(generator.wires)])
-    rest = [x.shape[k] for k in order[1 + len(axes) :]]
-    columns = x.transpose(order).reshape(x.shape[0], -1, prod(rest))
+    columns, sizes, restored = as_columns(x, axes, len(generator.wires))
     if not (generator.density or generator.drive) and is_diagonal(generator.hamiltonian):
         sizing.require(x, axes[0], x.shape[axes[0]])
         y = columns * _phases(generator, sizes, time)
@@ -47,8 +45,22 @@ def evolved(
             y, sizes = evolved_columns(columns, sizes, own, generator, time, copies)
         sizing.doubts = own.doubts
         sizing.lost, sizing.rounding = sizing.lost + own.lost, sizing.rounding + own.rounding
-    y = y.reshape(-1, *sizes * (1 + generator.density), *rest)
-    return y.transpose(tuple(np.argsort(order).tolist()))
+    return restored(y, sizes)
+
+
+def as_columns(
+    x: Array, axes: Sequence[int], wires: int
+) -> tuple[Array, tuple[int, ...], Callable[[Array, tuple[int, ...]], Array]]:
+    """(batch, entries of the axes, columns), the levels of the first `wires`, and the way back."""
+    order = (0, *axes, *(k for k in range(1, len(x.shape)) if k not in axes))
+    rest = [x.shape[k] for k in order[1 + len(axes) :]]
+
+    def restored(y: Array, sizes: tuple[int, ...]) -> Array:
+        y = y.reshape(-1, *sizes * (len(axes) // max(wires, 1)), *rest)
+        return y.transpose(tuple(np.argsort(order).tolist()))
+
+    columns = x.transpose(order).reshape(x.shape[0], -1, prod(rest))
+    return columns, tuple(x.shape[axis] for axis in axes[:wires]), restored
 
 
 def _phases(generator: Generator, sizes: tuple[int, ...], time: Array) -> Array:
@@ -102,16 +114,28 @@ def evolved_columns(
     copies: int = 1,
 ) -> tuple[Array, tuple[int, ...]]:
     """For x of shape (batch, entries, columns): the same afterwards, and its numbers of levels."""
-    given, (generator, duration, copies) = x, forwards(generator, time, copies)
+    generator, duration, copies = forwards(generator, time, copies)
     if copies > 1 and x.shape[0] > 1:
         x = xp.take(x, np.arange(0, x.shape[0], copies), 0)
     times, members = known(duration), max(x.shape[0], generator.batch)
     if members > 1 and copies == 1 and np.ptp(times) and not generator.drive:
         # Members with their own generators and their own times all evolve for a unit of time.
         generator, duration, times = replace(generator, scale=duration), np.ones(1), np.ones(1)
-    count = max(members, len(times))
-    stops, stop = np.unique(np.broadcast_to(times, count), return_inverse=True)
-    member = np.arange(count) // copies % members
+    member = np.arange(max(members, len(times))) // copies % members
+    return at_times(x, sizes, sizing, generator, duration, member)
+
+
+def at_times(
+    x: Array,
+    sizes: tuple[int, ...],
+    sizing: Sizing,
+    generator: Generator,
+    duration: Array,
+    member: Index,
+) -> tuple[Array, tuple[int, ...]]:
+    """Result i is `member[i]` after its duration, for a generator on its own clock."""
+    members = max(x.shape[0], generator.batch)
+    stops, stop = np.unique(np.broadcast_to(known(duration), member.shape), return_inverse=True)
     arrays = x, duration, *generator.arrays
     is_traced = xp.traced(*arrays)
     pulls_back = is_traced and xp.takes_pull_backs(*arrays)
@@ -122,8 +146,8 @@ def evolved_columns(
         results.add(leg)
     if is_traced and not pulls_back:
         final = tuple(map(max, results.levels, sizes))
-        sides, own = 1 + generator.density, generator.members(member) if copies > 1 else generator
-        x = with_levels(given, sizes * sides, final * sides)
+        sides, own = 1 + generator.density, generator.members(member)
+        x = with_levels(xp.take(x, member % x.shape[0], 0), sizes * sides, final * sides)
         return traced.evolved(x, own, final, duration, sizing.limits), final
     # A derivative may lie in the levels that are empty, which the probes fill next.
     result, final = results.joined(trims=not xp.traced(*arrays[1:]))

@@ -75,7 +75,7 @@ class Recording:
         used = np.flatnonzero(g.reshape(len(g), -1).any(1))
         used = used[stop[used].argsort()] if len(used) else np.zeros(1, np.intp)
         live, slot = np.unique(member[used], return_inverse=True)
-        norms = np.broadcast_to(history.norms, (member.max() + 1,))
+        norms = history.norms
         times = history.stops[stop[used]].tolist()
         due = list(zip(times, slot.tolist(), used.tolist(), strict=True))
         totals = {id(x): np.zeros(x.shape, x.dtype) for x in inputs}

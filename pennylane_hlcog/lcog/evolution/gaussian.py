@@ -282,7 +282,12 @@ class DrivenMaps:
 
     def maps(self, time: Array, member: Index, doubts: Doubts) -> list[GaussianMap]:
         """For each block: one map for each of these members, after its time."""
-        drive, count, stops = self.drive, len(self.blocks.bits), known(time)
+        offset = xp.take(self.drive.start, member % self.drive.start.shape[0], 0)
+        return self.between(offset, time + offset, member, doubts)
+
+    def between(self, begin: Array, end: Array, member: Index, doubts: Doubts) -> list[GaussianMap]:
+        """The same from one time to another, for each of these members."""
+        drive, count, stops = self.drive, len(self.blocks.bits), np.append(known(begin), known(end))
         (edges, halvings), rows = self._grid(stops), np.arange(self.motions.shape[0])
         first, length = edges[None, :-1], np.diff(edges)[None] * 0.5**halvings
         iterations = _ITERATIONS if self.norms.any() else 3
@@ -294,19 +299,15 @@ class DrivenMaps:
         def by_row(x: Array) -> Array:
             return xp.take(x, np.arange(len(row)) % len(member) % x.shape[0], 0)
 
-        total = _prefixes(steps, len(rows), row, by_row(edges.searchsorted(stops)))
-        offset, ends = (
-            xp.take(drive.start, row % self.blocks.batch % drive.start.shape[0], 0),
-            by_row(stops),
-        )
+        low, high = (by_row(known(time)) for time in (begin, end))
+        total = _products(steps, len(rows), row, edges.searchsorted(low), edges.searchsorted(high))
         # Steps of no length carry the derivatives by the two ends.
-        if xp.traced(time, offset):
-            change, piece = by_row(time) - ends + offset, drive.piece_at(np.nextafter(ends, 0))
-            total = self._steps(piece[:, None], ends[:, None], change[:, None], row, 4).after(total)
-        if xp.traced(offset):
-            total = total.after(
-                self._steps(0 * row[:, None], offset[:, None], -offset[:, None], row, 4)
-            )
+        if xp.traced(end):
+            change, piece = by_row(end) - high, drive.piece_at(np.nextafter(high, 0))
+            total = self._steps(piece[:, None], high[:, None], change[:, None], row, 4).after(total)
+        if xp.traced(begin):
+            first, piece = by_row(begin)[:, None], drive.piece_at(low)[:, None]
+            total = total.after(self._steps(piece, first, low[:, None] - first, row, 4))
         action = total.as_map()
         error = EPSILON * float(self.norms @ np.diff(drive.edges))
         if self.blocks.density and action.A is not None:
@@ -315,21 +316,29 @@ class DrivenMaps:
         return self.blocks.split(action)
 
 
-def _prefixes(steps: Any, rows: int, row: Index, count: Index) -> Any:
-    """The product of the first `count` steps of each `row`, from products of 1, 2, 4... steps."""
+def _products(steps: Any, rows: int, row: Index, low: Index, high: Index) -> Any:
+    """The product of the steps from `low` up to `high` in each `row`, from those of 1, 2, 4..."""
     kind, one = type(steps), identity(steps[0].shape[-1])[None]
     nothing = Flow(0 * one, 0 * one, one, np.zeros(1, complex)) if kind is Flow else _Rotation(one)
 
     def taken(flow: Any, index: Index) -> Any:
         return kind(*(xp.take(x, index, 0) for x in flow))
 
-    total, length = None, steps[0].shape[0] // rows
+    early = late = None
+    length = steps[0].shape[0] // rows
     while True:
-        if (is_odd := count % 2 == 1).any() or total is None:
+        at_start = (low % 2 == 1) & (low < high)
+        at_end = (high % 2 == 1) & (low + at_start < high)
+        if at_start.any() or at_end.any() or late is None:
             padded = [xp.concatenate(pair, 0) for pair in zip(nothing, steps, strict=True)]
-            earlier = taken(padded, is_odd * (row * length + count))
-            total = earlier if total is None else total.after(earlier)
-        if not (count := count // 2).any():
-            return total
+        if at_start.any():
+            own = taken(padded, at_start * (row * length + low + 1))
+            early = own if early is None else own.after(early)
+        if at_end.any() or late is None:
+            own = taken(padded, at_end * (row * length + high))
+            late = own if late is None else late.after(own)
+        low, high = (low + 1) // 2, high // 2
+        if not (low < high).any():
+            return late if early is None else late.after(early)
         evens = (length * np.arange(rows)[:, None] + 2 * np.arange(length // 2)).ravel()
         steps, length = taken(steps, evens + 1).after(taken(steps, evens)), length // 2

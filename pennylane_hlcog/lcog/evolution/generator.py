@@ -27,6 +27,20 @@ class Product(NamedTuple):
     right: Bands | None = None  # the identity, if None
 
 
+class Watch(NamedTuple):
+    """For each wire: how far its centre may drift from its origin, and the levels it may have."""
+
+    drifts: tuple[float, ...]
+    roofs: tuple[float, ...]
+
+
+class Drifted(Exception):
+    """By this time, a narrow state was further from its origin than its `Watch` allows."""
+
+    def __init__(self, time: float) -> None:
+        self.time = time
+
+
 @dataclass(frozen=True)
 class Generator:
     """`scale` times −iH on a ket, or times the Lindbladian on an operator; plus the drive."""
@@ -37,6 +51,7 @@ class Generator:
     density: bool
     drive: Drive | None = None
     scale: Array = 1.0
+    watch: Watch | None = None
 
     @property
     def operators(self) -> tuple[TermSum, ...]:

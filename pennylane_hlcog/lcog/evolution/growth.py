@@ -14,6 +14,8 @@ import numpy as np
 from .. import xp
 from ..fock.sizing import Sizing
 from ..runtime.indexing import Index
+from ..runtime.labels import mode_name
+from ..runtime.limits import Shortfall
 from .box import Box, reached
 from .generator import Generator
 from .space import Space, positions
@@ -48,6 +50,17 @@ def _levels(box: Box, digits: Sequence[Index]) -> tuple[int, ...]:
 def trace_norm(sizes: np.ndarray, is_population: np.ndarray) -> float:
     """About that of an operator with entries of these sizes; for a ket, the norm."""
     return float(np.sqrt(sizes @ sizes) + sizes @ is_population)
+
+
+def require_narrow(mode: object, levels: int, roof: float) -> None:
+    if levels > roof:
+        raise Shortfall(
+            f"needs at least {levels:,} Fock levels for {mode_name(mode)} about the centre of its "
+            f"bright light, and {roof:,.0f} are allowed",
+            "The levels follow the state's width in phase space. Use fewer photons, a weaker "
+            "nonlinearity or a shorter time.",
+            raisable=False,
+        )
 
 
 class Rim:
@@ -90,7 +103,9 @@ class Growth:
         return 0.3 * self.allowed / (1 + np.count_nonzero(sizes > self.allowed)) ** 0.5
 
     def _require(self, levels: tuple[int, ...]) -> None:
-        labels = self.sizing.labels
+        labels, watch = self.sizing.labels, self.generator.watch
+        for label, size, roof in zip(labels, levels, watch.roofs if watch else (), strict=False):
+            require_narrow(label, size, roof)
         widest = max(range(len(levels)), key=lambda k: (labels[k] is not None, levels[k]))
         total = prod(levels) ** (1 + self.generator.density) * self.columns
         self.sizing.require_levels(widest, levels[widest], total)

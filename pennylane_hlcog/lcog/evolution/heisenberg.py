@@ -1,6 +1,5 @@
 """The motion of observables, and what it says about a generator without any state."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,7 @@ from ..gaussian.polynomial import Polynomial
 from ..runtime.labels import Labels
 from .generator import Generator
 
-_STARTS, _NEWTON_STEPS = 96, 60
 FAST = 1e5  # radians in a lifetime
-_FAINTEST, _BRIGHTEST = 1.0, 1e3  # amplitudes to start from
 
 
 def derivative(generator: Generator, observable: TermSum) -> TermSum:
@@ -39,38 +36,6 @@ def at_amplitudes(polynomial: Polynomial, modes: Labels, alphas: np.ndarray) -> 
             term = term * alpha.conj() ** up * alpha**down
         total = total + term
     return total
-
-
-def _flow(velocities: Sequence[Polynomial], modes: Labels, x: np.ndarray) -> np.ndarray:
-    alphas = np.ascontiguousarray(x).view(complex)
-    return np.stack([at_amplitudes(each, modes, alphas) for each in velocities], -1).view(float)
-
-
-def resting_photons(generator: Generator) -> np.ndarray:
-    """For each mode, the most photons in any stable point of the classical motion that is found.
-
-    Only a generator of polynomials alone has such a motion.
-    """
-    modes, count = generator.wires, len(generator.wires)
-    if any(shape != Shape() for each in generator.operators for shape in each.terms):
-        return np.zeros(count)
-    plain = generator.with_arrays(xp.detach)
-    ladders = (TermSum.polynomial(Polynomial.ladder(mode, 0, 1)) for mode in modes)
-    velocities = [derivative(plain, each).terms[Shape()] for each in ladders]
-    x = np.random.default_rng(0).normal(size=(_STARTS, generator.batch, 2 * count))
-    x *= np.geomspace(_FAINTEST, _BRIGHTEST, _STARTS)[:, None, None]
-    shifts = np.eye(1 + 2 * count, 2 * count, -1)[:, None, None]
-    for _ in range(_NEWTON_STEPS):
-        size = 1 + np.abs(x).max(-1, keepdims=True)
-        flows = np.nan_to_num(_flow(velocities, modes, x + 1e-7 * size * shifts))
-        slopes = np.moveaxis((flows[1:] - flows[0]) / (1e-7 * size), 0, -1)
-        margin = 1e-12 * np.abs(slopes).max((-2, -1), keepdims=True) + 1e-300
-        step = np.linalg.solve(slopes + margin * np.eye(2 * count), flows[0, ..., None])[..., 0]
-        x = x - np.clip(step, -size, size)
-        if (has_arrived := (np.abs(step) < 1e-4 * size).all(-1)).mean() > 0.9:
-            break
-    is_stable = np.linalg.eigvals(slopes).real.max(-1) < 0
-    return np.asarray((np.abs(x.view(complex)) ** 2)[has_arrived & is_stable].max(0, initial=0))
 
 
 def mean_rates(generator: Generator) -> np.ndarray:

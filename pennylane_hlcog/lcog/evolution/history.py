@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
 from ..fock.sizing import Sizing
 from ..runtime import interrupts, progress
 from ..runtime.indexing import Index
-from .generator import Generator
+from .generator import Drifted, Generator
 from .growth import Growth, Rim, trace_norm
-from .space import Space
+from .space import Space, positions
 from .stepper import Stepper
 from .steps import Step
 
@@ -19,6 +20,7 @@ _HERMITIAN = 1e-14  # the relative size of an anti-Hermitian part that is only r
 # Making a space costs about as much as this many terms of a step in it.
 _TERMS_PER_SPACE = 300
 _MOST_HASTE = 32.0
+_NARROW = 0.7  # the share of a state's photons that are its mean's, for a frame to help
 # A state is running away if it has these entries, after growing so much while its time doubled.
 _MANY_ENTRIES, _RUNAWAY = 60_000, 3.0
 #: A step that ends within this fraction of a time has reached it.
@@ -106,6 +108,21 @@ class History:
             goal = min(goal, float(drive.edges[stepper.piece(now) + 1]))
         return end_of(step, now, goal)
 
+    def _require_near_origin(self, space: Space, step: Step, now: float) -> None:
+        """More levels are no cure for a state that is only moving. An operator counts as a ket."""
+        watch, box = self.generator.watch, space.box
+        for k, allowed in enumerate(watch.drifts if watch else ()):
+            if space.levels[k] <= 2 * allowed**2:
+                continue
+            entries = self.to_entries(space, space.rotated(step.end, np.array([now + step.length])))
+            n, stride = space.digits[k], prod(box.outer[k + 1 :]) * box.count**box.density
+            below, is_held = positions(space.keys, space.keys - stride)
+            weights = np.vecdot(entries, entries).real
+            norms = weights.sum(1) + 1e-300
+            mean = np.abs(np.vecdot(entries[:, below], entries) @ (is_held * n**0.5)) / norms
+            if ((mean > allowed) & (mean**2 > _NARROW * (weights @ n) / norms)).any():
+                raise Drifted(now + 0.5 * step.length)
+
     def legs(self) -> Iterator[Leg]:
         with progress.bar(100, "%") as advance:
             for leg in self._legs():
@@ -127,6 +144,7 @@ class History:
                 sizes = rim.weighted(largest(step.throughout(rim.entries)), step.error)
                 held = trace_norm(sizes, rim.is_population)
             if not held <= growth.allowed:
+                self._require_near_origin(space, step, now)
                 if now > entered:  # a state that has filled its rim again so soon is on the move
                     haste = min(2 * haste, _MOST_HASTE) if terms < _TERMS_PER_SPACE else 1.0
                 sizes = np.nan_to_num(sizes, nan=1, posinf=1)

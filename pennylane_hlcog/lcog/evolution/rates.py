@@ -5,16 +5,19 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
+from ..fock.frames import BRIGHT
 from ..runtime.doubts import EPSILON
 from ..runtime.errors import PrecisionWarning
 from ..runtime.limits import Limits, Shortfall
 from ..runtime.parallel import warn
 from .box import Box
+from .classical import Classical, Surroundings, resting_photons
 from .eigenvalues import dominant, smallest_sums
 from .gaussian import is_gaussian
 from .generator import Generator
-from .heisenberg import FAST, mean_rates, resting_photons, with_exact_damping
+from .heisenberg import FAST, mean_rates, with_exact_damping
 from .levels import first_sizes, more_levels
+from .moving import at_rest
 from .rational import solver
 from .space import Space
 
@@ -28,8 +31,13 @@ def decay_rates(generator: Generator, qubits: int, count: int, limits: Limits) -
     """−Re λ of the `count` eigenvalues nearest zero, ascending."""
     if not qubits and is_gaussian(part for _, part in generator.parts):
         return _of_gaussian(generator, count)
+    resting, modes = resting_photons(generator), generator.wires
+    if resting.max() >= BRIGHT**2:
+        model = Classical(generator, modes, Surroundings({}))
+        frames = dict(zip(modes, model.only_resting_point(1, resting.max() ** 0.5).T, strict=True))
+        generator = at_rest(generator, frames, 1.0).generator
+        resting = resting_photons(generator)
     sizes, endless = first_sizes(generator, qubits)
-    resting = resting_photons(generator)
     sizes = tuple(np.maximum(sizes, resting + 3 * resting**0.5).astype(int).tolist())
     earlier = np.full(count, np.nan)
     while True:

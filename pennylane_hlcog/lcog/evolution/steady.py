@@ -20,9 +20,9 @@ from ..runtime.errors import Unsettled, no_derivative
 from ..runtime.indexing import Index
 from ..runtime.limits import FINE_CUT, Shortfall
 from ..xp import Array
+from .classical import resting_photons
 from .generator import Generator
 from .growth import Growth, Rim, trace_norm
-from .heisenberg import resting_photons
 from .history import largest
 from .rational import solver
 from .space import Space, positions

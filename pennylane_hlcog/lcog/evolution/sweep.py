@@ -1,11 +1,9 @@
 """The backward pass within one space, and the integrals that it adds to the cotangents."""
 
-from functools import cache
-
 import numpy as np
-from scipy.special import roots_legendre
 
 from .. import xp
+from ..gaussian.linalg import gauss_rule
 from ..runtime import interrupts
 from ..runtime.indexing import Index
 from .history import ON_TIME, Leg
@@ -13,12 +11,6 @@ from .squaring import Leap, Squares
 
 _GONE = 1e-140  # a costate that has decayed so far has squares that underflow
 _GATHERED = 1 << 16  # numbers at a time, so that they stay in the processor's cache
-
-
-@cache
-def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = roots_legendre(count)
-    return 0.5 * (nodes + 1), 0.5 * weights
 
 
 class Sweep:
@@ -78,7 +70,7 @@ class Sweep:
             step = self.stepper.step(self.costate, now, now - time, self._pushed - now)
             if wanted:
                 share = (step.length / leg.step.length) ** 0.5
-                nodes, weights = _gauss(int(step.nodes + max(share * leg.step.nodes, 3)))
+                nodes, weights = gauss_rule(int(step.nodes + max(share * leg.step.nodes, 3)))
                 back = step.length * nodes
                 states = leg.step.at(now - leg.start - back)[:, self.live]
                 piece = np.full(len(nodes), self.stepper.piece(now) if self.drive else 0)

@@ -9,6 +9,9 @@ import numpy as np
 
 from .. import xp
 from ..gaussian.linalg import LONG_PHASE
+from ..gaussian.operators import TermSum
+from ..gaussian.polynomial import Polynomial
+from ..runtime.labels import Label
 from ..xp import Array
 from . import cubic, elementary, variation
 from .axes import along, contracted, known, ladder, per_member, resized, window
@@ -92,3 +95,27 @@ def on_lowest_levels(x: Array, axes: Sequence[int], sizing: Sizing, U: Array) ->
     if x.shape[axis] > count:
         y = xp.concatenate([y, window(x, axis, count, x.shape[axis] - count)], axis)
     return sizing.trimmed(y, axis)
+
+
+# The same gates as exp(−iH). Each of these gives H, from the gate's wires and its parameters.
+
+
+def kerr_exponent(mode: Label, kappa: Array) -> TermSum:
+    return TermSum.polynomial(
+        Polynomial.ladder(mode, 2, 2, -kappa) + Polynomial.ladder(mode, 1, 1, -kappa)
+    )
+
+
+def cubic_exponent(mode: Label, strength: Array) -> TermSum:
+    position = Polynomial.ladder(mode, 1, 0) + Polynomial.ladder(mode, 0, 1)
+    return TermSum.polynomial((position @ position @ position).scaled(-strength))
+
+
+def jaynes_cummings_exponent(
+    qubit: Label, mode: Label, theta: Array, phi: Array, anti: bool = False
+) -> TermSum:
+    flip = TermSum.sum(
+        [TermSum.pauli(qubit, "X"), TermSum.pauli(qubit, "Y").scaled(-1j if anti else 1j)]
+    )
+    half = flip @ TermSum.polynomial(Polynomial.ladder(mode, 1, 0, 0.5 * theta * xp.exp(1j * phi)))
+    return TermSum.sum([half, half.adjoint()])

@@ -1,9 +1,10 @@
 """Small batched linear algebra that is differentiable in every array library."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
+from scipy.special import roots_legendre
 
 from .. import xp
 from ..runtime.indexing import Index
@@ -170,3 +171,10 @@ def exponential(generator: Array) -> Array:
     halvings = halvings_for(generator)
     small = small_integrals(halved(generator, halvings))[0]
     return xp.rounded(doubled([small], lambda total: [total @ total], halvings)[0])
+
+
+@lru_cache(maxsize=256)
+def gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights of Gauss and Legendre, from 0 to 1."""
+    nodes, weights = roots_legendre(count)
+    return _frozen(0.5 * (nodes + 1)), _frozen(0.5 * weights)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from .. import xp
+from ..evolution.drive import Drive, Part
+from ..evolution.generator import Generator
 from ..fock import noise, variation
 from ..fock.axes import known
 from ..fock.noise import Exchange
@@ -14,17 +16,22 @@ from ..fock.sizing import Sizing
 from ..gaussian import channels, gates
 from ..gaussian.channels import Dilation
 from ..gaussian.linalg import identity
-from ..gaussian.maps import GaussianMap, Step
+from ..gaussian.maps import Displace, GaussianMap, Step
+from ..gaussian.operators import TermSum
+from ..gaussian.polynomial import Polynomial
+from ..gaussian.shifts import stacked
 from ..runtime.indexing import Index, pack
 from ..runtime.labels import Bra, Hidden, Label, Labels, both_sides
 from ..state import density
 from ..state.conversion import in_fock_form
 from ..state.fock_form import allowed_drop, charged, overlap_factor, sizing_for, squared_up
+from ..state.frames import centred, recentred, unframed
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
 from .base import Conditions, Controllable
 from .branches import branch_of_rows, by_branch
+from .following import Following
 from .gaussian import GaussianGate
 
 # Nearer to zero, a weight's square root has too steep a derivative for an ensemble of kets.
@@ -58,8 +65,16 @@ class Leak(Controllable):
         return self.controls + self.condition_qubits + self.modes
 
     def apply(self, state: State) -> State:
-        if self.modes[0] in state.register.levels:
-            return self._on_amplitudes(state)
+        if (mode := self.modes[0]) in state.register.levels:
+            if self.controls or self.conditions:
+                return self._on_amplitudes(unframed(state, self.modes))
+            state = self._on_amplitudes(centred(state, self.modes))
+            if mode not in state.frames:
+                return state
+            # The environment is displaced too, which nothing can read.
+            (action,) = self.dilation.branches
+            factor = action.U[:, 0, 0] if action.A is None else 1 / action.U[:, 0, 0]  # type: ignore[index]
+            return recentred(state, {mode: factor * state.frames[mode]})
         weights = dict(zip(self.environment, self.dilation.weights, strict=True))
         return density.trace_modes(self.gate.on_gaussians(state), weights)
 
@@ -173,7 +188,14 @@ class MomentChannel(Controllable):
             return x if branch else variation.varied(x, axes, kernel, sizing)
 
         state = self._classical(state)
-        return by_branch(state, *branch_of_rows(state.register, (), None, self.conditions, 1), act)
+        state = by_branch(state, *branch_of_rows(state.register, (), None, self.conditions, 1), act)
+        if state.frames.keys().isdisjoint(self.modes):
+            return state
+        # The change also acts on the frames' own means.
+        alphas, count = stacked(state.frames, self.modes), len(self.modes)
+        means = (change - known(change)) @ np.concatenate([alphas.real, alphas.imag], 1)[..., None]
+        shift = Step.of(Displace(means[:, :count, 0] + 1j * means[:, count:, 0]), self.modes)
+        return GaussianGate(((shift,),), conditions=self.conditions).apply(state)
 
 
 @dataclass(slots=True)
@@ -191,6 +213,20 @@ class Dephasing(Controllable):
 
     def apply(self, state: State) -> State:
         state = in_fock_form(state, (self.mode,))
+        if self.mode not in state.frames or self.conditions:
+            return self._on_photon_numbers(unframed(state, (self.mode,)))
+        # It is D[n] for a time γ. As a profile, γ has a derivative at 0, which its root has not.
+        number = TermSum.polynomial(Polynomial.ladder(self.mode, 1, 1))
+        drive = Drive(
+            (Part(number, number),), np.arange(2.0), self.gamma.reshape(-1, 1, 1, 1), np.zeros(1)
+        )
+        generator = Generator(TermSum.identity().scaled(0.0), (), (self.mode,), True, drive)
+        gate = self._on_photon_numbers
+        return Following(generator, np.ones(1), lambda plain, _: gate(plain), gate=gate).apply(
+            state
+        )
+
+    def _on_photon_numbers(self, state: State) -> State:
         register, size = state.register, state.register.levels[self.mode]
         rates, drop = known(self.gamma), allowed_drop(state)
         spread = size * float(rates.max()) ** 0.5

@@ -4,15 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import xp
 from ..evolution.amplitudes import evolved
 from ..evolution.drive import Drive
+from ..evolution.flips import Flips
+from ..evolution.gaussian import is_gaussian
+from ..evolution.generator import Generator
 from ..fock.sizing import Sizing
 from ..gaussian import channels
 from ..gaussian.linalg import exchange
 from ..gaussian.maps import Displace, GaussianMap, Step
 from ..gaussian.operators import TermSum
 from ..runtime.indexing import Bits, Index, distinct, pack, representatives
-from ..runtime.labels import Hidden, Labels, both_sides
+from ..runtime.labels import Hidden, both_sides
 from ..state.conversion import in_fock_form
 from ..state.density import to_density
 from ..state.fock_form import squared_up
@@ -23,7 +27,9 @@ from ..xp import Array
 from .base import Conditions
 from .branches import branch_of_rows, by_branch
 from .channels import Leak
+from .decays import with_jumps
 from .evolving import Evolving
+from .following import Following
 from .gaussian import GaussianGate
 
 
@@ -39,12 +45,32 @@ class Dissipation(Evolving):
     drive: Drive | None = None
     copies: int = 1
     directions: tuple[tuple[Array, complex], ...] = ()
+    sums_jumps: bool = False  # whether its qubits' flips are summed over, in Gaussian form
     on_operators, numbers = True, ("hamiltonian", "jumps", "time", "drive")
+
+    @property
+    def is_gaussian(self) -> bool:  # type: ignore[override]
+        generator = Generator(self.hamiltonian, self.jumps, (), True, self.drive)
+        return self.sums_jumps or is_gaussian(part for _, part in generator.parts)
+
+    @property
+    def flips(self) -> Flips | None:
+        """If the times of its qubits' jumps are all that keeps it from being Gaussian."""
+        time = xp.value(self.time)
+        if time is None or np.isinf(time).any() or not self.modes or not self.qubits:
+            return None
+        return Flips.of(self.generator, self.qubits)
 
     def apply(self, state: State) -> State:
         qubits, modes = self.qubits, self.modes
         if not self.stays_gaussian(state):
-            return self._integrated(merged(to_density(in_fock_form(state, modes))), qubits + modes)
+            own = Following(
+                self.generator, self.time, self._integrated, self.copies, self.conditions
+            )
+            return own.apply(merged(to_density(in_fock_form(state, modes))))
+        if self.sums_jumps:
+            state = merged(to_density(state))
+            return with_jumps(state, self.generator, qubits, self.time, self.conditions)
         if modes and not (qubits or state.density or self.is_traced):
             return self._on_kets(state, self.maps(np.zeros((1, 0), np.uint8), state)[0])
         state = merged(to_density(state))
@@ -74,12 +100,12 @@ class Dissipation(Evolving):
         shift = Step.of(Displace(mean[:, len(modes) :, 0]), modes)
         return GaussianGate(((shift,),), conditions=self.conditions).apply(state)
 
-    def _integrated(self, state: State, wires: Labels) -> State:
+    def _integrated(self, state: State, generator: Generator) -> State:
         def act(skipped: int, x: Array, register: Register, sizing: Sizing) -> Array:
             if skipped:
                 return x
-            axes = list(map(register.axis, both_sides(wires)))
-            return evolved(x, axes, sizing, self.generator, self.time, self.copies)
+            axes = list(map(register.axis, both_sides(generator.wires)))
+            return evolved(x, axes, sizing, generator, self.time, self.copies)
 
         register = state.register.unpin(both_sides(self.qubits))
         return squared_up(

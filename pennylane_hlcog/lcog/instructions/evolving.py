@@ -7,7 +7,7 @@ import numpy as np
 from .. import xp
 from ..evolution.amplitudes import forwards, replaced
 from ..evolution.drive import Drive
-from ..evolution.gaussian import DrivenMaps, constant_maps, is_gaussian, settling_time
+from ..evolution.gaussian import DrivenMaps, constant_maps, settling_time
 from ..evolution.generator import Generator
 from ..gaussian.maps import GaussianMap
 from ..gaussian.operators import TermSum
@@ -50,11 +50,6 @@ class Evolving(OfOperators, Controllable):
     def generator(self) -> Generator:
         wires = self.qubits + self.modes
         return Generator(self.hamiltonian, self.jumps, wires, self.on_operators, self.drive)
-
-    @property
-    def is_gaussian(self) -> bool:  # type: ignore[override]
-        generator = Generator(self.hamiltonian, self.jumps, (), self.on_operators, self.drive)
-        return is_gaussian(part for _, part in generator.parts)
 
     @property
     def is_traced(self) -> bool:

@@ -1,20 +1,18 @@
-"""exp(−iH) for any Hermitian sum: as Gaussian gates where it is one, and in Fock form if not."""
+"""exp(−iH) for a Hermitian sum that is not quadratic, or that is driven."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import product
 from math import prod
 
 import numpy as np
 
 from .. import xp
-from ..evolution.amplitudes import evolved
 from ..evolution.drive import Drive, Part
 from ..evolution.gaussian import is_gaussian
 from ..fock import hamiltonians
-from ..gaussian.evolution import evolutions, unitary_steps
-from ..gaussian.maps import Recipe, Step, Steps, reverse
-from ..gaussian.operators import TO_Z, Shape, TermSum
+from ..gaussian.evolution import unitary_steps
+from ..gaussian.maps import Recipe, Step
+from ..gaussian.operators import Shape, TermSum
 from ..gaussian.polynomial import Polynomial
 from ..runtime.indexing import Bits, Index, pack, unpack
 from ..runtime.labels import Hidden, Label, Labels, bras, mode_name, without
@@ -25,56 +23,11 @@ from ..xp import Array
 from .base import Conditions
 from .evolving import Evolving
 from .gaussian import GaussianGate
-from .nongaussian import FockGate
-from .qubits import QubitGate
+from .nongaussian import unitary_evolution
+from .quadratic import gaussian_exponential, is_quadratic
 
-_MAX_WORDS = 10
 # Below this many amplitudes, converting a mode is cheaper than a Gaussian for each photon number.
 _FEW_AMPLITUDES = 1 << 14
-
-
-def common_letters(hamiltonian: TermSum) -> dict[Label, str] | None:
-    """The one Pauli operator that each qubit meets; None if some qubit meets several."""
-    letters: dict[Label, str] = {}
-    for shape in hamiltonian.terms:
-        if shape.matrices or any(letters.setdefault(q, p) != p for q, p in shape.word):
-            return None
-    words = {shape.word for shape in hamiltonian.terms if shape.word}
-    return letters if len(words) <= _MAX_WORDS else None
-
-
-def is_quadratic(hamiltonian: TermSum, numbered: Labels = ()) -> bool:
-    """Whether it is Gaussian for each state of the qubits and each photon number of some modes."""
-    return common_letters(hamiltonian) is not None and all(
-        all(mode in numbered for factor in shape.chain for mode in factor.wires)
-        and all(
-            sum(u + d for m, u, d in monomial if m not in numbered) <= 2
-            for monomial in polynomial.terms
-        )
-        for shape, polynomial in hamiltonian.terms.items()
-    )
-
-
-def gaussian_exponential(hamiltonian: TermSum) -> tuple[list[QubitGate], GaussianGate]:
-    """The turns to the Pauli words' common eigenbasis, and there one branch per set of signs."""
-    letters = common_letters(hamiltonian) or {}
-    words = {shape.word: polynomial for shape, polynomial in hamiltonian.terms.items()}
-    common = [words.pop(frozenset())] if frozenset() in words else []
-    if len(words) == 1 and not common:
-        (steps,) = evolutions(list(words.values()), np.ones((1, 1)))
-        branches: tuple[Steps, ...] = (steps, reverse(steps))
-    else:
-        signs = [(1,) * len(common) + row for row in product((1, -1), repeat=len(words))]
-        branches = evolutions([*common, *words.values()], np.array(signs))
-    if not words:
-        return [], GaussianGate(branches)
-    members = np.array([[(q, p) in word for word in words] for q, p in letters.items()], int)
-
-    def select(bits: Bits) -> Index:
-        return pack((bits @ members) & 1)
-
-    turns = [QubitGate.constant((q,), TO_Z[p]) for q, p in letters.items() if p != "Z"]
-    return turns, GaussianGate(branches, tuple(letters), select)
 
 
 @dataclass(slots=True)
@@ -128,8 +81,10 @@ class Exponential(Evolving):
             state = in_fock_form(state, numbered)
             if state.register.levels.keys().isdisjoint(without(modes, numbered)):
                 return self._by_photon_number(state, numbered)
-        parameters = self.generator, self.time, self.copies
-        return FockGate(evolved, parameters, qubits, modes, conditions=self.conditions).apply(state)
+        own = unitary_evolution(self.generator, self.time, qubits, self.copies, self.conditions)
+        if self.drive is None and hamiltonians.is_diagonal(self.hamiltonian):
+            own.gate = lambda plain: own.in_place(plain, own.generator)
+        return own.apply(in_fock_form(state, modes))
 
     def controlling(self, levels: Mapping[Label, float], width: float) -> Labels:
         """The dimmest conserved modes that leave the others Gaussian, if that is worth it.

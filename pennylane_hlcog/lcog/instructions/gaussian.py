@@ -7,13 +7,18 @@ import numpy as np
 
 from .. import xp
 from ..fock import gaussian_gates
+from ..fock.axes import known
+from ..fock.frames import DIM, brightness, middle, off_centre
 from ..fock.sizing import Sizing
 from ..gaussian.linalg import identity, submatrix
 from ..gaussian.maps import Displace, GaussianMap, Recipe, Step, Steps, reverse
+from ..gaussian.shifts import between_frames, keeps_frames, past_frames, stacked
 from ..runtime.indexing import Bits, Index, counting, distinct
 from ..runtime.labels import Label, Labels, bras
+from ..runtime.limits import Limits
 from ..state.conversion import in_form_of_partners
 from ..state.fock_form import charged, sizing_for, squared_up
+from ..state.frames import centred, frames_of, unframed, with_frames, with_phase
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
@@ -50,10 +55,47 @@ class GaussianGate(Controllable):
         else:
             state = self._joined_in_fock_form(state)
             on_levels, rest = self._split(state.register.levels.keys())
+        state, on_levels = on_levels._in_frames(state)
         state = on_levels._on_amplitudes(state)
         if state.density:
             state = squared_up(on_levels.on_bra()._on_amplitudes(state))
         return state if rest is None or not rest.modes else rest.on_gaussians(state)
+
+    def _in_frames(self, state: State) -> "tuple[State, GaussianGate]":
+        """The state with the frames that this gate leads to, and what is left to do within them.
+
+        The new frame lies in the middle of where the branches take the old one.
+        """
+        modes, steps = self.modes, [step for steps in self.branches for step in steps]
+        if len(modes) > 1:
+            state = centred(state, modes)
+        if not (frames := frames_of(state, modes)) and not _is_far(steps, state.limits):
+            return state, self
+        if not all(map(keeps_frames, steps)):
+            return unframed(state, modes), self
+        frames = {mode: frames.get(mode, np.zeros(1, complex)) for mode in modes}
+        moved, new = [past_frames(own, frames) for own in self.branches], frames
+        if not self.conditions:
+            taken = distinct(self.branch_of_rows(state.register)[1])[0]
+            if state.density:
+                taken = np.union1d(taken, self.on_bra().branch_of_rows(state.register)[1])
+            images = xp.stack([stacked(moved[k][1], modes) for k in taken], 1)
+            centres = middle(known(images))
+            centres = off_centre(centres, state.limits) if xp.traced(images) else centres
+            centres = centres * (np.abs(centres).max(0) >= DIM)
+            if not (centres.any() or frames_of(state, modes)):
+                return state, self
+            new = dict(zip(modes, centres.T, strict=True))
+        branches, common = [], np.zeros(1)
+        for k, (own, centres, phase) in enumerate(moved):
+            gaps, turn = between_frames(centres, new)
+            own += (Step.of(Displace(gaps), modes),) * bool(xp.traced(gaps) or gaps.any())
+            if k or self.conditions:
+                own += (Step.of(GaussianMap(c=1j * (phase + turn - common)), ()),)
+            else:
+                common = phase + turn
+            branches.append(own)
+        return with_phase(with_frames(state, new), common), replace(self, branches=tuple(branches))
 
     def on_bra(self) -> "GaussianGate":
         branches = tuple(tuple(step.on_bra() for step in steps) for steps in self.branches)
@@ -158,6 +200,12 @@ class GaussianGate(Controllable):
 
     def recipes(self) -> Iterable[Recipe]:
         return [step.recipe for steps in self.branches for step in steps]
+
+
+def _is_far(steps: Iterable[Step], limits: Limits) -> bool:
+    """Whether they hold a displacement that is worth a frame."""
+    shifts = (each.alpha for step in steps if type(each := step.recipe.build()) is Displace)
+    return any(np.abs(known(alpha)).max() >= brightness(limits) for alpha in shifts)
 
 
 def is_passive(action: GaussianMap | Displace | None) -> bool:

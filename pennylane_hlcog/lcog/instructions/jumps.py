@@ -13,9 +13,12 @@ from ..fock.sizing import Sizing
 from ..gaussian.maps import GaussianMap, Step
 from ..gaussian.operators import Shape, TermSum
 from ..gaussian.polynomial import Polynomial
+from ..gaussian.shifts import shifted
 from ..gaussian.taylor import Held
 from ..overlaps.pair_moments import taylor_weights
 from ..runtime.labels import Hidden, Labels, bras
+from ..state.conversion import in_fock_form
+from ..state.frames import frames_of, unframed
 from ..state.model import State
 from ..state.photon_counting import without_spent
 from ..xp import Array
@@ -86,9 +89,13 @@ class ApplyJump(OfOperators):
             both = (held, held.on_bra())[: 1 + state.density]
             after = without_spent(replace(after, held=(*state.held, *both), weighted=True))
         else:
-            after = FockGate(multiplied, (operator, self.wires), self.qubits, self.modes).apply(
-                state
+            after = in_fock_form(state, self.modes)
+            chains = (shape.chain for shape in operator.terms)
+            after = unframed(
+                after, (w for chain in chains for factor in chain for w in factor.wires)
             )
+            parameters = shifted(operator, frames_of(after, self.modes)), self.wires
+            after = FockGate(multiplied, parameters, self.qubits, self.modes).in_place(after)
             before = after.with_register(after.register if self.modes else state.register)
             after = left_with(before, after.register)
         # What was cut lay at most among the top levels, where the operator is largest.

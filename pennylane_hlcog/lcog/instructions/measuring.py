@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import xp
 from ..fock.axes import contracted
+from ..fock.frames import elements
 from ..fock.wavefunctions import radius, wavefunctions
 from ..gaussian.linalg import identity
 from ..gaussian.maps import GaussianMap, Step
@@ -79,14 +80,14 @@ def left_with(state: State, after: Register) -> State:
 
 
 def _projected(state: State, mode: Label, bra: Array) -> State:
-    """Apply a real bra (batch, levels) to a mode in Fock form, which leaves the register."""
+    """Apply a bra (batch, levels of its frame) to a mode, which leaves the register."""
     register = state.register
-    for side in state.sides((mode,)):
-        x = contracted(register.tensor(), register.axis(side), bra[:, None])
+    for side, own in zip(state.sides((mode,)), (bra, xp.conj(bra)), strict=False):
+        x = contracted(register.tensor(), register.axis(side), own[:, None])
         register = register.with_amplitudes(
             x.reshape(*x.shape[:3], -1), without(register.free, (side,))
         )
-    return left_with(state, register)
+    return left_with(state.forgetting_frames((mode,)), register)
 
 
 @dataclass(slots=True)
@@ -188,7 +189,9 @@ class ProjectPosition(Instruction):
             after.discarded, after.trimmed = state.discarded * gain, state.trimmed * gain * gain
         for k, mode in enumerate(self.modes):
             if mode in levels:
-                after = _projected(after, mode, wavefunctions(self.x[:, k], levels[mode]))
+                # The frame also adds a phase, which every row shares.
+                x = self.x[:, k] - 2**0.5 * np.real(state.frames.get(mode, 0.0))
+                after = _projected(after, mode, wavefunctions(x, levels[mode]))
         return renormalised(after)
 
     @property
@@ -212,9 +215,10 @@ class CountPhotons(Instruction):
 
     def apply(self, state: State) -> State:
         if (size := state.register.levels.get(self.mode)) is not None:
-            return _projected(
-                state, self.mode, 1.0 * (np.reshape(self.photons, (-1, 1)) == np.arange(size))
-            )
+            photons = np.reshape(self.photons, (-1, 1))
+            if (alpha := state.frames.get(self.mode)) is None:
+                return _projected(state, self.mode, 1.0 * (photons == np.arange(size)))
+            return _projected(state, self.mode, elements(alpha, photons, size)[:, 0])
         return renormalised(count_photons(state, self.mode, self.photons, self.label, both=True))
 
     @property

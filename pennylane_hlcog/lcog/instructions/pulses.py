@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from .. import xp
 from ..fock import pulses
 from ..fock.pulses import Pulse
 from ..runtime.labels import Bra, Label, Labels
 from ..state.conversion import in_fock_form
 from ..state.fock_form import charged, sizing_for, squared_up
+from ..state.frames import with_phase
 from ..state.model import State
 from .base import Instruction
 
@@ -36,7 +39,25 @@ class PulseSequence(Instruction):
         return *self.qubits, self.mode
 
     def apply(self, state: State) -> State:
-        state = self._on_one_side(in_fock_form(state, (self.mode,)))
+        state = in_fock_form(state, (self.mode,))
+        if (alpha := state.frames.get(self.mode)) is None:
+            return self._on_both_sides(state)
+        # A displacement passes the frame with a phase, which depends on its sign.
+        angles = [
+            2 * xp.imag(p.alpha * alpha.conj()[:, None]) * np.array(p.signs) for p in self.pulses
+        ]
+        if self.qubit is None:
+            return self._on_both_sides(with_phase(state, sum(angles)[:, 0]))
+        own = [
+            p._replace(
+                matrix=xp.exp(1j * angle)[..., None] * (np.eye(2) if p.matrix is None else p.matrix)
+            )
+            for p, angle in zip(self.pulses, angles, strict=True)
+        ]
+        return replace(self, pulses=tuple(own))._on_both_sides(state)
+
+    def _on_both_sides(self, state: State) -> State:
+        state = self._on_one_side(state)
         if not state.density:
             return state
         mirrored = tuple(

@@ -1,14 +1,13 @@
 """Post-select a quadrature on an interval: a mixture over the nodes of a quadrature rule."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
-from scipy.special import roots_legendre
 
 from .. import xp
 from ..fock.axes import contracted, known
 from ..fock.wavefunctions import radius, wavefunctions
+from ..gaussian.linalg import gauss_rule, submatrix
 from ..gaussian.table import Gaussians
 from ..readout.phase_space import TO_WAVEFUNCTION, X, to_marginal
 from ..runtime.indexing import unpack
@@ -16,18 +15,13 @@ from ..runtime.labels import Hidden, Label, without
 from ..runtime.limits import Shortfall
 from ..state.density import discard_modes, held_on_both_sides, mode_terms
 from ..state.model import State
+from ..state.norms import log_sizes
 from ..xp import Array
 from .base import Instruction
 from .measuring import renormalised
 
 _DIGITS = 34.0  # natural ones: what lies lower is rounding
 _MOST_NODES = 1 << 14
-
-
-@lru_cache(maxsize=64)
-def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = roots_legendre(count)
-    return 0.5 * (nodes + 1), 0.5 * weights
 
 
 def _peaks(state: State, mode: Label, phi: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -40,6 +34,19 @@ def _peaks(state: State, mode: Label, phi: float) -> tuple[np.ndarray, np.ndarra
         tiles.append(np.broadcast_arrays(-b / A, (-A) ** -0.5, height))
     centre, width, height = np.concatenate(tiles, -1)
     return centre, width, height
+
+
+def _is_apart(state: State, mode: Label) -> bool:
+    """Whether each density term is one function of this mode, times one of all the others."""
+    table, sides = state.gaussians, state.sides((mode,))
+    if not state.density or state.held:
+        return False
+    if not (others := without(table.variables, sides)):
+        return True
+    table = table.including(sides)
+    return not (
+        xp.traced(table.A) or submatrix(table.A, *map(table.positions, (sides, others))).any()
+    )
 
 
 @dataclass(slots=True)
@@ -59,13 +66,50 @@ class ProjectWindow(Instruction):
 
     def apply(self, state: State) -> State:
         if (size := state.register.levels.get(self.mode)) is None:
+            if _is_apart(state, self.mode):
+                return self._term_by_term(state)
             return self._on_gaussians(state, *self._nodes(state, *self._extent(state)))
         half_width = np.full(1, radius(size))
-        x, weights = self._nodes(state, -half_width, half_width, 2 * radius(size))
+        origin = 2**0.5 * state.frames.get(self.mode, np.zeros(1)).real
+        x, weights = self._nodes(state, origin - half_width, origin + half_width, 2 * radius(size))
+        x = x - origin[:, None]
         bras, rows = wavefunctions(x, size) * xp.sqrt(weights)[..., None], state.register
         for side in state.sides(self.wires):
             rows = rows.with_tensor(contracted(rows.tensor(), rows.axis(side), bras))
         return discard_modes(state.with_register(rows), self.wires, None)
+
+    def _term_by_term(self, state: State) -> State:
+        """Each term is integrated over its own few widths, and stays one term."""
+        table = to_marginal(state.gaussians, self.mode, np.zeros((1, 1, 1)))
+        own, rest = table.restricted((X,)), table.restricted(without(table.variables, (X,)))
+        shape = max(state.batch, self.low.shape[0], self.high.shape[0]), len(table)
+        A, b, low, high = (
+            xp.broadcast(x, shape).reshape(-1)
+            for x in (own.spread_A[..., 0, 0], own.b[..., 0], self.low[:, None], self.high[:, None])
+        )
+        curvature, slope = known(A), known(b)
+        centre, width = -slope.real / curvature.real, (-curvature.real) ** -0.5
+        nearest = np.clip(centre, known(low), known(high))
+        away, peak = (
+            np.abs(nearest - centre) / width,
+            nearest * (slope + 0.5 * nearest * curvature).real,
+        )
+        heights = peak.reshape(shape) + log_sizes(State(rest, state.register))
+        matters = ~(heights < heights.max(1, keepdims=True) - 2 * _DIGITS).ravel()
+        half_width = width * np.sqrt(away**2 + 2 * _DIGITS)
+        fringes = np.abs((slope + curvature * nearest).imag) + np.abs(curvature.imag) * half_width
+        frequency = (away + 8) / width + fringes * matters
+        x, weights = replace(self, low=low, high=high)._nodes(
+            state, centre - half_width, centre + half_width, frequency
+        )
+        integrals = (xp.exp(x * (b[:, None] + 0.5 * x * A[:, None]) - peak[:, None]) * weights).sum(
+            1
+        )
+        rows, factors = state.register, xp.take(integrals.reshape(shape), state.register.term, 1)
+        rows = rows.with_amplitudes(rows.amplitudes * factors[..., None, None])
+        return renormalised(
+            replace(state.holding(rest.scaled(peak.reshape(shape)), rows), weighted=True)
+        )
 
     def _extent(self, state: State) -> tuple[np.ndarray, np.ndarray, float]:
         """Where in the window the state is, and how fast <x|ρ|x> can vary there."""
@@ -87,7 +131,7 @@ class ProjectWindow(Instruction):
         )
 
     def _nodes(
-        self, state: State, low: np.ndarray, high: np.ndarray, frequency: float
+        self, state: State, low: np.ndarray, high: np.ndarray, frequency: float | np.ndarray
     ) -> tuple[Array, Array]:
         def clipped(edge: Array) -> Array:
             nearest = np.clip(known(edge), low, high)
@@ -100,7 +144,7 @@ class ProjectWindow(Instruction):
 
         start = clipped(self.low)
         length = clipped(self.high) - start
-        phase = frequency * float(known(length).max())
+        phase = float((frequency * known(length)).max())
         count = 4 * int((phase / 4 + 3 * phase ** (1 / 3) + 8) / 4 + 1)
         if count > _MOST_NODES:
             raise Shortfall(
@@ -108,7 +152,7 @@ class ProjectWindow(Instruction):
                 "Use a narrower window, or sample the outcome with shots.",
                 raisable=False,
             )
-        nodes, weights = _rule(count)
+        nodes, weights = gauss_rule(count)
         return start[:, None] + length[:, None] * nodes, length[:, None] * weights
 
     def _on_gaussians(self, state: State, x: Array, weights: Array) -> State:

@@ -109,7 +109,9 @@ class Rename(Instruction):
 
     def apply(self, state: State) -> State:
         names = {self.old: self.new, Bra(self.old): Bra(self.new)}
-        return state.holding(state.gaussians.renamed(names), state.register.renamed(names))
+        moved = state.holding(state.gaussians.renamed(names), state.register.renamed(names))
+        moved.frames = {names.get(mode, mode): alpha for mode, alpha in state.frames.items()}
+        return moved
 
     @property
     def wires(self) -> Labels:

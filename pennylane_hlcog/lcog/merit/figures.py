@@ -1,6 +1,7 @@
 """Entropy, negativity and fidelity, in natural logarithms, for each member of a batch."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -35,7 +36,8 @@ def _each(function: Callable[..., Array], wires: Labels, *states: State) -> Arra
 def _register_alone(state: State) -> State:
     """What multiplies the one Gaussian of a state that has only one."""
     phase = np.zeros((1, 1)) if not state.density else 1j * xp.imag(state.gaussians.c)
-    return State(Gaussians.constant().scaled(phase), state.register, state.density)
+    table = Gaussians.constant().scaled(phase)
+    return State(table, state.register, state.density, frames=state.frames)
 
 
 def _gaussian_part(states: Sequence[State], wires: Labels) -> Labels | None:
@@ -60,7 +62,8 @@ def _from_covariances(
     modes = tuple(mode for part in parts for mode in part)
 
     def of(states: Sequence[State], doubts: Doubts) -> Array:
-        alone = [state.with_register(State.vacuum(state.limits).register) for state in states]
+        empty = State.vacuum(states[0].limits).register
+        alone = [replace(state, register=empty, frames={}) for state in states]
         for part in filter(None, parts):
             alone = covariance.unsqueezed(alone, part, modes)
         return figure(*(covariance.moments(state, modes) for state in alone), doubts)

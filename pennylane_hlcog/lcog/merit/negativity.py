@@ -152,6 +152,7 @@ def wigner_negativity(state: State, mode: Label) -> float:
         (state,) = in_own_frame([state], (mode,))
         if likely_levels(state, mode) <= _FEW_LEVELS:
             state = merged(in_fock_form(state, (mode,)))
+    state = state.forgetting_frames((mode,))
     norm = float(Readout(state).norm[0])
     if state.register.levels:
         regions = [_region_of_levels(state, mode)]

@@ -102,7 +102,8 @@ class Attempts(Generic[T]):
 
         A bound no longer counts rounding once the cuts are below it. That is left to a comparison.
         """
-        if best.plan.final_limits.tol or not self.planner.cuts(best.route):
+        is_cut = self.planner.cuts(best.route) or self.planner.summed_qubits
+        if best.plan.final_limits.tol or not is_cut:
             return best
         gap = 0.0
         for _ in range(_MOST_REFINEMENTS):

@@ -17,6 +17,10 @@ _GAUSSIAN_GATE, _PAIR = 2.5e-4, 4e-9
 _FOCK_GATE, _AMPLITUDE, _PRODUCT = 1e-4, 1.2e-8, 1e-10
 # Diagonalising a generator, for each entry of its eigenvectors.
 _EIGENVECTORS = 8e-9
+# Summing over the jumps of one evolution, and for each term that results.
+_JUMP_SUM, _SUMMED_TERM = 0.02, 2e-5
+# A master equation, for each entry and each level; and how far its levels go beyond |α|.
+_MASTER_ENTRY, _MASTER_MARGIN = 5e-7, 3.0
 # A pair of kets costs no more with up to this many amplitudes on each.
 _AMPLITUDES_PER_PAIR = 64
 # A Taylor coefficient of exact photon numbers costs as much as this many overlaps.
@@ -89,3 +93,13 @@ def peak_bytes(
     return int(
         _COPIES * _BYTES * held + min(STORED_PER_AMPLITUDE * held * stages_kept, MOST_STORED)
     )
+
+
+def jump_sum_seconds(terms: float, evolutions: int) -> float:
+    return _JUMP_SUM * evolutions + _SUMMED_TERM * terms
+
+
+def master_seconds(distance: float, modes: int, qubits: int) -> float:
+    """For a master equation in Fock form whose light gets this far from the vacuum."""
+    levels = (min(distance, 1e6) + _MASTER_MARGIN) ** 2
+    return float(_MASTER_ENTRY * levels ** min(2 * modes + 1, 9) * 2.0**qubits)

@@ -10,23 +10,27 @@ import numpy as np
 from ..circuit.plan import Plan
 from ..circuit.stages import Stage
 from ..evolution import resolvent
+from ..evolution.classical import movable_modes
 from ..evolution.drive import Part
 from ..evolution.gaussian import is_gaussian
 from ..evolution.generator import Generator
+from ..evolution.moving import at_rest
 from ..evolution.space import Space, positions
 from ..fock.hamiltonians import bands_of
 from ..fock.sizing import Sizing
 from ..gaussian.operators import TermSum
 from ..gaussian.polynomial import Polynomial
+from ..gaussian.shifts import shifted
 from ..instructions.jumps import ApplyJump, multiplied
 from ..instructions.wires import Attach
 from ..readout import two_states
 from ..readout.rounding import checked_readout
 from ..runtime.doubts import Doubts
 from ..runtime.indexing import Index
-from ..runtime.labels import Hidden, Labels, both_sides
+from ..runtime.labels import Hidden, Labels, both_sides, without
 from ..state.conversion import in_fock_form
 from ..state.density import reduced, to_density
+from ..state.frames import unframed
 from ..state.merge import merged
 from ..state.model import State
 from .attempts import Attempts
@@ -129,6 +133,13 @@ def spectrum(setting: Setting, generator: Generator, A: TermSum, omegas: np.ndar
             return 2 * values
     modes = [wire for wire in wires if wire in setting.modes]
     state = merged(to_density(in_fock_form(state, modes)))
+    held = (wire for shape in A.terms for factor in shape.chain for wire in factor.wires)
+    state = unframed(state, (*held, *without(modes, movable_modes(generator))))
+    if state.frames:
+        generator, change = (
+            at_rest(generator, state.frames, 1.0).generator,
+            shifted(change, state.frames),
+        )
     rows = state.register.unpin(both_sides(wires)).summed().ending_with(both_sides(wires))
     labels = [wire if wire in modes else None for wire in wires]
     sizing, sizes = Sizing(labels, state.limits, _TAIL, True), rows.sizes(wires)

@@ -1,16 +1,24 @@
 """Which modes a plan will leave in Fock form, without running it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
 
 from ..circuit.stages import Stage
+from ..evolution.classical import driven_distance, movable_modes
+from ..fock.frames import BRIGHT
 from ..gaussian.maps import Displace
+from ..gaussian.shifts import keeps_frames, past_frames
 from ..instructions.base import Instruction
-from ..instructions.channels import MomentChannel
+from ..instructions.channels import Leak, MomentChannel
 from ..instructions.dissipation import Dissipation
+from ..instructions.evolving import Evolving
 from ..instructions.exponentials import Exponential
 from ..instructions.gaussian import GaussianGate, is_passive, is_separable
+from ..instructions.nongaussian import FockGate
 from ..instructions.wires import Attach
 from ..runtime.labels import Label
+from ..state.frames import FEW_AMPLITUDES
 from .passes.parts import Apart
 from .survey import Survey
 
@@ -59,3 +67,35 @@ def final_fock_modes(stages: Sequence[Stage], survey: Survey) -> set[Label]:
         converted.update(other for mode in needed for other in sharing.get(mode, (mode,)))
         converted.difference_update(instruction.emptied)
     return converted
+
+
+def framed_modes(stages: Sequence[Stage], converted: Collection[Label]) -> set[Label]:
+    """Those in Fock form whose light is expected to be so bright that it ends with a frame."""
+    centres: dict[Label, np.ndarray] = {}
+    is_mixed = False
+    for i in _flattened(stages):
+        if isinstance(i, GaussianGate) and all(map(keeps_frames, i.branches[0])):
+            ends = [past_frames(steps, centres)[1] for steps in i.branches]
+            for mode in i.modes:
+                centres[mode] = sum(end.get(mode, np.zeros(1)) for end in ends) / len(ends)  # type: ignore[assignment]
+        elif isinstance(i, Attach):
+            table, count = i.prepared.gaussians, len(i.prepared.gaussians)
+            means = table.restricted(i.prepared.modes).b.mean(1) * (count == 1)
+            centres |= dict(zip(i.prepared.modes, means.T, strict=True)) | dict(i.prepared.frames)
+        elif isinstance(i, Leak) and (action := i.dilation.branches[0]).A is None:
+            centres |= {m: centres[m] * action.U[:, 0, 0] for m in i.modes if m in centres}  # type: ignore[index]
+        elif isinstance(i, Evolving):
+            movable, time = movable_modes(i.generator), float(np.abs(i.time).max())
+            for mode in i.modes:
+                pushed = driven_distance(i.generator, mode, time, BRIGHT)
+                own = centres.get(mode, np.zeros(1))
+                centres[mode] = (own if np.abs(own).max() > pushed else np.full(1, pushed)) * (
+                    mode in movable
+                )
+        elif isinstance(i, FockGate):
+            for mode in (m for m in i.modes if m in centres):
+                is_small = np.abs(centres[mode]).max() ** 2 < FEW_AMPLITUDES and not is_mixed
+                centres[mode] = centres[mode] * (i.exponent is not None and not is_small)
+        is_mixed |= isinstance(i, Dissipation) and not i.is_gaussian
+        centres = {mode: alpha for mode, alpha in centres.items() if mode not in i.emptied}
+    return {m for m in converted if m in centres and np.abs(centres[m]).max() >= BRIGHT}

@@ -11,12 +11,14 @@ from cachetools import LRUCache
 
 from ..circuit.plan import Plan
 from ..circuit.stages import Stage, build_recipes, doublings
+from ..instructions.dissipation import Dissipation
 from ..instructions.wires import Attach
 from ..runtime.labels import Labels
 from ..runtime.limits import FINE_CUT, NUMBERS_PER_TERM, Limits
 from . import costs, routes
 from .passes.cone import light_cone
 from .passes.conversions import with_conversions
+from .passes.decays import with_jump_sums
 from .passes.fusion import fused
 from .passes.opening import MOST_KETS, with_opening
 from .passes.parts import in_parts
@@ -28,7 +30,17 @@ from .routes import Route
 from .survey import Survey
 
 #: The passes that only save time or memory, in their order. `Options.skipped` may name any.
-PASSES = ("cone", "fusion", "pulses", "parts", "opening", "tidying", "checkpoints", "pieces")
+PASSES = (
+    "cone",
+    "decays",
+    "fusion",
+    "pulses",
+    "parts",
+    "opening",
+    "tidying",
+    "checkpoints",
+    "pieces",
+)
 # Up to this many doublings and exact photon numbers, Gaussian form is as fast as any.
 SHALLOW = 6
 # Long circuits cut more finely, so that all their cuts together stay below this.
@@ -88,6 +100,9 @@ class Planner:
         """After the passes that no route changes."""
         stages = light_cone(self.given, self.wires) if self._takes("cone") else self.given
         build_recipes(stages)
+        if self._takes("decays") and self.options.form != "fock":
+            is_forced = self.options.form == "gaussian"
+            stages = with_jump_sums(stages, self.limits, is_forced, bool(self.order))
         return fused(stages) if self._takes("fusion") else stages
 
     @cached_property
@@ -101,6 +116,12 @@ class Planner:
     def cuts(self, route: Route) -> bool:
         """Whether a route holds anything in a size that the device has chosen."""
         return bool(route.fock_modes) or not self.is_gaussian
+
+    @cached_property
+    def summed_qubits(self) -> Labels:
+        """Those of the evolutions whose jumps are summed over, if their modes stay Gaussian."""
+        found = (i for stage in self.stages for i in stage.instructions if type(i) is Dissipation)
+        return tuple({qubit: None for i in found if i.sums_jumps for qubit in i.qubits})
 
     @cached_property
     def _few_exact_photons(self) -> bool:
@@ -122,7 +143,7 @@ class Planner:
         if self.options.route or form != "auto" or not self.modes:
             yield self.options.route or (every if form == "fock" else Route())
             return
-        tried = [Route()] if self.prefers_gaussian or self.is_shallow else []
+        tried = [Route()] if self.prefers_gaussian or self.is_shallow or self.summed_qubits else []
         yield from tried
         # Forms draw different samples from one seed, which must not depend on earlier circuits.
         key = None if self.is_sampled else self.structure()
@@ -139,7 +160,9 @@ class Planner:
         return next(route for route in self.routes() if route.is_expected)
 
     def more_exact(self, first: Route) -> Iterator[Route]:
-        if self.options.form != "gaussian" and not self.options.route:
+        if self.summed_qubits and not first.fock_modes:  # which was chosen over Fock form
+            yield from [Route(takes_tol=False)] * bool(self.limits.tol)
+        elif self.options.form != "gaussian" and not self.options.route:
             may_be_gaussian = self.is_gaussian and self.options.form == "auto"
             yield from routes.more_exact(
                 self.survey, self.limits, first, self.cuts(first), may_be_gaussian

@@ -94,8 +94,8 @@ class Cluster:
 
     @property
     def fewest_amplitudes(self) -> float:
-        """Fock form needs at least these: the brightest mode's photons, and 4 levels for others."""
-        largest = max([self.start, *map(abs, self.pushes)])
+        """Fock form needs at least these: the largest push's photons, and 4 levels for others."""
+        largest = max(map(abs, self.pushes), default=0.0)
         if max(largest**2, self.undamped / len(self.modes)) > MAX_LEVELS:
             return inf
         return (1 + largest**2) * 4.0 ** min(len(self.modes) - 1, 99)

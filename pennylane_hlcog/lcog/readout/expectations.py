@@ -115,7 +115,7 @@ def weigh(
 
 def inner(bra: State, ket: State) -> Array:
     """<bra|ket> of the stored arrays, for a pure bra and each member of the ket's ensemble."""
-    bra, ket = in_one_form(bra, ket)
+    bra, ket = in_one_form(bra, ket, for_overlap=True)
     rows = ket.register.including(bra.register.wires)
     left = bra.register.like(rows)
     (Z,) = weigh(bra.with_register(left), left.bits, ket.with_register(rows), [IDENTITY])
@@ -150,7 +150,8 @@ class Readout:
     """Unnormalised brackets of one state. `values` has one array (batch,) per operator.
 
     `open_qubits` are those whose density matrix may be asked for. With `by_member`, each value is
-    a matrix between the kets of the ensemble.
+    a matrix between the kets of the ensemble. `operators` become those in the state's frames, whose
+    levels are also the ones that `probabilities` and `density_matrix` count.
     """
 
     def __init__(
@@ -160,9 +161,11 @@ class Readout:
         open_qubits: Labels = (),
         by_member: bool = False,
     ) -> None:
-        self._by_member = by_member
+        self._by_member, self.operators = by_member, operators
         if state.register.levels or any(each.needs_levels for each in operators):
             state = fock_factors.in_readable_form(state, operators)
+            operators = [fock_factors.in_frames(each, state) for each in operators]
+            self.operators = operators
             operators = [fock_factors.separated(each, state.register.levels) for each in operators]
         terms = [(Shape(), IDENTITY)]
         terms += [term for operator in operators for term in operator.terms.items()]

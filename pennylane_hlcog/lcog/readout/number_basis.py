@@ -8,10 +8,12 @@ import numpy as np
 
 from .. import xp
 from ..fock.axes import resized
+from ..fock.frames import elements
 from ..gaussian.table import Gaussians
 from ..gaussian.taylor import Held, coefficients, require_affordable, resolve, table_size
-from ..runtime.labels import Labels, both_sides, without
+from ..runtime.labels import Label, Labels, both_sides, without
 from ..state.density import held_on_both_sides, mode_terms, to_density
+from ..state.frames import frames_of, on_levels_of
 from ..state.merge import merged
 from ..state.model import State
 from ..xp import Array
@@ -61,6 +63,8 @@ def _amplitudes(state: State, qubits: Labels, variables: Labels, cutoff: int) ->
 
 def _cut(state: State, modes: Labels, cutoff: int) -> tuple[State, Labels, Labels]:
     """The state with at most `cutoff` levels of these modes; those in Fock form; and the others."""
+    for mode in frames_of(state, modes):
+        state = on_levels_of(state, mode, np.zeros(1, complex), np.arange(cutoff)[None])
     levels = state.register.levels
     on_levels = tuple(mode for mode in modes if mode in levels)
     sizes = {side: min(levels[side], cutoff) for side in state.sides(on_levels)}
@@ -105,10 +109,24 @@ def density_matrix(state: State, qubits: Labels, modes: Labels, cutoff: int) -> 
 def probabilities(state: State, qubits: Labels, modes: Labels, cutoff: int) -> Array:
     """The unnormalised probabilities, with shape (batch, 2**qubits, cutoff**modes)."""
     state.limits.require_entries(cutoff ** len(modes) << len(qubits), _SMALLER)
+    if len(modes) == 1 and modes[0] in state.frames:
+        return in_window(state, qubits, modes[0], np.arange(cutoff)[None])
     state, on_levels, others = _cut(state, modes, cutoff)
     if on_levels and not others:
         return _in_order(Readout(state).probabilities(qubits + on_levels), state, modes, cutoff, 1)
     return _in_order(_diagonal(state, qubits + on_levels, others, cutoff), state, modes, cutoff, 1)
+
+
+def in_window(state: State, qubits: Labels, mode: Label, photons: np.ndarray) -> Array:
+    """`probabilities` of some photon numbers (1 or batch, count) of one mode that has a frame."""
+    alpha, size, ways = state.frames[mode], state.register.levels[mode], 1 << len(qubits)
+    state.limits.require_entries(len(alpha) * photons.shape[1] * size * ways, _SMALLER)
+    matrix = Readout(state, open_qubits=qubits).density_matrix((*qubits, mode))
+    blocks = (
+        matrix.reshape(-1, ways, size, ways, size).swapaxes(2, 3).reshape(-1, ways**2, size, size)
+    )
+    rows = elements(alpha, photons, size)[:, None]
+    return xp.real((rows @ xp.take(blocks, np.arange(ways) * (ways + 1), 1) * rows.conj()).sum(-1))
 
 
 def _matrix(state: State, qubits: Labels, modes: Labels, cutoff: int) -> Array:

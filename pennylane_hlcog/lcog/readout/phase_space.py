@@ -97,7 +97,15 @@ def wigner(state: State, mode: Label, x: np.ndarray, p: np.ndarray) -> Array:
     """The unnormalised Wigner function, with shape (batch, p, x)."""
     if mode in state.register.levels:
         matrix = Readout(state).density_matrix((mode,))
-        return xp.real(wavefunctions.wigner(matrix, x, p, state.limits))
+        origins = 2**0.5 * state.frames.get(mode, np.zeros(1, complex))
+        members = (
+            [matrix] if len(origins) == 1 else [matrix[k : k + 1] for k in range(len(origins))]
+        )
+        values = [
+            wavefunctions.wigner(own, x - origin.real, p - origin.imag, state.limits)
+            for own, origin in zip(members, origins, strict=True)
+        ]
+        return xp.real(xp.concatenate(values, 0))
     points = np.stack(np.meshgrid(x, p), axis=-1).reshape(1, -1, 2)
     held = held_on_both_sides(state)
     total: Array = 0
@@ -127,8 +135,13 @@ def _marginal_of_amplitudes(state: State, mode: Label, x: np.ndarray, phi: Array
     else:
         left = Readout(state).density_matrix((mode,)) * xp.transposed(turn) * xp.conj(turn)
     pieces, step = [], max(1, 4 * _POINTS_BUDGET // (left.shape[0] * left.shape[1] + size))
+    points = x[None]
+    if mode in state.frames:
+        points = points - 2**0.5 * xp.real(state.frames[mode][:, None] * xp.exp(-1j * phi[:, 0]))
     for start in range(0, len(x), step):
-        basis = wavefunctions.wavefunctions(x[start : start + step], size).T + 0j
+        basis = (
+            xp.transposed(wavefunctions.wavefunctions(points[:, start : start + step], size)) + 0j
+        )
         values = left @ basis
         pieces.append(xp.real(values * (xp.conj(values) if as_kets else basis)).sum(1))
     return xp.concatenate(pieces, 1)

@@ -141,7 +141,7 @@ def checked_readout(
         _check_cuts(state, known, outcome, doubts)
         if state.register.levels and operators:
             values = [xp.detach(x) / known for x in readout.values]
-            cut_moments.check(state, readout, operators, values, doubts)
+            cut_moments.check(state, readout, readout.operators[: len(operators)], values, doubts)
     return readout
 
 
@@ -156,7 +156,8 @@ def _check_cuts(state: State, norm: np.ndarray, outcome: str | None, doubts: Dou
         why = "It came with a prepared HybridState. Make that with a lower tol"
     else:
         why = "The errors of all the steps add up. Use fewer gates"
-    what = "Compression" if tol or lenient else "Cutting the modes in Fock form"
+    cut = "Cutting the modes in Fock form" if state.most_levels else "Summing over a qubit's jumps"
+    what = "Compression" if tol or lenient else cut
     why += ", or lower tol" * bool(tol)
     doubts.cut(bound / allowed, _CUTS, what=what, bound=min(bound, 1), tol=tol, why=why)
 

@@ -32,7 +32,7 @@ def purity(state: State, wires: Labels, wires_are_qubits: bool) -> Array:
 
 def fidelity(target: State, state: State, wires: Labels) -> Array:
     """<target|ρ|target> of the stored arrays, for a pure target on these wires."""
-    target, state = in_one_form(target, reduced(state, wires, "fidelity"))
+    target, state = in_one_form(target, reduced(state, wires, "fidelity"), for_overlap=True)
     if state.density or state.environment or not target.is_pure:
         return real(inner(_as_ket(target), _as_ket(state))[:, 0])
     overlaps = inner(target, state)

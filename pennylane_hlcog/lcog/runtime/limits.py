@@ -74,6 +74,8 @@ class Limits:
     # How many members of the batch are being run at once, and whether fewer could be.
     members: int = 1
     is_divisible: bool = False
+    # Whether the second half of those members are probes, with shaken parameters.
+    has_probes: bool = False
 
     @property
     def is_graded(self) -> bool:
@@ -144,7 +146,7 @@ class Limits:
         if levels > MAX_LEVELS:
             raise Shortfall(
                 f"needs {levels:,} Fock levels for {mode}, and {MAX_LEVELS:,} are allowed",
-                "Use a smaller amplitude, or work in a frame displaced to the state's centre.",
+                "The levels follow the state's width in phase space, so make it less wide.",
                 raisable=False,
             )
         if amplitudes > (allowed := min(self.allowance(NUMBERS_PER_TERM), self.most_amplitudes)):

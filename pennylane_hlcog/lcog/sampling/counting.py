@@ -19,7 +19,7 @@ from ..runtime.errors import PrecisionWarning, TermLimitError
 from ..runtime.indexing import Index, representatives, unpack
 from ..runtime.labels import Click, Label, Labels
 from ..runtime.parallel import warn
-from ..state.conversion import mean_photons
+from ..state.conversion import term_moments
 from ..state.model import State
 from . import heterodyne
 from .discrete import categorical
@@ -50,7 +50,7 @@ def prepared(state: State, modes: Labels) -> tuple[Rows, Draw] | None:
     plain = unweighted(state)
     table = heterodyne.with_held_last(plain, modes)
     rows = Rows.of(plain, table)
-    photons = mean_photons(table.restricted(table.variables[: rows.opened]))[0].max((0, 1))
+    photons = term_moments(table.restricted(table.variables[: rows.opened]))[0].max((0, 1))
     limits = [_BRIGHT_CLICKS if isinstance(mode, Click) else _BRIGHT for mode in modes]
     if not (photons[: len(modes)] < limits).all() or max(rows.orders, default=0) > _BRIGHT:
         return None

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from ..fock.frames import reach
 from ..gaussian.linalg import exchange
 from ..gaussian.maps import GaussianMap
 from ..gaussian.operators import TermSum
 from ..gaussian.polynomial import Polynomial
 from ..gaussian.table import Gaussians
 from ..gaussian.taylor import Held, require_affordable, resolve, table_size
+from ..readout.number_basis import in_window
 from ..readout.rounding import checked_readout
 from ..runtime.errors import TermLimitError
 from ..runtime.indexing import Bits, Index, unpack
@@ -60,6 +62,12 @@ def photon_distribution(
     The transform folds everything into one window. That is widened until the first two moments
     show that nothing was outside it.
     """
+    if (alpha := state.frames.get(mode)) is not None:
+        radius = reach(state.register.levels[mode], _ALIASED)
+        first = (np.maximum(np.abs(alpha) - radius, 0) ** 2).astype(np.intp)
+        count = int(((np.abs(alpha) + radius) ** 2 - first).max())
+        weights = in_window(state, (), mode, first[:, None] + np.arange(count))[:, 0]
+        return first, weights / checked_readout(state).norm[:, None]
     if mode in state.register.levels:
         readout = checked_readout(state)
         weights = readout.probabilities((mode,)) / readout.norm[:, None]

@@ -139,6 +139,9 @@ def _terms(state: State, mode: Label, norm: np.ndarray) -> _Terms:
 
 
 def draw_position(state: State, mode: Label, member: Index, rng: np.random.Generator) -> np.ndarray:
+    if (alpha := state.frames.get(mode)) is not None:
+        drawn = draw_position(state.forgetting_frames((mode,)), mode, member, rng)
+        return np.asarray(drawn + 2**0.5 * alpha.real[member % len(alpha)])
     norm = checked_readout(state).norm
 
     def exact_density(x: np.ndarray) -> np.ndarray:

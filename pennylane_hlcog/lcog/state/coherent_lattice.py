@@ -22,7 +22,11 @@ def on_lattices(state: State, accuracy: float) -> State:
     share = accuracy / (len(sides) * (1 if state.density else 2.5))
     for side in sides:
         state = _on_lattice(state, side, share)
-    return state
+    table = state.gaussians
+    for mode, alpha in state.frames.items():
+        shifts = np.stack([alpha, alpha.conj()][: 1 + state.density], 1)
+        table = table.displaced(shifts[:, None], state.sides((mode,)))
+    return replace(state, gaussians=table, frames={})
 
 
 def _on_lattice(state: State, mode: Label, error: float) -> State:

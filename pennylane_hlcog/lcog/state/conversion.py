@@ -9,16 +9,19 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from .. import xp
+from ..fock import frames
 from ..fock.axes import along, known, resized
 from ..fock.sizing import Sizing, squares
 from ..gaussian.table import Gaussians
 from ..gaussian.taylor import Held, held_labels, resolve
 from ..gaussian.taylor_sum import series
 from ..overlaps.pair_formula import Pairing
-from ..runtime.labels import Bra, Label, Labels, mode_name, without
+from ..runtime.labels import Bra, Label, Labels, ket_side, mode_name, without
+from ..runtime.limits import Limits
 from ..xp import Array
 from .density import to_density
 from .fock_form import charged, sizing_for, squared_up
+from .frames import on_levels_of, reframed, unframed, with_frames
 from .merge import merged
 from .model import State
 
@@ -81,18 +84,29 @@ def _is_better_traced_first(state: State, group: Labels) -> bool:
     )
 
 
-def mean_photons(table: Gaussians) -> tuple[np.ndarray, np.ndarray]:
-    """For each Gaussian alone: the mean photon number of each variable, and the log of its norm."""
+def term_moments(table: Gaussians) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each Gaussian alone: <a†a> and <a> of each variable, and the log of its norm."""
     plain = Gaussians(table.variables, known(table.A), table.group, known(table.b), known(table.c))
     if plain.coherent:
         photons = np.abs(plain.b) ** 2
-        return photons, plain.c.real + 0.5 * photons.sum(-1)
+        return photons, plain.b, plain.c.real + 0.5 * photons.sum(-1)
     variables, each = table.variables, np.arange(len(table))[:, None]
     square = Pairing(plain, plain, dict.fromkeys(variables), variables, variables)
     A, b, c = square.halves(each, each).expanded()
     kets, bras = np.arange(len(variables)), len(variables) + np.arange(len(variables))
     photons = (b[..., kets] * b[..., bras] + A[..., kets, bras])[:, :, 0, 0]
-    return np.abs(photons), 0.5 * c[:, :, 0, 0].real
+    return np.abs(photons), b[..., kets][:, :, 0, 0], 0.5 * c[:, :, 0, 0].real
+
+
+def _chosen_frames(means: np.ndarray, variables: Labels, limits: Limits) -> np.ndarray:
+    """(batch, variables): the middle of the terms' means, if they are bright and near it."""
+    centres = np.nan_to_num(frames.middle(means))
+    distances, radii = np.abs(centres), np.abs(means - centres[:, None]).max(1)
+    centres *= (distances > radii) & (distances.max(0) >= frames.brightness(limits))
+    for k, variable in enumerate(variables):
+        if isinstance(variable, Bra) and variable.label in variables:
+            centres[:, k] = centres[:, variables.index(variable.label)].conj()
+    return np.asarray(centres)
 
 
 def likely_levels(state: State, mode: Label) -> int:
@@ -102,7 +116,7 @@ def likely_levels(state: State, mode: Label) -> int:
     table = state.gaussians.restricted(without(state.gaussians.variables, held_labels(state.held)))
     for label, weight in state.environment.items():
         table = table if weight is None else table.rescaled(label, np.sqrt(known(weight) + 0j))
-    guesses = _first_guess(table, mean_photons(table)[0], state.held, state.limits.cut)
+    guesses = _first_guess(table, term_moments(table)[0], state.held, state.limits.cut)
     return guesses[table.variables.index(mode)]
 
 
@@ -137,8 +151,24 @@ def _expanded(state: State, group: Labels) -> State:
         if weight is not None:
             part = part.rescaled(label, np.sqrt(weight + 0j))
     visible = part.restricted(opened)
-    photons, log_norms = mean_photons(visible)
-    part = part.scaled(-log_norms)
+    photons, means, log_norms = term_moments(visible)
+    part, origins = part.scaled(-log_norms), {}
+    if photons.max(initial=0) >= frames.BRIGHT**2:
+        centres = _chosen_frames(means, opened, state.limits)
+        if part.traced and centres.any():
+            offsets = frames.off_centre(centres, state.limits) - centres
+            for k, v in enumerate(opened):
+                own = (
+                    offsets[:, opened.index(v.label)].conj()
+                    if isinstance(v, Bra)
+                    else offsets[:, k]
+                )
+                offsets[:, k] = own * centres[:, k].any()
+            centres = centres + offsets
+        # Displacing the environment changes nothing that can be read.
+        origins = {v: centres[:, opened.index(v)] for v in without(ket_side(opened), outer)}
+        part = part.displaced(-centres[:, None], opened)
+        photons = term_moments(visible := part.restricted(opened))[0]
 
     sizing = sizing_for(state)
     sizing = replace(sizing, labels=(None, None, *opened), cut=_SAFETY * sizing.cut)
@@ -162,7 +192,7 @@ def _expanded(state: State, group: Labels) -> State:
         held=tuple(g for g in state.held if g.labels[0] not in group),
         weighted=True,
     )
-    return charged(converted, sizing)
+    return charged(with_frames(converted, origins) if origins else converted, sizing)
 
 
 def _amplitudes(
@@ -207,13 +237,32 @@ def _coefficients(part: Gaussians, held: Sequence[Held], opened: Labels, sizes: 
     return values.reshape(*values.shape[:2], *sizes)
 
 
-def in_one_form(first: State, second: State) -> tuple[State, State]:
-    """Two states with the same modes in Fock form, and the same number of levels for each."""
+def in_photon_numbers(state: State, modes: Labels) -> State:
+    """These modes in Fock form, counted from the vacuum."""
+    return unframed(in_fock_form(state, modes, whole=True), modes)
+
+
+def in_one_form(first: State, second: State, for_overlap: bool = False) -> tuple[State, State]:
+    """Two states with the same modes in Fock form, and the same frame and levels for each.
+
+    `for_overlap` lets one lose what the other's levels do not hold.
+    """
     if not (first.register.levels or second.register.levels):
         return first, second
     while set(first.fock_modes) != set(second.fock_modes):
         first = in_fock_form(first, second.fock_modes, whole=True)
         second = in_fock_form(second, first.fock_modes, whole=True)
+    for mode in {**first.frames, **second.frames}:
+        pair = sorted([first, second], key=lambda state: state.register.levels[mode])
+        origins = [state.frames.get(mode, np.zeros(1, complex)) for state in pair]
+        if (origins[0] == origins[1]).all():
+            continue
+        if for_overlap:
+            photons = np.arange(pair[1].register.levels[mode])[None]
+            narrow = on_levels_of(pair[0], mode, origins[1], photons)
+        else:
+            narrow = reframed(pair[0], {mode: origins[1]})
+        first, second = (narrow, second) if pair[0] is first else (first, narrow)
     sizes = {m: max(s.register.levels[m] for s in (first, second)) for m in first.fock_modes}
     one, other = (
         state.with_register(

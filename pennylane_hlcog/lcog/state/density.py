@@ -53,7 +53,7 @@ def discard_modes(state: State, modes: Labels, tag: object) -> State:
     if on_levels := tuple(mode for mode in modes if mode in state.register.levels):
         rows = state.register
         rows = _free_trace(rows, on_levels) if state.density else rows.into_ensemble(on_levels)
-        state = state.with_register(rows)
+        state = state.with_register(rows).forgetting_frames(on_levels)
     if not (
         modes := tuple(
             mode
@@ -147,6 +147,7 @@ def tensor_product(first: State, second: State) -> State:
         lenient=first.lenient or second.lenient,
         bounded=first.bounded and second.bounded,
         doubts=first.doubts + second.doubts,
+        frames={**first.frames, **second.frames},
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import xp
+from ..gaussian.shifts import Frames
 from ..gaussian.table import Gaussians
 from ..gaussian.taylor import Held, held_labels
 from ..overlaps.matrix_elements import Kets
@@ -58,10 +59,12 @@ class State:
     doubts: tuple[Doubt, ...] = ()
     # The most levels that a mode has had in Fock form. What was cut may have lain that high.
     most_levels: int = 0
+    # The origin α from which a mode in Fock form counts its photons, where that is not 0.
+    frames: Frames = field(default_factory=dict)
 
     def __setstate__(self, pickled: tuple[None, dict[str, Any]]) -> None:
-        """Older pickles call `peak_exponent` by another name, and lack the last two fields."""
-        fields = dict(pickled[1])
+        """Older pickles call `peak_exponent` by another name, and lack the last fields."""
+        fields = {"frames": {}, **pickled[1]}
         if "reach" in fields:
             fields.update(peak_exponent=fields.pop("reach"), doubts=(), most_levels=0)
             # Limits are pickled by position, and only their first two fields have kept theirs.
@@ -135,6 +138,7 @@ class State:
             self.lenient,
             self.doubts,
             self.most_levels,
+            self.frames,
         )
 
     def with_register(self, register: Register) -> "State":
@@ -142,6 +146,12 @@ class State:
 
     def with_gaussians(self, gaussians: Gaussians) -> "State":
         return self.holding(gaussians, self.register)
+
+    def forgetting_frames(self, modes: Labels) -> "State":
+        """For modes that are about to leave the register, or to be read from their own origins."""
+        if not self.frames:
+            return self
+        return replace(self, frames={m: a for m, a in self.frames.items() if m not in modes})
 
     def pruned(self) -> "State":
         """Drop the Gaussians that no row uses."""
@@ -189,6 +199,7 @@ class State:
             held=tuple(Held(g.labels, g.orders, optional(g.weights)) for g in self.held),
             log_scale=function(self.log_scale),
             surviving=function(self.surviving),
+            frames={mode: function(alpha) for mode, alpha in self.frames.items()},
         )
 
     def members(self, index: Index) -> "State":
@@ -211,11 +222,15 @@ class State:
             register=self.register.renamed(names),
             environment={rename(label): weight for label, weight in self.environment.items()},
             held=tuple(group.renamed(rename) for group in self.held),
+            frames={rename(mode): alpha for mode, alpha in self.frames.items()},
         )
 
     def vectorised(self, rename: Callable[[Label], Label]) -> "State":
-        """A density operator as a ket, whose inner product is the Hilbert–Schmidt one."""
-        ket = self._relabelled(rename)
+        """A density operator as a ket, whose inner product is the Hilbert–Schmidt one.
+
+        It has no frames, so two states must have had the same ones to be compared.
+        """
+        ket = replace(self, frames={})._relabelled(rename)
         return replace(ket, density=False, weighted=True, log_scale=2 * self.log_scale)
 
     def diagonal_rows(self, qubits: Labels) -> "State":

@@ -28,7 +28,7 @@ def for_probes(limits: Limits, order: int) -> Limits:
     finer = SHAKE ** max(order - 1, 0)
     cut = max(limits.cut * finer, min(limits.cut, FINEST_DENSE_CUT))
     tol = min(limits.tol / 8, 0.01 * SHAKE) * finer
-    return replace(limits, cut=cut, tol=tol, members=2 * limits.members)
+    return replace(limits, cut=cut, tol=tol, members=2 * limits.members, has_probes=True)
 
 
 def with_probes(stages: Sequence[Stage], batch: int) -> list[Stage]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ... import xp
 from ...circuit.stages import Stage
+from ...fock.frames import BRIGHT
 from ...fock.pulses import Pulse
 from ...gaussian.maps import Displace
 from ...instructions.branches import BOTH_BITS
@@ -70,6 +71,9 @@ class _Run:
         if (found := as_pulse(stage)) is None:
             return False
         pulse, mode, qubits = found
+        # A large step that both branches take only moves the frame.
+        if len(set(pulse.signs)) == 1 and np.abs(xp.detach(pulse.alpha)).max() >= BRIGHT:
+            return False
         qubits |= {self.qubit} - {None}
         if len(qubits) > 1 or (self.pulses and mode != self.mode):
             return False

@@ -185,7 +185,7 @@ class Shaker:
             share = left if k == count - 1 else left - left / _MEMORY_RATIO
             pieces.append(piece(H, own, i.time * share, k))
         if any(each.terms for each in leaps) or not is_diagonal(push):
-            pieces.append(
-                replace(piece(push, leaps, SHAKE * is_probe, count), drive=None, copies=1)
-            )
+            own = [leap.scaled((SHAKE * is_probe) ** 0.5) for leap in leaps]
+            sudden = piece(push.scaled(SHAKE * is_probe), own, np.ones(1), count)
+            pieces.append(replace(sudden, drive=None, copies=1))
         return pieces

@@ -1,0 +1,310 @@
+"""The classical motion of the modes' amplitudes, which a frame follows.
+
+Everything that is not such a mode is frozen at its mean. No result depends on how good that is,
+since the generator is exact in any frame: a poor path costs levels, and nothing else.
+"""
+
+from collections.abc import Mapping
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import DOP853
+
+from .. import xp
+from ..fock.hamiltonians import bands_of, wires_of
+from ..gaussian.operators import Shape, TermSum
+from ..gaussian.polynomial import Monomial, Polynomial, degree_of
+from ..runtime import interrupts
+from ..runtime.labels import Label, Labels, without
+from .drive import Drive, Part
+from .generator import Generator
+
+_STARTS, _NEWTON_STEPS = 96, 60
+_FAINTEST, _BRIGHTEST = 1.0, 1e3  # amplitudes to start from
+# The solver's polynomials have this many coefficients. They are asked for this error in α, and for
+# this relative one, which keeps a piece so short that its products are smooth to rounding.
+_POWERS, _PATH_ERROR, _RELATIVE_ERROR = 8, 1e-4, 1e-7
+_NODES = -np.cos(np.pi * np.arange(_POWERS) / (_POWERS - 1))
+_MOST_PIECES = 200  # of one stretch
+_NUDGE = 0.1  # of two neighbouring paths, which show how the state will widen
+_STILL = 0.3  # a mode that will move less than this needs no moving frame
+
+
+def movable_modes(generator: Generator) -> Labels:
+    """The modes on which it is a polynomial."""
+    modes = dict.fromkeys(m for each in generator.operators for m in wires_of(each)[1])
+    chains = (shape.chain for each in generator.operators for shape in each.terms)
+    held = (wire for chain in chains for factor in chain for wire in factor.wires)
+    return without((wire for wire in generator.wires if wire in modes), held)
+
+
+def _by_raising(operator: TermSum, mode: Label) -> TermSum:
+    """[a, O], which is the derivative by a†."""
+
+    def lowered(polynomial: Polynomial) -> Polynomial:
+        terms = {}
+        for monomial, weight in polynomial.terms.items():
+            for entry in (e for e in monomial if e[0] == mode and e[1]):
+                left = [(mode, entry[1] - 1, entry[2])] * (entry[1] + entry[2] > 1)
+                terms[(monomial - {entry}).union(left)] = weight * entry[1]
+        return Polynomial(terms)
+
+    found = ((shape, lowered(polynomial)) for shape, polynomial in operator.terms.items())
+    return TermSum({shape: polynomial for shape, polynomial in found if polynomial.terms})
+
+
+def _velocity(part: Part, mode: Label) -> TermSum:
+    """What one part of a generator adds to da/dt."""
+    left, right = part
+    if right is None:
+        return _by_raising(left, mode).scaled(-1j)
+    gain, loss = (
+        left.adjoint() @ _by_raising(right, mode),
+        _by_raising(right.adjoint(), mode) @ left,
+    )
+    return TermSum.sum([gain.scaled(0.5), loss.scaled(-0.5)])
+
+
+class Surroundings:
+    """The means of diagonal operators, from the populations (batch, levels) of each wire alone."""
+
+    def __init__(self, populations: Mapping[Label, np.ndarray]) -> None:
+        self.populations = populations
+
+    def mean(self, shape: Shape, monomial: Monomial = frozenset()) -> np.ndarray:
+        operator = TermSum({shape: Polynomial({monomial: 1.0})})
+        if not (wires := sum(wires_of(operator), ())):
+            return np.ones(1)
+        sizes = tuple(self.populations[wire].shape[1] for wire in wires)
+        values = bands_of(operator, wires, sizes).values.get((0,) * len(wires))
+        if values is None:
+            return np.zeros(1)
+        values = xp.detach(values)
+        for wire in reversed(wires):
+            own = self.populations[wire]
+            values = (values * own.reshape(len(own), *(1,) * (values.ndim - 2), -1)).sum(-1)
+        return np.asarray(values)
+
+
+class Path(NamedTuple):
+    """The real parts of some modes' α and then the imaginary ones, as the profiles of a drive."""
+
+    edges: np.ndarray
+    coefficients: np.ndarray  # (batch, 2 · modes, pieces, powers)
+    #: For each mode, the largest factor by which the motion has stretched a small circle.
+    stretches: np.ndarray = np.ones(1)
+
+    @property
+    def drive(self) -> Drive:
+        return Drive((), self.edges, self.coefficients, np.zeros(1))
+
+    @property
+    def peaks(self) -> np.ndarray:
+        """About the largest |α| of each member and mode."""
+        return np.asarray(
+            np.hypot(*np.split(self.coefficients @ _vandermonde().T, 2, 1)).max((2, 3))
+        )
+
+
+def _vandermonde() -> np.ndarray:
+    return np.vander(_NODES, increasing=True)
+
+
+class Classical:
+    """For amplitudes (..., batch, modes). `spreads` has each mode's photons about its centre."""
+
+    def __init__(
+        self,
+        generator: Generator,
+        modes: Labels,
+        surroundings: Surroundings,
+        spreads: np.ndarray | None = None,
+    ) -> None:
+        plain = generator.with_arrays(lambda x: xp.detach(xp.rounded(x)))
+        self.drive, self.modes, count = plain.drive, modes, len(modes)
+        terms: dict[tuple[int, int, tuple[int, ...]], np.ndarray] = {}
+
+        def add(profile: int, target: int, powers: list[int], weight: np.ndarray) -> None:
+            key = profile, target, tuple(powers)
+            terms[key] = terms.get(key, 0) + weight
+
+        for target, mode in enumerate(modes):
+            add(0, target, [0] * 2 * count, np.zeros(1))
+            for profile, part in plain.parts:
+                for shape, polynomial in _velocity(part, mode).terms.items():
+                    for monomial, weight in polynomial.terms.items():
+                        own = {m: (up, down) for m, up, down in monomial if m in modes}
+                        rest = frozenset(entry for entry in monomial if entry[0] not in modes)
+                        weight = weight * surroundings.mean(shape, rest)
+                        powers = [own.get(m, (0, 0))[side] for side in (0, 1) for m in modes]
+                        add(profile, target, powers, weight)
+                        # A mode with photons but no amplitude still shifts the others' frequencies.
+                        for k in range(count * (spreads is not None)):
+                            if ways := powers[k] * powers[count + k]:
+                                fewer = [n - (j % count == k) for j, n in enumerate(powers)]
+                                add(profile, target, fewer, ways * weight * spreads[:, k])  # type: ignore[index]
+        self._profile, target, self._powers = map(np.array, zip(*terms, strict=True))
+        self._weights = np.stack(np.broadcast_arrays(*terms.values()), -1) + 0j
+        self._targets = np.eye(count, dtype=complex)[target]
+
+    def velocity(self, alphas: np.ndarray, profiles: np.ndarray | None = None) -> np.ndarray:
+        """`profiles` (batch, 1 + the drive's) begins with 1."""
+        both = np.concatenate([alphas.conj(), alphas], -1)
+        terms = (both[..., None, :] ** self._powers).prod(-1) * self._weights
+        return np.asarray(
+            (terms if profiles is None else terms * profiles[:, self._profile]) @ self._targets
+        )
+
+    def is_still(self, alphas: np.ndarray, time: float) -> bool:
+        """Whether a constant motion stays near these for so long, by its speed and curvature."""
+        velocity = self.velocity(alphas)
+        speed, nudge = np.abs(velocity), 0.1 / (np.abs(velocity).max(-1, keepdims=True) + 1e-300)
+        turning = np.abs(self.velocity(alphas + nudge * velocity) - velocity) / nudge
+        return bool(((speed * time < _STILL) | (speed**2 < _STILL * turning)).all())
+
+    def path(self, start: np.ndarray, length: float, may_rest: bool) -> Path:
+        """From time 0. It may end early: when it has come to rest, or has many pieces."""
+        edges, samples, nudges = [0.0], list[np.ndarray](), _NUDGE * np.array([0, 1, 1j])
+        shape, now = (3, *start.shape), (start + nudges[:, None, None]).ravel()
+        breaks = [0.0, length] if self.drive is None else self.drive.edges
+        for piece, high in enumerate(breaks[1:]):
+            low = edges[-1]
+            solver = DOP853(
+                self._on_piece(piece, shape),
+                low,
+                now,
+                high,
+                rtol=_RELATIVE_ERROR,
+                atol=_PATH_ERROR,
+                first_step=high - low,
+            )
+            while solver.status == "running" and len(samples) < _MOST_PIECES:
+                interrupts.check()
+                solver.step()
+                if solver.status == "failed":  # the amplitude runs away, and the levels will say so
+                    return (
+                        still_path(start, np.array(breaks))
+                        if not samples
+                        else _path(edges, samples)
+                    )
+                times = edges[-1] + 0.5 * (1 + _NODES) * (solver.t - edges[-1])
+                values = solver.dense_output()(times)
+                values[:, 0], values[:, -1], now = now, solver.y, solver.y
+                edges, samples = [*edges, solver.t], [*samples, values.reshape(*shape, -1)]
+                is_due = may_rest and self.drive is None and solver.t < 0.5 * length
+                if is_due and self.is_still(now.reshape(shape)[0], length - solver.t):
+                    return _path(edges, samples)
+            if len(samples) >= _MOST_PIECES:
+                break
+        return _path(edges, samples)
+
+    def _on_piece(self, piece: int, shape: tuple[int, ...]) -> object:
+        if self.drive is None:
+            return lambda _, y: self.velocity(y.reshape(shape)).ravel()
+        own, (low, high) = self.drive.coefficients[:, :, piece], self.drive.edges[piece : piece + 2]
+        powers = np.arange(own.shape[2])
+        own = np.concatenate([np.broadcast_to(powers == 0, own[:, :1].shape), own], 1)
+
+        def change(time: float, y: np.ndarray) -> np.ndarray:
+            profiles = own @ (2 * (time - low) / (high - low) - 1) ** powers
+            return self.velocity(y.reshape(shape), profiles).ravel()
+
+        return change
+
+    def resting_points(self, batch: int, brightest: float = _BRIGHTEST) -> np.ndarray:
+        """(starts, batch, modes): the stable point that Newton's method finds from each, or NaN."""
+        count = len(self.modes)
+        x = np.random.default_rng(0).normal(size=(_STARTS, batch, 2 * count))
+        x *= np.geomspace(_FAINTEST, max(brightest, _BRIGHTEST), _STARTS)[:, None, None]
+        shifts = np.eye(1 + 2 * count, 2 * count, -1)[:, None, None]
+        for _ in range(_NEWTON_STEPS):
+            size = 1 + np.abs(x).max(-1, keepdims=True)
+            flows = np.nan_to_num(
+                self.velocity((x + 1e-7 * size * shifts).view(complex)).view(float)
+            )
+            slopes = np.moveaxis((flows[1:] - flows[0]) / (1e-7 * size), 0, -1)
+            margin = 1e-12 * np.abs(slopes).max((-2, -1), keepdims=True) + 1e-300
+            step = np.linalg.solve(slopes + margin * np.eye(2 * count), flows[0, ..., None])[..., 0]
+            x = x - np.clip(step, -size, size)
+            if (has_arrived := (np.abs(step) < 1e-4 * size).all(-1)).mean() > 0.9:
+                break
+        is_stable = np.linalg.eigvals(slopes).real.max(-1) < 0
+        return np.where((has_arrived & is_stable)[..., None], x.view(complex), np.nan)
+
+    def only_resting_point(self, batch: int, brightest: float) -> np.ndarray:
+        """(batch, modes). It is 0 for a member that has none, or several that are far apart."""
+        points = self.resting_points(batch, brightest)
+        first = points[np.isfinite(points[..., 0]).argmax(0), np.arange(batch)]
+        is_alone = ~(np.abs(points - first) > 1 + 1e-3 * np.abs(first)).any((0, 2))
+        return np.asarray(np.nan_to_num(first) * is_alone[:, None])
+
+
+def _path(edges: list[float], samples: list[np.ndarray]) -> Path:
+    values, *nudged = np.stack(samples, 3)
+    stretches = np.linalg.norm(nudged - values, axis=0).max((0, 2, 3)) / _NUDGE
+    values = np.concatenate([values.real, values.imag], 1)
+    # Solving leaves the pieces continuous to rounding, which a product with the inverse would not.
+    coefficients = np.linalg.solve(_vandermonde(), values.reshape(-1, _POWERS).T).T
+    return Path(np.array(edges), coefficients.reshape(values.shape), stretches)
+
+
+def still_path(alphas: np.ndarray, edges: np.ndarray) -> Path:
+    values = np.concatenate([alphas.real, alphas.imag], 1)[..., None, None]
+    return Path(edges, values * np.eye(1, _POWERS).repeat(len(edges) - 1, 0))
+
+
+def resting_photons(generator: Generator) -> np.ndarray:
+    """For each mode, the most photons in any stable point of the classical motion that is found.
+
+    Only a generator of polynomials alone has such a motion.
+    """
+    modes = generator.wires
+    if any(shape != Shape() for each in generator.operators for shape in each.terms):
+        return np.zeros(len(modes))
+    points = Classical(generator, modes, Surroundings({})).resting_points(generator.batch)
+    return np.asarray(np.nan_to_num(np.abs(points) ** 2).max((0, 1)))
+
+
+def driven_distance(generator: Generator, mode: Label, time: float, radius: float) -> float:
+    """About how far its forces could take a mode from the vacuum; 0 if not as far as `radius`.
+
+    It reads only the terms on that mode alone, and so takes no time to speak of.
+    """
+    force = area = contested = 0.0
+    restoring, drive = np.zeros(1, complex), generator.drive
+    for profile, (left, right) in generator.parts:
+        peak, span = 1.0, time
+        if profile and drive is not None:
+            inside = np.diff(np.clip(drive.edges - xp.detach(drive.start).min(), -time, time))
+            peak, span = drive.peaks[profile - 1].max(), drive.peaks[profile - 1] @ inside
+        for shape, polynomial in left.terms.items():
+            for monomial, weight in polynomial.terms.items():
+                if len(monomial) != 1 or shape.chain or next(iter(monomial))[0] != mode:
+                    continue
+                ((_, up, down),), size = monomial, xp.detach(xp.rounded(weight))
+                if right is None and (up, down) == (1, 0):
+                    if shape.matrices or any(letter != "Z" for _, letter in shape.word):
+                        contested += peak * np.abs(size).max()
+                    else:
+                        force += peak * np.abs(size).max()
+                        area += span * np.abs(size).max() if np.any(size) else 0
+                elif profile or shape != Shape():
+                    continue
+                elif right is None and up == down:
+                    restoring = restoring + 1j * size * up * radius ** (2 * up - 1)
+                elif right is not None:
+                    power = degree_of(monomial)
+                    restoring = restoring + 0.5 * abs(size) ** 2 * (down - up) * radius ** (
+                        2 * power - 1
+                    )
+    # A qubit that exchanges photons can cancel a drive, as in a blockade.
+    if area < radius or force < max(np.abs(restoring).min(), 2 * contested):
+        return 0.0
+    return float(min(area, force * radius / (np.abs(restoring).min() + 1e-300)))
+
+
+def force_of(monomial: Monomial, sizes: Mapping[Label, float]) -> float:
+    """About the largest push that a term of unit weight gives any of its modes, at these |α|."""
+    own = [(max(sizes.get(mode, 1.0), 1.0), up + down) for mode, up, down in monomial]
+    return prod(size**power for size, power in own) / min((size for size, _ in own), default=1.0)
