@@ -21,6 +21,8 @@ nav:
   - conventions.md
   - operations.md
   - dynamics.md
+  - bright.md
+  - monitoring.md
   - measurements.md
   - states.md
   - gradients.md

@@ -61,7 +61,7 @@ def test_gkp_lifetime(figure):
 
 
 def test_bright_readout(figure):
-    assert_close(*bright_readout.main(5, 6.0, figure), 1e-7)
+    assert_close(*bright_readout.main(3, 2, figure), 1e-9)
 
 
 def test_smooth_pulse(figure):

@@ -117,6 +117,12 @@ def test_a_second_jump_by_heating():
     )
 
 
+def test_the_bound_of_fock_form_holds_for_light_that_loss_carries_along():
+    state = run(lambda: (read_out(20**0.5, 0.01, 5.0), qml.state())[1], form="fock", tol=1e-6)
+    error = abs(state.expval(A("m")) - over_the_jump(lambda alpha: alpha, 20**0.5, 0.01, 5.0))
+    assert error < 15 * state.error_bound < 1e-4
+
+
 def test_kerr_and_decay_in_bright_light_are_refused_at_once():
     H = 0.5 * (qml.Z("q") @ N("m")) + 30 * P("m") + 1e-6 * (N("m") @ N("m"))
     with pytest.raises(hlcog.TermLimitError, match="levels for mode 'm' about the centre"):

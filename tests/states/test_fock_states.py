@@ -1,5 +1,6 @@
 """A `HybridState` with modes in Fock form."""
 
+import json
 import pickle
 from pathlib import Path
 
@@ -98,6 +99,26 @@ def test_plots():
     state = state_after(across_the_forms).reduced(["q", "a"])
     for plot in (hlcog.plot.wigner, hlcog.plot.blocks, hlcog.plot.marginal, hlcog.plot.fock):
         assert plot(state, "a") is not None
+
+
+def bright_and_dim():
+    hlcog.FockState(1, "a")
+    hlcog.Kerr(0.3, "a")
+    hlcog.Displacement(1000.0, 0.5, "a")
+    qml.Hadamard("q")
+    hlcog.ConditionalDisplacement(0.5, 0.0, ["q", "b"])
+
+
+def test_a_version_3_file(tmp_path):
+    state_after(bright_and_dim).save(tmp_path / "bright.npz")
+    for path in (tmp_path / "bright.npz", Path(__file__).with_name("state_v3.npz")):
+        state = hlcog.HybridState.load(path)
+        assert json.loads(np.load(path)["header"].item())["version"] == 3
+        assert_close(state.mean("a"), 2000 * np.array([np.cos(0.5), np.sin(0.5)]))
+        assert_close(state.cov("a"), 3 * np.eye(2), 1e-8)
+        assert_close(state.expval(qml.X("q")), np.exp(-0.5))
+    state_after(across_the_forms).save(tmp_path / "dim.npz")
+    assert json.loads(np.load(tmp_path / "dim.npz")["header"].item())["version"] == 2
 
 
 def test_a_version_2_file():

@@ -25,6 +25,7 @@ RIM_SHARE = 0.7
 # An entry beyond the rim could be in resonance, and gather what flows out for the whole time. That
 # ignores every cancellation, so it is allowed this many cuts: for a ket, and for a coherence.
 _OUTFLOW_CUTS = 30.0, 1000.0
+_MANY_PHOTONS = 40
 # Rounding that has spread to the rim, and that more entries would not lessen.
 _NOISE = 1e-15
 # All that an operator can reach is held from the start, if that is no more than these basis states.
@@ -70,8 +71,15 @@ class Rim:
         self.entries = at = np.flatnonzero(space.exits)
         self.is_population, self.sizing = space.is_population[at], sizing
         self.near = np.minimum(space.exits[at] * duration, 1)
-        memory = 1 / np.maximum(space.damping[at], 1 / max(duration, 1e-300))
-        gathered = space.exits[at] * memory / _OUTFLOW_CUTS[space.density]
+        damping, allowed = space.damping[at], _OUTFLOW_CUTS[space.density]
+        if space.density:
+            # Among many photons, loss hands a coherence down the ladder and does not damp it. What
+            # a drive has pushed out is then missed for a whole lifetime, as it is in a ket.
+            photons = np.max([digits[at] for digits in space.digits], 0)
+            is_high = photons > _MANY_PHOTONS
+            damping = damping / np.where(is_high, photons, 1)
+            allowed = np.where(is_high, _OUTFLOW_CUTS[0], allowed)
+        gathered = space.exits[at] / (allowed * np.maximum(damping, 1 / max(duration, 1e-300)))
         # A population can leak away steadily, however fast it is damped.
         leaked = np.minimum(space.leaks[at] * duration, sizing.cut / _NOISE) * self.is_population
         self._far = np.maximum(np.maximum(leaked, gathered) - 1, 0)
