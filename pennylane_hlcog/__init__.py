@@ -98,8 +98,10 @@ from .ops.outcomes.detection import (
     measure_threshold,
 )
 from .ops.outcomes.feedforward import feedforward
+from .ops.outcomes.jumps import measure_jumps
 from .ops.stationary import GroundState, Jump
 from .states.hybrid_state import HybridState
+from .states.monitoring import Trajectories
 from .states.preparation import HybridStatePrep, fidelity
 from .states.stationary import decay_rates, energies
 
@@ -176,6 +178,7 @@ __all__ = [
     "TermLimitError",
     "ThermalLossChannel",
     "ThermalState",
+    "Trajectories",
     "TwoModeSqueezing",
     "decay_rates",
     "effective_squeezing",
@@ -189,6 +192,7 @@ __all__ = [
     "measure_generaldyne",
     "measure_heterodyne",
     "measure_homodyne",
+    "measure_jumps",
     "measure_threshold",
     "piecewise",
     "plot",

@@ -24,6 +24,7 @@ from ..lcog.runtime.limits import DEFAULT_MAX_TERMS
 from ..ops.base import WiresLike
 from ..ops.parameters import is_traced
 from ..ops.recording import blocks_other_threads
+from ..states.hybrid_state import with_workers
 from . import options
 
 
@@ -165,7 +166,8 @@ class HybridDevice(Device):
         tasks = [
             partial(execute, tape, self._generator() if tape.shots else None) for tape in circuits
         ]
-        return self._results(tasks, circuits)
+        results = self._results(tasks, circuits)
+        return results if self._workers is None else with_workers(results, self._workers)
 
     def compute_derivatives(
         self, circuits: Any, execution_config: ExecutionConfig | None = None
@@ -201,8 +203,6 @@ class HybridDevice(Device):
             workers = None  # derivatives cannot leave this process
         if workers is not None and blocks_other_threads():
             workers = None
-        if isinstance(workers, int):
-            workers = import_module("loky").get_reusable_executor(workers, timeout=300)
         with parallel.using(workers), progress.showing(self._progress), interrupts.watching():
             if len(tasks) == 1:
                 return (tasks[0](),)

@@ -26,7 +26,7 @@ from ..lcog.readout.expectations import Readout
 from ..lcog.runtime.doubts import Doubts
 from ..lcog.runtime.errors import TermLimitError
 from ..lcog.runtime.indexing import Index
-from ..lcog.runtime.labels import Labels
+from ..lcog.runtime.labels import Count, Labels
 from ..lcog.state.conversion import in_photon_numbers
 from ..lcog.state.density import reduced
 from ..lcog.state.frames import without_dim_frames
@@ -173,6 +173,10 @@ def _squared(x: Array) -> Array:
 
 def _polynomial_moments(mp: MeasurementProcess, signal: Signal, variance: bool) -> Query:
     """An unread outcome is an operator on its hidden wires, and so is a polynomial of it."""
+    if any(isinstance(mode, Count) for mode in signal.wires.photons) and (
+        variance or outcome_operators(signal) is None
+    ):
+        raise needs_shots(mp, "only the mean numbers of the clicks of measure_jumps are kept")
     if (found := outcome_operators(signal)) is None:
         raise needs_shots(mp, "it is not a polynomial in the quadratures and photon numbers")
     operators, count = list(found.flat), found.size

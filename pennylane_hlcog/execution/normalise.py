@@ -18,6 +18,7 @@ from ..lcog import xp
 from ..measurements import FockProbsMP
 from ..ops.foreign.hybridlane import as_stock
 from ..ops.outcomes.detection import Generaldyne, Heterodyne, Homodyne, ModeMeasure
+from ..ops.outcomes.jumps import JumpCounts
 from ..ops.parameters import is_traced
 from ..ops.plumbing.rebinding import FixedEvolution, RealExp, rebindable
 from ..ops.recording import unrecorded
@@ -86,6 +87,8 @@ def _example_outcome(mp: MeasurementProcess) -> np.ndarray:
     def example(measurement: Operator) -> Any:
         if isinstance(measurement, Generaldyne):
             return np.ones(2 * len(measurement.wires))
+        if isinstance(measurement, JumpCounts):
+            return np.ones(measurement.hyperparameters["seen"], np.int64)
         return {Homodyne: 1.0, Heterodyne: 1 + 1j}.get(type(measurement), 1)
 
     values = mp.mv if isinstance(mp.mv, list) else [mp.mv]

@@ -224,7 +224,9 @@ def measure_state(
 def planned(circuit: Circuit) -> tuple[tuple[list[Statistic], Experiment], Planner]:
     statistics, experiment = _queries(circuit)
     wires = (wire for setting in experiment.settings for wire in setting)
-    return (statistics, experiment), circuit.planner(wires, is_sampled=True)
+    return (statistics, experiment), circuit.planner(
+        wires, is_sampled=True, shots=circuit.tape.shots.total_shots
+    )
 
 
 def measure(

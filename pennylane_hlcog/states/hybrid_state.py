@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
 from html import escape
@@ -36,7 +37,7 @@ from ..translation.observables import is_hermitian, operator_of
 from ..translation.translator import Translator
 from . import storage
 from .merit import FiguresOfMerit
-from .stationary import Fluctuations
+from .monitoring import Monitoring
 
 _PAIRED_FOR_COUNTING = 256
 _FEWER_POINTS = "Ask for less accuracy, or use wigner, to_fock or expval, which are exact."
@@ -51,7 +52,7 @@ class Block(tuple[Any, Any, Any]):
     error_bound = 0.0
 
 
-class HybridState(FiguresOfMerit, Fluctuations):
+class HybridState(FiguresOfMerit, Monitoring):
     """ρ = Σⱼₖ |j><k| ⊗ ρⱼₖ, where each block's Wigner function is Σ exp(d) G(μ, σ).
 
     j and k are bit strings of the qubits, and G is a normalised Gaussian with complex mean μ and
@@ -100,7 +101,8 @@ class HybridState(FiguresOfMerit, Fluctuations):
         return wrapper
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_rerun": None, "pickled_rerun": cloudpickle.dumps(self._rerun)}
+        own = {**vars(self), "_rerun": None, "_workers": None}
+        return {**own, "pickled_rerun": cloudpickle.dumps(self._rerun)}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         """An older pickle's circuit is in classes that are gone, so it opens as `load` would."""
@@ -306,7 +308,8 @@ class HybridState(FiguresOfMerit, Fluctuations):
             whole = self._gaussian
             return None if whole.register.levels else merged(reduced(whole, wires.labels, uuid4()))
 
-        return HybridState._of(state, qubits, modes, self._hbar, self._rerun and rerun)
+        part = HybridState._of(state, qubits, modes, self._hbar, self._rerun and rerun)
+        return with_workers(part, self._workers)  # type: ignore[no-any-return]
 
     def expval(self, observable: qml.operation.Operator) -> Any:
         """tr(ρ O), for anything that `qml.expval` takes. It is real if O is Hermitian.
@@ -432,3 +435,12 @@ class HybridState(FiguresOfMerit, Fluctuations):
     def load(cls, path: storage.PathLike) -> "HybridState":
         """Read what `save` wrote. A truncated, foreign or newer file raises `ValueError`."""
         return cls._of(*storage.load(path))
+
+
+def with_workers(results: Any, workers: int | Executor | None) -> Any:
+    """Let the states among some results, which have just been made, use a device's workers."""
+    if isinstance(results, HybridState):
+        vars(results).update(_workers=workers)
+    for part in results if isinstance(results, tuple | list) else ():
+        with_workers(part, workers)
+    return results

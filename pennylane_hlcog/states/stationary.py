@@ -19,6 +19,7 @@ from ..lcog.runtime.labels import Hidden, Labels
 from ..lcog.runtime.limits import Limits
 from ..lcog.state.model import State
 from ..ops.evolutions import Lindblad
+from ..ops.outcomes.jumps import listed
 from ..ops.parameters import Parameter, checked
 from ..ops.recording import unrecorded
 from ..translation.evolutions import along_z
@@ -29,11 +30,7 @@ Jumps: TypeAlias = Operator | Sequence[Operator]
 _TAIL = 1e-7  # of an eigenvector, whose square moves an energy
 
 
-def _listed(jumps: Jumps) -> list[Operator]:
-    return list(jumps) if isinstance(jumps, list | tuple) else [jumps]
-
-
-def _count(owner: str, count: Any) -> int:
+def whole_number(owner: str, count: Any) -> int:
     if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
         raise ValueError(f"{owner}: count must be a whole number from 1 up, received {count!r}.")
     return int(count)
@@ -50,7 +47,7 @@ def energies(H: Operator, count: int, *, hbar: float = 2.0) -> np.ndarray:
         >>> print(hlcog.energies(n + 0.1 * n @ n, 3), hlcog.energies(n + 100 * x, 2))
         [0.  1.1 2.4] [-10000.  -9999.]
     """
-    count, limits = _count("energies", count), Limits()
+    count, limits = whole_number("energies", count), Limits()
     (operator,) = constant_operators("energies", H, (), Translator(hbar, limits))
     _, (part,) = along_z([Part(operator)]) or ([], [Part(operator)])
     generator, qubits = generator_of(part.left, (), (), False)
@@ -76,8 +73,8 @@ def decay_rates(H: Operator | None, jumps: Jumps, count: int, *, hbar: float = 2
         >>> print(hlcog.decay_rates(None, [hlcog.QubitLowering("q")], 4).round(9))
         [0.  0.5 0.5 1. ]
     """
-    count, limits = _count("decay_rates", count), Limits()
-    H, *own = constant_operators("decay_rates", H, _listed(jumps), Translator(hbar, limits))
+    count, limits = whole_number("decay_rates", count), Limits()
+    H, *own = constant_operators("decay_rates", H, listed(jumps), Translator(hbar, limits))
     if not any(jump.rate.any() for jump in own):
         raise ValueError(
             f"decay_rates: there must be a jump, received {jumps!r}. With no damping there is no "
@@ -101,16 +98,19 @@ class Fluctuations:
         translator.declare("the state", self._qubits, self._modes)
         return translator
 
+    def _require_constant(self, owner: str) -> None:
+        if self._state.traced:
+            raise ValueError(
+                f"{owner} has no derivatives, but this state is being differentiated. Use Jump, "
+                "measure_jumps or Lindblad in the QNode."
+            )
+
     def _under(
         self, owner: str, H: Operator | None, jumps: Jumps, others: Sequence[Operator], time: Any
     ) -> tuple[fluctuations.Setting, list[Any]]:
-        if self._state.traced:
-            raise ValueError(
-                f"{owner} has no derivatives, but this state is being differentiated. Use Jump and "
-                "Lindblad in the QNode."
-            )
+        self._require_constant(owner)
         translator = self._translator()
-        operators = constant_operators(owner, H, [*_listed(jumps), *others], translator)
+        operators = constant_operators(owner, H, [*listed(jumps), *others], translator)
         with unrecorded():
             stage = Stage(owner, translator.translate(Lindblad(H, jumps, time)))
         # Each result is judged by itself, and the state's own `error_bound` comes on top.
@@ -134,7 +134,7 @@ class Fluctuations:
             [1000.  500.]
         """
         owner = "HybridState.correlation"
-        delays = _constants(owner, Parameter("taus", low=0, ndim=1), taus)
+        delays = constants(owner, Parameter("taus", low=0, ndim=1), taus)
         if not delays.size:
             return delays + 0j
         setting, operators = self._under(owner, H, jumps, [A, B], delays.ravel())
@@ -154,7 +154,7 @@ class Fluctuations:
             [4. 2.]
         """
         owner = "HybridState.spectrum"
-        frequencies = _constants(owner, Parameter("omegas", ndim=1), omegas)
+        frequencies = constants(owner, Parameter("omegas", ndim=1), omegas)
         if not frequencies.size:
             return frequencies
         setting, (own, *rest, observed) = self._under(owner, H, jumps, [A], np.inf)
@@ -164,7 +164,7 @@ class Fluctuations:
         return values.reshape(frequencies.shape)[()]
 
 
-def _constants(owner: str, parameter: Parameter, given: Any) -> np.ndarray:
+def constants(owner: str, parameter: Parameter, given: Any) -> np.ndarray:
     if xp.traced(values := checked(owner, parameter, given)):
         raise ValueError(
             f"{owner}: {parameter.name} must be constant, but is being differentiated."

@@ -52,11 +52,17 @@ class Term(NamedTuple):
 class Profiles:
     """The real functions of time that multiply the parts of a generator.
 
-    A jump Σ gₐLₐ has a part for each pair of its terms, with the profile gₐ g*ᵦ.
+    A jump Σ gₐLₐ has a part for each pair of its terms, with the profile gₐ g*ᵦ. If `is_linear`, it
+    has one for each term, as H does.
     """
 
     def __init__(
-        self, owner: str, terms: Sequence[Term], start: Array, windows: Sequence[Window]
+        self,
+        owner: str,
+        terms: Sequence[Term],
+        start: Array,
+        windows: Sequence[Window],
+        is_linear: bool = False,
     ) -> None:
         self.owner, self.terms, self.start, self.windows = owner, terms, start, windows
         self.span, span = (min(windows)[0], max(high for _, high in windows)), windows[0]
@@ -69,12 +75,12 @@ class Profiles:
         self.parts: list[Part] = []
         self._factors: list[tuple[int, int | None, bool]] = []  # two terms, and which part
         pairs: list[tuple[int, int | None]] = [
-            (a, None) for a, term in enumerate(terms) if not term.slot
+            (a, None) for a, term in enumerate(terms) if is_linear or not term.slot
         ]
         pairs += [
             (a, b)
             for a, b in product(range(len(terms)), repeat=2)
-            if terms[a].slot == terms[b].slot > 0
+            if terms[a].slot == terms[b].slot > 0 and not is_linear
         ]
         for a, b in pairs:
             own = [k for k in (a, b) if k is not None and terms[k].envelope is not None]
@@ -182,8 +188,8 @@ class Profiles:
             profiles = profiles + moved[:, None] * (gap * weights)
         return profiles
 
-    def drive(self) -> tuple[Drive, np.ndarray, np.ndarray]:
-        """With some times, and each profile's values at them."""
+    def drive(self) -> tuple[Drive, list[int], np.ndarray, np.ndarray]:
+        """With the slot of each part, some times, and each profile's values at them."""
         edges, count = self._pieces()
         nodes, to_series, to_powers = gauss_nodes(count)
         half = 0.5 * np.diff(edges)[:, None]
@@ -206,4 +212,5 @@ class Profiles:
         # What has no weight at the shaken parameters has no derivative either.
         used = np.flatnonzero(sizes).tolist() or [0]
         whole = Drive(tuple(self.parts), edges, coefficients(profiles), self.start, variation)
-        return whole.only(used, tuple(self.parts[k] for k in used)), times, plain[:, used]
+        slots = [self.terms[self._factors[k][0]].slot for k in used]
+        return whole.only(used, tuple(self.parts[k] for k in used)), slots, times, plain[:, used]

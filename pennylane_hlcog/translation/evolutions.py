@@ -43,7 +43,20 @@ class Piece(NamedTuple):
     profile: int | None = None
 
 
-def time_evolution(op: TimeEvolution, ledger: Ledger) -> list[Instruction]:
+class Translated(NamedTuple):
+    """An evolution's operators. Slot 0 is H, and the jumps count from 1."""
+
+    H: TermSum
+    jumps: dict[int, TermSum]  # the constant part of each, by its slot
+    drive: Drive | None
+    slots: list[int]  # of the drive's parts
+    time: Array
+    is_endless: bool
+    operators: list[TermSum]  # one for each of the operation's `inner`
+
+
+def translated(op: TimeEvolution, ledger: Ledger, is_linear: bool = False) -> Translated:
+    """With `is_linear`, the drive has the terms of the jumps, and not their products."""
     time, finite = _times(op, ledger)
     is_endless = finite is not time
     operators = [
@@ -54,8 +67,8 @@ def time_evolution(op: TimeEvolution, ledger: Ledger) -> list[Instruction]:
     ]
     for operator in operators:
         require_sparse(op.name, operator)
-    fixed = [(p.slot, each) for p, each in zip(op.places, operators, strict=True) if not p.envelope]
-    H = next((each for slot, each in fixed if not slot), TermSum({}))
+    fixed = {p.slot: each for p, each in zip(op.places, operators, strict=True) if not p.envelope}
+    H = fixed.pop(0, TermSum({}))
     problem = f"needs a Hermitian H, received {op.hyperparameters['H']}"
     remedy = (
         "Add each term's adjoint" if op.is_unitary else "Put what is not Hermitian in the jumps"
@@ -63,11 +76,17 @@ def time_evolution(op: TimeEvolution, ledger: Ledger) -> list[Instruction]:
     require_hermitian(op.name, H.rounded(), f"{problem}. {remedy}")
     stretched = ledger.duration(H.rate, finite)
     time = time * ledger.stretch if is_endless else stretched
+    is_driven = op.is_driven and not is_zero(time)
+    drive, slots = _drive(op, operators, time, ledger, is_linear) if is_driven else (None, [])
+    return Translated(H, fixed, drive, slots, time, is_endless, operators)
+
+
+def time_evolution(op: TimeEvolution, ledger: Ledger) -> list[Instruction]:
+    H, jumps, drive, _, time, is_endless, operators = translated(op, ledger)
     if is_zero(time):
         return []
-    drive = _drive(op, operators, time, ledger) if op.is_driven else None
     pieces = [Piece(Part(term)) for term in _terms(H)]
-    pieces += [Piece(Part(jump, jump)) for slot, jump in fixed if slot]
+    pieces += [Piece(Part(jump, jump)) for jump in jumps.values()]
     for k, part in enumerate(drive.parts if drive else ()):
         own = map(Part, _terms(part.left)) if part.right is None else [part]
         pieces += [Piece(each, k) for each in own]
@@ -96,7 +115,9 @@ def _times(op: TimeEvolution, ledger: Ledger) -> tuple[Array, Array]:
     return time, checked(op.name, op.time, replaced(time, np.zeros(1)))
 
 
-def _drive(op: TimeEvolution, operators: Sequence[TermSum], time: Array, ledger: Ledger) -> Drive:
+def _drive(
+    op: TimeEvolution, operators: Sequence[TermSum], time: Array, ledger: Ledger, is_linear: bool
+) -> tuple[Drive, list[int]]:
     count = 1 + sum(len(each.data) for each in op.inner)
     arrays = iter(
         with_batch_axis(op.name, spec.name, checked(op.name, spec, given), spec.ndim, ledger)
@@ -114,18 +135,19 @@ def _drive(op: TimeEvolution, operators: Sequence[TermSum], time: Array, ledger:
             )
         pairs = zip(op.places, operators, strict=True)
         parts = tuple(Part(each, each if slot else None) for (slot, f), each in pairs if f)
-        return Drive(parts, np.arange(2.0), np.zeros((1, len(parts), 1, 1)), start)
+        slots = [slot for slot, f in op.places if f]
+        return Drive(parts, np.arange(2.0), np.zeros((1, len(parts), 1, 1)), start), slots
     windows = windows_of(known(start), known(start + time))
     terms = [
         Term(slot, each, None if f is None else Envelope(op.name, f, own, windows[0]))
         for (slot, f), each, own in zip(op.places, operators, leaves, strict=True)
     ]
-    drive, times, profiles = Profiles(op.name, terms, start, windows).drive()
-    in_H = [k for k, part in enumerate(drive.parts) if part.right is None]
+    drive, slots, times, profiles = Profiles(op.name, terms, start, windows, is_linear).drive()
+    in_H = [k for k, slot in enumerate(slots) if not slot]
     if in_H:
         own = [drive.parts[k].left for k in in_H]
         require_hermitian_throughout(op.name, own, profiles[:, in_H], times)
-    return drive
+    return drive, slots
 
 
 def _terms(operator: TermSum) -> Iterator[TermSum]:

@@ -16,6 +16,7 @@ from ..ops.recording import unlocked
 
 _MOST_TO_COMPARE = 1 << 20
 _ROUNDING = 1e-12
+_NO_CLICKS = "For the non-Hermitian H − (i/2) L†L, use measure_jumps(H, [L], t, postselect=[0])."
 
 
 def _coordinates(operators: Sequence[TermSum]) -> list[Array] | None:
@@ -65,7 +66,7 @@ def _coordinates(operators: Sequence[TermSum]) -> list[Array] | None:
 def require_hermitian(op: object, hamiltonian: TermSum, problem: str) -> None:
     def inspect(own: np.ndarray, mirror: np.ndarray) -> None:
         if not np.abs(own - mirror).max(initial=0) <= _ROUNDING * np.abs(own).max(initial=0):
-            raise ValueError(f"{op} {problem}, and write x p as (x p + p x) / 2.")
+            raise ValueError(f"{op} {problem}, and write x p as (x p + p x) / 2. {_NO_CLICKS}")
 
     if hamiltonian.terms and (vectors := _coordinates([hamiltonian])):
         xp.check(inspect, *vectors)
@@ -86,5 +87,5 @@ def require_hermitian_throughout(
         raise ValueError(
             f"{owner}: H must be Hermitian at all times, but is not at t = {times[wrong[0]]:.9g}. "
             "Give a Hermitian operator a real envelope, and add to any other term its adjoint, "
-            "with the conjugate envelope."
+            f"with the conjugate envelope. {_NO_CLICKS}"
         )

@@ -10,6 +10,7 @@ from pennylane.operation import Operator
 from pennylane.ops import MidMeasure
 
 from ..ops.outcomes.detection import PhotonCount, Threshold
+from ..ops.outcomes.jumps import JumpCounts
 
 _FEW_OUTCOMES, _FEW_CLICKS, _FEW_COUNTS = 6, 4, 2
 
@@ -31,7 +32,8 @@ def schedule(
     reused = set[str]()
     for k, op in measured:
         name = op.meas_uid
-        if op.postselect is not None or not (name in by_gates or name in at_end):
+        is_read = name in by_gates or name in at_end
+        if op.postselect is not None or not is_read or isinstance(op, JumpCounts):
             continue
         if any(last_use[wire] > k for wire in op.wires.labels):
             reused.add(name)

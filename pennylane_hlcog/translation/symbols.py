@@ -7,9 +7,9 @@ import numpy as np
 from pennylane.exceptions import DeviceError
 
 from ..lcog import xp
-from ..lcog.gaussian.operators import FockProjector, TermSum
+from ..lcog.gaussian.operators import FockProjector, LevelMatrix, TermSum
 from ..lcog.gaussian.polynomial import Polynomial
-from ..lcog.runtime.labels import Click, Label
+from ..lcog.runtime.labels import Click, Count, Label
 from ..ops.outcomes.outcome import require_constant
 from ..ops.outcomes.records import Signal
 from .observables import basis_projector
@@ -103,11 +103,39 @@ def outcome_operators(signal: Signal) -> np.ndarray | None:
     for bits in signal.patterns():
         if (found := polynomials(signal, bits)) is None:
             return None
+        if any(
+            isinstance(m, Count) and up > 1
+            for p in found.flat
+            for own in p.terms
+            for m, up, _ in own
+        ):
+            return None
         projector = basis_projector(tuple(bits), bits.values())
-        terms = [projector @ _with_clicks(polynomial) for polynomial in found.flat]
+        terms = [projector @ _with_counts(polynomial) for polynomial in found.flat]
         total = terms if total is None else list(map(TermSum.sum, zip(total, terms, strict=True)))
         shape = found.shape
     return np.array(total, dtype=object).reshape(shape)
+
+
+def _with_counts(polynomial: Polynomial) -> TermSum:
+    """A mean count is read from a coherence of its evolution's spare wire."""
+    if not any(isinstance(mode, Count) for mode in polynomial.modes):
+        return _with_clicks(polynomial)
+    terms = []
+    for monomial, weight in polynomial.terms.items():
+        counts = [mode for mode, _, _ in monomial if isinstance(mode, Count)]
+        if len({count.key for count in counts}) < len(counts):
+            raise needs_shots(
+                "A product of the counts of measure_jumps", "only their means are kept"
+            )
+        factors = []
+        for count in counts:
+            matrix = np.zeros((1, 1 + count.level, 1 + count.level), complex)
+            matrix[0, 0, -1] = matrix[0, -1, 0] = 1
+            factors.append(TermSum.factor(LevelMatrix((Count(count.key),), matrix)))
+        rest = frozenset(entry for entry in monomial if entry[0] not in counts)
+        terms.append(TermSum.product([_with_clicks(Polynomial({rest: weight})), *factors]))
+    return TermSum.sum(terms)
 
 
 def _with_clicks(polynomial: Polynomial) -> TermSum:

@@ -31,6 +31,7 @@ from ..ops.evolutions import Lindblad, TimeEvolution
 from ..ops.gaussian_states import Preparation
 from ..ops.outcomes.detection import ModeMeasure, Recorded, Threshold
 from ..ops.outcomes.feedforward import FeedForward
+from ..ops.outcomes.jumps import CountedLindblad, JumpCounts
 from ..ops.outcomes.records import Record
 from ..ops.parameters import is_traced
 from ..ops.plumbing.composite import hides_derivatives
@@ -40,6 +41,7 @@ from .expansion import has_no_effect, is_small_matrix, is_sparse_evolution, prim
 from .exponentials import exponential
 from .feedforward import feed_forward
 from .ledger import Ledger
+from .monitoring import counted_evolution
 from .qubit_gates import BUILT_IN, qubit_channel, qubit_gate, qubit_preparation
 from .schedule import Schedule, schedule
 from .stationary import of_operator
@@ -100,6 +102,7 @@ class Translator(Ledger):
         self._schedule = Schedule(set(), set(), set())
         self._touched: set[Label] = set()
         self._last_read: dict[str, float] = {}
+        self._counts: dict[int, JumpCounts] = {}  # of each `measure_jumps`, by its place
 
     def stages(
         self, operations: Sequence[Operator], read_at_end: Iterable[str] = ()
@@ -108,6 +111,10 @@ class Translator(Ledger):
         for position, op in enumerate(operations):
             if type(op) not in _SIMPLE:
                 self._last_read.update(dict.fromkeys(outcomes_read_by(op), position))
+            if type(op) is CountedLindblad:
+                self._counts[position] = next(
+                    o for o in operations[position:] if type(o) is JumpCounts
+                )
         at_end = dict.fromkeys(read_at_end, np.inf)
         if at_end or self._last_read:
             self._schedule = schedule(operations, self._last_read, at_end, self.has_shots)
@@ -139,7 +146,8 @@ class Translator(Ledger):
                 instructions.append(record.window or forget)
         if is_simple:
             return Stage(source, instructions, False, traced)
-        postselects = isinstance(op, MidMeasure) and op.postselect is not None
+        measurement = self._counts.get(position, None if type(op) is JumpCounts else op)
+        postselects = isinstance(measurement, MidMeasure) and measurement.postselect is not None
         postselects |= any(isinstance(i, ProjectWindow) for i in instructions)
         return Stage(
             source, instructions, postselects or isinstance(op, qml.Projector | Jump), traced
@@ -165,7 +173,13 @@ class Translator(Ledger):
         if type(op) in _SIMPLE:
             return self._mode_operation(op)
         if isinstance(op, MidMeasure):
-            return self._measurement(op)
+            return [] if type(op) is JumpCounts else self._measurement(op)
+        if type(op) is CountedLindblad and (counts := self._counts.get(self._position)):
+            self.mixes, name = True, counts.meas_uid
+            instructions, self.records[name] = counted_evolution(
+                op, counts, name in self._last_read, self
+            )
+            return instructions
         if isinstance(op, FeedForward):
             self.declare(op, (), op.mode_wires)
             return feed_forward(op, self)

@@ -9,7 +9,7 @@ import numpy as np
 from .. import xp
 from ..runtime.doubts import Doubt
 from ..runtime.labels import Label, mode_name
-from ..runtime.limits import Limits
+from ..runtime.limits import Limits, Shortfall
 from ..xp import Array
 from .axes import known, resized
 
@@ -68,6 +68,8 @@ class Sizing:
             return
         if (mode := self.labels[min(axis, len(self.labels) - 1)]) is None:
             self.limits.require_amplitudes(1, total)
+            if total > self.limits.most_amplitudes:
+                raise Shortfall(f"needs {total:,} amplitudes")
         else:
             self.limits.require_levels(mode_name(mode), size, total)
 

@@ -1,6 +1,6 @@
 """A master equation: one Gaussian map for each qubit block if possible, and integrated if not."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,9 +17,11 @@ from ..gaussian.maps import Displace, GaussianMap, Step
 from ..gaussian.operators import TermSum
 from ..runtime.indexing import Bits, Index, distinct, pack, representatives
 from ..runtime.labels import Hidden, both_sides
+from ..runtime.limits import Shortfall
 from ..state.conversion import in_fock_form
 from ..state.density import to_density
 from ..state.fock_form import squared_up
+from ..state.frames import unframed
 from ..state.merge import merged
 from ..state.model import State
 from ..state.register import Register
@@ -31,6 +33,13 @@ from .decays import with_jumps
 from .evolving import Evolving
 from .following import Following
 from .gaussian import GaussianGate
+from .measuring import left_with, renormalised
+from .nongaussian import FockGate
+
+_SINGLE_RUNS = (
+    " This is a density matrix. Single runs need only kets: give the QNode shots, or use "
+    "HybridState.trajectories."
+)
 
 
 @dataclass(slots=True)
@@ -46,6 +55,10 @@ class Dissipation(Evolving):
     copies: int = 1
     directions: tuple[tuple[Array, complex], ...] = ()
     sums_jumps: bool = False  # whether its qubits' flips are summed over, in Gaussian form
+    # With a part −iL†L/2 in H for each counter that saw nothing, the trace is that chance.
+    loses_trace: bool = False
+    # Whether it adds up a mean count in the coherences of a spare wire, and so is not positive.
+    counts: bool = False
     on_operators, numbers = True, ("hamiltonian", "jumps", "time", "drive")
 
     @property
@@ -62,16 +75,36 @@ class Dissipation(Evolving):
         return Flips.of(self.generator, self.qubits)
 
     def apply(self, state: State) -> State:
+        modes = self.modes
+        if self.stays_gaussian(state):
+            after = self._on_gaussians(state)
+            return renormalised(after) if self.loses_trace else after
+        try:
+            return self._in_fock_form(in_fock_form(state, modes))
+        except Shortfall as shortfall:
+            if self.jumps and not np.isinf(xp.detach(self.time)).any():
+                shortfall.remedy += _SINGLE_RUNS
+            raise
+
+    def _in_fock_form(self, state: State) -> State:
+        generator = self.generator
+        if not self.loses_trace:
+            own = Following(generator, self.time, self._integrated, self.copies, self.conditions)
+            return own.apply(merged(to_density(state)))
+        state = unframed(state, self.modes)
+        if any(part.right is not None for _, part in generator.parts):
+            after = self._integrated(merged(to_density(state)), generator)
+        else:
+            parameters = replace(generator, density=False), self.time, self.copies
+            after = FockGate(evolved, parameters, self.qubits, self.modes).in_place(state)
+        return left_with(after, after.register)
+
+    def _on_gaussians(self, state: State) -> State:
         qubits, modes = self.qubits, self.modes
-        if not self.stays_gaussian(state):
-            own = Following(
-                self.generator, self.time, self._integrated, self.copies, self.conditions
-            )
-            return own.apply(merged(to_density(in_fock_form(state, modes))))
         if self.sums_jumps:
             state = merged(to_density(state))
             return with_jumps(state, self.generator, qubits, self.time, self.conditions)
-        if modes and not (qubits or state.density or self.is_traced):
+        if modes and not (qubits or state.density or self.is_traced or self.loses_trace):
             return self._on_kets(state, self.maps(np.zeros((1, 0), np.uint8), state)[0])
         state = merged(to_density(state))
         sides = both_sides(qubits)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,6 +51,8 @@ class Feedback(Instruction):
     # An outcome that could wait is drawn now only in Fock form, where waiting would cost an axis.
     may_wait: bool = False
     keeps: Callable[[Values], np.ndarray] | None = None  # which runs go on at all
+    # If set, it evolves each run by itself, and gives the values of `wanted`.
+    draw: Any = None
 
     @classmethod
     def guarded(

@@ -26,6 +26,7 @@ from .passes.probes import for_probes, with_probes
 from .passes.pulses import has_own_derivative, with_sequences
 from .passes.sampling import with_draws_apart
 from .passes.tidying import with_tidying
+from .passes.unravelling import unravellable, with_single_runs
 from .routes import Route
 from .survey import Survey
 
@@ -34,6 +35,7 @@ PASSES = (
     "cone",
     "decays",
     "fusion",
+    "unravelling",
     "pulses",
     "parts",
     "opening",
@@ -46,6 +48,7 @@ SHALLOW = 6
 # Long circuits cut more finely, so that all their cuts together stay below this.
 _TOTAL_CUT = 5e-11
 
+_FEW_SHOTS = 100  # whose kets take no less time than fewer would
 _remembered: LRUCache[Hashable, object] = LRUCache(256)
 _lock = Lock()
 
@@ -88,6 +91,7 @@ class Planner:
     wants_blocks: bool = False  # whether the state itself is returned
     prefers_gaussian: bool = False
     is_sampled: bool = False
+    shots: int = 0
     is_divisible: bool = False  # whether the batch may run in pieces
     #: Gives a key that is equal for circuits which should take the same route, or None.
     structure: Callable[[], Hashable | None] = lambda: None
@@ -138,6 +142,20 @@ class Planner:
         return tuple(routes.by_cost(self.survey, self.limits, wants_blocks, may_merge))
 
     def routes(self) -> Iterator[Route]:
+        """With shots, a density matrix is kept only while it is smaller than all their kets."""
+        for route in self._forms():
+            if (
+                self.shots
+                and self._takes("unravelling")
+                and unravellable(self.stages, bool(route.fock_modes))
+            ):
+                yield route._replace(
+                    most_amplitudes=min(route.most_amplitudes, max(self.shots, _FEW_SHOTS) ** 2)
+                )
+                route = route._replace(unravels=True)
+            yield route
+
+    def _forms(self) -> Iterator[Route]:
         """The likeliest first. Estimates can be wrong, so both forced forms are among them."""
         form, every = self.options.form, Route(frozenset(self.modes))
         if self.options.route or form != "auto" or not self.modes:
@@ -212,6 +230,8 @@ class Planner:
             limits = replace(
                 final, most_kets=route.most_kets, most_amplitudes=route.most_amplitudes
             )
+        if route.unravels:
+            stages = with_single_runs(stages, bool(route.fock_modes))
         # A sequence has its own backward pass, and dense products alone.
         pulses = cuts and self._takes("pulses") and not final.is_graded
         pulses = pulses and (self.is_reverse or not self.order)

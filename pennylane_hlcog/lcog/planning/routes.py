@@ -36,6 +36,7 @@ class Route(NamedTuple):
     most_amplitudes: float = inf
     takes_tol: bool = True
     is_expected: bool = True  # whether the estimates say that it will get through
+    unravels: bool = False  # whether master equations run as one ket for each shot
 
     @property
     def is_trial(self) -> bool:

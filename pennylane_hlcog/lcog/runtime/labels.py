@@ -26,6 +26,16 @@ class Click(Hidden):
     """A measured mode of which only one thing is read: whether it has any photon."""
 
 
+@dataclass(frozen=True, slots=True)
+class Count(Hidden):
+    """The clicks of one jump, of which only the mean is known.
+
+    It is in the coherence of the levels 0 and `level` of the first such label of its evolution.
+    """
+
+    level: int = 1
+
+
 def bras(labels: Iterable[Label]) -> Labels:
     return tuple(Bra(label) for label in labels)
 

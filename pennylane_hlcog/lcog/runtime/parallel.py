@@ -9,6 +9,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import Context, ContextVar
 from functools import cache
+from importlib import import_module
 from threading import Lock
 from typing import Any, TypeVar
 
@@ -34,7 +35,10 @@ def setting(variable: ContextVar[T], value: T) -> Iterator[None]:
         variable.reset(token)
 
 
-def using(executor: Executor | None) -> AbstractContextManager[None]:
+def using(executor: int | Executor | None) -> AbstractContextManager[None]:
+    """A number stands for so many processes."""
+    if isinstance(executor, int):
+        executor = import_module("loky").get_reusable_executor(executor, timeout=300)
     return setting(_executor, executor)
 
 

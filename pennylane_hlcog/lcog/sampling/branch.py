@@ -10,6 +10,7 @@ from ..gaussian.table import Gaussians
 from ..instructions.base import Instruction
 from ..instructions.feedback import Wanted
 from ..instructions.measuring import CountPhotons, ProjectPosition, ProjectQubit
+from ..instructions.monitored import Unravelling
 from ..readout.expectations import Readout
 from ..runtime.indexing import Index, distinct, pack, representatives
 from ..runtime.labels import Hidden, Label, Labels
@@ -77,6 +78,20 @@ class Branch:
             return
         for start in range(0, members, size):
             yield self.part((self.member >= start) & (self.member < start + size))
+
+    def in_groups(self, draw: Unravelling) -> Iterator["Branch"]:
+        """With a state that is ready for single runs, and as many shots as one group of them."""
+        state, size = draw.prepared(replace(self.state, discarded=0.0, trimmed=0.0))
+        whole = replace(self, state=state)
+        for which in np.array_split(np.arange(len(self.shots)), -(-len(self.shots) // size)):
+            yield whole.part(which)
+
+    def unravelled(self, draw: Unravelling) -> Iterator["Branch"]:
+        """Each shot becomes a member of its own."""
+        for group in self.in_groups(draw):
+            state, values = draw.drawn(group.state, group.member, group.rng)
+            own = np.arange(len(group.shots))
+            yield replace(group, state=state, member=own, values={**group.values, **values})
 
     def conditioned(self, wanted: Wanted, spent: bool = False) -> Iterator["Branch"]:
         """Draw the wires that have no value yet, and condition the state on the outcomes.

@@ -85,6 +85,10 @@ class Trajectories:
         """The branches after the first sampled outcome, each with its next stage."""
         if self.start == len(self.stages):
             return iter([(trunk, self.start)])
+        if (draw := self.stages[self.start].instructions[0].draw) is not None:  # type: ignore[attr-defined]
+            # The runs are the work, so they are shared out before they are drawn.
+            with self.state.limits.naming(self.stages[self.start].source):
+                return iter([(part, self.start) for part in trunk.in_groups(draw)])
         branches = self._advanced(trunk, self.start, log)
         return ((part, self.start + 1) for b in branches for part in b.in_chunks(parts=_FORKS))
 
@@ -126,7 +130,12 @@ class Trajectories:
         spent = all(self._last_used[label] == position for label in labels)
         done = [label for label in labels if self._last_drawn.get(label) == position]
         with branch.state.limits.naming(self.stages[position].source):
-            for child in branch.conditioned(feedback.wanted, spent):
+            children = (
+                branch.unravelled(feedback.draw)
+                if feedback.draw
+                else branch.conditioned(feedback.wanted, spent)
+            )
+            for child in children:
                 log.append((child.shots, {label: child.values[label] for label in done}))
                 for each in self._responded(child, feedback, position):
                     live = {label: x for label, x in each.values.items() if label not in done}

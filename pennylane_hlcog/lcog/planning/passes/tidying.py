@@ -15,6 +15,8 @@ from .parts import Apart
 
 def _may_drop(stages: Sequence[Stage]) -> bool:
     """Under noise that is trained from zero, the light members of a mixture hold the slope."""
+    if any(getattr(i, "counts", False) for stage in stages for i in stage.instructions):
+        return False  # only a positive operator is a mixture of kets
     traced = (i for stage in stages if stage.is_traced for i in stage.instructions)
     kraus = (k for i in traced if isinstance(i, QubitChannel) for k in i.kraus if xp.traced(k))
     known = (k for k in map(xp.value, kraus) if k is not None)

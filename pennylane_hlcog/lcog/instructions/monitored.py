@@ -1,0 +1,95 @@
+"""Master equations as single runs: each member of the batch gets a history of clicks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..evolution.amplitudes import as_columns
+from ..evolution.generator import Generator
+from ..monitoring.clicks import Clicks
+from ..monitoring.monitor import Monitor
+from ..monitoring.records import Start, group_size
+from ..monitoring.runs import Runs
+from ..runtime.labels import Label, Labels, without
+from ..runtime.parallel import single_threaded
+from ..state.columns import with_plain_kets
+from ..state.density import reduced
+from ..state.frames import frames_of, unframed, with_frames, without_dim_frames
+from ..state.model import State
+from .feedback import Feedback, Wanted
+
+_RANK = 1e-12  # a singular value of the columns, beside the largest
+
+
+def _laid_out(state: State, monitor: Monitor) -> State:
+    state = unframed(with_plain_kets(state, monitor.modes), without(monitor.modes, monitor.movable))
+    return state.with_register(state.register.unpin(without(monitor.wires, monitor.modes)))
+
+
+def start_of(state: State, monitor: Monitor) -> Start:
+    """For one member. Whatever the monitored wires are entangled with stays as columns."""
+    state = _laid_out(reduced(state, monitor.wires, "monitor"), monitor)
+    rows = state.register
+    x, sizes, _ = as_columns(rows.tensor(), list(map(rows.axis, monitor.wires)), len(monitor.wires))
+    vectors, values, _ = (
+        np.linalg.svd(x[0], full_matrices=False) if x.shape[2] > 1 else (x[0], np.ones(1), 0)
+    )
+    return Start(
+        (vectors * values)[:, values > _RANK * values[0]], sizes, frames_of(state, monitor.modes)
+    )
+
+
+def monitor_of(generator: Generator, modes: Labels) -> Monitor:
+    """With a counter on every jump, for a generator on its own clock whose jumps are constant."""
+    driven = enumerate(
+        (part.left for part in generator.drive.parts) if generator.drive else (), start=1
+    )
+    jumps = tuple(((0, jump),) for jump in generator.jumps)
+    return Monitor(
+        generator.wires, modes, ((0, generator.hamiltonian), *driven), jumps, drive=generator.drive
+    )
+
+
+@dataclass(slots=True)
+class Unravelling:
+    """The counts of the monitor's first clicks go to `labels`. Nobody learns of the others."""
+
+    monitor: Monitor
+    time: float
+    labels: Labels = ()
+
+    def feedback(self) -> Feedback:
+        return Feedback(Wanted(photons=self.labels), self.monitor.wires, draw=self)
+
+    def prepared(self, state: State) -> tuple[State, int]:
+        """The state as `drawn` takes it, and how many runs to take at once."""
+        state = _laid_out(state, self.monitor)
+        sizes = state.register.sizes(self.monitor.wires)
+        return state, group_size(self.monitor, sizes, state.register.size // int(np.prod(sizes)))
+
+    def drawn(
+        self, state: State, member: np.ndarray, rng: np.random.Generator
+    ) -> tuple[State, dict[Label, np.ndarray]]:
+        """One run from each of these members, which starts from one ket of its mixture."""
+        monitor, rows = self.monitor, state.register
+        given, member = member, member % len(rows.amplitudes)
+        edges = (np.abs(rows.amplitudes) ** 2).sum((1, 3)).cumsum(1)[member]
+        chosen = (edges[:, :-1] <= rng.random((len(member), 1)) * edges[:, -1:]).sum(1)
+        kets = rows.with_amplitudes(rows.amplitudes[member, :, chosen, None])
+        state = state.with_register(rows.with_amplitudes(rows.amplitudes[:1, :, :1])).members(given)
+        axes = list(map(kets.axis, monitor.wires))
+        x, sizes, restored = as_columns(kets.tensor(), axes, len(axes))
+        runs = Runs(
+            monitor,
+            np.moveaxis(x, 0, 2).copy(),
+            sizes,
+            frames_of(state, monitor.modes),
+            state.limits,
+        )
+        clicks = Clicks(runs, rng, self.time, keeps_times=False)
+        with single_threaded():
+            clicks.advance(0.0, self.time)
+        runs.tighten()
+        y = restored(np.moveaxis(runs.x, 2, 0) * edges[:, -1, None, None] ** 0.5, runs.sizes)
+        state = with_frames(state.with_register(kets.with_tensor(y)), runs.alphas)
+        return without_dim_frames(state), dict(zip(self.labels, clicks.counts.T, strict=False))

@@ -1,0 +1,254 @@
+"""Advance runs between clicks, by Taylor series, and find each click's time within its step.
+
+A run clicks when its chance of having had none falls to a number drawn beforehand, as in Dum,
+Zoller and Ritsch, "Monte Carlo simulation of the atomic master equation for spontaneous emission".
+The series gives that chance throughout a step, so no step size biases the time.
+"""
+
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime import interrupts
+from ..runtime.indexing import Index
+from .monitor import Bound, adjoint, drift, in_frames, products, split
+from .runs import Runs, Which, dagger, squares
+
+_MOST_TERMS = 30
+_LONGEST = 500.0  # radians, by a bound on the generator: past it, the terms could overflow
+_BOLDER = 1.3  # the next step's trial, over the last step
+_TIME_ERROR = 1e-12  # of a click, as a fraction of its step
+_STEPS_BETWEEN_CHECKS = 64
+# The integral of the parabola through a rate at the start, middle and end, as powers from 0 to 3.
+_SIMPSON = np.array([[0, 0, 0], [1, 0, 0], [-1.5, 2, -0.5], [2 / 3, -4 / 3, 2 / 3]])
+
+
+class Series(NamedTuple):
+    """At a fraction f of the step, the state is exp(`exponent` · f) Σ terms[k] fᵏ."""
+
+    terms: np.ndarray
+    exponent: np.ndarray  # of the square of the norm
+
+    def at(self, fractions: np.ndarray) -> np.ndarray:
+        if (fractions == 1).all():
+            return np.asarray(self.terms.sum(0))
+        powers = np.vander(fractions, len(self.terms), increasing=True).T.repeat(2, 1)
+        return np.asarray(np.einsum("kijr,kr->ijr", self.terms.view(float), powers)).view(complex)
+
+
+@cache
+def _by_total_power(count: int) -> np.ndarray:
+    return 1.0 * (
+        np.add.outer(np.arange(count), np.arange(count)).reshape(-1, 1) == np.arange(2 * count - 1)
+    )
+
+
+def _crossing(norm: np.ndarray, rest: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Where log(norm) + rest falls through 0, for polynomials (runs, powers), by guarded Newton."""
+
+    def with_slope(series: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        powers = np.vander(f, series.shape[1], increasing=True)
+        return np.vecdot(series, powers), np.vecdot(
+            series[:, 1:] * np.arange(1, series.shape[1]), powers[:, :-1]
+        )
+
+    low, high, f = 0 * ends, ends, 0.5 * ends
+    for _ in range(80):
+        (size, growth), (value, slope) = with_slope(norm, f), with_slope(rest, f)
+        value, slope = value + np.log(size), slope + growth / size
+        low, high = np.where(value > 0, f, low), np.where(value > 0, high, f)
+        guess = f - value / slope
+        guess = np.where((guess >= low) & (guess <= high), guess, 0.5 * (low + high))
+        if np.abs(guess - f).max() < _TIME_ERROR:
+            break
+        f = guess
+    return f
+
+
+class Clicks:
+    """`found` gets the runs, the channels and the times of each round of clicks."""
+
+    def __init__(
+        self, runs: Runs, rng: np.random.Generator, duration: float, keeps_times: bool
+    ) -> None:
+        self.runs, self.rng, self.monitor, self.duration = runs, rng, runs.monitor, duration
+        self.found: list[tuple[Index, Index, np.ndarray]] | None = [] if keeps_times else None
+        self.counts = np.zeros((runs.count, len(self.monitor.clicks)), np.int64)
+        # How far the logarithm of each run's chance of no click has yet to fall.
+        self._left = rng.exponential(size=runs.count)
+        self._trials, self._steps, self._terms = np.full(runs.count, np.inf), 0, 0
+
+    def drift(self, which: Which, profiles: np.ndarray | None) -> Bound:
+        return self.runs.bound("drift", partial(drift, self.monitor), which, profiles)
+
+    def advance(self, start: float, goal: float, recentres: bool = True) -> None:
+        runs, drive = self.runs, self.monitor.drive
+        now, which = np.full(runs.count, start), np.arange(runs.count * (goal > start))
+        while len(which):
+            interrupts.check()
+            if recentres:
+                runs.recentre()
+            ends = np.full(len(which), goal)
+            if drive is not None:
+                edges = np.append(drive.edges[1:-1], np.inf)
+                ends = np.minimum(ends, edges[drive.piece_at(now[which])])
+            now[which] = self._step(
+                slice(None) if len(which) == runs.count else which, now[which], ends
+            )
+            which = which[now[which] < goal]
+            if not (steps := self._steps + 1) % _STEPS_BETWEEN_CHECKS:
+                if recentres:
+                    runs.tighten()
+                if steps > 4 * _STEPS_BETWEEN_CHECKS:
+                    ahead = self.duration / max(now.mean(), 1e-300)
+                    runs.limits.require_work(self._terms * ahead, runs.x.size)
+            self._steps = steps
+
+    def _series(
+        self, which: Which, now: np.ndarray, lengths: np.ndarray
+    ) -> tuple[Series, np.ndarray, np.ndarray]:
+        """With the lengths that it is for, and the fraction of each over which it holds."""
+        runs, x = self.runs, self.runs.x[..., which]
+        K = self.drift(which, profiles := runs.profiles(now, lengths))
+        if K.norm * lengths.max() > _LONGEST * (1 + 1e-9) and np.isinf(self._trials[which]).any():
+            lengths = np.minimum(lengths, _LONGEST / K.norm)
+            K = self.drift(which, profiles := runs.profiles(now, lengths))
+        leaps = [
+            runs.bound(
+                ("unseen", k),
+                lambda own, jump=jump: split(in_frames(jump, own))[1],
+                which,
+                profiles,
+            )  # type: ignore[misc]
+            for k, jump in enumerate(self.monitor.unseen)
+        ]
+        quiet, shift = max(K.powers, 2), None
+        terms = np.empty((_MOST_TERMS + K.powers, *x.shape), complex)
+        halves = np.empty((len(leaps), *terms.shape), complex) if K.powers > 1 else None
+        terms[0], sizes = x, [np.ones(len(now))]
+        for n in range(1, len(terms)):
+            change = K.on_series(terms[:n])
+            for k, leap in enumerate(leaps):
+                half = dagger(leap.on_series(terms[:n]))[None]
+                if halves is not None:
+                    halves[k, n - 1], half = half[0], halves[k, :n]
+                change += 0.5 * leap.on_series(half)
+            change = change + dagger(change) if runs.density else change
+            # Without its mean rate, a state in one sector of a large energy hardly moves.
+            shift = runs.mean(x, change) if shift is None else shift
+            change -= terms[n - 1] * shift
+            np.multiply(change, lengths / n, out=terms[n])
+            sizes.append(squares(terms[n]))
+            if n >= quiet and max(map(np.max, sizes[-quiet:])) <= runs.error**2:
+                break
+        orders = np.arange(len(sizes))[-quiet:, None]
+        fractions = (runs.error**2 / (np.array(sizes[-quiet:]) + 1e-300)) ** (0.5 / orders)
+        self._terms += n
+        exponent = (1 if runs.density else 2) * np.real(shift) * lengths
+        return Series(terms[: n + 1], exponent), lengths, np.minimum(fractions.min(0), 1)
+
+    def _step(self, which: Which, now: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Take each run towards its end, or to its next click, and give the time it reaches."""
+        runs, lengths = self.runs, np.minimum(ends - now, self._trials[which])
+        while True:
+            series, lengths, fractions = self._series(which, now, lengths)
+            if not (fractions > 1e-3).all():  # the terms may have overflowed
+                lengths = np.where(fractions > 1e-3, lengths, 1e-3 * lengths)
+                continue
+            y = series.at(fractions)
+            norms = runs.norms(y)
+            if runs.has_room_for(y := runs.normalised(y)):
+                break
+        is_short = (fractions < 1) | (lengths < ends - now)
+        self._trials[which] = np.where(is_short, _BOLDER * fractions * lengths, self._trials[which])
+        clicked = np.zeros(0, np.intp)
+        if self.monitor.clicks:
+            rest, norm = self._survival(which, series, now, lengths, fractions, y)
+            fall = -np.polynomial.polynomial.polyval(fractions, rest.T, False) - norm * np.log(
+                norms
+            )
+            rest[:, 0] = self._left[which]
+            self._left[which] -= fall
+            clicked = np.flatnonzero(self._left[which] < 0)
+        if len(clicked):
+            own = Series(series.terms.take(clicked, 3), series.exponent[clicked])
+            sizes = self._norm_series(own) if norm else np.eye(1, 2).repeat(len(clicked), 0)
+            fractions[clicked] = _crossing(sizes, rest[clicked], fractions[clicked])
+            y[..., clicked] = runs.normalised(own.at(fractions[clicked]))
+        runs.x[..., which] = y
+        later = np.where(
+            (fractions == 1) & (lengths >= ends - now), ends, now + fractions * lengths
+        )
+        if len(clicked):
+            self._click(np.arange(runs.count)[which][clicked], later[clicked])
+        return np.asarray(later)
+
+    def _survival(
+        self,
+        which: Which,
+        series: Series,
+        now: np.ndarray,
+        lengths: np.ndarray,
+        fractions: np.ndarray,
+        y: np.ndarray,
+    ) -> tuple[np.ndarray, bool]:
+        """The log of the chance of no click, as a polynomial; and whether to add the norm's.
+
+        Beside homodyne detectors the norm falls for them too, so the rate of clicks is integrated.
+        """
+        runs = self.runs
+        if not self.monitor.currents:
+            return np.column_stack([0 * now, series.exponent]), True
+
+        def total_rate(framed: tuple[object, ...]) -> list:
+            jumps = [in_frames(jump, framed) for jump in self.monitor.clicks]
+            return [term for own in jumps for term in products(adjoint(own), own)]
+
+        rates = []
+        for share, x in enumerate(
+            [series.terms[0], runs.normalised(series.at(0.5 * fractions)), y]
+        ):
+            times = now + 0.5 * share * fractions * lengths * (1 - 1e-12)
+            rate = runs.bound("rate", total_rate, which, runs.profiles(times))
+            rates.append(runs.mean(x, rate(x)).real)
+        return -(_SIMPSON @ rates).T * lengths[:, None] * fractions[:, None] ** (
+            1 - np.arange(4)
+        ), False
+
+    def _norm_series(self, series: Series) -> np.ndarray:
+        terms = series.terms
+        if self.runs.density:
+            return np.asarray(np.trace(terms, 0, 1, 2).real.T)
+        flat = (
+            np.ascontiguousarray(np.moveaxis(terms, 3, 0))
+            .reshape(terms.shape[3], len(terms), -1)
+            .view(float)
+        )
+        return np.asarray(
+            (flat @ flat.swapaxes(1, 2)).reshape(len(flat), -1) @ _by_total_power(len(terms))
+        )
+
+    def _click(self, which: Index, times: np.ndarray) -> None:
+        runs, draws = self.runs, self.rng.random(len(which))
+        self._left[which], profiles = self.rng.exponential(size=len(which)), runs.profiles(times)
+        while True:
+            x, options = runs.x[..., which], []
+            for k, jump in enumerate(self.monitor.clicks):
+                leap = runs.bound(("click", k), partial(in_frames, jump), which, profiles)
+                options.append(runs.sandwiched(leap, x))
+            edges = np.cumsum([np.maximum(runs.norms(option), 0) for option in options], 0)
+            channels = np.minimum((edges <= draws * edges[-1]).sum(0), len(options) - 1)
+            # Only the error of a step could make a run click that has no rate at all.
+            is_real = edges[-1] > 0
+            y = runs.normalised(np.where(is_real, _chosen(options, channels), x))
+            if runs.has_room_for(y):
+                break
+        runs.x[..., which] = y
+        self.counts[which[is_real], channels[is_real]] += 1
+        if self.found is not None:
+            self.found.append((which[is_real], channels[is_real], times[is_real]))
+
+
+def _chosen(options: list[np.ndarray], channels: Index) -> np.ndarray:
+    return np.take_along_axis(np.array(options), channels[None, None, None], 0)[0]

@@ -1,0 +1,226 @@
+"""Single runs: their means against master equations, and the statistics of their records."""
+
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pennylane as qml
+import pytest
+from dense import DOWN, UP, A, C, Dense, N, P, X, kerr
+from fock import dag
+from helpers import assert_close, run
+from scipy.linalg import expm
+from scipy.stats import kstest
+
+import pennylane_hlcog as hlcog
+
+
+def state_after(*gates, **options):
+    return run(
+        lambda: ([qml.apply(gate) for gate in gates], qml.state())[1], modes=["m"], **options
+    )
+
+
+def assert_within_noise(samples, mean, sigmas=4.5):
+    samples = np.asarray(samples, float)
+    assert (
+        abs(samples.mean(0) - mean) <= sigmas * samples.std(0) / len(samples) ** 0.5 + 1e-7
+    ).all()
+
+
+def master(dense, start, H, jumps, times, observables, params=()):
+    states = [start, *dense.evolved(start, H, jumps, params, times)]
+    return np.real([[dense.mean(each, rho) for rho in states] for each in observables])
+
+
+ATOM = 1.5 * (DOWN("q") @ C("m") + UP("q") @ A("m")) + 0.3 * X("m")
+
+
+def test_each_run_is_the_state_that_its_own_clicks_imply():
+    jumps, unseen, dense = [A("m"), 0.5 * DOWN("q")], 0.4 * qml.Z("q"), Dense(q=2, m=10)
+    for hidden in ([], [unseen]):
+        runs = state_after(qml.X("q")).trajectories(
+            ATOM, [0, 4.0], [N("m")], 5, jumps, unseen=hidden, seed=1
+        )
+        seen = list(map(dense, jumps))
+        silent = dense.liouvillian(ATOM, jumps + hidden) - sum(np.kron(L, L.conj()) for L in seen)
+        for clicks, values in zip(runs.clicks, runs.expectations, strict=True):
+            rho, now = np.diag(np.eye(20)[10]), 0.0
+            for time, L in [*sorted((t, k) for k in (0, 1) for t in clicks[k]), (4.0, None)]:
+                rho = (expm(silent * (time - now)) @ rho.ravel()).reshape(20, 20)
+                rho, now = rho if L is None else seen[L] @ rho @ dag(seen[L]), time
+            assert_close(values[0, 1], (dense.mean(N("m"), rho) / np.trace(rho)).real, 1e-6)
+
+
+def test_waiting_times_of_a_driven_atom_are_antibunched():
+    runs = state_after().trajectories(qml.X("q"), [0, 60.0], [], 300, [DOWN("q")], seed=2)
+    waits = np.concatenate([np.diff(clicks[0][:11], prepend=0) for clicks in runs.clicks])
+    silent = np.array([[0, -1j], [-1j, -0.5]])
+
+    def waited(times):
+        return 1 - np.linalg.norm(expm(silent * times[:, None, None])[:, :, 0], axis=1) ** 2
+
+    assert len(waits) > 3250
+    assert kstest(waits, waited).pvalue > 1e-3
+    assert (waits < 0.1).sum() < 6  # a Poisson process at this rate would have about 140
+
+
+def test_one_long_step_does_not_bias_a_click():
+    runs = state_after(qml.X("q")).trajectories(None, [1e3], [], 4000, [1e3 * DOWN("q")], seed=3)
+    assert kstest([1e6 * clicks[0][0] for clicks in runs.clicks], "expon").pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("H", "currents", "others"),
+    [
+        (2 * qml.X("q"), [DOWN("q")], {}),
+        (qml.X("q"), [qml.Z("q"), 0.7 * DOWN("q")], {}),
+        (qml.X("q"), [0.8 * qml.Z("q")], {"clicks": [DOWN("q")]}),
+        (qml.X("q"), [0.8j * DOWN("q")], {"unseen": [0.6 * DOWN("q")]}),
+    ],
+)
+def test_ten_thousand_homodyne_runs_obey_the_master_equation(H, currents, others):
+    times, observables, dense = np.linspace(0, 2, 5), [qml.Z("q"), qml.Y("q")], Dense(q=2)
+    runs = state_after().trajectories(
+        H, times, observables, 10_000, currents=currents, seed=4, **others
+    )
+    jumps, fine = [*currents, *next(iter(others.values()), [])], np.linspace(0, 2, 201)
+    means = master(
+        dense, dense.vacuum, H, jumps, fine, [*observables, *(L + qml.adjoint(L) for L in currents)]
+    )
+    assert_within_noise(runs.expectations, means[:2, ::50])
+    assert_within_noise(runs.currents.sum(2), np.trapezoid(means[2:], fine))
+
+
+def test_the_variance_of_a_current():
+    """Light from a squeezed cavity, and the two pointers of a qubit."""
+    state = state_after(hlcog.SqueezedState(0.5, 0.0, "m"))
+    runs = state.trajectories(
+        None, [0, 3.0], [X("m") @ X("m"), X("m")], 4000, currents=[A("m")], seed=5
+    )
+    assert_within_noise(runs.currents[:, 0, 0] ** 2, 3 + (np.exp(-1) - 1) * 4 * np.expm1(-1.5) ** 2)
+    # The conditional variance obeys dV/dt = 1 − V − (V − 1)², whatever the record.
+    variance = runs.expectations[:, 0, 1] - runs.expectations[:, 1, 1] ** 2
+    assert_close(variance, np.full(4000, 1 / (1 + (np.e - 1) * np.exp(-3))), 2e-4)
+    runs = state_after(qml.Hadamard("q")).trajectories(
+        None, [0, 1.0], [qml.Z("q")], 4000, currents=[qml.Z("q")], seed=6
+    )
+    assert_within_noise(runs.currents[:, 0, 0] ** 2, 5.0)
+    assert_close(runs.expectations[:, 0, 1], np.tanh(2 * runs.currents[:, 0, 0]), 1e-7)
+
+
+def test_envelopes_in_every_place():
+    def rate(p, t):
+        return p * np.exp(1j * t) * (t < 1.5)
+
+    H, jumps = (
+        0.3 * kerr() + hlcog.spline(2.0) * X("m"),
+        [rate * A("m"), rate * A("m"), rate * N("m")],
+    )
+    params, times, dense = [np.array([0, 0.8, 0.2]), 0.7, 0.6, 0.3], [0, 1.0, 1.5, 2.0], Dense(m=12)
+    runs = state_after().trajectories(
+        H, times, [N("m"), P("m")], 60, *([L] for L in jumps), params, 7
+    )
+    assert_within_noise(
+        runs.expectations, master(dense, dense.vacuum, H, jumps, times, [N("m"), P("m")], params)
+    )
+    assert all((clicks[0] < 1.5).all() for clicks in runs.clicks)
+
+
+def test_a_mixed_start_is_conditioned_as_a_whole():
+    runs = state_after(hlcog.ThermalState(0.5, "m")).trajectories(
+        None, [0, 1.0], [N("m")], 30, [A("m")], seed=8
+    )
+    counts, kept = np.array([len(clicks[0]) for clicks in runs.clicks]), np.exp(-1) / 3
+    assert_close(runs.expectations[:, 0, 1], (counts + 1) * kept / (1 - kept), 1e-6)
+
+
+def test_bright_light_in_a_linear_cavity_has_no_error():
+    times, H = np.array([0, 0.5, 2.0]), 500 * P("m")
+    runs = state_after().trajectories(H, times, [A("m")], 4, currents=[A("m")], seed=9)
+    assert_close(runs.expectations[:, 0], np.tile(-1000 * np.expm1(-times / 2) + 0j, (4, 1)), 1e-7)
+    assert abs(runs.currents.sum(2) - 4000 / np.e).max() < 6
+
+
+def test_bright_clicks_are_poissonian():
+    runs = state_after(hlcog.CoherentState(20.0, 0.0, "m")).trajectories(
+        1e-4 * kerr(), [0.2], [], 100, [A("m")], seed=10
+    )
+    counts, mean = np.array([len(clicks[0]) for clicks in runs.clicks]), -400 * np.expm1(-0.2)
+    assert_within_noise(counts, mean)
+    assert_within_noise((counts - mean) ** 2, mean)
+
+
+def test_bright_readout_with_kerr_and_decay():
+    H, rates = (
+        0.5 * (qml.Z("q") @ N("m")) + 12 * P("m") + 1e-7 * kerr(),
+        np.array([[0, 0.3], [0, -0.3]]),
+    )
+    runs = state_after(qml.X("q")).trajectories(
+        H, [2.0], [P("m")], 60, [0.3**0.5 * DOWN("q")], [-1j * A("m")], seed=11
+    )
+    generator = np.block(
+        [[rates, 0 * rates], [12 * np.eye(2), rates - np.diag([0.5 + 0.5j, 0.5 - 0.5j])]]
+    )
+    assert_within_noise(runs.expectations[:, 0, 0], 2 * expm(2 * generator)[2:, 1].sum().imag)
+
+
+def test_a_seed_gives_the_same_runs_on_any_workers():
+    def runs(**options):
+        return state_after(qml.X("q"), **options).trajectories(
+            ATOM, [0, 0.5], [N("m")], 500, [DOWN("q")], [A("m")], seed=12
+        )
+
+    class Counting(ThreadPoolExecutor):
+        tasks = 0
+
+        def submit(self, *task):
+            self.tasks += 1
+            return super().submit(*task)
+
+    with Counting(2) as executor:
+        alone, shared = runs(), runs(executor=executor)
+    assert executor.tasks > 1
+    assert np.array_equal(alone.expectations, shared.expectations)
+    assert np.array_equal(alone.currents, shared.currents)
+
+
+def test_memory_does_not_grow_with_the_steps():
+    def peak(duration):
+        tracemalloc.start()
+        state_after().trajectories(
+            3 * qml.X("q"), [duration], [], 200, currents=[DOWN("q")], seed=0
+        )
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size
+
+    assert peak(10.0) < 1.2 * peak(1.0)
+
+
+def test_a_looser_tol_and_extreme_units():
+    state, unit = state_after(qml.X("q"), tol=1e-4), 1e9
+    runs = state.trajectories(
+        unit * ATOM, [0, 2 / unit], [N("m")], 400, [unit**0.5 * A("m")], seed=13
+    )
+    dense = Dense(q=2, m=10)
+    assert_within_noise(
+        runs.expectations,
+        master(dense, np.diag(np.eye(20)[10]) + 0j, ATOM, [A("m")], [0, 2], [N("m")]),
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ((None, [1.0, 0.5], [], 2), ValueError, "increasing order"),
+        ((None, [-1.0], [], 2), ValueError, "times"),
+        ((None, [1.0], [], 0), ValueError, "count must be"),
+        ((None, [1.0], [1.0], 2), TypeError, "each observable"),
+        ((A("m"), [1.0], [], 2), ValueError, r"Hermitian.*postselect=\[0\]"),
+        ((qml.s_prod(np.ones(3), N("m")), [1.0], [], 2), qml.exceptions.DeviceError, "broadcast"),
+    ],
+)
+def test_bad_arguments(arguments, error, message):
+    with pytest.raises(error, match=message):
+        state_after().trajectories(*arguments)
