@@ -361,7 +361,12 @@ class HybridState(FiguresOfMerit, Monitoring):
         """
         mode, unit = self._mode("marginal", wire), self._hbar**0.5
         x = grid("HybridState.marginal", "x", x) / unit
-        angle = checked("HybridState.marginal", Parameter("phi"), phi).reshape(1, 1, 1)
+        if (angle := checked("HybridState.marginal", Parameter("phi"), phi)).size != 1:
+            raise ValueError(
+                f"HybridState.marginal: phi must be one angle, received {angle.size}. Call it "
+                "once for each."
+            )
+        angle = angle.reshape(1, 1, 1)
         with self._state.limits.naming("HybridState.marginal"):
             return self._at_points(lambda state: phase_space.marginal(state, mode, x, angle), unit)
 

@@ -209,3 +209,28 @@ def test_explain_shows_the_sum():
     bright, dim = (hlcog.explain(qnode(misread))(drive, 0.01, 5.0) for drive in (20.0, 0.3))
     assert (bright.forms, bright.summed_decays) == ({"m": "gaussian"}, ("q",))
     assert not dim.summed_decays
+
+
+@pytest.mark.parametrize(
+    ("x", "tol"), [([0, 100, 0], 0), ([1e-9, 100, 0], 1e-6), ([3, 0, 0], 0), ([3, 0, 1e-9], 1e-7)]
+)
+@pytest.mark.parametrize("is_driven", [False, True])
+def test_a_derivative_can_depend_on_the_jump_where_the_state_does_not(x, tol, is_driven):
+    def circuit(x):
+        qml.X("q")
+        hlcog.Displacement(x[2], 0.0, "m")
+        H = (qml.Z("q") @ N("m")) * x[0] + 10 * N("m")
+        H = H + (qml.pulse.constant * P("m") if is_driven else P("m") * x[1])
+        hlcog.Lindblad(H, [A("m"), DOWN("q") * 0.1**0.5], 4.0, [x[1]] if is_driven else None)
+        return qml.expval(P("m"))
+
+    def exact(x):
+        """From each qubit state's population, and its share of the amplitude."""
+        rates = np.array([[0, 0.1], [0, -0.1]])
+        turning = np.diag(0.5 + 1j * (10 + x[0] * np.array([1, -1])))
+        generator = np.block([[rates, 0 * rates], [x[1] * np.eye(2), rates - turning]])
+        return 2 * (expm(4 * generator) @ [0, 1, 0, x[2]])[2:].sum().imag
+
+    x = np.array(x, float)
+    slopes = qml.grad(qnode(circuit, form="gaussian", tol=tol))(qml.numpy.array(x))
+    assert_close(slopes, differences(exact, x), 1e-7 + 10 * tol)

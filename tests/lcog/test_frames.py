@@ -417,3 +417,32 @@ def test_explain_shows_the_frame():
     assert (plan.forms, plan.frames) == ({"m": "fock"}, ("m",))
     assert "Moving frames" in str(plan)
     assert not hlcog.explain(qnode(driven))(4.0, 5.0).frames
+
+
+def bistable(strength, detuning, drive):
+    hlcog.Lindblad(strength * kerr() - detuning * N("m") + drive * P("m"), [A("m")], np.inf)
+    return qml.expval(N("m"))
+
+
+@pytest.mark.parametrize("x", [(1e-6, 100, 141421), (1e-7, 30, 73485), (1e-4, 2, 60)])
+def test_two_bright_wells_are_refused(x):
+    with pytest.raises(hlcog.TermLimitError, match=r"several bright steady states.*finite t"):
+        run(bistable, *x)
+
+
+def test_a_well_that_fills_too_slowly_to_tell_warns():
+    with pytest.warns(hlcog.PrecisionWarning, match="several steady states"):
+        run(bistable, 0.01, 2, 6.7)
+
+
+@pytest.mark.parametrize("alpha", [1.0, 8.0, 20.0])
+@pytest.mark.parametrize("form", ["auto", "fock"])
+def test_a_conditioned_master_equation_leaves_its_outcome_alone(alpha, form):
+    def circuit():
+        hlcog.CoherentState(alpha, 0.0, "m")
+        qml.Hadamard("c")
+        outcome = qml.measure("c")
+        qml.cond(outcome, lambda: hlcog.Lindblad(1e-4 * kerr(), [0.3 * A("m")], 1.0))()
+        return qml.expval(N("m")), qml.expval(outcome)
+
+    assert_close(run(circuit, form=form), (alpha**2 * (1 + np.exp(-0.09)) / 2, 0.5))

@@ -209,7 +209,7 @@ def test_single_runs_give_the_master_equation_with_shots():
     steps, dense = np.array([2.5, 1.0]), Dense(q=2, m=30)
 
     def circuit(t):
-        hlcog.ThermalState(2.0, "spectator")
+        hlcog.ThermalState(0.1, "spectator")
         hlcog.Kerr(0.1, "spectator")
         hlcog.Lindblad(H + 1e-9 * (N("spectator") @ N("m")), jumps, t, [steps])
         return qml.sample(N("m"))

@@ -21,7 +21,8 @@ from .drive import Drive, Part
 from .generator import Generator
 
 _STARTS, _NEWTON_STEPS = 96, 60
-_FAINTEST, _BRIGHTEST = 1.0, 1e3  # amplitudes to start from
+_FAINTEST, _BRIGHTEST, _UNTHINKABLE = 1.0, 30.0, 1e9  # amplitudes to start from
+_WIDTHS, _HIDDEN_WIDTHS = 3.0, 8.0  # of a well's photon numbers, to hold from the start
 # The solver's polynomials have this many coefficients. They are asked for this error in α, and for
 # this relative one, which keeps a piece so short that its products are smooth to rounding.
 _POWERS, _PATH_ERROR, _RELATIVE_ERROR = 8, 1e-4, 1e-7
@@ -212,11 +213,18 @@ class Classical:
 
         return change
 
-    def resting_points(self, batch: int, brightest: float = _BRIGHTEST) -> np.ndarray:
-        """(starts, batch, modes): the stable point that Newton's method finds from each, or NaN."""
+    def _furthest(self) -> float:
+        """The |α| past which the highest powers outweigh the others, so that nothing rests."""
+        sizes, degrees = np.abs(self._weights), self._powers.sum(1)
+        gaps = (degrees - degrees[:, None]) * (self._targets @ self._targets.T).real
+        ratios = sizes[:, :, None] / np.where(sizes > 0, sizes, np.inf)[:, None]
+        radii = ratios ** (1 / np.maximum(gaps, 1)) * (gaps > 0)
+        return float(np.clip(radii.max(), _BRIGHTEST, _UNTHINKABLE))
+
+    def wells(self, batch: int) -> "Wells":
         count = len(self.modes)
         x = np.random.default_rng(0).normal(size=(_STARTS, batch, 2 * count))
-        x *= np.geomspace(_FAINTEST, max(brightest, _BRIGHTEST), _STARTS)[:, None, None]
+        x *= np.geomspace(_FAINTEST, self._furthest(), _STARTS)[:, None, None]
         shifts = np.eye(1 + 2 * count, 2 * count, -1)[:, None, None]
         for _ in range(_NEWTON_STEPS):
             size = 1 + np.abs(x).max(-1, keepdims=True)
@@ -227,17 +235,43 @@ class Classical:
             margin = 1e-12 * np.abs(slopes).max((-2, -1), keepdims=True) + 1e-300
             step = np.linalg.solve(slopes + margin * np.eye(2 * count), flows[0, ..., None])[..., 0]
             x = x - np.clip(step, -size, size)
-            if (has_arrived := (np.abs(step) < 1e-4 * size).all(-1)).mean() > 0.9:
+            if (has_arrived := (np.abs(step) < 1e-4 * size).all(-1)).all():
                 break
         is_stable = np.linalg.eigvals(slopes).real.max(-1) < 0
-        return np.where((has_arrived & is_stable)[..., None], x.view(complex), np.nan)
+        return Wells(np.where((has_arrived & is_stable)[..., None], x.view(complex), np.nan))
 
-    def only_resting_point(self, batch: int, brightest: float) -> np.ndarray:
+
+class Wells(NamedTuple):
+    """(starts, batch, modes): the stable point that Newton's method finds from each, or NaN."""
+
+    points: np.ndarray
+
+    @property
+    def only(self) -> np.ndarray:
         """(batch, modes). It is 0 for a member that has none, or several that are far apart."""
-        points = self.resting_points(batch, brightest)
-        first = points[np.isfinite(points[..., 0]).argmax(0), np.arange(batch)]
+        points = self.points
+        first = points[np.isfinite(points[..., 0]).argmax(0), np.arange(points.shape[1])]
         is_alone = ~(np.abs(points - first) > 1 + 1e-3 * np.abs(first)).any((0, 2))
         return np.asarray(np.nan_to_num(first) * is_alone[:, None])
+
+    @property
+    def photons(self) -> np.ndarray:
+        """(2, batch, modes): the fewest and the most in any of them."""
+        photons = np.abs(self.points) ** 2
+        return np.nan_to_num([np.fmin.reduce(photons), np.fmax.reduce(photons)])
+
+    @property
+    def has_hidden(self) -> np.ndarray:
+        """For each mode, whether one well is so much brighter that nothing in another shows it."""
+        least, most = self.photons**0.5
+        return np.asarray((most > least + 2).any(0))
+
+    @property
+    def levels(self) -> np.ndarray:
+        """For each mode, those that hold the brightest. A hidden one drains unless it has room."""
+        most = self.photons[1].max(0)
+        widths = np.where(self.has_hidden, _HIDDEN_WIDTHS, _WIDTHS)
+        return np.asarray(np.where(most > 1, most + widths * most**0.5, 0).clip(0, 1e15), int)
 
 
 def _path(edges: list[float], samples: list[np.ndarray]) -> Path:
@@ -254,16 +288,11 @@ def still_path(alphas: np.ndarray, edges: np.ndarray) -> Path:
     return Path(edges, values * np.eye(1, _POWERS).repeat(len(edges) - 1, 0))
 
 
-def resting_photons(generator: Generator) -> np.ndarray:
-    """For each mode, the most photons in any stable point of the classical motion that is found.
-
-    Only a generator of polynomials alone has such a motion.
-    """
-    modes = generator.wires
+def wells_of(generator: Generator) -> Wells:
+    """Only a generator of polynomials alone has a classical motion of its own."""
     if any(shape != Shape() for each in generator.operators for shape in each.terms):
-        return np.zeros(len(modes))
-    points = Classical(generator, modes, Surroundings({})).resting_points(generator.batch)
-    return np.asarray(np.nan_to_num(np.abs(points) ** 2).max((0, 1)))
+        return Wells(np.full((1, 1, len(generator.wires)), np.nan))
+    return Classical(generator, generator.wires, Surroundings({})).wells(generator.batch)
 
 
 def driven_distance(generator: Generator, mode: Label, time: float, radius: float) -> float:

@@ -92,6 +92,16 @@ class Flips(NamedTuple):
         flips = tuple(flip for _, flip in found if flip is not None)
         return cls(rest, flips) if flips and is_gaussian(part for _, part in rest.parts) else None
 
+    @property
+    def untraced_flips(self) -> tuple[Flip, ...]:
+        return tuple(
+            Flip(
+                qubit,
+                (up if up is None else xp.detach(up), down if down is None else xp.detach(down)),
+            )
+            for qubit, (up, down) in self.flips
+        )
+
     def decay(self, pattern: Pattern) -> Array:
         """The rate (batch,) at which they empty a block."""
         count = len(pattern) // 2

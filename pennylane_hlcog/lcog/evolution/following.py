@@ -22,7 +22,7 @@ from ..runtime.limits import Shortfall
 from ..xp import Array
 from . import moving
 from .amplitudes import at_times, evolved_columns, forwards, replaced
-from .classical import Classical, Path, Surroundings, driven_distance, still_path
+from .classical import Classical, Path, Surroundings, still_path
 from .generator import Drifted, Generator, Watch
 from .growth import require_narrow
 from .heisenberg import derivative
@@ -37,6 +37,7 @@ _SQUEEZED_LEVELS, _FEW_LEVELS = 0.9, 200  # for each digit and each unit of the 
 _FEW_FLIPS = 5.0  # with more, a qubit's two pulls on a mode average out
 _MOST_STRETCHES = 1000
 _LIFETIMES = 40.0  # of the slowest jump, after which a state is taken to be near its resting point
+_BRIGHTEST_OF_SEVERAL = 400  # photons, past which a steady state cannot do without a frame
 
 
 class Framed(NamedTuple):
@@ -208,10 +209,16 @@ class Follower:
         for wire, label in zip(generator.wires, self.sizing.labels, strict=False):
             if label is None and (flips := _flipping(generator, wire))[1].all():
                 populations[wire] = 0.5 * np.stack([1 + flips[0], 1 - flips[0]], 1)
-        furthest = max(driven_distance(generator, mode, inf, 1.0) for mode in self.modes)
         batch = max(generator.batch, *map(len, populations.values()))
-        model = Classical(generator, self.modes, Surroundings(populations))
-        points = model.only_resting_point(batch, min(furthest, 1e6))
+        wells = Classical(generator, self.modes, Surroundings(populations)).wells(batch)
+        points, dimmest = wells.only, wells.photons[0]
+        if (dimmest[~points.any(1)] > _BRIGHTEST_OF_SEVERAL).any():
+            self.peaks = np.full(len(self.modes), inf)
+            raise Shortfall(
+                f"has several bright steady states, of up to {wells.photons.max():.3g} photons",
+                "No one frame holds them all. A finite t gives the one that the light settles in.",
+                raisable=False,
+            )
         return np.asarray(points * (np.abs(points).max(0) >= frames_on.BRIGHT))
 
     def _steady(self, state: Framed) -> Framed:

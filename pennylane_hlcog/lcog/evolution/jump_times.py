@@ -17,7 +17,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from .. import xp
-from ..fock.axes import contracted
+from ..fock.axes import contracted, known
 from ..gaussian.linalg import gauss_rule
 from ..gaussian.maps import GaussianMap
 from ..gaussian.table import Gaussians
@@ -29,6 +29,7 @@ from ..runtime.limits import Limits, Shortfall
 from ..xp import Array
 from .flips import REMEDY, Flips, Pattern, Sequence
 from .gaussian import DrivenMaps, constant_maps
+from .nudging import SHAKE, nudged_table
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 5, 16  # for each time, in each panel
 # The samples stop just short of a panel's ends, where an envelope may jump.
@@ -84,15 +85,8 @@ class JumpTimes:
     time: Array
     member: Index
     limits: Limits
-
-    def plain(self) -> "JumpTimes":
-        gaussian, flips = self.flips
-        own = tuple(
-            f._replace(from_bit=tuple(x if x is None else xp.detach(x) for x in f.from_bit))
-            for f in flips
-        )  # type: ignore[arg-type]
-        untraced = Flips(gaussian.with_arrays(xp.untraced), own)
-        return JumpTimes(untraced, self.qubits, xp.detach(self.time), self.member, self.limits)
+    #: Under a gradient, the same with its trained numbers nudged, which chooses the times.
+    probe: "JumpTimes | None" = None
 
     def _edges(self, breaks: np.ndarray) -> Array:
         """(batch, breaks). A member's panels beyond its own end have no width."""
@@ -201,11 +195,17 @@ class JumpTimes:
 
         `sizes` (terms,) bounds what multiplies each of the given terms.
         """
-        fit = _Fit(self.plain(), table, sizes, radii, sequence, allowed)
-        values = fit.values
-        if table.traced or xp.traced(
-            self.time, *self.flips.gaussian.arrays, *map(self.flips.decay, sequence.patterns)
-        ):
+        if self.probe is None:
+            fit = _Fit(self, table, sizes, radii, sequence, allowed)
+            values = fit.values
+        else:
+            own = nudged_table(table)
+            before, after = (
+                log_trace_norms(*map(known, (each.spread_A, each.b, each.c)), radii)
+                for each in (table, own)
+            )
+            own = Gaussians(own.variables, own.A, own.group, own.b, own.c + before - after)
+            fit = _Fit(self.probe, own, sizes, radii, sequence, allowed * SHAKE)
             values = self._sampled(table, sequence, fit.breaks, fit.cells, fit.count)
         nodes, error = fit.nodes()
         if (count := len(table) * int(nodes.prod(1, float).sum())) > self.limits.max_terms:
@@ -248,9 +248,6 @@ class _Fit:
         sequence: Sequence,
         allowed: float,
     ) -> None:
-        table = Gaussians(
-            table.variables, xp.detach(table.A), table.group, xp.detach(table.b), xp.detach(table.c)
-        )
         longest, drive, jumps = (
             float(times.time.max()),
             times.flips.gaussian.drive,

@@ -11,7 +11,7 @@ from ..runtime.errors import PrecisionWarning
 from ..runtime.limits import Limits, Shortfall
 from ..runtime.parallel import warn
 from .box import Box
-from .classical import Classical, Surroundings, resting_photons
+from .classical import wells_of
 from .eigenvalues import dominant, smallest_sums
 from .gaussian import is_gaussian
 from .generator import Generator
@@ -31,14 +31,12 @@ def decay_rates(generator: Generator, qubits: int, count: int, limits: Limits) -
     """−Re λ of the `count` eigenvalues nearest zero, ascending."""
     if not qubits and is_gaussian(part for _, part in generator.parts):
         return _of_gaussian(generator, count)
-    resting, modes = resting_photons(generator), generator.wires
-    if resting.max() >= BRIGHT**2:
-        model = Classical(generator, modes, Surroundings({}))
-        frames = dict(zip(modes, model.only_resting_point(1, resting.max() ** 0.5).T, strict=True))
+    if (wells := wells_of(generator)).photons.max() >= BRIGHT**2 and wells.only.any():
+        frames = dict(zip(generator.wires, wells.only.T, strict=True))
         generator = at_rest(generator, frames, 1.0).generator
-        resting = resting_photons(generator)
+        wells = wells_of(generator)
     sizes, endless = first_sizes(generator, qubits)
-    sizes = tuple(np.maximum(sizes, resting + 3 * resting**0.5).astype(int).tolist())
+    sizes = tuple(np.maximum(sizes, wells.levels).tolist())
     earlier = np.full(count, np.nan)
     while True:
         if prod(sizes) ** 2 > limits.allowance(_MOST_ENTRIES / (1 << 20)):

@@ -20,7 +20,7 @@ from ..runtime.errors import Unsettled, no_derivative
 from ..runtime.indexing import Index
 from ..runtime.limits import FINE_CUT, Shortfall
 from ..xp import Array
-from .classical import resting_photons
+from .classical import wells_of
 from .generator import Generator
 from .growth import Growth, Rim, trace_norm
 from .history import largest
@@ -101,7 +101,7 @@ class SteadyState:
         populations = np.zeros(count * count)
         populations[:: count + 1] = magnitudes[:: count + 1]
         self._given = np.flatnonzero(magnitudes > self.growth.floor(magnitudes))
-        self._resting = resting_photons(generator)
+        self._wells = wells_of(generator)
         space = self._with_resting_points(self.growth.first(populations, sizes))
         try:
             self._solve(space, populations)
@@ -114,9 +114,7 @@ class SteadyState:
 
     def _with_resting_points(self, space: Space) -> Space:
         """A bistable system has a second well that nothing near the first one shows."""
-        photons = self._resting
-        wanted = np.where(photons > 1, photons + 3 * photons**0.5, 0).astype(int)
-        levels = tuple(np.maximum(wanted, space.levels).tolist())
+        levels = tuple(np.maximum(self._wells.levels, space.levels).tolist())
         if levels == space.levels or prod(levels) ** 2 > _MOST_SEEDED:
             return space
         return self.growth.within(space, levels)
@@ -183,7 +181,9 @@ class SteadyState:
         return bool(np.all(np.abs(rate) <= 1e-10 * size + self.sizing.cut**2 / self.time))
 
     def misses_a_well(self) -> bool:
-        return bool((self._resting > np.add(self.mean.space.levels, 1)).any())
+        wells = self._wells
+        needed = np.where(wells.has_hidden, wells.levels, wells.photons[1].max(0) - 1)
+        return bool((needed > self.mean.space.levels).any())
 
     def result(self) -> tuple[Array, tuple[int, ...]]:
         """Each sector's steady state, with the weight that x gave that sector."""

@@ -144,13 +144,9 @@ class MomentChannel(Controllable):
         action = channels.density_map(self.X, self.Y)
         if not xp.traced(self.X, self.Y):
             return self._leak(channels.purified(action)).apply(state)
-        state = self._classical(state)
+        state = density.with_classical(state, self.condition_qubits)
         step = Step.of(action, both_sides(self.modes))
         return GaussianGate(((step,),), conditions=self.conditions).apply_to_one_side(state)
-
-    def _classical(self, state: State) -> State:
-        state = density.to_density(state)
-        return state.with_register(state.register.pin(both_sides(self.condition_qubits)))
 
     def _on_amplitudes(self, state: State) -> State:
         X, Y = known(self.X), known(self.Y)
@@ -187,7 +183,7 @@ class MomentChannel(Controllable):
             axes = list(map(register.axis, both_sides(self.modes)))
             return x if branch else variation.varied(x, axes, kernel, sizing)
 
-        state = self._classical(state)
+        state = density.with_classical(state, self.condition_qubits)
         state = by_branch(state, *branch_of_rows(state.register, (), None, self.conditions, 1), act)
         if state.frames.keys().isdisjoint(self.modes):
             return state
@@ -231,10 +227,9 @@ class Dephasing(Controllable):
         rates, drop = known(self.gamma), allowed_drop(state)
         spread = size * float(rates.max()) ** 0.5
         too_steep = xp.traced(self.gamma) and rates.min() < SMALL_WEIGHT
-        if too_steep or (3 * spread + 10) * register.ensemble > 2 * register.size:
-            state = density.to_density(state)
-        register = state.register.pin(state.sides(self.condition_qubits))
-        register, skipped = branch_of_rows(register, (), None, self.conditions, 1)
+        if state.density or too_steep or (3 * spread + 10) * register.ensemble > 2 * register.size:
+            state = density.with_classical(state, self.condition_qubits)
+        register, skipped = branch_of_rows(state.register, (), None, self.conditions, 1)
         acts = 1 - skipped if self.conditions else np.ones(1)
         state, x, axis = state.with_register(register), register.tensor(), register.axis(self.mode)
         if state.density:

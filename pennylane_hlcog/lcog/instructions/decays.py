@@ -9,6 +9,7 @@ from ..evolution.amplitudes import forwards
 from ..evolution.flips import Flips
 from ..evolution.generator import Generator
 from ..evolution.jump_times import JumpTimes, Terms, log_trace_norms
+from ..evolution.nudging import nudged_generator
 from ..fock.axes import known
 from ..gaussian.table import Gaussians
 from ..gaussian.taylor import held_labels
@@ -43,10 +44,17 @@ def with_jumps(
     """For a density operator, and a generator that has `Flips`."""
     sides, limits = both_sides(qubits), state.limits
     count = max(state.batch, generator.batch, time.shape[0])
+    given, signed = generator, known(time)
     generator, time, _ = forwards(generator, time, 1)
     flips = Flips.of(generator, qubits)
     assert flips is not None
     times = JumpTimes(flips, qubits, xp.broadcast(time, (count,)), counting(count), limits)
+    if state.gaussians.traced or xp.traced(time, *generator.arrays):
+        gaussian = nudged_generator(
+            replace(given, jumps=flips.gaussian.jumps), float(signed.max()) or np.inf
+        )
+        probe = Flips(forwards(gaussian, signed, 1)[0], flips.untraced_flips)
+        times.probe = replace(times, flips=probe, time=known(times.time))
     table = state.gaussians.including(both_sides(generator.wires[len(qubits) :]))
     radii = np.where([v in held_labels(state.held) for v in table.variables], _HELD_RADIUS, 1.0)
     register, passed = state.register.pin(sides), np.ones(1, bool)

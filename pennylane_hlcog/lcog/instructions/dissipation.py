@@ -19,7 +19,7 @@ from ..runtime.indexing import Bits, Index, distinct, pack, representatives
 from ..runtime.labels import Hidden, both_sides
 from ..runtime.limits import Shortfall
 from ..state.conversion import in_fock_form
-from ..state.density import to_density
+from ..state.density import with_classical
 from ..state.fock_form import squared_up
 from ..state.frames import unframed
 from ..state.merge import merged
@@ -86,14 +86,17 @@ class Dissipation(Evolving):
                 shortfall.remedy += _SINGLE_RUNS
             raise
 
+    def _as_density(self, state: State) -> State:
+        return merged(with_classical(state, self.condition_qubits))
+
     def _in_fock_form(self, state: State) -> State:
         generator = self.generator
         if not self.loses_trace:
             own = Following(generator, self.time, self._integrated, self.copies, self.conditions)
-            return own.apply(merged(to_density(state)))
+            return own.apply(self._as_density(state))
         state = unframed(state, self.modes)
         if any(part.right is not None for _, part in generator.parts):
-            after = self._integrated(merged(to_density(state)), generator)
+            after = self._integrated(self._as_density(state), generator)
         else:
             parameters = replace(generator, density=False), self.time, self.copies
             after = FockGate(evolved, parameters, self.qubits, self.modes).in_place(state)
@@ -102,13 +105,13 @@ class Dissipation(Evolving):
     def _on_gaussians(self, state: State) -> State:
         qubits, modes = self.qubits, self.modes
         if self.sums_jumps:
-            state = merged(to_density(state))
+            state = self._as_density(state)
             return with_jumps(state, self.generator, qubits, self.time, self.conditions)
         if modes and not (qubits or state.density or self.is_traced or self.loses_trace):
             return self._on_kets(state, self.maps(np.zeros((1, 0), np.uint8), state)[0])
-        state = merged(to_density(state))
+        state = self._as_density(state)
         sides = both_sides(qubits)
-        register = state.register.pin(sides + both_sides(self.condition_qubits))
+        register = state.register.pin(sides)
         bits = register.bits_of(sides)
         patterns, pattern = distinct(pack(bits))
         actions = self.maps(bits[representatives(pattern, len(patterns))], state)

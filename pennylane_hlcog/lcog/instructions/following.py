@@ -34,6 +34,8 @@ _MOST_AMPLITUDES = 1 << 22
 # A gate that is one pass with no frame keeps a frame only for a state within this many levels. One
 # that cannot do without would take minutes past the others: for a ket, and for an operator.
 _GATE_LEVELS, _MOST_LEVELS = 256, (4096, 450)
+# A frame cannot turn with the light for some outcomes only, so below this |α| it is a burden.
+_FAR_FOR_A_CONDITION = 16.0
 
 
 @dataclass(slots=True)
@@ -62,8 +64,8 @@ class Following:
             is_small = frames.plain_size(state, distances) <= frames.FEW_AMPLITUDES
             if not distances or (is_small and not state.limits.has_probes):
                 return self.gate(frames.unframed(state, modes))
-        elif self.conditions and not distances:
-            return self.in_place(state, generator)
+        elif self.conditions and max(distances.values(), default=0) < _FAR_FOR_A_CONDITION:
+            return self.in_place(frames.unframed(state, modes), generator)
         elif not self._is_bright(state, movable, radii):
             state = frames.unframed(state, modes)
             drifts = (

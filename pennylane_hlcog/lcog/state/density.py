@@ -218,3 +218,9 @@ def qubit_block(state: State, qubits: Labels, bits: Sequence[int]) -> State:
         rows = rows.pin((qubit,))
         rows = rows.where(rows.bits_of((qubit,))[:, 0] == bit).forgetting((qubit,))
     return state.with_register(rows)
+
+
+def with_classical(state: State, records: Labels) -> State:
+    """A density operator with no coherence between the outcomes that a channel depends on."""
+    state = to_density(state)
+    return state.diagonal_rows(records) if records else state

@@ -14,13 +14,14 @@ import numpy as np
 from ... import xp
 from ...circuit.plan import split_at_batch, time_series
 from ...circuit.stages import Stage
+from ...evolution.nudging import SHAKE
 from ...fock.axes import known
 from ...gaussian.maps import Recipe
 from ...instructions.evolving import Evolving
 from ...instructions.ground import Ground
 from ...runtime.limits import FINEST_DENSE_CUT, Limits
 from ...xp import Array
-from .shaking import SHAKE, Copies, Shaker
+from .shaking import Copies, Shaker
 
 
 def for_probes(limits: Limits, order: int) -> Limits:

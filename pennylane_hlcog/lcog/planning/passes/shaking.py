@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from ... import xp
 from ...circuit.numbers import NumberMap
 from ...evolution.drive import Drive, Part
+from ...evolution.nudging import SHAKE, profiles_of
 from ...fock.axes import known
 from ...fock.hamiltonians import is_diagonal
 from ...gaussian.maps import Displace, GaussianMap, Step
@@ -19,8 +19,6 @@ from ...instructions.ground import Ground
 from ...runtime.labels import Hidden
 from ...xp import Array
 
-#: A probe's parameters move by this many radians, or units of amplitude.
-SHAKE = 2e-3
 # A damped evolution forgets a push, so it is shaken in pieces that get shorter by this factor.
 _MEMORY_RATIO = 100.0
 
@@ -94,14 +92,7 @@ class Shaker:
         return replace(i, hamiltonian=TermSum.sum([Copies(self.batch)(i.hamiltonian), push]))
 
     def _shaken_drive(self, copy: Drive, drive: Drive) -> Drive:
-        """Each profile moves as its parameters move it, by a fixed area."""
-        twin, widths = known(drive.coefficients), np.diff(drive.edges)
-        if drive.variation is not None:
-            rates = [prod(float(each.rate.max()) for each in p.operators) for p in drive.parts]
-            areas = np.abs(drive.variation).sum(3) @ widths * rates
-            twin = (
-                twin + drive.variation * SHAKE / np.where(areas > 0, areas, np.inf)[..., None, None]
-            )
+        twin, widths = profiles_of(drive), np.diff(drive.edges)
         parts, is_probe = [], np.repeat([0.0, SHAKE], self.batch)
         areas = (np.abs(twin).sum(3) @ widths).max(0)
         for given, part, area in zip(drive.parts, copy.parts, areas, strict=True):
