@@ -26,7 +26,7 @@ def _ranks(op: Operator) -> tuple[int, ...]:
 
 
 def _batched(op: Operator) -> list[bool]:
-    if all(type(value) is float for value in op.data):
+    if all(isinstance(value, float) for value in op.data):
         return [False] * len(op.data)
     return [qml.math.ndim(x) > rank for x, rank in zip(op.data, _ranks(op), strict=True)]
 
@@ -69,7 +69,7 @@ def size(tape: QuantumScript) -> int | None:
     """Unlike `tape.batch_size`, it counts observables. The operations must be primitive."""
     sizes = {
         qml.math.shape(x)[0]
-        for op in _holders(tape)
+        for op in {id(op): op for op in _holders(tape)}.values()
         if op is not None
         for x, flag in zip(op.data, _batched(op), strict=True)
         if flag

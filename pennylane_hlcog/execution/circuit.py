@@ -16,6 +16,7 @@ from pennylane.tape import QuantumScript
 
 from ..lcog import xp
 from ..lcog.circuit.stages import Stage
+from ..lcog.planning.passes.splitting import with_splitting
 from ..lcog.planning.planner import Options, Planner
 from ..lcog.runtime.labels import Click, Label, Labels, without
 from ..lcog.runtime.limits import Limits
@@ -66,7 +67,7 @@ class Circuit:
             if tape.shots or not read_at_end or all(map(self._takes_clicks, self.measurements)):
                 break
         if settings.options.form == "gaussian":
-            _require_gaussian(self.stages)
+            _require_gaussian(with_splitting(self.stages) if settings.limits.tol else self.stages)
 
     def _takes_clicks(self, mp: MeasurementProcess) -> bool:
         """Without shots, clicks that are still modes give only the means of polynomials."""

@@ -14,6 +14,7 @@ from ..translation.qubit_gates import BUILT_IN
 
 _ANGLES = Role.ANGLE, Role.DIRECTION
 _SIZE_CLASSES = 4  # for each doubling of the sum of the squared amplitudes
+_MOST_GATES = 5000  # past which a key would be too large to keep
 
 
 def structure_of(tape: QuantumScript) -> Hashable | None:
@@ -22,6 +23,8 @@ def structure_of(tape: QuantumScript) -> Hashable | None:
     That is which are zero or trained, how many differ, and roughly how large they are together.
     None if an operation is more than its class, its wires and a few numbers.
     """
+    if len(tape.operations) > _MOST_GATES:
+        return None
     gates, sizes, values = list[Hashable](), dict.fromkeys(Role, 0.0), set[float]()
     for op in tape.operations:
         kind: type = type(op)

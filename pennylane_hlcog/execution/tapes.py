@@ -1,9 +1,10 @@
 """Tapes that are hashed exactly, and tapes that have been decomposed already."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from uuid import uuid4
 
+import numpy as np
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
@@ -16,6 +17,9 @@ from ..ops.plumbing.rebinding import fixed_evolutions
 from ..ops.recording import unrecorded
 from ..translation.expansion import primitives
 from ..translation.strays import steps_of
+from ..translation.translator import SIMPLE_ON_MODES
+
+_MANY_GATES, _FLOATS = 500, {float, np.float64}
 
 
 class ExactTape(QuantumScript):
@@ -45,12 +49,29 @@ class PrimitiveTape(ExactTape):
         return tuple(dict.fromkeys(wire for op in operations for wire in op.wires.labels))
 
 
+def _shared(operations: Sequence[Operator]) -> Sequence[Operator]:
+    """Equal gates on modes as one object, so that a long circuit checks and translates it once."""
+    if len(operations) < _MANY_GATES:
+        return operations
+    first, result = dict[Hashable, Operator](), []
+    for op in operations:
+        kind, data = type(op), op.data
+        if (
+            kind in SIMPLE_ON_MODES
+            and _FLOATS.issuperset(map(type, data))
+            and not op.hyperparameters
+        ):
+            op = first.setdefault((kind, data, op.wires.labels), op)
+        result.append(op)
+    return result
+
+
 def expanded(tape: QuantumScript) -> PrimitiveTape:
     if isinstance(tape, PrimitiveTape):
         return tape
     with unrecorded():
         steps = steps_of(tape)
-        result = PrimitiveTape(primitives(steps), tape.measurements, tape.shots)
+        result = PrimitiveTape(primitives(_shared(steps)), tape.measurements, tape.shots)
     result.written = steps
     return result
 

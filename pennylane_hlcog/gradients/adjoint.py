@@ -6,11 +6,11 @@ differentiates the one gate between them. The method is that of Jones and Gacon,
 calculation of gradients in classical simulations of variational quantum algorithms".
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import autograd
 import numpy as np
@@ -29,12 +29,16 @@ from ..lcog.circuit.stages import Stage, build_recipes, doublings, is_reversible
 from ..lcog.gaussian.operators import QubitMatrix, TermSum
 from ..lcog.gaussian.taylor import held_labels
 from ..lcog.instructions.base import Instruction
+from ..lcog.instructions.splitting import Splitting, Stepper
 from ..lcog.instructions.wires import Attach, Discard
+from ..lcog.planning.costs import BATH
+from ..lcog.planning.passes.splitting import with_splitting
 from ..lcog.planning.passes.tidying import with_tidying
 from ..lcog.readout import rounding
 from ..lcog.readout.expectations import inner
 from ..lcog.readout.functions import require_finite
 from ..lcog.runtime.doubts import AT_ONCE, Cause
+from ..lcog.runtime.errors import TermLimitError
 from ..lcog.runtime.labels import without
 from ..lcog.runtime.progress import tracked
 from ..lcog.state.model import State
@@ -50,14 +54,27 @@ _MAX_PROBS_QUBITS = 10
 # Run backwards, λ spreads twice as far in phase space as ψ. It may be compressed more coarsely,
 # because what that removes lies where ψ, and so their overlap, is small.
 _BACKWARD_TOL = 10
+_STEPS_AT_ONCE = 64
+_AFTERWARDS = 10  # doublings to allow for after a gate, which a split evolution will bring
+
+
+class Step(NamedTuple):
+    """An operation; or one step of its `index`-th split evolution, in shares of that one's time."""
+
+    position: int
+    index: int | None = None
+    begin: float = 0.0
+    length: float = 1.0
 
 
 def obstacle(circuit: Circuit) -> bool:
     """Whether the states of a circuit cannot be run backwards as merged sums of Gaussians."""
     touched: set[object] = set()
-    for op, stage in zip(circuit.operations, circuit.stages, strict=True):
-        if isinstance(op, FeedForward) or not is_reversible(stage, touched):
+    stages = with_splitting(circuit.stages) if circuit.settings.limits.tol else circuit.stages
+    for op, stage in zip(circuit.operations, stages, strict=True):
+        if isinstance(op, FeedForward) or not is_reversible(_apart(stage)[0], touched):
             return True
+        touched.update(wire for i in _apart(stage)[1] for wire in i.wires)
     for mp in circuit.measurements:
         wires = mp.wires.labels or circuit.wires
         if isinstance(mp, stock.ProbabilityMP):
@@ -75,11 +92,20 @@ def obstacle(circuit: Circuit) -> bool:
     return False
 
 
+def _apart(stage: Stage) -> tuple[Stage, list[Splitting]]:
+    """A stage without its split evolutions, and those. All of them commute."""
+    if not (split := [i for i in stage.instructions if type(i) is Splitting]):
+        return stage, split
+    others = [i for i in stage.instructions if type(i) is not Splitting]
+    return stage._replace(instructions=others), split
+
+
 class Adjoint:
     """One forward run of a normalised tape, for any number of backward ones."""
 
-    def __init__(self, circuit: Circuit) -> None:
+    def __init__(self, circuit: Circuit, splits: bool, may_move: bool) -> None:
         self.tape, self.circuit = circuit.tape, circuit
+        self.splits, self.may_move = splits, may_move or splits
         tape, settings = circuit.tape, circuit.settings
         self.slots: dict[int, list[tuple[int, int]]] = {}  # operation: (data slot, column)
         for column, index in enumerate(tape.trainable_params):
@@ -87,32 +113,46 @@ class Adjoint:
             self.slots.setdefault(info["op_idx"], []).append((info["p_idx"], column))
         self.values = np.array([float(value) for value in tape.get_parameters()])
 
-        stages = self.circuit.stages
+        self.stages = stages = with_splitting(circuit.stages) if splits else circuit.stages
         build_recipes(stages)
         # A prepared state cannot be run backwards, but nothing earlier touches its wires.
         prepares = [any(isinstance(i, Attach) for i in stage.instructions) for stage in stages]
-        self.order = sorted(range(len(stages)), key=lambda position: not prepares[position])
-        simulation = Simulation(with_tidying([stages[position] for position in self.order]))
+        order = sorted(range(len(stages)), key=lambda position: not prepares[position])
+        plain = [_apart(stages[position])[0] for position in order]
+        simulation = Simulation(with_tidying(plain, _AFTERWARDS * splits, self.may_move))
+        self.steps: list[Step] = []
         self.segments: list[tuple[State, range]] = []
-        state = before = State.vacuum(settings.limits)
-        start = 0
-        for step in tracked(range(1, len(stages) + 1), len(stages), "gates"):
-            state = simulation.run(state, step - 1, step)
-            reshapes = any(i.reshapes for i in simulation.stages[step - 1].instructions)
-            if step == len(stages) or (reshapes and step >= sum(prepares)):
-                self.segments.append((before, range(start, step)))
-                before, start = state, step
-        self.state = state
+        self.state = self._before = State.vacuum(settings.limits)
+        self._steppers: dict[tuple[int, int], tuple[Stepper, Any]] = {}
+        grown, prepared, counts = [0], sum(prepares), doublings(plain)
+        for k, position in enumerate(tracked(order, len(order), "gates")):
+            split, state = _apart(stages[position])[1], simulation.run(self.state, k, k + 1)
+            reshapes = any(i.reshapes for i in plain[k].instructions) and k + 1 >= prepared
+            self._took(Step(position), state, reshapes or bool(split) or k + 1 == len(order))
+            grown.append(grown[-1] + counts[k])
+            for index, evolution in enumerate(split):
+                with settings.limits.naming(stages[position].source):
+                    for *shares, state in evolution.steps(self.state):
+                        self._took(Step(position, index, *shares), state, True)
+                        grown.append(np.inf)  # type: ignore[arg-type]
         # At the start of the circuit λ has the most terms and ψ the fewest. So join the first
         # segments, and differentiate them together from ψ's side.
-        grown = np.cumsum(doublings(simulation.stages))
+        state = self.state
         affordable = np.log2(max(4 * len(state.gaussians), 256))
-        while self.segments[1:] and grown[self.segments[1][1][-1]] <= affordable:
+        while self.segments[1:] and grown[self.segments[1][1].stop] <= affordable:
             (first, _), (_, steps) = self.segments[:2]
             self.segments[:2] = [(first, range(steps.stop))]
         with unrecorded():
             self.queries = [query(mp, self.circuit) for mp in self.circuit.measurements]
         self.readings = analytic.readings(self.queries, state, self.circuit.postselections)
+
+    def _took(self, step: Step, state: State, ends_a_segment: bool) -> None:
+        self.steps.append(step)
+        self.state = state
+        if ends_a_segment:
+            start = self.segments[-1][1].stop if self.segments else 0
+            self.segments.append((self._before, range(start, len(self.steps))))
+            self._before = state
 
     def _bound(self, op: Any, position: int, values: Any) -> Any:
         data = list(op.data)
@@ -135,43 +175,69 @@ class Adjoint:
         if not trained or not any(map(np.any, cotangents)):
             return gradient
         segments = self.segments[trained[0] :][::-1]
-        backward = Simulation(
-            with_tidying([self._reversed(steps) for _, steps in segments[:-1]], 1)
-        )
-        ket = self._costate(cotangents)
+        stages = [self._reversed(steps) for _, steps in segments[:-1]]
+        backward = Simulation(with_tidying(stages, 1, self.may_move))
+        ket, waiting = self._costate(cotangents), []
         error = rounding.bracket_rounding(ket, self.state, self.readings[0].readout)
         for k, (before, steps) in enumerate(tracked(segments, len(segments), "gates")):
-            if self._trains(steps):
-                gradient += autograd.grad(self._bracket)(self.values, ket, before, steps)
+            waiting += [(ket, before, steps)] * self._trains(steps)
+            # The steps of one evolution share its translation, which is most of their cost.
+            if waiting and (self.steps[steps[0]].index is None or len(waiting) >= _STEPS_AT_ONCE):
+                gradient += autograd.grad(self._brackets)(self.values, waiting)
+                waiting = []
             if k < len(backward.stages):
                 ket = _on_wires_of(before, backward.advance(ket, k))
+        if waiting:
+            gradient += autograd.grad(self._brackets)(self.values, waiting)
         scale = max(np.abs(each).max() for each in (gradient, *cotangents))
         AT_ONCE.rounding(error / scale, Cause.ADJOINT, "The gradient")
         return gradient
 
     def _trains(self, steps: range) -> bool:
-        return any(self.order[step] in self.slots for step in steps)
+        return any(self.steps[k].position in self.slots for k in steps)
 
-    def _instructions(self, steps: range, values: Any = None) -> Iterator[Instruction]:
-        for position in (self.order[step] for step in steps):
-            stage = self.circuit.stages[position]
-            if values is not None and position in self.slots:
-                with unrecorded():
-                    op = self._bound(self.circuit.operations[position], position, values)
-                    stage = self.circuit.translator.stage(op, position)
-            # In a pure circuit, these meet only vacuum.
-            yield from (i for i in stage.instructions if not isinstance(i, Discard))
+    def _traced(self, position: int, values: Any) -> Stage:
+        with unrecorded():
+            op = self._bound(self.circuit.operations[position], position, values)
+            stage = self.circuit.translator.stage(op, position)
+        stage = with_splitting([stage])[0] if self.splits else stage
+        wires = ([set(i.wires) for i in _apart(each)[1]] for each in (stage, self.stages[position]))
+        if next(wires) != next(wires):
+            raise ValueError(
+                f"{stage.source} cannot be differentiated at a zero that uncouples some of its "
+                "wires, since it runs in steps. Start that parameter at a small value."
+            )
+        return stage
+
+    def _instructions(
+        self, steps: range, traced: Mapping[int, Stage], steppers: dict[Any, Any]
+    ) -> Iterator[Instruction]:
+        for position, index, begin, length in (self.steps[k] for k in steps):
+            stage, split = _apart(traced.get(position, self.stages[position]))
+            if index is None:  # In a pure circuit, a discard meets only vacuum.
+                yield from (i for i in stage.instructions if not isinstance(i, Discard))
+                continue
+            if (position, index) not in steppers:
+                steppers[position, index] = split[index].stepper()
+            stepper, time = steppers[position, index]
+            yield stepper.step(begin * time, length * time)
 
     def _reversed(self, steps: range) -> Stage:
-        inverse = [i.adjoint() for i in self._instructions(steps) if not isinstance(i, Attach)]
-        source = self.circuit.stages[self.order[steps[-1]]].source
+        own = self._instructions(steps, {}, self._steppers)
+        inverse = [i.adjoint() for i in own if not isinstance(i, Attach)]
+        source = self.stages[self.steps[steps[-1]].position].source
         return Stage(f"The backward pass through {source}", inverse[::-1])
 
-    def _bracket(self, values: Any, bra: State, ket: State, steps: range) -> Any:
-        for instruction in self._instructions(steps, values):
-            ket = instruction.apply(ket)
-        scale = xp.exp(0.5 * (ket.log_scale + bra.log_scale - self.state.log_scale))
-        return xp.real(inner(bra, ket)[:, 0] * scale)[0] + 0 * values[0]
+    def _brackets(self, values: Any, pairs: Sequence[tuple[State, State, range]]) -> Any:
+        positions = {self.steps[k].position for _, _, steps in pairs for k in steps}
+        traced = {p: self._traced(p, values) for p in sorted(positions & self.slots.keys())}
+        total, steppers = 0 * values[0], dict[Any, Any]()
+        for bra, ket, steps in pairs:
+            for instruction in self._instructions(steps, traced, steppers):
+                ket = instruction.apply(ket)
+            scale = xp.exp(0.5 * (ket.log_scale + bra.log_scale - self.state.log_scale))
+            total = total + xp.real(inner(bra, ket)[:, 0] * scale)[0]
+        return total
 
     def _by_observables(self, cotangents: Sequence[np.ndarray]) -> np.ndarray:
         """The derivatives by the parameters of the measurements themselves."""
@@ -253,10 +319,12 @@ def _running(tape: QuantumScript, settings: Settings) -> Iterator[Adjoint | Reve
         circuit.tape.trainable_params = tape.trainable_params
         has_arrays = any(map(np.ndim, tape.get_parameters()))
         planner = circuit.planner(circuit.wires, order=1, wants_blocks=False)
-        if has_arrays or obstacle(circuit) or planner.cuts(next(planner.routes())):
-            yield Reverse(circuit.tape, settings)
-        else:
-            yield Adjoint(circuit)
+        run = None
+        if not (has_arrays or obstacle(circuit) or planner.cuts(route := next(planner.routes()))):
+            # Steps that are refused leave Fock form to be tried, if the modes are few.
+            with suppress(*[TermLimitError] * (route.splits and planner.split_modes < BATH)):
+                run = Adjoint(circuit, route.splits, planner.may_move)
+        yield run or Reverse(circuit.tape, settings)
 
 
 def vjp(tape: QuantumScript, cotangents: Any, settings: Settings) -> tuple[np.ndarray, ...]:

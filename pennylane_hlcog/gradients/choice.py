@@ -63,7 +63,11 @@ def best(
             return "backprop"
         plain = Circuit(detached(representative(tape)), settings)
         planner = plain.planner(plain.wires, order=order, structure=lambda: None)
-        if planner.is_shallow and settings.limits.max_terms >= _SHALLOW_TERMS:
+        if (
+            planner.is_shallow
+            and not planner.split_modes
+            and settings.limits.max_terms >= _SHALLOW_TERMS
+        ):
             return "backprop"
         trained = (op for op in tape if is_trained(*getattr(op, "data", ())))
         trains_modes = any(plain.split(op.wires.labels)[1] for op in trained)

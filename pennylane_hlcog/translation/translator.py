@@ -48,29 +48,31 @@ from .stationary import of_operator
 from .symbols import needs_shots
 
 # Operations that are their data alone: they hold no other, and read no outcome.
-_SIMPLE = BUILT_IN | {
+SIMPLE_ON_MODES = {
     kind
     for module in (plain_gates, controlled, nongaussian_gates)
     for kind in vars(module).values()
     if isinstance(kind, type) and kind.__module__ == module.__name__
 }
+_SIMPLE = BUILT_IN | SIMPLE_ON_MODES
 _SWAP = np.eye(4)[[0, 2, 1, 3]]
 
 
 class Source:
     """Names an operation in an error, without the cost of doing so beforehand."""
 
-    __slots__ = ("op", "position")
+    __slots__ = ("op", "position", "repeats")
 
     def __init__(self, op: Operator, position: int) -> None:
-        self.op, self.position = op, position
+        self.op, self.position, self.repeats = op, position, False
 
     def __str__(self) -> str:
         name = self.op.name
         if isinstance(self.op, MidMeasure):
             key = "window" if isinstance(self.op.postselect, tuple) else "postselect"
             name = f"{getattr(self.op, 'function', 'measure')}({key}={self.op.postselect})"
-        return f"{name} on wires {some_of(self.op.wires.labels)} (operation {self.position + 1})"
+        place = f"operation {self.position + 1}" + ", or a repeat of it" * self.repeats
+        return f"{name} on wires {some_of(self.op.wires.labels)} ({place})"
 
 
 def measurements_read_by(thing: Any) -> list[MidMeasure]:
@@ -97,7 +99,9 @@ class Translator(Ledger):
         self.mixes = False  # whether some operation can make the state mixed
         self.is_traced = False  # whether some operation is being differentiated or compiled
         self.hides = False  # whether that is by numbers which are not among the tape's parameters
-        self.history: dict[int, tuple[bool, int | None]] = {}  # `mixes` and `batch` at each place
+        self.history: dict[
+            int, tuple[bool, int | None]
+        ] = {}  # `mixes` and `batch` at each snapshot
         self.counts_clicks = True  # whether clicks may wait for the end as modes
         self._schedule = Schedule(set(), set(), set())
         self._touched: set[Label] = set()
@@ -121,7 +125,16 @@ class Translator(Ledger):
             if not self.counts_clicks:
                 self._schedule.counted.clear()
         self._last_read.update(at_end)
-        return [self.stage(op, position) for position, op in enumerate(operations)]
+        stages, seen = [], dict[int, Stage]()
+        for position, op in enumerate(operations):
+            if (stage := seen.get(id(op))) is None:
+                stage = self.stage(op, position)
+                if type(op) in SIMPLE_ON_MODES and op.is_unitary:
+                    seen[id(op)] = stage
+            else:
+                stage.source.repeats = True  # type: ignore[attr-defined]
+            stages.append(stage)
+        return stages
 
     def stage(self, op: Operator, position: int) -> Stage:
         self._position, self._made = position, 0

@@ -9,11 +9,10 @@ import numpy as np
 from ..compression.pruning import projected
 from ..gaussian.operators import PolynomialFactor, Shape, TermSum
 from ..gaussian.polynomial import Polynomial
-from ..gaussian.table import Gaussians
 from ..readout.expectations import Readout, apply_factor, apply_qubit_part, inner
 from ..runtime.labels import Labels, without
 from ..state import coherent_rings
-from ..state.merge import merged
+from ..state.merge import merged, superposed
 from ..state.model import State
 from ..state.register import Register
 
@@ -43,11 +42,7 @@ def total(kets: Iterable[State]) -> State:
 
 
 def _sum(left: State, right: State) -> State:
-    first = left.register.including(right.register.wires)
-    second = right.register.like(first)
-    rows = Register.stacked([first, second.with_terms(second.term + len(left.gaussians))])
-    table = Gaussians.joined([left.gaussians, right.gaussians])
-    return _tidy(replace(left.holding(table, rows), weighted=True))
+    return _tidy(replace(superposed([left, right], [1, 1]), weighted=True))
 
 
 def _times_polynomial(polynomial: Polynomial, state: State) -> State:

@@ -114,7 +114,7 @@ def split_at_batch(stages: Sequence[Stage]) -> tuple[Sequence[Stage], Sequence[S
 def time_series(stage: Stage) -> Any:
     """The stage's evolution, if it is integrated step by step and only its time is broadcast."""
     for i in stage.instructions:
-        if isinstance(i, Evolving) and (i.drive or not i.is_gaussian):
+        if isinstance(i, Evolving) and i.is_stepped:
             if np.isinf(known(i.time)).any():
                 return None
             return None if is_broadcast(replace(cast(Any, i), time=np.ones(1))) else i

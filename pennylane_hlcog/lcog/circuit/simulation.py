@@ -97,7 +97,7 @@ class Simulation:
         )
         if compresses:
             if tidying.may_compress or len(state.gaussians) > state.limits.max_terms:
-                state = compressed(state, tidying.ahead)
+                state = compressed(state, tidying.ahead, tidying.may_move)
             compresses = len(state.gaussians) << tidying.ahead > KEEPS_KET_FORM
         if state.register.levels:
             state = in_cheaper_mixture(state, tidying.may_drop)

@@ -22,6 +22,7 @@ class Tidying(NamedTuple):
     may_wait: bool = False  # whether a later stage will merge, so that a few spare terms can stay
     may_compress: bool = True
     may_drop: bool = False  # whether light members of a mixture may go
+    may_move: bool = False  # whether compression should try to move the Gaussians
 
 
 class Stage(NamedTuple):

@@ -10,6 +10,7 @@ from ..state import coherent_rings
 from ..state.merge import merged
 from ..state.model import State
 from . import folding
+from .moving import moved
 from .pruning import projected
 
 # A read-out of this many kets takes about as long as a few compressions.
@@ -17,7 +18,7 @@ _WORTH_COMPRESSING = 512
 # A state that will reach this many kets is not turned into a density operator, because only kets
 # can be compressed.
 KEEPS_KET_FORM = 256
-_FEW_KETS = 40
+_FEW_TO_MOVE, _FEW_KETS = 8, 40
 _HOPELESS = 2048  # kets that are this many and independent will only become more so
 _FEW_MEMBERS = 8
 _PATIENCE = 1.4  # the growth after which to compress again
@@ -30,7 +31,35 @@ def can_compress(state: State) -> bool:
     return bool(state.limits.tol) and not state.density and state.batch == 1 and not state.traced
 
 
-def compressed(state: State, doublings_ahead: int) -> State:
+def compressed(state: State, doublings_ahead: int, may_move: bool = False) -> State:
+    if state.centres + may_move > 0:
+        if (fewer := _by_moving(state, doublings_ahead)) is not None:
+            return fewer
+        state = replace(state, centres=-1)
+    return _by_projection(state, doublings_ahead)
+
+
+def _by_moving(state: State, doublings_ahead: int) -> State | None:
+    """None if the kets are too far apart, or too many, for that to pay from here on."""
+    count, members, tol = len(state.gaussians), state.compress_at[1], state.limits.tol
+    grown = doublings_ahead and count > max(state.centres, _FEW_TO_MOVE)
+    if not grown and state.register.ensemble <= max(3 * members, _FEW_MEMBERS):
+        return state
+    state = folding.without_environment(_without_held(state, tol / 4) if state.held else state)
+    if is_mixed := state.register.ensemble > 1:
+        tol = tol / 2
+    if len(state.gaussians) > max(state.centres, _FEW_TO_MOVE):
+        if (fewer := moved(state, tol)) is None and len(state.gaussians) > _FEW_KETS:
+            return None
+        state = fewer or replace(state, centres=0)
+    if is_mixed:
+        state = projected(replace(state, compress_at=(0, 0)), tol)
+        centres = min(state.centres, len(state.gaussians))
+        state = replace(state, centres=centres, compress_at=(0, state.register.ensemble))
+    return state
+
+
+def _by_projection(state: State, doublings_ahead: int) -> State:
     count, limits = len(state.gaussians), state.limits
     final = count << doublings_ahead
     terms, members = state.compress_at

@@ -30,14 +30,15 @@ def applied(action: Array, s: np.ndarray, A: np.ndarray, b: np.ndarray, c: np.nd
         return _squeezed(action.K.item(), action.U.item(), action.A.item(), int(s[0]), A, b, c)
     A, U = A[0, 0], action.U[0]
     if action.K is None:
-        A, b = A.copy(), b.copy()
+        is_kept = action.A is None and not np.count_nonzero(A[s])
+        A, b = A if is_kept else A.copy(), b.copy()
     else:
         rows, b_s = A.take(s, 0), b.take(s, -1)
         N, logdet = inverse_and_logdet(identity(len(s)) - action.K[0] @ rows.take(s, 1))
         W = N @ action.K[0]
         h = b_s @ W
         A, b, c = A + rows.T @ (W @ rows), b + h @ rows, c + 0.5 * ((h * b_s).sum(-1) - logdet)
-    if np.count_nonzero(rows := A.take(s, 0)):
+    if np.count_nonzero(rows := A[s]):
         A[s] = U @ rows
         A[:, s] = A.take(s, 1) @ U.T
     if action.A is not None:

@@ -15,6 +15,13 @@ from .maps import Displace, GaussianMap, Steps
 from .taylor import Held, table_size
 
 _TILE = 1 << 21
+_MANY_VARIABLES = 32
+
+
+def no_squeezing(size: int) -> np.ndarray:
+    """A = 0. On many modes it is a view of one number, which costs nothing to keep or to check."""
+    shape = 1, 1, size, size
+    return np.broadcast_to(0j, shape) if size > _MANY_VARIABLES else np.zeros(shape, complex)
 
 
 @dataclass(slots=True)
@@ -42,7 +49,9 @@ class Gaussians:
     @property
     def coherent(self) -> bool:
         """Whether A is a constant zero, so that every term is a coherent state."""
-        return type(self.A) is np.ndarray and not np.count_nonzero(self.A)
+        if type(A := self.A) is not np.ndarray:
+            return False
+        return not np.count_nonzero(A if any(A.strides[2:]) else A[..., :1, :1])
 
     def is_coherent_in(self, variable: Label) -> bool:
         """Whether every term is a coherent state in this variable, times a function of the rest."""
@@ -60,16 +69,19 @@ class Gaussians:
         return per_term(self.A, self.group)
 
     def positions(self, labels: Iterable[Label]) -> Index:
+        if labels == self.variables:
+            return np.arange(len(self.variables))
         return np.array(list(map(self.variables.index, labels)), dtype=np.intp)
 
     def including(self, labels: Iterable[Label]) -> "Gaussians":
         """Give a variable to each of these modes that is still in vacuum."""
-        new = tuple(label for label in labels if label not in self.variables)
-        if not new:
+        if labels == self.variables or not (new := without(labels, self.variables)):
             return self
         old = len(self.variables)
         size = old + len(new)
-        if type(self.A) is np.ndarray:
+        if self.A.shape[:2] == (1, 1) and size > _MANY_VARIABLES and self.coherent:
+            A = no_squeezing(size)
+        elif type(self.A) is np.ndarray:
             A = np.zeros((*self.A.shape[:2], size, size), complex)
             A[..., :old, :old] = self.A
         else:
@@ -106,6 +118,18 @@ class Gaussians:
     def rescaled(self, variable: Label, factor: Array) -> "Gaussians":
         """Substitute factor · z for one variable z. The factor has shape (batch,)."""
         return self.mapped(GaussianMap(U=factor.reshape(-1, 1, 1)), (variable,), (variable,))
+
+    def rotated(self, factors: Array, modes: Labels) -> "Gaussians":
+        """The same for many modes at once, with factors of shape (batch, modes)."""
+        table = self.including(modes)
+        if modes != table.variables:
+            places = np.full(len(table.variables), len(modes))
+            places[table.positions(modes)] = np.arange(len(modes))
+            factors = xp.take(xp.concatenate([factors, np.ones((1, 1), complex)], 1), places, 1)
+        A, factors = table.A, factors[:, None]
+        if not table.coherent:
+            A = A * factors[..., None] * factors[:, None]
+        return Gaussians(table.variables, A, table.group, table.b * factors, table.c)
 
     def conj(self) -> "Gaussians":
         A, b, c = xp.conj(self.A), xp.conj(self.b), xp.conj(self.c)
@@ -235,8 +259,7 @@ class Gaussians:
         variables = others + outputs
         b = xp.concatenate([b_r, b_s], -1) if others else b_s
         if passive:
-            A = np.zeros((1, 1, len(variables), len(variables)), complex)
-            return Gaussians(variables, A, np.zeros_like(group), b, c)
+            return Gaussians(variables, no_squeezing(len(variables)), np.zeros_like(group), b, c)
 
         if U is not None:
             A_ss = U[:, None] @ A_ss @ U_t[:, None]

@@ -55,6 +55,11 @@ class Evolving(OfOperators, Controllable):
     def is_traced(self) -> bool:
         return xp.traced(self.time, *self.generator.arrays)
 
+    @property
+    def is_stepped(self) -> bool:
+        """Whether it is integrated step by step, so that a series of times shares the work."""
+        return bool(self.drive) or not self.is_gaussian
+
     def stays_gaussian(self, state: State) -> bool:
         return self.is_gaussian and state.register.levels.keys().isdisjoint(self.modes)
 

@@ -2,20 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from math import prod
+from math import log10, prod
 
 import numpy as np
 
 from .. import xp
 from ..evolution.drive import Drive, Part
 from ..evolution.gaussian import is_gaussian
+from ..evolution.splitting import fewest_levels
 from ..fock import hamiltonians
+from ..fock.axes import known
 from ..gaussian.evolution import unitary_steps
 from ..gaussian.maps import Recipe, Step
 from ..gaussian.operators import Shape, TermSum
 from ..gaussian.polynomial import Polynomial
 from ..runtime.indexing import Bits, Index, pack, unpack
 from ..runtime.labels import Hidden, Label, Labels, bras, mode_name, without
+from ..runtime.limits import NUMBERS_PER_TERM, Limits, Shortfall
 from ..state.conversion import in_fock_form, likely_levels
 from ..state.model import State
 from ..state.register import Register
@@ -27,7 +30,7 @@ from .nongaussian import unitary_evolution
 from .quadratic import gaussian_exponential, is_quadratic
 
 # Below this many amplitudes, converting a mode is cheaper than a Gaussian for each photon number.
-_FEW_AMPLITUDES = 1 << 14
+_FEW_AMPLITUDES, _MANY_MODES = 1 << 14, 8
 
 
 @dataclass(slots=True)
@@ -81,10 +84,23 @@ class Exponential(Evolving):
             state = in_fock_form(state, numbered)
             if state.register.levels.keys().isdisjoint(without(modes, numbered)):
                 return self._by_photon_number(state, numbered)
+        if len(modes) >= _MANY_MODES:
+            self._require_room(state.limits)
         own = unitary_evolution(self.generator, self.time, qubits, self.copies, self.conditions)
         if self.drive is None and hamiltonians.is_diagonal(self.hamiltonian):
             own.gate = lambda plain: own.in_place(plain, own.generator)
         return own.apply(in_fock_form(state, modes))
+
+    def _require_room(self, limits: Limits) -> None:
+        """The levels of many modes would take minutes to outgrow the memory, so look ahead."""
+        time = float(np.abs(known(self.time)).max())
+        least = fewest_levels(self.hamiltonian, time, max(limits.cut, limits.tol))
+        if prod(least) > (allowed := limits.allowance(NUMBERS_PER_TERM)):
+            raise Shortfall(
+                f"needs Fock form for {len(least)} modes, with at least 1e{log10(prod(least)):.0f} "
+                f"amplitudes, and {allowed:,} are allowed",
+                "The levels of all modes in Fock form multiply.",
+            )
 
     def controlling(self, levels: Mapping[Label, float], width: float) -> Labels:
         """The dimmest conserved modes that leave the others Gaussian, if that is worth it.

@@ -90,7 +90,7 @@ class Following:
         others = [
             rows.size * rows.ensemble // rows.levels[mode] * 4 ** (len(modes) - 1) for mode in modes
         ]
-        return np.maximum(np.sqrt(_FEW_AMPLITUDES / np.array(others)) - 4.3, least)
+        return np.maximum(np.sqrt(_FEW_AMPLITUDES / np.array(others, float)) - 4.3, least)
 
     def _is_bright(self, state: State, modes: Labels, radii: np.ndarray) -> bool:
         time, distances = float(np.abs(known(self.time)).max()), frames.distances(state, modes)

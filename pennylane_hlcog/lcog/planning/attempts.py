@@ -84,11 +84,17 @@ class Attempts(Generic[T]):
 
     def _refusal(self, refused: Sequence[Attempt[T]]) -> Exception:
         first, *others = (
-            each.error for each in sorted(refused, key=lambda a: len(a.route.fock_modes))
+            each.error
+            for each in sorted(refused, key=lambda a: (not a.route.splits, len(a.route.fock_modes)))
         )
         message = str(first)
         if self.planner.is_gaussian and others and isinstance(others[-1], Refusal):
             message += f" Fock form cannot hold it either: {others[-1].need}."
+        if self.planner.split_modes > 1 and not self.planner.limits.tol:
+            message += (
+                " With tol > 0, such as 1e-3, the device splits this evolution into Gaussian "
+                "steps, which hold hundreds of modes."
+            )
         return TermLimitError(message)
 
     def _is_doubtful(self, attempt: Attempt[T]) -> bool:

@@ -40,6 +40,16 @@ BACKPROP_DOUBLINGS, BACKPROP_DOUBLINGS_WITH_TOL, MOST_BACKPROP_DOUBLINGS = 13, 9
 # It is also cheaper if merging undoes this many doublings, out of more than the second number.
 WORTH_MERGING, CHEAP_DOUBLINGS = 3, 10
 
+# Moving the Gaussians beats choosing among them past so many doublings.
+MOVING_DOUBLINGS = 14
+# It beats Fock form from so many modes, with at least this `tol`; a bath leaves no other way.
+_MANY_MODES, _LOOSE_TOL, BATH = 6, 5e-5, 16
+
+
+def fills_fock_space(modes: int, tol: float) -> bool:
+    """Whether a qubit that stirs so many modes is quickest with Gaussians that move."""
+    return modes >= BATH or (modes >= _MANY_MODES and tol >= _LOOSE_TOL)
+
 
 def amplitudes(survey: Survey, in_fock_form: Collection[Cluster]) -> float:
     """For each Gaussian ket, with these clusters in Fock form."""

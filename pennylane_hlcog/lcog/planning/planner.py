@@ -20,11 +20,13 @@ from .passes.cone import light_cone
 from .passes.conversions import with_conversions
 from .passes.decays import with_jump_sums
 from .passes.fusion import fused
+from .passes.layers import in_layers
 from .passes.opening import MOST_KETS, with_opening
 from .passes.parts import in_parts
 from .passes.probes import for_probes, with_probes
 from .passes.pulses import has_own_derivative, with_sequences
 from .passes.sampling import with_draws_apart
+from .passes.splitting import splittable, with_splitting
 from .passes.tidying import with_tidying
 from .passes.unravelling import unravellable, with_single_runs
 from .routes import Route
@@ -32,10 +34,13 @@ from .survey import Survey
 
 #: The passes that only save time or memory, in their order. `Options.skipped` may name any.
 PASSES = (
+    "layers",
     "cone",
     "decays",
     "fusion",
     "unravelling",
+    "splitting",
+    "moving",
     "pulses",
     "parts",
     "opening",
@@ -102,7 +107,10 @@ class Planner:
     @cached_property
     def stages(self) -> Sequence[Stage]:
         """After the passes that no route changes."""
-        stages = light_cone(self.given, self.wires) if self._takes("cone") else self.given
+        stages = self.given
+        if self._takes("layers") and self.limits.tol and self.options.form != "fock":
+            stages = in_layers(stages, len(self.modes))
+        stages = light_cone(stages, self.wires) if self._takes("cone") else stages
         build_recipes(stages)
         if self._takes("decays") and self.options.form != "fock":
             is_forced = self.options.form == "gaussian"
@@ -119,7 +127,30 @@ class Planner:
 
     def cuts(self, route: Route) -> bool:
         """Whether a route holds anything in a size that the device has chosen."""
+        if route.splits:
+            return not all(
+                i.is_gaussian for s in with_splitting(self.stages) for i in s.instructions
+            )
         return bool(route.fock_modes) or not self.is_gaussian
+
+    @cached_property
+    def split_modes(self) -> int:
+        """The most modes of one evolution that `tol` would allow to run as Gaussian steps."""
+        if self.is_gaussian or self.options.form == "fock" or not self._takes("splitting"):
+            return 0
+        return max((len(i.modes) for i in splittable(self.stages)), default=0)
+
+    @cached_property
+    def may_move(self) -> bool:
+        """Whether so many kets fill so many modes that compression had better move them."""
+        if not (self.limits.tol and self._takes("moving")) or self.is_shallow:
+            return False
+        busy = [cluster for cluster in self.survey.clusters if cluster.splits]
+        return (
+            costs.fills_fock_space(sum(len(cluster.modes) for cluster in busy), self.limits.tol)
+            and self.survey.doublings_in(busy) > costs.MOVING_DOUBLINGS
+            and all(cluster.shares_covariance for cluster in busy)
+        )
 
     @cached_property
     def summed_qubits(self) -> Labels:
@@ -142,6 +173,19 @@ class Planner:
         return tuple(routes.by_cost(self.survey, self.limits, wants_blocks, may_merge))
 
     def routes(self) -> Iterator[Route]:
+        tol, form = self.limits.tol, self.options.form
+        if not (tol and self.split_modes):
+            yield from self._unsplit_routes()
+        elif form == "gaussian":
+            yield Route(splits=True)
+        elif costs.fills_fock_space(self.split_modes, tol):
+            yield Route(splits=True)
+            yield from self._unsplit_routes()
+        else:
+            yield from self._unsplit_routes()
+            yield Route(splits=True)
+
+    def _unsplit_routes(self) -> Iterator[Route]:
         """With shots, a density matrix is kept only while it is smaller than all their kets."""
         for route in self._forms():
             if (
@@ -178,6 +222,8 @@ class Planner:
         return next(route for route in self.routes() if route.is_expected)
 
     def more_exact(self, first: Route) -> Iterator[Route]:
+        if first.splits or (self.may_move and not first.fock_modes):
+            return  # a lower tol is the only remedy that could finish
         if self.summed_qubits and not first.fock_modes:  # which was chosen over Fock form
             yield from [Route(takes_tol=False)] * bool(self.limits.tol)
         elif self.options.form != "gaussian" and not self.options.route:
@@ -189,7 +235,7 @@ class Planner:
     @property
     def may_compress(self) -> bool:
         """Compression takes one member of a batch at a time."""
-        if not self.limits.tol or self.order or self.is_shallow:
+        if not self.limits.tol or self.order or self.is_shallow or self.split_modes:
             return False
         first = next(self.routes())
         kept = [c for c in self.survey.clusters if c.modes.isdisjoint(first.fock_modes)]
@@ -199,6 +245,8 @@ class Planner:
         """The cheapest that is right. The adjoint method needs a circuit that `is_reversible`."""
         limits, survey = self.limits, self.survey
         count, affordable = survey.peak_doublings, limits.max_terms.bit_length() - 1
+        if is_reversible and next(self.routes()).splits:
+            return "adjoint"
         if (self.is_shallow and count <= affordable) or self.cuts(next(self.routes())):
             return "backprop"
         compresses = limits.tol and self.order == 1
@@ -230,6 +278,8 @@ class Planner:
             limits = replace(
                 final, most_kets=route.most_kets, most_amplitudes=route.most_amplitudes
             )
+        if route.splits:
+            stages = with_splitting(stages)
         if route.unravels:
             stages = with_single_runs(stages, bool(route.fock_modes))
         # A sequence has its own backward pass, and dense products alone.
@@ -249,6 +299,6 @@ class Planner:
         if self._takes("opening") and not cuts and limits.max_terms >= MOST_KETS:
             stages = with_opening(stages)
         if self._takes("tidying"):
-            stages = with_tidying(stages)
+            stages = with_tidying(stages, may_move=self.may_move or route.splits)
         checkpoints = self.is_reverse and not roomy and self._takes("checkpoints")
         return Plan(tuple(stages), limits, final, self.batch, probes, checkpoints)

@@ -37,6 +37,7 @@ class Route(NamedTuple):
     takes_tol: bool = True
     is_expected: bool = True  # whether the estimates say that it will get through
     unravels: bool = False  # whether master equations run as one ket for each shot
+    splits: bool = False  # whether evolutions on many modes run as Gaussian steps
 
     @property
     def is_trial(self) -> bool:

@@ -79,7 +79,7 @@ def note_extremes(state: State) -> None:
     peak_exponent = float(np.abs(c).max())
     if not peak_exponent <= state.peak_exponent:
         state.peak_exponent = peak_exponent if peak_exponent == peak_exponent else np.inf
-    if A.size and not np.abs(A).max() < 0.999:
+    if not table.coherent and A.size and not np.abs(A).max() < 0.999:
         gap = 1 - np.abs(_system_block(table)).max(initial=0)
         state.strain = max(state.strain, 1 / gap if gap > 0 else np.inf)
 

@@ -17,7 +17,7 @@ from ..gaussian.taylor import Held, held_labels, resolve
 from ..gaussian.taylor_sum import series
 from ..overlaps.pair_formula import Pairing
 from ..runtime.labels import Bra, Label, Labels, ket_side, mode_name, without
-from ..runtime.limits import Limits
+from ..runtime.limits import Limits, Shortfall
 from ..xp import Array
 from .density import to_density
 from .fock_form import charged, sizing_for, squared_up
@@ -28,6 +28,7 @@ from .model import State
 _UNCOUPLED = 1e-14
 # Against a state whose terms cancel, each term's own tail must be smaller than the cut.
 _SAFETY = 0.01
+_MOST_AXES = 58  # with a few more for the batch and the rows, all that NumPy allows
 
 
 def in_fock_form(state: State, modes: Iterable[Label], *, whole: bool = False) -> State:
@@ -38,6 +39,9 @@ def in_fock_form(state: State, modes: Iterable[Label], *, whole: bool = False) -
     wanted = state.sides(without(modes, state.register.levels))
     if not wanted:
         return state
+    if (count := len(wanted) + len(state.register.free)) > _MOST_AXES:
+        remedy = "The levels of all modes in Fock form multiply. Entangle fewer modes with it."
+        raise Shortfall(f"needs Fock form for {count} wires at once", remedy, raisable=False)
     variables = state.gaussians.variables
     occupied = [v for v in wanted if v in variables]
     if occupied:

@@ -4,6 +4,7 @@ Only constants are compared. Two Gaussians that coincide at one value of a trace
 have different derivatives, and optimisers start at exactly such values.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -13,10 +14,12 @@ from .. import xp
 from ..gaussian.table import Gaussians
 from ..runtime.indexing import Index, representatives
 from .model import State
+from .register import Register
 
 # Differences this small, relative to the largest entry, are the rounding of equal numbers.
 _SAME_B = 2e-14
 _SAME_A = 4e-15
+_SAME_PATH = 1e-13  # for one A that has been reached by different gates
 _CANCELS = 1e-3
 
 
@@ -70,6 +73,8 @@ def merged(state: State) -> State:
     classes = coinciding(table) if table.variables else 0 * table.group
     if classes is None or len(table) == 1:
         return state if table is state.gaussians else state.with_gaussians(table)
+    if state.centres > 0:  # the next fit starts from the order of the kets
+        classes = np.unique(classes, return_index=True)[1].argsort().argsort()[classes]
     if table.variables:
         survivors = table.select(representatives(classes, classes.max() + 1))
     else:
@@ -94,3 +99,15 @@ def merged(state: State) -> State:
         left = left * ((left < _CANCELS) * state.surviving + (left >= _CANCELS))
     state.surviving = xp.minimum(state.surviving, left)
     return state
+
+
+def superposed(kets: Sequence[State], weights: Sequence[complex]) -> State:
+    """A sum of kets that have come from one state. It keeps the first one's account of errors."""
+    first = kets[0].register.including(wire for ket in kets for wire in ket.register.wires)
+    parts, count = [], 0
+    for ket, weight in zip(kets, weights, strict=True):
+        rows = ket.register.like(first)
+        parts.append(rows.with_rows(rows.term + count, rows.bits, rows.amplitudes * weight))
+        count += len(ket.gaussians)
+    table = with_shared_quadratics(Gaussians.joined([ket.gaussians for ket in kets]), _SAME_PATH)
+    return merged(kets[0].holding(table, Register.stacked(parts)))

@@ -61,10 +61,12 @@ class State:
     most_levels: int = 0
     # The origin α from which a mode in Fock form counts its photons, where that is not 0.
     frames: Frames = field(default_factory=dict)
+    # How many Gaussians the last compression moved into place; −1 once moving has stopped paying.
+    centres: int = 0
 
     def __setstate__(self, pickled: tuple[None, dict[str, Any]]) -> None:
         """Older pickles call `peak_exponent` by another name, and lack the last fields."""
-        fields = {"frames": {}, **pickled[1]}
+        fields = {"frames": {}, "centres": 0, **pickled[1]}
         if "reach" in fields:
             fields.update(peak_exponent=fields.pop("reach"), doubts=(), most_levels=0)
             # Limits are pickled by position, and only their first two fields have kept theirs.
@@ -139,6 +141,7 @@ class State:
             self.doubts,
             self.most_levels,
             self.frames,
+            self.centres,
         )
 
     def with_register(self, register: Register) -> "State":

@@ -23,7 +23,7 @@ def _may_drop(stages: Sequence[Stage]) -> bool:
     return all((np.abs(k) ** 2).max(axis=(1, 2)).min() > SMALL_WEIGHT for k in known)
 
 
-def with_tidying(stages: Sequence[Stage], ahead: int = 0) -> list[Stage]:
+def with_tidying(stages: Sequence[Stage], ahead: int = 0, may_move: bool = False) -> list[Stage]:
     """`ahead` counts the doublings that will follow the last stage."""
     result, may_drop = [], _may_drop(stages)
     merges_later = in_a_run = False
@@ -36,7 +36,8 @@ def with_tidying(stages: Sequence[Stage], ahead: int = 0) -> list[Stage]:
         may_wait = merges_later and bool(instructions) and type(instructions[-1]) is GaussianGate
         # Compression shares each Gaussian between the qubits' states. A controlled gate that
         # follows with no doubling would only split them again.
-        tidying = Tidying(ahead, may_wait, not (reshaping and only_gates and in_a_run), may_drop)
+        may_compress = not (reshaping and only_gates and in_a_run)
+        tidying = Tidying(ahead, may_wait, may_compress, may_drop, may_move)
         result.append(
             Stage(stage.source, instructions, stage.postselects, stage.is_traced, tidying)
         )

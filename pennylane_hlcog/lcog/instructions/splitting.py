@@ -1,0 +1,214 @@
+"""exp(−iHt) on many modes, in steps whose length follows `tol` and whose errors are counted.
+
+A step of length h is Strang's: the qubits' own terms for h/2, the rest for h, and the first again.
+One step and two of half its length are compared. A third of their distance is the error of the
+two, and is what is counted; their extrapolation, which is better still, is what is kept.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from math import ceil
+
+import numpy as np
+
+from .. import xp
+from ..compression.policy import compressed
+from ..evolution.amplitudes import forwards
+from ..evolution.generator import Generator
+from ..evolution.splitting import along_the_batch, areas, halves, is_star, qubit_matrix
+from ..fock.hamiltonians import wires_of
+from ..gaussian.linalg import exponential
+from ..gaussian.maps import Displace, GaussianMap, Recipe, Step
+from ..gaussian.operators import TermSum
+from ..readout.expectations import Readout
+from ..readout.rounding import note_extremes
+from ..runtime import interrupts
+from ..runtime.labels import Labels
+from ..runtime.limits import DEFAULT_MAX_TERMS, Oversize, Shortfall
+from ..state.merge import superposed
+from ..state.model import State
+from ..xp import Array
+from .base import Instruction
+from .exponentials import Exponential
+from .gaussian import GaussianGate
+from .quadratic import gaussian_exponential, is_quadratic
+from .qubits import QubitGate
+from .rotations import Rotations
+
+_MOST_QUBITS, _MOST_STEPS = 8, 20_000
+_BOLDER, _SAFETY = 1.6, 0.9  # a step over the one before, and over what its error allows
+_STEPS_IN_A_PIECE = 2  # of a profile that moves
+_DOUBLINGS_AFTERWARDS = 6  # to allow for, since a series of times goes on from each one
+_WEIGHTS = 4 / 3, -1 / 3
+
+
+def can_split(i: Instruction) -> bool:
+    """Whether the qubits' own terms are all that keep an evolution from being Gaussian."""
+    if type(i) is not Exponential or i.conditions or i.is_gaussian or not i.modes:
+        return False
+    rest = TermSum.sum(halves(each)[1] for each in i.operators)
+    return len(i.qubits) <= _MOST_QUBITS and is_quadratic(rest)
+
+
+@dataclass(slots=True)
+class Combination(Instruction):
+    """A sum of products of gates, each with its weight."""
+
+    products: Sequence[Sequence[Instruction]]
+    weights: Sequence[float] = _WEIGHTS
+    reshapes = True
+
+    @property
+    def wires(self) -> Labels:
+        return tuple({wire: None for i in self.products[-1] for wire in i.wires})
+
+    def adjoint(self) -> "Combination":
+        return replace(self, products=[[i.adjoint() for i in own[::-1]] for own in self.products])
+
+    def parts(self, state: State) -> list[State]:
+        return [reduce(lambda ket, i: i.apply(ket), own, state) for own in self.products]
+
+    def apply(self, state: State) -> State:
+        return superposed(self.parts(state), self.weights)
+
+
+class Stepper:
+    """For one member, on a clock that runs forwards from 0."""
+
+    def __init__(self, generator: Generator) -> None:
+        self.drive, H = generator.drive, generator.hamiltonian
+        operators = H, *(self.drive.operators if self.drive else ())
+        own, rest = zip(*(halves(each.rounded()) for each in operators), strict=True)
+        self.qubits = tuple({q: None for each in own for q in wires_of(each)[0]})
+        self.modes = tuple({m: None for each in rest for m in wires_of(each)[1]})
+        self.matrices = [qubit_matrix(each, self.qubits) for each in own]
+        self.is_star = all(map(is_star, rest))
+        self.rest = [along_the_batch(each, self.modes) if self.is_star else each for each in rest]
+        self.is_constant = not any(each.terms for each in rest[1:])
+        peaks = [1.0, *(self.drive.peaks.max(1) if self.drive else ())]
+        self.rate = sum(
+            p * float(each.rate.max()) for p, each in zip(peaks, operators, strict=True)
+        )
+        self._last: dict[float, list[Instruction]] = {}
+
+    def _areas(self, begin: Array, length: Array) -> list[Array]:
+        return [length, *(areas(self.drive, begin, length) if self.drive else ())]
+
+    def _on_qubits(self, begin: Array, length: Array) -> Instruction:
+        pairs = zip(self._areas(begin, length), self.matrices, strict=True)
+        matrix = exponential(-1j * sum(area * own for area, own in pairs))
+        return QubitGate(self.qubits, Recipe.of(matrix), np.ones(matrix.shape[1:], bool))
+
+    def _on_modes(self, begin: Array, length: Array) -> list[Instruction]:
+        key = None if xp.traced(length) or not self.is_constant else length.item()
+        if key in self._last:
+            return self._last[key]
+        pairs = zip(self._areas(begin, length), self.rest, strict=True)
+        turns, gate = gaussian_exponential(TermSum.sum(own.scaled(area) for area, own in pairs))
+        gates = self._for_all_modes(gate) if self.is_star else [gate]
+        found = [*turns, *gates, *(turn.adjoint() for turn in turns)]
+        if key is not None:
+            self._last = {**dict(list(self._last.items())[-3:]), key: found}
+        return found
+
+    def _for_all_modes(self, gate: GaussianGate) -> list[Instruction]:
+        """From a gate whose batch runs over the modes: a shared turn, a phase and a shift."""
+        turns, branches = list[Instruction](), []
+        for steps in gate.branches:
+            own = []
+            for action in (step.action() for step in steps):
+                if type(action) is Displace:
+                    own.append(Step.of(Displace(action.alpha[None, :, 0]), self.modes))
+                    continue
+                own.append(Step.of(GaussianMap(c=action.c.sum().reshape(1)), ()))
+                if action.U is not None:
+                    turns = [Rotations(self.modes, action.U[None, :, 0, 0])]
+            branches.append(tuple(own))
+        return [*turns, replace(gate, branches=tuple(branches))]
+
+    def step(self, begin: Array, length: Array) -> Combination:
+        def strang(begin: Array, h: Array) -> list[Instruction]:
+            first, last = (self._on_qubits(begin + k * h, 0.5 * h) for k in (0, 0.5))
+            return [first, *self._on_modes(begin, h), last]
+
+        half = 0.5 * length
+        return Combination(
+            [strang(begin, half) + strang(begin + half, half), strang(begin, length)]
+        )
+
+    def end_of_piece(self, now: float, end: float) -> tuple[float, float]:
+        """How far a step from now may go, and how long it may be."""
+        if (drive := self.drive) is None:
+            return end, np.inf
+        piece = int(drive.piece_at(now))
+        low, high = drive.edges[piece : piece + 2]
+        moves = np.abs(drive.coefficients[0, :, piece, 1:]).sum(1) > 1e-9 * drive.peaks.max(1)
+        longest = (high - low) / _STEPS_IN_A_PIECE if moves.any() else np.inf
+        return min(end, high) if piece < len(drive.edges) - 2 else end, longest
+
+
+@dataclass(slots=True)
+class Splitting(Exponential):
+    """A broadcast one runs a member at a time, and hands its last `lengths` on to the next."""
+
+    lengths: list[float] = field(default_factory=list)
+    is_gaussian = is_stepped = True
+
+    def stepper(self) -> tuple[Stepper, Array]:
+        generator, time, _ = forwards(self.generator, self.time, 1)
+        return Stepper(generator), time
+
+    def apply(self, state: State) -> State:
+        return reduce(lambda _, step: step[2], self.steps(state), state)
+
+    def _require_one_ket(self, state: State) -> None:
+        if state.density or state.register.levels or state.traced or self.is_traced:
+            raise Shortfall(
+                "can be split into steps only on kets in Gaussian form, with no backpropagation",
+                "Keep master equations and non-Gaussian gates out of the circuit. Differentiate "
+                'by scalar parameters, with diff_method="adjoint" and no broadcasting.',
+                raisable=False,
+            )
+        if max(state.batch, self.generator.batch, len(self.time)) > 1:
+            if state.limits.is_divisible:
+                raise Oversize(1)
+            raise Shortfall("can be split for one member of a batch only", "Run them one by one.")
+
+    def steps(self, state: State) -> Iterator[tuple[float, float, State]]:
+        """Each step's start and length as shares of the time, and the state that it leaves."""
+        self._require_one_ket(state)
+        stepper, time = self.stepper()
+        now, end, tol = 0.0, time.item(), state.limits.tol
+        trial, taken = self.lengths[-1] if self.lengths else 1 / stepper.rate, 0
+        norm = float(Readout(state).norm[0]) ** 0.5
+        if not end:  # a step of no length still has a derivative by it
+            yield 0.0, 1.0, state
+        while now < end and norm > 0:
+            interrupts.check()
+            stop, longest = stepper.end_of_piece(now, end)
+            count = ceil((stop - now) / min(trial, longest) - 1e-9)
+            length = (stop - now) / max(count, 1)
+            parts = stepper.step(np.array([now]), np.array([length])).parts(state)
+            error = abs(Readout(superposed(parts, (1, -1))).norm[0]) ** 0.5 / 3
+            change = _SAFETY * (tol * norm / (error + 1e-300)) ** (1 / 3)
+            trial = min(change * length, max(_BOLDER * length, trial))
+            allowed = state.limits.allowance(_MOST_STEPS / DEFAULT_MAX_TERMS)
+            if (
+                not (needed := (taken := taken + 1) + (end - now) / trial * (change < _BOLDER))
+                < allowed
+            ):
+                raise Shortfall(
+                    f"needs about {needed:.3g} steps, and {allowed:,} are allowed",
+                    "Evolve for less time, or raise tol.",
+                )
+            if error <= tol * norm:
+                after = superposed(parts, _WEIGHTS)
+                after.discarded += error
+                note_extremes(after)
+                ahead = 2 * ceil((end - now) / trial) + _DOUBLINGS_AFTERWARDS
+                state = compressed(after, ahead, may_move=True)
+                state.limits.require_terms(len(state.gaussians))
+                self.lengths[:] = [trial]
+                yield now / end, length / end, state
+                now = stop if count <= 1 else now + length

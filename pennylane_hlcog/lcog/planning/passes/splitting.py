@@ -1,0 +1,24 @@
+"""Split the evolutions of qubits that are coupled to many modes into Gaussian steps."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+
+from ...circuit.stages import Stage
+from ...instructions.base import Instruction
+from ...instructions.exponentials import Exponential
+from ...instructions.splitting import Splitting, can_split
+
+
+def splittable(stages: Sequence[Stage]) -> list[Exponential]:
+    found = (i for stage in stages for i in stage.instructions if type(i) is Exponential)
+    return list(filter(can_split, found))
+
+
+def _split(i: Instruction) -> Instruction:
+    if not can_split(i):
+        return i
+    return Splitting(**{each.name: getattr(i, each.name) for each in fields(Exponential)})
+
+
+def with_splitting(stages: Sequence[Stage]) -> list[Stage]:
+    return [stage._replace(instructions=list(map(_split, stage.instructions))) for stage in stages]
