@@ -39,6 +39,7 @@ class Explanation:
         stages: How many steps are left, once gates have been joined or left out.
         frames: The modes in Fock form that are expected to end in a displaced frame.
         summed_decays: The qubits whose decay stays in Gaussian form, as a sum over their jumps.
+        split_modes: How many modes are in the largest evolution that runs as Gaussian steps, or 0.
     """
 
     forms: Mapping[Any, str]
@@ -48,6 +49,7 @@ class Explanation:
     stages: int
     frames: tuple[Any, ...] = ()
     summed_decays: tuple[Any, ...] = ()
+    split_modes: int = 0
 
     def __repr__(self) -> str:
         rows = [
@@ -59,6 +61,7 @@ class Explanation:
         ]
         rows += [("Moving frames", some_of(self.frames))] * bool(self.frames)
         rows += [("Summed decays", some_of(self.summed_decays))] * bool(self.summed_decays)
+        rows += [("Split in steps", f"{self.split_modes} modes")] * bool(self.split_modes)
         rows += [("Gradient", str(self.diff_method)), ("Batch", f"{self.batch:,}")]
         rows += [("Stages", f"{self.stages:,}"), ("Memory", f"about {self.bytes / 1e6:.2g} MB")]
         return "\n".join(f"{name:<15}{value}" for name, value in rows)
@@ -134,4 +137,5 @@ def _explained(tape: QuantumScript, settings: Settings, method: Any) -> Explanat
     size += _RESULT_BYTES * batch * sum(_result_size(mp, circuit) for mp in circuit.measurements)
     framed = framed_modes(planner.stages, converted) if converted else ()
     frames = tuple(mode for mode in forms if mode in framed)
-    return Explanation(forms, name, size, batch, len(plan.stages), frames, planner.summed_qubits)
+    choices = frames, planner.summed_qubits, planner.split_modes * planner.expected.splits
+    return Explanation(forms, name, size, batch, len(plan.stages), *choices)

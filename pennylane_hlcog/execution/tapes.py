@@ -1,6 +1,6 @@
 """Tapes that are hashed exactly, and tapes that have been decomposed already."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from uuid import uuid4
 
@@ -53,7 +53,7 @@ def _shared(operations: Sequence[Operator]) -> Sequence[Operator]:
     """Equal gates on modes as one object, so that a long circuit checks and translates it once."""
     if len(operations) < _MANY_GATES:
         return operations
-    first, result = dict[Hashable, Operator](), []
+    first, result = dict[object, Operator](), []
     for op in operations:
         kind, data = type(op), op.data
         if (

@@ -59,10 +59,10 @@ _AFTERWARDS = 10  # doublings to allow for after a gate, which a split evolution
 
 
 class Step(NamedTuple):
-    """An operation; or one step of its `index`-th split evolution, in shares of that one's time."""
+    """An operation; or a step of one of its split evolutions, in shares of that one's time."""
 
     position: int
-    index: int | None = None
+    which: int | None = None
     begin: float = 0.0
     length: float = 1.0
 
@@ -182,7 +182,7 @@ class Adjoint:
         for k, (before, steps) in enumerate(tracked(segments, len(segments), "gates")):
             waiting += [(ket, before, steps)] * self._trains(steps)
             # The steps of one evolution share its translation, which is most of their cost.
-            if waiting and (self.steps[steps[0]].index is None or len(waiting) >= _STEPS_AT_ONCE):
+            if waiting and (self.steps[steps[0]].which is None or len(waiting) >= _STEPS_AT_ONCE):
                 gradient += autograd.grad(self._brackets)(self.values, waiting)
                 waiting = []
             if k < len(backward.stages):

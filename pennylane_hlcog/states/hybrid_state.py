@@ -309,7 +309,7 @@ class HybridState(FiguresOfMerit, Monitoring):
             return None if whole.register.levels else merged(reduced(whole, wires.labels, uuid4()))
 
         part = HybridState._of(state, qubits, modes, self._hbar, self._rerun and rerun)
-        return with_workers(part, self._workers)  # type: ignore[no-any-return]
+        return with_workers(part, self._workers)
 
     def expval(self, observable: qml.operation.Operator) -> Any:
         """tr(ρ O), for anything that `qml.expval` takes. It is real if O is Hermitian.

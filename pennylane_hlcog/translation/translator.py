@@ -272,7 +272,8 @@ class Translator(Ledger):
         self.mixes = True
         if op.meas_uid not in self._last_read:
             del self.records[op.meas_uid]  # so that a reader that was missed is an error
-            unread = Discard(op.wires.labels, op.wires.labels, self.fresh())
+            wires, is_mode = op.wires.labels, isinstance(op, ModeMeasure)
+            unread = Discard(wires * (not is_mode), wires * is_mode, self.fresh())
             forget = Discard(record.qubits, (), self.fresh())
             return [unread] if op.reset else [*instructions, forget]
         if op.meas_uid in self._schedule.drawn:

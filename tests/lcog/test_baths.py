@@ -201,6 +201,8 @@ def test_an_evolution_chooses_its_own_steps(unit):
         qml.evolve(hamiltonian() * unit, times / unit)
         return qml.expval(qml.Z("q")), qml.expval(qml.Y("q"))
 
+    plan = hlcog.explain(qnode(circuit, tol=TOL))()
+    assert (plan.split_modes, set(plan.forms.values())) == (MODES, {"gaussian"})
     kets = [evolved(hamiltonian(**TWO), t) for t in times]
     expected = [[mean(P("q"), ket) for ket in kets] for P in (qml.Z, qml.Y)]
     assert_close(np.array(run(circuit, tol=TOL)), np.array(expected), 3 * TOL)

@@ -446,3 +446,13 @@ def test_a_conditioned_master_equation_leaves_its_outcome_alone(alpha, form):
         return qml.expval(N("m")), qml.expval(outcome)
 
     assert_close(run(circuit, form=form), (alpha**2 * (1 + np.exp(-0.09)) / 2, 0.5))
+
+
+def test_an_unread_measurement_leaves_no_frame():
+    def circuit():
+        bright_photon()
+        hlcog.measure_fock("m")
+        hlcog.Kerr(0.1, "m")
+        return qml.expval(N("m"))
+
+    assert_close(run(circuit), 0.0)

@@ -220,3 +220,21 @@ def test_single_runs_give_the_master_equation_with_shots():
         for rho in dense.evolved(dense.vacuum, H, jumps, [steps], [0, 1, 2])
     ]
     assert (abs(samples.mean(1) - means) < 0.45 * samples.std(1)).all()
+
+
+def test_a_mean_count_beside_a_mode_that_is_then_measured():
+    def circuit():
+        clicks = ten_photons()
+        hlcog.measure_fock("m")
+        return qml.expval(clicks[0]), qml.expval(N("m"))
+
+    assert_close(run(circuit), (10 * CHANCE, 0.0))
+
+
+@pytest.mark.parametrize("rate", [1e-12, 1e12])
+def test_a_mean_count_in_any_units(rate):
+    def circuit():
+        hlcog.CoherentState(30.0, 0.0, "m")
+        return qml.expval(hlcog.measure_jumps(None, [A("m") * rate**0.5], 1 / rate)[0])
+
+    assert_close(run(circuit), -900 * np.expm1(-1), 1e-9)

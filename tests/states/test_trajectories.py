@@ -224,3 +224,55 @@ def test_a_looser_tol_and_extreme_units():
 def test_bad_arguments(arguments, error, message):
     with pytest.raises(error, match=message):
         state_after().trajectories(*arguments)
+
+
+def test_an_operator_that_leaps_over_many_levels():
+    matrix = np.zeros((9, 9))
+    matrix[0, 8] = matrix[8, 0] = 1
+    runs = state_after().trajectories(hlcog.FockOperator(matrix, "m"), [1.0], [N("m")], 1)
+    assert_close(runs.expectations[0, 0, 0], 8 * np.sin(1) ** 2, 1e-7)
+    six = qml.prod(DOWN("q"), *[C("m")] * 6) * 720**-0.5
+    runs = state_after(qml.X("q")).trajectories(None, [1.0], [N("m")], 300, [six], seed=14)
+    assert_within_noise(runs.expectations[:, 0, 0], -6 * np.expm1(-1))
+
+
+CHAIN = qml.sum(*(DOWN(j) @ UP(k) + UP(j) @ DOWN(k) for j, k in ("ab", "bc", "cd")))
+
+
+@pytest.mark.parametrize(
+    ("H", "current", "others"),
+    [
+        (None, DOWN("a"), {"unseen": [UP("a")]}),
+        (None, UP("a"), {"clicks": [DOWN("a")]}),
+        (None, qml.Z("a"), {"unseen": [DOWN("a")]}),
+        (None, qml.Z("a"), {"clicks": [DOWN("a")]}),
+        (CHAIN, DOWN("d"), {}),
+    ],
+)
+def test_a_state_that_its_detector_does_not_see_yet(H, current, others):
+    dense = Dense(**dict.fromkeys("abcd" if H else "a", 2))
+    start, fine = np.diag(np.eye(dense.size)[dense.size // 2]) + 0j, np.linspace(0, 6, 241)
+    runs = state_after(qml.X("a")).trajectories(
+        H, [0, 6.0], [qml.Z("a")], 400, currents=[current], seed=15, **others
+    )
+    step = expm(dense.liouvillian(H, [current, *next(iter(others.values()), [])]) * fine[1])
+    states = [np.linalg.matrix_power(step, k) @ start.ravel() for k in range(241)]
+    z, signal = (np.real(states @ dense(each).T.ravel()) for each in (qml.Z("a"), current))
+    assert (
+        abs(runs.expectations[:, 0, 1].mean() - z[-1])
+        < 4.5 * runs.expectations[:, 0, 1].std() / 400**0.5 + 0.008
+    )
+    assert_within_noise(runs.currents[:, 0, 0], 2 * np.trapezoid(signal, fine))
+
+
+def test_a_faint_current_does_not_bias_the_clicks():
+    runs = state_after(qml.Hadamard("q")).trajectories(
+        None, [0, 100.0], [], 4000, [DOWN("q")], [0 * qml.Z("r")], seed=16
+    )
+    assert_within_noise([len(clicks[0]) for clicks in runs.clicks], 0.5)
+
+
+def test_a_strong_current_under_an_envelope():
+    current = (lambda p, t: p * t**2) * qml.Z("q")
+    runs = state_after().trajectories(None, [0, 1.0], [], 2000, [], [current], [], [30.0], 17)
+    assert_within_noise(runs.currents[:, 0, 0], 20.0)

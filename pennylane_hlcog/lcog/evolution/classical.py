@@ -145,9 +145,9 @@ class Classical:
                             if ways := powers[k] * powers[count + k]:
                                 fewer = [n - (j % count == k) for j, n in enumerate(powers)]
                                 add(profile, target, fewer, ways * weight * spreads[:, k])  # type: ignore[index]
-        self._profile, target, self._powers = map(np.array, zip(*terms, strict=True))
+        self._profile, targets, self._powers = map(np.array, zip(*terms, strict=True))
         self._weights = np.stack(np.broadcast_arrays(*terms.values()), -1) + 0j
-        self._targets = np.eye(count, dtype=complex)[target]
+        self._targets = np.eye(count, dtype=complex)[targets]
 
     def velocity(self, alphas: np.ndarray, profiles: np.ndarray | None = None) -> np.ndarray:
         """`profiles` (batch, 1 + the drive's) begins with 1."""

@@ -6,7 +6,7 @@ centre. If the state drifts away from them, that stretch is run again, shorter.
 
 from dataclasses import replace
 from math import inf, prod
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -101,7 +101,7 @@ class Follower:
         """From amplitudes that count from `centres`, which may be traced, to these frames."""
         if not xp.traced(centres) and (centres == alphas).all():
             return state._replace(alphas=alphas)
-        columns = [
+        columns: list[Any] = [
             dict(enumerate(each[:, k] for k in range(len(self.modes))))
             for each in (centres, alphas)
         ]
@@ -231,7 +231,7 @@ class Follower:
         self.peaks = np.maximum(self.peaks, np.abs(alphas).max(0))
         own = {mode: alphas[:, k] for k, mode in enumerate(self.modes) if alphas[:, k].any()}
         local = moving.at_rest(generator, own, 1.0).generator
-        local = replace(local, watch=self._watch(state, alphas.any(0), False))
+        local = replace(local, watch=self._watch(state, np.asarray(alphas.any(0)), False))
         moves = (state.alphas != alphas).any(0)
         if all(_forgets(generator, mode) for k, mode in enumerate(self.modes) if moves[k]):
             try:  # The steady state is the same from any start, so start in its frame.

@@ -71,7 +71,7 @@ class Rim:
         self.entries = at = np.flatnonzero(space.exits)
         self.is_population, self.sizing = space.is_population[at], sizing
         self.near = np.minimum(space.exits[at] * duration, 1)
-        damping, allowed = space.damping[at], _OUTFLOW_CUTS[space.density]
+        damping, allowed = space.damping[at], np.array(_OUTFLOW_CUTS[space.density])
         if space.density:
             # Among many photons, loss hands a coherence down the ladder and does not damp it. What
             # a drive has pushed out is then missed for a whole lifetime, as it is in a ket.

@@ -69,6 +69,10 @@ def log_trace_norms(A: np.ndarray, b: np.ndarray, c: np.ndarray, radii: np.ndarr
     return np.where(is_finite, logs, np.inf)
 
 
+def log_norms_of(table: Gaussians, radii: np.ndarray) -> np.ndarray:
+    return log_trace_norms(known(table.spread_A), known(table.b), known(table.c), radii)
+
+
 @cache
 def _samples(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Places from 0 to 1, and the matrix from values there to Chebyshev's coefficients."""
@@ -160,7 +164,7 @@ class JumpTimes:
             span, again = (stops[k], stops[k + 1], owner), None
             if len(times) > 1 and not xp.traced(*span[:2]):  # many nodes share two of their times
                 _, once, again = np.unique(np.transpose(span), True, True, axis=0)
-                span = tuple(each[once] for each in span)
+                span = span[0][once], span[1][once], owner[once]
             action = self._map(pattern, *span)
             if again is not None:
                 action = GaussianMap(*(xp.take(x, again.ravel(), 0) for x in action.parts()))
@@ -200,10 +204,7 @@ class JumpTimes:
             values = fit.values
         else:
             own = nudged_table(table)
-            before, after = (
-                log_trace_norms(*map(known, (each.spread_A, each.b, each.c)), radii)
-                for each in (table, own)
-            )
+            before, after = log_norms_of(table, radii), log_norms_of(own, radii)
             own = Gaussians(own.variables, own.A, own.group, own.b, own.c + before - after)
             fit = _Fit(self.probe, own, sizes, radii, sequence, allowed * SHAKE)
             values = self._sampled(table, sequence, fit.breaks, fit.cells, fit.count)
@@ -254,7 +255,7 @@ class _Fit:
             len(sequence.patterns) - 1,
         )
         self.radii, self.allowed, self.sizes = radii, allowed, sizes * sequence.size(longest)
-        norms = np.exp(log_trace_norms(table.spread_A, table.b, table.c, radii)).max(0)
+        norms = np.exp(log_norms_of(table, radii)).max(0)
         weight = float(norms @ sizes) * sequence.chance(longest) + 1e-300
         self.count = int(np.clip(7 + np.log10(weight / allowed), _FEWEST_SAMPLES, _MOST_SAMPLES))
         self.breaks = np.array([0, longest or 1.0]) if drive is None else drive.edges

@@ -6,6 +6,7 @@ cancel here, in the coefficients, and no step of the evolution ever meets them.
 
 from dataclasses import replace
 from itertools import product
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -207,7 +208,8 @@ def along(generator: Generator, modes: Labels, path: Path, surroundings: Surroun
         jumps=tuple(profiles.jumps),
         drive=drive.only(own, tuple(parts[k] for k in own)),
     )
-    return Local(local, drive.only([0], ()), float(noise[:, 1:].max()) * edges[-1])
+    rates = [prod(float(each.rate.max()) for each in part.operators) for part in parts[1:]]
+    return Local(local, drive.only([0], ()), float((noise[:, 1:, 0, 0] * rates).max()) * edges[-1])
 
 
 def _for_each(drive: Drive, member: Index) -> Drive:

@@ -7,7 +7,7 @@ import numpy as np
 from .. import xp
 from ..fock.hamiltonians import bands_of
 from ..gaussian.operators import Shape, TermSum
-from ..gaussian.polynomial import ONE, Polynomial
+from ..gaussian.polynomial import ONE, Monomial, Polynomial
 from ..runtime.labels import Hidden, Labels
 from ..xp import Array
 from .drive import Drive
@@ -52,7 +52,7 @@ def along_the_batch(operator: TermSum, modes: Labels) -> TermSum:
         alike: dict[tuple[int, int], list[tuple[int, Array]]] = {}
         for ((mode, up, down),), weight in polynomial.terms.items():
             alike.setdefault((up, down), []).append((places[mode], weight + np.zeros(1, complex)))
-        weights = {}
+        weights: dict[Monomial, Array] = {}
         for powers, own in alike.items():
             at, values = zip(*own, strict=True)
             spread = xp.segment_sum(xp.concatenate(values, 0)[None], np.array(at), len(modes))

@@ -8,7 +8,7 @@ from .. import xp
 from ..evolution.amplitudes import forwards
 from ..evolution.flips import Flips
 from ..evolution.generator import Generator
-from ..evolution.jump_times import JumpTimes, Terms, log_trace_norms
+from ..evolution.jump_times import JumpTimes, Terms, log_norms_of
 from ..evolution.nudging import nudged_generator
 from ..fock.axes import known
 from ..gaussian.table import Gaussians
@@ -95,7 +95,7 @@ def with_jumps(
         block = state.holding(table, register.where(is_own)).pruned()
         own, rows = block.gaussians, block.register
         sizes = np.bincount(rows.term, multipliers[is_own], len(own))
-        logs = log_trace_norms(*map(known, (own.spread_A, own.b, own.c)), radii)
+        logs = log_norms_of(own, radii)
         weight = float(np.exp(logs).max(0) @ sizes) + 1e-300
         (alone, *others), left_out = flips.sequences(
             tuple(start.tolist()), horizon, _LEFT_OUT * allowed / weight

@@ -87,8 +87,8 @@ class GaussianGate(Controllable):
                 return state, self
             new = dict(zip(modes, centres.T, strict=True))
         branches, common = [], np.zeros(1)
-        for k, (own, centres, phase) in enumerate(moved):
-            gaps, turn = between_frames(centres, new)
+        for k, (own, reached, phase) in enumerate(moved):
+            gaps, turn = between_frames(reached, new)
             own += (Step.of(Displace(gaps), modes),) * bool(xp.traced(gaps) or gaps.any())
             if k or self.conditions:
                 own += (Step.of(GaussianMap(c=1j * (phase + turn - common)), ()),)

@@ -190,7 +190,7 @@ class ProjectPosition(Instruction):
         for k, mode in enumerate(self.modes):
             if mode in levels:
                 # The frame also adds a phase, which every row shares.
-                x = self.x[:, k] - 2**0.5 * np.real(state.frames.get(mode, 0.0))
+                x = self.x[:, k] - 2**0.5 * np.real(state.frames.get(mode, np.zeros(1)))
                 after = _projected(after, mode, wavefunctions(x, levels[mode]))
         return renormalised(after)
 

@@ -47,7 +47,7 @@ class PulseSequence(Instruction):
             2 * xp.imag(p.alpha * alpha.conj()[:, None]) * np.array(p.signs) for p in self.pulses
         ]
         if self.qubit is None:
-            return self._on_both_sides(with_phase(state, sum(angles)[:, 0]))
+            return self._on_both_sides(with_phase(state, sum(angles[1:], angles[0])[:, 0]))
         own = [
             p._replace(
                 matrix=xp.exp(1j * angle)[..., None] * (np.eye(2) if p.matrix is None else p.matrix)

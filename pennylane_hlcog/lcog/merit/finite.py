@@ -131,7 +131,7 @@ def kets_of(states: Sequence[State], parts: Sequence[Labels], doubts: Doubts) ->
 
     The parts hold all of the states' wires.
     """
-    states = list(in_one_form(*states)) if len(states) == 2 else list(states)
+    states = list(in_one_form(states[0], states[1])) if len(states) == 2 else list(states)
     modes = tuple({mode: None for state in states for mode in state.modes})
     if (found := _in_own_gaussians(states, parts)) is not None and found[1] > _WELL_APART:
         return found[0]
@@ -144,7 +144,7 @@ def kets_of(states: Sequence[State], parts: Sequence[Labels], doubts: Doubts) ->
         doubts.rounding(rounding / max(smallest, rounding) ** 0.5, Cause.CANCELLATION)
         return kets
     states = [merged(in_fock_form(state, modes, whole=True)) for state in states]
-    states = list(in_one_form(*states)) if len(states) == 2 else states
+    states = list(in_one_form(states[0], states[1])) if len(states) == 2 else states
     return _in_their_gaussians([as_kets(state) for state in states], parts)[0]  # type: ignore[misc]
 
 

@@ -9,10 +9,11 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import factorial
 
 from ..runtime import interrupts
 from ..runtime.indexing import Index
-from .monitor import Bound, adjoint, drift, in_frames, products, split
+from .monitor import Bound, adjoint, detector_part, drift, in_frames, products
 from .runs import Runs, Which, dagger, squares
 
 _MOST_TERMS = 30
@@ -22,6 +23,7 @@ _TIME_ERROR = 1e-12  # of a click, as a fraction of its step
 _STEPS_BETWEEN_CHECKS = 64
 # The integral of the parabola through a rate at the start, middle and end, as powers from 0 to 3.
 _SIMPSON = np.array([[0, 0, 0], [1, 0, 0], [-1.5, 2, -0.5], [2 / 3, -4 / 3, 2 / 3]])
+_SIMPSON_RADIANS = 0.2  # of a step, over which that rule errs by a part in 100,000
 
 
 class Series(NamedTuple):
@@ -76,7 +78,7 @@ class Clicks:
         self.found: list[tuple[Index, Index, np.ndarray]] | None = [] if keeps_times else None
         self.counts = np.zeros((runs.count, len(self.monitor.clicks)), np.int64)
         # How far the logarithm of each run's chance of no click has yet to fall.
-        self._left = rng.exponential(size=runs.count)
+        self._left = np.asarray(rng.exponential(size=runs.count))
         self._trials, self._steps, self._terms = np.full(runs.count, np.inf), 0, 0
 
     def drift(self, which: Which, profiles: np.ndarray | None) -> Bound:
@@ -105,7 +107,7 @@ class Clicks:
                     runs.limits.require_work(self._terms * ahead, runs.x.size)
             self._steps = steps
 
-    def _series(
+    def series(
         self, which: Which, now: np.ndarray, lengths: np.ndarray
     ) -> tuple[Series, np.ndarray, np.ndarray]:
         """With the lengths that it is for, and the fraction of each over which it holds."""
@@ -115,15 +117,10 @@ class Clicks:
             lengths = np.minimum(lengths, _LONGEST / K.norm)
             K = self.drift(which, profiles := runs.profiles(now, lengths))
         leaps = [
-            runs.bound(
-                ("unseen", k),
-                lambda own, jump=jump: split(in_frames(jump, own))[1],
-                which,
-                profiles,
-            )  # type: ignore[misc]
+            runs.bound(("unseen", k), partial(detector_part, jump, 1), which, profiles)
             for k, jump in enumerate(self.monitor.unseen)
         ]
-        quiet, shift = max(K.powers, 2), None
+        quiet, shift = max(K.powers, 2), np.zeros(0)
         terms = np.empty((_MOST_TERMS + K.powers, *x.shape), complex)
         halves = np.empty((len(leaps), *terms.shape), complex) if K.powers > 1 else None
         terms[0], sizes = x, [np.ones(len(now))]
@@ -136,7 +133,7 @@ class Clicks:
                 change += 0.5 * leap.on_series(half)
             change = change + dagger(change) if runs.density else change
             # Without its mean rate, a state in one sector of a large energy hardly moves.
-            shift = runs.mean(x, change) if shift is None else shift
+            shift = runs.mean(x, change) if n == 1 else shift
             change -= terms[n - 1] * shift
             np.multiply(change, lengths / n, out=terms[n])
             sizes.append(squares(terms[n]))
@@ -144,6 +141,10 @@ class Clicks:
                 break
         orders = np.arange(len(sizes))[-quiet:, None]
         fractions = (runs.error**2 / (np.array(sizes[-quiet:]) + 1e-300)) ** (0.5 / orders)
+        if self.monitor.currents and self.monitor.clicks:
+            orders = np.arange(1, min(len(sizes), 5))[:, None]
+            speeds = (np.array(sizes[1:5]) ** 0.5 * factorial(orders)) ** (1 / orders)
+            fractions = np.vstack([fractions, _SIMPSON_RADIANS / (speeds + 1e-300)])
         self._terms += n
         exponent = (1 if runs.density else 2) * np.real(shift) * lengths
         return Series(terms[: n + 1], exponent), lengths, np.minimum(fractions.min(0), 1)
@@ -152,7 +153,7 @@ class Clicks:
         """Take each run towards its end, or to its next click, and give the time it reaches."""
         runs, lengths = self.runs, np.minimum(ends - now, self._trials[which])
         while True:
-            series, lengths, fractions = self._series(which, now, lengths)
+            series, lengths, fractions = self.series(which, now, lengths)
             if not (fractions > 1e-3).all():  # the terms may have overflowed
                 lengths = np.where(fractions > 1e-3, lengths, 1e-3 * lengths)
                 continue

@@ -106,6 +106,12 @@ def adjoint(terms: Terms) -> Terms:
     return [(factor.mirrored(), operator.adjoint()) for factor, operator in terms]
 
 
+def detector_part(jump: Timed, k: int, framed: Labels) -> Terms:
+    """A jump's constant, the rest of it, or the adjoint of that rest, for k from 0 to 2."""
+    constant, rest = split(in_frames(jump, framed))
+    return (constant, rest, adjoint(rest))[k]
+
+
 def products(left: Terms, right: Terms, weight: complex = 1.0) -> Iterator[tuple[Factor, TermSum]]:
     for (first, one), (second, other) in product(left, right):
         yield first.times(second), (one @ other).scaled(weight)
@@ -177,7 +183,8 @@ def _matrix(operator: TermSum, wires: Labels, sizes: tuple[int, ...]) -> sparse.
     return matrix if outer == sizes else matrix[kept][:, kept]
 
 
-class Bound(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Bound:
     """An operator for some runs: the series (powers, runs) of each of its factors but the first."""
 
     operator: Operator

@@ -130,9 +130,9 @@ class Runs:
         """Whether the top levels of some normalised states are empty. If not, they have grown."""
         sizes = list(self.sizes)
         for k, (size, shift) in enumerate(zip(self.sizes, self.shifts, strict=True)):
-            top = slice(max(size - min(shift, 4), 0), None)
+            top = slice(max(size - shift, 0), None)
             if shift and not self._level_weights(y, k, top).sum(0).max() <= self.cut**2:
-                sizes[k] = max(ceil(_MORE_LEVELS * size), size + min(shift, 4) + (len(sizes) < 4))
+                sizes[k] = max(ceil(_MORE_LEVELS * size), size + shift + (len(sizes) < 4))
         if tuple(sizes) == self.sizes:
             return True
         self._resize(tuple(sizes))
@@ -160,10 +160,7 @@ class Runs:
             if shift:
                 tails = self._level_weights(self.x, k).max(1)[::-1].cumsum()
                 needed = (
-                    len(tails)
-                    - int(tails.searchsorted((0.01 * self.cut) ** 2))
-                    + 2 * min(shift, 4)
-                    + 1
+                    len(tails) - int(tails.searchsorted((0.01 * self.cut) ** 2)) + 2 * shift + 1
                 )
                 sizes[k] = needed if needed < _WORTH_CUTTING * sizes[k] else sizes[k]
         if tuple(sizes) != self.sizes:

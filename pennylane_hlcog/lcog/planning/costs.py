@@ -43,7 +43,9 @@ WORTH_MERGING, CHEAP_DOUBLINGS = 3, 10
 # Moving the Gaussians beats choosing among them past so many doublings.
 MOVING_DOUBLINGS = 14
 # It beats Fock form from so many modes, with at least this `tol`; a bath leaves no other way.
-_MANY_MODES, _LOOSE_TOL, BATH = 6, 5e-5, 16
+_MANY_MODES, _LOOSE_TOL, BATH = 4, 5e-5, 16
+# Light so faint that this many amplitudes hold it evolves more quickly unsplit.
+FAINT_BATH = 1 << 13
 
 
 def fills_fock_space(modes: int, tol: float) -> bool:

@@ -179,6 +179,8 @@ class Planner:
         elif form == "gaussian":
             yield Route(splits=True)
         elif costs.fills_fock_space(self.split_modes, tol):
+            if 3**self.split_modes < costs.FAINT_BATH and not self.order:
+                yield Route(most_amplitudes=costs.FAINT_BATH, is_expected=False)
             yield Route(splits=True)
             yield from self._unsplit_routes()
         else:

@@ -65,9 +65,8 @@ def in_frames(operator: TermSum, state: State) -> TermSum:
         is_projector, (mode,) = isinstance(factor, FockProjector), factor.wires
         photons = factor.photons if is_projector else range(factor.matrix.shape[-1])  # type: ignore[union-attr]
         rows = elements(state.frames[mode], np.array([photons]), state.register.levels[mode] + room)
-        return LevelMatrix(
-            (mode,), xp.dagger(rows) @ (rows if is_projector else factor.matrix @ rows)
-        )  # type: ignore[union-attr]
+        image = factor.matrix @ rows if isinstance(factor, LevelMatrix) else rows
+        return LevelMatrix((mode,), xp.dagger(rows) @ image)
 
     terms = []
     for shape, polynomial in shifted(operator, state.frames).terms.items():
@@ -126,7 +125,9 @@ def applied(register: Register, factors: Sequence[ModeFactor]) -> Register:
     for position, factor in reversed(list(enumerate(factors))):
         later = (f for f in factors[:position] if not set(f.wires).isdisjoint(factor.wires))
         degrees = [f.polynomial.degree if type(f) is PolynomialFactor else None for f in later]
-        x = _times(factor, x, register, sizing, None if None in degrees else sum(degrees))
+        x = _times(
+            factor, x, register, sizing, None if None in degrees else sum(filter(None, degrees))
+        )
     result = register.with_tensor(x[:, :rows] if x.shape[1] > rows else x)
     return result.with_levels(register.levels)
 

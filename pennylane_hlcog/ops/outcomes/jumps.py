@@ -73,7 +73,9 @@ def measure_jumps(
         )
     if postselect is not None:
         wanted = np.ravel(np.asarray(postselect, object)).tolist()
-        if len(wanted) != len(seen) or not all(isinstance(n, Integral) and n >= 0 for n in wanted):
+        if len(wanted) != len(seen) or not all(
+            isinstance(n, Integral) and int(n) >= 0 for n in wanted
+        ):
             raise ValueError(
                 f"measure_jumps: postselect must have a whole number from 0 up for each of the "
                 f"{len(seen)} jumps, received {postselect!r}. For none, pass {[0] * len(seen)}."

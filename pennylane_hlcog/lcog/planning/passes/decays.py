@@ -47,8 +47,9 @@ def with_jump_sums(
     summed = [
         stage._replace(
             instructions=[
-                replace(i, sums_jumps=True) if id(i) in decays else i for i in stage.instructions
-            ]  # type: ignore[type-var]
+                replace(decays[id(i)], sums_jumps=True) if id(i) in decays else i
+                for i in stage.instructions
+            ]
         )
         for stage in stages
     ]
