@@ -17,12 +17,14 @@ plugins:
             heading_level: 3
 nav:
   - index.md
+  - gallery.md
   - recipes.md
   - conventions.md
   - operations.md
   - dynamics.md
   - bright.md
   - monitoring.md
+  - baths.md
   - measurements.md
   - states.md
   - gradients.md

@@ -429,3 +429,82 @@ def time_bins(bins=12, shots=100):
         return [qml.sample(count) for count in counts]
 
     return circuit
+
+
+def bright_kerr(photons):
+    problem = problems.bright_kerr(_Operators(), photons)
+
+    @qml.qnode(qml.device("hlcog.hybrid", tol=1e-7))
+    def circuit():
+        hlcog.Lindblad(problem.H, problem.jumps, problem.time)
+        return qml.expval(hlcog.QuadX("m")), qml.var(hlcog.QuadX("m"))
+
+    return circuit
+
+
+def decaying_readout(photons):
+    problem = problems.bright_readout(_Operators(), photons)
+
+    @qml.qnode(qml.device("hlcog.hybrid"))
+    def circuit():
+        qml.X("q")
+        hlcog.Lindblad(problem.H, problem.jumps, problem.time)
+        hlcog.measure_homodyne("m", np.pi / 2, window=(-np.inf, 0))
+        return hlcog.postselection_probability()
+
+    return circuit
+
+
+def _state(*gates):
+    device = qml.device("hlcog.hybrid", modes=["m"])
+    return qml.QNode(lambda: ([qml.apply(gate) for gate in gates], qml.state())[1], device)()
+
+
+def watched(name, detector):
+    problem = getattr(problems, name)(_Operators())
+    state = _state(hlcog.CoherentState(problem.start.get("m", 0.0), 0.0, "m"))
+    times, watching = np.linspace(0, problem.time, problems.READINGS), {detector: problem.jumps}
+
+    def simulate():
+        runs = state.trajectories(
+            problem.H, times, [problem.observable], problems.RUNS, seed=0, **watching
+        )
+        return runs.expectations.real.mean()
+
+    return simulate
+
+
+def watched_readout(photons):
+    problem, state = problems.bright_readout(_Operators(), photons, 1e-7), _state(qml.X("q"))
+    (a, decay), times = problem.jumps, np.linspace(0, problem.time, problems.READINGS)
+
+    def simulate():
+        runs = state.trajectories(
+            problem.H, times, [problem.observable], problems.RUNS, [decay], [-1j * a], seed=0
+        )
+        return runs.expectations[:, 0, -1].real.mean()
+
+    return simulate
+
+
+def spin_boson(modes, coupling, tol, is_continuous=False, is_recorded=False):
+    """The tape is recorded beforehand unless `is_recorded`, since that is PennyLane's own time."""
+    w, g = problems.ohmic(modes, coupling)
+    step, device = problems.BATH_TIME / problems.BATH_STEPS, qml.device("hlcog.hybrid", tol=tol)
+
+    def circuit():
+        if is_continuous:
+            free = qml.dot(w, [hlcog.NumberOperator(m) for m in range(modes)])
+            force = qml.dot(g / 2, [hlcog.QuadX(m) for m in range(modes)])
+            qml.evolve(0.5 * qml.X("q") + free + qml.Z("q") @ force, problems.BATH_TIME)
+        for _ in range(0 if is_continuous else problems.BATH_STEPS):
+            qml.RX(step, "q")
+            for m in range(modes):
+                hlcog.ConditionalDisplacement(0.5 * step * g[m], -np.pi / 2, ["q", m])
+                hlcog.Rotation(-step * w[m], m)
+        return [qml.expval(pauli("q")) for pauli in (qml.X, qml.Y, qml.Z)]
+
+    if is_recorded:
+        return qml.QNode(circuit, device)
+    tape = qml.tape.make_qscript(circuit)()
+    return lambda: device.execute(tape)

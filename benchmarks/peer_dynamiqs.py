@@ -55,3 +55,26 @@ def shaped_pulse(steps):
 
     gradient = jax.jit(jax.grad(one_photon))
     return lambda: np.asarray(gradient(problems.CONTROLS))
+
+
+def watched(name, detector, step):
+    operators = Operators(name)
+    problem = getattr(problems, name)(operators)
+    H, seen, *jumps = (
+        dq.asqarray(op.full(), layout=dq.dia)
+        for op in (problem.H, problem.observable, *problem.jumps)
+    )
+    times = np.linspace(0, problem.time, problems.READINGS)
+    arguments = H, jumps, operators.ket(problem.start).full(), times
+    keys, common = jax.random.split(jax.random.key(0), problems.RUNS), {"save_states": False}
+    if detector == "clicks":
+        solver, common = dq.jssesolve, {**common, "nmaxclick": 100}
+        method = dq.method.Event(dtmax=step)
+    else:
+        solver, method = dq.dssesolve, dq.method.Rouchon1(step)
+
+    def simulate():
+        result = solver(*arguments, keys, exp_ops=[seen], method=method, **common)
+        return np.asarray(result.expects).real.mean()
+
+    return simulate

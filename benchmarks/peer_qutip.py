@@ -120,8 +120,8 @@ def open_system(cutoff, name, rtol=1e-7, method="adams"):
 
 
 class Operators:
-    def __init__(self, name):
-        self.levels = problems.LEVELS[name]
+    def __init__(self, name=None, **levels):
+        self.levels = levels or problems.LEVELS[name]
 
     def lower(self, wire):
         parts = (qt.destroy(n) if w == wire else qt.qeye(n) for w, n in self.levels.items())
@@ -132,6 +132,9 @@ class Operators:
 
     def one(self):
         return qt.tensor(*map(qt.qeye, self.levels.values())).to("csr")
+
+    def ket(self, sizes):
+        return qt.tensor(*(qt.coherent(n, sizes.get(w, 0)) for w, n in self.levels.items()))
 
     def start(self, sizes):
         parts = (
@@ -158,3 +161,61 @@ def evolution(name, method):
         return qt.mesolve(H, start, [0, problem.time], problem.jumps, options=options).final_state
 
     return lambda: np.real(qt.expect(problem.observable, final()))
+
+
+def _levels_for(photons):
+    return int(photons + 6 * photons**0.5)
+
+
+def bright_kerr(photons):
+    operators = Operators(m=_levels_for(photons))
+    H, jumps, time, x, *_ = problems.bright_kerr(operators, photons)
+
+    def simulate():
+        rho = qt.mesolve(H, operators.start({}), [0, time], jumps, options=SOLVER).final_state
+        return [qt.expect(x, rho).real, qt.variance(x, rho).real]
+
+    return simulate
+
+
+def decaying_readout(photons):
+    """It stops at the mean of p, short of the assignment error."""
+    operators = Operators(q=2, m=_levels_for(photons))
+    H, jumps, time, p, *_ = problems.bright_readout(operators, photons)
+    start = operators.upper("q") @ operators.ket({})
+    return lambda: (
+        qt.expect(p, qt.mesolve(H, start, [0, time], jumps, options=SOLVER).final_state).real
+    )
+
+
+def _watched(problem, start, solver, step, unseen=()):
+    times = np.linspace(0, problem.time, problems.READINGS)
+    common = {"e_ops": [problem.observable], "ntraj": problems.RUNS, "seeds": 0}
+    options = {"progress_bar": False, "dt": step, "method": "platen"}
+
+    def simulate():
+        if solver == "mesolve":
+            result = qt.mesolve(problem.H, start, times, problem.jumps, e_ops=common["e_ops"])
+        elif solver == "mcsolve":
+            quiet = {"progress_bar": False, "atol": 1e-8, "rtol": 1e-6}
+            result = qt.mcsolve(problem.H, start, times, problem.jumps, options=quiet, **common)
+        else:
+            own = {"sc_ops": problem.jumps, **({"c_ops": list(unseen)} if unseen else {})}
+            result = getattr(qt, solver)(problem.H, start, times, options=options, **own, **common)
+        return np.real(result.expect[0]).mean()
+
+    return simulate
+
+
+def watched(name, solver, step=None):
+    operators = Operators(name)
+    problem = getattr(problems, name)(operators)
+    return _watched(problem, operators.ket(problem.start), solver, step)
+
+
+def watched_readout(photons):
+    operators = Operators(q=2, m=_levels_for(photons))
+    problem = problems.bright_readout(operators, photons, 1e-7)
+    (a, decay), start = problem.jumps, operators.upper("q") @ operators.ket({})
+    problem = problem._replace(jumps=[-1j * a])
+    return _watched(problem, start, "smesolve", 0.25 / photons, [decay])

@@ -77,7 +77,48 @@ def cooled_mirror(ops):
     return Problem(H, [0.55 * a, 0.026 * b, 0.018 * b_up], np.inf, b_up @ b, {})
 
 
+def fluorescence(ops):
+    down, up = ops.lower("q"), ops.upper("q")
+    return Problem(1.5 * (down + up), [down], 10.0, up @ down, {})
+
+
+def watched_atom(ops):
+    down, up, a, a_up = ops.lower("q"), ops.upper("q"), ops.lower("m"), ops.upper("m")
+    return Problem(1.5 * (down @ a_up + up @ a) + 0.6 * (a + a_up), [a], 10.0, a_up @ a, {"m": 1.0})
+
+
+def watched_kerr(ops):
+    a, up = ops.lower("m"), ops.upper("m")
+    return Problem(0.2 * (up @ up @ a @ a) - up @ a + 1.5 * (a + up), [a], 10.0, up @ a, {})
+
+
+def bright_kerr(ops, photons):
+    a, up = ops.lower("m"), ops.upper("m")
+    H = 0.1 / photons * (up @ a @ up @ a) + 0.5j * photons**0.5 * (up - a)
+    return Problem(H, [a], BRIGHT_TIME, a + up, {})
+
+
+def bright_readout(ops, photons, kerr=0.0):
+    down, up, a, a_up = ops.lower("q"), ops.upper("q"), ops.lower("m"), ops.upper("m")
+    p, n = 1j * (a_up - a), a_up @ a
+    H = 0.5 * ((down @ up - up @ down) @ n) + (photons / 2) ** 0.5 * p
+    return Problem(H + kerr * (n @ n) if kerr else H, [a, DECAY**0.5 * down], BRIGHT_TIME, p, {})
+
+
+def ohmic(modes, coupling):
+    """ω and g of H = X/2 + Σ ω n + Z Σ g (a + a†)/2, with a cutoff at ω = 5."""
+    frequencies = 20 * (np.arange(modes) + 0.5) / modes
+    return frequencies, np.sqrt(40 * coupling * frequencies * np.exp(-frequencies / 5) / modes)
+
+
+BRIGHT_TIME, DECAY = 5.0, 0.01
+BATH_TIME, BATH_STEPS = 5.0, 50
+RUNS, READINGS = 500, 21
+
 LEVELS = {
+    "fluorescence": {"q": 2},
+    "watched_atom": {"q": 2, "m": 8},
+    "watched_kerr": {"m": 16},
     "drag": {"m": 5},
     "cat_ramp": {"m": 15},
     "buffer_cat": {"m": 18, "b": 4},

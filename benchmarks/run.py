@@ -8,10 +8,14 @@ import importlib
 import sys
 from contextlib import redirect_stdout
 from functools import partial
+from itertools import product
 
 import numpy as np
 import peer_fock
+import peer_frame
+import peer_mps
 from problems import LEVELS
+from threadpoolctl import threadpool_limits
 from timing import smallest_cutoff, timed, timed_either_way
 
 disagreements = []
@@ -240,6 +244,90 @@ def time_bins(_):
     workload("12 time bins with a photon each, 4 modes, 100 shots", "time_bins")
 
 
+def bright_light(_):
+    for photons in (100, 10_000, 1_000_000):
+        ours = workload(f"Driven Kerr cavity, {photons:,} photons", "bright_kerr", photons=photons)
+        cutoff = smallest_cutoff(partial(peer_frame.bright_kerr, photons=photons), ours.value, 1e-6)
+        peer = timed("peer_frame.bright_kerr", one_thread=True, cutoff=cutoff, photons=photons)
+        against(ours, f"Displaced-frame script, cutoff {cutoff}", peer)
+        if photons == 100:  # its density matrix for the next would take gigabytes
+            against(ours, "QuTiP", timed("peer_qutip.bright_kerr", photons=photons), 1e-4)
+    ours = workload("Readout with T1, 1000 photons", "decaying_readout", photons=1000)
+    against(ours, "Closed form", timed("peer_frame.decaying_readout", photons=1000), 1e-9)
+    against(ours, "QuTiP", timed("peer_qutip.decaying_readout", patience=20, photons=1000), None)
+
+
+WATCHED = {
+    "fluorescence": "a driven qubit",
+    "watched_atom": "an atom in a cavity",
+    "watched_kerr": "a Kerr cavity",
+}
+# For QuTiP's Platen scheme and dynamiqs' Rouchon scheme, the longest steps with no visible bias.
+STEPS = {
+    "fluorescence": (0.025, 0.02),
+    "watched_atom": (0.025, 0.01),
+    "watched_kerr": (0.005, 0.005),
+}
+
+
+def monitoring(_):
+    for name, detector in product(WATCHED, ("clicks", "currents")):
+        ours = timed("ours.watched", one_thread=True, name=name, detector=detector)
+        row(f"**500 runs of {WATCHED[name]}, {detector}**", ours)
+        noise, (platen, rouchon) = 0.04 * max(ours.value[0], 1), STEPS[name]
+        for solver in ("mcsolve",) if detector == "clicks" else ("ssesolve", "smesolve"):
+            peer = timed(
+                "peer_qutip.watched", one_thread=True, name=name, solver=solver, step=platen
+            )
+            against(ours, f"QuTiP's `{solver}`", peer, noise)
+        step = 0.05 if detector == "clicks" else rouchon
+        peer = timed("peer_dynamiqs.watched", name=name, detector=detector, step=step)
+        against(ours, "dynamiqs", peer, noise)
+    ours = timed("ours.watched_readout", one_thread=True, patience=120, photons=1000)
+    row("**500 homodyne runs of a readout with Kerr and T1, 1000 photons**", ours)
+    against(
+        ours,
+        "QuTiP's `smesolve`",
+        timed("peer_qutip.watched_readout", patience=30, photons=1000),
+        None,
+    )
+
+
+def bath(modes, coupling, tol=1e-3, is_continuous=False):
+    """The peer takes the loosest cut, and in continuous time the fewest steps, for our error."""
+    shape = {"modes": modes, "coupling": coupling, "is_continuous": is_continuous}
+    kind = "`qml.evolve`" if is_continuous else "50 steps"
+    title = f"Bath of {modes} modes, coupling {coupling}, {kind}, `tol={tol:g}`"
+    ours, solve = (
+        workload(title, "spin_boson", tol=tol, **shape),
+        partial(peer_mps.spin_boson, **shape),
+    )
+    if not is_continuous and modes >= 100:
+        with_recording = timed("ours.spin_boson", tol=tol, is_recorded=True, **shape)
+        against(ours, "ours with PennyLane's recording", with_recording)
+    with threadpool_limits(1):
+        exact = solve(cut=tol / 300, steps=400 if is_continuous else 50)()
+        if not (error := np.abs(ours.value - exact).max()) < 3 * tol:
+            disagreements.append(f"{title} differs by {error:.1e}")
+        choices = product(
+            tol * np.array([1, 0.3, 0.1, 0.03, 0.01]), (100, 200) if is_continuous else (50,)
+        )
+        cut, steps = next(
+            c for c in choices if np.abs(solve(cut=c[0], steps=c[1])() - exact).max() <= error
+        )
+    peer = timed(
+        "peer_mps.spin_boson", one_thread=True, patience=120, cut=cut, steps=steps, **shape
+    )
+    against(ours, f"Matrix-product state, error {error:.0e}", peer, 2 * error)
+
+
+def baths(_):
+    for modes, coupling in ((20, 0.1), (20, 0.4), (100, 0.2), (1000, 0.2)):
+        bath(modes, coupling)
+    bath(100, 0.2, tol=1e-4)
+    bath(100, 0.2, is_continuous=True)
+
+
 PEERS = ("qutip", "hybridlane")
 deep = partial(layered, size=0.5, accuracy=1e-9)
 WORKLOADS = {
@@ -257,7 +345,7 @@ WORKLOADS = {
     **{each.__name__: each for each in (walk, stabilisation, cavity, gaussian, breeding)},
     **{each.__name__: each for each in (lossy_gradient, pulse_design, ion_gate, parity)},
     **{each.__name__: each for each in (breeding_tree, counting, time_bins, open_systems)},
-    **{each.__name__: each for each in (evolutions, shaped_pulse)},
+    **{each.__name__: each for each in (evolutions, shaped_pulse, bright_light, monitoring, baths)},
     **{each.__name__: each for each in (broadcast, qubits, hundred_modes, kernel)},
 }
 

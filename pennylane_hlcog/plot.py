@@ -5,7 +5,7 @@ Ranges and grids are chosen from the state, finely enough for its fringes.
 
 import warnings
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,7 +65,10 @@ def _points(state: HybridState, mode: Any, phi: float, most: int, given: Any = N
     return np.linspace(low, high, count) * state.hbar**0.5
 
 
-def _mesh(ax: Any, x: np.ndarray, p: np.ndarray, values: np.ndarray, peak: float) -> Any:
+def _mesh(
+    ax: Any, x: np.ndarray, p: np.ndarray, values: np.ndarray, peak: float, unit: float
+) -> Any:
+    x, p, values, peak = x / unit, p / unit, values * unit**2, peak * unit**2
     mesh = ax.pcolormesh(
         x, p, values, cmap="RdBu_r", vmin=-peak, vmax=peak, shading="gouraud", rasterized=True
     )
@@ -74,35 +77,78 @@ def _mesh(ax: Any, x: np.ndarray, p: np.ndarray, values: np.ndarray, peak: float
     return mesh
 
 
+class _Plane(NamedTuple):
+    """The coordinates of a picture are x and p over `unit`. Densities are per their own area."""
+
+    unit: float
+    labels: tuple[str, str]
+    arguments: str
+
+    def in_quadratures(self, given: Any) -> Any:
+        return None if given is None else grid("plot", "the grid", given) * self.unit
+
+
+def _plane(owner: str, state: HybridState, plane: str) -> _Plane:
+    if plane == "xp":
+        return _Plane(1.0, ("x", "p"), f"(x, p), ħ = {state.hbar:g}")
+    if plane == "alpha":
+        return _Plane((2 * state.hbar) ** 0.5, ("Re α", "Im α"), "(α)")
+    raise ValueError(
+        f'plot.{owner}: plane must be "xp" or "alpha", received {plane!r}. Pass "alpha" for the '
+        "axes Re α and Im α."
+    )
+
+
 def wigner(
-    state: HybridState, wire: WiresLike = None, x: Any = None, p: Any = None, *, ax: Any = None
+    state: HybridState,
+    wire: WiresLike = None,
+    x: Any = None,
+    p: Any = None,
+    *,
+    ax: Any = None,
+    plane: str = "xp",
 ) -> tuple[Any, Any]:
     """One mode's Wigner function W(x, p): red where it is positive, and blue where negative.
+
+    With `plane="alpha"` the axes, and any `x` and `p`, are the parts of α = (x + ip)/√(2ħ). The
+    function is then W(α), which lies between ±2/π.
 
     Examples:
         >>> fig, ax = hlcog.plot.wigner(run(lambda: hlcog.CatState(2.0, 0.0, 1, wires="m")))
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('x', 'p')
+        >>> fig, ax = hlcog.plot.wigner(run(lambda: hlcog.FockState(1, "m")), plane="alpha")
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('Re α', 'Im α')
     """
-    mode = _mode("wigner", state, wire)
+    mode, own = _mode("wigner", state, wire), _plane("wigner", state, plane)
+    x, p = own.in_quadratures(x), own.in_quadratures(p)
     x = _points(state, mode, 0.0, _MOST_POINTS, x)
     p = _points(state, mode, np.pi / 2, _MOST_POINTS, p)
     values = xp.detach(state.wigner([mode], x, p))
     fig, ax = _axes(ax)
     fig.colorbar(
-        _mesh(ax, x, p, values, np.abs(values).max()),
+        _mesh(ax, x, p, values, np.abs(values).max(), own.unit),
         ax=ax,
-        label=f"W(x, p), ħ = {state.hbar:g}",
+        label=f"W{own.arguments}",
         shrink=0.8,
     )
-    ax.set(xlabel="x", ylabel="p")
+    ax.set(xlabel=own.labels[0], ylabel=own.labels[1])
     return fig, ax
 
 
 def husimi(
-    state: HybridState, wire: WiresLike = None, x: Any = None, p: Any = None, *, ax: Any = None
+    state: HybridState,
+    wire: WiresLike = None,
+    x: Any = None,
+    p: Any = None,
+    *,
+    ax: Any = None,
+    plane: str = "xp",
 ) -> tuple[Any, Any]:
     """One mode's Husimi function Q(x, p), which is never negative and has no fringes.
+
+    `plane` is as in `wigner`.
 
     Examples:
         >>> fig, ax = hlcog.plot.husimi(run(lambda: hlcog.FockState(3, wires="m")))
@@ -110,27 +156,34 @@ def husimi(
         ('x', 'p')
     """
     mode, grids = _mode("husimi", state, wire), []
-    for phi, given in ((0.0, x), (np.pi / 2, p)):
+    own = _plane("husimi", state, plane)
+    for phi, given in ((0.0, own.in_quadratures(x)), (np.pi / 2, own.in_quadratures(p))):
         low, high = extent.span(state._state.map_arrays(xp.detach), mode, phi)
         count = int(np.clip(10 * (high - low), _FEWEST_POINTS, _MOST_POINTS))
         chosen = np.linspace(low - 1.5, high + 1.5, count) * state.hbar**0.5
-        grids.append(chosen if given is None else grid("plot", "the grid", given))
+        grids.append(chosen if given is None else given)
     values = xp.detach(state.husimi([mode], *grids))
     fig, ax = _axes(ax)
-    mesh = _mesh(ax, grids[0], grids[1], values, values.max())
-    mesh.set(cmap="Reds", clim=(0, values.max()))
-    fig.colorbar(mesh, ax=ax, label=f"Q(x, p), ħ = {state.hbar:g}", shrink=0.8)
-    ax.set(xlabel="x", ylabel="p")
+    mesh = _mesh(ax, grids[0], grids[1], values, values.max(), own.unit)
+    mesh.set(cmap="Reds", clim=(0, values.max() * own.unit**2))
+    fig.colorbar(mesh, ax=ax, label=f"Q{own.arguments}", shrink=0.8)
+    ax.set(xlabel=own.labels[0], ylabel=own.labels[1])
     return fig, ax
 
 
 def blocks(
-    state: HybridState, wire: WiresLike = None, x: Any = None, p: Any = None, *, ax: Any = None
+    state: HybridState,
+    wire: WiresLike = None,
+    x: Any = None,
+    p: Any = None,
+    *,
+    ax: Any = None,
+    plane: str = "xp",
 ) -> tuple[Any, Any]:
     """The grid of one mode's Wigner functions in the qubit blocks <j|ρ|k>, on one colour scale.
 
     An off-diagonal block's is complex: its real part is shown above the diagonal, and its
-    imaginary part below. `ax` is a square array of axes.
+    imaginary part below. `ax` is a square array of axes, and `plane` is as in `wigner`.
 
     Examples:
         >>> gates = lambda: (qml.H("q"), hlcog.ConditionalDisplacement(2.0, 0.0, ["q", "m"]))
@@ -144,8 +197,9 @@ def blocks(
             f"plot.blocks takes at most {_MAX_BLOCK_QUBITS} qubits, and one axis for each of their "
             f"blocks, received {count} qubits and {4**count} blocks. Use state.reduced(wires)."
         )
-    x = _points(state, mode, 0.0, _MOST_POINTS // 2, x)
-    p = _points(state, mode, np.pi / 2, _MOST_POINTS // 2, p)
+    own = _plane("blocks", state, plane)
+    x = _points(state, mode, 0.0, _MOST_POINTS // 2, own.in_quadratures(x))
+    p = _points(state, mode, np.pi / 2, _MOST_POINTS // 2, own.in_quadratures(p))
     strings, unit = list(product((0, 1), repeat=count)), state.hbar**0.5
     density, panels = state._blocks.map_arrays(xp.detach), {}
     for j, k in product(strings, repeat=2):
@@ -162,11 +216,13 @@ def blocks(
     )
     peak = max(np.abs(values).max() for values in panels.values())
     for panel, ((j, k), values) in zip(np.ravel(ax), panels.items(), strict=True):
-        mesh = _mesh(panel, x, p, values, peak)
+        mesh = _mesh(panel, x, p, values, peak, own.unit)
         name = f"⟨{''.join(map(str, j))}|ρ|{''.join(map(str, k))}⟩"
         panel.set(title=name if j == k else f"{'Re' if j < k else 'Im'} {name}")
-        panel.set(xlabel="x" * (j == strings[-1]), ylabel="p" * (k == strings[0]))
-    fig.colorbar(mesh, ax=list(np.ravel(ax)), label=f"W(x, p), ħ = {state.hbar:g}", shrink=0.8)
+        panel.set(
+            xlabel=own.labels[0] * (j == strings[-1]), ylabel=own.labels[1] * (k == strings[0])
+        )
+    fig.colorbar(mesh, ax=list(np.ravel(ax)), label=f"W{own.arguments}", shrink=0.8)
     return fig, ax
 
 

@@ -11,6 +11,7 @@ import molmer_sorensen
 import numpy as np
 import pennylane as qml
 import pytest
+import quantum_jumps
 import smooth_pulse
 import spin_boson
 from helpers import assert_close
@@ -33,7 +34,8 @@ def test_hybrid_cat(figure):
 
 
 def test_spin_boson(figure):
-    (small, exact), (large, simpler) = spin_boson.main(3, 12, figure)
+    (small, exact), (large, simpler), moved = spin_boson.main(3, 12, figure, 16, 1.0)
+    assert_close(*moved, 3e-3)
     assert exact <= small < exact + 1e-3
     assert large < simpler
 
@@ -72,3 +74,8 @@ def test_smooth_pulse(figure):
 
 def test_cat_bit_flips(figure):
     assert_close(*cat_bit_flips.main((2, 3), figure), 1e-6)
+
+
+def test_quantum_jumps(figure):
+    found, expected, noise = quantum_jumps.main(10.0, 16, figure)
+    assert abs(found - expected) < 4 * noise < 0.8

@@ -5,7 +5,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 from circuits import state_after
-from helpers import assert_close
+from helpers import assert_close, run
 from scipy import stats
 
 import pennylane_hlcog as hlcog
@@ -65,3 +65,18 @@ def test_the_notebook_summary_escapes_labels():
     html = state_after(lambda: hlcog.CatState(1.0, 0.0, 0, wires="<m>"))._repr_html_()
     assert "&lt;m&gt;" in html
     assert "<th>num_terms</th><td>4</td>" in html
+
+
+@pytest.mark.parametrize(("name", "peak"), [("wigner", 2), ("husimi", 1), ("blocks", 2)])
+@pytest.mark.parametrize("given", [None, np.linspace(-4, 4, 161)])
+def test_the_plane_of_alpha(name, peak, given):
+    state = run(lambda: (hlcog.CoherentState(5**0.5, np.arctan(2), "m"), qml.state())[1], hbar=0.3)
+    _, ax = getattr(hlcog.plot, name)(state, x=given, p=given, plane="alpha")
+    (mesh,) = np.ravel(ax)[0].collections
+    alphas = np.asarray(mesh.get_coordinates()) @ [1, 1j]
+    expected = peak / np.pi * np.exp(-peak * abs(alphas - (1 + 2j)) ** 2)
+    assert_close(np.asarray(mesh.get_array()), expected)
+    assert expected.max() > 0.99 * peak / np.pi
+    assert np.ravel(ax)[0].get_xlabel() == "Re α"
+    with pytest.raises(ValueError, match='"xp" or "alpha"'):
+        getattr(hlcog.plot, name)(state, plane="beta")
