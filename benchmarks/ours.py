@@ -456,7 +456,7 @@ def decaying_readout(photons):
 
 
 def _state(*gates):
-    device = qml.device("hlcog.hybrid", modes=["m"])
+    device = qml.device("hlcog.hybrid", modes=["m"], tol=1e-4)
     return qml.QNode(lambda: ([qml.apply(gate) for gate in gates], qml.state())[1], device)()
 
 

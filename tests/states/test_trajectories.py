@@ -168,7 +168,7 @@ def test_bright_readout_with_kerr_and_decay():
 def test_a_seed_gives_the_same_runs_on_any_workers():
     def runs(**options):
         return state_after(qml.X("q"), **options).trajectories(
-            ATOM, [0, 0.5], [N("m")], 500, [DOWN("q")], [A("m")], seed=12
+            ATOM, [0, 0.5], [N("m")], 600, [DOWN("q")], [A("m")], seed=12
         )
 
     class Counting(ThreadPoolExecutor):

@@ -15,9 +15,9 @@ from ..runtime.doubts import EPSILON
 
 # All relative to the squared error that is allowed.
 _GOOD_ENOUGH, _SPARE_CENTRE = 0.3, 0.05
-_RIDGE, _DAMPING = 1e-7, 0.1
-_THIN = 0.03  # a direction in which the given centres spread by less than this is not searched
-_MOST_STEPS, _MOST_RETRIES = 6, 8
+_RIDGE, _DAMPING = 1e-3, 1.0
+_THIN = 300.0  # a direction in which the given centres spread by less than this is not searched
+_MOST_STEPS, _MOST_RETRIES = 20, 8
 _STALLED = 0.05  # a step that removes less than this share of the error is the last
 
 

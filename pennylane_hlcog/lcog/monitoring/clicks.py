@@ -5,7 +5,7 @@ Zoller and Ritsch, "Monte Carlo simulation of the atomic master equation for spo
 The series gives that chance throughout a step, so no step size biases the time.
 """
 
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from .runs import Runs, Which, dagger, squares
 _MOST_TERMS = 30
 _LONGEST = 500.0  # radians, by a bound on the generator: past it, the terms could overflow
 _BOLDER = 1.3  # the next step's trial, over the last step
-_TIME_ERROR = 1e-12  # of a click, as a fraction of its step
+_TIME_ERROR = 1e-7  # of a step: Newton's last correction to a click's time, which leaves its square
 _STEPS_BETWEEN_CHECKS = 64
 # The integral of the parabola through a rate at the start, middle and end, as powers from 0 to 3.
 _SIMPSON = np.array([[0, 0, 0], [1, 0, 0], [-1.5, 2, -0.5], [2 / 3, -4 / 3, 2 / 3]])
@@ -35,36 +35,36 @@ class Series(NamedTuple):
     def at(self, fractions: np.ndarray) -> np.ndarray:
         if (fractions == 1).all():
             return np.asarray(self.terms.sum(0))
-        powers = np.vander(fractions, len(self.terms), increasing=True).T.repeat(2, 1)
+        powers = _powers(fractions, len(self.terms)).repeat(2, 1)
         return np.asarray(np.einsum("kijr,kr->ijr", self.terms.view(float), powers)).view(complex)
 
 
-@cache
-def _by_total_power(count: int) -> np.ndarray:
-    return 1.0 * (
-        np.add.outer(np.arange(count), np.arange(count)).reshape(-1, 1) == np.arange(2 * count - 1)
-    )
+def _powers(x: np.ndarray, count: int) -> np.ndarray:
+    """(count, len(x)), by doubling."""
+    powers, done = np.ones((count, len(x))), 1
+    while done < count:
+        more = min(done, count - done)
+        np.multiply(powers[:more], powers[done - 1] * x, out=powers[done : done + more])
+        done += more
+    return powers
 
 
-def _crossing(norm: np.ndarray, rest: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Where log(norm) + rest falls through 0, for polynomials (runs, powers), by guarded Newton."""
-
-    def with_slope(series: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        powers = np.vander(f, series.shape[1], increasing=True)
-        return np.vecdot(series, powers), np.vecdot(
-            series[:, 1:] * np.arange(1, series.shape[1]), powers[:, :-1]
-        )
-
-    low, high, f = 0 * ends, ends, 0.5 * ends
+def _crossing(
+    norm: np.ndarray, rest: np.ndarray, ends: np.ndarray, guess: np.ndarray
+) -> np.ndarray:
+    """Where log(norm) + rest falls through 0, for polynomials (powers, runs), by guarded Newton."""
+    series = np.zeros((4, max(len(norm), len(rest)), len(ends)))
+    series[0, : len(norm)], series[1, : len(rest)] = norm, rest
+    series[2:, :-1] = series[:2, 1:] * np.arange(1, series.shape[1])[:, None]
+    low, high, f = 0 * ends, ends, guess
     for _ in range(80):
-        (size, growth), (value, slope) = with_slope(norm, f), with_slope(rest, f)
+        size, value, growth, slope = np.einsum("skr,kr->sr", series, _powers(f, series.shape[1]))
         value, slope = value + np.log(size), slope + growth / size
         low, high = np.where(value > 0, f, low), np.where(value > 0, high, f)
         guess = f - value / slope
-        guess = np.where((guess >= low) & (guess <= high), guess, 0.5 * (low + high))
-        if np.abs(guess - f).max() < _TIME_ERROR:
+        before, f = f, np.where((guess >= low) & (guess <= high), guess, 0.5 * (low + high))
+        if np.abs(f - before).max() < _TIME_ERROR:
             break
-        f = guess
     return f
 
 
@@ -79,6 +79,7 @@ class Clicks:
         self.counts = np.zeros((runs.count, len(self.monitor.clicks)), np.int64)
         # How far the logarithm of each run's chance of no click has yet to fall.
         self._left = np.asarray(rng.exponential(size=runs.count))
+        self._last_order = 0  # of the last series, near which the next is likely to end
         self._trials, self._steps, self._terms = np.full(runs.count, np.inf), 0, 0
 
     def drift(self, which: Which, profiles: np.ndarray | None) -> Bound:
@@ -123,7 +124,7 @@ class Clicks:
         quiet, shift = max(K.powers, 2), np.zeros(0)
         terms = np.empty((_MOST_TERMS + K.powers, *x.shape), complex)
         halves = np.empty((len(leaps), *terms.shape), complex) if K.powers > 1 else None
-        terms[0], sizes = x, [np.ones(len(now))]
+        terms[0], sizes, calm = x, [np.ones(len(now))], 0
         for n in range(1, len(terms)):
             change = K.on_series(terms[:n])
             for k, leap in enumerate(leaps):
@@ -136,10 +137,14 @@ class Clicks:
             shift = runs.mean(x, change) if n == 1 else shift
             change -= terms[n - 1] * shift
             np.multiply(change, lengths / n, out=terms[n])
-            sizes.append(squares(terms[n]))
-            if n >= quiet and max(map(np.max, sizes[-quiet:])) <= runs.error**2:
-                break
-        orders = np.arange(len(sizes))[-quiet:, None]
+            # Measuring a term costs as much as making it, so that waits until it may be the last.
+            if n >= min(self._last_order, _MOST_TERMS) - quiet or self.monitor.currents:
+                sizes.append(squares(terms[n]))
+                calm = (calm + 1) * bool(sizes[-1].max() <= runs.error**2)
+                if calm >= quiet:
+                    break
+        self._last_order = n if n >= self._last_order else n - quiet
+        orders = np.arange(n + 1)[-quiet:, None]
         fractions = (runs.error**2 / (np.array(sizes[-quiet:]) + 1e-300)) ** (0.5 / orders)
         if self.monitor.currents and self.monitor.clicks:
             orders = np.arange(1, min(len(sizes), 5))[:, None]
@@ -174,8 +179,9 @@ class Clicks:
             clicked = np.flatnonzero(self._left[which] < 0)
         if len(clicked):
             own = Series(series.terms.take(clicked, 3), series.exponent[clicked])
-            sizes = self._norm_series(own) if norm else np.eye(1, 2).repeat(len(clicked), 0)
-            fractions[clicked] = _crossing(sizes, rest[clicked], fractions[clicked])
+            sizes = self._norm_series(own) if norm else np.ones((1, 1))
+            guess = (fractions * rest[:, 0])[clicked] / fall[clicked]
+            fractions[clicked] = _crossing(sizes, rest[clicked].T, fractions[clicked], guess)
             y[..., clicked] = runs.normalised(own.at(fractions[clicked]))
         runs.x[..., which] = y
         later = np.where(
@@ -218,17 +224,18 @@ class Clicks:
         ), False
 
     def _norm_series(self, series: Series) -> np.ndarray:
-        terms = series.terms
+        """(powers, runs)."""
+        terms, count = series.terms, len(series.terms)
         if self.runs.density:
-            return np.asarray(np.trace(terms, 0, 1, 2).real.T)
-        flat = (
-            np.ascontiguousarray(np.moveaxis(terms, 3, 0))
-            .reshape(terms.shape[3], len(terms), -1)
-            .view(float)
+            return np.asarray(np.trace(terms, 0, 1, 2).real)
+        flat = np.ascontiguousarray(np.moveaxis(terms, 3, 0)).reshape(
+            -1, count, terms[0, ..., 0].size
         )
-        return np.asarray(
-            (flat @ flat.swapaxes(1, 2)).reshape(len(flat), -1) @ _by_total_power(len(terms))
-        )
+        gram = np.zeros((len(flat), count, 2 * count))
+        gram[..., :count] = flat.view(float) @ flat.view(float).swapaxes(1, 2).copy()
+        # In rows that are one shorter, each antidiagonal is a column.
+        skewed = gram.reshape(len(flat), -1)[:, :-count].reshape(len(flat), count, -1)
+        return np.asarray(skewed.sum(1).T)
 
     def _click(self, which: Index, times: np.ndarray) -> None:
         runs, draws = self.runs, self.rng.random(len(which))

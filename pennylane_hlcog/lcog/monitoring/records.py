@@ -94,7 +94,7 @@ def recorded(
     limits: Limits,
 ) -> Records:
     groups = -(-count // group_size(monitor, start.sizes, start.x.shape[1]))
-    groups += groups % 2 * (count >= _MOST_RUNS)  # so that two workers are both busy
+    groups += groups % 2 * (groups > 1)  # so that two workers are both busy
     counts = np.diff(np.linspace(0, count, groups + 1).round().astype(int)).tolist()
     task = partial(_group, monitor, start, times, count, limits)
     tasks = (
