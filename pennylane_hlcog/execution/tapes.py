@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 from uuid import uuid4
 
 import numpy as np
 from pennylane.operation import Operator
+from pennylane.ops import Evolution, SymbolicOp
 from pennylane.tape import QuantumScript
 
 from ..lcog import xp
@@ -84,6 +86,16 @@ def detached(tape: QuantumScript) -> QuantumScript:
     operations = [fixed_evolutions(op) for op in tape.operations] if indices else tape.operations
     tape = tape.copy(operations=operations, trainable_params=tape.trainable_params)
     return tape.bind_new_parameters([xp.detach(xp.adopt(values[i])) for i in indices], indices)
+
+
+def parameters_of(tape: QuantumScript) -> list[Any]:
+    """With those of each `Evolution`'s generator, which PennyLane leaves out of its data."""
+    values = list(tape.get_parameters(trainable_only=False))
+    for op in tape.operations:
+        while isinstance(op, SymbolicOp):
+            values += op.base.data if isinstance(op, Evolution) else ()
+            op = op.base
+    return values
 
 
 def hiding_derivatives(tape: QuantumScript) -> Operator | None:

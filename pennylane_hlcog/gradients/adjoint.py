@@ -132,7 +132,7 @@ class Adjoint:
             grown.append(grown[-1] + counts[k])
             for index, evolution in enumerate(split):
                 with settings.limits.naming(stages[position].source):
-                    for *shares, state in evolution.steps(self.state):
+                    for *shares, state in evolution.steps(self.state, is_differentiated=True):
                         self._took(Step(position, index, *shares), state, True)
                         grown.append(np.inf)  # type: ignore[arg-type]
         # At the start of the circuit λ has the most terms and ψ the fewest. So join the first

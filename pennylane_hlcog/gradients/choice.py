@@ -10,13 +10,14 @@ from pennylane.devices import ExecutionConfig
 from pennylane.exceptions import DeviceError
 from pennylane.math import Interface
 from pennylane.measurements import StateMP
+from pennylane.ops import SymbolicOp
 from pennylane.tape import QuantumScript
 
 from ..execution.broadcasting import representative, trains_arrays
 from ..execution.circuit import Circuit, Settings
 from ..execution.normalise import normalised
 from ..execution.structure import structure_of
-from ..execution.tapes import detached, hiding_derivatives
+from ..execution.tapes import detached, hiding_derivatives, parameters_of
 from ..lcog import xp
 from ..lcog.planning.planner import SHALLOW, remembered
 from ..lcog.runtime.errors import PrecisionWarning
@@ -54,7 +55,7 @@ def best(
     """The planner's choice, among the methods that can take this circuit's parameters."""
     if circuit.shots:
         return "parameter-shift"
-    if _returns_state(circuit) or not is_trained(*circuit.get_parameters(trainable_only=False)):
+    if _returns_state(circuit) or not is_trained(*parameters_of(circuit)):
         return "backprop"
 
     def cheapest() -> str:
@@ -97,6 +98,21 @@ def _transforming(config: ExecutionConfig, method: Any, options: dict[str, Any])
     )
 
 
+def _with_interface_of_generators(
+    config: ExecutionConfig, circuit: QuantumScript, settings: Settings
+) -> ExecutionConfig:
+    """PennyLane overlooks what is trained in the H of `qml.evolve`, and so passes NumPy."""
+    if config.gradient_method not in ("best", *_ADJOINT) or circuit.shots:
+        return config
+    if not any(isinstance(op, SymbolicOp) for op in circuit.operations):
+        return config
+    traced = list(filter(is_traced, parameters_of(circuit)))
+    order = max([config.derivative_order, *map(xp.derivative_order, traced)])
+    if not traced or best(circuit, settings, order) != "adjoint":
+        return config
+    return replace(config, interface=Interface(qml.math.get_interface(*traced)))
+
+
 def resolved(
     config: ExecutionConfig, circuit: QuantumScript | None, settings: Settings, warned: set[str]
 ) -> ExecutionConfig:
@@ -111,11 +127,13 @@ def resolved(
         )
     if method == "backprop":
         return config
+    if config.interface is Interface.NUMPY and circuit is not None and settings.limits.tol:
+        config = _with_interface_of_generators(config, circuit, settings)
     if method == "best" and (
         circuit is None or (config.interface is Interface.NUMPY and not circuit.shots)
     ):
         return replace(config, gradient_method="backprop")
-    values = [] if circuit is None else circuit.get_parameters(trainable_only=False)
+    values = [] if circuit is None else parameters_of(circuit)
     taken = max(map(xp.derivative_order, values), default=0)
     order = max(config.derivative_order, taken)
     if circuit is not None:

@@ -293,3 +293,63 @@ def test_refusals_name_the_remedy():
     node = qnode(lambda x: circuit(hamiltonian(x)), tol=1e-3, diff_method="backprop")
     with pytest.raises(hlcog.TermLimitError, match="adjoint"):
         qml.grad(node)(qml.numpy.array(0.5))
+
+
+def test_a_weak_resonance_is_not_stepped_over():
+    def circuit(t):
+        qml.evolve(hamiltonian(0.4, 2e-3), t)
+        return qml.expval(qml.Z("q"))
+
+    expected = mean(qml.Z("q"), evolved(hamiltonian(0.4, 2e-3, **TWO), 157.0))
+    assert 0.9 < expected < 0.96
+    assert_close(run(circuit, 157.0, tol=5e-3), expected, 5e-3)
+    with pytest.raises(hlcog.TermLimitError, match="steps"):
+        run(circuit, 1e6, tol=5e-3)
+
+
+@pytest.mark.parametrize("strength", [0.0, 1e-3])
+def test_the_slope_by_a_faint_coupling(strength):
+    def circuit(x):
+        qml.RY(0.7, "q")
+        qml.evolve(hamiltonian(0.6, x[0]), 8.0)
+        return qml.expval(X(0))
+
+    def exact(x):
+        start, matrix = expm(-0.35j * DENSE(qml.Y("q")))[:, 0], DENSE(hamiltonian(0.6, x[0], **TWO))
+        return G[0] * mean(X("a"), expm_multiply(-8j * csr_array(matrix), start))
+
+    x = np.array([strength])
+    assert_close(
+        qml.grad(qnode(circuit, tol=1e-3))(qml.numpy.array(x)), differences(exact, x), 5e-3
+    )
+
+
+def test_an_outcome_that_favours_what_was_cut_warns():
+    def circuit():
+        qml.evolve(hamiltonian(2e-4, 0.5), 3.0)
+        qml.measure("q", postselect=1)
+        return qml.expval(X(0))
+
+    with pytest.warns(hlcog.PrecisionWarning, match="unlikely"):
+        run(circuit, tol=1e-3)
+
+
+def test_a_gradient_on_eight_modes_takes_the_adjoint_method():
+    def circuit(x):
+        for _ in range(30):
+            qml.RX(x[0], "q")
+            for m in range(8):
+                hlcog.ConditionalDisplacement(x[1] * 8**-0.5, -np.pi / 2, ["q", m])
+                hlcog.Rotation(-0.2, m)
+        return qml.expval(qml.Z("q"))
+
+    def exact(x):
+        dense = Dense(q=2, a=24)
+        exponents = 0.2 * N("a"), qml.Z("q") @ X("a") * x[1], qml.X("q") * (x[0] / 2)
+        step = np.linalg.multi_dot([expm(-1j * dense(each)) for each in exponents])
+        return mean(qml.Z("q"), np.linalg.matrix_power(step, 30)[:, 0], dense)
+
+    x = np.array([0.3, 0.1])
+    assert_close(
+        qml.grad(qnode(circuit, tol=1e-4))(qml.numpy.array(x)), differences(exact, x), 1e-2
+    )

@@ -276,3 +276,10 @@ def test_a_strong_current_under_an_envelope():
     current = (lambda p, t: p * t**2) * qml.Z("q")
     runs = state_after().trajectories(None, [0, 1.0], [], 2000, [], [current], [], [30.0], 17)
     assert_within_noise(runs.currents[:, 0, 0], 20.0)
+
+
+def test_a_long_run_of_a_density_matrix_stays_a_state():
+    runs = state_after(tol=1e-5).trajectories(
+        P("m"), [40.0], [N("m")], 3, currents=[1j * A("m")], unseen=[0.5 * A("m")], seed=18
+    )
+    assert_close(runs.expectations[:, 0, 0], np.full(3, (2 / 1.25) ** 2), 1e-3)

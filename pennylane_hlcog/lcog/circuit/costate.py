@@ -6,6 +6,7 @@ from functools import reduce
 
 import numpy as np
 
+from ..compression.policy import WIDE_RINGS
 from ..compression.pruning import projected
 from ..gaussian.operators import PolynomialFactor, Shape, TermSum
 from ..gaussian.polynomial import Polynomial
@@ -27,7 +28,8 @@ def _tidy(state: State, norm: float | None = None) -> State:
         norm = Readout(state).norm[0] if norm is None else norm
         if not norm > 0:
             return scaled(State.vacuum(state.limits), 0)
-        state = coherent_rings.expanded(state, norm, max(tol, _ROUNDING), to_compress=True)[0]
+        accuracy = np.clip(tol, _ROUNDING, WIDE_RINGS)
+        state = coherent_rings.expanded(state, norm, accuracy, to_compress=True)[0]
     state = merged(state)
     return projected(state, tol) if tol and len(state.gaussians) > _FEW_KETS else state
 

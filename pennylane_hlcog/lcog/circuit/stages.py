@@ -6,7 +6,6 @@ from typing import NamedTuple
 from ..gaussian.maps import Recipe
 from ..instructions.base import Instruction
 from ..instructions.channels import Leak
-from ..instructions.coherent import CoherentOpening
 from ..instructions.evolving import Evolving
 from ..instructions.gaussian import GaussianGate
 from ..instructions.qubits import QubitChannel, QubitGate
@@ -85,7 +84,7 @@ def doublings(stages: Sequence[Stage]) -> list[int]:
                 mixed = instruction.wires if prepared is None else prepared.qubits
                 superpositions += len(set(mixed) - undecided)
                 count += 0 if prepared is None else (len(prepared.gaussians) - 1).bit_length()
-            elif isinstance(instruction, CoherentOpening):
+            elif hasattr(instruction, "doublings"):  # of several gates that it stands for
                 count += instruction.doublings
             elif not instruction.is_gaussian:
                 mixed = getattr(instruction, "qubits", ())

@@ -14,13 +14,15 @@ from ..runtime.indexing import distinct, pack, representatives
 from ..runtime.limits import DEFAULT_MAX_TERMS
 from ..runtime.parallel import single_threaded
 from ..state.model import State
-from .centres import Target
+from .centres import Fit, Target
 from .folding import unweighted
 
 _MOST_KETS, _MOST_AMPLITUDES = 4096, 1 << 22
 _MOST_UNKNOWNS = 2400  # centres times directions, whose cube is the cost of a step
 _KEPT_SHARE = 0.75  # a fit that keeps more of the kets does not pay
 _ALIKE = 0.5  # the overlap of a typical ket with its nearest, below which no fit can pay
+# A fit that may lose all of each weak push would undo them one by one, and miss a resonance.
+_SHARE_OF_A_PUSH, _FINEST = 0.05, 1e-6
 
 
 class _Coherent:
@@ -59,6 +61,24 @@ def _first_centres(target: Target, count: int) -> np.ndarray:
     return np.asarray((weights * points).sum(0) / weights.sum(0))
 
 
+def _push(points: np.ndarray, count: int) -> float:
+    """About how far the gates since the last fit have pushed each ket from its siblings."""
+    families = points.reshape(
+        -1, count if count and not len(points) % count else 1, points.shape[1]
+    )
+    return float(np.linalg.norm(families - families.mean(0), axis=2).mean())
+
+
+def _fitted(target: Target, state: State) -> Fit | None:
+    count = len(target.points)
+    nearest = np.median(np.abs(target.gram - np.eye(count)).max(1))
+    unknowns = state.limits.allowance(_MOST_UNKNOWNS**2 / DEFAULT_MAX_TERMS) ** 0.5
+    most = int(min(_KEPT_SHARE * count, unknowns / target.span.shape[1]))
+    if not (0 < target.norm < np.inf and nearest > _ALIKE and state.centres <= most):
+        return None
+    return target.fitted(_first_centres(target, state.centres), most)
+
+
 def moved(state: State, tol: float) -> State | None:
     """Fewer kets within `tol` times this state's norm, or None if that does not pay."""
     table, rows = (plain := unweighted(state)).gaussians, state.register.summed()
@@ -79,13 +99,12 @@ def moved(state: State, tol: float) -> State | None:
         factors = np.exp(table.c[0] + kets.logs(table.b[0]) - 1j * (points.conj() @ mean).imag)
         amplitudes = np.zeros((count, *shape), complex)
         amplitudes[rows.term, sector] = rows.amplitudes[0] * factors[rows.term, None, None]
-        target = Target(points, amplitudes.reshape(count, -1), tol)
-        nearest = np.median(np.abs(target.gram - np.eye(count)).max(1))
-        unknowns = state.limits.allowance(_MOST_UNKNOWNS**2 / DEFAULT_MAX_TERMS) ** 0.5
-        most = int(min(_KEPT_SHARE * count, unknowns / target.span.shape[1]))
-        if not (0 < target.norm < np.inf and nearest > _ALIKE and state.centres <= most):
-            return None
-        if (fit := target.fitted(_first_centres(target, state.centres), most)) is None:
+        finer = max(_SHARE_OF_A_PUSH * _push(points, state.centres), _FINEST)
+        for allowed in (finer, tol) if finer < tol else (tol,):
+            target = Target(points, amplitudes.reshape(count, -1), allowed)
+            if (fit := _fitted(target, state)) is not None:
+                break
+        else:
             return None
         b = kets.b(fit.centres + mean)
         c = 1j * (fit.centres.conj() @ mean).imag - kets.logs(b)

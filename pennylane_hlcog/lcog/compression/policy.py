@@ -21,6 +21,8 @@ KEEPS_KET_FORM = 256
 _FEW_TO_MOVE, _FEW_KETS = 8, 40
 _HOPELESS = 2048  # kets that are this many and independent will only become more so
 _FEW_MEMBERS = 8
+#: Less accurate rings for exact photons would be so small that their kets cancel too far to fit.
+WIDE_RINGS = 1e-6
 _PATIENCE = 1.4  # the growth after which to compress again
 _MANY_MODES, _SURE_OF_GROWTH, _INDEPENDENT_KETS = 4, 700, 4096
 _UNCOMPRESSED_DOUBLINGS = 4  # a read-out can take that many times more kets than a compression
@@ -45,7 +47,8 @@ def _by_moving(state: State, doublings_ahead: int) -> State | None:
     grown = doublings_ahead and count > max(state.centres, _FEW_TO_MOVE)
     if not grown and state.register.ensemble <= max(3 * members, _FEW_MEMBERS):
         return state
-    state = folding.without_environment(_without_held(state, tol / 4) if state.held else state)
+    state = _without_held(state, min(tol / 4, WIDE_RINGS)) if state.held else state
+    state = folding.without_environment(state)
     if is_mixed := state.register.ensemble > 1:
         tol = tol / 2
     if len(state.gaussians) > max(state.centres, _FEW_TO_MOVE):

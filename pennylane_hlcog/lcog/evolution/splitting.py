@@ -7,7 +7,7 @@ import numpy as np
 from .. import xp
 from ..fock.hamiltonians import bands_of
 from ..gaussian.operators import Shape, TermSum
-from ..gaussian.polynomial import ONE, Monomial, Polynomial
+from ..gaussian.polynomial import ONE, Monomial, Polynomial, degree_of
 from ..runtime.labels import Hidden, Labels
 from ..xp import Array
 from .drive import Drive
@@ -34,6 +34,19 @@ def qubit_matrix(operator: TermSum, qubits: Labels) -> Array:
         return np.zeros((1, size, size), complex)
     values, columns = bands_of(operator, qubits, (2,) * len(qubits)).flattened()
     return (values[..., None] * np.eye(size)[columns]).sum(1)
+
+
+def rates_of(operator: TermSum) -> np.ndarray:
+    """For terms on modes: a bound on their frequencies, and the size of the qubits' forces."""
+    rows, pulls = dict[object, float](), dict[Shape, float]()
+    for shape, polynomial in operator.terms.items():
+        for monomial, weight in polynomial.terms.items():
+            size = float(np.abs(xp.detach(weight)).max())
+            if degree_of(monomial) == 1:
+                pulls[shape] = pulls.get(shape, 0) + 0.5 * size**2 * bool(shape.word)
+            for mode, up, _ in monomial if degree_of(monomial) == 2 else ():
+                rows[mode] = rows.get(mode, 0) + up * size
+    return np.array([max(rows.values(), default=0), sum(np.sqrt([*pulls.values()]))])
 
 
 def is_star(operator: TermSum) -> bool:

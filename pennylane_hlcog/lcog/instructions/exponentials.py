@@ -95,7 +95,7 @@ class Exponential(Evolving):
         """The levels of many modes would take minutes to outgrow the memory, so look ahead."""
         time = float(np.abs(known(self.time)).max())
         least = fewest_levels(self.hamiltonian, time, max(limits.cut, limits.tol))
-        if prod(least) > (allowed := limits.allowance(NUMBERS_PER_TERM)):
+        if prod(least) << len(self.qubits) > (allowed := limits.allowance(NUMBERS_PER_TERM)):
             raise Shortfall(
                 f"needs Fock form for {len(least)} modes, with at least 1e{log10(prod(least)):.0f} "
                 f"amplitudes, and {allowed:,} are allowed",

@@ -16,7 +16,8 @@ from .. import xp
 from ..compression.policy import compressed
 from ..evolution.amplitudes import forwards
 from ..evolution.generator import Generator
-from ..evolution.splitting import along_the_batch, areas, halves, is_star, qubit_matrix
+from ..evolution.splitting import along_the_batch, areas, halves, is_star, qubit_matrix, rates_of
+from ..fock.axes import known
 from ..fock.hamiltonians import wires_of
 from ..gaussian.linalg import exponential
 from ..gaussian.maps import Displace, GaussianMap, Recipe, Step
@@ -38,6 +39,7 @@ from .rotations import Rotations
 
 _MOST_QUBITS, _MOST_STEPS = 8, 20_000
 _BOLDER, _SAFETY = 1.6, 0.9  # a step over the one before, and over what its error allows
+_RADIANS = 3.5  # of a step, over the fourth root of tol, at which a rate errs by about tol
 _STEPS_IN_A_PIECE = 2  # of a profile that moves
 _DOUBLINGS_AFTERWARDS = 6  # to allow for, since a series of times goes on from each one
 _WEIGHTS = 4 / 3, -1 / 3
@@ -57,7 +59,7 @@ class Combination(Instruction):
 
     products: Sequence[Sequence[Instruction]]
     weights: Sequence[float] = _WEIGHTS
-    reshapes = True
+    reshapes, doublings = True, 2
 
     @property
     def wires(self) -> Labels:
@@ -71,6 +73,12 @@ class Combination(Instruction):
 
     def apply(self, state: State) -> State:
         return superposed(self.parts(state), self.weights)
+
+
+def _spread_of(matrix: np.ndarray) -> float:
+    """Of its eigenvalues. A part of a drive need not be Hermitian on its own."""
+    parts = (0.5 * (each + each.conj().T) for each in (matrix, 1j * matrix))
+    return float(sum(np.ptp(np.linalg.eigvalsh(part)) for part in parts))
 
 
 class Stepper:
@@ -87,9 +95,9 @@ class Stepper:
         self.rest = [along_the_batch(each, self.modes) if self.is_star else each for each in rest]
         self.is_constant = not any(each.terms for each in rest[1:])
         peaks = [1.0, *(self.drive.peaks.max(1) if self.drive else ())]
-        self.rate = sum(
-            p * float(each.rate.max()) for p, each in zip(peaks, operators, strict=True)
-        )
+        self._frequency, self._force = np.dot(peaks, list(map(rates_of, rest)))
+        spreads = (_spread_of(known(each)[0]) for each in self.matrices)
+        self._precession = float(np.dot(peaks, list(spreads)))
         self._last: dict[float, list[Instruction]] = {}
 
     def _areas(self, begin: Array, length: Array) -> list[Array]:
@@ -137,6 +145,19 @@ class Stepper:
             [strang(begin, half) + strang(begin + half, half), strang(begin, length)]
         )
 
+    def longest(self, state: State, is_differentiated: bool) -> float:
+        """Two long steps can agree by both missing a weak resonance, so a step resolves every turn.
+
+        A derivative is an integral along the steps, even where a coupling of 0 makes them exact.
+        """
+        radians = _RADIANS * state.limits.tol**0.25
+        rate = max(self._precession / radians, self._frequency / np.pi)
+        if is_differentiated:
+            distance = np.linalg.norm(state.gaussians.b[0], axis=1).max()
+            fastest = self._precession + self._frequency + 2 * self._force * (1 + 2 * distance)
+            rate = max(rate, fastest / (2 * radians))
+        return float(1 / (rate + 1e-300))
+
     def end_of_piece(self, now: float, end: float) -> tuple[float, float]:
         """How far a step from now may go, and how long it may be."""
         if (drive := self.drive) is None:
@@ -175,18 +196,21 @@ class Splitting(Exponential):
                 raise Oversize(1)
             raise Shortfall("can be split for one member of a batch only", "Run them one by one.")
 
-    def steps(self, state: State) -> Iterator[tuple[float, float, State]]:
+    def steps(
+        self, state: State, is_differentiated: bool = False
+    ) -> Iterator[tuple[float, float, State]]:
         """Each step's start and length as shares of the time, and the state that it leaves."""
         self._require_one_ket(state)
         stepper, time = self.stepper()
         now, end, tol = 0.0, time.item(), state.limits.tol
-        trial, taken = self.lengths[-1] if self.lengths else 1 / stepper.rate, 0
+        trial, taken = self.lengths[-1] if self.lengths else np.inf, 0
         norm = float(Readout(state).norm[0]) ** 0.5
         if not end:  # a step of no length still has a derivative by it
             yield 0.0, 1.0, state
         while now < end and norm > 0:
             interrupts.check()
             stop, longest = stepper.end_of_piece(now, end)
+            trial = min(trial, resolving := stepper.longest(state, is_differentiated), end)
             count = ceil((stop - now) / min(trial, longest) - 1e-9)
             length = (stop - now) / max(count, 1)
             parts = stepper.step(np.array([now]), np.array([length])).parts(state)
@@ -194,13 +218,11 @@ class Splitting(Exponential):
             change = _SAFETY * (tol * norm / (error + 1e-300)) ** (1 / 3)
             trial = min(change * length, max(_BOLDER * length, trial))
             allowed = state.limits.allowance(_MOST_STEPS / DEFAULT_MAX_TERMS)
-            if (
-                not (needed := (taken := taken + 1) + (end - now) / trial * (change < _BOLDER))
-                < allowed
-            ):
+            taken, pace = taken + 1, min(resolving, trial) if change < _BOLDER else resolving
+            if not (needed := taken + (end - now) / pace) < allowed:
                 raise Shortfall(
                     f"needs about {needed:.3g} steps, and {allowed:,} are allowed",
-                    "Evolve for less time, or raise tol.",
+                    "A step resolves the fastest frequency. Evolve for less time, or raise tol.",
                 )
             if error <= tol * norm:
                 after = superposed(parts, _WEIGHTS)

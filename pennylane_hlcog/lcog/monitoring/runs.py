@@ -105,6 +105,8 @@ class Runs:
         return np.asarray(np.trace(x).real) if self.density else squares(x)
 
     def normalised(self, x: np.ndarray) -> np.ndarray:
+        if self.density:  # the steps take it to be Hermitian, and would amplify any other part
+            x = x + dagger(x)
         return np.asarray(x * self.norms(x) ** (-1 if self.density else -0.5))
 
     def sandwiched(self, act: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:

@@ -46,6 +46,8 @@ MOVING_DOUBLINGS = 14
 _MANY_MODES, _LOOSE_TOL, BATH = 4, 5e-5, 16
 # Light so faint that this many amplitudes hold it evolves more quickly unsplit.
 FAINT_BATH = 1 << 13
+# So does an evolution of this many radians. And moving seldom takes longer than these seconds.
+LONG_SPLITTING, MOVING_SECONDS = 1000.0, 20.0
 
 
 def fills_fock_space(modes: int, tol: float) -> bool:

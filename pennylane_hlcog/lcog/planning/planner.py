@@ -7,10 +7,12 @@ from math import inf
 from threading import Lock
 from typing import Any
 
+import numpy as np
 from cachetools import LRUCache
 
 from ..circuit.plan import Plan
 from ..circuit.stages import Stage, build_recipes, doublings
+from ..fock.axes import known
 from ..instructions.dissipation import Dissipation
 from ..instructions.wires import Attach
 from ..runtime.labels import Labels
@@ -140,6 +142,12 @@ class Planner:
             return 0
         return max((len(i.modes) for i in splittable(self.stages)), default=0)
 
+    @property
+    def _is_long(self) -> bool:
+        """Whether splitting would take so many steps that Fock form, if possible, is better."""
+        turns = (i.hamiltonian.rate * abs(known(i.time)) for i in splittable(self.stages))
+        return self.split_modes < costs.BATH and max(map(np.max, turns)) > costs.LONG_SPLITTING
+
     @cached_property
     def may_move(self) -> bool:
         """Whether so many kets fill so many modes that compression had better move them."""
@@ -178,7 +186,7 @@ class Planner:
             yield from self._unsplit_routes()
         elif form == "gaussian":
             yield Route(splits=True)
-        elif costs.fills_fock_space(self.split_modes, tol):
+        elif costs.fills_fock_space(self.split_modes, tol) and not self._is_long:
             if 3**self.split_modes < costs.FAINT_BATH and not self.order:
                 yield Route(most_amplitudes=costs.FAINT_BATH, is_expected=False)
             yield Route(splits=True)
@@ -208,6 +216,9 @@ class Planner:
             yield self.options.route or (every if form == "fock" else Route())
             return
         tried = [Route()] if self.prefers_gaussian or self.is_shallow or self.summed_qubits else []
+        if not tried and self.may_move:
+            in_fock_form = costs.seconds(self.survey, routes.best_in_fock_form(self.survey))
+            tried = [Route()] * (in_fock_form > costs.MOVING_SECONDS)
         yield from tried
         # Forms draw different samples from one seed, which must not depend on earlier circuits.
         key = None if self.is_sampled else self.structure()

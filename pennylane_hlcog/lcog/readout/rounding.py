@@ -147,10 +147,13 @@ def checked_readout(
 
 def _check_cuts(state: State, norm: np.ndarray, outcome: str | None, doubts: Doubts) -> None:
     bound, tol, lenient = error_estimate(state, norm), state.limits.tol, state.lenient
-    if bound <= (allowed := tolerated(tol, lenient)):
-        return
     likelihood = np.log(norm) + xp.detach(state.log_scale)
-    if outcome and (likelihood.min() < np.log(0.1) or not state.bounded):
+    is_magnified = outcome and (likelihood.min() < np.log(0.1) or not state.bounded)
+    # However loose `tol` is, an outcome can favour what was cut, and many fits can err alike.
+    most = 0.1 if is_magnified else max(0.2, 50 * tol) if state.centres > 0 else 1.0
+    if bound <= (allowed := min(tolerated(tol, lenient), most)):
+        return
+    if is_magnified:
         why = f"{outcome} is unlikely, and magnifies it. Choose a likelier outcome"
     elif lenient and not tol:
         why = "It came with a prepared HybridState. Make that with a lower tol"
