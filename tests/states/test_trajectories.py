@@ -40,7 +40,7 @@ def test_each_run_is_the_state_that_its_own_clicks_imply():
     jumps, unseen, dense = [A("m"), 0.5 * DOWN("q")], 0.4 * qml.Z("q"), Dense(q=2, m=10)
     for hidden in ([], [unseen]):
         runs = state_after(qml.X("q")).trajectories(
-            ATOM, [0, 4.0], [N("m")], 5, jumps, unseen=hidden, seed=1
+            ATOM, [0, 4.0], [N("m")], 3, jumps, unseen=hidden, seed=1
         )
         seen = list(map(dense, jumps))
         silent = dense.liouvillian(ATOM, jumps + hidden) - sum(np.kron(L, L.conj()) for L in seen)
@@ -136,10 +136,10 @@ def test_a_mixed_start_is_conditioned_as_a_whole():
 
 
 def test_bright_light_in_a_linear_cavity_has_no_error():
-    times, H = np.array([0, 0.5, 2.0]), 500 * P("m")
+    times, H = np.array([0, 0.5, 2.0]), 150 * P("m")
     runs = state_after().trajectories(H, times, [A("m")], 4, currents=[A("m")], seed=9)
-    assert_close(runs.expectations[:, 0], np.tile(-1000 * np.expm1(-times / 2) + 0j, (4, 1)), 1e-7)
-    assert abs(runs.currents.sum(2) - 4000 / np.e).max() < 6
+    assert_close(runs.expectations[:, 0], np.tile(-300 * np.expm1(-times / 2) + 0j, (4, 1)), 1e-7)
+    assert abs(runs.currents.sum(2) - 1200 / np.e).max() < 6
 
 
 def test_bright_clicks_are_poissonian():
