@@ -29,7 +29,8 @@ from ..lcog.circuit.stages import Stage, build_recipes, doublings, is_reversible
 from ..lcog.gaussian.operators import QubitMatrix, TermSum
 from ..lcog.gaussian.taylor import held_labels
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.splitting import Splitting, Stepper
+from ..lcog.instructions.split_steps import SplitSteps
+from ..lcog.instructions.splitting import Splitting
 from ..lcog.instructions.wires import Attach, Discard
 from ..lcog.planning.costs import BATH
 from ..lcog.planning.passes.splitting import with_splitting
@@ -123,7 +124,7 @@ class Adjoint:
         self.steps: list[Step] = []
         self.segments: list[tuple[State, range]] = []
         self.state = self._before = State.vacuum(settings.limits)
-        self._steppers: dict[tuple[int, int], tuple[Stepper, Any]] = {}
+        self._steppers: dict[tuple[int, int], tuple[SplitSteps, Any]] = {}
         grown, prepared, counts = [0], sum(prepares), doublings(plain)
         for k, position in enumerate(tracked(order, len(order), "gates")):
             split, state = _apart(stages[position])[1], simulation.run(self.state, k, k + 1)

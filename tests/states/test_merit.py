@@ -63,8 +63,8 @@ def negativity(state, first, second):
 
 
 def fidelity(one, other, wires):
-    overlaps = one.columns(wires)[0].conj().T @ other.columns(wires)[0]
-    return np.linalg.svd(overlaps, compute_uv=False).sum() ** 2
+    left, right = (np.linalg.qr(each.columns(wires)[0].T, mode="r") for each in (one, other))
+    return np.linalg.svd(left.conj() @ right.T, compute_uv=False).sum() ** 2
 
 
 def figures(state, target):
