@@ -456,3 +456,26 @@ def test_an_unread_measurement_leaves_no_frame():
         return qml.expval(N("m"))
 
     assert_close(run(circuit), 0.0)
+
+
+def test_a_second_well_within_a_fock_operator():
+    H = hlcog.FockOperator(np.diag(0.5 * n[:60] * (n[:60] - 1)), "m") - 15 * N("m") + 14 * X("m")
+    found = run(lambda: (hlcog.Lindblad(H, [A("m")], np.inf), qml.expval(N("m")))[1], tol=1e-6)
+    # The exact solution of Drummond and Walls, as weights for twice the photons.
+    weights = np.cumprod([1, *(2 * 28**2 / ((n + 1) * np.abs(n - 30 - 1j) ** 2))])
+    assert_close(found, 0.5 * np.average(np.arange(len(weights)), weights=weights), 1e-5)
+
+
+@pytest.mark.parametrize("tol", [0, 1e-6])
+@pytest.mark.parametrize(
+    ("H", "gain"),
+    [
+        (0.5 * kerr() - 20 * N("m") + 20 * X("m"), []),
+        (0.5 * kerr() - 30 * N("m") + 35 * X("m") + 1e-9 * hlcog.Parity("m"), []),
+        (N("m"), [0.00725**0.5 * (C("m") @ C("m")), 120000**-0.5 * (A("m") @ A("m") @ A("m"))]),
+    ],
+)
+def test_a_second_attractor_is_never_missed_in_silence(H, gain, tol):
+    with pytest.warns(hlcog.PrecisionWarning) as caught:
+        run(lambda: (hlcog.Lindblad(H, [A("m"), *gain], np.inf), qml.expval(N("m")))[1], tol=tol)
+    assert any("several steady states" in str(each.message) for each in caught)

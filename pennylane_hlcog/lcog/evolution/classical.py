@@ -5,6 +5,7 @@ since the generator is exact in any frame: a poor path costs levels, and nothing
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from math import prod
 from typing import NamedTuple
 
@@ -13,14 +14,14 @@ from scipy.integrate import DOP853
 
 from .. import xp
 from ..fock.hamiltonians import bands_of, wires_of
-from ..gaussian.operators import Shape, TermSum
+from ..gaussian.operators import LevelMatrix, Shape, TermSum
 from ..gaussian.polynomial import Monomial, Polynomial, degree_of
 from ..runtime import interrupts
 from ..runtime.labels import Label, Labels, without
 from .drive import Drive, Part
 from .generator import Generator
 
-_STARTS, _NEWTON_STEPS = 96, 60
+_STARTS, _NEWTON_STEPS, _ANGLES = 96, 60, 11
 _FAINTEST, _BRIGHTEST, _UNTHINKABLE = 1.0, 30.0, 1e9  # amplitudes to start from
 _WIDTHS, _HIDDEN_WIDTHS = 3.0, 8.0  # of a well's photon numbers, to hold from the start
 # The solver's polynomials have this many coefficients. They are asked for this error in α, and for
@@ -238,13 +239,25 @@ class Classical:
             if (has_arrived := (np.abs(step) < 1e-4 * size).all(-1)).all():
                 break
         is_stable = np.linalg.eigvals(slopes).real.max(-1) < 0
-        return Wells(np.where((has_arrived & is_stable)[..., None], x.view(complex), np.nan))
+        points = np.where((has_arrived & is_stable)[..., None], x.view(complex), np.nan)
+        return Wells(points, self._rings())
+
+    def _rings(self) -> np.ndarray:
+        """For each mode, the photons up to which gain wins, beyond a gap where loss does."""
+        radii, count = np.geomspace(_FAINTEST, self._furthest(), _STARTS), len(self.modes)
+        circles = radii[:, None] * np.exp(2j * np.pi * np.arange(_ANGLES) / _ANGLES)
+        alphas = circles[..., None, None, None] * np.eye(count)[:, None]
+        flows = (alphas.conj() * self.velocity(alphas)).sum(-1)
+        outwards = flows.real.mean(1) > 1e-9 * np.abs(flows).max(1)
+        is_beyond = (outwards & np.logical_or.accumulate(~outwards)).any(-1)
+        return np.asarray((is_beyond * radii[:, None]).max(0) * radii[1] / radii[0]) ** 2
 
 
 class Wells(NamedTuple):
     """(starts, batch, modes): the stable point that Newton's method finds from each, or NaN."""
 
     points: np.ndarray
+    rings: np.ndarray = np.zeros(1)
 
     @property
     def only(self) -> np.ndarray:
@@ -264,12 +277,12 @@ class Wells(NamedTuple):
     def has_hidden(self) -> np.ndarray:
         """For each mode, whether one well is so much brighter that nothing in another shows it."""
         least, most = self.photons**0.5
-        return np.asarray((most > least + 2).any(0))
+        return np.asarray((most > least + 2).any(0) | (self.rings > 0))
 
     @property
     def levels(self) -> np.ndarray:
         """For each mode, those that hold the brightest. A hidden one drains unless it has room."""
-        most = self.photons[1].max(0)
+        most = np.maximum(self.photons[1].max(0), self.rings)
         widths = np.where(self.has_hidden, _HIDDEN_WIDTHS, _WIDTHS)
         return np.asarray(np.where(most > 1, most + widths * most**0.5, 0).clip(0, 1e15), int)
 
@@ -289,10 +302,26 @@ def still_path(alphas: np.ndarray, edges: np.ndarray) -> Path:
 
 
 def wells_of(generator: Generator) -> Wells:
-    """Only a generator of polynomials alone has a classical motion of its own."""
-    if any(shape != Shape() for each in generator.operators for shape in each.terms):
+    """Those of its polynomial terms. With a qubit it has no classical motion of its own."""
+    if any(s.word or s.matrices for each in generator.operators for s in each.terms):
         return Wells(np.full((1, 1, len(generator.wires)), np.nan))
-    return Classical(generator, generator.wires, Surroundings({})).wells(generator.batch)
+
+    def polynomial(operator: TermSum) -> TermSum:
+        return TermSum({s: p for s, p in operator.terms.items() if not s.chain})
+
+    own = replace(
+        generator,
+        hamiltonian=polynomial(generator.hamiltonian),
+        jumps=tuple(map(polynomial, generator.jumps)),
+    )
+    return Classical(own, generator.wires, Surroundings({})).wells(generator.batch)
+
+
+def written_levels(generator: Generator) -> list[int]:
+    """For each wire, those of the largest matrix on it, anywhere in which a well may lie."""
+    factors = [f for each in generator.operators for s in each.terms for f in s.chain]
+    sizes = [(f.wires[0], f.matrix.shape[-1]) for f in factors if isinstance(f, LevelMatrix)]
+    return [max((n for w, n in sizes if w == wire), default=0) for wire in generator.wires]
 
 
 def driven_distance(generator: Generator, mode: Label, time: float, radius: float) -> float:

@@ -11,7 +11,7 @@ from ..runtime.errors import PrecisionWarning
 from ..runtime.limits import Limits, Shortfall
 from ..runtime.parallel import warn
 from .box import Box
-from .classical import wells_of
+from .classical import movable_modes, wells_of, written_levels
 from .eigenvalues import dominant, smallest_sums
 from .gaussian import is_gaussian
 from .generator import Generator
@@ -31,12 +31,13 @@ def decay_rates(generator: Generator, qubits: int, count: int, limits: Limits) -
     """−Re λ of the `count` eigenvalues nearest zero, ascending."""
     if not qubits and is_gaussian(part for _, part in generator.parts):
         return _of_gaussian(generator, count)
-    if (wells := wells_of(generator)).photons.max() >= BRIGHT**2 and wells.only.any():
+    wells, may_move = wells_of(generator), movable_modes(generator) == generator.wires
+    if may_move and wells.photons.max() >= BRIGHT**2 and wells.only.any():
         frames = dict(zip(generator.wires, wells.only.T, strict=True))
         generator = at_rest(generator, frames, 1.0).generator
         wells = wells_of(generator)
     sizes, endless = first_sizes(generator, qubits)
-    sizes = tuple(np.maximum(sizes, wells.levels).tolist())
+    sizes = tuple(np.maximum(np.maximum(sizes, wells.levels), written_levels(generator)).tolist())
     earlier = np.full(count, np.nan)
     while True:
         if prod(sizes) ** 2 > limits.allowance(_MOST_ENTRIES / (1 << 20)):

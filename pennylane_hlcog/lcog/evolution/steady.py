@@ -20,7 +20,7 @@ from ..runtime.errors import Unsettled, no_derivative
 from ..runtime.indexing import Index
 from ..runtime.limits import FINE_CUT, Shortfall
 from ..xp import Array
-from .classical import wells_of
+from .classical import wells_of, written_levels
 from .generator import Generator
 from .growth import Growth, Rim, trace_norm
 from .history import largest
@@ -101,7 +101,7 @@ class SteadyState:
         populations = np.zeros(count * count)
         populations[:: count + 1] = magnitudes[:: count + 1]
         self._given = np.flatnonzero(magnitudes > self.growth.floor(magnitudes))
-        self._wells = wells_of(generator)
+        self.wells = wells_of(generator)
         space = self._with_resting_points(self.growth.first(populations, sizes))
         try:
             self._solve(space, populations)
@@ -114,7 +114,8 @@ class SteadyState:
 
     def _with_resting_points(self, space: Space) -> Space:
         """A bistable system has a second well that nothing near the first one shows."""
-        levels = tuple(np.maximum(self._wells.levels, space.levels).tolist())
+        wanted = np.maximum(self.wells.levels, written_levels(self.generator))
+        levels = tuple(np.maximum(wanted, space.levels).tolist())
         if levels == space.levels or prod(levels) ** 2 > _MOST_SEEDED:
             return space
         return self.growth.within(space, levels)
@@ -181,7 +182,7 @@ class SteadyState:
         return bool(np.all(np.abs(rate) <= 1e-10 * size + self.sizing.cut**2 / self.time))
 
     def misses_a_well(self) -> bool:
-        wells = self._wells
+        wells = self.wells
         needed = np.where(wells.has_hidden, wells.levels, wells.photons[1].max(0) - 1)
         return bool((needed > self.mean.space.levels).any())
 
@@ -233,7 +234,9 @@ def steady(
         sizing.cut = FINE_CUT
         return steady(x, sizes, sizing, generator, evolve)
     is_degenerate = not lasting < _LASTING
-    is_unique = not (is_degenerate or found.joins_sectors())
+    # Evolving could not wait for two wells to mix, and the mean over a long time does no worse.
+    is_switching = found.wells.has_hidden.any() and not xp.traced(*generator.arrays)
+    is_unique = not ((is_degenerate and not is_switching) or found.joins_sectors())
     is_traced = xp.traced(*generator.arrays)
     if not is_unique and generator.batch > 1 + is_traced:
         return _one_by_one(x, sizes, sizing, generator, evolve, 1 + is_traced)
