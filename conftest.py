@@ -8,6 +8,9 @@ import pytest
 import pennylane_hlcog as hlcog
 
 os.environ["MPLBACKEND"] = "agg"
+# The workers of `pytest -n` inherit these. They fill every core, so more threads only contend.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 # These have no examples, and import optional libraries.
 collect_ignore_glob = [
     "*/jax_callback.py",
