@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -19,6 +20,11 @@ collect_ignore_glob = [
     "*/_jax.py",
     "*/_torch.py",
 ]
+
+
+def pytest_collection_finish():
+    # The imported libraries stay to the end, so the garbage collector need not keep visiting them.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

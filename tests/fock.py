@@ -4,20 +4,23 @@ It shares no code with the package, and reads only the names, parameters and wir
 A mixed state is a stack of kets, and a mid-circuit measurement splits the run into branches.
 """
 
-from functools import reduce
+from functools import cache, lru_cache, reduce
 
 import numpy as np
 import pennylane as qml
 from scipy import sparse
-from scipy.linalg import logm
+from scipy.linalg import expm, logm
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import expm_multiply
 from scipy.special import gammaln
 
 
+@cache
 def lowering(cutoff):
     return sparse.diags(np.sqrt(np.arange(1, cutoff)), 1, format="csr", dtype=complex)
 
 
+@cache
 def ladders(count, cutoff):
     eye = sparse.identity(cutoff, format="csr")
     factors = [[lowering(cutoff) if i == j else eye for j in range(count)] for i in range(count)]
@@ -67,6 +70,36 @@ TWO_BRANCH = {
     "ControlledSqueezing": "Squeezing",
     "ControlledBeamsplitter": "Beamsplitter",
 }
+
+
+LARGEST_DENSE = 100
+
+
+def exponential(exponent):
+    """exp(exponent), as a function of columns. Small sets of coupled levels get dense matrices."""
+    if exponent.shape[0] <= LARGEST_DENSE:
+        return expm(exponent.toarray()).__matmul__
+    sets = connected_components(exponent != 0, directed=False)[1]
+    if (sizes := np.bincount(sets)).max() > LARGEST_DENSE:
+        return lambda columns: expm_multiply(exponent, columns)
+    places = np.empty_like(sets)
+    places[np.argsort(sets, kind="stable")] = np.concatenate([np.arange(n) for n in sizes])
+    entries, blocks = exponent.tocoo(), np.zeros((len(sizes), sizes.max(), sizes.max()), complex)
+    np.add.at(blocks, (sets[entries.row], places[entries.row], places[entries.col]), entries.data)
+    for block, n in zip(blocks, sizes, strict=True):
+        block[:n, :n] = expm(block[:n, :n])
+
+    def apply(columns):
+        padded = np.zeros((*blocks.shape[:2], columns.shape[1]), complex)
+        padded[sets, places] = columns
+        return (blocks @ padded)[sets, places]
+
+    return apply
+
+
+@lru_cache(256)
+def gate(name, params, count, cutoff, sign):
+    return exponential(sign * EXPONENTS[name](*params, *ladders(count, cutoff)))
 
 
 def coherent(alpha, cutoff):
@@ -150,8 +183,9 @@ class Fock:
         return state.channel([np.outer(ket, vacuum) for ket in kets], wires)
 
     def gaussian(self, name, params, wires, sign=1):
-        exponent = EXPONENTS[name](*params, *ladders(len(wires), self.cutoff))
-        return self.apply(lambda columns: expm_multiply(sign * exponent, columns), wires)
+        # A matrix becomes nested tuples, which the cache can hash.
+        params = tuple(tuple(map(tuple, p)) if np.ndim(p) else np.asarray(p).item() for p in params)
+        return self.apply(gate(name, params, len(wires), self.cutoff, sign), wires)
 
     def where(self, qubits, bits):
         state = self
@@ -219,7 +253,7 @@ class Fock:
             state = self.branched(wires[:1], branches)
             return state.run(qml.X(wires[0])) if name.startswith("Echoed") else state
         if (exponent := self.exponent(op)) is not None:
-            return self.apply(lambda columns: expm_multiply(exponent, columns), wires)
+            return self.apply(exponential(exponent), wires)
         if name == "FockUnitary":
             return self.times(sparse.block_diag([p[0], np.eye(cutoff - len(p[0]))]), wires)
         if name == "DephasingChannel":
@@ -236,11 +270,11 @@ class Fock:
             return self.branched(op.control_wires, {bits: lambda s: s.run(op.base)})
         if isinstance(op, qml.ops.Adjoint):
             if (exponent := self.exponent(op.base)) is not None:
-                return self.apply(lambda columns: expm_multiply(-exponent, columns), wires)
+                return self.apply(exponential(-exponent), wires)
             return self.gaussian(op.base.name, p, wires, sign=-1)
         if isinstance(op, qml.ops.Exp):
             exponent = op.coeff * self.matrix(op.base, wires)
-            return self.apply(lambda columns: expm_multiply(exponent, columns), wires)
+            return self.apply(exponential(exponent), wires)
 
         if name == "LossChannel":
             return self.channel(loss_kraus(np.sqrt(p[0]), np.sqrt(1 - p[0]), cutoff), wires)

@@ -34,6 +34,16 @@ def assert_matches_fock(circuit, qubits, modes, cutoff, tolerance=1e-8, hbar=2.0
     assert_close(actual, fock.results(circuit, qubits, modes, cutoff, hbar), tolerance)
 
 
+_references = {}
+
+
+def shared(key, compute):
+    """A reference value, computed once for the cases of a test that differ only on our side."""
+    if key not in _references:
+        _references[key] = compute()
+    return _references[key]
+
+
 def differences(function, x, step=1e-3):
     """The Jacobian by a sixth-order central difference, with the parameters on the last axis."""
     weights = {1: 3 / 4, 2: -3 / 20, 3: 1 / 60}

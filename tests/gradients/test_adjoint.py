@@ -5,7 +5,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 from circuits import CD, NOISE, N, P, X, deep, layers, walk, walk_by_counting
-from helpers import RandomCircuit, assert_close, differences, qnode, run
+from helpers import RandomCircuit, assert_close, differences, qnode, run, shared
 from pennylane.exceptions import DeviceError
 
 import pennylane_hlcog as hlcog
@@ -135,10 +135,11 @@ def test_deep_noise_takes_no_finite_difference(kind, method, device_vjp):
         deep(params, NOISE[kind][1])
         return qml.expval(qml.Y("q") @ X("m"))
 
+    def value(p):
+        return fock.results(lambda: circuit(p), ["q"], ["m"], 30)[0].real
+
     params = layers(16, 0.2)
-    direction, expected = along(
-        lambda p: fock.results(lambda: circuit(p), ["q"], ["m"], 30)[0].real, params
-    )
+    direction, expected = shared(("deep noise", kind), lambda: along(value, params))
     options = {"diff_method": method, "device_vjp": device_vjp and method == "adjoint"}
     node = qml.QNode(circuit, qml.device("hlcog.hybrid", tol=1e-6 * device_vjp), **options)
     gradient = qml.grad(node)(qml.numpy.array(params))

@@ -5,7 +5,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 from circuits import CD, MODES, N, P, X
-from helpers import RandomCircuit, assert_close, differences, qnode
+from helpers import RandomCircuit, assert_close, differences, qnode, shared
 
 import pennylane_hlcog as hlcog
 
@@ -202,6 +202,5 @@ def test_a_long_noisy_circuit_in_little_memory(recomputes, monkeypatch):
         monkeypatch.setattr("pennylane_hlcog.lcog.circuit.simulation.MOST_STORED", 100_000)
     x, direction = np.array([0.9, 0.4, 0.3, 0.9]), np.array([0.7, 1.0, 0.4, 0.3])
     gradient = qml.grad(qnode(circuit))(qml.numpy.array(x))
-    assert_close(
-        gradient @ direction, reference_slope(circuit, x, direction, ["q"], ["m"], 26), 1e-8
-    )
+    slope = shared("long", lambda: reference_slope(circuit, x, direction, ["q"], ["m"], 26))
+    assert_close(gradient @ direction, slope, 1e-8)

@@ -94,10 +94,9 @@ class Problem:
         generator = qutip.liouvillian(*self.operators(x, product, lambda c, op: c * op, sum))
         turned = qutip.Qobj(qml.Rot.compute_matrix(0.3, 1.1, 0.5)[:, 0])
         push = 0.3 * np.exp(0.4j) * table["Z"] * table["A"]
-        ket = (push - push.dag()).expm() * qutip.tensor(
-            turned, *(qutip.basis(n, 0) for n in self.sizes)
-        )
-        rho = expm_multiply(x[0] * generator.to("csr").data_as(), ket.proj().full().ravel("F"))
+        ket = qutip.tensor(turned, *(qutip.basis(n, 0) for n in self.sizes)).full()
+        ket = expm_multiply((push - push.dag()).to("csr").data_as(), ket)
+        rho = expm_multiply(x[0] * generator.to("csr").data_as(), (ket @ ket.conj().T).ravel("F"))
         return np.vdot(sum(map(product, self.observed)).full().ravel("F"), rho).real
 
 
@@ -107,9 +106,9 @@ def test_random_lindbladians(kind, seed):
     problem = Problem(kind, seed)
     x, direction = problem.x, np.cos(np.arange(len(problem.x)))
     value, step = problem.expected(x), 2e-5
-    slope = (problem.expected(x + step * direction) - problem.expected(x - step * direction)) / (
-        2 * step
-    )
+    if not seed:
+        ahead, behind = (problem.expected(x + way * step * direction) for way in (1, -1))
+        slope = (ahead - behind) / (2 * step)
     forms = ["auto"] if kind in ("Jaynes-Cummings", "nonlinear") else ["gaussian", "fock"]
     for form in forms[: 1 if seed and kind == "two modes" else 2]:
         node = qnode(problem, form=form)

@@ -2,6 +2,7 @@
 
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from itertools import accumulate
 
 import numpy as np
 import pennylane as qml
@@ -256,7 +257,7 @@ def test_a_state_that_its_detector_does_not_see_yet(H, current, others):
         H, [0, 6.0], [qml.Z("a")], 400, currents=[current], seed=15, **others
     )
     step = expm(dense.liouvillian(H, [current, *next(iter(others.values()), [])]) * fine[1])
-    states = [np.linalg.matrix_power(step, k) @ start.ravel() for k in range(241)]
+    states = list(accumulate(fine[1:], lambda rho, _: step @ rho, initial=start.ravel()))
     z, signal = (np.real(states @ dense(each).T.ravel()) for each in (qml.Z("a"), current))
     assert (
         abs(runs.expectations[:, 0, 1].mean() - z[-1])

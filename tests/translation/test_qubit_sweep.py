@@ -3,7 +3,7 @@
 import numpy as np
 import pennylane as qml
 import pytest
-from helpers import assert_close, differences, qnode
+from helpers import assert_close, differences, qnode, shared
 from scipy.stats import unitary_group
 
 pytestmark = pytest.mark.filterwarnings("ignore::pennylane_hlcog.FiniteDifferenceWarning")
@@ -109,7 +109,10 @@ def test_gradients(name, method):
     circuit = circuit_of(
         name, [MODIFIERS[k] for k in (chosen if method != "backprop" else MODIFIERS)]
     )
-    expected = differences(lambda x: reference(circuit)(float(x[0])), np.array([0.7]))[0]
+    expected = shared(
+        ("sweep", name, method == "backprop"),
+        lambda: differences(lambda x: reference(circuit)(float(x[0])), np.array([0.7]))[0],
+    )
     gradient = qml.grad(qnode(circuit, diff_method=method))(qml.numpy.array(0.7))
     assert_close(gradient, expected, 1e-4 if method == "finite-diff" else 1e-7)
 
