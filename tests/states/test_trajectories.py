@@ -196,6 +196,7 @@ def test_memory_does_not_grow_with_the_steps():
         tracemalloc.stop()
         return size
 
+    peak(1.0)  # the first call also fills caches
     assert peak(10.0) < 1.2 * peak(1.0)
 
 

@@ -21,6 +21,7 @@ _LONGEST = 500.0  # radians, by a bound on the generator: past it, the terms cou
 _BOLDER = 1.3  # the next step's trial, over the last step
 _TIME_ERROR = 1e-7  # of a step: Newton's last correction to a click's time, which leaves its square
 _STEPS_BETWEEN_CHECKS = 64
+_WORTH_SHIFTING = 1.0  # radians in a step: a smaller mean rate costs less in terms than to remove
 # The integral of the parabola through a rate at the start, middle and end, as powers from 0 to 3.
 _SIMPSON = np.array([[0, 0, 0], [1, 0, 0], [-1.5, 2, -0.5], [2 / 3, -4 / 3, 2 / 3]])
 _SIMPSON_RADIANS = 0.2  # of a step, over which that rule errs by a part in 100,000
@@ -50,16 +51,22 @@ def _powers(x: np.ndarray, count: int) -> np.ndarray:
 
 
 def _crossing(
-    norm: np.ndarray, rest: np.ndarray, ends: np.ndarray, guess: np.ndarray
+    norm: np.ndarray, is_squared: bool, rest: np.ndarray, ends: np.ndarray, guess: np.ndarray
 ) -> np.ndarray:
-    """Where log(norm) + rest falls through 0, for polynomials (powers, runs), by guarded Newton."""
-    series = np.zeros((4, max(len(norm), len(rest)), len(ends)))
-    series[0, : len(norm)], series[1, : len(rest)] = norm, rest
-    series[2:, :-1] = series[:2, 1:] * np.arange(1, series.shape[1])[:, None]
+    """Where log(norm) + rest falls through 0, by guarded Newton.
+
+    Both are polynomials (runs, powers, parts). The norm is its one part, or its parts' squares.
+    """
     low, high, f = 0 * ends, ends, guess
+    count = max(norm.shape[1], rest.shape[1])
+    powers = np.zeros((len(ends), 2, count))  # of the fraction, and their derivatives
     for _ in range(80):
-        size, value, growth, slope = np.einsum("skr,kr->sr", series, _powers(f, series.shape[1]))
-        value, slope = value + np.log(size), slope + growth / size
+        powers[:, 0] = _powers(f, count).T
+        powers[:, 1, 1:] = powers[:, 0, :-1] * np.arange(1, count)
+        own, other = (powers[..., : each.shape[1]] @ each for each in (norm, rest))
+        size, growth = np.einsum("rsi,ri->sr", own, own[:, 0]) if is_squared else own[..., 0].T
+        value = other[:, 0, 0] + np.log(size)
+        slope = other[:, 1, 0] + (1 + is_squared) * growth / size
         low, high = np.where(value > 0, f, low), np.where(value > 0, high, f)
         guess = f - value / slope
         before, f = f, np.where((guess >= low) & (guess <= high), guess, 0.5 * (low + high))
@@ -121,7 +128,7 @@ class Clicks:
             runs.bound(("unseen", k), partial(detector_part, jump, 1), which, profiles)
             for k, jump in enumerate(self.monitor.unseen)
         ]
-        quiet, shift = max(K.powers, 2), np.zeros(0)
+        quiet, shift, is_shifted = max(K.powers, 2), np.zeros(0), False
         terms = np.empty((_MOST_TERMS + K.powers, *x.shape), complex)
         halves = np.empty((len(leaps), *terms.shape), complex) if K.powers > 1 else None
         terms[0], sizes, calm = x, [np.ones(len(now))], 0
@@ -134,9 +141,12 @@ class Clicks:
                 change += 0.5 * leap.on_series(half)
             change = change + dagger(change) if runs.density else change
             # Without its mean rate, a state in one sector of a large energy hardly moves.
-            shift = runs.mean(x, change) if n == 1 else shift
-            change -= terms[n - 1] * shift
-            np.multiply(change, lengths / n, out=terms[n])
+            if n == 1:
+                shift = runs.mean(x, change)
+                is_shifted = np.abs(shift * lengths).max() > _WORTH_SHIFTING
+            if is_shifted:
+                change -= terms[n - 1] * shift
+            np.multiply(change, lengths / complex(n), out=terms[n])
             # Measuring a term costs as much as making it, so that waits until it may be the last.
             if n >= min(self._last_order, _MOST_TERMS) - quiet or self.monitor.currents:
                 sizes.append(squares(terms[n]))
@@ -151,7 +161,7 @@ class Clicks:
             speeds = (np.array(sizes[1:5]) ** 0.5 * factorial(orders)) ** (1 / orders)
             fractions = np.vstack([fractions, _SIMPSON_RADIANS / (speeds + 1e-300)])
         self._terms += n
-        exponent = (1 if runs.density else 2) * np.real(shift) * lengths
+        exponent = (1 if runs.density else 2) * np.real(shift) * lengths * is_shifted
         return Series(terms[: n + 1], exponent), lengths, np.minimum(fractions.min(0), 1)
 
     def _step(self, which: Which, now: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -164,7 +174,7 @@ class Clicks:
                 continue
             y = series.at(fractions)
             norms = runs.norms(y)
-            if runs.has_room_for(y := runs.normalised(y)):
+            if runs.has_room_for(y := runs.normalised(y, norms)):
                 break
         is_short = (fractions < 1) | (lengths < ends - now)
         self._trials[which] = np.where(is_short, _BOLDER * fractions * lengths, self._trials[which])
@@ -179,9 +189,11 @@ class Clicks:
             clicked = np.flatnonzero(self._left[which] < 0)
         if len(clicked):
             own = Series(series.terms.take(clicked, 3), series.exponent[clicked])
-            sizes = self._norm_series(own) if norm else np.ones((1, 1))
+            sizes = self._norm_series(own) if norm else np.ones((len(clicked), 1, 1))
             guess = (fractions * rest[:, 0])[clicked] / fall[clicked]
-            fractions[clicked] = _crossing(sizes, rest[clicked].T, fractions[clicked], guess)
+            fractions[clicked] = _crossing(
+                sizes, not runs.density, rest[clicked, :, None], fractions[clicked], guess
+            )
             y[..., clicked] = runs.normalised(own.at(fractions[clicked]))
         runs.x[..., which] = y
         later = np.where(
@@ -224,24 +236,18 @@ class Clicks:
         ), False
 
     def _norm_series(self, series: Series) -> np.ndarray:
-        """(powers, runs)."""
-        terms, count = series.terms, len(series.terms)
+        """(runs, powers, parts): an operator's trace, or a ket's real and imaginary parts."""
+        terms = series.terms
         if self.runs.density:
-            return np.asarray(np.trace(terms, 0, 1, 2).real)
-        flat = np.ascontiguousarray(np.moveaxis(terms, 3, 0)).reshape(
-            -1, count, terms[0, ..., 0].size
-        )
-        gram = np.zeros((len(flat), count, 2 * count))
-        gram[..., :count] = flat.view(float) @ flat.view(float).swapaxes(1, 2).copy()
-        # In rows that are one shorter, each antidiagonal is a column.
-        skewed = gram.reshape(len(flat), -1)[:, :-count].reshape(len(flat), count, -1)
-        return np.asarray(skewed.sum(1).T)
+            return np.asarray(np.trace(terms, 0, 1, 2).real.T[..., None])
+        flat = np.ascontiguousarray(np.moveaxis(terms, 3, 0))
+        return flat.reshape(*flat.shape[:2], -1).view(float)
 
     def _click(self, which: Index, times: np.ndarray) -> None:
         runs, draws = self.runs, self.rng.random(len(which))
         self._left[which], profiles = self.rng.exponential(size=len(which)), runs.profiles(times)
         while True:
-            x, options = runs.x[..., which], []
+            x, options = runs.x.take(which, 2), []
             for k, jump in enumerate(self.monitor.clicks):
                 leap = runs.bound(("click", k), partial(in_frames, jump), which, profiles)
                 options.append(runs.sandwiched(leap, x))
@@ -249,7 +255,7 @@ class Clicks:
             channels = np.minimum((edges <= draws * edges[-1]).sum(0), len(options) - 1)
             # Only the error of a step could make a run click that has no rate at all.
             is_real = edges[-1] > 0
-            y = runs.normalised(np.where(is_real, _chosen(options, channels), x))
+            y = runs.normalised(_chosen([*options, x], np.where(is_real, channels, len(options))))
             if runs.has_room_for(y):
                 break
         runs.x[..., which] = y
@@ -259,4 +265,7 @@ class Clicks:
 
 
 def _chosen(options: list[np.ndarray], channels: Index) -> np.ndarray:
-    return np.take_along_axis(np.array(options), channels[None, None, None], 0)[0]
+    chosen = options[0]
+    for k, option in enumerate(options[1:], 1):
+        np.copyto(chosen, option, where=channels == k)
+    return chosen

@@ -61,6 +61,7 @@ class Runs:
         self._operators: LRUCache[Hashable, Operator] = LRUCache(_OPERATORS_KEPT)
         self._shifts: dict[Hashable, list[int]] = {}
         self.x = self.normalised(x)
+        self.tighten(1.0)
         self.make_room()
 
     @property
@@ -104,10 +105,11 @@ class Runs:
         """The square of a ket's norm, or an operator's trace."""
         return np.asarray(np.trace(x).real) if self.density else squares(x)
 
-    def normalised(self, x: np.ndarray) -> np.ndarray:
+    def normalised(self, x: np.ndarray, norms: np.ndarray | None = None) -> np.ndarray:
+        norms = self.norms(x) if norms is None else norms
         if self.density:  # the steps take it to be Hermitian, and would amplify any other part
-            x = x + dagger(x)
-        return np.asarray(x * self.norms(x) ** (-1 if self.density else -0.5))
+            return np.asarray((x + dagger(x)) * (0.5 / norms + 0j))
+        return np.asarray(x * (norms**-0.5 + 0j))
 
     def sandwiched(self, act: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
         """A ψ, or A ρ A†."""
@@ -155,8 +157,8 @@ class Runs:
             x = resized(x, axis, size)
         self.x, self.sizes = np.ascontiguousarray(x).reshape(prod(sizes), -1, self.count), sizes
 
-    def tighten(self) -> None:
-        """Give up the levels that every run has left."""
+    def tighten(self, share: float = _WORTH_CUTTING) -> None:
+        """Give up the levels that every run has left, if less than `share` of them remain."""
         sizes = list(self.sizes)
         for k, shift in enumerate(self.shifts):
             if shift:
@@ -164,7 +166,7 @@ class Runs:
                 needed = (
                     len(tails) - int(tails.searchsorted((0.01 * self.cut) ** 2)) + 2 * shift + 1
                 )
-                sizes[k] = needed if needed < _WORTH_CUTTING * sizes[k] else sizes[k]
+                sizes[k] = needed if needed < share * sizes[k] else sizes[k]
         if tuple(sizes) != self.sizes:
             self._resize(tuple(sizes))
 
