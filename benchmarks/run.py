@@ -283,7 +283,7 @@ def monitoring(_):
         step = 0.05 if detector == "clicks" else rouchon
         peer = timed("peer_dynamiqs.watched", name=name, detector=detector, step=step)
         against(ours, "dynamiqs", peer, noise)
-    ours = timed("ours.watched_readout", one_thread=True, patience=120, photons=1000)
+    ours = timed("ours.watched_readout", one_thread=True, photons=1000)
     row("**500 homodyne runs of a readout with Kerr and T1, 1000 photons**", ours)
     against(
         ours,
@@ -315,9 +315,7 @@ def bath(modes, coupling, tol=1e-3, is_continuous=False):
         cut, steps = next(
             c for c in choices if np.abs(solve(cut=c[0], steps=c[1])() - exact).max() <= error
         )
-    peer = timed(
-        "peer_mps.spin_boson", one_thread=True, patience=120, cut=cut, steps=steps, **shape
-    )
+    peer = timed("peer_mps.spin_boson", one_thread=True, cut=cut, steps=steps, **shape)
     against(ours, f"Matrix-product state, error {error:.0e}", peer, 2 * error)
 
 

@@ -27,7 +27,7 @@ class Timing(NamedTuple):
     value: list
 
 
-def timed(name, /, python=sys.executable, one_thread=False, patience=60, **arguments):
+def timed(name, /, python=sys.executable, one_thread=False, patience=240, **arguments):
     """Run `module.function(**arguments)()`, and give its best figures so far.
 
     None if the module's library is not installed.
