@@ -288,7 +288,7 @@ def monitoring(_):
     against(
         ours,
         "QuTiP's `smesolve`",
-        timed("peer_qutip.watched_readout", patience=30, photons=1000),
+        timed("peer_qutip.watched_readout", photons=1000),
         None,
     )
 
