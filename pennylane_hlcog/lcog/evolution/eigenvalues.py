@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigs, eigsh
 
 from ..runtime import interrupts
+from ..runtime.parallel import single_threaded
 
 _DENSE = 200  # rows
 
@@ -37,9 +38,10 @@ def dominant(
     while True:
         operator = LinearOperator((size, size), deflated, dtype=complex)
         wanted, start = 2 if len(found) else count, outside(rng.normal(size=size) + 0j)
-        values, vectors = (eigsh if is_hermitian else eigs)(
-            operator, wanted, v0=start, tol=1e-14, ncv=min(2 * wanted + 30, size - 1)
-        )
+        with single_threaded():  # NumPy's threads and SciPy's would wait for each other
+            values, vectors = (eigsh if is_hermitian else eigs)(
+                operator, wanted, v0=start, tol=1e-14, ncv=min(2 * wanted + 30, size - 1)
+            )
         if len(found) and np.abs(values).max() <= np.sort(np.abs(found))[-count] * (1 + 1e-12):
             break
         found, basis = np.append(found, values), np.linalg.qr(np.hstack([basis, vectors]))[0]

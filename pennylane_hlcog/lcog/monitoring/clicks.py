@@ -9,7 +9,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import factorial
 
 from ..runtime import interrupts
 from ..runtime.indexing import Index
@@ -131,6 +130,8 @@ class Clicks:
         quiet, shift, is_shifted = max(K.powers, 2), np.zeros(0), False
         terms = np.empty((_MOST_TERMS + K.powers, *x.shape), complex)
         halves = np.empty((len(leaps), *terms.shape), complex) if K.powers > 1 else None
+        # Simpson's rule takes its step from the first terms, which a mean rate would inflate.
+        is_integrated = bool(self.monitor.currents and self.monitor.clicks)
         terms[0], sizes, calm = x, [np.ones(len(now))], 0
         for n in range(1, len(terms)):
             change = K.on_series(terms[:n])
@@ -143,7 +144,7 @@ class Clicks:
             # Without its mean rate, a state in one sector of a large energy hardly moves.
             if n == 1:
                 shift = runs.mean(x, change)
-                is_shifted = np.abs(shift * lengths).max() > _WORTH_SHIFTING
+                is_shifted = is_integrated or np.abs(shift * lengths).max() > _WORTH_SHIFTING
             if is_shifted:
                 change -= terms[n - 1] * shift
             np.multiply(change, lengths / complex(n), out=terms[n])
@@ -156,9 +157,9 @@ class Clicks:
         self._last_order = n if n >= self._last_order else n - quiet
         orders = np.arange(n + 1)[-quiet:, None]
         fractions = (runs.error**2 / (np.array(sizes[-quiet:]) + 1e-300)) ** (0.5 / orders)
-        if self.monitor.currents and self.monitor.clicks:
+        if is_integrated:
             orders = np.arange(1, min(len(sizes), 5))[:, None]
-            speeds = (np.array(sizes[1:5]) ** 0.5 * factorial(orders)) ** (1 / orders)
+            speeds = (np.array(sizes[1:5]) ** 0.5 * orders.cumprod(0)) ** (1 / orders)
             fractions = np.vstack([fractions, _SIMPSON_RADIANS / (speeds + 1e-300)])
         self._terms += n
         exponent = (1 if runs.density else 2) * np.real(shift) * lengths * is_shifted

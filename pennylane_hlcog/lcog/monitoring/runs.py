@@ -22,6 +22,7 @@ FINEST_ERROR = 1e-9
 _CENTRED = 0.5  # a mean this near its frame's origin is left where it is
 _NARROW = 0.5  # the share of a mode's photons that are its mean's, for a frame to help
 _MORE_LEVELS, _WORTH_CUTTING = 1.2, 0.6
+_EMPTY = 0.01  # of the cut, so that levels which are given up are not soon needed again
 _OPERATORS_KEPT = 128
 
 Which = Index | slice
@@ -157,14 +158,14 @@ class Runs:
             x = resized(x, axis, size)
         self.x, self.sizes = np.ascontiguousarray(x).reshape(prod(sizes), -1, self.count), sizes
 
-    def tighten(self, share: float = _WORTH_CUTTING) -> None:
-        """Give up the levels that every run has left, if less than `share` of them remain."""
+    def tighten(self, share: float = _WORTH_CUTTING, empty: float = _EMPTY) -> None:
+        """Give up the levels that hold under `empty` cuts, if less than `share` of all remain."""
         sizes = list(self.sizes)
         for k, shift in enumerate(self.shifts):
             if shift:
                 tails = self._level_weights(self.x, k).max(1)[::-1].cumsum()
                 needed = (
-                    len(tails) - int(tails.searchsorted((0.01 * self.cut) ** 2)) + 2 * shift + 1
+                    len(tails) - int(tails.searchsorted((empty * self.cut) ** 2)) + 2 * shift + 1
                 )
                 sizes[k] = needed if needed < share * sizes[k] else sizes[k]
         if tuple(sizes) != self.sizes:
@@ -193,7 +194,8 @@ class Runs:
                 self._displace(k, -means)
                 self.alphas[mode] = self.alphas[mode] + means
                 if self.sizes[k] >= (BRIGHT + 3) ** 2:
-                    self.tighten()
+                    # The shift spreads the old top's edge, as large as a cut, over far levels.
+                    self.tighten(empty=2.0)
 
     def _displace(self, k: int, gaps: np.ndarray) -> None:
         sides, count, old = 1 + self.density, len(self.sizes), self.sizes
