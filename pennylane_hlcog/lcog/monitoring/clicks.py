@@ -85,6 +85,7 @@ class Clicks:
         self.counts = np.zeros((runs.count, len(self.monitor.clicks)), np.int64)
         # How far the logarithm of each run's chance of no click has yet to fall.
         self._left = np.asarray(rng.exponential(size=runs.count))
+        self._room = np.empty(0, complex)  # for every series, since fresh memory is slow to touch
         self._last_order = 0  # of the last series, near which the next is likely to end
         self._trials, self._steps, self._terms = np.full(runs.count, np.inf), 0, 0
 
@@ -117,7 +118,10 @@ class Clicks:
     def series(
         self, which: Which, now: np.ndarray, lengths: np.ndarray
     ) -> tuple[Series, np.ndarray, np.ndarray]:
-        """With the lengths that it is for, and the fraction of each over which it holds."""
+        """With the lengths that it is for, and the fraction of each over which it holds.
+
+        The next call overwrites it.
+        """
         runs, x = self.runs, self.runs.x[..., which]
         K = self.drift(which, profiles := runs.profiles(now, lengths))
         if K.norm * lengths.max() > _LONGEST * (1 + 1e-9) and np.isinf(self._trials[which]).any():
@@ -128,7 +132,9 @@ class Clicks:
             for k, jump in enumerate(self.monitor.unseen)
         ]
         quiet, shift, is_shifted = max(K.powers, 2), np.zeros(0), False
-        terms = np.empty((_MOST_TERMS + K.powers, *x.shape), complex)
+        if len(self._room) < (size := (_MOST_TERMS + K.powers) * x.size):
+            self._room = np.empty(size, complex)
+        terms = self._room[:size].reshape(-1, *x.shape)
         halves = np.empty((len(leaps), *terms.shape), complex) if K.powers > 1 else None
         # Simpson's rule takes its step from the first terms, which a mean rate would inflate.
         is_integrated = bool(self.monitor.currents and self.monitor.clicks)
@@ -189,13 +195,19 @@ class Clicks:
             self._left[which] -= fall
             clicked = np.flatnonzero(self._left[which] < 0)
         if len(clicked):
-            own = Series(series.terms.take(clicked, 3), series.exponent[clicked])
-            sizes = self._norm_series(own) if norm else np.ones((len(clicked), 1, 1))
-            guess = (fractions * rest[:, 0])[clicked] / fall[clicked]
+            own = np.ascontiguousarray(np.moveaxis(series.terms, 3, 0)[clicked])
+            parts = own.reshape(*own.shape[:2], -1).view(float)  # (runs, powers, parts)
+            sizes = np.trace(own, 0, 2, 3).real[..., None] if runs.density else parts
             fractions[clicked] = _crossing(
-                sizes, not runs.density, rest[clicked, :, None], fractions[clicked], guess
+                sizes if norm else np.ones((len(clicked), 1, 1)),
+                not runs.density,
+                rest[clicked, :, None],
+                fractions[clicked],
+                (fractions * rest[:, 0])[clicked] / fall[clicked],
             )
-            y[..., clicked] = runs.normalised(own.at(fractions[clicked]))
+            powers = _powers(fractions[clicked], own.shape[1]).T.copy()
+            states = (powers[:, None] @ parts)[:, 0].view(complex).T
+            y[..., clicked] = runs.normalised(states.reshape(*y.shape[:2], -1).copy())
         runs.x[..., which] = y
         later = np.where(
             (fractions == 1) & (lengths >= ends - now), ends, now + fractions * lengths
@@ -235,14 +247,6 @@ class Clicks:
         return -(_SIMPSON @ rates).T * lengths[:, None] * fractions[:, None] ** (
             1 - np.arange(4)
         ), False
-
-    def _norm_series(self, series: Series) -> np.ndarray:
-        """(runs, powers, parts): an operator's trace, or a ket's real and imaginary parts."""
-        terms = series.terms
-        if self.runs.density:
-            return np.asarray(np.trace(terms, 0, 1, 2).real.T[..., None])
-        flat = np.ascontiguousarray(np.moveaxis(terms, 3, 0))
-        return flat.reshape(*flat.shape[:2], -1).view(float)
 
     def _click(self, which: Index, times: np.ndarray) -> None:
         runs, draws = self.runs, self.rng.random(len(which))
