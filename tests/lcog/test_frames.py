@@ -458,9 +458,16 @@ def test_an_unread_measurement_leaves_no_frame():
     assert_close(run(circuit), 0.0)
 
 
-def test_a_second_well_within_a_fock_operator():
-    H = hlcog.FockOperator(np.diag(0.5 * n[:60] * (n[:60] - 1)), "m") - 15 * N("m") + 14 * X("m")
-    found = run(lambda: (hlcog.Lindblad(H, [A("m")], np.inf), qml.expval(N("m")))[1], tol=1e-6)
+@pytest.mark.parametrize(
+    ("nonlinear", "others"),
+    [
+        (hlcog.FockOperator(np.diag(0.5 * n[:60] * (n[:60] - 1)), "m"), []),
+        (0.5 * kerr() + qml.Projector([1], "q") @ N("m"), [DOWN("q")]),
+    ],
+)
+def test_a_second_well_within_a_fock_operator_or_beside_a_qubit(nonlinear, others):
+    H, jumps = nonlinear - 15 * N("m") + 14 * X("m"), [A("m"), *others]
+    found = run(lambda: (hlcog.Lindblad(H, jumps, np.inf), qml.expval(N("m")))[1], tol=1e-6)
     # The exact solution of Drummond and Walls, as weights for twice the photons.
     weights = np.cumprod([1, *(2 * 28**2 / ((n + 1) * np.abs(n - 30 - 1j) ** 2))])
     assert_close(found, 0.5 * np.average(np.arange(len(weights)), weights=weights), 1e-5)

@@ -7,6 +7,8 @@ from dense import DOWN, UP, A, C, Dense, N, P, X, kerr
 from fock import coherent
 from helpers import assert_close, differences, qnode, run
 from scipy.linalg import expm
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
 from scipy.special import gammaln, loggamma, logsumexp
 
 import pennylane_hlcog as hlcog
@@ -425,3 +427,21 @@ def test_a_gradient_through_stiff_decay():
 
     assert_slopes(circuit, [0.0], 1e-7)
     assert_slopes(circuit, [9.0], 1e-7)
+
+
+@pytest.mark.parametrize(("other", "alpha"), [(0.0, 3.0), (1.0, 4.0), (-1.0, 4.0)])
+def test_a_dark_state_stays_beside_a_dimmer_one(other, alpha):
+    jump = (A("m") - other * ONE) @ (A("m") - alpha * ONE)
+    found = after(None, [jump], np.inf, N("m"), lambda: hlcog.CoherentState(alpha, 0.0, "m"))
+    assert_close(found, alpha**2, 1e-8)
+
+
+@pytest.mark.parametrize("alpha", [1.0, 2.0])
+def test_a_bright_dark_state_does_not_drain_through_the_cut(alpha):
+    jump, dense, ket = A("m") @ A("m") - 3 * A("m"), Dense(m=50), coherent(alpha, 50)
+    solve = splu(csc_array(np.eye(2500) - 10 * dense.liouvillian(None, [jump]) + 0j)).solve
+    rho = np.outer(ket, ket).ravel()
+    for _ in range(20):  # implicit steps keep what is conserved, and damp the rest
+        rho = solve(rho)
+    found = after(None, [jump], np.inf, N("m"), lambda: hlcog.CoherentState(alpha, 0.0, "m"))
+    assert_close(found, dense.mean(N("m"), rho.reshape(50, 50)), 1e-7)

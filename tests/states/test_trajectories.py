@@ -285,3 +285,31 @@ def test_a_long_run_of_a_density_matrix_stays_a_state():
         P("m"), [40.0], [N("m")], 3, currents=[1j * A("m")], unseen=[0.5 * A("m")], seed=18
     )
     assert_close(runs.expectations[:, 0, 0], np.full(3, (2 / 1.25) ** 2), 1e-3)
+
+
+def leap(to, start=0):
+    return hlcog.FockOperator(np.outer(*np.eye(1 + max(to, start))[[to, start]]), "m")
+
+
+@pytest.mark.parametrize("tol", [0, 1e-5])
+@pytest.mark.parametrize(("alpha", "to"), [(0.1, 11), (1.0, 24)])
+def test_a_matrix_leaps_over_empty_levels(alpha, to, tol):
+    state = state_after(hlcog.Displacement(alpha, 0.0, "m"), tol=tol)
+    vacuum, accuracy = np.exp(-(alpha**2)), max(100 * tol, 1e-6)
+    for jump, level, rate in (
+        (leap(to), to, 1),
+        (0.1 * C("m") @ leap(to), to + 1, 0.01 * (to + 1)),
+    ):
+        runs = state.trajectories(None, [2.0], [N("m")], 1, unseen=[jump])
+        want = alpha**2 + level * vacuum * -np.expm1(-2 * rate)
+        assert_close(runs.expectations[0, 0, 0], want, accuracy)
+    runs = state.trajectories(leap(to) + leap(0, to), [1.0], [N("m")], 1, clicks=[1e-9 * A("m")])
+    assert_close(runs.expectations[0, 0, 0], alpha**2 + to * vacuum * np.sin(1) ** 2, accuracy)
+
+
+def test_a_pump_outlasts_the_cutting_of_levels():
+    runs = state_after(hlcog.FockState(8, "m")).trajectories(
+        None, np.linspace(0, 600, 301), [], 4, clicks=[A("m"), 0.2 * leap(4)], seed=0
+    )
+    # A cycle waits 25 in the vacuum, and 1 + 1/2 + 1/3 + 1/4 on the way down.
+    assert abs(np.mean([len(own[1]) for own in runs.clicks]) - 600 / 27.08) < 10

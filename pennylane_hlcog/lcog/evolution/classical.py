@@ -24,6 +24,7 @@ from .generator import Generator
 _STARTS, _NEWTON_STEPS, _ANGLES = 96, 60, 11
 _FAINTEST, _BRIGHTEST, _UNTHINKABLE = 1.0, 30.0, 1e9  # amplitudes to start from
 _WIDTHS, _HIDDEN_WIDTHS = 3.0, 8.0  # of a well's photon numbers, to hold from the start
+_SKEW = 14  # further levels, with which a Poisson tail past the hidden widths is below rounding
 # The solver's polynomials have this many coefficients. They are asked for this error in α, and for
 # this relative one, which keeps a piece so short that its products are smooth to rounding.
 _POWERS, _PATH_ERROR, _RELATIVE_ERROR = 8, 1e-4, 1e-7
@@ -283,8 +284,8 @@ class Wells(NamedTuple):
     def levels(self) -> np.ndarray:
         """For each mode, those that hold the brightest. A hidden one drains unless it has room."""
         most = np.maximum(self.photons[1].max(0), self.rings)
-        widths = np.where(self.has_hidden, _HIDDEN_WIDTHS, _WIDTHS)
-        return np.asarray(np.where(most > 1, most + widths * most**0.5, 0).clip(0, 1e15), int)
+        tail = np.where(self.has_hidden, _HIDDEN_WIDTHS * most**0.5 + _SKEW, _WIDTHS * most**0.5)
+        return np.asarray(np.where(most > 1, most + tail, 0).clip(0, 1e15), int)
 
 
 def _path(edges: list[float], samples: list[np.ndarray]) -> Path:
@@ -302,19 +303,33 @@ def still_path(alphas: np.ndarray, edges: np.ndarray) -> Path:
 
 
 def wells_of(generator: Generator) -> Wells:
-    """Those of its polynomial terms. With a qubit it has no classical motion of its own."""
-    if any(s.word or s.matrices for each in generator.operators for s in each.terms):
-        return Wells(np.full((1, 1, len(generator.wires)), np.nan))
+    """Those of its polynomial terms.
+
+    Qubits have no classical motion. They are held all at 0 and then all at 1, and only wells that
+    hide each other count: a lone one may be an artefact of holding them.
+    """
 
     def polynomial(operator: TermSum) -> TermSum:
         return TermSum({s: p for s, p in operator.terms.items() if not s.chain})
 
-    own = replace(
-        generator,
-        hamiltonian=polynomial(generator.hamiltonian),
-        jumps=tuple(map(polynomial, generator.jumps)),
-    )
-    return Classical(own, generator.wires, Surroundings({})).wells(generator.batch)
+    def degree(operator: TermSum) -> int:
+        return max((p.degree for p in operator.terms.values()), default=0)
+
+    H, *jumps = map(polynomial, (generator.hamiltonian, *generator.jumps))
+    own, wires = replace(generator, hamiltonian=H, jumps=tuple(jumps)), generator.wires
+    qubits = {qubit for each in generator.operators for qubit in wires_of(each)[0]}
+    if not qubits:
+        return Classical(own, wires, Surroundings({})).wells(generator.batch)
+    points, rings = [np.full((1, generator.batch, len(wires)), np.nan + 0j)], np.zeros(len(wires))
+    if degree(H) > 2 or any(degree(jump) > 1 for jump in jumps):  # linear motion has one well
+        modes, is_mode = without(wires, qubits), [wire not in qubits for wire in wires]
+        for bit in np.eye(2):
+            held = Surroundings(dict.fromkeys(qubits, bit[None]))
+            if (found := Classical(own, modes, held).wells(generator.batch)).has_hidden.any():
+                points.append(np.zeros((*found.points.shape[:2], len(wires)), complex))
+                points[-1][..., is_mode] = found.points
+                rings[is_mode] = np.maximum(rings[is_mode], found.rings)
+    return Wells(np.concatenate(points), rings)
 
 
 def written_levels(generator: Generator) -> list[int]:

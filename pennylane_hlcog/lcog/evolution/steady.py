@@ -114,11 +114,14 @@ class SteadyState:
 
     def _with_resting_points(self, space: Space) -> Space:
         """A bistable system has a second well that nothing near the first one shows."""
-        wanted = np.maximum(self.wells.levels, written_levels(self.generator))
-        levels = tuple(np.maximum(wanted, space.levels).tolist())
-        if levels == space.levels or prod(levels) ** 2 > _MOST_SEEDED:
-            return space
-        return self.growth.within(space, levels)
+        least = np.maximum(space.levels, self.wells.levels)
+        if prod(least.tolist()) ** 2 > _MOST_SEEDED:
+            least = np.array(space.levels)
+        wanted = np.maximum(least, written_levels(self.generator))
+        while (wanted > least).any() and prod(wanted.tolist()) ** 2 > _MOST_SEEDED:
+            wanted[np.argmax(wanted * (wanted > least))] -= 1
+        levels = tuple(wanted.tolist())
+        return space if levels == space.levels else self.growth.within(space, levels)
 
     def _solve(self, space: Space, populations: np.ndarray) -> None:
         growth, haste = self.growth, 2.0
@@ -234,14 +237,15 @@ def steady(
         sizing.cut = FINE_CUT
         return steady(x, sizes, sizing, generator, evolve)
     is_degenerate = not lasting < _LASTING
-    # Evolving could not wait for two wells to mix, and the mean over a long time does no worse.
-    is_switching = found.wells.has_hidden.any() and not xp.traced(*generator.arrays)
-    is_unique = not ((is_degenerate and not is_switching) or found.joins_sectors())
     is_traced = xp.traced(*generator.arrays)
+    is_finite = found.growth.is_closed and generator.has_one_scale
+    is_unresolved = is_degenerate and not (is_finite or found.is_dark())
+    # Evolving could not wait for two wells to mix, and the mean over a long time does no worse.
+    is_switching = is_unresolved and found.wells.has_hidden.any() and not is_traced
+    is_unique = not ((is_degenerate and not is_switching) or found.joins_sectors())
     if not is_unique and generator.batch > 1 + is_traced:
         return _one_by_one(x, sizes, sizing, generator, evolve, 1 + is_traced)
-    is_finite = found.growth.is_closed and generator.has_one_scale
-    if (is_degenerate and not (is_finite or found.is_dark())) or found.misses_a_well():
+    if is_unresolved or found.misses_a_well():
         sizing.doubts += (UNRESOLVED,)
     if is_unique:
         sizing.rounding += 0.1 * EPSILON / SHIFT * lasting**0.5

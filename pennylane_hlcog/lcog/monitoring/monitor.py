@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..evolution.classical import movable_modes
+from ..evolution.classical import movable_modes, written_levels
 from ..evolution.drive import Drive
 from ..evolution.generator import Generator
 from ..fock.bands import as_sparse
@@ -47,6 +47,12 @@ class Monitor:
         """The modes that may have frames."""
         own = (each for timed in (self.hamiltonian, *self.jumps) for _, each in timed)
         return movable_modes(Generator(TermSum({}), (*own, *self.observables), self.wires, True))
+
+    @cached_property
+    def written(self) -> list[int]:
+        """For each wire, the levels of its largest matrix, which can leap from any to any."""
+        own = tuple(each for timed in (self.hamiltonian, *self.jumps) for _, each in timed)
+        return written_levels(Generator(TermSum({}), own, self.wires, True))
 
     def shifts(self, sizes: tuple[int, ...], framed: Labels) -> list[int]:
         """For each wire, the most levels that one of its operators can add."""

@@ -131,12 +131,19 @@ class Runs:
             self._shifts[key] = self.monitor.shifts(*key)
         return self._shifts[key]
 
+    def _fewest_levels(self, k: int) -> int:
+        """A matrix leaps over empty levels, so it is held whole, with room for what follows it."""
+        written = self.monitor.written[k]
+        return written + self.shifts[k] * (0 < written <= self.sizes[k])
+
     def has_room_for(self, y: np.ndarray) -> bool:
         """Whether the top levels of some normalised states are empty. If not, they have grown."""
         sizes = list(self.sizes)
         for k, (size, shift) in enumerate(zip(self.sizes, self.shifts, strict=True)):
             top = slice(max(size - shift, 0), None)
-            if shift and not self._level_weights(y, k, top).sum(0).max() <= self.cut**2:
+            if size < (least := self._fewest_levels(k)):
+                sizes[k] = least
+            elif shift and not self._level_weights(y, k, top).sum(0).max() <= self.cut**2:
                 sizes[k] = max(ceil(_MORE_LEVELS * size), size + shift + (len(sizes) < 4))
         if tuple(sizes) == self.sizes:
             return True
@@ -167,6 +174,7 @@ class Runs:
                 needed = (
                     len(tails) - int(tails.searchsorted((empty * self.cut) ** 2)) + 2 * shift + 1
                 )
+                needed = max(needed, self._fewest_levels(k))
                 sizes[k] = needed if needed < share * sizes[k] else sizes[k]
         if tuple(sizes) != self.sizes:
             self._resize(tuple(sizes))
