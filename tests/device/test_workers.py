@@ -202,6 +202,7 @@ def test_a_run_inside_a_recording_adds_nothing_to_it():
 def test_an_unusable_numba_is_left_out(sabotage):
     script = (
         f"import os, sys, numpy as np; {sabotage}; "
+        "sys.modules['jax'] = sys.modules['matplotlib'] = None; "  # they only slow the start
         f"from {exponential_sum.__name__} import exponential; "
         "exponential.expect(np.inf); print(exponential(np.array([1j * np.pi])).real)"
     )

@@ -227,21 +227,18 @@ def kerr_cavity(photons, times, scale=1.0, detuning=0.0, envelope=lambda t: 1.0,
     """<a> and the variance of x, by a density matrix in the frame of the classical equation."""
     K, b = 0.1 * scale / photons, lowering(levels).toarray()
     number, x = dag(b) @ b, b + dag(b)
+    pair, cubic, square, roots = b @ b, number @ b, number @ number, np.outer(*[np.diag(b, 1)] * 2)
 
     def change(t, y):
         alpha, rho = y[0], y[1:].reshape(levels, levels)
-        half = K * alpha.conjugate() * (alpha.conjugate() * b @ b + 2 * number @ b)
-        H = (
-            half
-            + dag(half)
-            + K * (number @ number + 4 * abs(alpha) ** 2 * number)
-            + detuning * number
-        )
-        flow = (-1j * H - number / 2) @ rho + b @ rho @ dag(b) / 2
+        half = K * alpha.conjugate() * (alpha.conjugate() * pair + 2 * cubic)
+        H = half + dag(half) + K * (square + 4 * abs(alpha) ** 2 * number) + detuning * number
+        flow = (-1j * H - number / 2) @ rho
+        flow[:-1, :-1] += roots * rho[1:, 1:] / 2
         speed = envelope(t) * photons**0.5 / 2 - alpha * (
             0.5 + 1j * (detuning + K * (2 * abs(alpha) ** 2 + 1))
         )
-        return [speed, *(flow + dag(flow)).ravel()]
+        return np.append(speed, flow + dag(flow))
 
     start = np.eye(1, 1 + levels**2, 1, complex)[0]
     ends = solve_ivp(change, (0, max(times)), start, "DOP853", times, rtol=1e-12, atol=1e-12).y.T
