@@ -42,17 +42,21 @@ class Monitor:
     def jumps(self) -> tuple[Timed, ...]:
         return self.clicks + self.currents + self.unseen
 
+    @property
+    def operators(self) -> tuple[TermSum, ...]:
+        """Those that act on the state, which the observables do not."""
+        return tuple(each for timed in (self.hamiltonian, *self.jumps) for _, each in timed)
+
     @cached_property
     def movable(self) -> Labels:
         """The modes that may have frames."""
-        own = (each for timed in (self.hamiltonian, *self.jumps) for _, each in timed)
-        return movable_modes(Generator(TermSum({}), (*own, *self.observables), self.wires, True))
+        every = self.operators + self.observables
+        return movable_modes(Generator(TermSum({}), every, self.wires, True))
 
     @cached_property
     def written(self) -> list[int]:
         """For each wire, the levels of its largest matrix, which can leap from any to any."""
-        own = tuple(each for timed in (self.hamiltonian, *self.jumps) for _, each in timed)
-        return written_levels(Generator(TermSum({}), own, self.wires, True))
+        return written_levels(Generator(TermSum({}), self.operators, self.wires, True))
 
     def shifts(self, sizes: tuple[int, ...], framed: Labels) -> list[int]:
         """For each wire, the most levels that one of its operators can add."""
@@ -67,9 +71,8 @@ class Monitor:
             )
             return max(powers, default=0) if wire in framed else photon_shift(operator, wire, size)
 
-        own = [each for timed in (self.hamiltonian, *self.jumps) for _, each in timed]
         pairs = zip(self.wires, sizes, strict=True)
-        return [max((of(each, *pair) for each in own), default=0) for pair in pairs]
+        return [max((of(each, *pair) for each in self.operators), default=0) for pair in pairs]
 
 
 class Factor(NamedTuple):
