@@ -459,6 +459,7 @@ def test_an_unread_measurement_leaves_no_frame():
     ("nonlinear", "others"),
     [
         (hlcog.FockOperator(np.diag(0.5 * n[:60] * (n[:60] - 1)), "m"), []),
+        (hlcog.FockOperator(np.diag(0.5 * n[:201] * (n[:201] - 1)), "m"), []),
         (0.5 * kerr() + qml.Projector([1], "q") @ N("m"), [DOWN("q")]),
     ],
 )
