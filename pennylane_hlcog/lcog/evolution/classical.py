@@ -97,6 +97,8 @@ class Path(NamedTuple):
     coefficients: np.ndarray  # (batch, 2 · modes, pieces, powers)
     #: For each mode, the largest factor by which the motion has stretched a small circle.
     stretches: np.ndarray = np.ones(1)
+    #: For each mode, about the largest tanh r of the squeezing that this gives a coherent state.
+    squeezes: np.ndarray = np.zeros(1)
 
     @property
     def drive(self) -> Drive:
@@ -290,11 +292,15 @@ class Wells(NamedTuple):
 
 def _path(edges: list[float], samples: list[np.ndarray]) -> Path:
     values, *nudged = np.stack(samples, 3)
-    stretches = np.linalg.norm(nudged - values, axis=0).max((0, 2, 3)) / _NUDGE
+    along, across = (nudged - values) / _NUDGE
+    stretches = np.hypot(abs(along), abs(across)).max((0, 2, 3))
+    # A small δ has become uδ + vδ*. Loss shrinks both, and lets in vacuum that is not squeezed.
+    u, v = abs(along - 1j * across) / 2, abs(along + 1j * across) / 2
+    squeezes = (v / np.maximum(u, 1)).max((0, 2, 3))
     values = np.concatenate([values.real, values.imag], 1)
     # Solving leaves the pieces continuous to rounding, which a product with the inverse would not.
     coefficients = np.linalg.solve(_vandermonde(), values.reshape(-1, _POWERS).T).T
-    return Path(np.array(edges), coefficients.reshape(values.shape), stretches)
+    return Path(np.array(edges), coefficients.reshape(values.shape), stretches, squeezes)
 
 
 def still_path(alphas: np.ndarray, edges: np.ndarray) -> Path:

@@ -34,6 +34,7 @@ _CENTRED, _DRIFT = 0.5, 2.5
 # Frames are given up when a mode needs this share of the levels that it would need without.
 _WORTH_A_FRAME = 0.6
 _SQUEEZED_LEVELS, _FEW_LEVELS = 0.9, 200  # for each digit and each unit of the stretch's square
+_LEVELS_PER_PAIR = 3.5  # more than 2, since too few cost a new space and too many cost little
 _FEW_FLIPS = 5.0  # with more, a qubit's two pulls on a mode average out
 _MOST_STRETCHES = 1000
 _LIFETIMES = 40.0  # of the slowest jump, after which a state is taken to be near its resting point
@@ -311,8 +312,12 @@ class _Stretch:
             state.alphas.any(0) & (peaks >= frames_on.DIM)
         )
         follower.peaks = np.maximum(follower.peaks, peaks * self.is_framed)
+        self.likely = np.zeros(len(state.sizes))
         if path is not None:
             self._require_narrow(generator, state, path, centres)
+            # The amplitudes of a squeezed vacuum fall by tanh r with each pair of photons.
+            pairs = np.log(follower.sizing.cut) / np.log(path.squeezes.clip(1e-300, 0.99))
+            self.likely[follower._places] = _LEVELS_PER_PAIR * pairs * self.is_framed
         starts = centres - means * (np.abs(means).max(0) < _CENTRED)
         if xp.traced(state.x, *generator.arrays):
             starts = frames_on.off_centre(starts, limits)
@@ -380,7 +385,8 @@ class _Stretch:
         if self.path is not None and xp.traced(offset):
             early = moving.position(self.path, everyone, offset)
             state = follower._moved(state, self.starts - (early - known(early)), self.starts)
-        generator = replace(local.generator, watch=follower._watch(state, self.is_framed, True))
+        watch = follower._watch(state, self.is_framed, True)._replace(likely=tuple(self.likely))
+        generator = replace(local.generator, watch=watch)
         try:
             x, sizes = at_times(state.x, state.sizes, sizing, generator, time, member)
         except Drifted:

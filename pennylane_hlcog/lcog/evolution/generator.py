@@ -32,6 +32,7 @@ class Watch(NamedTuple):
 
     drifts: tuple[float, ...]
     roofs: tuple[float, ...]
+    likely: tuple[float, ...] = ()  # the levels that it is expected to fill, which only saves time
 
 
 class Drifted(Exception):

@@ -31,6 +31,7 @@ _NOISE = 1e-15
 # All that an operator can reach is held from the start, if that is no more than these basis states.
 _FEW_STATES = 256
 _FEW_ENTRIES = 1600
+_FEW_COPIES = 4  # columns and members, with which those entries still cost less than their space
 _LONG_RUN = 1e4  # radians, past which even a small space is worth fitting closely
 _WORTH_TIGHTENING = 0.8  # the fraction of the entries that would be left
 # One growth multiplies the entries and the levels of a mode by at most these factors.
@@ -135,13 +136,25 @@ class Growth:
             for size, top, shift in zip(sizes, used, shifts, strict=True)
         )
 
+    def _likely(self, sizes: tuple[int, ...]) -> tuple[int, ...]:
+        """Levels to hold from the start, if that is cheaper than growing to them."""
+        watch, none = self.generator.watch, (0,) * len(sizes)
+        if watch is None or not watch.likely:
+            return none
+        levels = tuple(map(int, watch.likely))
+        most = self._roomier(sizes, tuple(map(max, sizes, levels)))
+        copies = max(self.columns * self.generator.batch / _FEW_COPIES, 1)
+        is_small = prod(most) ** (1 + self.generator.density) * copies <= _FEW_ENTRIES
+        return levels if is_small and np.less_equal(most, watch.roofs).all() else none
+
     def first(self, magnitudes: np.ndarray, sizes: tuple[int, ...]) -> Space:
         """For the size of each entry of an array with these levels."""
         self._require(sizes)
         floor, generator = self.floor(magnitudes), self.generator
         large = np.flatnonzero(magnitudes > floor) if magnitudes.max() > floor else np.zeros(1, int)
         digits = np.unravel_index(large, sizes * (1 + generator.density))
-        box = Box(generator, self._roomier(sizes, sizes))
+        likely = self._likely(sizes)
+        box = Box(generator, self._roomier(sizes, tuple(map(max, sizes, likely))))
         keys = box.keys(digits)
         states = box.reach(ordered(np.concatenate(box.sides(keys))))
         self.is_closed = bool(box.is_inside[states].all())
@@ -150,7 +163,7 @@ class Growth:
         if self.is_closed and len(states) <= _FEW_STATES:
             return self.space(box, self._reachable(box, keys, states))
         is_long = np.ptp(xp.detach(box.energies).real[:, states]) * self.duration > _LONG_RUN
-        found = None if is_long else self._with_more_levels(box, keys, keys, 2)
+        found = None if is_long else self._with_more_levels(box, keys, keys, 2, likely)
         if found is None:
             sources = np.maximum(magnitudes[large] / floor, 2)
             found = self._spread(box, keys, keys, sources, 1, 4 * len(keys) + 200)
@@ -205,13 +218,15 @@ class Growth:
         )
         return every[reached(target, source, seeds, len(every))]
 
-    def _with_more_levels(self, box: Box, keys: Index, front: Index, hops: float) -> Index | None:
-        """All that can be reached some hops above the `front`, if that is little.
+    def _with_more_levels(
+        self, box: Box, keys: Index, front: Index, hops: float, least: Sequence[int] = (0,)
+    ) -> Index | None:
+        """All that can be reached some hops above the `front` and the `least` levels, if little.
 
         Making a small space costs more than its entries do, so it is not fitted closely.
         """
-        top = np.add(_levels(box, box.digits(front)), np.minimum(box.shifts, 4) * round(hops))
-        top = np.where(box.shifts, top, box.sizes)
+        top = np.maximum(_levels(box, box.digits(front)), least)
+        top = np.where(box.shifts, top + np.minimum(box.shifts, 4) * round(hops), box.sizes)
         levels = np.minimum(np.maximum(top, _levels(box, box.digits(keys))), box.sizes).tolist()
         if prod(levels) ** (1 + box.density) > _FEW_ENTRIES:
             return None

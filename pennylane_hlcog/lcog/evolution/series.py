@@ -3,6 +3,7 @@
 With f_k(s) = Σ_p c_kp s^p, the terms obey (n + 1) y_(n+1) = Σ_k G_k Σ_p c_kp y_(n−p).
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..runtime.compiled import Kernel
 _REPAYS_LOADING = 150_000
 # Past this many entries in the matrices, Python's share of a term's time is negligible.
 _MOST_COMPILED_ENTRIES = 1 << 17
+_FEW_TERMS = 8  # which cost about as much as asking whether there are enough
 
 kernel = Kernel(f"{__package__}._numba_series", "fill_terms", _REPAYS_LOADING)
 
@@ -34,20 +36,27 @@ class Series:
         starts, columns = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
         return starts, columns, matrix.data.astype(self._dtype)
 
-    def terms(self, y: np.ndarray, profiles: np.ndarray, count: int) -> np.ndarray:
-        """The first `count` terms. `profiles` is c, for each member of the batch or for all."""
-        powers = profiles.shape[2]
+    def terms(
+        self, y: np.ndarray, profiles: np.ndarray, fewest: int, most: int
+    ) -> Iterator[np.ndarray]:
+        """The first terms, in ever larger numbers. `profiles` is c, for each member or for all."""
+        powers, done, count = profiles.shape[2], 1, min(fewest, most)
         # Zeros stand before the first term, so that every term sees as many earlier ones.
-        terms = np.zeros((powers - 1 + count, *y.shape), y.dtype)
+        terms = np.zeros((powers - 1 + most, *y.shape), y.dtype)
         terms[powers - 1] = y
-        weights = np.multiply.outer(1 / np.arange(1, count), profiles[:, :, ::-1], order="C")
-        if self._compiles:
-            kernel.expect(count)
-        if self._compiles and kernel.compiled is not None:
-            kernel.compiled(terms.reshape(len(terms), len(y), -1), weights, *self._rows)
-        else:
-            self._fill(terms, weights)
-        return terms[powers - 1 :]
+        while True:
+            own = terms[done - 1 : powers - 1 + count]
+            weights = np.multiply.outer(1 / np.arange(done, count), profiles[..., ::-1], order="C")
+            if self._compiles:
+                kernel.expect(count - done)
+            if self._compiles and kernel.compiled is not None:
+                kernel.compiled(own.reshape(len(own), len(y), -1), weights, *self._rows)
+            else:
+                self._fill(own, weights)
+            yield terms[powers - 1 : powers - 1 + count]
+            if count == most:
+                return
+            done, count = count, min(count + max(count // 4, _FEW_TERMS), most)
 
     def _fill(self, terms: np.ndarray, weights: np.ndarray) -> None:
         (_, members, profiles, powers), batch, times = weights.shape, terms.shape[1], self.times

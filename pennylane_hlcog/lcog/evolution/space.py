@@ -19,6 +19,8 @@ from .box import Box, graph
 
 _WORTH_A_FRAME = 20.0  # radians
 
+_Elements = tuple[np.ndarray, Index, Index]  # values (batch, elements), rows and columns
+
 
 class Links(NamedTuple):
     """The entries of one `Product` between the kept entries of a state."""
@@ -32,6 +34,14 @@ def positions(keys: Index, wanted: Index) -> tuple[Index, np.ndarray]:
     """Where each wanted key is among sorted ones, and whether it is there at all."""
     at = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
     return at, keys[at] == wanted
+
+
+def _square(tall: sparse.csr_array, k: int) -> sparse.csr_array:
+    """One of the square matrices that stand on top of one another."""
+    size = tall.shape[1]
+    starts = tall.indptr[k * size : (k + 1) * size + 1]
+    own = slice(starts[0], starts[-1])
+    return sparse.csr_array((tall.data[own], tall.indices[own], starts - starts[0]), (size, size))
 
 
 class Space:
@@ -129,9 +139,7 @@ class Space:
         values = left.values.take(places[0], 1)
         return values * right[0].values.take(places[1], 1).conj() if right else values
 
-    def _packed_parts(
-        self, values: np.ndarray, target: Index, source: Index
-    ) -> list[tuple[np.ndarray, Index, Index]]:
+    def _packed_parts(self, values: np.ndarray, target: Index, source: Index) -> list[_Elements]:
         if not self.density:
             return [(values, target, source)]
         parts = []
@@ -151,16 +159,19 @@ class Space:
         parts[0].append((rest if self.density else 1j * rest, every, self.mirror))
         for k, (profile, links) in enumerate(zip(self.box.profiles, self.links, strict=True)):
             parts[profile] += self._packed_parts(self.elements(k), links.target, links.source)
-        return list(map(self._assembled, parts))
+        return self._assembled(parts)
 
-    def _assembled(self, parts: list[tuple[np.ndarray, Index, Index]]) -> sparse.csr_array:
-        values, rows, columns = zip(*parts, strict=True)
+    def _assembled(self, parts: list[list[_Elements]]) -> list[sparse.csr_array]:
+        """They are sorted as one tall matrix, since SciPy charges more for a call than for that."""
+        size = self.batch * self.size
+        moved = ((v, to + k * size, start) for k, own in enumerate(parts) for v, to, start in own)
+        values, rows, columns = zip(*moved, strict=True)
         whole = np.concatenate([v if len(v) > 1 else v.repeat(self.batch, 0) for v in values], 1)
         offsets = self.size * np.arange(self.batch, dtype=np.int32)[:, None]
         at = [(np.concatenate(each, dtype=np.int32) + offsets).ravel() for each in (rows, columns)]
-        matrix = sparse.csr_array((whole.ravel(), at), (self.batch * self.size,) * 2)
-        matrix.eliminate_zeros()
-        return matrix
+        tall = sparse.csr_array((whole.ravel(), at), (len(parts) * size, size))
+        tall.eliminate_zeros()
+        return [tall] if len(parts) == 1 else [_square(tall, k) for k in range(len(parts))]
 
     @cached_property
     def unpacked_matrix(self) -> sparse.csr_array:
@@ -171,7 +182,7 @@ class Space:
             values = self.elements(k) / (1 + self.density)
             parts.append((values, target, source))
             parts += [(values.conj(), self.mirror[target], self.mirror[source])] * self.density
-        return self._assembled(parts)
+        return self._assembled([parts])[0]
 
     def change(self, x: Array) -> Array:
         """(G − its value) x, for entries (batch, entries). It is zero, but has derivatives."""

@@ -26,6 +26,10 @@ _LONGEST = 80.0  # radians, by a bound on the generator: no series of so many te
 _TERMS_PER_RADIAN = 3.0
 # A piece in which no profile moves has cheaper steps, worth setting up past this many radians.
 _LONG_REST = 300.0
+# A series ends this far below its allowed error. What it leaves out lies in the fastest levels,
+# where it would be taken for a full rim.
+_MARGIN = 1e-2
+_SHORT = 0.5  # of the most terms: a series so short that its step could be twice as long
 _FRACTIONS = 0.96 ** np.arange(64)
 
 
@@ -37,6 +41,12 @@ def _powers(count: int) -> np.ndarray:
 @lru_cache(maxsize=1024)
 def _samples(count: int, choice: int) -> np.ndarray:
     return np.power.outer(_FRACTIONS[choice] * sample_times(count // 3), np.arange(count))
+
+
+def _largest_row(matrix: sparse.csr_array) -> float:
+    """`abs(matrix).sum(1).max()`, without the matrices that SciPy would make on the way."""
+    starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
+    return float(np.add.reduceat(np.abs(matrix.data), starts).max(initial=0))
 
 
 def _terms_for(radians: float, error: float) -> int:
@@ -67,6 +77,7 @@ class Stepper:
         self.error_rate, self.sign = error / (duration or 1), 1 if live is None else -1
         self._rests: dict[int, Constant] = {}
         self._radians = _LONGEST / 4  # of the next step's trial
+        self._terms = _MOST_TERMS // 6  # that it is likely to need
         self._by_shape: dict[tuple[int, ...], Series] = {}
 
     def backward(self, live: Index, size: int) -> "Stepper":
@@ -89,7 +100,7 @@ class Stepper:
 
     @cached_property
     def _norms(self) -> np.ndarray:
-        return np.array([abs(matrix).sum(1).max() for matrix in self.matrices])
+        return np.array([_largest_row(matrix) for matrix in self.matrices])
 
     @cached_property
     def _pieces(self) -> tuple[list[float], list[int]]:
@@ -175,12 +186,15 @@ class Stepper:
         error = max(self.error_rate * trial, 0 if self.limits.is_graded else 0.1 * FINEST_WEIGHT)
         most = max(min(_MOST_TERMS, _BASIS_NUMBERS // y.size), 24)
         count = min(_terms_for(radians, error) + 2 * powers - 1, most)
-        basis, choice = self._series(y).terms(y, own, count), 0
-        if powers > 1 or count == most or radians > GROWTH:
-            lines = basis.view(float).reshape(count, -1)
-            sizes = np.sqrt(np.vecdot(lines, lines))
+        series, choice = self._series(y), 0
+        if powers == 1 and count < most and radians <= GROWTH:
+            (basis,) = series.terms(y, own, count, count)
+        else:
+            pulls = self._norms @ np.abs(own).max(0)
+            basis, sizes = self._until_negligible(series, y, own, pulls, error, count)
+            is_short, count = len(basis) < _SHORT * most, len(basis)
             # What the series leaves out is at most the generator times its last terms.
-            defect = np.convolve(sizes[-powers:], self._norms @ np.abs(own).max(0))[powers - 1 :]
+            defect = np.convolve(sizes, pulls)[count - 1 :]
             table = _powers(count + powers)
             fits = table[:, count:] @ defect <= (count * error * sizes[0]) * _FRACTIONS
             largest = np.exp(GROWTH) if error < 1e-11 else error / FINEST_WEIGHT
@@ -188,9 +202,35 @@ class Stepper:
             if not fits[choice := int(fits.argmax())] and scale:
                 return None
             if choice or radians >= self._radians:
-                self._radians = min(1.12 * radians * _FRACTIONS[choice], _LONGEST)
+                bolder = 2.0 if is_short and sizes.max() <= sizes[0] else 1.12
+                self._radians = min(bolder * radians * _FRACTIONS[choice], _LONGEST)
 
         def at(s: np.ndarray) -> np.ndarray:
             return np.vander(s / trial, count, increasing=True)
 
         return Step(y, basis, trial * _FRACTIONS[choice], at, _samples(count, choice), error)
+
+    def _until_negligible(
+        self,
+        series: Series,
+        y: np.ndarray,
+        own: np.ndarray,
+        pulls: np.ndarray,
+        error: float,
+        most: int,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The terms and their norms. `pulls` bounds the generator's part with each power of time.
+
+        Far fewer than `most` are enough if the fastest levels are nearly empty.
+        """
+        later, sizes = pulls[::-1].cumsum()[::-1], np.zeros(0)
+        # A gradient's integral takes its nodes from the terms, and must resolve the profiles too.
+        for basis in series.terms(y, own, max(self._terms, 2 * len(pulls)), most):
+            lines = basis[len(sizes) :].view(float).reshape(len(basis) - len(sizes), -1)
+            sizes = np.append(sizes, np.sqrt(np.vecdot(lines, lines)))
+            left_out = np.convolve(sizes, later)[: len(sizes)]
+            needed = 2 + np.flatnonzero(left_out > _MARGIN * error * sizes[0]).max(initial=0)
+            if needed <= len(sizes):
+                break
+        self._terms = int(needed) + 2
+        return basis, sizes

@@ -72,7 +72,7 @@ class Bands:
 
     def placed(self, axes: Sequence[int], sizes: tuple[int, ...]) -> "Bands":
         """The same operator on these of more axes."""
-        order, values = np.argsort(axes).tolist(), {}
+        order, values = sorted(range(len(axes)), key=axes.__getitem__), {}
         for shift, band in self.values.items():
             full, shape = [0] * len(sizes), [1] * len(sizes)
             for axis, s, length in zip(axes, shift, band.shape[1:], strict=True):
@@ -88,12 +88,8 @@ class Bands:
         """The values (batch, bands, entries), and the entry that each multiplies."""
         size, grid = prod(self.sizes), np.indices(self.sizes, sparse=True)
         values = [xp.broadcast(band, (band.shape[0], *self.sizes)) for band in self.values.values()]
-        columns = [
-            np.ravel_multi_index(
-                [n + s for n, s in zip(grid, shift, strict=True)], self.sizes, "wrap"
-            )
-            for shift in self.values
-        ]
+        shifts = np.transpose(list(self.values)).reshape(len(grid), -1, *(1,) * len(grid))
+        columns = np.ravel_multi_index(tuple(map(np.add, grid, shifts)), self.sizes, "wrap")
         stacked = xp.stack([band.reshape(-1, size) + 0j for band in values], 1)
         return stacked, np.reshape(columns, (-1, size))
 
