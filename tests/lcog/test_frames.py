@@ -466,9 +466,37 @@ def test_an_unread_measurement_leaves_no_frame():
 def test_a_second_well_within_a_fock_operator_or_beside_a_qubit(nonlinear, others):
     H, jumps = nonlinear - 15 * N("m") + 14 * X("m"), [A("m"), *others]
     found = run(lambda: (hlcog.Lindblad(H, jumps, np.inf), qml.expval(N("m")))[1], tol=1e-6)
-    # The exact solution of Drummond and Walls, as weights for twice the photons.
+    assert_close(found, photons_of_two_wells(), 1e-5)
+
+
+def photons_of_two_wells():
+    """The exact solution of Drummond and Walls, from weights for twice the photons."""
     weights = np.cumprod([1, *(2 * 28**2 / ((n + 1) * np.abs(n - 30 - 1j) ** 2))])
-    assert_close(found, 0.5 * np.average(np.arange(len(weights)), weights=weights), 1e-5)
+    return 0.5 * np.average(np.arange(len(weights)), weights=weights)
+
+
+@pytest.mark.parametrize(
+    ("prepared", "detuning", "others"),
+    [
+        (
+            [],
+            hlcog.FockOperator(np.diag([-15.0, 0, 15]), "t"),
+            [hlcog.FockOperator(np.eye(3, k=1), "t")],
+        ),
+        ([], N("t") - 15 * qml.I("t"), []),
+        ([], N("t") - 15 * qml.I("t"), [A("t") @ A("t")]),
+        ([hlcog.FockState(1, "t")], -15 * N("t"), []),
+        ([qml.X("r")], 7.5 * (qml.Z("r") - qml.Z("q")), []),
+    ],
+)
+def test_a_second_well_beside_a_neighbour_at_rest(prepared, detuning, others):
+    def circuit():
+        for gate in prepared:
+            qml.apply(gate)
+        hlcog.Lindblad(0.5 * kerr() + detuning @ N("m") + 14 * X("m"), [A("m"), *others], np.inf)
+        return qml.expval(N("m"))
+
+    assert_close(run(circuit, tol=1e-6), photons_of_two_wells(), 1e-5)
 
 
 @pytest.mark.parametrize("tol", [0, 1e-6])
@@ -476,6 +504,7 @@ def test_a_second_well_within_a_fock_operator_or_beside_a_qubit(nonlinear, other
     ("H", "gain"),
     [
         (0.5 * kerr() - 20 * N("m") + 20 * X("m"), []),
+        (0.5 * kerr() - 15 * qml.X("q") @ N("m") + 14 * X("m"), []),
         (0.5 * kerr() - 30 * N("m") + 35 * X("m") + 1e-9 * hlcog.Parity("m"), []),
         (N("m"), [0.00725**0.5 * (C("m") @ C("m")), 120000**-0.5 * (A("m") @ A("m") @ A("m"))]),
     ],

@@ -8,7 +8,7 @@ from fock import coherent
 from helpers import assert_close, differences, qnode, run
 from scipy.linalg import expm
 from scipy.sparse import csc_array
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import eigs, splu
 from scipy.special import gammaln, loggamma, logsumexp
 
 import pennylane_hlcog as hlcog
@@ -445,3 +445,59 @@ def test_a_bright_dark_state_does_not_drain_through_the_cut(alpha):
         rho = solve(rho)
     found = after(None, [jump], np.inf, N("m"), lambda: hlcog.CoherentState(alpha, 0.0, "m"))
     assert_close(found, dense.mean(N("m"), rho.reshape(50, 50)), 1e-7)
+
+
+def trace_distance(state, rho):
+    return 0.5 * np.abs(np.linalg.eigvalsh(state.to_fock(len(rho)) - rho)).sum()
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-6])
+@pytest.mark.parametrize(("alpha", "time"), [(3.0, 5.0), (3.0, 5e4), (2.3, 5e3), (4.0, 500.0)])
+def test_a_stabilised_cat_stays_on_its_side(alpha, time, tol):
+    def circuit():
+        hlcog.CoherentState(alpha, 0.0, "m")
+        hlcog.Lindblad(None, [A("m") @ A("m") - alpha**2 * ONE], time)
+        return qml.state()
+
+    state, ket = run(circuit, tol=tol), coherent(alpha, 70)
+    assert trace_distance(state, np.outer(ket, ket.conj())) <= state.error_bound < 3 * tol
+
+
+def test_a_cat_stays_on_its_side_beside_a_buffer_or_an_idle_qubit():
+    def prepare():
+        hlcog.CoherentState(3.0, 0.0, "m")
+
+    down, up = A("m") @ A("m") - 9 * ONE, C("m") @ C("m") - 9 * ONE
+    H = down @ C("b") + up @ A("b")
+    assert_close(after(H, [4 * A("b")], 1e3, X("m"), prepare, tol=1e-4), 6, 1e-4)
+    H, jumps = qml.Projector([1], "q") @ N("m"), [down, 0.01 * DOWN("q")]
+    assert_close(after(H, jumps, np.inf, X("m"), prepare, tol=1e-4), 6, 1e-4)
+
+
+def test_an_idle_qubit_keeps_its_coherence_beside_a_driven_cavity():
+    def prepare():
+        qml.Hadamard("q")
+
+    cavity, time, size = 0.002 * kerr() + 1.5 * X("m"), 1e4, 32
+    found = after(
+        cavity + 1e-4 * qml.Z("q") @ N("m"), [A("m")], time, qml.X("q"), prepare, tol=1e-4
+    )
+    # The coherence's block has one sign of the coupling on its left, and the other on its right.
+    a, n, one = np.diag(np.arange(1, size) ** 0.5, 1), np.diag(np.arange(size)), np.eye(size)
+    drift = -1j * (0.002 * n @ (n - one) + 1.5 * (a + a.T)) - 0.5 * n
+    left, right = drift - 1e-4j * n, drift.conj() - 1e-4j * n
+    matrix = csc_array(np.kron(left, one) + np.kron(one, right) + np.kron(a, a))
+    ((rate,), mode), dual = eigs(matrix, 1, sigma=0), eigs(matrix.T, 1, sigma=0)[1][:, 0]
+    share = dual[0] / (dual @ mode[:, 0]) * mode.reshape(size, size).trace()
+    assert_close(found, (share * np.exp(rate * time)).real, 1e-4)
+
+
+@pytest.mark.parametrize(("size", "barrier", "rate"), [(40, 16, 0.1), (60, 25, 0.2)])
+def test_alike_rates_that_multiply_to_an_unresolved_one_warn(size, barrier, rate):
+    is_before = np.arange(size - 1) < barrier
+    up, down = np.where(is_before, rate, 1.0) ** 0.5, np.where(is_before, 1.0, rate) ** 0.5
+    jumps = [hlcog.FockOperator(each, "m") for each in (np.diag(up, -1), np.diag(down, 1))]
+    with pytest.warns(hlcog.PrecisionWarning, match="several steady states"):
+        after(None, jumps, np.inf, N("m"))
+    with pytest.warns(hlcog.PrecisionWarning, match="rounding cannot resolve"):
+        hlcog.decay_rates(None, jumps, 3)

@@ -313,3 +313,12 @@ def test_a_pump_outlasts_the_cutting_of_levels():
     )
     # A cycle waits 25 in the vacuum, and 1 + 1/2 + 1/3 + 1/4 on the way down.
     assert abs(np.mean([len(own[1]) for own in runs.clicks]) - 600 / 27.08) < 10
+
+
+@pytest.mark.parametrize(("tol", "time"), [(0, np.pi), (1e-3, 3.141), (1e-4, 3.63), (1e-3, 3.6)])
+def test_a_run_does_not_bounce_off_its_top_level_within_a_step(tol, time):
+    state, qubits = state_after(hlcog.FockState(0, "m"), tol=tol), "pqr"
+    pulled = qml.sum(*map(qml.Z, qubits)) @ X("m") / 3
+    for H, clicks in ((X("m"), []), (pulled, [0.1 * DOWN(q) for q in qubits])):
+        runs = state.trajectories(H, [time], [N("m")], 1, clicks=clicks)
+        assert_close(runs.expectations[0, 0, 0], time**2, max(10 * tol, 1e-6))

@@ -4,7 +4,8 @@ Everything that is not such a mode is frozen at its mean. No result depends on h
 since the generator is exact in any frame: a poor path costs levels, and nothing else.
 """
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from math import prod
 from typing import NamedTuple
@@ -29,6 +30,8 @@ _SKEW = 14  # further levels, with which a Poisson tail past the hidden widths i
 # this relative one, which keeps a piece so short that its products are smooth to rounding.
 _POWERS, _PATH_ERROR, _RELATIVE_ERROR = 8, 1e-4, 1e-7
 _NODES = -np.cos(np.pi * np.arange(_POWERS) / (_POWERS - 1))
+_MOST_HELD = 16  # basis states of the other wires, each of which takes a search for wells
+_EMPTY = 0.1  # the amplitude of a mode that is at rest whether or not it is damped
 _MOST_PIECES = 200  # of one stretch
 _NUDGE = 0.1  # of two neighbouring paths, which show how the state will widen
 _STILL = 0.3  # a mode that will move less than this needs no moving frame
@@ -241,7 +244,9 @@ class Classical:
             x = x - np.clip(step, -size, size)
             if (has_arrived := (np.abs(step) < 1e-4 * size).all(-1)).all():
                 break
-        is_stable = np.linalg.eigvals(slopes).real.max(-1) < 0
+        # The damping that an empty mode is lent is more than the error of the slopes.
+        lent = 1e6 * margin * (np.abs(x.view(complex)) < _EMPTY).repeat(2, -1)[..., None]
+        is_stable = np.linalg.eigvals(slopes - lent * np.eye(2 * count)).real.max(-1) < 0
         points = np.where((has_arrived & is_stable)[..., None], x.view(complex), np.nan)
         return Wells(points, self._rings())
 
@@ -308,34 +313,58 @@ def still_path(alphas: np.ndarray, edges: np.ndarray) -> Path:
     return Path(edges, values * np.eye(1, _POWERS).repeat(len(edges) - 1, 0))
 
 
-def wells_of(generator: Generator) -> Wells:
-    """Those of its polynomial terms.
+def wells_of(generator: Generator, sizes: tuple[int, ...]) -> Wells:
+    """Those of its polynomial terms, for a state with these levels.
 
-    Qubits have no classical motion. They are held all at 0 and then all at 1, and only wells that
-    hide each other count: a lone one may be an artefact of holding them.
+    A qubit has no classical motion, nor has a mode that no ladder operator moves. These are held in
+    each basis state, and only wells that hide each other count: a lone one may be an artefact.
     """
+    wires = generator.wires
+    polynomials = (p for each in generator.operators for p in each.terms.values())
+    moved = {w for p in polynomials for m in p.terms for w, up, down in m if up != down}
+    shapes = [shape for each in generator.operators for shape in each.terms]
+    letters = {pair for shape in shapes for pair in shape.word}
+    letters |= {(q, "Z") for shape in shapes for factor in shape.matrices for q in factor.wires}
+    axes = Counter(qubit for qubit, _ in letters)
 
     def polynomial(operator: TermSum) -> TermSum:
-        return TermSum({s: p for s, p in operator.terms.items() if not s.chain})
+        """A qubit that only ever appears with one Pauli matrix is held along that axis."""
+        terms = {}
+        for shape, own in operator.terms.items():
+            if all(moved.isdisjoint(factor.wires) for factor in shape.chain):
+                word = frozenset((q, "Z" if axes[q] == 1 else letter) for q, letter in shape.word)
+                terms[shape._replace(word=word)] = own
+        return TermSum(terms)
 
     def degree(operator: TermSum) -> int:
-        return max((p.degree for p in operator.terms.values()), default=0)
+        monomials = (m for p in operator.terms.values() for m in p.terms)
+        return max((sum(u + d for w, u, d in m if w in moved) for m in monomials), default=0)
 
     H, *jumps = map(polynomial, (generator.hamiltonian, *generator.jumps))
-    own, wires = replace(generator, hamiltonian=H, jumps=tuple(jumps)), generator.wires
-    qubits = {qubit for each in generator.operators for qubit in wires_of(each)[0]}
-    if not qubits:
+    own = replace(generator, hamiltonian=H, jumps=tuple(jumps))
+    is_moved = [wire in moved for wire in wires]
+    if all(is_moved):
         return Classical(own, wires, Surroundings({})).wells(generator.batch)
     points, rings = [np.full((1, generator.batch, len(wires)), np.nan + 0j)], np.zeros(len(wires))
     if degree(H) > 2 or any(degree(jump) > 1 for jump in jumps):  # linear motion has one well
-        modes, is_mode = without(wires, qubits), [wire not in qubits for wire in wires]
-        for bit in np.eye(2):
-            held = Surroundings(dict.fromkeys(qubits, bit[None]))
-            if (found := Classical(own, modes, held).wells(generator.batch)).has_hidden.any():
+        levels = dict(zip(wires, map(max, sizes, written_levels(generator)), strict=True))
+        held = {wire: count for wire, count in levels.items() if wire not in moved}
+        for surroundings in _basis_states(held):
+            found = Classical(own, without(wires, held), surroundings).wells(generator.batch)
+            if found.has_hidden.any():
                 points.append(np.zeros((*found.points.shape[:2], len(wires)), complex))
-                points[-1][..., is_mode] = found.points
-                rings[is_mode] = np.maximum(rings[is_mode], found.rings)
+                points[-1][..., is_moved] = found.points
+                rings[is_moved] = np.maximum(rings[is_moved], found.rings)
     return Wells(np.concatenate(points), rings)
+
+
+def _basis_states(levels: Mapping[Label, int]) -> Iterator[Surroundings]:
+    """All of them, or if there are many, some that are evenly spread from the first to the last."""
+    count = prod(levels.values())
+    for index in np.linspace(0, count - 1, min(count, _MOST_HELD)).round().astype(int):
+        digits = np.unravel_index(index, tuple(levels.values()))
+        pairs = zip(levels.items(), digits, strict=True)
+        yield Surroundings({wire: np.eye(1, size, int(k)) for (wire, size), k in pairs})
 
 
 def written_levels(generator: Generator) -> list[int]:

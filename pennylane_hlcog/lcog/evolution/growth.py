@@ -18,22 +18,20 @@ from ..runtime.labels import mode_name
 from ..runtime.limits import Shortfall
 from .box import Box, reached
 from .generator import Generator
+from .rim import Rim, steady_outflow
 from .space import Space, positions
 
 #: The share of one cut that the rim may hold. What lies beyond it is far less.
 RIM_SHARE = 0.7
-# An entry beyond the rim could be in resonance, and gather what flows out for the whole time. That
-# ignores every cancellation, so it is allowed this many cuts: for a ket, and for a coherence.
-_OUTFLOW_CUTS = 30.0, 1000.0
-_MANY_PHOTONS = 40
-# Rounding that has spread to the rim, and that more entries would not lessen.
-_NOISE = 1e-15
 # All that an operator can reach is held from the start, if that is no more than these basis states.
 _FEW_STATES = 256
 _FEW_ENTRIES = 1600
 _FEW_COPIES = 4  # columns and members, with which those entries still cost less than their space
 _LONG_RUN = 1e4  # radians, past which even a small space is worth fitting closely
 _WORTH_TIGHTENING = 0.8  # the fraction of the entries that would be left
+# Gaps make a rim need entries some times finer than a cut, and the entries of two modes grow as
+# about this power of that factor. From the first number on, it can be cheaper to fill the gaps.
+_WORTH_FILLING, _ENTRIES_BY_FINENESS = 30.0, 0.25
 # One growth multiplies the entries and the levels of a mode by at most these factors.
 _MORE_ENTRIES, _MORE_LEVELS = 1.7, 1.25
 
@@ -49,11 +47,6 @@ def _levels(box: Box, digits: Sequence[Index]) -> tuple[int, ...]:
     return tuple(int(max(n.max() for n in digits[k::count])) + 1 for k in range(count))
 
 
-def trace_norm(sizes: np.ndarray, is_population: np.ndarray) -> float:
-    """About that of an operator with entries of these sizes; for a ket, the norm."""
-    return float(np.sqrt(sizes @ sizes) + sizes @ is_population)
-
-
 def require_narrow(mode: object, levels: int, roof: float) -> None:
     if levels > roof:
         raise Shortfall(
@@ -63,32 +56,6 @@ def require_narrow(mode: object, levels: int, roof: float) -> None:
             "nonlinearity or a shorter time.",
             raisable=False,
         )
-
-
-class Rim:
-    """The entries of a space that lead out of it, weighted by how much could follow."""
-
-    def __init__(self, space: Space, duration: float, sizing: Sizing) -> None:
-        self.entries = at = np.flatnonzero(space.exits)
-        self.is_population, self.sizing = space.is_population[at], sizing
-        self.near = np.minimum(space.exits[at] * duration, 1)
-        damping, allowed = space.damping[at], np.array(_OUTFLOW_CUTS[space.density])
-        if space.density:
-            # Among many photons, loss hands a coherence down the ladder and does not damp it. What
-            # a drive has pushed out is then missed for a whole lifetime, as it is in a ket.
-            photons = np.max([digits[at] for digits in space.digits], 0)
-            is_high = photons > _MANY_PHOTONS
-            damping = damping / np.where(is_high, photons, 1)
-            allowed = np.where(is_high, _OUTFLOW_CUTS[0], allowed)
-        gathered = space.exits[at] / (allowed * np.maximum(damping, 1 / max(duration, 1e-300)))
-        # A population can leak away steadily, however fast it is damped.
-        leaked = np.minimum(space.leaks[at] * duration, sizing.cut / _NOISE) * self.is_population
-        self._far = np.maximum(np.maximum(leaked, gathered) - 1, 0)
-
-    def weighted(self, sizes: np.ndarray, error: float) -> np.ndarray:
-        """For the largest sizes that its entries have had, each known to within `error`."""
-        noise = max(min(error, 1e-3 * self.sizing.cut), _NOISE * (not self.sizing.limits.is_graded))
-        return np.asarray(self.near * sizes + self._far * np.maximum(sizes - noise, 0))
 
 
 @dataclass
@@ -125,7 +92,12 @@ class Growth:
             keys = np.concatenate([keys, box.mirrored(keys), populations])
         keys = ordered(keys)
         self._require(_levels(box, box.digits(keys)))
-        return Space(box, keys, self.duration * self.rotates)
+        space = Space(box, keys, self.duration * self.rotates)
+        finer = steady_outflow(space, space.gaps, self.sizing.cut).max()
+        states = space.sides[0][space.is_population]
+        if finer < _WORTH_FILLING or len(states) ** 2 > finer**_ENTRIES_BY_FINENESS * space.size:
+            return space
+        return Space(box, self._reachable(box, keys, states), space.duration)
 
     def _roomier(self, sizes: tuple[int, ...], used: tuple[int, ...]) -> tuple[int, ...]:
         """Many modes get no level to spare, since their sizes multiply."""

@@ -10,7 +10,8 @@ from ..fock.sizing import Sizing
 from ..runtime import interrupts, progress
 from ..runtime.indexing import Index
 from .generator import Drifted, Generator
-from .growth import Growth, Rim, trace_norm
+from .growth import Growth
+from .rim import Rim, trace_norm
 from .space import Space, positions
 from .stepper import Stepper
 from .steps import Step

@@ -11,9 +11,10 @@ from ..gaussian.polynomial import Polynomial, degree_of
 from ..runtime import interrupts
 from ..runtime.doubts import AT_ONCE, EPSILON, Cause
 from .generator import Generator
-from .growth import Growth, Rim, trace_norm
+from .growth import Growth
 from .heisenberg import derivative
 from .rational import solver
+from .rim import Rim, trace_norm
 from .space import Space
 
 _SHIFT = 1e-14  # of the fastest rate: a frequency below it is zero, where G has no inverse

@@ -61,10 +61,16 @@ class Space:
         #: For each entry, the sum of the elements of the generator that lead out of the space.
         self.exits = np.zeros(self.size)
         self.leaks = np.zeros(self.size)  # the same for the jumps that lead to a population
+        self.gaps = np.zeros(self.size)  # and for what leads to an entry between held basis states
+        is_held = np.zeros(box.count * self.density, bool)
+        is_held[self.sides[0][self.is_population]] = True
         for source, key, places, size in box.moves(keys):
             target, is_kept = positions(keys, key)
             lost = np.flatnonzero(~is_kept)
             self.exits += np.bincount(source[lost], size[lost], self.size)
+            if self.density:
+                within = lost[np.logical_and(*(is_held[side] for side in box.sides(key[lost])))]
+                self.gaps += np.bincount(source[within], size[within], self.size)
             if len(places) > 1:
                 # A jump to a population that is not kept stays where it is, so the trace is kept.
                 back = lost[np.equal(*box.sides(key[lost]))]
@@ -73,7 +79,7 @@ class Space:
                 self.leaks += np.bincount(source[back], size[back], self.size)
             kept = np.flatnonzero(is_kept) if len(lost) else slice(None)
             self.links.append(Links(target[kept], source[kept], tuple(p[kept] for p in places)))
-        self.exits = np.maximum(self.exits, self.exits[self.mirror])
+        self.exits, self.gaps = (np.maximum(x, x[self.mirror]) for x in (self.exits, self.gaps))
 
     @cached_property
     def digits(self) -> tuple[Index, ...]:
@@ -111,6 +117,11 @@ class Space:
         low, high = (each.reduceat(own[:, order], starts, 1) for each in (np.minimum, np.maximum))
         means = 0.5 * (low + high)
         return means if means.any() else None, xp.rounded(exact - means[:, self.components]).real
+
+    @property
+    def detunings(self) -> np.ndarray:
+        """(batch, entries): how fast each turns by itself, in the frame of its component."""
+        return self._frequencies[1]
 
     def rotated(self, y: np.ndarray, time: np.ndarray, member: Index | None = None) -> np.ndarray:
         """From the rotating frame to the laboratory's; or back, for minus the time."""
@@ -154,7 +165,7 @@ class Space:
     @cached_property
     def matrices(self) -> list[sparse.csr_array]:
         """The constant generator and each profile's, with a diagonal block for each member."""
-        rest, every = self._frequencies[1], counting(self.size)
+        rest, every = self.detunings, counting(self.size)
         parts = [[(np.zeros((1, 0)), every[:0], every[:0])] for _ in self.box.peaks]
         parts[0].append((rest if self.density else 1j * rest, every, self.mirror))
         for k, (profile, links) in enumerate(zip(self.box.profiles, self.links, strict=True)):
@@ -177,7 +188,7 @@ class Space:
     def unpacked_matrix(self) -> sparse.csr_array:
         """The constant generator on the complex entries, whose LU needs no pivoting."""
         every = counting(self.size)
-        parts = [(1j * self._frequencies[1], every, every)]
+        parts = [(1j * self.detunings, every, every)]
         for k, (target, source, _) in enumerate(self.links):
             values = self.elements(k) / (1 + self.density)
             parts.append((values, target, source))

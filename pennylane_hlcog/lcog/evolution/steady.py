@@ -22,9 +22,10 @@ from ..runtime.limits import FINE_CUT, Shortfall
 from ..xp import Array
 from .classical import wells_of, written_levels
 from .generator import Generator
-from .growth import Growth, Rim, trace_norm
+from .growth import Growth
 from .history import largest
 from .rational import solver
+from .rim import Rim, trace_norm
 from .space import Space, positions
 
 #: σ, over the fastest rate. A mode that decays less than a thousand times faster is taken to last.
@@ -101,7 +102,7 @@ class SteadyState:
         populations = np.zeros(count * count)
         populations[:: count + 1] = magnitudes[:: count + 1]
         self._given = np.flatnonzero(magnitudes > self.growth.floor(magnitudes))
-        self.wells = wells_of(generator)
+        self.wells = wells_of(generator, sizes)
         space = self._with_resting_points(self.growth.first(populations, sizes))
         try:
             self._solve(space, populations)
@@ -238,7 +239,7 @@ def steady(
         return steady(x, sizes, sizing, generator, evolve)
     is_degenerate = not lasting < _LASTING
     is_traced = xp.traced(*generator.arrays)
-    is_finite = found.growth.is_closed and generator.has_one_scale
+    is_finite = found.growth.is_closed and generator.has_one_scale(found.mean.space.levels)
     is_unresolved = is_degenerate and not (is_finite or found.is_dark())
     # Evolving could not wait for two wells to mix, and the mean over a long time does no worse.
     is_switching = is_unresolved and found.wells.has_hidden.any() and not is_traced

@@ -20,6 +20,9 @@ _LONGEST = 500.0  # radians, by a bound on the generator: past it, the terms cou
 _BOLDER = 1.3  # the next step's trial, over the last step
 _TIME_ERROR = 1e-7  # of a step: Newton's last correction to a click's time, which leaves its square
 _STEPS_BETWEEN_CHECKS = 64
+# In a step of this many terms, a state could bounce off its top level and be back by the end. So it
+# is also checked at this fraction, which is irrational so that no whole number of swings fits it.
+_TERMS_OF_A_SWING, _MIDWAY = 10, np.e / 5
 _WORTH_SHIFTING = 1.0  # radians in a step: a smaller mean rate costs less in terms than to remove
 # The integral of the parabola through a rate at the start, middle and end, as powers from 0 to 3.
 _SIMPSON = np.array([[0, 0, 0], [1, 0, 0], [-1.5, 2, -0.5], [2 / 3, -4 / 3, 2 / 3]])
@@ -181,7 +184,10 @@ class Clicks:
                 continue
             y = series.at(fractions)
             norms = runs.norms(y)
-            if runs.has_room_for(y := runs.normalised(y, norms)):
+            if runs.has_room_for(y := runs.normalised(y, norms)) and (
+                len(series.terms) < _TERMS_OF_A_SWING
+                or runs.has_room_for(runs.normalised(series.at(_MIDWAY * fractions)))
+            ):
                 break
         is_short = (fractions < 1) | (lengths < ends - now)
         self._trials[which] = np.where(is_short, _BOLDER * fractions * lengths, self._trials[which])
