@@ -483,6 +483,8 @@ def photons_of_two_wells():
             hlcog.FockOperator(np.diag([-15.0, 0, 15]), "t"),
             [hlcog.FockOperator(np.eye(3, k=1), "t")],
         ),
+        ([], hlcog.FockOperator(np.diag([-15.0, 0, 15]), "t"), [A("t")]),
+        ([], -15 * hlcog.Parity("t"), [A("t")]),
         ([], N("t") - 15 * qml.I("t"), []),
         ([], N("t") - 15 * qml.I("t"), [A("t") @ A("t")]),
         ([hlcog.FockState(1, "t")], -15 * N("t"), []),
@@ -513,3 +515,13 @@ def test_a_second_attractor_is_never_missed_in_silence(H, gain, tol):
     with pytest.warns(hlcog.PrecisionWarning) as caught:
         run(lambda: (hlcog.Lindblad(H, [A("m"), *gain], np.inf), qml.expval(N("m")))[1], tol=tol)
     assert any("several steady states" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize(("alpha", "chi"), [(300.0, 1e-5), (3000.0, 1e-7)])
+def test_a_kerr_pulse_that_shears_bright_light_over_hundreds_of_levels(alpha, chi):
+    def circuit():
+        hlcog.CoherentState(alpha, 0.0, "m")
+        hlcog.Schrodinger((lambda p, t: 2 * p * np.sin(np.pi * t) ** 2) * kerr(), 1.0, [chi])
+        return qml.expval(X("m"))
+
+    assert_close(run(circuit), 2 * alpha * np.exp(alpha**2 * np.expm1(-2j * chi)).real, 1e-8)

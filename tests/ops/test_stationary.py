@@ -501,3 +501,38 @@ def test_alike_rates_that_multiply_to_an_unresolved_one_warn(size, barrier, rate
         after(None, jumps, np.inf, N("m"))
     with pytest.warns(hlcog.PrecisionWarning, match="rounding cannot resolve"):
         hlcog.decay_rates(None, jumps, 3)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-6])
+@pytest.mark.parametrize("kind", ["kerr", "envelope", "batch"])
+def test_a_dark_cat_is_kept_under_kerr_an_envelope_or_beside_a_zero_rate(kind, tol):
+    alpha, time = 2.0 if kind == "kerr" else 3.0, 5e4
+    down, up = A("m") @ A("m") - alpha**2 * ONE, C("m") @ C("m") - alpha**2 * ONE
+
+    def circuit():
+        hlcog.CoherentState(alpha, 0.0, "m")
+        if kind == "envelope":
+            hlcog.Lindblad(None, [hlcog.piecewise(time) * down], time, [np.ones(1)])
+        elif kind == "batch":
+            hlcog.Lindblad(None, [down * np.array([0.0, 1.0])], time)
+        else:
+            hlcog.Lindblad(30 * (up @ down), [down], time)
+        # The second shows a drift of the phase between the even cat and the odd one.
+        return qml.expval(X("m")), qml.expval(1j * hlcog.Parity("m") @ X("m"))
+
+    x, turned = run(circuit, tol=tol)
+    assert np.abs([x - 2 * alpha, turned]).max() < 2 * alpha * tol
+
+
+def test_exact_degeneracies_and_wells_out_of_reach_do_not_warn():
+    m = np.arange(11)
+    raising = np.diag(0.5 * np.sqrt((m + 1) * (11 - m)), 1)
+    Jx = hlcog.FockOperator(raising + raising.T, "m")
+    assert_close(after(Jx, [0.1**0.5 * Jx], np.inf, N("m")), 5.5, 1e-9)
+    assert_close(hlcog.decay_rates(Jx, [0.1**0.5 * Jx], 3), np.zeros(3))
+    H = 0.02 * kerr() + 8 * X("m") + hlcog.FockOperator(np.diag([10.0, -5]), "t") @ N("m")
+    found = after(H, [A("m"), hlcog.FockOperator(np.eye(2, k=1), "t")], np.inf, N("m"))
+    # The exact solution of Drummond and Walls, from weights for twice the photons.
+    k = np.arange(60)
+    weights = np.cumprod([1, *(2 * 400**2 / ((k + 1) * np.abs(k + 500 - 25j) ** 2))])
+    assert_close(found, 0.5 * np.average(np.arange(61), weights=weights), 1e-9)

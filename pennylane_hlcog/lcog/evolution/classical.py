@@ -313,15 +313,13 @@ def still_path(alphas: np.ndarray, edges: np.ndarray) -> Path:
     return Path(edges, values * np.eye(1, _POWERS).repeat(len(edges) - 1, 0))
 
 
-def wells_of(generator: Generator, sizes: tuple[int, ...]) -> Wells:
-    """Those of its polynomial terms, for a state with these levels.
+def wells_of(generator: Generator, states: np.ndarray) -> Wells:
+    """Those of its polynomial terms, if it can reach these basis states (count, wires).
 
     A qubit has no classical motion, nor has a mode that no ladder operator moves. These are held in
     each basis state, and only wells that hide each other count: a lone one may be an artefact.
     """
-    wires = generator.wires
-    polynomials = (p for each in generator.operators for p in each.terms.values())
-    moved = {w for p in polynomials for m in p.terms for w, up, down in m if up != down}
+    wires, moved = generator.wires, _moved_modes(generator)
     shapes = [shape for each in generator.operators for shape in each.terms]
     letters = {pair for shape in shapes for pair in shape.word}
     letters |= {(q, "Z") for shape in shapes for factor in shape.matrices for q in factor.wires}
@@ -347,9 +345,8 @@ def wells_of(generator: Generator, sizes: tuple[int, ...]) -> Wells:
         return Classical(own, wires, Surroundings({})).wells(generator.batch)
     points, rings = [np.full((1, generator.batch, len(wires)), np.nan + 0j)], np.zeros(len(wires))
     if degree(H) > 2 or any(degree(jump) > 1 for jump in jumps):  # linear motion has one well
-        levels = dict(zip(wires, map(max, sizes, written_levels(generator)), strict=True))
-        held = {wire: count for wire, count in levels.items() if wire not in moved}
-        for surroundings in _basis_states(held):
+        held = without(wires, moved)
+        for surroundings in _basis_states(held, states[:, np.logical_not(is_moved)]):
             found = Classical(own, without(wires, held), surroundings).wells(generator.batch)
             if found.has_hidden.any():
                 points.append(np.zeros((*found.points.shape[:2], len(wires)), complex))
@@ -358,13 +355,25 @@ def wells_of(generator: Generator, sizes: tuple[int, ...]) -> Wells:
     return Wells(np.concatenate(points), rings)
 
 
-def _basis_states(levels: Mapping[Label, int]) -> Iterator[Surroundings]:
+def _basis_states(wires: Labels, states: np.ndarray) -> Iterator[Surroundings]:
     """All of them, or if there are many, some that are evenly spread from the first to the last."""
-    count = prod(levels.values())
-    for index in np.linspace(0, count - 1, min(count, _MOST_HELD)).round().astype(int):
-        digits = np.unravel_index(index, tuple(levels.values()))
-        pairs = zip(levels.items(), digits, strict=True)
-        yield Surroundings({wire: np.eye(1, size, int(k)) for (wire, size), k in pairs})
+    states = np.unique(states, axis=0)
+    chosen = np.linspace(0, len(states) - 1, min(len(states), _MOST_HELD)).round().astype(int)
+    for digits in states[chosen].tolist():
+        pairs = zip(wires, digits, strict=True)
+        yield Surroundings({wire: np.eye(1, max(k + 1, 2), k) for wire, k in pairs})
+
+
+def _moved_modes(generator: Generator) -> set[Label]:
+    """Those with a ladder operator, unless it only lets a mode with a matrix on it decay."""
+
+    def ladders(operator: TermSum) -> list[tuple[Label, bool]]:
+        monomials = (m for polynomial in operator.terms.values() for m in polynomial.terms)
+        is_alone = operator is not generator.hamiltonian and len(operator.weights) == 1
+        return [(w, is_alone and up < down) for m in monomials for w, up, down in m if up != down]
+
+    movable, found = movable_modes(generator), map(ladders, generator.operators)
+    return {mode for own in found for mode, decays in own if mode in movable or not decays}
 
 
 def written_levels(generator: Generator) -> list[int]:

@@ -16,9 +16,6 @@ from ..runtime.labels import Labels
 from ..xp import Array
 from .drive import Drive, Part
 
-# A rate this many times below the fastest is lost, and even one hop can multiply a few weights.
-_RESOLVED, _FEWEST_HOPS = 1e12, 4
-
 
 class Product(NamedTuple):
     """On a ket, `left` ψ. On a density operator, the Hermitian part of `left` ρ `right`†."""
@@ -93,13 +90,13 @@ class Generator:
         rate = reduce(np.minimum, rates, np.full(1, np.inf))
         return np.where(rate < np.inf, rate, 1.0)
 
-    def has_one_scale(self, levels: tuple[int, ...]) -> bool:
-        """Whether its coefficients are so alike that rounding loses no rate across these levels."""
+    @property
+    def spread(self) -> float:
+        """The ratio of its largest coefficient to its smallest."""
         powers = [(self.hamiltonian, 1), *((jump, 2) for jump in self.jumps)]
         sizes = [np.ravel(abs(xp.detach(x))) ** k for each, k in powers for x in each.arrays]
         every = np.concatenate(sizes)
-        spread = _RESOLVED ** (1 / max(sum(levels) - len(levels), _FEWEST_HOPS))
-        return bool(every.max() <= spread * every[every > 0].min(initial=np.inf))
+        return float(every.max() / every[every > 0].min(initial=np.inf))
 
     def members(self, index: Index) -> "Generator":
         def taken(x: Array) -> Array:

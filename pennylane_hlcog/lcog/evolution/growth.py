@@ -116,7 +116,8 @@ class Growth:
         levels = tuple(map(int, watch.likely))
         most = self._roomier(sizes, tuple(map(max, sizes, levels)))
         copies = max(self.columns * self.generator.batch / _FEW_COPIES, 1)
-        is_small = prod(most) ** (1 + self.generator.density) * copies <= _FEW_ENTRIES
+        # A ket gets no more levels than an operator, since idle levels make the steps stiff.
+        is_small = prod(most) ** 2 * copies <= _FEW_ENTRIES
         return levels if is_small and np.less_equal(most, watch.roofs).all() else none
 
     def first(self, magnitudes: np.ndarray, sizes: tuple[int, ...]) -> Space:

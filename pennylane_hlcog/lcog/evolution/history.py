@@ -99,8 +99,11 @@ class History:
 
         sizing, own = self.sizing, labels if self._may_leap else None
         error, drive = _SERIES_SHARE * sizing.cut, self.generator.drive
-        stepper = Stepper(space.matrices, drive, error, self.duration, sizing.limits, own)
-        return stepper, Rim(space, self.duration, sizing)
+        rim = Rim(space, self.duration, sizing)
+        stepper = Stepper(
+            space.matrices, drive, error, self.duration, sizing.limits, own, weight=rim.heaviest
+        )
+        return stepper, rim
 
     def _reached(self, now: float, step: Step, stepper: Stepper) -> float:
         """The end of a step, exactly on the edge of a piece or the last time if it aimed there."""

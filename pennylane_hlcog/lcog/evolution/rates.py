@@ -32,11 +32,12 @@ def decay_rates(generator: Generator, qubits: int, count: int, limits: Limits) -
     if not qubits and is_gaussian(part for _, part in generator.parts):
         return _of_gaussian(generator, count)
     sizes, endless = first_sizes(generator, qubits)
-    wells, may_move = wells_of(generator, sizes), movable_modes(generator) == generator.wires
+    every = np.argwhere(np.ones(sizes, bool))
+    wells, may_move = wells_of(generator, every), movable_modes(generator) == generator.wires
     if may_move and wells.photons.max() >= BRIGHT**2 and wells.only.any():
         frames = dict(zip(generator.wires, wells.only.T, strict=True))
         generator = at_rest(generator, frames, 1.0).generator
-        wells = wells_of(generator, sizes)
+        wells = wells_of(generator, every)
     sizes = tuple(np.maximum(np.maximum(sizes, wells.levels), written_levels(generator)).tolist())
     earlier = np.full(count, np.nan)
     while True:
@@ -62,7 +63,7 @@ def decay_rates(generator: Generator, qubits: int, count: int, limits: Limits) -
             f"received {count}."
         )
     conserved = len(np.unique(box.sectors[states]))
-    is_finite = not endless and generator.has_one_scale(sizes)
+    is_finite = not endless and space.has_one_scale(weights)
     if not is_finite and (unresolved := np.count_nonzero(rates < 100 * floor)) > conserved**2:
         warn(
             PrecisionWarning(

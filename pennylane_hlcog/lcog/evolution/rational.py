@@ -13,6 +13,7 @@ from scipy.linalg import expm
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
+from ..runtime.doubts import EPSILON
 from .steps import FINEST_WEIGHT, Step
 
 KRYLOV, _CHECKED_EVERY = 48, 8
@@ -58,6 +59,9 @@ def rational_step(matrix: sparse.csr_array, y: np.ndarray, aim: float, error: fl
             bounds = (
                 2 * np.maximum.accumulate(residuals) + residuals.cumsum() * aim / gamma / _PARTS
             )
+            # Lasting motion that is far faster than the shift has few digits left in the solves.
+            speeds = gamma * np.linalg.norm(samples[1:] @ reduced.T, axis=1)
+            bounds[1:] += EPSILON * (speeds**2).cumsum() * _SHIFTS_IN_A_STEP / _PARTS
             count = int(np.count_nonzero(bounds <= error)) - 1
             if count == _PARTS or is_closed:
                 break

@@ -19,16 +19,30 @@ def trace_norm(sizes: np.ndarray, is_population: np.ndarray) -> float:
     return float(np.sqrt(sizes @ sizes) + sizes @ is_population)
 
 
+def _accumulates(space: Space, cut: float) -> bool:
+    """With the finest cut, what a long time gathers is no more than its rounding."""
+    return bool(space.density and space.duration and cut > FINE_CUT)
+
+
+def _fastest_damping(space: Space) -> float:
+    """About that of any entry, in any member of the batch, at any time."""
+    box, total = space.box, np.zeros(space.size)
+    for profile, factors in zip(box.profiles, box.factors, strict=True):
+        if len(factors) > 1:
+            left, right = (np.linalg.norm(factor.size, axis=0) for factor in factors)
+            total += 0.5 * box.peaks[profile] * (left * right)[space.sides[0]]
+    return float(total.max())
+
+
 def steady_outflow(space: Space, rates: np.ndarray, cut: float) -> np.ndarray:
     """For each entry of an operator: the error, over its size, of losing it at these rates.
 
     Damping would have brought it back, in phase unless it turns faster than it is damped. That much
     is taken throughout from whatever never decays, such as the side that a stabilised cat is on.
     """
-    # With the finest cut, it is no more than the rounding of as long a time.
-    if not (space.density and space.duration and cut > FINE_CUT):
+    if not _accumulates(space, cut):
         return np.zeros(space.size)
-    damping, turning = space.damping.max(), np.abs(space.detunings).min(0)
+    damping, turning = _fastest_damping(space), np.abs(space.detunings).min(0)
     shares = (damping / np.maximum(np.hypot(damping, turning), 1e-300)) ** 2
     # A population flows out through a coherence.
     through = shares[(space.exits > 0) & ~space.is_population].max(initial=0)
@@ -58,8 +72,13 @@ class Rim:
         rates = np.where(space.is_population, space.exits, space.gaps)
         lasting = np.minimum(steady_outflow(space, rates, sizing.cut)[at], sizing.cut / _NOISE)
         self._far = np.maximum(np.max([leaked, gathered, lasting], 0) - 1, 0)
+        self.heaviest = 1 + float(self._far.max(initial=0))
+        # The missing levels shift the energies too, by the square of a coherence with the rim. The
+        # phases of a state that no jump disturbs drift by that for the whole time.
+        self._drifts = space.exits[at] * duration * _accumulates(space, sizing.cut)
 
     def weighted(self, sizes: np.ndarray, error: float) -> np.ndarray:
         """For the largest sizes that its entries have had, each known to within `error`."""
         noise = max(min(error, 1e-3 * self.sizing.cut), _NOISE * (not self.sizing.limits.is_graded))
-        return np.asarray(self.near * sizes + self._far * np.maximum(sizes - noise, 0))
+        certain = np.maximum(sizes - noise, 0)
+        return np.asarray(self.near * sizes + (self._far + self._drifts * certain) * certain)

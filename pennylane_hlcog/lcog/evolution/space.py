@@ -18,6 +18,11 @@ from ..xp import Array
 from .box import Box, graph
 
 _WORTH_A_FRAME = 20.0  # radians
+# A frame that saves a smaller share of the fastest rotation would only set still entries turning.
+_LOPSIDED = 0.2
+# A rate this many times below the fastest is lost, and even one hop can multiply a few weights.
+_RESOLVED, _FEWEST_HOPS = 1e12, 4
+_VALLEY = 1e-10  # a population this far below the largest may be all that joins two wells
 
 _Elements = tuple[np.ndarray, Index, Index]  # values (batch, elements), rows and columns
 
@@ -115,13 +120,23 @@ class Space:
         order = self.components.argsort()
         starts = np.flatnonzero(np.diff(self.components[order], prepend=-1))
         low, high = (each.reduceat(own[:, order], starts, 1) for each in (np.minimum, np.maximum))
-        means = 0.5 * (low + high)
+        means = 0.5 * (low + high) * (np.abs(low + high) > _LOPSIDED * (high - low))
         return means if means.any() else None, xp.rounded(exact - means[:, self.components]).real
 
     @property
     def detunings(self) -> np.ndarray:
         """(batch, entries): how fast each turns by itself, in the frame of its component."""
         return self._frequencies[1]
+
+    def has_one_scale(self, sizes: np.ndarray) -> bool:
+        """Whether the coefficients are so alike that rounding loses no rate, for these entries.
+
+        Across a valley, the rate is a product with a factor for each level.
+        """
+        populations = sizes[self.is_population]
+        has_valley = populations.min() < _VALLEY * populations.max()
+        hops = max(has_valley * (sum(self.levels) - len(self.levels)), _FEWEST_HOPS)
+        return bool(self.box.generator.spread <= _RESOLVED ** (1 / hops))
 
     def rotated(self, y: np.ndarray, time: np.ndarray, member: Index | None = None) -> np.ndarray:
         """From the rotating frame to the laboratory's; or back, for minus the time."""

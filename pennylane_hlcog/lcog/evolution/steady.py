@@ -102,8 +102,10 @@ class SteadyState:
         populations = np.zeros(count * count)
         populations[:: count + 1] = magnitudes[:: count + 1]
         self._given = np.flatnonzero(magnitudes > self.growth.floor(magnitudes))
-        self.wells = wells_of(generator, sizes)
-        space = self._with_resting_points(self.growth.first(populations, sizes))
+        space = self.growth.first(populations, sizes)
+        states = np.unravel_index(space.box.reach(space.sides[0]), space.box.outer)
+        self.wells = wells_of(generator, np.transpose(states))
+        space = self._with_resting_points(space)
         try:
             self._solve(space, populations)
         except Shortfall as shortfall:
@@ -239,7 +241,9 @@ def steady(
         return steady(x, sizes, sizing, generator, evolve)
     is_degenerate = not lasting < _LASTING
     is_traced = xp.traced(*generator.arrays)
-    is_finite = found.growth.is_closed and generator.has_one_scale(found.mean.space.levels)
+    is_finite = found.growth.is_closed and found.mean.space.has_one_scale(
+        np.abs(found.state).max(0)
+    )
     is_unresolved = is_degenerate and not (is_finite or found.is_dark())
     # Evolving could not wait for two wells to mix, and the mean over a long time does no worse.
     is_switching = is_unresolved and found.wells.has_hidden.any() and not is_traced

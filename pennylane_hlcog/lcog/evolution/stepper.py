@@ -26,9 +26,7 @@ _LONGEST = 80.0  # radians, by a bound on the generator: no series of so many te
 _TERMS_PER_RADIAN = 3.0
 # A piece in which no profile moves has cheaper steps, worth setting up past this many radians.
 _LONG_REST = 300.0
-# A series ends this far below its allowed error. What it leaves out lies in the fastest levels,
-# where it would be taken for a full rim.
-_MARGIN = 1e-2
+_MARGIN = 1e-2  # a series ends at least this far below its allowed error
 _SHORT = 0.5  # of the most terms: a series so short that its step could be twice as long
 _FRACTIONS = 0.96 ** np.arange(64)
 
@@ -60,7 +58,11 @@ def _terms_for(radians: float, error: float) -> int:
 
 
 class Stepper:
-    """For the constant matrix and then each profile's. A backward one takes their adjoints."""
+    """For the constant matrix and then each profile's. A backward one takes their adjoints.
+
+    What a series leaves out lies in the fastest levels. It must not be taken for a full rim, which
+    counts them with this `weight`.
+    """
 
     def __init__(
         self,
@@ -71,10 +73,12 @@ class Stepper:
         limits: Limits,
         labels: Callable[[], Index] | None = None,
         live: Index | None = None,
+        weight: float = 1.0,
     ) -> None:
         self.matrices, self.drive, self.limits, self._labels = matrices, drive, limits, labels
         self.error, self.duration, self.live = error, duration, live
         self.error_rate, self.sign = error / (duration or 1), 1 if live is None else -1
+        self._margin = min(_MARGIN, 1 / weight)
         self._rests: dict[int, Constant] = {}
         self._radians = _LONGEST / 4  # of the next step's trial
         self._terms = _MOST_TERMS // 6  # that it is likely to need
@@ -229,7 +233,7 @@ class Stepper:
             lines = basis[len(sizes) :].view(float).reshape(len(basis) - len(sizes), -1)
             sizes = np.append(sizes, np.sqrt(np.vecdot(lines, lines)))
             left_out = np.convolve(sizes, later)[: len(sizes)]
-            needed = 2 + np.flatnonzero(left_out > _MARGIN * error * sizes[0]).max(initial=0)
+            needed = 2 + np.flatnonzero(left_out > self._margin * error * sizes[0]).max(initial=0)
             if needed <= len(sizes):
                 break
         self._terms = int(needed) + 2
