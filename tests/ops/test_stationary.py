@@ -536,3 +536,8 @@ def test_exact_degeneracies_and_wells_out_of_reach_do_not_warn():
     k = np.arange(60)
     weights = np.cumprod([1, *(2 * 400**2 / ((k + 1) * np.abs(k + 500 - 25j) ** 2))])
     assert_close(found, 0.5 * np.average(np.arange(61), weights=weights), 1e-9)
+
+
+def test_the_rates_of_too_many_qubits_are_refused():
+    with pytest.raises(hlcog.TermLimitError, match="fewer wires"):
+        hlcog.decay_rates(None, [DOWN(qubit) for qubit in range(40)], 2)

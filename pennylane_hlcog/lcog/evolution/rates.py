@@ -32,6 +32,7 @@ def decay_rates(generator: Generator, qubits: int, count: int, limits: Limits) -
     if not qubits and is_gaussian(part for _, part in generator.parts):
         return _of_gaussian(generator, count)
     sizes, endless = first_sizes(generator, qubits)
+    _require_room(sizes, limits)
     every = np.argwhere(np.ones(sizes, bool))
     wells, may_move = wells_of(generator, every), movable_modes(generator) == generator.wires
     if may_move and wells.photons.max() >= BRIGHT**2 and wells.only.any():
@@ -41,9 +42,7 @@ def decay_rates(generator: Generator, qubits: int, count: int, limits: Limits) -
     sizes = tuple(np.maximum(np.maximum(sizes, wells.levels), written_levels(generator)).tolist())
     earlier = np.full(count, np.nan)
     while True:
-        if prod(sizes) ** 2 > limits.allowance(_MOST_ENTRIES / (1 << 20)):
-            remedy = "It may have no steady state, as when gain exceeds loss; or use fewer wires."
-            raise Shortfall(f"needs more than {sizes} levels", remedy)
+        _require_room(sizes, limits)
         box = Box(generator, sizes)
         states = box.below(sizes)
         space = Space(box, (states[:, None] * box.count + states).ravel())
@@ -73,6 +72,12 @@ def decay_rates(generator: Generator, qubits: int, count: int, limits: Limits) -
             )
         )
     return np.where(rates < floor, 0.0, rates)
+
+
+def _require_room(sizes: tuple[int, ...], limits: Limits) -> None:
+    if prod(sizes) ** 2 > limits.allowance(_MOST_ENTRIES / (1 << 20)):
+        remedy = "It may have no steady state, as when gain exceeds loss; or use fewer wires."
+        raise Shortfall(f"needs more than {sizes} levels", remedy)
 
 
 def _nearest_zero(space: Space, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
