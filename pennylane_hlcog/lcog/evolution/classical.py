@@ -346,8 +346,9 @@ def wells_of(generator: Generator, states: np.ndarray) -> Wells:
     points, rings = [np.full((1, generator.batch, len(wires)), np.nan + 0j)], np.zeros(len(wires))
     if degree(H) > 2 or any(degree(jump) > 1 for jump in jumps):  # linear motion has one well
         held = without(wires, moved)
+        modes = without(wires, held)
         for surroundings in _basis_states(held, states[:, np.logical_not(is_moved)]):
-            found = Classical(own, without(wires, held), surroundings).wells(generator.batch)
+            found = Classical(own, modes, surroundings).wells(generator.batch)
             if found.has_hidden.any():
                 points.append(np.zeros((*found.points.shape[:2], len(wires)), complex))
                 points[-1][..., is_moved] = found.points

@@ -6,6 +6,7 @@ from math import prod
 
 import numpy as np
 
+from ..fock.propagation import largest_row
 from ..fock.sizing import Sizing
 from ..runtime import interrupts, progress
 from ..runtime.indexing import Index
@@ -179,5 +180,5 @@ class History:
                 if space.size > max(_MANY_ENTRIES, _RUNAWAY * past[-2][1]) and now < 0.1 * end:
                     # Long steps would need it to settle, and it shows no sign of that.
                     matrix = stepper.matrices[0]
-                    sizing.limits.require_work(abs(matrix).sum(1).max() * end, matrix.nnz)
+                    sizing.limits.require_work(largest_row(matrix) * end, matrix.nnz)
                 entered, terms, recent = now, 0, np.zeros(space.size)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from ..fock.propagation import largest_row
 from ..fock.sizing import Sizing
 from ..gaussian.operators import Shape, TermSum
 from ..gaussian.polynomial import Polynomial, degree_of
@@ -57,7 +58,7 @@ def _transform(
     matrix: sparse.csr_array, b: np.ndarray, reading: np.ndarray, omegas: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The real parts of the values, and each entry's largest share of any solution."""
-    shift = _SHIFT * (float(abs(matrix).sum(1).max()) or 1.0)
+    shift = _SHIFT * (largest_row(matrix) or 1.0)
     is_zero = np.abs(omegas) < shift
     points = np.append(np.where(is_zero, shift, 1j * omegas), [2 * shift] * bool(is_zero.any()))
     x = solutions(matrix, b, points)

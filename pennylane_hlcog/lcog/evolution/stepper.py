@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..fock.axes import known
-from ..fock.propagation import repeated
+from ..fock.propagation import largest_row, repeated
 from ..runtime.indexing import Index
 from ..runtime.limits import Limits
 from .constant import Constant
@@ -39,12 +39,6 @@ def _powers(count: int) -> np.ndarray:
 @lru_cache(maxsize=1024)
 def _samples(count: int, choice: int) -> np.ndarray:
     return np.power.outer(_FRACTIONS[choice] * sample_times(count // 3), np.arange(count))
-
-
-def _largest_row(matrix: sparse.csr_array) -> float:
-    """`abs(matrix).sum(1).max()`, without the matrices that SciPy would make on the way."""
-    starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
-    return float(np.add.reduceat(np.abs(matrix.data), starts).max(initial=0))
 
 
 def _terms_for(radians: float, error: float) -> int:
@@ -104,7 +98,7 @@ class Stepper:
 
     @cached_property
     def _norms(self) -> np.ndarray:
-        return np.array([_largest_row(matrix) for matrix in self.matrices])
+        return np.array([largest_row(matrix) for matrix in self.matrices])
 
     @cached_property
     def _pieces(self) -> tuple[list[float], list[int]]:

@@ -31,6 +31,12 @@ def repeated(matrix: sparse.csr_array, copies: int) -> sparse.csr_array:
     return sparse.csr_array(arrays, shape=(rows * copies, columns * copies))
 
 
+def largest_row(matrix: sparse.csr_array) -> float:
+    """`abs(matrix).sum(1).max()`, without the matrices that SciPy would make on the way."""
+    starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
+    return float(np.add.reduceat(np.abs(matrix.data), starts).max(initial=0))
+
+
 def accumulator(
     matrix: sparse.csr_array, like: np.ndarray
 ) -> Callable[[np.ndarray, np.ndarray], None]:

@@ -15,6 +15,7 @@ from ..evolution.drive import Drive
 from ..evolution.generator import Generator
 from ..fock.bands import as_sparse
 from ..fock.hamiltonians import bands_of, photon_shift
+from ..fock.propagation import largest_row
 from ..gaussian.operators import TermSum
 from ..gaussian.polynomial import ONE, Monomial
 from ..gaussian.shifts import expanded, value_of, without_constant
@@ -155,7 +156,7 @@ class Operator:
             alike.setdefault(factor, []).append(operator)
         self.factors = list(alike)
         matrices = [_matrix(TermSum.sum(own), wires, sizes) for own in alike.values()]
-        self.norms = np.array([abs(matrix).sum(1).max() for matrix in matrices])
+        self.norms = np.array([largest_row(matrix) for matrix in matrices])
         self.matrix = matrices[0] if len(matrices) == 1 else sparse.hstack(matrices, format="csr")
 
     def at(self, alphas: Mapping[Label, np.ndarray], profiles: np.ndarray | None) -> "Bound":
