@@ -15,6 +15,7 @@ from ..lcog.gaussian.polynomial import Coefficient
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.gaussian import GaussianGate
 from ..lcog.instructions.qubits import QubitGate
+from ..lcog.runtime.sparse_matrices import canonical
 from ..ops import observables
 from ..ops.base import ModeOperation, with_batch_axis
 from ..ops.foreign import hybridlane
@@ -83,7 +84,7 @@ def _operator_of(op: Observable, ledger: Ledger, extended: bool) -> TermSum:
         return TermSum.product([operator_of(op.base, ledger, extended)] * power)
     if isinstance(op, qml.SparseHamiltonian):
         ledger.declare(op, op.wires.labels, ())
-        return TermSum.factor(QubitMatrix(op.wires.labels, op.sparse_matrix()))
+        return TermSum.factor(QubitMatrix(op.wires.labels, canonical(op.sparse_matrix())))
     if op.has_matrix:
         ledger.declare(op, op.wires.labels, ())
         ledger.limits.require_entries(4 ** len(op.wires))

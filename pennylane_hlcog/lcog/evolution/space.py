@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from .. import xp
 from ..gaussian.linalg import is_long
 from ..runtime.indexing import Index, counting
+from ..runtime.sparse_matrices import from_entries
 from ..xp import Array
 from .box import Box, graph
 
@@ -195,8 +196,7 @@ class Space:
         whole = np.concatenate([v if len(v) > 1 else v.repeat(self.batch, 0) for v in values], 1)
         offsets = self.size * np.arange(self.batch, dtype=np.int32)[:, None]
         at = [(np.concatenate(each, dtype=np.int32) + offsets).ravel() for each in (rows, columns)]
-        tall = sparse.csr_array((whole.ravel(), at), (len(parts) * size, size))
-        tall.eliminate_zeros()
+        tall = from_entries(whole.ravel(), at[0], at[1], (len(parts) * size, size))
         return [tall] if len(parts) == 1 else [_square(tall, k) for k in range(len(parts))]
 
     @cached_property
