@@ -11,11 +11,12 @@ import pennylane_hlcog as hlcog
 
 def squeezed_ket(alpha, r, phi, levels):
     """It is annihilated by (a − α) cosh r + e^{iφ} (a† − α*) sinh r."""
-    tau, ket = np.tanh(r) * np.exp(1j * phi), np.zeros(levels + 1, np.clongdouble)
+    tau, ket = np.tanh(r) * np.exp(1j * phi), np.zeros(levels + 1, complex)
     ket[0] = 1
     for n in range(levels - 1):
         ket[n + 1] = ((alpha + tau * alpha) * ket[n] - tau * n**0.5 * ket[n - 1]) / (n + 1) ** 0.5
-    return (ket[:levels] / np.linalg.norm(ket)).astype(complex)
+        ket /= max(1, abs(ket[n + 1]))  # a bright ket would overflow
+    return ket[:levels] / np.linalg.norm(ket)
 
 
 def after_loss(alpha, T, cutoff, r=1.0, phi=1.0):

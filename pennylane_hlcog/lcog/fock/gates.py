@@ -17,8 +17,6 @@ from . import cubic, elementary, variation
 from .axes import along, contracted, known, ladder, per_member, resized, window
 from .sizing import Sizing
 
-_TWO_PI = 8 * np.arctan(np.longdouble(1))
-
 
 def kerr(x: Array, axes: Sequence[int], sizing: Sizing, kappa: Array) -> Array:
     """exp(iκn²). Whole turns are removed in extended precision, since n² can be 1e9."""
@@ -26,7 +24,7 @@ def kerr(x: Array, axes: Sequence[int], sizing: Sizing, kappa: Array) -> Array:
     squares, constant = np.arange(x.shape[axes[0]]) ** 2, known(kappa)[:, None]
     angles = constant * squares
     if np.abs(constant).max() * squares[-1] > LONG_PHASE:
-        angles = (constant.astype(np.longdouble) * squares % _TWO_PI).astype(float)
+        angles = xp.rounded_exponent(xp.extended(1j * constant) * squares).imag
     if xp.traced(kappa):
         angles = angles + (kappa[:, None] - constant) * squares
     return elementary.diagonal(x, axes[0], angles)

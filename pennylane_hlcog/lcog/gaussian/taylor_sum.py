@@ -20,6 +20,8 @@ _HIGH_ORDER = 24  # below it, the recurrence is stable
 _FEW_OTHERS = 512
 _LARGEST_EXPONENT = 300.0
 _TINY = 1e-300
+# Derived: multiples of 2⁻²⁰ add exactly in double precision up to 2³³, which is log n! at n = 4e8.
+_LOG_SPACING = 2.0**-20
 
 
 def applies(orders: tuple[int, ...]) -> bool:
@@ -66,14 +68,29 @@ def scaled_powers(z: Array, count: int) -> tuple[Array, Array]:
     return powers[..., :count], xp.log(size)
 
 
+def log_binomials(rows: np.ndarray, count: int) -> np.ndarray:
+    """log C(m, j) for m in the increasing `rows` and j < `count`, with shape (rows, count).
+
+    It is log m! − log j! − log (m − j)!, or −∞ for j > m. Those three can be far larger than their
+    difference, which would keep their rounding. So each log n is split into a multiple of
+    `_LOG_SPACING`, whose sums are exact, and a remainder, whose sums are small.
+    """
+    j = np.arange(count)
+    m_minus_j = np.maximum(rows[:, None] - j, 0)
+    logs = np.log(np.maximum(np.arange(rows[-1] + 1), 1))
+    coarse_logs = np.round(logs / _LOG_SPACING) * _LOG_SPACING
+    binomials = np.where(j > rows[:, None], -np.inf, 0.0)
+    for log_factorials in (coarse_logs.cumsum(), (logs - coarse_logs).cumsum()):
+        binomials += log_factorials[rows, None] - log_factorials[j] - log_factorials[m_minus_j]
+    return binomials
+
+
 def _side(a: Array, b: Array, log_k: Array, rows: np.ndarray, count: int) -> tuple[Array, Array]:
     """|k|^(j/2) sqrt(C(m, j)) f[m − j] for m in `rows`, and the logarithm taken out of each row."""
     mantissas, logs = series(a, b, int(rows[-1]))
     j = np.arange(count)
     left = np.maximum(rows[:, None] - j, 0)
-    factorials = np.append(0, np.log(np.arange(1, rows[-1] + 1, dtype=np.longdouble)).cumsum())
-    binomials = (factorials[rows, None] - factorials[j] - factorials[left]).astype(float)
-    binomials[j > rows[:, None]] = -np.inf
+    binomials = log_binomials(rows, count)
     exponents = xp.take(logs, left, -1) + 0.5 * (binomials + log_k[..., None, None] * j)
     vanishes = xp.absolute(xp.detach(mantissas)) < _TINY
     sizes = xp.log(xp.absolute(xp.detach(mantissas)) + vanishes) - 1e6 * vanishes
