@@ -1,9 +1,8 @@
 """What each measurement needs from the final state, when there are no shots."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial, singledispatch
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,11 +19,9 @@ from ..lcog.circuit.stages import Stage
 from ..lcog.gaussian.maps import Displace, Step
 from ..lcog.gaussian.operators import GaussianFactor, TermSum
 from ..lcog.merit import figures
-from ..lcog.planning.routes import Route
 from ..lcog.readout import functions, number_basis, phase_space, rounding, two_states
 from ..lcog.readout.expectations import Readout
 from ..lcog.runtime.doubts import Doubts
-from ..lcog.runtime.errors import TermLimitError
 from ..lcog.runtime.indexing import Index
 from ..lcog.runtime.labels import Count, Labels
 from ..lcog.state.conversion import in_photon_numbers
@@ -41,6 +38,7 @@ from ..translation.observables import is_hermitian, operator_of
 from ..translation.symbols import needs_shots, outcome_operators
 from ..translation.translator import Translator
 from .circuit import Circuit
+from .rerun import GaussianRerun
 
 
 @dataclass(slots=True)
@@ -307,29 +305,12 @@ def _state(mp: stock.StateMP, circuit: Circuit) -> Query:
         state = state.with_limits(replace(state.limits, members=1))
         results = []
         for i, place in enumerate(reading.members):
-            exact = (
-                partial(_in_gaussian_form, circuit, wires, place) if state.register.levels else None
-            )
+            exact = GaussianRerun.of(circuit, wires, place) if state.register.levels else None
             member = without_dim_frames(state.members(np.array([i])))
             results.append(HybridState._of(member, qubits, modes, circuit.settings.hbar, exact))
         return results
 
     return Query(wires, finish)
-
-
-def _in_gaussian_form(circuit: Circuit, wires: Labels, member: int) -> State | None:
-    """Run the circuit again, for the blocks of a state that was faster to make in Fock form."""
-    planner = circuit.planner(wires)
-    if not planner.is_gaussian or planner.options.form == "fock":
-        return None
-    if planner.batch > 1:
-        planner = replace(
-            planner, given=Members(np.array([member])).stages(planner.stages), batch=1
-        )
-    with suppress(TermLimitError), np.errstate(all="ignore"):
-        ((_, state),) = planner.plan(Route()).run(lambda state, _: state)
-        return replace(reduced(state, wires, "records"), log_scale=-xp.log(Readout(state).norm))
-    return None
 
 
 @query.register

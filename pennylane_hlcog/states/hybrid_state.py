@@ -35,7 +35,7 @@ from ..ops.recording import unrecorded
 from ..optional import optional
 from ..translation.observables import is_hermitian, operator_of
 from ..translation.translator import Translator
-from . import storage
+from . import old_pickles, storage
 from .merit import FiguresOfMerit
 from .monitoring import Monitoring
 
@@ -102,13 +102,16 @@ class HybridState(FiguresOfMerit, Monitoring):
 
     def __getstate__(self) -> dict[str, Any]:
         own = {**vars(self), "_rerun": None, "_workers": None}
-        return {**own, "pickled_rerun": cloudpickle.dumps(self._rerun)}
+        return {**own, "gaussian_rerun": cloudpickle.dumps(self._rerun)}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        """An older pickle's circuit is in classes that are gone, so it opens as `load` would."""
-        attributes = dict(attributes)
-        rerun = attributes.pop("pickled_rerun", None)
-        vars(self).update(attributes, _rerun=rerun and cloudpickle.loads(rerun))
+        """A pickle of version 2 has no circuit that can be read, so it opens as `load` would."""
+        attributes, rerun = dict(attributes), None
+        if "gaussian_rerun" in attributes:
+            rerun = cloudpickle.loads(attributes.pop("gaussian_rerun"))
+        elif "pickled_rerun" in attributes:
+            rerun = old_pickles.rerun_of_version_3(attributes.pop("pickled_rerun"))
+        vars(self).update(attributes, _rerun=rerun)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"HybridState is immutable, so {name} cannot be set.")
@@ -134,7 +137,8 @@ class HybridState(FiguresOfMerit, Monitoring):
         else:
             rows.append(("num_terms", str(self.num_terms)))
         rows += [("hbar", f"{self._hbar:g}")]
-        return [*rows, ("error_bound", f"{self.error_bound:.2g}")]
+        rows += [("error_bound", f"{self.error_bound:.2g}")]
+        return rows if self.error_is_proven else [*rows, ("error_is_proven", "False")]
 
     @property
     def qubits(self) -> Labels:
@@ -168,13 +172,34 @@ class HybridState(FiguresOfMerit, Monitoring):
 
     @property
     def error_bound(self) -> float:
-        """A bound on the trace distance ½‖ρ − ρ_exact‖₁ from compression and cuts; 0 if exact."""
+        """How far compression and cuts may have moved the state, as ½‖ρ − ρ_exact‖₁; 0 if exact.
+
+        It is a bound if `error_is_proven`, and otherwise an estimate. Rounding comes on top.
+        """
         state = self._state
         if not (state.discarded or state.trimmed):
             return 0.0
         if not state.bounded:
             return 1.0
         return min(1.0, state.error(float(np.exp(-xp.detach(state.log_scale)[0]))))
+
+    @property
+    def error_is_proven(self) -> bool:
+        """False if any part of `error_bound` is an estimate. A saved state keeps it.
+
+        The norms that cuts and compression remove are measured, so they add up to a bound. The
+        errors of integrated evolutions, of steady states and of ground states in Fock form are
+        estimated, and so is the gain of an unbounded operator on an earlier error.
+
+        Examples:
+            >>> cat = run(lambda: (hlcog.CoherentState(2.0, 0.0, "m"), hlcog.Kerr(np.pi / 2, "m")))
+            >>> 0 < cat.error_bound < 1e-11 and cat.error_is_proven
+            True
+            >>> a = hlcog.AnnihilationOp("m")
+            >>> run(lambda: hlcog.Lindblad(hlcog.QuadX("m"), [a @ a], 1.0)).error_is_proven
+            False
+        """
+        return bool(self._state.error_is_proven) or self.error_bound == 0
 
     @cached_property
     def _gaussian(self) -> State:

@@ -68,6 +68,7 @@ def _contents(stored: Stored) -> dict[str, Any]:
         "qubits": _to_json(stored.qubits),
         "modes": _to_json(stored.modes),
         "density": state.density,
+        "error_is_proven": bool(state.error_is_proven),
         "variables": list(map(code, table.variables)),
         "pinned": list(map(code, register.pinned)),
         "free": list(map(code, register.free)),
@@ -240,6 +241,8 @@ def _state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Store
         strain,
         discarded,
         frames=dict(zip(framed, origins, strict=True)),
+        # An older file does not say which errors were estimates, so only an exact state is proven.
+        error_is_proven=header.get("error_is_proven", discarded == 0) is True,
     )
     return Stored(state, qubits, modes, float(header["hbar"]))
 

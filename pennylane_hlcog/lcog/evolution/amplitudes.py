@@ -43,7 +43,7 @@ def evolved(
             y, sizes = _with_endless_times(columns, sizes, own, generator, time)
         else:
             y, sizes = evolved_columns(columns, sizes, own, generator, time, copies)
-        sizing.doubts = own.doubts
+        sizing.doubts, sizing.is_proven = own.doubts, own.is_proven
         sizing.lost, sizing.rounding = sizing.lost + own.lost, sizing.rounding + own.rounding
     return restored(y, sizes)
 

@@ -69,6 +69,8 @@ class History:
     ) -> None:
         self.generator, self.stops, self.sizing, self.given_sizes = generator, stops, sizing, sizes
         self.duration, self._may_leap = float(stops[-1]), may_leap
+        # What flows out through the rim is judged by tuned weights, so the error is an estimate.
+        sizing.is_proven = False
         # Every member has unit norm, so that a faint one is as accurate as a bright one.
         norms = np.linalg.norm(x.reshape(len(x), -1), axis=1)
         self.norms = np.where(norms > 0, norms, 1.0)

@@ -137,6 +137,7 @@ class SteadyState:
             if (held := trace_norm(sizes, rim.is_population)) <= growth.allowed:
                 self.outflow = float(np.linalg.norm(self.state * space.exits, axis=1).max())
                 self.sizing.lost += held * float(np.abs(known(self.x)).max())
+                self.sizing.is_proven = False
                 return
             is_full = not np.abs(self.state[:, rim.entries]).sum(1).max() < _FULL_RIM
             if space.size > (_MANY_ENTRIES if is_full else _MOST_ENTRIES):

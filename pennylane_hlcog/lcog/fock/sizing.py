@@ -45,6 +45,7 @@ class Sizing:
         density: Whether it is an operator, so that a loss is measured in the trace norm.
         lost: A bound on the norm of all that was cut, and of the rounding in dense products.
         rounding: An estimate of the relative rounding in long evolutions, which no cut lessens.
+        is_proven: False once any part of `lost` is an estimate rather than a measured norm.
     """
 
     labels: Sequence[Label]
@@ -54,6 +55,7 @@ class Sizing:
     lost: float = 0.0
     rounding: float = 0.0
     doubts: tuple[Doubt, ...] = ()
+    is_proven: bool = True
 
     @property
     def noise(self) -> float:

@@ -111,6 +111,8 @@ def with_jumps(
                 add(rows, terms, sequence.patterns[-1])
     (doubts := Doubts()).rounding(rounding / trace, Cause.BRIGHTNESS)
     after = state.holding(Gaussians.joined(tables), Register.stacked(parts)).pruned()
+    # The quadrature's error follows from the integrand's size on ellipses that are only sampled.
+    after.error_is_proven &= not error
     return replace(
         after, weighted=True, trimmed=state.trimmed + error, doubts=(*state.doubts, *doubts.found)
     )

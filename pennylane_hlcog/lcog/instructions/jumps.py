@@ -104,4 +104,7 @@ class ApplyJump(OfOperators):
         )
         gain = sum(len(p.terms) * photons ** (p.degree / 2) for p in operator.terms.values())
         after.discarded, after.trimmed = after.discarded * gain, after.trimmed * gain**2
+        if self.modes and (after.discarded or after.trimmed):
+            # A ladder operator is unbounded, so its gain on what was cut can only be estimated.
+            after.error_is_proven = False
         return replace(after, log_scale=after.log_scale + 2 * np.log(size))

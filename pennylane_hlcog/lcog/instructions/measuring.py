@@ -186,6 +186,7 @@ class ProjectPosition(Instruction):
                 gain *= np.exp(0.5 * self.log_jacobian)
                 # A cut lies in levels near the mode's own; a compression could lie anywhere.
                 after.bounded = state.bounded and not (rest.modes and state.limits.tol)
+                after.error_is_proven = False
             after.discarded, after.trimmed = state.discarded * gain, state.trimmed * gain * gain
         for k, mode in enumerate(self.modes):
             if mode in levels:

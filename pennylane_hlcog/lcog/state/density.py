@@ -146,6 +146,7 @@ def tensor_product(first: State, second: State) -> State:
         max(first.strain, second.strain),
         lenient=first.lenient or second.lenient,
         bounded=first.bounded and second.bounded,
+        error_is_proven=first.error_is_proven and second.error_is_proven,
         doubts=first.doubts + second.doubts,
         frames={**first.frames, **second.frames},
     )

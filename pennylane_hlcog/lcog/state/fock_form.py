@@ -51,6 +51,7 @@ def charged(state: State, sizing: Sizing) -> State:
     lost, doubts = sizing.lost * overlap_factor(state), Doubts()
     doubts.rounding(sizing.rounding, Cause.LONG_EVOLUTION)
     state.doubts += (*sizing.doubts, *doubts.found)
+    state.error_is_proven &= sizing.is_proven or not lost
     if state.density:
         state.trimmed += lost
     else:

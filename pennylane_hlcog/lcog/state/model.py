@@ -63,6 +63,8 @@ class State:
     frames: Frames = field(default_factory=dict)
     # How many Gaussians the last compression moved into place; −1 once moving has stopped paying.
     centres: int = 0
+    # False once any part of `discarded` or `trimmed` is an estimate rather than a measured norm.
+    error_is_proven: bool = True
 
     def __setstate__(self, pickled: tuple[None, dict[str, Any]]) -> None:
         """Older pickles call `peak_exponent` by another name, and lack the last fields."""
@@ -73,6 +75,8 @@ class State:
             rows = fields["register"]
             limits = Limits(rows.limits.max_terms, rows.limits.tol)
             fields["register"] = replace(rows, limits=limits)
+        # No older release recorded which errors were estimates, so only an exact state is proven.
+        fields.setdefault("error_is_proven", not (fields["discarded"] or fields["trimmed"]))
         for name, value in fields.items():
             setattr(self, name, value)
 
@@ -142,6 +146,7 @@ class State:
             self.most_levels,
             self.frames,
             self.centres,
+            self.error_is_proven,
         )
 
     def with_register(self, register: Register) -> "State":
