@@ -203,7 +203,12 @@ class HybridDevice(Device):
             workers = None  # derivatives cannot leave this process
         if workers is not None and blocks_other_threads():
             workers = None
-        with parallel.using(workers), progress.showing(self._progress), interrupts.watching():
+        with (
+            parallel.using(workers),
+            progress.showing(self._progress),
+            interrupts.watching(),
+            self._settings.limits.naming("The circuit"),
+        ):
             if len(tasks) == 1:
                 return (tasks[0](),)
             return tuple(progress.tracked(parallel.on_executor(tasks), len(tasks), "circuits"))

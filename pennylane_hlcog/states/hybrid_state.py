@@ -38,6 +38,7 @@ from ..translation.translator import Translator
 from . import old_pickles, storage
 from .merit import FiguresOfMerit
 from .monitoring import Monitoring
+from .reduced_rerun import ReducedRerun
 
 _PAIRED_FOR_COUNTING = 256
 _FEWER_POINTS = "Ask for less accuracy, or use wigner, to_fock or expval, which are exact."
@@ -328,12 +329,8 @@ class HybridState(FiguresOfMerit, Monitoring):
         with self._state.limits.naming("HybridState.reduced"):
             state = merged(reduced(self._state, wires.labels, uuid4()))
         qubits, modes = without(wires, self._modes), without(wires, self._qubits)
-
-        def rerun() -> State | None:
-            whole = self._gaussian
-            return None if whole.register.levels else merged(reduced(whole, wires.labels, uuid4()))
-
-        part = HybridState._of(state, qubits, modes, self._hbar, self._rerun and rerun)
+        rerun = None if self._rerun is None else ReducedRerun(self, wires.labels)
+        part = HybridState._of(state, qubits, modes, self._hbar, rerun)
         return with_workers(part, self._workers)
 
     def expval(self, observable: qml.operation.Operator) -> Any:

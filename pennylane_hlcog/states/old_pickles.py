@@ -10,10 +10,12 @@ translated again.
 import io
 import pickle
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 from ..lcog.state.model import State
+from .reduced_rerun import ReducedRerun
 
 _PACKAGE = "pennylane_hlcog"
 # The modules of the classes that a tape or a state can hold. Every later release must keep them.
@@ -72,5 +74,13 @@ class _Version3Unpickler(pickle.Unpickler):
 
 def rerun_of_version_3(payload: bytes) -> Callable[[], State | None] | None:
     """What makes the state again in Gaussian form; None if the state had no need of that."""
-    convert = _Version3Unpickler(io.BytesIO(payload)).load()
-    return None if convert is None else convert()
+    old_rerun = _Version3Unpickler(io.BytesIO(payload)).load()
+    if old_rerun is None:
+        return None
+    if isinstance(old_rerun, partial):
+        # Its function has been replaced by `from_version_3`, which returns today's rerun.
+        return old_rerun()
+    # `HybridState.reduced` kept a closure over the whole state and the wires of the part.
+    cells = zip(old_rerun.__code__.co_freevars, old_rerun.__closure__, strict=True)
+    captured = {name: cell.cell_contents for name, cell in cells}
+    return ReducedRerun(captured["self"], captured["wires"].labels)

@@ -46,3 +46,12 @@ def test_a_pickled_state_of_version_3_keeps_its_frame_and_its_circuit():
         assert_close(state.expval(N("m")), expected, 1e-9)
         # Only the circuit can tell that the state is 2¹² Gaussian kets.
         assert state.num_terms == 4**12
+
+
+def test_a_pickled_part_of_a_state_of_version_3_keeps_its_circuit():
+    """It is the mode alone, after `walk`."""
+    part = pickle.loads(Path(__file__).with_name("state_v3.pickle").read_bytes())["part"]
+    for state in (part, pickle.loads(pickle.dumps(part))):
+        assert list(state.levels) == ["m"]
+        # Each of the qubit's two states has 2¹¹ kets, which pair only among themselves.
+        assert state.num_terms == 2 * 4**11

@@ -20,8 +20,8 @@ def advice(stages: Sequence[Stage], state: State) -> str:
     if prepared:
         largest, count = max(prepared, key=lambda entry: entry[1])
         causes.append(
-            f"each prepared superposition multiplies the kets ({len(prepared)} so far; {largest} "
-            f"has {count})"
+            f"each prepared superposition multiplies the kets ({len(prepared)} so far; "
+            f"{largest.source} has {count})"
         )
         remedies.append("prepare fewer or smaller superpositions")
     if splits > 0:

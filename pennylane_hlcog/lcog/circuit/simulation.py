@@ -15,7 +15,7 @@ from ..instructions.base import Instruction
 from ..instructions.gaussian import GaussianGate, is_passive
 from ..readout.rounding import note_extremes, require_possible
 from ..runtime.indexing import distinct, pack
-from ..runtime.limits import INVERSE_COST, Shortfall
+from ..runtime.limits import IN_FORCE, INVERSE_COST, Shortfall
 from ..runtime.progress import tracked
 from ..state.merge import merged
 from ..state.model import State
@@ -57,6 +57,7 @@ class Simulation:
         self, state: State, position: int, instead: Sequence[Instruction] | None = None
     ) -> State:
         stage, reshaped = self.stages[position], False
+        token = IN_FORCE.set(state.limits)
         try:
             for instruction in stage.instructions if instead is None else instead:
                 if reshaped and state.register.levels and state.register.ensemble > 1:
@@ -75,18 +76,24 @@ class Simulation:
             if not reshaped or (stage.tidying.may_wait and _is_small(state)):
                 return state
             return self._tidied(state, stage.tidying)
-        except Shortfall as shortfall:
-            source = stage.source[shortfall.place] if type(stage.source) is list else stage.source
+        except (Shortfall, MemoryError) as shortfall:
+            place = getattr(shortfall, "place", 0)
+            source = stage.source[place] if type(stage.source) is list else stage.source
             why = advice(self.stages[: position + 1], state)
             raise state.limits.refusal(source, shortfall, why) from None
+        finally:
+            IN_FORCE.reset(token)
 
     @contextmanager
     def naming(self, where: object, state: State) -> Iterator[None]:
         """Explain a refusal to read the final state."""
+        token = IN_FORCE.set(state.limits)
         try:
             yield
-        except Shortfall as shortfall:
+        except (Shortfall, MemoryError) as shortfall:
             raise state.limits.refusal(where, shortfall, advice(self.stages, state)) from None
+        finally:
+            IN_FORCE.reset(token)
 
     def _tidied(self, state: State, tidying: Tidying) -> State:
         if state.gaussians is not self._merged:

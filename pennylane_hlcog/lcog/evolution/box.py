@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from .. import xp
 from ..fock.axes import known
 from ..runtime.indexing import Index
-from ..runtime.limits import Shortfall
+from ..runtime.limits import Shortfall, require_operator
 from ..xp import Array
 from .generator import Generator
 
@@ -124,6 +124,7 @@ class Box:
 
     def moves(self, keys: Index) -> Iterator[Moves]:
         """For each product. Those that act on the bra alone are the mirror images of these."""
+        require_operator(len(keys) * sum(len(left.size) for left, *_ in self.factors))
         ket, *bra = self.sides(keys)
         for profile, (left, *right) in zip(self.profiles, self.factors, strict=True):
             band, source = left.size.take(ket, 1).nonzero()

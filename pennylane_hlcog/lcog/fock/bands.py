@@ -8,6 +8,7 @@ from scipy import sparse
 
 from .. import xp
 from ..runtime.indexing import Index
+from ..runtime.limits import require_operator
 from ..xp import Array
 from .axes import ladder_weights
 
@@ -56,6 +57,9 @@ class Bands:
         return band
 
     def __matmul__(self, other: "Bands") -> "Bands":
+        # A band is broadcast over the wires that it leaves alone, and those cost nothing yet.
+        shapes = [band.shape[1:] for band in (*self.values.values(), *other.values.values())]
+        require_operator(prod(map(max, zip(*shapes, strict=True))) * len(self.values))
         products = (
             Bands(self.sizes, {tuple(np.add(s, t).tolist()): first * self._rolled(second, s)})
             for s, first in self.values.items()
@@ -87,6 +91,8 @@ class Bands:
     def flattened(self) -> tuple[Array, Index]:
         """The values (batch, bands, entries), and the entry that each multiplies."""
         size, grid = prod(self.sizes), np.indices(self.sizes, sparse=True)
+        batch = max((band.shape[0] for band in self.values.values()), default=1)
+        require_operator(size * len(self.values), batch)
         values = [xp.broadcast(band, (band.shape[0], *self.sizes)) for band in self.values.values()]
         shifts = np.transpose(list(self.values)).reshape(len(grid), -1, *(1,) * len(grid))
         columns = np.ravel_multi_index(tuple(map(np.add, grid, shifts)), self.sizes, "wrap")

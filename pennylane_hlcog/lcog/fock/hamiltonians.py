@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import reduce
+from math import prod
 from operator import matmul
 from typing import Any
 
@@ -21,6 +22,7 @@ from ..gaussian.operators import (
 )
 from ..gaussian.polynomial import Polynomial
 from ..runtime.labels import Label, Labels
+from ..runtime.limits import require_operator
 from ..xp import Array
 from .bands import Bands, ladder_band, level_bands, matrix_bands
 from .displacement import displacement_bands, displacement_width
@@ -134,7 +136,11 @@ def bands_of(operator: TermSum, wires: Labels, sizes: tuple[int, ...]) -> Bands:
             ]
         )
 
-    return Bands.sum(sizes, (of_term(*term) for term in operator.terms.items()))
+    # Each term is still broadcast over the wires that it leaves alone, so it is small.
+    terms = [of_term(*term) for term in operator.terms.items()]
+    distinct_shifts = {shift for term in terms for shift in term.values}
+    require_operator(prod(sizes) * len(distinct_shifts))
+    return Bands.sum(sizes, terms)
 
 
 def is_diagonal(operator: TermSum) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from math import log10, prod
+from math import prod
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from ..gaussian.operators import Shape, TermSum
 from ..gaussian.polynomial import Polynomial
 from ..runtime.indexing import Bits, Index, pack, unpack
 from ..runtime.labels import Hidden, Label, Labels, bras, mode_name, without
-from ..runtime.limits import NUMBERS_PER_TERM, Limits, Shortfall
+from ..runtime.limits import NUMBERS_PER_TERM, Limits, Shortfall, need_of
 from ..state.conversion import in_fock_form, likely_levels
 from ..state.model import State
 from ..state.register import Register
@@ -95,11 +95,13 @@ class Exponential(Evolving):
         """The levels of many modes would take minutes to outgrow the memory, so look ahead."""
         time = float(np.abs(known(self.time)).max())
         least = fewest_levels(self.hamiltonian, time, max(limits.cut, limits.tol))
-        if prod(least) << len(self.qubits) > (allowed := limits.allowance(NUMBERS_PER_TERM)):
+        amplitudes = prod(least) << len(self.qubits)
+        if amplitudes > (allowed := limits.allowance(NUMBERS_PER_TERM)):
+            what = f"amplitudes or more in Fock form for {len(least)} modes"
             raise Shortfall(
-                f"needs Fock form for {len(least)} modes, with at least 1e{log10(prod(least)):.0f} "
-                f"amplitudes, and {allowed:,} are allowed",
-                "The levels of all modes in Fock form multiply.",
+                need_of(amplitudes, what, allowed),
+                "The levels of all wires in Fock form multiply. Couple fewer of them.",
+                raisable=False,
             )
 
     def controlling(self, levels: Mapping[Label, float], width: float) -> Labels:

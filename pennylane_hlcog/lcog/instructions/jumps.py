@@ -38,6 +38,7 @@ def multiplied(
     x = x.transpose(order)
     sizes = x.shape[1 : 1 + len(axes)]
     values, index = bands_of(operator, wires, tuple(sizes)).flattened()
+    sizing.limits.require_operator(len(index) * prod(x.shape[1:]), x.shape[0])
     y = (xp.take(x.reshape(x.shape[0], prod(sizes), -1), index, 1) * values[..., None]).sum(1)
     return y.reshape(-1, *x.shape[1:]).transpose(tuple(np.argsort(order).tolist()))
 

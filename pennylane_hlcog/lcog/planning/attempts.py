@@ -89,7 +89,8 @@ class Attempts(Generic[T]):
         )
         message = str(first)
         if self.planner.is_gaussian and others and isinstance(others[-1], Refusal):
-            message += f" Fock form cannot hold it either: {others[-1].need}."
+            is_news = others[-1].need not in message
+            message += f" Fock form cannot hold it either: {others[-1].need}." * is_news
         if self.planner.split_modes > 1 and not self.planner.limits.tol:
             message += (
                 " With tol > 0, such as 1e-3, the device splits this evolution into Gaussian "

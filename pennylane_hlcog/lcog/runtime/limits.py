@@ -1,9 +1,16 @@
-"""What a simulation may spend, checked before it is spent."""
+"""What a simulation may spend, checked before it is spent.
+
+A size is checked by the code that makes the array, so that no route can forget to. That code
+raises a `Shortfall`, which says only what was needed. The nearest caller that knows which
+operation was running turns it into the user's message, with `Limits.naming` or `Limits.refusal`.
+Those also catch a `MemoryError`, for a machine with less memory than the limits assume.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
-from math import inf
+from math import ceil, inf, log2
 
 from .errors import TermLimitError
 
@@ -21,6 +28,11 @@ _STATE_VECTOR = 32
 _ROWS = 4
 _UNDIVIDED = 64  # for a whole batch that cannot run in pieces
 _OVERLAPS = 4096
+# An element of a sparse operator takes 50 to 200 bytes with its indices and temporary copies.
+_OPERATOR_ELEMENTS = 64
+# A larger max_terms is not suggested for a need that is this many times the limit: that would
+# take about a hundred gigabytes, or hours.
+_HOPELESS_EXCESS = 32
 
 # A pair of terms with different quadratic parts needs a matrix inverse, not only an exponential.
 INVERSE_COST = 32
@@ -31,17 +43,32 @@ PIECE = 1 << 22
 # Products of an entry of H and an amplitude: seconds for a gate, and a minute for an evolution.
 GATE_WORK, EVOLUTION_WORK = 1 << 33, 1 << 36
 _SMALLEST_STEP = 4096  # products, which any step costs however small it is
+_LESS_GATE_WORK = (
+    "In Fock form, a gate's work is its strength, times the photons, times the size of the state. "
+    "Use fewer photons, or a weaker gate."
+)
+_LESS_EVOLUTION_WORK = (
+    "The work is the time, times the range of the energies, times the size of the state. Evolve "
+    "for less time, with a smaller state, or in a rotating frame."
+)
 
 
 class Shortfall(TermLimitError):
     """A limit was passed. Whoever knows where completes the message with `Limits.refusal`.
 
-    With no `remedy`, the remedy depends on what in the circuit made so many terms.
+    Args:
+        need: What was needed and what is allowed, as the rest of a sentence about the operation.
+        remedy: What the user can do. If it is empty, the remedy depends on what in the circuit
+            made so many terms.
+        raisable: Whether a larger `max_terms` raises this limit.
+        max_terms: The value that would be enough for this step, if that is known.
     """
 
-    def __init__(self, need: str, remedy: str = "", *, raisable: bool = True) -> None:
+    def __init__(
+        self, need: str, remedy: str = "", *, raisable: bool = True, max_terms: float | None = None
+    ) -> None:
         super().__init__(need)
-        self.remedy, self.raisable = remedy, raisable
+        self.remedy, self.raisable, self.max_terms = remedy, raisable, max_terms
         self.place = 0  # which of several operations that ran as one
 
 
@@ -88,7 +115,7 @@ class Limits:
 
     def _require(self, count: int, per_term: int, what: str, remedy: str = "") -> None:
         if count > (allowed := self.allowance(per_term)):
-            raise Shortfall(f"needs {count:,} {what}, and {allowed:,} are allowed", remedy)
+            raise Shortfall(need_of(count, what, allowed), remedy, max_terms=count / per_term)
         if per_term != _OVERLAPS:
             self._require_batch(count, what)
 
@@ -105,25 +132,38 @@ class Limits:
             )
 
     def require_work(self, steps: float, each: float, allowed: int = EVOLUTION_WORK) -> None:
-        """Check a number of sparse products."""
-        if not (work := steps * (each + _SMALLEST_STEP)) <= self.allowance(
-            allowed / DEFAULT_MAX_TERMS
-        ):
+        """Check the work of `steps` sparse products, of `each` multiplications apiece."""
+        work, per_term = steps * (each + _SMALLEST_STEP), allowed / DEFAULT_MAX_TERMS
+        if not work <= self.allowance(per_term):
             raise Shortfall(
-                f"needs {work:.1e} operations, and {allowed:.1e} are allowed",
-                "The work is the time, times the range of the energies, times the size of the "
-                "state. Evolve for less time, with a smaller state, or in a rotating frame.",
+                need_of(work, "operations", self.allowance(per_term)),
+                _LESS_GATE_WORK if allowed == GATE_WORK else _LESS_EVOLUTION_WORK,
+                max_terms=work / per_term,
             )
+
+    def require_operator(self, elements: int, batch: int = 1) -> None:
+        """Check a sparse operator in Fock form, with so many elements for each of a `batch`."""
+        allowed = self.allowance(_OPERATOR_ELEMENTS)
+        if elements * batch <= allowed:
+            return
+        if elements <= allowed and self.is_divisible and self.members > 1:
+            raise Oversize(max(min(allowed // elements, self.members) // 2, 1))
+        raise Shortfall(
+            need_of(elements * batch, "matrix elements in Fock form", allowed),
+            "The levels of all the wires that an operator joins multiply. Join fewer wires"
+            + (", or broadcast over fewer values at a time." if batch > 1 else "."),
+            max_terms=elements * batch / _OPERATOR_ELEMENTS,
+        )
 
     def require_terms(self, count: int, density: bool = False) -> None:
         if count > self.max_terms or count > (self.most_kets**2 / 4 if density else self.most_kets):
-            raise Shortfall(f"needs {count} {_terms(density)}")
+            raise Shortfall(f"needs {count:,} {_terms(density)}", max_terms=count)
 
     def require_table(self, terms: int, groups: int, variables: int, density: bool = False) -> None:
         """Check a table of Gaussians that merging may yet shrink."""
         self._require(terms, _ROWS, _terms(density))
         numbers = (terms + groups * variables) * variables
-        self._require(numbers, NUMBERS_PER_TERM, f"numbers for {terms} {_terms(density)}")
+        self._require(numbers, NUMBERS_PER_TERM, f"numbers for {terms:,} {_terms(density)}")
 
     def require_rows(self, rows: int) -> None:
         self._require(rows, _ROWS, "pairs of a qubit basis state and a Gaussian")
@@ -155,25 +195,81 @@ class Limits:
                 f"and {allowed:,.0f} are allowed",
                 "The levels of all modes in Fock form multiply, and noise multiplies them again. "
                 "Entangle fewer modes with it, or use fewer photons.",
+                max_terms=amplitudes / NUMBERS_PER_TERM,
             )
         self._require_batch(amplitudes, "amplitudes")
 
     def require_overlaps(self, count: int, terms: int) -> None:
-        self._require(count, _OVERLAPS, f"pair overlaps to read {terms} Gaussian kets")
+        self._require(count, _OVERLAPS, f"pair overlaps to read {terms:,} Gaussian kets")
 
     @contextmanager
     def naming(self, where: object, advice: str = "") -> Iterator[None]:
+        """Put these limits in force, and refuse in the name of `where` whatever passes them."""
+        token = IN_FORCE.set(self)
         try:
             yield
-        except Shortfall as shortfall:
+        except (Shortfall, MemoryError) as shortfall:
             raise self.refusal(where, shortfall, advice) from None
+        finally:
+            IN_FORCE.reset(token)
 
-    def refusal(self, where: object, shortfall: Shortfall, advice: str = "") -> TermLimitError:
+    def refusal(
+        self, where: object, shortfall: Shortfall | MemoryError, advice: str = ""
+    ) -> TermLimitError:
         """Complete an error with its place, and `advice` about the circuit if it needs any."""
+        if isinstance(shortfall, MemoryError):
+            shortfall = _out_of_memory(shortfall)
         advice = shortfall.remedy or advice or "Use a state with fewer terms."
-        room = " If the machine has room, a larger max_terms raises this limit."
         need, options = f"{where} {shortfall}", f"max_terms={self.max_terms}, tol={self.tol:g}"
-        return Refusal(f"{need} ({options}). {advice}" + room * shortfall.raisable, need)
+        return Refusal(f"{need} ({options}). {advice}{self._how_to_raise(shortfall)}", need)
+
+    def _how_to_raise(self, shortfall: Shortfall) -> str:
+        """A sentence on `max_terms`, if a value that a machine could afford would help."""
+        if not shortfall.raisable:
+            return ""
+        if shortfall.max_terms is None:
+            return " If the machine has room, a larger max_terms raises this limit."
+        present = max(self.max_terms, DEFAULT_MAX_TERMS)
+        if not self.max_terms < shortfall.max_terms <= _HOPELESS_EXCESS * present:
+            return ""
+        exponent = ceil(log2(shortfall.max_terms))
+        return f" If the machine has room, try max_terms=2**{exponent} or more."
+
+
+#: The limits of the operation that is running, for code that makes arrays but holds no state.
+#: There are none during a backward pass, whose arrays are no larger than those of the forward one.
+IN_FORCE: ContextVar[Limits | None] = ContextVar("limits_in_force", default=None)
+
+
+def require_operator(elements: int, batch: int = 1) -> None:
+    """`Limits.require_operator`, under the limits that are in force."""
+    if (limits := IN_FORCE.get()) is not None:
+        limits.require_operator(elements, batch)
+
+
+def need_of(count: float, what: str, allowed: float) -> str:
+    """For a `Shortfall`. Two numbers that would be written alike are not both written."""
+    needed, limit = _readable(count), _readable(allowed)
+    if needed == limit:
+        return f"needs more than the {limit} {what} that are allowed"
+    return f"needs {needed} {what}, and {limit} are allowed"
+
+
+def _readable(count: float) -> str:
+    """All the digits of a number up to a billion, and two of a larger one."""
+    if count < 1e9:
+        return f"{round(count):,}"
+    return f"{min(count, 1e300):.1e}"
+
+
+def _out_of_memory(error: MemoryError) -> Shortfall:
+    # NumPy's message begins with the size, and goes on to a shape that can be very long.
+    size = str(error).partition(" for an array")[0].removeprefix("Unable to allocate ")
+    return Shortfall(
+        "needs more memory than the machine can give" + f", for an array of {size}" * bool(size),
+        "Use fewer wires, photons, shots, points or broadcast values at a time.",
+        raisable=False,
+    )
 
 
 def _terms(density: bool) -> str:
