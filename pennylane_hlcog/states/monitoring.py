@@ -10,7 +10,7 @@ from pennylane.operation import Operator
 
 from ..lcog.instructions.monitored import start_of
 from ..lcog.monitoring.records import recorded
-from ..lcog.runtime import interrupts, parallel
+from ..lcog.runtime import interrupts, parallel, pools
 from ..ops.evolutions import Generator, Lindblad
 from ..ops.outcomes.jumps import listed
 from ..ops.parameters import Parameter
@@ -125,7 +125,8 @@ class Monitoring(Fluctuations):
             monitor, _ = monitor_for(evolution, translator, list(map(len, jumps)), operators)
             start = start_of(self._state, monitor)
         rng = np.random.default_rng(seed)
-        with limits.naming(_OWNER), parallel.using(self._workers), interrupts.watching():
+        workers = pools.unless_closed(self._workers)
+        with limits.naming(_OWNER), parallel.using(workers), interrupts.watching():
             found = recorded(monitor, start, times, count, rng, limits)
         each, width = np.split(found.click_times, found.counts.cumsum()[:-1]), len(jumps[0])
         by_run = [each[run * width : (run + 1) * width] for run in range(count)]

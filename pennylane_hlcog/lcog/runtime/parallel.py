@@ -8,14 +8,12 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import Context, ContextVar
-from functools import cache
-from importlib import import_module
-from threading import Lock
 from typing import Any, TypeVar
 
 import cloudpickle
 import numpy as np
-from threadpoolctl import ThreadpoolController
+
+from .pools import one_blas_thread, process_pool
 
 T = TypeVar("T")
 Task = Callable[[], T]
@@ -38,7 +36,7 @@ def setting(variable: ContextVar[T], value: T) -> Iterator[None]:
 def using(executor: int | Executor | None) -> AbstractContextManager[None]:
     """A number stands for so many processes."""
     if isinstance(executor, int):
-        executor = import_module("loky").get_reusable_executor(executor, timeout=300)
+        executor = process_pool(executor)
     return setting(_executor, executor)
 
 
@@ -46,40 +44,9 @@ def has_executor() -> bool:
     return _executor.get() is not None
 
 
-@cache
-def _blas() -> list[Any]:
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
-
-
-class _OneBlasThread:
-    """The limit is the whole process's, so the last thread to leave is the one that lifts it."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = Lock(), 0
-        self._earlier: list[tuple[Any, int]] = []
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                counts = ((library, library.get_num_threads()) for library in _blas())
-                self._earlier = [(library, count) for library, count in counts if count != 1]
-                for library, _ in self._earlier:
-                    library.set_num_threads(1)
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            for library, count in () if self._users else self._earlier:
-                library.set_num_threads(count)
-
-
-_one_blas_thread = _OneBlasThread()
-
-
 def single_threaded() -> AbstractContextManager[Any]:
     """BLAS's own threads cost more than they save on matrices of a few hundred rows."""
-    return _one_blas_thread
+    return one_blas_thread()
 
 
 def warn(warning: Warning) -> None:
@@ -101,7 +68,8 @@ def _alone(task: Task[T]) -> T:
     """Run a task that spreads nothing further, or it could wait for its own pool."""
 
     def run() -> T:
-        with setting(_in_task, True), np.errstate(all="ignore"):
+        # Some BLAS libraries are limited thread by thread, so each task sets its own limit.
+        with setting(_in_task, True), single_threaded(), np.errstate(all="ignore"):
             return task()
 
     return Context().run(run)
@@ -114,8 +82,7 @@ def _remotely(payload: bytes) -> tuple[Any, list[Warning]]:
         with collecting_warnings() as pending:
             return pickle.loads(payload)(), pending
 
-    with single_threaded():
-        return _alone(task)
+    return _alone(task)
 
 
 def _in_order(
