@@ -21,6 +21,9 @@ from .plumbing.registry import OwnName
 WiresLike = Any
 Number = Any  # a real scalar of any array library, or a vector of them to broadcast over
 _MAY_BE_COMPLEX = complex, np.complexfloating, np.ndarray
+# PennyLane 0.45 deprecates an operator's `id`, and 0.46 removes it. It only labels drawings, so we
+# then accept and ignore it, and programs that pass one keep running.
+_PENNYLANE_TAKES_ID = "id" in inspect.signature(Operator.__init__).parameters
 
 
 class Context(Protocol):
@@ -106,7 +109,8 @@ class ModeOperator(OwnName, Operator):
 
     def __init__(self, *params: Any, wires: WiresLike = None, **named: Any) -> None:
         signature = self.signature
-        deprecated = {"id": named.pop("id")} if "id" in named else {}
+        custom_id = named.pop("id", None)
+        deprecated = {"id": custom_id} if _PENNYLANE_TAKES_ID and custom_id is not None else {}
         if named:
             params = self._with_named(params, named)
         first = params[0] if params else 0.0

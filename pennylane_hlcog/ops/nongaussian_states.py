@@ -110,29 +110,33 @@ class _FockArray(Preparation):
     """A state given as a tensor with `sides` axes for each mode, or flattened over the modes."""
 
     sides: int
-    data: tuple[Any, ...]
 
     def __init__(self, state: Any, wires: WiresLike = None, **named: Any) -> None:
         if hasattr(state, "full") and hasattr(state, "dims"):  # a QuTiP Qobj
             state = _from_qutip(state, self.sides)
+        if self.sides == 1 and wires is not None:
+            shape = np.shape(state)
+            if len(shape) == 2 and shape[0] > shape[1] == 1:
+                state = self._read_column(state, len(qml.wires.Wires(wires)))
         super().__init__(state, wires=wires, **named)
-        shape = np.shape(self.data[0])
-        if self.sides == 1 and len(shape) == 2 and shape[0] > shape[1] == 1:
-            self._read_column(shape[0])
 
-    def _read_column(self, length: int) -> None:
+    def _read_column(self, state: Any, modes: int) -> Any:
         """QuTiP's kets are columns, which could also be a batch, or a second mode in vacuum."""
-        state, modes = self.data[0], len(self.wires)
+        if isinstance(state, list | tuple):
+            state = np.array(state)
+        length = state.shape[0]
         if modes != 2:
             known = xp.value(xp.adopt(state))
             if known is None or not np.allclose(np.abs(known), 1):
-                self.data = (qml.math.reshape(state, (length,)),)
+                return qml.math.reshape(state, (length,))
         elif isqrt(length) ** 2 == length:
             warnings.warn(
-                f"{self.name} takes shape ({length}, 1) for {length} levels of its first mode and "
-                "vacuum in its second. If it is the column of a two-mode ket, pass its .ravel().",
+                f"{type(self).__name__} takes shape ({length}, 1) for {length} levels of its first "
+                "mode and vacuum in its second. If it is the column of a two-mode ket, pass its "
+                ".ravel().",
                 stacklevel=3,
             )
+        return state
 
     @property
     def parameter_specs(self) -> tuple[Parameter, ...]:

@@ -34,8 +34,8 @@ from ..ops.parameters import (
     require_unitary,
     tolerance_for,
 )
-from ..ops.plumbing.composite import holds, parts_of
-from ..ops.plumbing.rebinding import rebound
+from ..ops.plumbing.composite import parts_of
+from ..ops.plumbing.rebinding import rebound, with_complex_angles
 from ..ops.recording import unlocked
 
 _ANGLE = Parameter("the angle")
@@ -198,8 +198,8 @@ def matrix_of(op: Operator, context: Context) -> Array:
         with unlocked():
             return exponential(factor * generator)
     op = _in_double_precision(op)
-    if any(map(isbox, op.data)) and holds(op, *_CAST_TO_COMPLEX):
-        op = rebound(op, [value + 0j for value in op.data])
+    if any(map(isbox, op.data)):
+        op = with_complex_angles(op, _CAST_TO_COMPLEX)
     matrix = op.matrix() if op.has_matrix else op.sparse_matrix().toarray()
     return with_batch_axis(op.name, "the matrix", xp.adopt(matrix) + 0j, 2, context)
 

@@ -24,6 +24,7 @@ SPECIAL = {
     "GlobalPhase": lambda t: qml.GlobalPhase(t),
     "IntegerComparator": lambda t: qml.IntegerComparator(2, geq=False, wires=range(3)),
     "MultiControlledX": lambda t: qml.MultiControlledX(range(5), [1, 0, 1, 0]),
+    "MultiRZ": lambda t: qml.MultiRZ(t, range(3)),
     "PCPhase": lambda t: qml.PCPhase(t, 3, [0, 1]),
     "PauliRot": lambda t: qml.PauliRot(t, "XZY", range(3)),
     "QubitUnitary": lambda t: qml.QubitUnitary(U4, [1, 0]),

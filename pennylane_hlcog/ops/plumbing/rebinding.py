@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
+from itertools import compress
 from typing import Any
 
 import pennylane as qml
@@ -9,7 +10,7 @@ from pennylane.operation import Operator
 from pennylane.ops import Controlled, Evolution, Exp
 from pennylane.ops.functions import bind_new_parameters
 
-from .composite import parts_of
+from .composite import parts_of, per_datum
 
 
 class _Rebindable:
@@ -73,5 +74,29 @@ def fixed_evolutions(op: Operator) -> Operator:
     return _replaced(op, lambda e: type(e) is Evolution, lambda e: FixedEvolution(e.base, e.param))
 
 
+def _are_parameters(op: Operator) -> tuple[bool, ...]:
+    """For each entry of `op.data`, False if it holds control values, which `rebindable` removes."""
+    if _mishandles_controls(op):
+        of_base = _are_parameters(op.base)
+        return of_base + (False,) * (len(op.data) - len(of_base))
+    return per_datum(op, _are_parameters, True)
+
+
 def rebound(op: Operator, data: Sequence[Any]) -> Operator:
-    return bind_new_parameters(fixed_evolutions(rebindable(op)), data)
+    """The operator with one new value for each entry of `op.data`. Its controls stay the same."""
+    if (general := rebindable(op)) is not op:
+        data = list(compress(data, _are_parameters(op)))
+    return bind_new_parameters(fixed_evolutions(general), data)
+
+
+def with_complex_angles(op: Operator, kinds: tuple[type, ...]) -> Operator:
+    """Replace each gate of these kinds inside `op` by its matrix, computed from complex angles.
+
+    The gate itself cannot be given such angles, since PennyLane 0.46 checks that they are real.
+    """
+
+    def as_matrix(gate: Operator) -> Operator:
+        angles = (angle + 0j for angle in gate.data)
+        return qml.QubitUnitary(gate.compute_matrix(*angles), gate.wires)
+
+    return _replaced(op, lambda part: isinstance(part, kinds), as_matrix)
