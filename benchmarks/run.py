@@ -348,6 +348,8 @@ WORKLOADS = {
 }
 
 if __name__ == "__main__":
+    # The table has Greek letters, which the default encoding of a file or a pipe may lack.
+    sys.stdout.reconfigure(encoding="utf-8")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(WORKLOADS)}; all by default")
     for peer in ("strawberry-fields", "bosonic-qiskit"):

@@ -3,7 +3,6 @@
 import importlib
 import json
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -90,7 +89,11 @@ def smallest_cutoff(make, exact, accuracy=1e-6, largest=4096):
 def _peak_megabytes():
     status = Path("/proc/self/status")
     if status.exists():  # unlike getrusage, it does not inherit the parent's peak
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1024
+        return int(status.read_text(encoding="utf-8").partition("VmHWM:")[2].split()[0]) / 1024
+    if sys.platform == "win32":  # which has no `resource` module
+        return np.nan
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 

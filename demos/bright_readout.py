@@ -80,7 +80,7 @@ def main(points=24, steps=20, figure="bright_readout.png"):
     fit = minimize(autograd.value_and_grad(cost), np.log([4.0, 1500.0]), jac=True, options=options)
     (length, photons), found = np.exp(fit.x), np.exp(fit.fun)
     expected = by_quadrature(length, photons)
-    print(f"best pulse: κt = {length:.2f} with {photons:,.0f} photons")
+    print(f"best pulse: kappa t = {length:.2f} with {photons:,.0f} photons")
     print(f"assignment error {found:.8f} (by quadrature: {expected:.8f})")
 
     fig, (left, right) = plt.subplots(1, 2, figsize=(10.5, 4.2), layout="constrained")

@@ -34,7 +34,8 @@ def main(duration=120.0, count=24, figure="quantum_jumps.png"):
     exact = settled - (1 + settled) * np.exp(-rate * times)
     noise = z.mean(1).std(ddof=1) / count**0.5
     print(
-        f"<Z> over time and runs: {z.mean():.3f} ± {noise:.3f} (rate equation: {exact.mean():.3f})"
+        f"<Z> over time and runs: {z.mean():.3f} +/- {noise:.3f} "
+        f"(rate equation: {exact.mean():.3f})"
     )
 
     current, keep = runs.currents[0, 0] / step, np.exp(-step / MEMORY)

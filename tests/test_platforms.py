@@ -3,6 +3,7 @@
 import ast
 import math
 from fractions import Fraction
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -80,11 +81,15 @@ def test_log_binomials_do_not_keep_the_rounding_of_large_factorials():
     np.testing.assert_allclose(log_binomials(rows, 30), expected, 0, 1e-13)
 
 
-def syntax_nodes(*folders):
-    """Each node of each Python file in these folders, with a description of where it is."""
-    for path in (path for folder in folders for path in sorted(folder.rglob("*.py"))):
-        for node in ast.walk(ast.parse(path.read_bytes())):
-            yield f"{path.name}:{getattr(node, 'lineno', 0)}", node
+@cache
+def syntax_nodes(folder):
+    """Each attribute and call in a folder's Python files, with a description of where it is."""
+    return [
+        (f"{path.name}:{node.lineno}", node)
+        for path in sorted(folder.rglob("*.py"))
+        for node in ast.walk(ast.parse(path.read_bytes()))
+        if isinstance(node, ast.Attribute | ast.Call)
+    ]
 
 
 def test_no_number_has_a_width_that_depends_on_the_platform():
@@ -96,3 +101,39 @@ def test_no_number_has_a_width_that_depends_on_the_platform():
         if isinstance(node, ast.Attribute) and node.attr in unportable
     ]
     assert not places
+
+
+def test_the_demos_print_only_ascii():
+    """On Windows, output to a file or a pipe has the local code page, which may lack Greek."""
+    prints = {
+        place: node
+        for place, node in syntax_nodes(ROOT / "demos")
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "print"
+    }
+    assert prints
+    assert not [place for place, call in prints.items() if not ast.unparse(call).isascii()]
+
+
+@pytest.mark.filterwarnings("ignore::pennylane.exceptions.PennyLaneDeprecationWarning")
+def test_an_id_is_accepted_whether_or_not_pennylane_still_has_them():
+    def circuit():
+        hlcog.Displacement(0.5, 0.0, wires="m", id="kick")
+        return qml.expval(hlcog.NumberOperator("m"))
+
+    assert_close(run(circuit), 0.25)
+
+
+def test_we_use_no_name_that_jax_has_deprecated():
+    """JAX serves such a name from its module's `__getattr__`, and warns only the first caller."""
+    jax = pytest.importorskip("jax")
+    from jax.interpreters import batching, mlir
+
+    modules = {"jax": jax, "jax.core": jax.core, "jax.lax": jax.lax, "jnp": jax.numpy}
+    modules |= {"batching": batching, "mlir": mlir}
+    uses = [
+        (place, modules[owner], node.attr)
+        for place, node in syntax_nodes(PACKAGE)
+        if isinstance(node, ast.Attribute) and (owner := ast.unparse(node.value)) in modules
+    ]
+    assert uses
+    assert not [(place, name) for place, module, name in uses if name not in vars(module)]
