@@ -59,12 +59,15 @@ class Plan:
         """What comes before the first broadcast instruction runs once.
 
         If that instruction is an evolution for a series of times, each piece takes it up where the
-        one before left off.
+        one before left off. A master equation in Gaussian form starts afresh instead. Its maps
+        cost little beside a state that needs pieces, and each one that is applied would add to
+        the state's environment, or multiply its terms.
         """
         shared, (first, *rest) = split_at_batch(self.stages)
         start = Simulation(shared).run(State.vacuum(replace(self.limits, members=1)))
         series = time_series(first)
         order, elapsed = counting(self.batch) if series is None else series.time.argsort(), 0.0
+        resumes = series is not None and (series.is_unitary or not series.stays_gaussian(start))
         pieces, done = list[tuple[Index, T]](), 0
         with progress.bar(self.batch, "values") as advance:
             while done < self.batch:
@@ -74,7 +77,7 @@ class Plan:
                     start.with_limits(limits),
                     Members(members).stages([first, *rest]),
                 )
-                if series is not None:
+                if resumes:
                     drive = series.drive and replace(
                         series.drive, start=series.drive.start + elapsed
                     )
@@ -86,7 +89,7 @@ class Plan:
                 except Oversize as oversize:
                     size = oversize.fit
                     continue
-                if series is not None:
+                if resumes:
                     start, elapsed = state.members(np.array([-1])), series.time[members[-1]]
                 done += len(members)
                 advance(len(members))

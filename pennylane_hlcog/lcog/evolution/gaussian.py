@@ -6,7 +6,9 @@ depends on the brightness or the temperature.
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cache
+from math import factorial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,11 +35,18 @@ from .heisenberg import mean_rates
 # With these nodes, a step of norm 2 leaves less than 1e-13. Iteration k adds a term of size 2ᵏ/k!,
 # and the forces take two more.
 _NODES, _ITERATIONS = 8, 23
+# The first term that is left out is this small in a step of norm 2, and no larger in a shorter one.
+_LEFT_OUT = 2.0 ** (_ITERATIONS + 1) / factorial(_ITERATIONS + 1)
+# Up to this many iterations take less time than one inverse, as timed on one and two modes.
+FEW_ITERATIONS = 14
 # After this many lifetimes nothing is left in double precision, even of a bright state.
 _DECAYS, _LONGER_TIMES = 50.0, 5
 _SHAKE = 1e-3  # of the slowest rate, for a trained weight
 _UNRESOLVED = 1e-15  # a damping, beside the largest frequency
 _SMALL_SYSTEM = 64  # unknowns, up to which one inverse is cheaper than iterating
+# The entries of the matrices at the nodes of the steps that are solved together. It is set by hand
+# to keep the work space within tens of megabytes, and changes no result.
+COLLOCATED_AT_ONCE = 1 << 16
 
 
 def is_gaussian(parts: Iterable[Part]) -> bool:
@@ -185,10 +194,21 @@ def _collocation() -> tuple[np.ndarray, np.ndarray]:
     return 0.5 * (nodes + 1), 0.5 * integrals.T + 0j
 
 
+def _iterations_for(radians: float) -> int:
+    """For steps of up to this norm. The steps between the times of a series are often very short.
+
+    Three are added for the two forces and for a derivative, whose sizes are not in the norm.
+    """
+    order = 0
+    while order < _ITERATIONS and radians ** (order + 1) / factorial(order + 1) > _LEFT_OUT:
+        order += 1
+    return min(order + 3, _ITERATIONS)
+
+
 def _collocated(matrices: Array, iterations: int) -> Array:
     """Y(1) for dY/dv = M(v) Y, from M at the nodes."""
     integrals, n = _collocation()[1], matrices.shape[-1]
-    if n * _NODES <= _SMALL_SYSTEM and iterations > _NODES:
+    if n * _NODES <= _SMALL_SYSTEM and iterations > FEW_ITERATIONS:
         # With the unknowns in this order, no pivot is one of the forces, which may be huge.
         rows = matrices.transpose((0, 2, 3, 1))
         system = (rows[:, :, None] * integrals[:-1, None]).reshape(-1, n * _NODES, n * _NODES)
@@ -253,11 +273,34 @@ class DrivenMaps:
         values = xp.concatenate([np.ones((1, 1, 1, 1)), values], 1) * length[:, None, :, None]
         weights = values.reshape(values.shape[0], values.shape[1], -1).swapaxes(1, 2) + 0j
         flat = xp.take(self.motions, row, 0).reshape(len(row), -1, n * n)
-        flow = _collocated((weights @ flat).reshape(-1, _NODES, n, n), iterations)
+        steps_at_once = max(COLLOCATED_AT_ONCE // (len(row) * _NODES * n * n), 1)
+        flows = []
+        for node in range(0, weights.shape[1], steps_at_once * _NODES):
+            at_nodes = weights[:, node : node + steps_at_once * _NODES] @ flat
+            solved = _collocated(at_nodes.reshape(-1, _NODES, n, n), iterations)
+            flows.append(solved.reshape(len(row), -1, n, n))
+        flow = xp.concatenate(flows, 1).reshape(-1, n, n)
         if not self.squeezes:
             return _Rotation(flow)
         traces = (weights @ xp.take(self.traces, row, 0)[..., None]).reshape(-1, _NODES)
         return short_flow(flow, traces @ integrals[-1])
+
+    def _require_room(self, steps: float) -> None:
+        """Check the flows of so many steps, in every block and for every member of the generator.
+
+        The members of a series of times share one grid, so it counts once, and not for each.
+        """
+        entries = len(self.blocks.bits) * steps * self.size**2
+        products = entries * _NODES * _ITERATIONS * (self.size + 8)
+        # The tree of products holds about four copies, and a gradient keeps every node's too.
+        is_traced = xp.traced(self.motions, self.drive.coefficients)
+        copies = 4 * (_NODES if is_traced else 1)
+        limits = self.limits if self.blocks.batch > 1 else replace(self.limits, members=1)
+        limits.require_work(1, products)
+        limits.require_entries(
+            copies * int(entries), "Drive for fewer cycles, or work in a rotating frame."
+        )
+        limits.require_work(1, products * self.blocks.batch)
 
     def _grid(self, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The edges of the steps, and how often each is halved, because nothing moves in it."""
@@ -269,11 +312,7 @@ class DrivenMaps:
         rests = ~moves.any(0)[piece] & (own.shape[3] == 1 or not xp.traced(drive.coefficients))
         rests &= radians > 16
         counts = np.where(rests, 1, np.floor(radians / (1 if self.squeezes else 2)) + 1)
-        each = self.motions.shape[0] * _NODES * self.size**2
-        self.limits.require_work(1, counts.sum() * each * _ITERATIONS * (self.size + 8))
-        self.limits.require_entries(
-            4 * int(counts.sum()) * each, "Drive for fewer cycles, or work in a rotating frame."
-        )
+        self._require_room(counts.sum())
         counts = counts.astype(np.intp)
         which = np.arange(len(counts)).repeat(counts)
         within = ranges(np.zeros_like(counts), counts)
@@ -290,8 +329,9 @@ class DrivenMaps:
         drive, count, stops = self.drive, len(self.blocks.bits), np.append(known(begin), known(end))
         (edges, halvings), rows = self._grid(stops), np.arange(self.motions.shape[0])
         first, length = edges[None, :-1], np.diff(edges)[None] * 0.5**halvings
-        iterations = _ITERATIONS if self.norms.any() else 3
-        steps = self._steps(drive.piece_at(first), first, length, rows, iterations)
+        piece = drive.piece_at(first)
+        iterations = _iterations_for(float((self.norms[piece] * length).max()))
+        steps = self._steps(piece, first, length, rows, iterations)
         kind, halvings = type(steps), np.tile(halvings, len(rows))
         steps = kind(*doubled(steps, lambda *x: kind(*x).after(kind(*x)), halvings))
         row = (self.blocks.batch * np.arange(count)[:, None] + member).ravel()
@@ -303,7 +343,7 @@ class DrivenMaps:
         total = _products(steps, len(rows), row, edges.searchsorted(low), edges.searchsorted(high))
         # Steps of no length carry the derivatives by the two ends.
         if xp.traced(end):
-            change, piece = by_row(end) - high, drive.piece_at(np.nextafter(high, 0))
+            change, piece = by_row(end) - high, drive.piece_at(np.nextafter(high, low))
             total = self._steps(piece[:, None], high[:, None], change[:, None], row, 4).after(total)
         if xp.traced(begin):
             first, piece = by_row(begin)[:, None], drive.piece_at(low)[:, None]

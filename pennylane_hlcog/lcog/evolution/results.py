@@ -9,6 +9,9 @@ from .history import History, Leg, largest
 from .space import Space
 
 _TAIL_SHARE = 0.1  # of one cut
+# The numbers that are evaluated together when a step is read at many times. It is set by hand to
+# keep them within tens of megabytes, and changes no result.
+READ_AT_ONCE = 1 << 21
 
 
 class Results:
@@ -25,12 +28,15 @@ class Results:
         if id(leg.space) not in self._parts:
             self._parts[id(leg.space)] = leg.space, [], []
             self.levels = tuple(map(max, self.levels, leg.space.levels))
-        if leg.stops.stop > leg.stops.start:
-            which = self._order[self._firsts[leg.stops.start] : self._firsts[leg.stops.stop]]
-            states = leg.step.at(self.history.stops[leg.stops] - leg.start)
+        # A step gives every member at each time, though each may be wanted at only one of them.
+        stops_at_once = max(READ_AT_ONCE // leg.step.start.size, 1)
+        for first in range(leg.stops.start, leg.stops.stop, stops_at_once):
+            last = min(first + stops_at_once, leg.stops.stop)
+            which = self._order[self._firsts[first] : self._firsts[last]]
+            states = leg.step.at(self.history.stops[first:last] - leg.start)
             _, indices, values = self._parts[id(leg.space)]
             indices.append(which)
-            values.append(states[self.stop[which] - leg.stops.start, self.member[which]])
+            values.append(states[self.stop[which] - first, self.member[which]])
 
     def _filled(self, space: Space, y: np.ndarray) -> tuple[tuple[int, ...], float]:
         """The levels that hold all but a negligible tail, and the size of that tail."""

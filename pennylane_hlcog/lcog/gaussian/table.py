@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import xp
 from ..runtime.indexing import Index, distinct
-from ..runtime.labels import Label, Labels, without
+from ..runtime.labels import Label, Labels, all_different, without
 from ..xp import Array
 from . import constant_maps
 from .linalg import identity, inverse_and_logdet, per_term, submatrix, times
@@ -101,7 +101,7 @@ class Gaussians:
         )
 
     def renamed(self, names: Mapping[Label, Label]) -> "Gaussians":
-        variables = tuple(names.get(label, label) for label in self.variables)
+        variables = all_different(tuple(names.get(label, label) for label in self.variables))
         return Gaussians(variables, self.A, self.group, self.b, self.c)
 
     def select(self, terms: Index) -> "Gaussians":
@@ -161,7 +161,7 @@ class Gaussians:
             ]
         )
         return Gaussians(
-            self.variables + other.variables,
+            all_different(self.variables + other.variables),
             A,
             self.group[mine] * count + other.group[theirs],
             xp.concatenate([xp.take(self.b, mine, 1), xp.take(other.b, theirs, 1)], -1),
@@ -256,7 +256,7 @@ class Gaussians:
             b_s = b_s + action.b[:, None]
         if action.c is not None:
             c = c + action.c[:, None]
-        variables = others + outputs
+        variables = others + outputs if outputs == inputs else all_different(others + outputs)
         b = xp.concatenate([b_r, b_s], -1) if others else b_s
         if passive:
             return Gaussians(variables, no_squeezing(len(variables)), np.zeros_like(group), b, c)

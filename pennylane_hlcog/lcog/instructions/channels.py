@@ -1,7 +1,7 @@
 """Channels on modes, in either form."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from ..gaussian.operators import TermSum
 from ..gaussian.polynomial import Polynomial
 from ..gaussian.shifts import stacked
 from ..runtime.indexing import Index, pack
-from ..runtime.labels import Bra, Hidden, Label, Labels, both_sides
+from ..runtime.labels import Bra, Hidden, Label, Labels, both_sides, unused
 from ..state import density
 from ..state.conversion import in_fock_form
 from ..state.fock_form import allowed_drop, charged, overlap_factor, sizing_for, squared_up
@@ -75,8 +75,10 @@ class Leak(Controllable):
             (action,) = self.dilation.branches
             factor = action.U[:, 0, 0] if action.A is None else 1 / action.U[:, 0, 0]  # type: ignore[index]
             return recentred(state, {mode: factor * state.frames[mode]})
-        weights = dict(zip(self.environment, self.dilation.weights, strict=True))
-        return density.trace_modes(self.gate.on_gaussians(state), weights)
+        environment = unused(self.environment, state.gaussians.variables)
+        coupled = replace(self, environment=environment).gate.on_gaussians(state)
+        weights = dict(zip(environment, self.dilation.weights, strict=True))
+        return density.trace_modes(coupled, weights)
 
     def _exchange(self, branch: Index) -> Exchange:
         """Each row's parameters. The last branch is for rows that fail a condition."""
@@ -117,7 +119,7 @@ class Leak(Controllable):
 
 @dataclass(slots=True)
 class MomentChannel(Controllable):
-    """V -> X V Xᵀ + Y at hbar = 1. Its conditions must be classical. `tag` is unique."""
+    """V -> X V Xᵀ + Y at hbar = 1. Its conditions must be classical."""
 
     modes: Labels
     X: Array

@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import xp
 from ..evolution.amplitudes import evolved
+from ..evolution.clocks import require_own_clocks
 from ..evolution.drive import Drive
 from ..evolution.flips import Flips
 from ..evolution.gaussian import is_gaussian
@@ -44,7 +45,7 @@ _SINGLE_RUNS = (
 
 @dataclass(slots=True)
 class Dissipation(Evolving):
-    """dρ/dt = −i[H, ρ] + Σ LρL† − {L†L, ρ}/2. Conditions must be classical; `tag` is unique."""
+    """dρ/dt = −i[H, ρ] + Σ LρL† − {L†L, ρ}/2. Conditions must be classical."""
 
     hamiltonian: TermSum
     jumps: tuple[TermSum, ...]
@@ -80,7 +81,7 @@ class Dissipation(Evolving):
             after = self._on_gaussians(state)
             return renormalised(after) if self.loses_trace else after
         try:
-            return self._in_fock_form(in_fock_form(state, modes))
+            return self.on_shared_clock(state.limits)._in_fock_form(in_fock_form(state, modes))
         except Shortfall as shortfall:
             if self.jumps and not np.isinf(xp.detach(self.time)).any():
                 shortfall.remedy += _SINGLE_RUNS
@@ -105,6 +106,8 @@ class Dissipation(Evolving):
     def _on_gaussians(self, state: State) -> State:
         qubits, modes = self.qubits, self.modes
         if self.sums_jumps:
+            if self.drive is not None:
+                require_own_clocks(self.drive, self.time, 1, state.limits)
             state = self._as_density(state)
             return with_jumps(state, self.generator, qubits, self.time, self.conditions)
         if modes and not (qubits or state.density or self.is_traced or self.loses_trace):

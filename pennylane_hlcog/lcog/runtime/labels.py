@@ -49,6 +49,38 @@ def without(labels: Iterable[Label], removed: Iterable[Label]) -> Labels:
     return tuple(label for label in labels if label not in gone)
 
 
+def unused(wanted: Labels, taken: Iterable[Label]) -> Labels:
+    """Labels for new hidden variables: those that are `wanted`, unless they are `taken` already.
+
+    An environment is never addressed again once it has been traced, so any unused label will do.
+    Choosing it from the state lets one instruction act on that state any number of times.
+    """
+    in_use = set(taken)
+    chosen = []
+    for label in wanted:
+        candidate, repeat = label, 0
+        while candidate in in_use:
+            repeat += 1
+            candidate = Hidden((label, "repeat", repeat))
+        in_use.add(candidate)
+        chosen.append(candidate)
+    return tuple(chosen)
+
+
+def all_different(labels: Labels) -> Labels:
+    """The labels of a state that has just gained or renamed some, checked for a repeat.
+
+    Two variables with one label would be read as one, and give a wrong number without any sign.
+    """
+    if len(set(labels)) < len(labels):
+        repeated = next(label for label in labels if labels.count(label) > 1)
+        raise RuntimeError(
+            f"Internal error: two parts of one state have the label {repeated!r}. This is a fault "
+            "in pennylane-hlcog, and not in the circuit. Please report it."
+        )
+    return labels
+
+
 def ket_side(labels: Iterable[Label]) -> Labels:
     return tuple(label for label in labels if not isinstance(label, Bra))
 

@@ -14,7 +14,7 @@ from ..gaussian.taylor import Held, held_labels
 from ..overlaps.matrix_elements import Kets, Pairs
 from ..overlaps.pair_formula import Weights
 from ..runtime.indexing import distinct, pack
-from ..runtime.labels import Bra, Hidden, Labels, both_sides, bras, mode_name, without
+from ..runtime.labels import Bra, Hidden, Labels, both_sides, bras, mode_name, unused, without
 from ..xp import Array
 from .model import State
 from .register import Register
@@ -49,7 +49,7 @@ def trace_modes(state: State, weights: Weights) -> State:
 
 
 def discard_modes(state: State, modes: Labels, tag: object) -> State:
-    """Trace out modes, leaving vacuum. `tag` must differ from every earlier one."""
+    """Trace out modes, leaving vacuum. `tag` goes into the labels of their variables."""
     if on_levels := tuple(mode for mode in modes if mode in state.register.levels):
         rows = state.register
         rows = _free_trace(rows, on_levels) if state.density else rows.into_ensemble(on_levels)
@@ -62,7 +62,8 @@ def discard_modes(state: State, modes: Labels, tag: object) -> State:
         )
     ):
         return state
-    names = {mode: Hidden((tag, mode)) for mode in modes}
+    wanted = tuple(Hidden((tag, mode)) for mode in modes)
+    names = dict(zip(modes, unused(wanted, state.gaussians.variables), strict=True))
     hidden = state.renamed(lambda label: names.get(label, label))
     return trace_modes(hidden, dict.fromkeys(names.values()))
 

@@ -21,7 +21,7 @@ from ..runtime.indexing import (
     representatives,
     unpack,
 )
-from ..runtime.labels import Label, Labels, without
+from ..runtime.labels import Label, Labels, all_different, without
 from ..runtime.limits import Limits
 from ..xp import Array
 
@@ -126,6 +126,7 @@ class Register:
     def renamed(self, names: Mapping[Label, Label]) -> "Register":
         pinned, free = (tuple(names.get(q, q) for q in side) for side in (self.pinned, self.free))
         levels = {names.get(mode, mode): size for mode, size in self.levels.items()}
+        all_different(pinned + free)
         return Register(self.term, pinned, self.bits, free, self.amplitudes, self.limits, levels)
 
     def including(self, qubits: Iterable[Label]) -> "Register":
@@ -357,6 +358,7 @@ class Register:
 
     def product(self, other: "Register", other_terms: int) -> "Register":
         """The tensor product, for Gaussians combined by `Gaussians.product`."""
+        all_different(self.wires + other.wires)
         rows = len(self) * len(other)
         ensemble = self.ensemble * other.ensemble
         self.limits.require_amplitudes(rows, ensemble * self.width * other.width)
