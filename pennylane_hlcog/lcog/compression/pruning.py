@@ -28,7 +28,9 @@ def with_unit_norms(state: State) -> State:
 
 def centred(table: Gaussians) -> Gaussians:
     """The same overlaps with less rounding, for coherent states far from the origin."""
-    if not table.coherent or np.abs(centre := table.b.mean(axis=1, keepdims=True)).max() < 3:
+    centre = table.b.mean(axis=1, keepdims=True)
+    # A table has no variables at all once its last environment has been folded away.
+    if not table.coherent or np.abs(centre).max(initial=0) < 3:
         return table
     moved = table.displaced(-centre, table.variables)
     return moved.scaled(-moved.c.real - 0.5 * (np.abs(moved.b) ** 2).sum(-1))
