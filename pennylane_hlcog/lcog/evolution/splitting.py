@@ -36,17 +36,16 @@ def qubit_matrix(operator: TermSum, qubits: Labels) -> Array:
     return (values[..., None] * np.eye(size)[columns]).sum(1)
 
 
-def rates_of(operator: TermSum) -> np.ndarray:
-    """For terms on modes: a bound on their frequencies, and the size of the qubits' forces."""
-    rows, pulls = dict[object, float](), dict[Shape, float]()
-    for shape, polynomial in operator.terms.items():
+def fastest_mode_frequency(operator: TermSum) -> float:
+    """A bound on the frequencies of the quadratic terms: the largest row sum of their matrix."""
+    row_sums: dict[object, float] = {}
+    for polynomial in operator.terms.values():
         for monomial, weight in polynomial.terms.items():
-            size = float(np.abs(xp.detach(weight)).max())
-            if degree_of(monomial) == 1:
-                pulls[shape] = pulls.get(shape, 0) + 0.5 * size**2 * bool(shape.word)
-            for mode, up, _ in monomial if degree_of(monomial) == 2 else ():
-                rows[mode] = rows.get(mode, 0) + up * size
-    return np.array([max(rows.values(), default=0), sum(np.sqrt([*pulls.values()]))])
+            if degree_of(monomial) == 2:
+                size = float(np.abs(xp.detach(weight)).max())
+                for mode, creations, _ in monomial:
+                    row_sums[mode] = row_sums.get(mode, 0) + creations * size
+    return max(row_sums.values(), default=0.0)
 
 
 def is_star(operator: TermSum) -> bool:

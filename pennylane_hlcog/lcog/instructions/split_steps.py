@@ -2,17 +2,30 @@
 
 A step of length h is Strang's: the qubits' own terms for h/2, the rest for h, and the first again.
 Two of half its length, extrapolated with that one, are of order four.
+
+Seen from the rest, the qubits' own terms oscillate, and a step of length h integrates each
+oscillation exp(iΩt) by the trapezoid rule. The extrapolation is then Simpson's rule. A third of the
+difference between one step and two exceeds Simpson's error while Ωh ≤ 2π. At Ωh = 4π both see a
+constant, and agree on a wrong result. So every Ω of the state must be known, and kept below 2π/h.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import xp
 from ..evolution.generator import Generator
-from ..evolution.splitting import along_the_batch, areas, halves, is_star, qubit_matrix, rates_of
+from ..evolution.splitting import (
+    along_the_batch,
+    areas,
+    fastest_mode_frequency,
+    halves,
+    is_star,
+    qubit_matrix,
+)
 from ..fock.axes import known
 from ..fock.hamiltonians import wires_of
 from ..gaussian.linalg import exponential
@@ -24,6 +37,7 @@ from ..state.model import State
 from ..xp import Array
 from .base import Instruction
 from .gaussian import GaussianGate
+from .level_shifts import LevelShifts, Shifts
 from .quadratic import gaussian_exponential
 from .qubits import QubitGate
 from .rotations import Rotations
@@ -48,11 +62,20 @@ class Combination(Instruction):
     def adjoint(self) -> "Combination":
         return replace(self, products=[[i.adjoint() for i in own[::-1]] for own in self.products])
 
-    def parts(self, state: State) -> list[State]:
-        return [reduce(lambda ket, i: i.apply(ket), own, state) for own in self.products]
-
     def apply(self, state: State) -> State:
-        return superposed(self.parts(state), self.weights)
+        return superposed([_after(gates, state) for gates in self.products], self.weights)
+
+
+class Attempt(NamedTuple):
+    """The kets that one step leads to."""
+
+    half_way: State
+    by_two_halves: State
+    by_one_step: State
+
+
+def _after(gates: Sequence[Instruction], state: State) -> State:
+    return reduce(lambda ket, gate: gate.apply(ket), gates, state)
 
 
 def _spread_of(matrix: np.ndarray) -> float:
@@ -75,7 +98,8 @@ class SplitSteps:
         self.rest = [along_the_batch(each, self.modes) if self.is_star else each for each in rest]
         self.is_constant = not any(each.terms for each in rest[1:])
         peaks = [1.0, *(self.drive.peaks.max(1) if self.drive else ())]
-        self._frequency, self._force = np.dot(peaks, list(map(rates_of, rest)))
+        self._halves = own, rest
+        self._frequency = float(np.dot(peaks, list(map(fastest_mode_frequency, rest))))
         spreads = (_spread_of(known(each)[0]) for each in self.matrices)
         self._precession = float(np.dot(peaks, list(spreads)))
         self._last: dict[float, list[Instruction]] = {}
@@ -115,28 +139,60 @@ class SplitSteps:
             branches.append(tuple(own))
         return [*turns, replace(gate, branches=tuple(branches))]
 
-    def step(self, begin: Array, length: Array) -> Combination:
-        def strang(begin: Array, h: Array) -> list[Instruction]:
-            first, last = (self._on_qubits(begin + k * h, 0.5 * h) for k in (0, 0.5))
-            return [first, *self._on_modes(begin, h), last]
+    def _strang(self, begin: Array, length: Array) -> list[Instruction]:
+        first, last = (self._on_qubits(begin + k * length, 0.5 * length) for k in (0, 0.5))
+        return [first, *self._on_modes(begin, length), last]
 
+    def _products(self, begin: Array, length: Array) -> list[list[Instruction]]:
+        """The gates of the first half of a step, of its second half, and of the whole at once."""
         half = 0.5 * length
-        return Combination(
-            [strang(begin, half) + strang(begin + half, half), strang(begin, length)]
-        )
+        spans = (begin, half), (begin + half, half), (begin, length)
+        return [self._strang(*span) for span in spans]
 
-    def longest(self, state: State, is_differentiated: bool) -> float:
-        """Two long steps can agree by both missing a weak resonance, so a step resolves every turn.
+    def step(self, begin: Array, length: Array) -> Combination:
+        first_half, second_half, whole = self._products(begin, length)
+        return Combination([first_half + second_half, whole])
 
-        A derivative is an integral along the steps, even where a coupling of 0 makes them exact.
+    def attempt(self, state: State, begin: float, length: float) -> Attempt:
+        """The two kets that `step` would combine, and the one half way."""
+        first_half, second_half, whole = self._products(np.array([begin]), np.array([length]))
+        half_way = _after(first_half, state)
+        return Attempt(half_way, _after(second_half, half_way), _after(whole, state))
+
+    @cached_property
+    def _level_shifts(self) -> LevelShifts:
+        return LevelShifts(*self._halves, self.modes)
+
+    def level_shifts(self, states: Sequence[State], norm: float, now: float) -> Shifts:
+        """The largest in any of these states, for the envelopes of the piece that `now` is in."""
+        envelopes = np.ones(1)
+        if self.drive is not None:
+            envelopes = np.append(1.0, self.drive.peaks[:, int(self.drive.piece_at(now))])
+        shifts = [self._level_shifts.largest(state, norm, envelopes) for state in states]
+        return Shifts(*np.max(shifts, axis=0).tolist())
+
+    def longest(self, shifts: Shifts, tol: float, is_differentiated: bool) -> float:
+        """The longest step that resolves every oscillation, when the levels are shifted so far.
+
+        Two long steps can also agree by both missing a weak resonance, so a step is no longer than
+        half a period of the couplings, however weak they are.
         """
-        radians = _RADIANS * state.limits.tol**0.25
-        rate = max(self._precession / radians, self._frequency / np.pi)
+        radians = _RADIANS * tol**0.25
+        modulation = self._level_shifts.degree * self._frequency
+        rate = max(self._precession / radians, modulation / np.pi, 1e-300)
+        if self._precession:
+            # The shifts were read half a step apart, and a sinusoid can be this much larger between
+            # two readings.
+            largest_shift = shifts.driven / np.cos(0.25 * modulation / rate)
+            # A frequency that is modulated has side bands one modulation further (Carson's rule).
+            highest_frequency = self._precession + largest_shift + modulation
+            rate = max(rate, highest_frequency / (2 * np.pi))
         if is_differentiated:
-            distance = np.linalg.norm(state.gaussians.b[0], axis=1).max()
-            fastest = self._precession + self._frequency + 2 * self._force * (1 + 2 * distance)
-            rate = max(rate, fastest / (2 * radians))
-        return float(1 / (rate + 1e-300))
+            # A derivative is an integral along the steps, even where a weight of 0 makes them
+            # exact. No comparison of kets sees its error, so it needs shorter steps.
+            typical_frequency = self._precession + shifts.typical + self._frequency
+            rate = max(rate, typical_frequency / (2 * radians))
+        return float(1 / rate)
 
     def end_of_piece(self, now: float, end: float) -> tuple[float, float]:
         """How far a step from now may go, and how long it may be."""
