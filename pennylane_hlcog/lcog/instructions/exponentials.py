@@ -86,7 +86,8 @@ class Exponential(Evolving):
                 return self._by_photon_number(state, numbered)
         if len(modes) >= _MANY_MODES:
             self._require_room(state.limits)
-        own = unitary_evolution(self.generator, self.time, qubits, self.copies, self.conditions)
+        timed = self.on_shared_clock(state.limits)
+        own = unitary_evolution(timed.generator, timed.time, qubits, timed.copies, self.conditions)
         if self.drive is None and hamiltonians.is_diagonal(self.hamiltonian):
             own.gate = lambda plain: own.in_place(plain, own.generator)
         return own.apply(in_fock_form(state, modes))
