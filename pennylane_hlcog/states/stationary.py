@@ -55,7 +55,9 @@ def energies(H: Operator, count: int, *, hbar: float = 2.0) -> np.ndarray:
         if is_quadratic(part.left):
             found = Quadratic("energies", generator, qubits).energies(count)[0]
         else:
-            found = Lowest("energies", generator, len(qubits), count, _TAIL, limits).energies[0]
+            lowest = Lowest("energies", generator, len(qubits), count, _TAIL, limits)
+            lowest.doubts.announce()
+            found = lowest.energies[0]
     if len(found) < count:
         raise ValueError(
             f"energies: count must be at most the {len(found)} states of H, received {count}."

@@ -4,21 +4,37 @@ from collections.abc import Callable
 from heapq import heappop, heappush
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, eigs, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 
 from ..runtime import interrupts
+from ..runtime.limits import Shortfall
 from ..runtime.parallel import single_threaded
 
 _DENSE = 200  # rows
 
 
+class NotConverged(Shortfall):
+    """An iterative search gave up. It is a refusal, unless the caller has another method."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "cannot separate the eigenvalues that it needs from their neighbours",
+            "Ask for another count, or eliminate the fastest part of the motion.",
+            raisable=False,
+        )
+
+
 def dominant(
-    times: Callable[[np.ndarray], np.ndarray], size: int, count: int, is_hermitian: bool
+    times: Callable[[np.ndarray], np.ndarray],
+    size: int,
+    count: int,
+    is_hermitian: bool,
+    products: int = 20_000,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those of largest modulus, in order, and an orthonormal basis that holds their vectors.
 
     A Krylov space sees a repeated eigenvalue once. So the search is made again without what has
-    been found, until it adds nothing.
+    been found, until it adds nothing. Each search may take about so many `products`.
     """
     if size <= max(_DENSE * (1 + 2 * is_hermitian), 3 * count):
         values, vectors = (np.linalg.eigh if is_hermitian else np.linalg.eig)(
@@ -38,10 +54,15 @@ def dominant(
     while True:
         operator = LinearOperator((size, size), deflated, dtype=complex)
         wanted, start = 2 if len(found) else count, outside(rng.normal(size=size) + 0j)
-        with single_threaded():  # NumPy's threads and SciPy's would wait for each other
-            values, vectors = (eigsh if is_hermitian else eigs)(
-                operator, wanted, v0=start, tol=1e-14, ncv=min(2 * wanted + 30, size - 1)
-            )
+        krylov = min(2 * wanted + 30, size - 1)
+        restarts = max(products // 30, 1)  # each takes 30 products, and one for each wanted value
+        try:
+            with single_threaded():  # NumPy's threads and SciPy's would wait for each other
+                values, vectors = (eigsh if is_hermitian else eigs)(
+                    operator, wanted, v0=start, tol=1e-14, ncv=krylov, maxiter=restarts
+                )
+        except ArpackError:
+            raise NotConverged from None
         if len(found) and np.abs(values).max() <= np.sort(np.abs(found))[-count] * (1 + 1e-12):
             break
         found, basis = np.append(found, values), np.linalg.qr(np.hstack([basis, vectors]))[0]

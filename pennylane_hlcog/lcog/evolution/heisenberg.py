@@ -7,7 +7,6 @@ import numpy as np
 from .. import xp
 from ..gaussian.operators import Shape, TermSum
 from ..gaussian.polynomial import Polynomial
-from ..runtime.labels import Labels
 from .generator import Generator
 
 FAST = 1e5  # radians in a lifetime
@@ -24,18 +23,6 @@ def derivative(generator: Generator, observable: TermSum) -> TermSum:
         terms.append((jump.adjoint() @ commutator(observable, jump)).scaled(0.5))
         terms.append((commutator(jump.adjoint(), observable) @ jump).scaled(0.5))
     return TermSum.sum(terms)
-
-
-def at_amplitudes(polynomial: Polynomial, modes: Labels, alphas: np.ndarray) -> np.ndarray:
-    """Its mean in the coherent states (..., batch, modes)."""
-    total = np.zeros(alphas.shape[:-1], complex)
-    for monomial, weight in polynomial.terms.items():
-        term = xp.detach(weight)
-        for mode, up, down in monomial:
-            alpha = alphas[..., modes.index(mode)]
-            term = term * alpha.conj() ** up * alpha**down
-        total = total + term
-    return total
 
 
 def mean_rates(generator: Generator) -> np.ndarray:

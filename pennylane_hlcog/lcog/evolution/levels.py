@@ -1,6 +1,6 @@
 """The lowest energies of a Hamiltonian, and its ground state."""
 
-from math import ceil, prod
+from math import ceil, inf, prod
 
 import numpy as np
 from scipy import sparse
@@ -9,25 +9,42 @@ from .. import xp
 from ..fock.axes import known
 from ..gaussian.linalg import doubled, halved, halvings_for, small_integrals, symplectic_form
 from ..gaussian.maps import GaussianMap
-from ..gaussian.operators import LevelMatrix, QubitMatrix
-from ..gaussian.polynomial import Polynomial
+from ..gaussian.operators import LevelMatrix
 from ..gaussian.semigroup import Flow, motion, short_flow
+from ..runtime.doubts import Cause, Doubt, Doubts
 from ..runtime.indexing import unpack
 from ..runtime.labels import Labels
 from ..runtime.limits import Limits, Shortfall
 from ..xp import Array
 from .box import Box
 from .drive import Part
-from .eigenvalues import dominant, smallest_sums
+from .eigenvalues import smallest_sums
+from .energy_wells import Wells, find_wells
 from .gaussian import Blocks
 from .generator import Generator
-from .heisenberg import at_amplitudes
+from .lowest_eigenpairs import lowest_eigenpairs
+from .multistart import lowest_of_each_case
 from .rational import solver
 from .space import Space
 
 _FIRST_LEVELS, _MORE_LEVELS = 6, 1.4
 _MOST_STATES = 1 << 20
-_TRIALS, _FURTHEST = 8192, 1e9  # product states, and the largest amplitude among them
+#: The levels of one mode, past which its states are taken to spread without end.
+MOST_LEVELS = 20_000
+#: The basis states that are solved in a moment, and those that are spent on a well which only might
+#: carry a low state. Both are tuned for time. Past the second, such a well is warned of.
+CHEAP_STATES, STATES_ON_SUSPICION = 600, 1 << 17
+# The probability that a well's lowest state may have above the levels that hold it, and above those
+# that hold its bulk. The first is about the relative error with which two wells are compared.
+_WELL_TAIL, _BULK_TAIL = 1e-12, 1e-2
+# The occupation from which a well counts as filled. Tuned: a coherent state 1.5 away has it.
+_FILLED = 0.1
+_TIE = 1e-12  # of the energies' scale: a well that is no further below them changes no result
+_UNHELD_WELL = (
+    "{owner}: H has a well at {photons:.3g} photons that may have a lower state than those found, "
+    "and it would take too many levels to hold. To check, write H in a frame that is displaced to "
+    "that well."
+)
 #: A gap below this fraction of the energies is lost in rounding, or leaves the state few digits.
 DEGENERATE = 1e-9
 _DECAYS = 45.0  # of the first excited state in imaginary time
@@ -112,81 +129,127 @@ class Quadratic:
         return GaussianMap(A=action.A, b=action.b, c=np.zeros(1, complex))
 
 
-def _trial_states(generator: Generator, qubits: int) -> tuple[np.ndarray, np.ndarray]:
-    """The photons in many product states, and an upper bound on the energy of each."""
-    rng, wires = np.random.default_rng(0), generator.wires
-    modes = wires[qubits:]
-    alphas = rng.normal(size=(_TRIALS, 1, 2 * len(modes))).view(complex)
-    alphas *= np.geomspace(0.5, _FURTHEST, _TRIALS)[:, None, None] * (
-        rng.random(alphas.shape) < 0.7
-    )
-    spins = rng.normal(size=(3, qubits, _TRIALS, 1)) ** 5  # most lie near an axis
-    along = dict(zip("XYZ", spins / np.linalg.norm(spins, axis=0), strict=True))
-    total, size = np.zeros((_TRIALS, generator.batch)), 0.0
-    for shape, polynomial in generator.hamiltonian.terms.items():
-        value = at_amplitudes(polynomial, modes, alphas)
-        if not (shape.chain or shape.matrices):
-            signs = prod(along[letter][wires.index(qubit)] for qubit, letter in shape.word)
-            total, size = total + (value * signs).real, size + np.abs(value)
-            continue
-        for factor in (*shape.matrices, *shape.chain):
-            if isinstance(factor, QubitMatrix | LevelMatrix):
-                value = value * abs(xp.detach(factor.matrix)).sum()
-            elif hasattr(factor, "polynomial"):
-                own = Polynomial({m: abs(xp.detach(w)) for m, w in factor.polynomial.terms.items()})
-                value = value * at_amplitudes(own, modes, 2 + np.abs(alphas))
-        total = total + np.abs(value)
-    return np.abs(alphas[:, 0]) ** 2, total + 1e-12 * size
-
-
 class Lowest:
-    """The lowest `count` eigenstates in Fock form, with at most `tail` in any top level."""
+    """The lowest `count` eigenstates in Fock form, with at most `tail` in any top level.
+
+    The levels also hold every well that could carry one of those states. `doubts` says so if such
+    a well would take too many.
+    """
 
     def __init__(
         self, owner: str, generator: Generator, qubits: int, count: int, tail: float, limits: Limits
     ) -> None:
+        self.owner, self.doubts = owner, Doubts()
+        self._most_states = limits.allowance(_MOST_STATES / (1 << 20))
         sizes, endless = first_sizes(generator, qubits)
-        photons, bounds = _trial_states(generator, qubits)
-        photons *= np.isin(np.arange(qubits, len(sizes)), endless)
+        self._endless = endless
+        self._require_room(sizes)
+        with np.errstate(all="ignore"):
+            searches = find_wells(generator, sizes, endless)
+            sizes = self._with_deepest_wells(searches[0], sizes) if searches else sizes
         while True:
-            if prod(sizes) > limits.allowance(_MOST_STATES / (1 << 20)):
-                raise Shortfall(f"needs {sizes} levels", "Use fewer wires, or fewer photons.")
+            self._require_room(sizes)
             box = Box(generator, sizes)
             self.space = Space(box, box.below(sizes))
             self._solve(count)
-            # A well far away shows in no state near the origin, but in a trial state within it.
-            far = photons[(bounds < self.energies[:, -1] - 1e-9 * self.scale).any(1)].max(
-                0, initial=0
-            )
-            if far.max(initial=0) > _FURTHEST:
+            if any((wells.is_runaway & self._lies_below(wells)).any() for wells in searches):
                 raise unbounded(owner)
             wanted = more_levels(self.space, np.abs(self.vectors).max((0, 2)), endless, tail)
-            wanted = (*wanted[:qubits], *np.maximum(wanted[qubits:], far.astype(int)).tolist())
             if len(self.energies[0]) < count:
                 wanted = more_levels(self.space, np.ones(self.space.size), endless, 0)
+            if max(wanted) > MOST_LEVELS and len(endless) == 1:
+                raise unbounded(owner)
+            if wanted == sizes:
+                self.doubts = Doubts()
+                with np.errstate(all="ignore"):
+                    for wells in searches:
+                        wanted = self._with_rival_wells(wells, wanted)
             if wanted == sizes:
                 return
-            if max(wanted) > 20_000 and len(endless) == 1:
-                raise unbounded(owner)
             sizes = wanted
+
+    def _require_room(self, sizes: tuple[int, ...]) -> None:
+        if prod(sizes) > self._most_states:
+            raise Shortfall(f"needs {sizes} levels", "Use fewer wires, or fewer photons.")
+
+    def _fits(self, sizes: tuple[int, ...], states: float = inf) -> bool:
+        return prod(sizes) <= min(states, self._most_states) and max(sizes) <= MOST_LEVELS
+
+    def _is_cheap(self, sizes: tuple[int, ...]) -> bool:
+        """A single mode has a banded matrix, so that its levels cost little."""
+        return self._fits(sizes, inf if len(self._endless) == 1 else CHEAP_STATES)
+
+    def _with_deepest_wells(self, wells: Wells, sizes: tuple[int, ...]) -> tuple[int, ...]:
+        """The levels to start from. It refuses at once if the lowest state is out of reach."""
+        centres = np.abs(wells.alphas) ** 2
+        is_near = np.array([self._fits(_holding(sizes, wells, row)) for row in centres])
+        levels = wells.coherent_levels(_WELL_TAIL)
+        for deepest in lowest_of_each_case(wells.ceilings, wells.members, 1):
+            if is_near[deepest]:
+                wanted = _holding(sizes, wells, levels[deepest])
+                sizes = wanted if self._is_cheap(wanted) else sizes
+                continue
+            rivals = np.flatnonzero(is_near & (wells.members == wells.members[deepest]))
+            if wells.ceilings[deepest] < wells.floors(rivals).min(initial=inf):
+                raise self._out_of_reach(wells, deepest)
+        return sizes
+
+    def _lies_below(self, wells: Wells, chosen: np.ndarray | None = None) -> np.ndarray:
+        """Whether each ceiling, or the floor of each `chosen` well, is below the last energy."""
+        highest = self.energies[:, -1] - _TIE * self.scale
+        if chosen is None:
+            return np.asarray(wells.ceilings < highest[wells.members % len(highest)])
+        return np.asarray(wells.floors(chosen) < highest[wells.members[chosen] % len(highest)])
+
+    def _with_rival_wells(self, wells: Wells, sizes: tuple[int, ...]) -> tuple[int, ...]:
+        """More levels, for the wells that could carry a state below those that were found."""
+        held = self.space.box.sizes
+        eigenvectors = self.vectors.reshape(len(self.vectors), *held, -1)
+        is_filled = wells.occupations(eigenvectors) > _FILLED
+        # The tails of the eigenvectors have already measured a well that they fill. The margin of a
+        # coherent state is added if it is cheap, since a number state has no tail to measure.
+        is_measured = is_filled & (wells.branches == 0)
+        margins = wells.coherent_levels(_WELL_TAIL)[is_measured].max(0, initial=0)
+        if self._is_cheap(wanted := _holding(sizes, wells, margins)):
+            sizes = wanted
+        if is_measured.all():
+            return sizes
+        levels, held_levels = wells.levels(_WELL_TAIL), np.take(held, wells.places)
+        rivals = np.flatnonzero(~is_measured & (levels > held_levels).any(1))
+        rivals = rivals[self._lies_below(wells, rivals)]
+        bulk_levels, is_certain = wells.levels(_BULK_TAIL), self._lies_below(wells)
+        for rival in rivals[wells.ceilings[rivals].argsort()]:
+            wanted = _holding(sizes, wells, levels[rival])
+            if is_filled[rival] and not self._is_cheap(wanted):
+                # It lies above a filled well, whose tail is held. It may only be wider than that.
+                wanted = _holding(sizes, wells, bulk_levels[rival])
+            if wanted == sizes:
+                continue
+            if self._fits(wanted, inf if is_certain[rival] else STATES_ON_SUSPICION):
+                sizes = wanted
+            elif sizes != held:
+                break  # The wells that are about to be held may lower the energies past this one.
+            elif is_certain[rival] and not is_filled[rival]:
+                raise self._out_of_reach(wells, rival)
+            else:
+                facts = {"owner": self.owner, "photons": float(wells.photons[rival])}
+                self.doubts.found = [Doubt(Cause.DISTANT_WELL, 1.0, _UNHELD_WELL, facts)]
+        return sizes
+
+    def _out_of_reach(self, wells: Wells, well: int) -> Exception:
+        if wells.is_runaway[well]:
+            return unbounded(self.owner)
+        return Shortfall(
+            f"needs too many levels to hold a well at {wells.photons[well]:.3g} photons, which has "
+            "one of the lowest states",
+            "Write H in a frame that is displaced to that well, or use fewer photons.",
+            raisable=False,
+        )
 
     def _solve(self, count: int) -> None:
         size, whole = self.space.size, 1j * self.space.unpacked_matrix
         self.matrices = [whole[k : k + size, k : k + size] for k in range(0, whole.shape[0], size)]
-        found = []
-        for matrix in self.matrices:
-            diagonal = matrix.diagonal().real
-            radii = abs(matrix).sum(1) - np.abs(diagonal)
-            low, high = float((diagonal - radii).min()), float((diagonal + radii).max())
-            width, eye = (high - low) or 1.0, sparse.eye_array(size)
-            # One long axis has a huge range of energies, but a cheap LU.
-            if size > 600 and size < 50 * max(self.space.box.sizes):
-                times = solver(matrix - (low - 1e-9 * width) * eye)
-            else:
-                times = ((high + width) * eye - matrix).dot
-            basis = dominant(times, size, min(count, size), True)[1]
-            values, turn = np.linalg.eigh(basis.conj().T @ (matrix @ basis))
-            found.append((values, basis @ turn))
+        found = [lowest_eigenpairs(matrix, count, self.space.box.sizes) for matrix in self.matrices]
         self.energies, self.vectors = (np.array(each) for each in zip(*found, strict=True))
         pairs = zip(self.matrices, np.abs(self.vectors), strict=True)
         self.scale = np.array([np.linalg.norm(abs(matrix) @ own) for matrix, own in pairs])
@@ -218,3 +281,11 @@ class Lowest:
             pushed = pushed - (first.conj() * pushed).sum(1)[:, None] * state
             state = first + xp.linear(pushed, 0 * first, response, response)
         return state / xp.sqrt(xp.real(state * xp.conj(state)).sum(1))[:, None]
+
+
+def _holding(sizes: tuple[int, ...], wells: Wells, levels: np.ndarray) -> tuple[int, ...]:
+    """These sizes, with at least so many levels on each of the wells' modes."""
+    wanted = list(sizes)
+    for place, count in zip(wells.places, np.nan_to_num(levels, nan=1e18), strict=True):
+        wanted[place] = max(wanted[place], int(count))
+    return tuple(wanted)

@@ -69,9 +69,9 @@ class Ground(OfOperators):
         tensor = vector.reshape(-1, 1, 1, *lowest.space.box.sizes)
         empty = Register.dense(qubits, np.zeros((1, 1 << len(qubits))), limits)
         register = empty.with_levels(dict.fromkeys(modes, 1)).with_tensor(tensor, qubits + modes)
-        return Attach(State(Gaussians.constant(), register, discarded=tail), self.wires).apply(
-            state
-        )
+        doubts = tuple(lowest.doubts.found)
+        prepared = State(Gaussians.constant(), register, discarded=tail, doubts=doubts)
+        return Attach(prepared, self.wires).apply(state)
 
     def _gaussian(self, quadratic: Quadratic, pattern: int, state: State) -> State:
         if self.qubits:

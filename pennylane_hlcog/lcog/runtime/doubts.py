@@ -68,6 +68,10 @@ class Cause(Enum):
         "an unstable photon-number recurrence",
         "Count fewer photons, or at smaller displacements.",
     )
+    DISTANT_WELL = (
+        "a well that would take too many levels to hold",
+        "Work in a frame that is displaced to that well.",
+    )
 
 
 class Doubt(NamedTuple):
