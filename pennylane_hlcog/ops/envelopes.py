@@ -1,11 +1,9 @@
 """Envelopes that are polynomials between equally spaced times."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ..lcog import xp
 from ..lcog.xp import Array
@@ -66,18 +64,32 @@ class Piecewise(Shaped):
         return xp.take(p, piece, -1)
 
 
-@lru_cache(maxsize=8)
-def _curvatures(count: int) -> np.ndarray:
-    """From the values of a natural spline at 0, 1, ... to its second derivatives there."""
-    knots = np.arange(count)
-    return np.asarray(CubicSpline(knots, np.eye(count), bc_type="natural")(knots, 2).T)
+def _curvatures(values: Array) -> Array:
+    """The second derivatives M of the natural spline through `values` (..., knots) at 0, 1, ...
+
+    They obey M[k−1] + 4 M[k] + M[k+1] = 6 (y[k−1] − 2 y[k] + y[k+1]), with M = 0 at both ends. Made
+    odd about both ends, the right side is periodic. With S a shift by one knot and r = 2 − √3, the
+    left side is (1 + rS)(1 + r/S) M / r, and 1/(1 + rS) = (1 − rS)(1 + r²S²)(1 + r⁴S⁴)... Five
+    factors leave r³² = 5e-19. So this takes linear memory, and every library can differentiate it.
+    """
+    steps = values.shape[-1] - 1
+    period = np.arange(2 * steps)
+    knot = np.minimum(period, 2 * steps - period)
+    parity = np.sign(steps - period) * (period > 0)
+    previous, here, following = (xp.take(values, (knot + k).clip(0, steps), -1) for k in (-1, 0, 1))
+    ratio = 2 - np.sqrt(3)
+    curvatures = (previous - 2 * here + following) * (6 * ratio * parity)
+    for shift in (1, 2, 4, 8, 16, -1, -2, -4, -8, -16):
+        shifted = xp.take(curvatures, (period + shift) % len(period), -1)
+        curvatures = curvatures + shifted * (-ratio) ** abs(shift)
+    return xp.take(curvatures, np.arange(steps + 1), -1)
 
 
 class Spline(Shaped):
     nodes, spare = 4, 1
 
     def _within(self, p: Array, piece: np.ndarray, fraction: Array) -> Array:
-        bends = p @ (_curvatures(p.shape[-1]) + (0j if xp.is_complex(p) else 0))
+        bends = _curvatures(p)
         return sum(
             xp.take(p, at, -1) * weight
             + xp.take(bends, at, -1) * (weight * weight - 1) * weight / 6

@@ -46,20 +46,35 @@ def _constant_part(H: ParametrizedHamiltonian) -> list[Operator]:
         return [qml.sum(*terms)] if terms[1:] else terms
 
 
+def _entries_taken(H: ParametrizedHamiltonian) -> int:
+    """How many entries of `params` it reads. A hardware drive has one for each function given."""
+    envelopes = H.coeffs_parametrized
+    if not hasattr(H, "reorder_fn"):
+        return len(envelopes)
+    # An envelope has at most an amplitude, a phase and a frequency.
+    groups = H.reorder_fn(list(range(3 * len(envelopes))), envelopes)
+    return len({int(position) for group in groups for position in np.ravel(group)})
+
+
 def _entries(owner: str, generators: Sequence[Any], params: Any) -> list[Any]:
-    """One entry of `params` for each envelope."""
+    """The p of each envelope."""
     driven = [each for each in generators if isinstance(each, ParametrizedHamiltonian)]
-    count = sum(len(each.coeffs_parametrized) for each in driven)
+    counts = list(map(_entries_taken, driven))
     is_list = hasattr(params, "__len__") and getattr(params, "shape", 1) != ()
-    entries = [] if params is None else list(params) if is_list else None
-    if entries is not None and len(driven) == 1 and hasattr(driven[0], "reorder_fn"):
-        entries = driven[0].reorder_fn(entries, driven[0].coeffs_parametrized)
-    if entries is None or len(entries) != count:
-        received = repr(params) if entries is None else f"{len(entries)} entries"
+    given = [] if params is None else list(params) if is_list else None
+    if given is not None and len(driven) == 1 and hasattr(driven[0], "reorder_fn"):
+        given = given[: counts[0]]  # PennyLane lets a hardware Hamiltonian ignore the rest.
+    if given is None or len(given) != sum(counts):
+        received = repr(params) if given is None else f"{len(given)} entries"
         raise ValueError(
-            f"{owner}: params must be a list with one entry for each of the {count} envelopes, "
-            f"received {received}. List those of H first; one that ignores p may have None."
+            f"{owner}: params must be a list with one entry for each of the {sum(counts)} "
+            f"envelopes, received {received}. List those of H first; one that ignores p may have "
+            "None."
         )
+    remaining, entries = iter(given), []
+    for H, count in zip(driven, counts, strict=True):
+        share = list(islice(remaining, count))
+        entries += H.reorder_fn(share, H.coeffs_parametrized) if hasattr(H, "reorder_fn") else share
     return entries
 
 

@@ -1,25 +1,36 @@
 """The envelopes of an evolution, as the engine's `Drive`."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from pennylane.exceptions import DeviceError
 
 from ..lcog import xp
 from ..lcog.evolution.drive import Drive, Part
-from ..lcog.evolution.fitting import NODES, SAMPLES, Fitter, gauss_nodes
+from ..lcog.evolution.fitting import JUMP_FLOOR, NODES, SAMPLES, Fit, Fitter, gauss_nodes, is_step
 from ..lcog.fock.axes import known
 from ..lcog.gaussian.operators import TermSum
+from ..lcog.runtime.limits import Limits, Shortfall
 from ..lcog.xp import Array
+from . import moving_jumps
+from .edges import Cleared, cleared, trained_times, with_margins
 from .envelopes import Envelope
 
 _MEMBERS_AT_ONCE = 16
 _SHORTEST = 64  # a member shorter than its window by this factor gets one of its own
-# The part of a piece in which a derivative by the duration puts the moving edge of that piece.
-_SLIVER = 1e-10
+# The fraction of its length by which a window reaches past a jump on one of its ends. Any would do
+# that is far above rounding, and little enough that the envelope is still defined there.
+_OVERHANG = 2.0**-12
+# A sliver may be at most this fraction of a step. That bounds the error of its derivative.
+_WIDEST_SLIVER = 1e-7
+#: The pieces allowed per unit of `max_terms`. Each costs an integrator at least one step.
+PIECES_PER_TERM = 1 / 4
+# A shaken jump that stays where it is under this other shake is fixed.
+_OTHER_SHAKE = 0.7
 
 
 Window = tuple[float, float]
@@ -49,6 +60,16 @@ class Term(NamedTuple):
     envelope: Envelope | None
 
 
+def _has_trained_duration(envelope: Envelope) -> bool:
+    return envelope.function.is_shaped and xp.traced(envelope.leaves[1])
+
+
+def _breaks(envelope: Envelope) -> np.ndarray:
+    """The edges of the pieces of `piecewise` or `spline`."""
+    p, duration = envelope.plain
+    return np.linspace(0, duration.item(), p.shape[-1] - envelope.function.f.spare + 1)
+
+
 class Profiles:
     """The real functions of time that multiply the parts of a generator.
 
@@ -61,15 +82,24 @@ class Profiles:
         owner: str,
         terms: Sequence[Term],
         start: Array,
+        time: Array,
         windows: Sequence[Window],
+        limits: Limits,
+        *,
+        is_unitary: bool,
         is_linear: bool = False,
     ) -> None:
-        self.owner, self.terms, self.start, self.windows = owner, terms, start, windows
-        self.span, span = (min(windows)[0], max(high for _, high in windows)), windows[0]
+        self.owner, self.terms, self.start, self.limits = owner, terms, start, limits
         self.envelopes = [term.envelope for term in terms if term.envelope is not None]
         self.batch = max(envelope.batch for envelope in self.envelopes)
-        self.is_trained = any(xp.traced(*each.leaves) for each in self.envelopes)
+        self.is_trained = any(envelope.is_trained for envelope in self.envelopes)
         self.hides = any(each.function.hides for each in self.envelopes)
+        self.has_trained_duration = any(map(_has_trained_duration, self.envelopes))
+        self.has_trained_end = xp.traced(start, time)
+        self.marks = trained_times(start, time, self.has_trained_duration, is_unitary)
+        self.windows = [self._past_jumps(window) for window in windows]
+        self.span = min(self.windows)[0], max(high for _, high in self.windows)
+        span = windows[0]
         middle = np.array([0.5**0.5 * span[0] + (1 - 0.5**0.5) * span[1]])
         samples = self._values(lambda each: each.sampled(middle, [0]))
         self.parts: list[Part] = []
@@ -113,84 +143,158 @@ class Profiles:
                 profiles.append(np.zeros(value.shape) if is_imaginary else value)
         return xp.stack(profiles, 1)
 
-    def _sampled(self, members: Sequence[int], times: np.ndarray) -> np.ndarray:
-        ways = (False, True)[: 1 + self.is_trained]
-        each = [self._values(lambda e, way=way: e.sampled(times, members, way)) for way in ways]  # type: ignore[misc]
-        return np.concatenate([self._combined(values).reshape(-1, len(times)) for values in each])
+    def _sampled(
+        self, members: Sequence[int], shakes: Sequence[tuple[float, bool]], times: np.ndarray
+    ) -> np.ndarray:
+        """(shakes × members × parts, times). Each shake is a size, and whether only zeros move."""
+        rows = []
+        for shake, only_zeros in shakes:
+            sample = partial(
+                Envelope.sampled, times=times, members=members, shake=shake, only_zeros=only_zeros
+            )
+            rows.append(self._combined(self._values(sample)).reshape(-1, len(times)))
+        return np.concatenate(rows)
 
-    def _breaks(self, envelope: Envelope) -> np.ndarray:
-        p, duration = envelope.plain
-        return np.linspace(0, duration.item(), p.shape[-1] - envelope.function.f.spare + 1)
+    def _past_jumps(self, window: Window) -> Window:
+        """The window, widened where a trained time on its end counts as beyond a jump there."""
+        (low, high), (times, tolerances, is_after) = window, self.marks
+        overhangs = []
+        for end, looks_outwards in ((low, ~is_after), (high, is_after)):
+            is_on_end = np.abs(times - end) <= tolerances
+            tolerance = tolerances[is_on_end].max(initial=0)
+            is_needed = is_on_end.any() and looks_outwards[is_on_end].all()
+            if is_needed and any(self._jumps_at(f, end, tolerance) for f in self.envelopes):
+                overhangs.append(max(_OVERHANG * (high - low), 16 * tolerance))
+            else:
+                overhangs.append(0.0)
+        return low - overhangs[0], high + overhangs[1]
 
-    def _slivers(self, envelope: Envelope) -> tuple[np.ndarray, np.ndarray]:
-        """The narrow pieces after the jumps that a trained duration moves."""
-        if not (envelope.function.is_shaped and xp.traced(envelope.leaves[1])):
-            return np.zeros(0), np.zeros(0)
-        breaks = self._breaks(envelope)
+    @staticmethod
+    def _jumps_at(envelope: Envelope, time: float, tolerance: float) -> bool:
+        times = time + tolerance * np.array([-3, -1, 1, 3])
+        with suppress(Exception):  # It need not be defined outside the evolution.
+            values = envelope.tried(times, range(envelope.batch), 0)
+            return bool(is_step(values, JUMP_FLOOR * envelope.epsilon).any())
+        return False
+
+    def _moving_edges(self, envelope: Envelope | None) -> np.ndarray:
+        """The times of the jumps that a trained duration moves."""
+        if envelope is None or not _has_trained_duration(envelope):
+            return np.zeros(0)
+        breaks = _breaks(envelope)
+        if self.marks.tolerances.max() > _WIDEST_SLIVER * breaks[1]:
+            raise DeviceError(
+                f"{self.owner}: a trained duration needs steps that rounding can resolve, received "
+                f"steps of {breaks[1]:.3g} at times up to {np.abs(self.span).max():.3g}. Give the "
+                "pulse an evolution of its own."
+            )
         moving = breaks[-1:] if envelope.function.f.spare else breaks[1:]
-        moving = moving[(moving >= self.span[0]) & (moving < self.span[1] * (1 - _SLIVER))]
-        return moving, moving + _SLIVER * breaks[1]
+        return np.asarray(moving[(moving > self.span[0]) & (moving < self.span[1])])
 
     def _pieces(self) -> tuple[np.ndarray, int]:
         """The edges, and how many nodes each piece needs."""
         (low, high), shaped = self.span, [e for e in self.envelopes if e.function.is_shaped]
-        own = [points for each in shaped for points in (self._breaks(each), self._slivers(each)[1])]
+        given = list(map(_breaks, shaped))
         # What an envelope hides may be zero and yet have a derivative, so every sample counts.
-        own += [np.linspace(*window, 2 + SAMPLES // NODES * self.hides) for window in self.windows]
-        edges = np.unique(np.clip(np.concatenate([self.span, *own]), low, high))
+        given += [np.linspace(*ends, 2 + SAMPLES // NODES * self.hides) for ends in self.windows]
+        edges = np.unique(np.clip(np.concatenate([self.span, *given]), low, high))
         if len(shaped) == len(self.envelopes):
             nodes = [term.envelope.function.f.nodes if term.envelope else 1 for term in self.terms]
             return edges, max(
                 nodes[a] + (0 if b is None else nodes[b] - 1) for a, b, _ in self._factors
             )
+        self._require_room(edges, 1)
+        shakes = [(0.0, False)] + [(1.0, False)] * self.is_trained
+        if any(envelope.has_trained_zeros for envelope in self.envelopes):
+            # The derivative by an amplitude of zero has its kinks where the other numbers put them.
+            shakes.append((1.0, True))
         count, epsilon = NODES if self.hides else 1, max(each.epsilon for each in self.envelopes)
         for first, (low, high) in product(range(0, self.batch, _MEMBERS_AT_ONCE), self.windows):
             members = range(first, min(first + _MEMBERS_AT_ONCE, self.batch))
-            fitter = Fitter(partial(self._sampled, members), low, high, epsilon)
-            fit = fitter.fit(edges[(edges >= low) & (edges <= high)])
-            self._require_fixed(fit.jumps)
+            fitter = Fitter(partial(self._sampled, members, shakes), low, high, epsilon)
+            fit = fitter.fit(edges[(edges >= low) & (edges <= high)], self.marks.times)
+            self._require_fixed_jumps(fitter, fit, members)
             edges, count = np.union1d(edges, fit.edges), max(count, fit.nodes)
         return edges, count
 
-    def _require_fixed(self, jumps: np.ndarray) -> None:
+    def _require_fixed_jumps(self, fitter: Fitter, fit: Fit, members: Sequence[int]) -> None:
         """The derivative by the time of a jump is in no sample of the envelope."""
-        plain, shaken = np.split(jumps, 2, 1) if self.is_trained else (jumps, jumps)
-        if (plain & ~shaken).any() or (self.hides and jumps.any()):
-            raise DeviceError(
-                f"{self.owner}: an envelope must jump at fixed times to be differentiated, but a "
-                "trained number moves a jump, or reaches the envelope other than through `params`. "
-                "Train t and start of separate evolutions, or the duration of hlcog.piecewise, or "
-                "give the pulse a smooth edge."
+        if self.hides and fit.jumps.any():
+            raise moving_jumps.refusal(self.owner)
+        if self.is_trained and len(fit.places):
+
+            def shaken_again(times: np.ndarray) -> np.ndarray:
+                rows = self._sampled(members, [(_OTHER_SHAKE, False)], times)
+                return np.tile(rows, (fit.jumps.shape[1] // len(rows), 1))
+
+            # The shake changes a jump's height too, so one that only just counted gets some slack.
+            if (fit.jumps & ~fitter.jumps(fit.places, shaken_again, strictness=0.25)).any():
+                raise moving_jumps.refusal(self.owner)
+        # A trained end counts as before a jump that lies on it, and may well move with that jump.
+        ends = [0] if self.has_trained_end else [0, 1]
+        for envelope in self.envelopes:
+            if envelope.function.is_shaped or not envelope.is_trained:
+                continue
+            distinct = members if envelope.batch > 1 else [0]
+            if moving_jumps.moves_across_an_end(
+                envelope, distinct, fitter.ends, ends
+            ) or moving_jumps.hides_a_pulse(envelope, distinct, fitter.ends):
+                raise moving_jumps.refusal(self.owner)
+
+    def _require_room(self, edges: np.ndarray, nodes: int) -> None:
+        pieces, parts = len(edges) - 1, len(self.parts)
+        remedy = "Give the envelopes fewer steps or knots, or broadcast over fewer values."
+        # Each piece has a matrix, of nodes × nodes, that moves it to the evolution's own clock.
+        self.limits.require_entries(pieces * nodes * max(self.batch * parts, nodes), remedy)
+        if pieces > (allowed := self.limits.allowance(PIECES_PER_TERM)):
+            raise Shortfall(
+                f"needs {pieces:,} pieces for its envelopes, and {allowed:,} are allowed",
+                "Give the envelopes fewer steps or knots.",
             )
 
-    def _with_moving_edges(self, values: list[Array], times: np.ndarray) -> Array:
-        """An edge that moves by δ adds δ times its jump to the integral over the next sliver."""
-        profiles = self._combined(values)
-        for k, term in enumerate(self.terms):
-            if term.envelope is None or not len((slivers := self._slivers(term.envelope))[0]):
-                continue
-            (low, high), duration = slivers, term.envelope.leaves[1]
-            is_shared = term.slot and sum(t.slot == term.slot for t in self.terms if t.envelope) > 1
-            if is_shared or xp.derivative_order(duration) > 1:
-                raise DeviceError(
-                    f"{self.owner}: the duration of an envelope has a first derivative alone, and "
-                    "only if no other envelope is in the same jump. Keep it constant."
-                )
-            at = np.minimum(high.searchsorted(times), len(high) - 1)
-            weights = (times > low[at]) * (times < high[at]) / (high - low)[at]
-            # An edge at the start moves only as far as it moves beyond the start.
-            start = known(self.start)[:, None]
-            moved = (duration / known(duration) - 1) * low[at]
-            moved = moved - (self.start[:, None] - start) * (start == low[at])
-            after = list(map(known, values))
-            earlier = term.envelope.sampled(times - 2 * (high - low)[at], range(self.batch))
-            gap = self._combined([*after[:k], earlier, *after[k + 1 :]]) - known(profiles)
-            profiles = profiles + moved[:, None] * (gap * weights)
-        return profiles
+    def _refuse_second_derivative(self) -> NoReturn:
+        raise DeviceError(
+            f"{self.owner}: the duration of an envelope has a first derivative alone, where it "
+            "moves a jump. Keep it constant."
+        )
+
+    def _impulses(self, pieces: Cleared, moving: Sequence[np.ndarray]) -> tuple[Array, np.ndarray]:
+        """What the `moving` edges of each term add to the profiles, and the largest jumps there.
+
+        An edge that moves later by δ adds δ · (value before − value after) to the integral of a
+        profile. That is spread over the sliver after the edge: zero, but for its derivative. The
+        shapes are (batch, parts, pieces) and (batch, parts, 1).
+        """
+        is_crossed = pieces.sliver >= 0
+        term_of = np.repeat(np.arange(len(moving)), list(map(len, moving)))[is_crossed]
+        edge_times, sliver = np.concatenate(moving)[is_crossed], pieces.sliver[is_crossed]
+        before, after = (
+            self._values(partial(Envelope.traced, times=side[is_crossed])) for side in pieces.sides
+        )
+        # Envelopes in one jump multiply. Where they jump together, they do so one at a time.
+        jumping = np.unique(term_of).tolist()
+        values = [before[k] if k in jumping else after[k] for k in range(len(self.terms))]
+        widths, total, largest = np.diff(pieces.edges), 0, np.zeros((1, 1, 1))
+        for k in jumping:
+            duration = self.terms[k].envelope.leaves[1]  # type: ignore[union-attr]
+            if xp.derivative_order(duration) > 1:
+                self._refuse_second_derivative()
+            earlier = self._combined(values)
+            values[k] = after[k]
+            heights = (earlier - self._combined(values)) * (term_of == k)
+            shifts = (duration / known(duration) - 1) * edge_times
+            total = total + heights * (shifts / widths[sliver])
+            largest = np.maximum(largest, np.abs(known(heights)).max(2, keepdims=True))
+        batch, parts, _ = total.shape  # type: ignore[attr-defined]
+        by_piece = xp.segment_sum(total.reshape(batch * parts, -1), sliver, len(widths))  # type: ignore[attr-defined]
+        return by_piece.reshape(batch, parts, -1), largest
 
     def drive(self) -> tuple[Drive, list[int], np.ndarray, np.ndarray]:
         """With the slot of each part, some times, and each profile's values at them."""
         edges, count = self._pieces()
+        moving = [self._moving_edges(term.envelope) for term in self.terms]
+        pieces = cleared(edges, self.marks, np.concatenate(moving), np.array(self.windows))
+        self._require_room(edges := pieces.edges, count)
         nodes, to_series, to_powers = gauss_nodes(count)
         half = 0.5 * np.diff(edges)[:, None]
         times = (edges[:-1, None] + half * (1 + nodes)).ravel()
@@ -198,19 +302,24 @@ class Profiles:
         def coefficients(values: Array) -> Array:
             return values.reshape(*values.shape[:2], -1, count) @ to_series @ to_powers
 
-        profiles = self._with_moving_edges(self._values(lambda each: each.traced(times)), times)
-        plain, variation = known(profiles), None
+        profiles = self._combined(self._values(lambda each: each.traced(times)))
+        series, plain, variation = coefficients(profiles), known(profiles), None
         if self.is_trained or self.hides:
-            shaken = self._values(lambda each: each.sampled(times, range(self.batch), True))
+            shaken = self._values(lambda each: each.sampled(times, range(self.batch), 1.0))
             change = self._combined(shaken) - plain
-            if self.hides or any(len(self._slivers(each)[0]) for each in self.envelopes):
-                change = change + plain + self.hides * (1 + np.abs(plain).max(2, keepdims=True))
+            if self.hides:
+                change = change + plain + 1 + np.abs(plain).max(2, keepdims=True)
+            if (pieces.sliver >= 0).any():
+                impulses, heights = self._impulses(pieces, moving)
+                series = series + impulses[..., None] * np.eye(1, count)
+                change = change + plain + 0.3 * heights
             variation = coefficients(change)
         sizes = np.abs(plain).max((0, 2)) + (
             0 if variation is None else np.abs(variation).max((0, 2, 3))
         )
         # What has no weight at the shaken parameters has no derivative either.
         used = np.flatnonzero(sizes).tolist() or [0]
-        whole = Drive(tuple(self.parts), edges, coefficients(profiles), self.start, variation)
+        edges = with_margins(edges, self.marks)
+        whole = Drive(tuple(self.parts), edges, series, self.start, variation)
         slots = [self.terms[self._factors[k][0]].slot for k in used]
         return whole.only(used, tuple(self.parts[k] for k in used)), slots, times, plain[:, used]

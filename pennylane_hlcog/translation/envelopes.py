@@ -6,7 +6,9 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+import autograd
 import numpy as np
+from autograd.tracer import isbox
 from pennylane.exceptions import DeviceError
 
 from ..lcog import xp
@@ -22,6 +24,9 @@ _SHORT, _LONG = 512, 1 << 14
 SHAKE = 1e-3
 _DIFFERENCES = np.array([45, -9, 1]) / 60  # central, of sixth order
 _AGREEMENT = 1e-9  # between two finite differences
+#: Where autograd can follow an envelope only at single times, finite differences take over past
+#: this many. A single time costs some tenths of a millisecond; a wrong choice costs only time.
+MOST_SINGLE_TIMES = 4096
 
 Way = Callable[[Sequence[Any], np.ndarray], Array]
 
@@ -122,12 +127,33 @@ class Envelope:
             own = members if self.batch > 1 else [0]
             return xp.stack([self._way(self._member(leaves, k), times) for k in own], 0)
 
+    @property
+    def is_trained(self) -> bool:
+        return xp.traced(*self.leaves)
+
+    @property
+    def has_trained_zeros(self) -> bool:
+        """Whether some of its trained numbers are zero, and some are not."""
+        is_zero = [
+            x == 0 for x, leaf in zip(self.plain, self.leaves, strict=True) if xp.traced(leaf)
+        ]
+        is_mixed = any(x.any() for x in is_zero) and not all(x.all() for x in is_zero)
+        return is_mixed and not self.function.is_shaped
+
+    def tried(
+        self, times: np.ndarray, members: Sequence[int], shake: float, only_zeros: bool = False
+    ) -> np.ndarray:
+        """Its values (members, times), finite or not, with p moved by `shake` times its steps."""
+        pairs = zip(self.plain, self.steps, strict=True)
+        moved = [x + shake * step * ((x == 0) | (not only_zeros)) for x, step in pairs]
+        return known(self._values(moved, times, members))
+
     def sampled(
-        self, times: np.ndarray, members: Sequence[int], shaken: bool = False
+        self, times: np.ndarray, members: Sequence[int], shake: float = 0, only_zeros: bool = False
     ) -> np.ndarray:
         """With no derivatives, of shape (members, times)."""
-        if shaken:
-            values = known(self._values(self.shaken, times, members))
+        if shake:
+            values = self.tried(times, members, shake, only_zeros)
             return np.where(np.isfinite(values), values, 0)
         values = known(self._values(self.plain, times, members))
         if len(wrong := np.flatnonzero(~np.isfinite(values).all(0))):
@@ -178,14 +204,57 @@ class Envelope:
             return self._values(self.leaves, times, members)
         if self.function.library in ("numpy", *map(library_of, trained)) or self.function.hides:
             try:
-                result = self._values(self.leaves, times, members)
+                result = self._followed(times)
                 scale = 1e3 * self.epsilon * np.abs(values).max()
                 if xp.traced(result) and np.allclose(known(result), values, 0, scale):
                     return result
             except Exception:  # It is written for plain arrays.
                 if self.function.hides:
                     raise
+        if not trained:
+            return values
         return xp.stack([self._expanded(k, times) + values[k] for k in members], 0)
+
+    def _followed(self, times: np.ndarray) -> Array:
+        """Its values as the differentiating library follows them; plain ones if it cannot."""
+        members = range(self.batch)
+        result = self._values(self.leaves, times, members)
+        if not isbox(result) or self._way != self._at_once or self._autograd_broadcasts(times):
+            return result
+        has_alternative = not self.function.hides and xp.derivative_order(result) == 1
+        if has_alternative and len(times) > MOST_SINGLE_TIMES:
+            return known(result)
+        with np.errstate(all="ignore"):
+            return xp.stack(
+                [self._one_by_one(self._member(self.leaves, k), times) for k in members], 0
+            )
+
+    def _autograd_broadcasts(self, times: np.ndarray) -> bool:
+        """Whether autograd's derivative at a vector of times is the one that single times give.
+
+        Some of its rules, such as that of `where`, do not sum over a broadcast axis. They fail only
+        in the backward pass, so that pass is tried here, on the envelope alone.
+        """
+        chosen = np.unique(np.linspace(0, len(times) - 1, 5).astype(int))
+        weights = 1 + np.arange(len(chosen)) * (0.3 + 0.2j)
+        # An amplitude of zero would hide the derivatives by everything else.
+        leaves = self._member(self.shaken, 0)
+
+        def slope(values_at: Callable[[Sequence[Any]], Array]) -> np.ndarray:
+            def total(p: Sequence[Any]) -> Array:
+                return xp.real(((values_at(list(p)) + 0j) * weights).sum())
+
+            if self.function.hides:
+                result = total(self._member(self.leaves, 0))
+                return np.atleast_1d(xp.slope(result) if xp.traced(result) else 0)
+            pull_back = autograd.make_vjp(total)(tuple(map(np.asarray, leaves)))[0]
+            return np.concatenate(list(map(np.ravel, pull_back(1.0))))
+
+        with suppress(Exception), np.errstate(all="ignore"):
+            together = slope(lambda p: self._at_once(p, times)[chosen])
+            singly = slope(lambda p: self._one_by_one(p, times[chosen]))
+            return bool(np.allclose(together, singly, 1e-9, 1e-12 * np.abs(singly).max()))
+        return False
 
     def _expanded(self, member: int, times: np.ndarray) -> Array:
         """The change of f as a Taylor series in that of p, which any library can differentiate."""

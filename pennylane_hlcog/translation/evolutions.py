@@ -142,7 +142,16 @@ def _drive(
         Term(slot, each, None if f is None else Envelope(op.name, f, own, windows[0]))
         for (slot, f), each, own in zip(op.places, operators, leaves, strict=True)
     ]
-    drive, slots, times, profiles = Profiles(op.name, terms, start, windows, is_linear).drive()
+    drive, slots, times, profiles = Profiles(
+        op.name,
+        terms,
+        start,
+        time,
+        windows,
+        ledger.limits,
+        is_unitary=op.is_unitary,
+        is_linear=is_linear,
+    ).drive()
     in_H = [k for k, slot in enumerate(slots) if not slot]
     if in_H:
         own = [drive.parts[k].left for k in in_H]

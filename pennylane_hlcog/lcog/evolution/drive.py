@@ -67,6 +67,11 @@ class Drive:
     def operators(self) -> tuple[TermSum, ...]:
         return tuple(each for part in self.parts for each in part.operators)
 
+    @property
+    def order(self) -> int:
+        """How many powers each polynomial has."""
+        return int(self.coefficients.shape[3])
+
     @cached_property
     def peaks(self) -> np.ndarray:
         """A bound on each profile in each piece, over the batch."""
@@ -86,12 +91,16 @@ class Drive:
 
         The arguments have the shape (batch, steps), and the result (batch, parts, steps, powers).
         """
-        batch, parts, pieces, count = self.coefficients.shape
         low, half = self.edges[piece], 0.5 * np.diff(self.edges)[piece]
+        change = substitution((first - low) / half - 1, length / half, self.order)
+        return (self._of_pieces(piece) @ change).swapaxes(1, 2)
+
+    def _of_pieces(self, piece: Index) -> Array:
+        """The coefficients (batch, steps, parts, powers) of the pieces (batch, steps)."""
+        batch, parts, pieces, count = self.coefficients.shape
         flat = self.coefficients.swapaxes(1, 2).reshape(batch * pieces, parts, count)
         index = piece + pieces * np.arange(batch)[:, None]
-        own = xp.take(flat, index.ravel(), 0).reshape(*index.shape, parts, count)
-        return (own @ substitution((first - low) / half - 1, length / half, count)).swapaxes(1, 2)
+        return xp.take(flat, index.ravel(), 0).reshape(*index.shape, parts, count)
 
     def on_own_clock(self, time: np.ndarray) -> "Drive":
         """For a clock that starts at 0 and runs forwards, however the start and the time vary.
@@ -100,19 +109,30 @@ class Drive:
         """
         origin, end = known(self.start)[:, None], float(np.abs(time).max())
         sign = direction(time)[:, None]
-        moved = np.unique(sign * (self.edges - origin))
-        inner = moved[(moved > 0) & (moved < end)]
+        moved = sign * (self.edges - origin)  # (members, edges): where each member meets each edge
+        inner = np.unique(moved[(moved > 0) & (moved < end)])
         edges = np.array([0, *inner, end or moved[moved > 0].min(initial=1)])
+
+        # Pieces are found by counting the edges passed, since some are only rounding errors wide.
+        members, count = np.arange(len(moved))[:, None], len(self.edges) - 1
+        met = edges[:-1].searchsorted(moved) + len(edges) * members
+        passed = np.bincount(met.ravel(), minlength=len(moved) * len(edges))
+        passed = passed.reshape(len(moved), -1)[:, :-1].cumsum(1)
+        inside = (passed > 0) & (passed <= count)
+        piece = np.clip(np.where(sign > 0, passed - 1, count - passed), 0, count - 1)
+
+        low, width = moved[members, piece], np.diff(self.edges)[piece]
+        rounded_width = np.where(inside, np.abs(moved[members, piece + 1] - low), width)
         half = 0.5 * np.diff(edges)
-        centres = origin + sign * (edges[:-1] + half)
-        inside = (centres >= self.edges[0]) & (centres <= self.edges[-1])
-        piece = self.piece_at(centres)
-        own = self.within(piece, np.where(inside, centres, self.edges[piece]), inside * sign * half)
-        offset = (self.start - origin[:, 0]) * sign[:, 0]
+        centres = sign * (edges[:-1] - low + half) * (2 / rounded_width) - 1
+        change = substitution(
+            inside * centres, sign * inside * 2 * half / rounded_width, self.order
+        )
         # A very narrow piece keeps its area, though the new clock has rounded its width.
-        ratio = np.diff(self.edges)[piece] / (2 * half)
-        is_rounded = (half < 1e-9 * end) & (np.abs(ratio - 1) < 0.1)
-        coefficients = own * (sign * inside * np.where(is_rounded, ratio, 1))[:, None, :, None]
+        ratio = np.where(width < 1e-9 * end, width / rounded_width, 1)
+        series = (self._of_pieces(piece) @ change).swapaxes(1, 2)
+        coefficients = series * (sign * inside * ratio)[:, None, :, None]
+        offset = (self.start - origin[:, 0]) * sign[:, 0]
         return replace(self, edges=edges, coefficients=coefficients, start=offset, variation=None)
 
 

@@ -25,6 +25,8 @@ _ROUNDINGS = 400  # of the largest value: how far a polynomial may be from its f
 _DECAY = 10.0
 # A piece this narrow is left as it is, once its whole error is below the last bit of the time.
 _NARROW = 1e-10
+#: A change of fewer rounding errors than this, of a function's largest value, is not a jump.
+JUMP_FLOOR = 1e4
 
 Sampler = Callable[[np.ndarray], np.ndarray]  # from times to real (functions, times)
 
@@ -32,7 +34,18 @@ Sampler = Callable[[np.ndarray], np.ndarray]  # from times to real (functions, t
 class Fit(NamedTuple):
     edges: np.ndarray
     nodes: int  # how many each piece needs
-    jumps: np.ndarray  # (places, functions): which functions jump at each place where one does
+    places: np.ndarray  # the times at which some function jumps
+    jumps: np.ndarray  # (places, functions): which ones do
+
+
+def is_step(values: np.ndarray, floor: float) -> np.ndarray:
+    """Whether four equally spaced values (..., 4) change far more in the middle than beside it.
+
+    The change must also pass the fraction `floor` of the largest of them.
+    """
+    changes = np.abs(np.diff(values))
+    beside = changes[..., 0] + changes[..., 2]
+    return np.asarray(changes[..., 1] > 10 * beside + floor * np.abs(values).max(-1))
 
 
 @cache
@@ -63,10 +76,17 @@ class Fitter:
         self.scales = np.abs(self.samples).max(1)
         self.tick = float(np.spacing(max(abs(low), abs(high))))
 
-    def fit(self, edges: np.ndarray) -> Fit:
-        """Starting from these edges. The pieces round each kink or jump are made only once."""
+    def fit(self, edges: np.ndarray, suspects: np.ndarray) -> Fit:
+        """Starting from these edges. The pieces round each kink or jump are made only once.
+
+        A jump on one of the times `suspects` gets an edge exactly there, however slight it is.
+        """
+        margin = 120 * self.tick
+        suspects = np.unique(suspects)
+        suspects = suspects[(suspects > edges[0] + margin) & (suspects < edges[-1] - margin)]
+        edges = np.union1d(edges, suspects[self.jumps(suspects, self.sampler).any(1)])
         found, nodes, singular = self._refined(edges)
-        jumps = self._jumps(inner := found[1:-1])
+        jumps = self.jumps(inner := found[1:-1], self.sampler)
         low, high = singular.T
         points = np.sort(np.append(low, np.where(high - low > 16 * self.tick, high, low)))
         # A jump that fell right on an edge has left no piece that could not be fitted.
@@ -77,16 +97,17 @@ class Fitter:
         points = np.append(points, on_edges[is_new])
         if len(points := points[(points > edges[0]) & (points < edges[-1])]):
             found, nodes, _ = self._refined(np.union1d(edges, points))
-        return Fit(found, nodes, jumps[jumps.any(1)])
+        return Fit(found, nodes, on_edges, jumps[jumps.any(1)])
 
-    def _jumps(self, times: np.ndarray) -> np.ndarray:
-        """Whether each function changes far more across each time than just beside it."""
+    def jumps(self, times: np.ndarray, sampler: Sampler, strictness: float = 1.0) -> np.ndarray:
+        """(times, functions): whether each changes far more across a time than just beside it."""
         if not len(times):
             return np.zeros((0, len(self.scales)), bool)
         near = np.clip(times[:, None] + self.tick * np.array([-120, -40, 40, 120]), *self.ends)
-        steps = np.abs(np.diff(self.sampler(near.ravel()).reshape(-1, *near.shape)))
-        floor = 1e4 * self.epsilon * self.scales[:, None]
-        return np.asarray(steps[..., 1] > 10 * (steps[..., 0] + steps[..., 2]) + floor).T
+        steps = np.abs(np.diff(sampler(near.ravel()).reshape(-1, *near.shape)))
+        floor = JUMP_FLOOR * self.epsilon * self.scales[:, None]
+        smallest_jump = 10 * (steps[..., 0] + steps[..., 2]) + floor
+        return np.asarray(steps[..., 1] > strictness * smallest_jump).T
 
     def _refined(self, edges: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
         """The edges, the nodes that a piece needs, and the pieces that no polynomial fits."""

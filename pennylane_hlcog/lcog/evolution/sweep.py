@@ -64,8 +64,12 @@ class Sweep:
             y = leg.step.at(np.array([max(self.now - leg.start, 0)]))[0, self.live]
             self.costate = squares.pulled_back(self.costate, y, count, self.live, wanted)
             self._squares[id(squares)] = squares
-        while self.now - time > ON_TIME * self.now and np.abs(self.costate).max() > _GONE:
+        # What rounding leaves over is skipped. But a piece of a drive may itself be that short, and
+        # yet hold part of the derivative by a moving edge.
+        slack = ON_TIME if self.drive is None else 0.0
+        while self.now - time > slack * self.now and np.abs(self.costate).max() > _GONE:
             interrupts.check()
+            slack = ON_TIME
             now = self.now
             step = self.stepper.step(self.costate, now, now - time, self._pushed - now)
             if wanted:

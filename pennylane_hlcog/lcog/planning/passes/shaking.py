@@ -151,7 +151,9 @@ class Shaker:
         So the pieces get shorter down to the damping time, and a sudden push follows them.
         """
         is_probe, time = np.repeat([0.0, 1.0], self.batch), np.abs(known(i.time))
-        if i.copies > 1:  # members that are copies must be shaken alike
+        # Members that are copies must be shaken alike. Under a drive, every member runs for as long
+        # as the longest, so a push that suits a very short one would carry it far away.
+        if i.copies > 1 or i.drive is not None:
             time = time.max(keepdims=True)
         turned = trained[0].scaled(0.8 + 0.6j)  # so that no term is lost with its adjoint
         push = TermSum.sum([turned, turned.adjoint()]).scaled(0.5)
