@@ -18,7 +18,7 @@ from .base import Condition, Instruction
 
 @dataclass(slots=True)
 class Discard(Instruction):
-    """Trace out wires, leaving |0> and vacuum. `tag` must be unique in the circuit."""
+    """Trace out wires, leaving |0> and vacuum. `tag` goes into the environment's labels."""
 
     qubits: Labels
     modes: Labels
