@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pennylane as qml
 import pytest
-from helpers import assert_close, run
+from helpers import assert_close, differences, qnode, run
+from pennylane import numpy as pnp
 from scipy.special import erf
 
 import pennylane_hlcog as hlcog
 from pennylane_hlcog.lcog.circuit.plan import Plan
+from pennylane_hlcog.lcog.evolution import clocks, gaussian, results
 from pennylane_hlcog.lcog.runtime import limits
 
 a, n, x, p = hlcog.AnnihilationOp, hlcog.NumberOperator, hlcog.QuadX, hlcog.QuadP
@@ -328,10 +330,7 @@ def test_500_times_against_single_times(name):
 @pytest.mark.parametrize("name", KINDS)
 def test_a_series_in_pieces(name, monkeypatch):
     circuit, closed_form, options, tolerance = KINDS[name]
-    if closed_form is None:
-        expected = run(circuit, FEW_TIMES, **options)
-    else:
-        expected = closed_form(FEW_TIMES)
+    expected = closed_form(FEW_TIMES) if closed_form else run(circuit, FEW_TIMES, **options)
     in_pieces, usual_piece, counts = Plan._in_pieces, limits.PIECE, []
 
     def in_pieces_of_five(plan, _size, read):
@@ -345,3 +344,151 @@ def test_a_series_in_pieces(name, monkeypatch):
     monkeypatch.setattr(Plan, "_in_pieces", in_pieces_of_five)
     assert_close(run(circuit, FEW_TIMES, **options), expected, tolerance)
     assert max(counts) >= 3
+
+
+def test_a_long_series_of_a_small_state_needs_no_pieces(monkeypatch):
+    monkeypatch.delattr(Plan, "_in_pieces")
+    times = np.linspace(0, 10, 2000)
+    assert_close(run(fading_loss_of_a_fock_state, times), 9 * survival(times))
+    assert_close(run(adjoint_of_a_force, times), -0.8 * area(times, 0.3))
+
+
+@pytest.mark.parametrize(
+    "name", ["dispersive_shift_of_a_lossy_fock_state", "two_detuned_qubits_apart"]
+)
+def test_steps_that_are_solved_and_read_one_at_a_time(name, monkeypatch):
+    circuit = KINDS[name].circuit
+    expected = run(circuit, FEW_TIMES)
+    monkeypatch.setattr(gaussian, "COLLOCATED_AT_ONCE", 1)
+    monkeypatch.setattr(gaussian, "FEW_ITERATIONS", 0)
+    monkeypatch.setattr(results, "READ_AT_ONCE", 1)
+    assert_close(run(circuit, FEW_TIMES), expected)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "fading_loss_of_a_cat",
+        "force_that_depends_on_a_qubit",
+        "pulsed_jaynes_cummings",
+        "adjoint_of_a_force",
+        "times_of_both_signs",
+    ],
+)
+def test_the_derivatives_by_500_times(name):
+    circuit, closed_form, _, _ = KINDS[name]
+    slopes = qml.grad(lambda t: pnp.sum(qnode(circuit)(t)))(pnp.array(TIMES))
+    expected = differences(lambda shift: closed_form(TIMES + shift[0]), np.zeros(1))[:, 0]
+    assert_close(slopes, expected, 1e-9)
+
+
+@pytest.mark.parametrize("few_clocks", [0, 100])
+@pytest.mark.parametrize("form", ["gaussian", "fock"])
+@pytest.mark.parametrize("spacing", [0.0, 0.2, 5.0])
+def test_members_with_their_own_starts_and_directions(few_clocks, form, spacing, monkeypatch):
+    """H = ωn + h cos(t) x takes the vacuum to α = −ih ∫ cos(s) exp(−iω(end − s)) ds."""
+    monkeypatch.setattr(clocks, "FEW_CLOCKS", few_clocks)
+    offsets, times = spacing * np.arange(4), np.array([1.2, -0.7, 0.0, 0.5])
+
+    def circuit(numbers):
+        height, frequency, start, extra = numbers
+        H = n("m") * frequency + (lambda h, t: h * qml.math.cos(t)) * x("m")
+        hlcog.Schrodinger(H, times + extra, [height], start + offsets)
+        return qml.expval(p("m"))
+
+    def closed_form(numbers):
+        height, frequency, start, extra = numbers
+        first = start + offsets
+        last = first + times + extra
+        integral = sum(
+            (np.exp(1j * rate * last) - np.exp(1j * rate * first)) / (2j * rate)
+            for rate in (frequency + 1, frequency - 1)
+        )
+        return 2 * np.imag(-1j * height * np.exp(-1j * frequency * last) * integral)
+
+    numbers, weights = np.array([0.3, 0.6, -0.4, 0.0]), np.array([1.0, -2.0, 0.7, 1.5])
+    series = qnode(circuit, form=form)
+    assert_close(series(numbers), closed_form(numbers))
+    gradient = qml.grad(lambda numbers: pnp.sum(weights * series(numbers)))(pnp.array(numbers))
+    assert_close(gradient, weights @ differences(closed_form, numbers), 1e-9)
+
+
+@pytest.mark.parametrize("few_clocks", [0, 100])
+@pytest.mark.parametrize("operator", [X("q"), p("m")], ids=["stepped", "gaussian"])
+def test_the_adjoint_of_a_series_with_a_trained_duration(few_clocks, operator, monkeypatch):
+    monkeypatch.setattr(clocks, "FEW_CLOCKS", few_clocks)
+    times, is_qubit = np.array([0.4, 2.5, 1.3, 3.4]), operator.name == "PauliX"
+
+    def circuit(duration):
+        # Z keeps the qubit's evolution from being a mere phase, but is too weak to show.
+        H = hlcog.piecewise(duration) * operator + 1e-12 * Z("q")
+        qml.adjoint(hlcog.Schrodinger(H, times, [STEPS]))
+        return qml.expval(Y("q") if is_qubit else x("m"))
+
+    def closed_form(duration):
+        width = duration[0] / len(STEPS)
+        areas = np.clip(times[:, None] - width * np.arange(len(STEPS)), 0, width) @ STEPS
+        return np.sin(2 * areas) if is_qubit else -2 * areas
+
+    slopes = qml.jacobian(qnode(circuit))(pnp.array(END))
+    assert_close(slopes, differences(closed_form, np.array([END]))[:, 0], 1e-8)
+
+
+def test_a_decaying_qubit_from_many_starts(monkeypatch):
+    """The qubit pushes p, and the pulse pushes x, so <x> is that of a damped cavity."""
+    monkeypatch.setattr(clocks, "FEW_CLOCKS", 2)
+    starts = np.array([0.3, 0.0, 0.7])
+
+    def circuit():
+        qml.X("q")
+        H = 0.3 * Z("q") @ x("m") + (lambda _, t: np.exp(-t / 2)) * p("m")
+        hlcog.Lindblad(H, [a("m"), 0.3 * hlcog.QubitLowering("q")], 1.0, [None], starts)
+        return qml.expval(x("m"))
+
+    assert_close(run(circuit, form="gaussian"), 2 * np.exp(-(starts + 1) / 2), 1e-9)
+
+
+def test_an_adjoint_that_is_too_large_for_a_gradient_is_refused():
+    def circuit(detuning):
+        H = Z(0) * detuning + hlcog.piecewise(END) * X(0)
+        qml.adjoint(hlcog.Schrodinger(H, TIMES.repeat(8), [np.ones(10_000)]))
+        return qml.expval(Z(0))
+
+    with pytest.raises(hlcog.TermLimitError, match="Broadcast over fewer"):
+        qml.grad(lambda detuning: pnp.sum(qnode(circuit)(detuning)))(pnp.array(0.3))
+
+
+@pytest.mark.parametrize("complementary", [False, True])
+def test_the_intermediate_states_of_qml_evolve(complementary):
+    jax = pytest.importorskip("jax")
+    jax.config.update("jax_enable_x64", True)
+
+    def circuit():
+        pulse = qml.evolve(bump * X(0) + 0.2 * X(0))
+        pulse([0.6], TIMES, return_intermediate=True, complementary=complementary)
+        return qml.expval(Y(0))
+
+    angles = 0.6 * area(TIMES) + 0.2 * TIMES
+    assert_close(run(circuit), -np.sin(2 * (angles[-1] - angles if complementary else angles)))
+
+
+@pytest.mark.parametrize("name", ["fading_loss_of_a_fock_state", "adjoint_of_a_force"])
+def test_a_series_with_shots(name):
+    circuit, closed_form, _, _ = KINDS[name]
+    shots, times = 2000, FEW_TIMES[:6]
+    means = qnode(circuit, shots=shots, seed=5)(times)
+    # No variance is above 9/4, that of nine photons which each survive half of the time.
+    assert np.abs(means - closed_form(times)).max() < 5 * 1.5 / np.sqrt(shots)
+
+
+def test_snapshots_and_returned_states_of_a_series(monkeypatch):
+    def circuit():
+        hlcog.FockState(9, wires="m")
+        hlcog.Lindblad(n("m"), [fading * a("m")], FEW_TIMES[:4], [None])
+        qml.Snapshot("photons", qml.expval(n("m")))
+        return qml.state()
+
+    monkeypatch.setattr(limits, "PIECE", 1)
+    taken, expected = qml.snapshots(qnode(circuit))(), 9 * survival(FEW_TIMES[:4])
+    assert_close(taken["photons"], expected)
+    assert_close([state.expval(n("m")) for state in taken["execution_results"]], list(expected))

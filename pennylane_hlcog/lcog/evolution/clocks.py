@@ -14,7 +14,7 @@ from .. import xp
 from ..fock.axes import known
 from ..gaussian.operators import TermSum
 from ..runtime.indexing import Index
-from ..runtime.limits import Limits
+from ..runtime.limits import Limits, Oversize
 from ..xp import Array
 from .drive import Drive, Part, direction
 from .generator import Generator
@@ -41,6 +41,15 @@ def require_own_clocks(drive: Drive, time: Array, copies: int, limits: Limits) -
     if (clocks := count_clocks(drive, time, copies)) > 1:
         _, parts, pieces, powers = drive.coefficients.shape
         limits.require_entries(clocks * pieces * powers * (parts + powers), _FEWER_MEMBERS)
+
+
+def require_few_clocks(generator: Generator, time: Array, limits: Limits) -> None:
+    """For an evolution that can share no clock: run its members a few at a time, if they differ."""
+    if generator.drive is None or not limits.is_divisible:
+        return
+    generators = generator.batch if time.shape[0] > 1 else 1
+    if max(count_clocks(generator.drive, time, 1), generators) > max(FEW_CLOCKS, 1):
+        raise Oversize(max(FEW_CLOCKS // 2, 1))
 
 
 class CommonClock(NamedTuple):

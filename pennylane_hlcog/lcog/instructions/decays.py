@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import xp
 from ..evolution.amplitudes import forwards
+from ..evolution.clocks import require_few_clocks
 from ..evolution.flips import Flips
 from ..evolution.generator import Generator
 from ..evolution.jump_times import JumpTimes, Terms, log_norms_of
@@ -44,6 +45,7 @@ def with_jumps(
     """For a density operator, and a generator that has `Flips`."""
     sides, limits = both_sides(qubits), state.limits
     count = max(state.batch, generator.batch, time.shape[0])
+    require_few_clocks(generator, time, limits)
     given, signed = generator, known(time)
     generator, time, _ = forwards(generator, time, 1)
     flips = Flips.of(generator, qubits)
