@@ -3,6 +3,7 @@
 Both live beside whatever else the user's program does, and must leave that as they found it.
 """
 
+import atexit
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
@@ -87,6 +88,10 @@ class _ProcessPool(Executor):
 def _cached_pool(workers: int, process_id: int) -> Executor:
     """The process is part of the key, because a forked child cannot use its parent's pool."""
     return _ProcessPool(workers)
+
+
+# Loky 3.4 prints a traceback if a pool is collected after the modules have been torn down.
+atexit.register(_cached_pool.cache_clear)
 
 
 def process_pool(workers: int) -> Executor:
