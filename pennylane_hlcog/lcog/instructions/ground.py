@@ -71,6 +71,8 @@ class Ground(OfOperators):
         register = empty.with_levels(dict.fromkeys(modes, 1)).with_tensor(tensor, qubits + modes)
         doubts = tuple(lowest.doubts.found)
         prepared = State(Gaussians.constant(), register, discarded=tail, doubts=doubts)
+        # The size of the top levels only estimates what the missing ones would have changed.
+        prepared.error_is_proven = False
         return Attach(prepared, self.wires).apply(state)
 
     def _gaussian(self, quadratic: Quadratic, pattern: int, state: State) -> State:
