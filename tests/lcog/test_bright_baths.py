@@ -166,7 +166,7 @@ def test_a_cat_whose_mean_shift_is_zero():
     def prepare():
         hlcog.CatState(MODES * 40.0, 0.0, 0, wires=0)
 
-    # The two coherent states are orthogonal, and each shifts the qubit as far as the whole bath did.
+    # The two coherent states are orthogonal, and each shifts the qubit as the whole bath did.
     exact = sum(replace(ALIASING, alpha=alpha).exact() for alpha in (40.0, -40.0)) / 2
     ALIASING.check(prepare=prepare, exact=exact)
 

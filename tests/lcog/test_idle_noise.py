@@ -1,5 +1,6 @@
 """Compression after noise that does nothing, which can leave it no variable to work on."""
 
+import fock
 import numpy as np
 import pennylane as qml
 import pytest
@@ -51,6 +52,8 @@ def test_noise_on_vacuum_changes_nothing(noise, route, monkeypatch):
         yield Route(frozenset(planner.modes if route.startswith("fock") else ()))
 
     monkeypatch.setattr(Planner, "routes", routes)
+    # Joined into one pulse sequence, the kicks would give compression no reason to start.
+    monkeypatch.setattr(Planner, "_takes", lambda planner, name: name != "pulses")
     monkeypatch.setattr(Planner, "may_move", route == "moving")
     assert_close(run(circuit, tol=1e-4), exact_photons(), 1e-3)
 
@@ -64,12 +67,13 @@ def test_error_correction_that_starts_with_loss_on_two_empty_modes():
             qml.RX(np.pi / 2, "q")
         qml.measure("q", reset=True)
 
-    def circuit(transmissivity):
-        for mode in "ab" if transmissivity else "":
-            hlcog.LossChannel(transmissivity, mode)
+    def circuit():
+        for mode in "ab":
+            hlcog.LossChannel(0.99, mode)
         for modes, angle in ("a", 0.0), ("ab", np.pi / 2), ("b", 0.0), ("ab", np.pi / 2):
             small_big_small(modes, angle)
         return qml.expval(N("a"))
 
-    # Without the loss and without tol, nothing is compressed.
-    assert_close(run(circuit, 0.99, tol=1e-4), run(circuit, None), 1e-3)
+    # The planner takes this form by itself from three such rounds on.
+    expected = fock.results(circuit, ["q"], ["a", "b"], 36, 2.0)
+    assert_close((run(circuit, tol=1e-4, form="fock"),), expected, 1e-3)
