@@ -13,12 +13,12 @@ from ..lcog.evolution.drive import Drive, Part
 from ..lcog.evolution.gaussian import is_gaussian
 from ..lcog.fock.axes import known
 from ..lcog.fock.hamiltonians import wires_of
-from ..lcog.gaussian.operators import TO_Z, TermSum
+from ..lcog.gaussian.operators import TermSum
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.dissipation import Dissipation
 from ..lcog.instructions.exponentials import Exponential
-from ..lcog.instructions.quadratic import common_letters
+from ..lcog.instructions.quadratic import common_letters, has_few_words, turns_to_z, with_z_words
 from ..lcog.instructions.qubits import QubitGate
 from ..lcog.runtime.errors import Unsettled
 from ..lcog.runtime.labels import Hidden, Label
@@ -167,19 +167,15 @@ def _terms(operator: TermSum) -> Iterator[TermSum]:
 
 def along_z(parts: Sequence[Part]) -> tuple[list[QubitGate], list[Part]] | None:
     """If they are Gaussian in some basis of the qubits: the turns to it, and the parts there."""
-    terms = {s: p for part in parts for each in part.operators for s, p in each.terms.items()}
-    if (letters := common_letters(TermSum(terms))) is None:
+    operators = [operator for part in parts for operator in part.operators]
+    every_term = TermSum({s: p for operator in operators for s, p in operator.terms.items()})
+    if (letters := common_letters(every_term)) is None:
         return None
-
-    def turned(operator: TermSum) -> TermSum:
-        return TermSum.collect(
-            (shape._replace(word=frozenset((q, "Z") for q, _ in shape.word)), polynomial)
-            for shape, polynomial in operator.terms.items()
-        )
-
-    turns = [QubitGate.constant((q,), TO_Z[p]) for q, p in letters.items() if p != "Z"]
-    own = [Part(*map(turned, part.operators)) for part in parts]
-    return (turns, own) if is_gaussian(own) else None
+    # With no mode, many words are quicker as one matrix on the qubits.
+    if not has_few_words(every_term) and not any(wires_of(each)[1] for each in operators):
+        return None
+    turned = [Part(*map(with_z_words, part.operators)) for part in parts]
+    return (turns_to_z(letters), turned) if is_gaussian(turned) else None
 
 
 def _independent(pieces: Sequence[Piece], keeps_phase: bool, is_driven: bool) -> list[list[Piece]]:

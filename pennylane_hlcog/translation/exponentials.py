@@ -15,7 +15,14 @@ from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.evolving import Evolving
 from ..lcog.instructions.exponentials import Exponential
 from ..lcog.instructions.ground import Ground
-from ..lcog.instructions.quadratic import gaussian_evolution, is_quadratic
+from ..lcog.instructions.quadratic import (
+    common_letters,
+    gaussian_evolution,
+    has_few_words,
+    is_quadratic,
+    turns_to_z,
+    with_z_words,
+)
 from ..lcog.xp import Array
 from ..ops.plumbing.rebinding import RealExp, rebound
 from ..ops.recording import unlocked
@@ -113,10 +120,15 @@ def in_pauli_words(operator: TermSum) -> TermSum:
 
 
 def evolution(hamiltonian: TermSum, time: Array) -> list[Instruction]:
-    if not is_quadratic(hamiltonian):
-        return [Exponential(hamiltonian, time)]
-    with unlocked():
-        return gaussian_evolution(hamiltonian, time)
+    if is_quadratic(hamiltonian):
+        with unlocked():
+            return gaussian_evolution(hamiltonian, time)
+    # It may be quadratic all the same, with too many Pauli words to list their branches.
+    if not has_few_words(hamiltonian) and (letters := common_letters(hamiltonian)) is not None:
+        turns, along_z = turns_to_z(letters), Exponential(with_z_words(hamiltonian), time)
+        if along_z.is_gaussian:
+            return [*turns, along_z, *(turn.adjoint() for turn in turns)]
+    return [Exponential(hamiltonian, time)]
 
 
 def require_sparse(op: object, operator: TermSum) -> None:

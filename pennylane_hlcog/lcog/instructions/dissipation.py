@@ -33,6 +33,7 @@ from .channels import Leak
 from .decays import with_jumps
 from .evolving import Evolving
 from .following import Following
+from .forces import Forces
 from .gaussian import GaussianGate
 from .measuring import left_with, renormalised
 from .nongaussian import FockGate
@@ -112,6 +113,8 @@ class Dissipation(Evolving):
             return with_jumps(state, self.generator, qubits, self.time, self.conditions)
         if modes and not (qubits or state.density or self.is_traced or self.loses_trace):
             return self._on_kets(state, self.maps(np.zeros((1, 0), np.uint8), state)[0])
+        if (pushed := self._by_forces(state)) is not None:
+            return pushed
         state = self._as_density(state)
         sides = both_sides(qubits)
         register = state.register.pin(sides)
@@ -127,6 +130,15 @@ class Dissipation(Evolving):
         state = gate.apply_to_one_side(state.with_register(register))
         state.weighted = True
         return state
+
+    def _by_forces(self, state: State) -> State | None:
+        """All the branches at once, if there are many and the qubits only push the modes."""
+        # An environment is found from eigenvectors, which are not differentiated.
+        if self.is_traced or self.counts or np.isinf(xp.detach(self.time)).any():
+            return None
+        if not (self.modes or state.modes) or (forces := Forces.of(self, state)) is None:
+            return None
+        return forces.dissipative(state, self.tag)
 
     def _on_kets(self, state: State, action: GaussianMap) -> State:
         """The same channel with its mean taken out, as a coupling to an environment."""

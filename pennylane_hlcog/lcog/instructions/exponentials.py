@@ -13,29 +13,34 @@ from ..evolution.splitting import fewest_levels
 from ..fock import hamiltonians
 from ..fock.axes import known
 from ..gaussian.evolution import unitary_steps
-from ..gaussian.maps import Recipe, Step
+from ..gaussian.maps import Recipe, Step, Steps
 from ..gaussian.operators import Shape, TermSum
-from ..gaussian.polynomial import Polynomial
+from ..gaussian.polynomial import Polynomial, degree_of
 from ..runtime.indexing import Bits, Index, pack, unpack
 from ..runtime.labels import Hidden, Label, Labels, bras, mode_name, without
-from ..runtime.limits import NUMBERS_PER_TERM, Limits, Shortfall, need_of
+from ..runtime.limits import DEFAULT_MAX_TERMS, NUMBERS_PER_TERM, Limits, Shortfall, need_of
 from ..state.conversion import in_fock_form, likely_levels
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
 from .base import Conditions
 from .evolving import Evolving
+from .forces import Forces
 from .gaussian import GaussianGate
 from .nongaussian import unitary_evolution
-from .quadratic import gaussian_exponential, is_quadratic
+from .quadratic import branches_at, gaussian_exponential, is_quadratic
 
 # Below this many amplitudes, converting a mode is cheaper than a Gaussian for each photon number.
 _FEW_AMPLITUDES, _MANY_MODES = 1 << 14, 8
+# This many branches that share nothing take some seconds. The limit guards only the time.
+_MOST_BRANCHES = 1 << 14
+# A push by α gives the fifth level an amplitude α⁴/√24, above the usual cut from α = 0.002 on.
+_LEVELS_OF_A_PUSH = 5
 
 
 @dataclass(slots=True)
 class Exponential(Evolving):
-    """exp(−iHt) for an H that is not quadratic, or its time-ordered form under a drive.
+    """exp(−iHt) for an H that is not one Gaussian gate, or its time-ordered form under a drive.
 
     If it conserves the photon numbers of some modes, and is quadratic once they are known, then
     only those modes need Fock form. Their numbers control a Gaussian gate, as bits would.
@@ -52,7 +57,10 @@ class Exponential(Evolving):
 
     @property
     def is_gaussian(self) -> bool:  # type: ignore[override]
-        return self.drive is not None and is_gaussian([Part(self.hamiltonian), *self.drive.parts])
+        if self.drive is None:
+            # With no mode, a constant H is quicker as one matrix on the qubits.
+            return is_gaussian([Part(self.hamiltonian)]) and bool(self.modes)
+        return is_gaussian([Part(self.hamiltonian), *self.drive.parts])
 
     def adjoint(self) -> "Exponential":
         if self.drive is None:
@@ -60,14 +68,23 @@ class Exponential(Evolving):
         drive = replace(self.drive, start=self.drive.start + self.time)
         return replace(self, drive=drive, time=-self.time)
 
+    def _branches(self, bits: Bits, state: State) -> tuple[Steps, ...]:
+        """The Gaussian evolution for each row of the qubits' bits."""
+        if self.drive is None:
+            _require_branches(len(bits), len(self.modes), state.limits)
+            return branches_at(self.hamiltonian.times(self.time), self.qubits, bits)
+        operators = self.operators
+        is_shared = not any(s.word and p.degree > 1 for o in operators for s, p in o.terms.items())
+        return unitary_steps(self.maps(bits, state), self.modes, is_shared)
+
     def _as_gaussian_gate(self, state: State) -> State:
+        if (forces := Forces.of(self, state)) is not None:
+            return forces.unitary(state, lambda stand_in, bits: stand_in._branches(bits, state))
         qubits, register = self.qubits, state.register.pin(state.sides(self.qubits))
         sides = (qubits, bras(qubits))[: 1 + state.density]
         bits = np.concatenate([register.bits_of(side) for side in sides])
         patterns, first = np.unique(pack(bits), return_index=True)
-        operators = self.operators
-        is_shared = not any(s.word and p.degree > 1 for o in operators for s, p in o.terms.items())
-        branches = unitary_steps(self.maps(bits[first], state), self.modes, is_shared)
+        branches = self._branches(bits[first], state)
 
         def select(bits: Bits) -> Index:
             return patterns.searchsorted(pack(bits))
@@ -86,6 +103,8 @@ class Exponential(Evolving):
                 return self._by_photon_number(state, numbered)
         if len(modes) >= _MANY_MODES:
             self._require_room(state.limits)
+        if self.is_gaussian:
+            self._require_terms_in_fock_form(state.limits)
         timed = self.on_shared_clock(state.limits)
         own = unitary_evolution(timed.generator, timed.time, qubits, timed.copies, self.conditions)
         if self.drive is None and hamiltonians.is_diagonal(self.hamiltonian):
@@ -104,6 +123,20 @@ class Exponential(Evolving):
                 "The levels of all wires in Fock form multiply. Couple fewer of them.",
                 raisable=False,
             )
+
+    def _require_terms_in_fock_form(self, limits: Limits) -> None:
+        """Refuse at once the forces of so many qubits that Gaussian form has refused them too.
+
+        Each force is written out on every basis state before they are added up, and that would
+        take minutes before any one array was too large.
+        """
+        forces = sum(
+            degree_of(monomial) == 1
+            for operator in self.operators
+            for polynomial in operator.terms.values()
+            for monomial in polynomial.terms
+        )
+        limits.require_operator(forces * _LEVELS_OF_A_PUSH << len(self.qubits))
 
     def controlling(self, levels: Mapping[Label, float], width: float) -> Labels:
         """The dimmest conserved modes that leave the others Gaussian, if that is worth it.
@@ -156,6 +189,15 @@ class Exponential(Evolving):
         for turn in turns:
             state = turn.adjoint().apply(state)
         return state
+
+
+def _require_branches(count: int, modes: int, limits: Limits) -> None:
+    """Check the branches of a constant evolution, which are each solved and applied in turn."""
+    remedy = "Put fewer of its qubits in superposition."
+    if count > (allowed := limits.allowance(_MOST_BRANCHES / DEFAULT_MAX_TERMS)):
+        raise Shortfall(need_of(count, "different Gaussian evolutions", allowed), remedy)
+    # Each has a flow of a and a†, and two integrals of it.
+    limits.require_entries(3 * count * (2 * modes) ** 2, remedy)
 
 
 def _for_each_number(hamiltonian: TermSum, numbered: Labels, sizes: tuple[int, ...]) -> TermSum:

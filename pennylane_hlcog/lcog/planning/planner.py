@@ -117,7 +117,8 @@ class Planner:
         if self._takes("decays") and self.options.form != "fock":
             is_forced = self.options.form == "gaussian"
             stages = with_jump_sums(stages, self.limits, is_forced, bool(self.order))
-        return fused(stages) if self._takes("fusion") else stages
+        read = set(self.wires) if self._takes("cone") else None
+        return fused(stages, read) if self._takes("fusion") else stages
 
     @cached_property
     def survey(self) -> Survey:

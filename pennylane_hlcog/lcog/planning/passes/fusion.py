@@ -4,7 +4,7 @@ A force along X is H, a controlled gate and H. Unless the two H between such gat
 doubles the Gaussians. Whether they do depends on constants alone, so it holds for derivatives too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -23,8 +23,12 @@ _ROUNDING = 5e-16
 _FULL = np.ones((2, 2), bool)
 
 
-def fused(stages: Sequence[Stage]) -> list[Stage]:
-    """Each run of one-qubit gates becomes one, just before whatever needs that qubit next."""
+def fused(stages: Sequence[Stage], read: Collection[Label] | None = None) -> list[Stage]:
+    """Each run of one-qubit gates becomes one, just before whatever needs that qubit next.
+
+    If only some wires are `read`, the last gates on the others are left out. After a force along
+    X, each of those would double the amplitudes of every Gaussian.
+    """
     waiting: dict[Label, list[QubitGate]] = {}
     sources: dict[Label, object] = {}
     result = []
@@ -45,7 +49,8 @@ def fused(stages: Sequence[Stage]) -> list[Stage]:
             turns = (i.matrix.build() for i in kept if type(i) is QubitGate)
             is_traced = stage.is_traced or xp.traced(*turns)
             result.append(Stage(stage.source, kept, stage.postselects, is_traced))
-    return result + [Stage(sources[qubit], [_product(gates)]) for qubit, gates in waiting.items()]
+    last = (qubit for qubit in waiting if read is None or qubit in read)
+    return result + [Stage(sources[qubit], [_product(waiting[qubit])]) for qubit in last]
 
 
 def _product(gates: Sequence[QubitGate]) -> QubitGate:
