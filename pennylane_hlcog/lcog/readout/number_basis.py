@@ -17,6 +17,7 @@ from ..state.frames import frames_of, on_levels_of
 from ..state.merge import merged
 from ..state.model import State
 from ..xp import Array
+from . import shared_noise
 from .expectations import Readout
 
 _TILE = 1 << 21
@@ -54,10 +55,13 @@ def _amplitudes(state: State, qubits: Labels, variables: Labels, cutoff: int) ->
     rows = state.register.including(qubits)
     rows = rows.into_ensemble(without(rows.wires, qubits)).unpin(qubits).ending_with(qubits)
     table = state.gaussians.including(variables).select(rows.term)
-    entries, size = _expansion(table, state.held, variables, cutoff)
     state.limits.require_entries(rows.ensemble * rows.width * cutoff ** len(variables), _SMALLER)
     weights = rows.amplitudes.reshape(*rows.amplitudes.shape[:2], -1)
-    summed = _summed(table, weights, entries, size)
+    summed = None
+    if state.density and len(variables) == 2 and not state.held:
+        summed = shared_noise.summed_entries(table, weights, variables, cutoff, is_diagonal=False)
+    if summed is None:
+        summed = _summed(table, weights, *_expansion(table, state.held, variables, cutoff))
     return summed.reshape(summed.shape[0], rows.ensemble, rows.width, -1)
 
 
@@ -150,9 +154,14 @@ def _diagonal(state: State, qubits: Labels, modes: Labels, cutoff: int) -> Array
     for table, weights in mode_terms(state, modes, qubits):
         if table.coherent and not held:
             total = total + _summed(table, weights, partial(_poissonian, cutoff), levels)
-        else:
-            square = _summed(table, weights, *_expansion(table, held, both_sides(modes), cutoff))
-            total = total + xp.take(square, np.arange(levels) * (levels + 1), -1)
+            continue
+        sides, diagonal = both_sides(modes), None
+        if len(modes) == 1 and not held:
+            diagonal = shared_noise.summed_entries(table, weights, sides, cutoff, is_diagonal=True)
+        if diagonal is None:
+            square = _summed(table, weights, *_expansion(table, held, sides, cutoff))
+            diagonal = xp.take(square, np.arange(levels) * (levels + 1), -1)
+        total = total + diagonal
     return xp.real(total)
 
 
