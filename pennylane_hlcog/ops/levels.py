@@ -7,6 +7,7 @@ import numpy as np
 from ..lcog import xp
 from ..lcog.gaussian.operators import LevelMatrix, TermSum
 from .base import Context, WiresLike
+from .foreign import qutip_objects
 from .observables import QueuedObservable
 from .parameters import Parameter, require_shape
 
@@ -67,8 +68,8 @@ class QubitRaising(_QubitLadder):
 class FockOperator(QueuedObservable):
     """`FockOperator(matrix, wires)`: Σ matrix[j, k] |j><k| on one mode, and zero above its levels.
 
-    The matrix may be a QuTiP `Qobj`. A d-level atom or a spin is a mode that only these act on,
-    and costs d levels.
+    The matrix may be a QuTiP operator on one subsystem. A d-level atom or a spin is a mode that
+    only these act on, and costs d levels.
 
     Examples:
         >>> spin_x = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]) / np.sqrt(2)
@@ -85,8 +86,10 @@ class FockOperator(QueuedObservable):
     short_label = "M"
 
     def __init__(self, matrix: Any, wires: WiresLike) -> None:
-        if hasattr(matrix, "full") or hasattr(matrix, "toarray"):
-            matrix = matrix.full() if hasattr(matrix, "full") else matrix.toarray()
+        if qutip_objects.is_qobj(matrix):
+            matrix = qutip_objects.operator_matrix("FockOperator", matrix)
+        elif hasattr(matrix, "toarray"):
+            matrix = matrix.toarray()
         super().__init__(matrix, wires=wires)
 
     @property

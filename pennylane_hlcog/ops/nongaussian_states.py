@@ -14,6 +14,7 @@ from ..lcog.instructions.wires import Attach
 from ..lcog.runtime.labels import Labels
 from ..lcog.xp import Array
 from .base import Context, ModeOperator, WiresLike, as_columns
+from .foreign import qutip_objects
 from .gaussian_states import Preparation
 from .observables import PHOTONS, photon_numbers
 from .parameters import (
@@ -97,23 +98,15 @@ class FockState(Preparation):
         ]
 
 
-def _from_qutip(state: Any, sides: int) -> np.ndarray:
-    """With one axis for each mode, or for a density matrix a pair of them."""
-    sizes = state.dims[0]
-    if sides == 1:
-        return np.asarray(state.full().reshape(sizes) if state.isket else state.full()[None, None])
-    matrix = (state.proj() if state.isket else state).full().reshape(sizes * 2)
-    return np.asarray(matrix.transpose(np.arange(2 * len(sizes)).reshape(2, -1).T.ravel()))
-
-
 class _FockArray(Preparation):
     """A state given as a tensor with `sides` axes for each mode, or flattened over the modes."""
 
     sides: int
 
     def __init__(self, state: Any, wires: WiresLike = None, **named: Any) -> None:
-        if hasattr(state, "full") and hasattr(state, "dims"):  # a QuTiP Qobj
-            state = _from_qutip(state, self.sides)
+        if qutip_objects.is_qobj(state) and wires is not None:
+            convert = qutip_objects.ket_tensor if self.sides == 1 else qutip_objects.density_tensor
+            state = convert(type(self).__name__, state, len(qml.wires.Wires(wires)))
         if self.sides == 1 and wires is not None:
             shape = np.shape(state)
             if len(shape) == 2 and shape[0] > shape[1] == 1:
