@@ -41,6 +41,11 @@ _LEFT_OUT = 2.0 ** (_ITERATIONS + 1) / factorial(_ITERATIONS + 1)
 FEW_ITERATIONS = 14
 # After this many lifetimes nothing is left in double precision, even of a bright state.
 _DECAYS, _LONGER_TIMES = 50.0, 5
+# Light passes down a cascade of equal cavities as a Laguerre polynomial times exp(−t), which delays
+# it by two lifetimes in each. Twice that also lets the longer tail fall below exp(−50).
+_DECAYS_PER_MODE = 4.0
+_FORGOTTEN = 1e-17  # of an initial amplitude: above what those lifetimes leave, and below rounding
+_TURNING = 1e-6  # of the fastest rate: an undamped frequency that is surely not rounding
 _SHAKE = 1e-3  # of the slowest rate, for a trained weight
 _UNRESOLVED = 1e-15  # a damping, beside the largest frequency
 _SMALL_SYSTEM = 64  # unknowns, up to which one inverse is cheaper than iterating
@@ -139,13 +144,17 @@ def constant_maps(
 def settling_time(generator: Generator, qubits: Labels, bits: Bits) -> float:
     """A time after which the map of each block has stopped changing, or has vanished."""
     plain, modes = generator.with_arrays(xp.detach), generator.wires[len(qubits) :]
+    lifetimes = _DECAYS + _DECAYS_PER_MODE * max(len(modes) - 1, 0)
     if not qubits:
         values = mean_rates(plain)
         slowest, floor = values.real.min(1), _UNRESOLVED * np.abs(values.real).max(1)
         if (slowest > floor).all():
-            return _DECAYS / float(slowest.min())
+            return lifetimes / float(slowest.min())
         if (slowest < -floor).any():
             raise Unsettled("its gain exceeds its loss")
+        is_undamped = np.abs(values.real) <= floor[:, None]
+        if (is_undamped & (np.abs(values.imag) > _TURNING * np.abs(values).max())).any():
+            raise Unsettled("part of it is undamped")
     blocks = Blocks(True, qubits, modes, bits, plain.batch)
     matrix = motion(blocks.hessian([part for _, part in plain.parts]))[0]
     half = matrix.shape[-1] // 2
@@ -153,7 +162,7 @@ def settling_time(generator: Generator, qubits: Labels, bits: Bits) -> float:
     values = np.linalg.eigvals(matrix[:, inner][:, :, inner])
     rates = np.abs(values.real)
     rates = rates[rates > _UNRESOLVED * np.abs(values).max(1, keepdims=True, initial=0)]
-    time = _DECAYS / float(min(rates.min(initial=np.inf), plain.slowest_damping.min()))
+    time = lifetimes / float(min(rates.min(initial=np.inf), plain.slowest_damping.min()))
 
     def has_settled(own: Generator) -> bool:
         with collecting_warnings():  # about maps that are only being compared
@@ -174,6 +183,18 @@ def settling_time(generator: Generator, qubits: Labels, bits: Bits) -> float:
     except PrecisionError:
         raise Unsettled("its photons grow without end") from None
     raise Unsettled("part of it is undamped")
+
+
+def without_memory(action: GaussianMap, is_endless: np.ndarray) -> GaussianMap:
+    """The map after `settling_time`, with nothing left of the light that decays in endless members.
+
+    What that finite time leaves would pass for weak light, on which a click could be conditioned.
+    """
+    if action.U is None or (transfer := xp.value(action.U)) is None:
+        return action
+    is_forgotten = (np.abs(transfer) < _FORGOTTEN) & is_endless[:, None, None]
+    # Subtracting a constant keeps the derivatives of the entries that are zero only here.
+    return replace(action, U=action.U - transfer * is_forgotten)
 
 
 def _has_settled(first: GaussianMap, second: GaussianMap) -> bool:

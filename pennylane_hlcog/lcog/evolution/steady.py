@@ -25,6 +25,7 @@ from .generator import Generator
 from .growth import Growth
 from .history import largest
 from .rational import solver
+from .remnants import fading_part, without_solver_noise
 from .rim import Rim, trace_norm
 from .space import Space, positions
 
@@ -255,6 +256,8 @@ def steady(
         sizing.doubts += (UNRESOLVED,)
     if is_unique:
         sizing.rounding += 0.1 * EPSILON / SHIFT * lasting**0.5
+        if not is_degenerate:
+            found.state = without_solver_noise(found.mean, found.state)
         return found.result()
     norm, time = float(found.mean.shift.max()) / SHIFT, found.time
     state, plain = known(x), generator.with_arrays(xp.untraced)
@@ -268,7 +271,12 @@ def steady(
         if (gaps[: len(gaps) // (1 + is_traced) or None] <= allowed).all():
             if gaps.max() > _LIFTED * allowed:
                 raise no_derivative()
-            return evolve(x, sizes, sizing, generator, np.full(1, 2 * time))
+            final, levels = evolve(x, sizes, sizing, generator, np.full(1, 2 * time))
+            fading = fading_part(*later[0], known(final), levels)
+            if np.abs(fading).max() <= sizing.cut:
+                return final - fading, levels
+            # Weak light may have lain under what was fading. Evolving again brings it back.
+            return evolve(final - fading, levels, sizing, generator, np.full(1, time))
         if (time := 20 * time) * norm * EPSILON > 1e-5:
             raise Unsettled("part of it is undamped, or decays too slowly to tell")
 

@@ -9,7 +9,7 @@ from .. import xp
 from ..evolution import clocks
 from ..evolution.amplitudes import forwards, replaced
 from ..evolution.drive import Drive
-from ..evolution.gaussian import DrivenMaps, constant_maps, settling_time
+from ..evolution.gaussian import DrivenMaps, constant_maps, settling_time, without_memory
 from ..evolution.generator import Generator
 from ..fock.axes import known
 from ..gaussian.maps import GaussianMap
@@ -93,6 +93,8 @@ class Evolving(OfOperators, Controllable):
             time, generator = self.time, self.generator
             if (value := xp.value(time)) is not None and np.isinf(value).any():
                 time = replaced(time, np.full(1, settling_time(generator, self.qubits, bits)))
+                actions = constant_maps(generator, self.qubits, bits, time)
+                return [without_memory(action, np.isinf(value)) for action in actions]
             return constant_maps(generator, self.qubits, bits, time)
         return self._driven_maps(self.drive, bits, state.limits)
 

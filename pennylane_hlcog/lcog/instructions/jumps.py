@@ -1,6 +1,6 @@
 """Apply any operator, and post-select on its having acted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 
@@ -17,6 +17,12 @@ from ..gaussian.shifts import shifted
 from ..gaussian.taylor import Held
 from ..overlaps.pair_moments import taylor_weights
 from ..runtime.labels import Hidden, Labels, bras
+from ..state.cancellation import (
+    SizeAfter,
+    largest_amplitude,
+    surviving_in_fock_form,
+    surviving_in_gaussian_form,
+)
 from ..state.conversion import in_fock_form
 from ..state.frames import frames_of, unframed
 from ..state.model import State
@@ -60,6 +66,17 @@ def _generating_function(polynomial: Polynomial, tag: Hidden) -> tuple[Step, Hel
     return Step.of(action, modes, modes + held.labels), held
 
 
+def _surviving(
+    measure: Callable[[State, SizeAfter], np.ndarray],
+    act: Callable[[State, TermSum], State],
+    state: State,
+    operator: TermSum,
+) -> np.ndarray:
+    """The fraction of its terms' size that the operator's result has, where they cancel."""
+    constant = operator.with_arrays(xp.detach)
+    return measure(state, lambda copy: largest_amplitude(act(copy, constant)))
+
+
 @dataclass(slots=True)
 class ApplyJump(OfOperators):
     """ρ -> AρA†. Its trace is a rate, not a probability, so no shot is lost. `tag` is unique."""
@@ -76,29 +93,41 @@ class ApplyJump(OfOperators):
     def is_gaussian(self) -> bool:  # type: ignore[override]
         return not self.modes or list(self.operator.terms) == [Shape()]
 
+    def _on_gaussians(self, state: State, operator: TermSum) -> State:
+        step, held = _generating_function(operator.terms[Shape()], self.tag)
+        after = GaussianGate(((step,),)).on_gaussians(state)
+        both = (held, held.on_bra())[: 1 + state.density]
+        return without_spent(replace(after, held=(*state.held, *both), weighted=True))
+
+    def _on_levels(self, state: State, operator: TermSum) -> State:
+        parameters = shifted(operator, frames_of(state, self.modes)), self.wires
+        return FockGate(multiplied, parameters, self.qubits, self.modes).in_place(state)
+
     def apply(self, state: State) -> State:
         size = np.maximum(known(self.operator.rate), 1e-300)
         operator = self.operator.scaled(1 / size)
         if not self.wires:  # a number, whose size has been taken out
             after, weight = replace(state), operator.terms[Shape()].coefficients()[:, 0]
             after.log_scale = state.log_scale + xp.log(xp.real(weight * xp.conj(weight)))
+            surviving = np.ones(1)
         elif (
             self.modes and self.is_gaussian and state.register.levels.keys().isdisjoint(self.modes)
         ):
-            step, held = _generating_function(operator.terms[Shape()], self.tag)
-            after = GaussianGate(((step,),)).on_gaussians(state)
-            both = (held, held.on_bra())[: 1 + state.density]
-            after = without_spent(replace(after, held=(*state.held, *both), weighted=True))
+            after = self._on_gaussians(state, operator)
+            surviving = _surviving(surviving_in_gaussian_form, self._on_gaussians, state, operator)
         else:
-            after = in_fock_form(state, self.modes)
             chains = (shape.chain for shape in operator.terms)
-            after = unframed(
-                after, (w for chain in chains for factor in chain for w in factor.wires)
+            before = unframed(
+                in_fock_form(state, self.modes),
+                (w for chain in chains for factor in chain for w in factor.wires),
             )
-            parameters = shifted(operator, frames_of(after, self.modes)), self.wires
-            after = FockGate(multiplied, parameters, self.qubits, self.modes).in_place(after)
-            before = after.with_register(after.register if self.modes else state.register)
-            after = left_with(before, after.register)
+            after = self._on_levels(before, operator)
+            # Weak light leaves little of a state, but keeps its digits. Qubits alone may not.
+            reference = after if self.modes else after.with_register(state.register)
+            after = left_with(reference, after.register)
+            surviving = _surviving(surviving_in_fock_form, self._on_levels, before, operator)
+        # A cancellation magnifies all the rounding that the state already had.
+        after.surviving = xp.minimum(after.surviving, state.surviving * surviving)
         # What was cut lay at most among the top levels, where the operator is largest.
         photons = max(
             state.most_levels, *after.register.levels.values(), 1 + 2 * state.peak_exponent

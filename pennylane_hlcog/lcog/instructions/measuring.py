@@ -13,6 +13,7 @@ from ..gaussian.linalg import identity
 from ..gaussian.maps import GaussianMap, Step
 from ..runtime.indexing import Index, pack
 from ..runtime.labels import Label, Labels, without
+from ..state.cancellation import surviving_a_count
 from ..state.model import State
 from ..state.norms import log_sizes
 from ..state.photon_counting import count_photons, insert_photons
@@ -220,7 +221,10 @@ class CountPhotons(Instruction):
             if (alpha := state.frames.get(self.mode)) is None:
                 return _projected(state, self.mode, 1.0 * (photons == np.arange(size)))
             return _projected(state, self.mode, elements(alpha, photons, size)[:, 0])
-        return renormalised(count_photons(state, self.mode, self.photons, self.label, both=True))
+        after = renormalised(count_photons(state, self.mode, self.photons, self.label, both=True))
+        if (surviving := surviving_a_count(state, self.mode, self.photons)).min() < 1:
+            after.surviving = xp.minimum(after.surviving, surviving)
+        return after
 
     @property
     def wires(self) -> Labels:

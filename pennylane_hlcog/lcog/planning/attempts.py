@@ -64,6 +64,9 @@ class Attempts(Generic[T]):
         best = self._refined(best)
         if best.error is not None:
             raise best.error
+        for doubt in best.doubts.found:
+            if (refusal := doubt.facts.get("refusal")) is not None:
+                raise refusal
         return best.value, best.doubts  # type: ignore[return-value]
 
     def _attempt(self, route: Route, cut: float | None = None) -> Attempt[T]:

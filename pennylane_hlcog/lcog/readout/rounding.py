@@ -153,6 +153,12 @@ def _check_cuts(state: State, norm: np.ndarray, outcome: str | None, doubts: Dou
     most = 0.1 if is_magnified else max(0.2, 50 * tol) if state.centres > 0 else 1.0
     if bound <= (allowed := min(tolerated(tol, lenient), most)):
         return
+    refusal = None
+    if outcome and is_magnified and bound > NO_DIGITS and not (tol or lenient):
+        # What the outcome has kept may be nothing but error. Unless a finer cut helps, it is lost.
+        refusal = _unresolved(
+            outcome, "what was cut from the state", "Post-select on a likelier one"
+        )
     if is_magnified:
         why = f"{outcome} is unlikely, and magnifies it. Choose a likelier outcome"
     elif lenient and not tol:
@@ -162,7 +168,9 @@ def _check_cuts(state: State, norm: np.ndarray, outcome: str | None, doubts: Dou
     cut = "Cutting the modes in Fock form" if state.most_levels else "Summing over a qubit's jumps"
     what = "Compression" if tol or lenient else cut
     why += ", or lower tol" * bool(tol)
-    doubts.cut(bound / allowed, _CUTS, what=what, bound=min(bound, 1), tol=tol, why=why)
+    doubts.cut(
+        bound / allowed, _CUTS, what=what, bound=min(bound, 1), tol=tol, why=why, refusal=refusal
+    )
 
 
 def shaken(state: State, seed: int = 0) -> State:

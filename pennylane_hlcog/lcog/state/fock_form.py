@@ -1,8 +1,10 @@
 """The account of what cutting a state's Fock-form modes has cost."""
 
+import numpy as np
+
 from .. import xp
 from ..fock.sizing import Sizing
-from ..runtime.doubts import Cause, Doubts
+from ..runtime.doubts import EPSILON, FEW_DIGITS, Cause, Doubts
 from ..runtime.labels import Bra
 from ..xp import Array
 from .model import State
@@ -51,6 +53,10 @@ def charged(state: State, sizing: Sizing) -> State:
     lost, doubts = sizing.lost * overlap_factor(state), Doubts()
     doubts.rounding(sizing.rounding, Cause.LONG_EVOLUTION)
     state.doubts += (*sizing.doubts, *doubts.found)
+    if sizing.rounding > EPSILON:
+        # A later cancellation magnifies this rounding. By itself, it has just been doubted.
+        surviving = EPSILON / min(sizing.rounding, 0.5 * FEW_DIGITS)
+        state.surviving = xp.minimum(state.surviving, np.full(1, surviving))
     state.error_is_proven &= sizing.is_proven or not lost
     if state.density:
         state.trimmed += lost

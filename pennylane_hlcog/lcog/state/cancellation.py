@@ -1,0 +1,108 @@
+"""How much of a state an operator leaves, beside what rounding alone would have left.
+
+An operator that annihilates a state, as a − α does |α>, leaves only the state's rounding errors.
+They look like weak light. They are told from it by acting on a perturbed copy of the state too:
+what is left of weak light hardly changes, and what is left by a cancellation grows to the size of
+the perturbation.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .. import xp
+from ..runtime.doubts import EPSILON
+from ..runtime.indexing import Index
+from ..runtime.labels import Label
+from .model import State
+
+#: The size, for each member of the batch, of what an operator makes of a state.
+SizeAfter = Callable[[State], np.ndarray]
+
+# The relative perturbations, which are the mildest cancellations that can be measured. A result is
+# linear in the amplitudes of Fock form, but a polynomial in a coherent amplitude, so that one is
+# only just above where the loss of six digits begins.
+_FOCK_PERTURBATION, _COHERENT_PERTURBATION = 1e-3, 1e-9
+# A coherent amplitude that is left where fields have cancelled is taken to be wrong by this
+# fraction of the brightest field so far. It allows for a few dozen roundings in an evolution.
+_FIELD_ROUNDING = 32 * EPSILON
+
+
+def largest_amplitude(state: State) -> np.ndarray:
+    return np.asarray(xp.largest(np.abs(xp.detach(state.register.amplitudes))))
+
+
+def _phases(shape: tuple[int, ...]) -> np.ndarray:
+    return np.exp(2j * np.pi * np.random.default_rng(0).random(shape))
+
+
+def _constant_copy(state: State) -> State | None:
+    """The state without its derivatives; None while it is being compiled, and has no values."""
+    copy = state.map_arrays(xp.detach)
+    return None if copy.traced else copy
+
+
+def _surviving(size: np.ndarray, perturbed_size: np.ndarray, perturbation: float) -> np.ndarray:
+    has_cancelled = perturbed_size > 2 * size
+    fraction = np.where(has_cancelled, perturbation * size / (perturbed_size + 1e-300), 1.0)
+    return np.where((fraction > _FIELD_ROUNDING) & (size > 0), fraction, 0.0)
+
+
+def _surviving_of_rounding(state: State) -> float:
+    """For light that is below the rounding of a brighter field, and so may be nothing.
+
+    It may also have decayed from that field. A fraction of ε lets the device settle that in Fock
+    form, which is quick for one mode. A fraction of 0 refuses the outcome at once.
+    """
+    return EPSILON if len(state.modes) == 1 else 0.0
+
+
+def surviving_in_fock_form(state: State, size_after: SizeAfter) -> np.ndarray:
+    """The size of the result, over what it would be if none of its terms cancelled; or 1."""
+    if (copy := _constant_copy(state)) is None:
+        return np.ones(1)
+    size, amplitudes = size_after(copy), copy.register.amplitudes
+    amplitudes = amplitudes * (1 + _FOCK_PERTURBATION * _phases(amplitudes.shape))
+    perturbed = copy.with_register(copy.register.with_amplitudes(amplitudes))
+    surviving = _surviving(size, size_after(perturbed), _FOCK_PERTURBATION)
+    if copy.frames:
+        # A frame is a coherent amplitude, which can cancel a constant in the operator.
+        factors = 1 + _COHERENT_PERTURBATION * _phases((len(copy.frames),))
+        frames = {m: alpha * f for (m, alpha), f in zip(copy.frames.items(), factors, strict=True)}
+        moved_size = size_after(replace(copy, frames=frames))
+        surviving = np.minimum(surviving, _surviving(size, moved_size, _COHERENT_PERTURBATION))
+    return surviving
+
+
+def surviving_in_gaussian_form(state: State, size_after: SizeAfter) -> np.ndarray:
+    """The same for coherent amplitudes, which may also be only the rounding of brighter ones."""
+    if (copy := _constant_copy(state)) is None:
+        return np.ones(1)
+    size, table = size_after(copy), copy.gaussians
+    phases = _phases(table.b.shape)
+
+    def size_with(change: np.ndarray) -> np.ndarray:
+        return size_after(copy.with_gaussians(replace(table, b=table.b + change * phases)))
+
+    perturbed_size = size_with(_COHERENT_PERTURBATION * table.b)
+    surviving = _surviving(size, perturbed_size, _COHERENT_PERTURBATION)
+    is_rounding = size_with(_field_rounding(state) * (table.b != 0)) > 2 * size
+    return np.where(is_rounding, np.minimum(surviving, _surviving_of_rounding(state)), surviving)
+
+
+def surviving_a_count(state: State, mode: Label, photons: int | Index) -> np.ndarray:
+    """1, unless photons are counted in coherent light that may be only rounding."""
+    table = state.gaussians
+    if mode not in table.variables or not table.is_coherent_in(mode):
+        return np.ones(1)
+    if (amplitudes := xp.value(table.b)) is None:
+        return np.ones(1)
+    brightest = np.abs(amplitudes[..., table.variables.index(mode)]).max(1)
+    surviving = np.where(brightest < _field_rounding(state), _surviving_of_rounding(state), 1.0)
+    return np.where(np.ravel(photons) > 0, surviving * (brightest > 0), 1.0)
+
+
+def _field_rounding(state: State) -> float:
+    """The rounding in a coherent amplitude, given that the largest exponent was about |α|²/2."""
+    return float(_FIELD_ROUNDING * np.sqrt(2 * state.peak_exponent))
