@@ -122,6 +122,7 @@ class Monitoring(Fluctuations):
                 require_sparse(_OWNER, operator)
             is_real = all(is_hermitian(each, translator) for each in watched)
             evolution = _Watched(H, every, times[-1], params)
+            self._require_known_wires(_OWNER, operators, evolution)
             monitor, _ = monitor_for(evolution, translator, list(map(len, jumps)), operators)
             start = start_of(self._state, monitor)
         rng = np.random.default_rng(seed)

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
+from pennylane.exceptions import WireError
 from pennylane.operation import Operator
 
 from ..lcog import xp
@@ -13,10 +14,12 @@ from ..lcog.circuit.stages import Stage
 from ..lcog.evolution import rates
 from ..lcog.evolution.drive import Part
 from ..lcog.evolution.levels import Lowest, Quadratic
+from ..lcog.fock.hamiltonians import wires_of
+from ..lcog.gaussian.operators import TermSum
 from ..lcog.instructions.ground import is_quadratic
 from ..lcog.planning import fluctuations
-from ..lcog.runtime.labels import Hidden, Labels
-from ..lcog.runtime.limits import Limits
+from ..lcog.runtime.labels import Hidden, Labels, without
+from ..lcog.runtime.limits import Limits, Shortfall
 from ..lcog.state.model import State
 from ..ops.evolutions import Lindblad
 from ..ops.outcomes.jumps import listed
@@ -27,6 +30,8 @@ from ..translation.stationary import constant_operators, generator_of
 from ..translation.translator import Translator
 
 Jumps: TypeAlias = Operator | Sequence[Operator]
+# For each unit of `max_terms`. A delay takes about 0.1 ms, so that is two minutes at its default.
+_DELAYS_PER_TERM = 1
 _TAIL = 1e-7  # of an eigenvector, whose square moves an energy
 
 
@@ -34,6 +39,15 @@ def whole_number(owner: str, count: Any) -> int:
     if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
         raise ValueError(f"{owner}: count must be a whole number from 1 up, received {count!r}.")
     return int(count)
+
+
+def _translator_in_units(owner: str, hbar: Any, limits: Limits) -> Translator:
+    number = hbar[()] if isinstance(hbar, np.ndarray) else hbar
+    if not isinstance(number, Real) or isinstance(number, bool) or not 0 < float(number) < np.inf:
+        raise ValueError(
+            f"{owner}: hbar must be a positive number, received {hbar!r}. PennyLane uses 2."
+        )
+    return Translator(float(number), limits)
 
 
 def energies(H: Operator, count: int, *, hbar: float = 2.0) -> np.ndarray:
@@ -48,7 +62,8 @@ def energies(H: Operator, count: int, *, hbar: float = 2.0) -> np.ndarray:
         [0.  1.1 2.4] [-10000.  -9999.]
     """
     count, limits = whole_number("energies", count), Limits()
-    (operator,) = constant_operators("energies", H, (), Translator(hbar, limits))
+    translator = _translator_in_units("energies", hbar, limits)
+    (operator,) = constant_operators("energies", H, (), translator)
     _, (part,) = along_z([Part(operator)]) or ([], [Part(operator)])
     generator, qubits = generator_of(part.left, (), (), False)
     with limits.naming("energies"), np.errstate(all="ignore"):
@@ -76,7 +91,8 @@ def decay_rates(H: Operator | None, jumps: Jumps, count: int, *, hbar: float = 2
         [0.  0.5 0.5 1. ]
     """
     count, limits = whole_number("decay_rates", count), Limits()
-    H, *own = constant_operators("decay_rates", H, listed(jumps), Translator(hbar, limits))
+    translator = _translator_in_units("decay_rates", hbar, limits)
+    H, *own = constant_operators("decay_rates", H, listed(jumps), translator)
     if not any(jump.rate.any() for jump in own):
         raise ValueError(
             f"decay_rates: there must be a jump, received {jumps!r}. With no damping there is no "
@@ -107,6 +123,18 @@ class Fluctuations:
                 "measure_jumps or Lindblad in the QNode."
             )
 
+    def _require_known_wires(
+        self, owner: str, observables: Sequence[TermSum], evolution: Operator
+    ) -> None:
+        """Any other wire would be read as an idle vacuum, which hides a mistyped label."""
+        known = tuple(dict.fromkeys((*self._qubits, *self._modes, *evolution.wires.labels)))
+        observed = (wire for each in observables for kind in wires_of(each) for wire in kind)
+        if unknown := without(tuple(dict.fromkeys(observed)), known):
+            raise WireError(
+                f"{owner}: each observed wire must be in the state, H or the jumps, which have "
+                f"{list(known)}, received {list(unknown)}. Check its label."
+            )
+
     def _under(
         self, owner: str, H: Operator | None, jumps: Jumps, others: Sequence[Operator], time: Any
     ) -> tuple[fluctuations.Setting, list[Any]]:
@@ -114,7 +142,9 @@ class Fluctuations:
         translator = self._translator()
         operators = constant_operators(owner, H, [*listed(jumps), *others], translator)
         with unrecorded():
-            stage = Stage(owner, translator.translate(Lindblad(H, jumps, time)))
+            evolution = Lindblad(H, jumps, time)
+            self._require_known_wires(owner, operators[-len(others) :], evolution)
+            stage = Stage(owner, translator.translate(evolution))
         # Each result is judged by itself, and the state's own `error_bound` comes on top.
         exact = replace(self._state, discarded=0.0, trimmed=0.0, lenient=False)
 
@@ -139,6 +169,10 @@ class Fluctuations:
         delays = constants(owner, Parameter("taus", low=0, ndim=1), taus)
         if not delays.size:
             return delays + 0j
+        limits = self._state.limits
+        if delays.size > (most := limits.allowance(_DELAYS_PER_TERM)):
+            need = f"needs {delays.size:,} evolved states, and {most:,} are allowed"
+            raise limits.refusal(owner, Shortfall(need, f"Pass at most {most:,} taus in one call."))
         setting, operators = self._under(owner, H, jumps, [A, B], delays.ravel())
         with np.errstate(all="ignore"):
             return fluctuations.correlation(setting, *operators[-2:]).reshape(delays.shape)[()]
@@ -146,7 +180,8 @@ class Fluctuations:
     def spectrum(self, H: Operator | None, jumps: Jumps, A: Operator, omegas: Any) -> Any:
         """∫ <δA†(τ) δA(0)> exp(−iωτ) dτ over all τ, with δA = A − <A>, for a steady state.
 
-        A mode with H = ω₀n peaks at +ω₀.
+        A mode with H = ω₀n peaks at +ω₀. A line that nothing damps is a δ-function, so a frequency
+        on it is refused, unless A gives that line no weight.
 
         Examples:
             >>> H, a = 5 * hlcog.NumberOperator("m"), hlcog.AnnihilationOp("m")
@@ -161,8 +196,15 @@ class Fluctuations:
             return frequencies
         setting, (own, *rest, observed) = self._under(owner, H, jumps, [A], np.inf)
         generator = generator_of(own, rest, [observed], True)[0]
+
+        def lasting(time: float) -> fluctuations.Setting:
+            return self._under(owner, H, jumps, [A], time)[0]
+
         with self._state.limits.naming(owner), np.errstate(all="ignore"):
-            values = fluctuations.spectrum(setting, generator, observed, frequencies.ravel())
+            steady = fluctuations.steady_state(setting, generator, lasting)
+            values = fluctuations.spectrum(
+                steady, setting.modes, generator, observed, frequencies.ravel()
+            )
         return values.reshape(frequencies.shape)[()]
 
 

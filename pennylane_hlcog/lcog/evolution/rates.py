@@ -6,13 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from ..fock.frames import BRIGHT
+from ..runtime import interrupts
 from ..runtime.doubts import EPSILON
 from ..runtime.errors import PrecisionWarning
 from ..runtime.limits import Limits, Shortfall
 from ..runtime.parallel import warn
 from .box import Box
 from .classical import movable_modes, wells_of, written_levels
-from .eigenvalues import dominant, smallest_sums
+from .eigenvalues import dominant
 from .gaussian import is_gaussian
 from .generator import Generator
 from .heisenberg import FAST, mean_rates, with_exact_damping
@@ -24,13 +25,14 @@ from .space import Space
 _DENSE, _MOST_ENTRIES = 200, 100_000
 _SPARE = 4  # more eigenvalues than are asked for, since the search is not centred on zero
 _AGREEMENT = 1e-10  # between two numbers of levels
+_LEAST_GROWTH = 1.05  # of the radius within which eigenvalues are listed; it affects only the time
 _TAIL = 1e-5  # in the top levels of the eigenvectors, whose square moves an eigenvalue
 
 
 def decay_rates(generator: Generator, qubits: int, count: int, limits: Limits) -> np.ndarray:
     """−Re λ of the `count` eigenvalues nearest zero, ascending."""
     if not qubits and is_gaussian(part for _, part in generator.parts):
-        return _of_gaussian(generator, count)
+        return _of_gaussian(generator, count, limits)
     sizes, endless = first_sizes(generator, qubits)
     _require_room(sizes, limits)
     every = np.argwhere(np.ones(sizes, bool))
@@ -104,7 +106,7 @@ def _nearest_zero(space: Space, count: int) -> tuple[np.ndarray, np.ndarray, np.
     )
 
 
-def _of_gaussian(generator: Generator, count: int) -> np.ndarray:
+def _of_gaussian(generator: Generator, count: int, limits: Limits) -> np.ndarray:
     """The eigenvalues are the sums of those that move the means."""
     (steps,) = mean_rates(generator)
     if not steps.real.min() > 4 * EPSILON * np.abs(steps.real).max():
@@ -112,6 +114,53 @@ def _of_gaussian(generator: Generator, count: int) -> np.ndarray:
             "decay_rates: every mode must be damped, but there is no steady state: the slowest "
             f"amplitude decays at {steps.real.min():.3g}. Add loss, above any gain."
         )
-    # The populations of the slowest mode alone give `count` eigenvalues within this distance.
-    sums = np.array(smallest_sums(steps, count, 2.000001 * (count - 1) * steps.real.min()))
-    return np.sort(sums[np.abs(sums).argsort(kind="stable")[:count]].real)
+    return np.sort(_sums_nearest_zero(steps, count, limits).real)
+
+
+def _sums_nearest_zero(steps: np.ndarray, count: int, limits: Limits) -> np.ndarray:
+    """The `count` sums Σ n_k steps_k of least modulus, for whole n_k ≥ 0 and positive real parts.
+
+    Frequencies can cancel, so a small sum may pass through large ones. All sums within a radius are
+    listed, and the radius grows until there are enough.
+    """
+    # A stable sort keeps each step beside its conjugate, and leaves the slowest to be added last.
+    steps = steps[np.argsort(-np.abs(steps.imag), kind="stable")]
+    # The populations of the slowest mode alone give `count` eigenvalues within the larger radius.
+    radius, enough = steps.real.min(), 2 * (count - 1) * steps.real.min()
+    while len(sums := _sums_within(steps, radius * (1 + _AGREEMENT), limits)) < count:
+        # The number of sums grows at most about as this power of the radius.
+        growth = np.clip((count / len(sums)) ** (1 / len(steps)), _LEAST_GROWTH, 2)
+        radius = min(radius * growth, enough) if radius < enough else radius * growth
+    return np.asarray(sums[np.lexsort((sums.real, np.abs(sums)))[:count]])
+
+
+def _sums_within(steps: np.ndarray, radius: float, limits: Limits) -> np.ndarray:
+    """All sums of modulus up to `radius`, built by adding any number of each step in turn.
+
+    A partial sum is dropped once the later steps cannot bring it within the radius. They add at
+    least x to its real part for every `slope` · x that they take from its frequency.
+    """
+    sums = np.zeros(1, complex)
+    for k, step in enumerate(steps):
+        later = steps[k + 1 :]
+        kept, candidates = [], sums
+        while len(candidates):
+            interrupts.check()
+            kept.append(candidates[_may_return(candidates, later, radius)])
+            limits.require_entries(4 * sum(map(len, kept)), "Ask for a smaller count.")
+            candidates = candidates + step
+            candidates = candidates[_may_return(candidates, steps[k:], radius)]
+        sums = np.concatenate(kept)
+    return sums
+
+
+def _may_return(sums: np.ndarray, steps: np.ndarray, radius: float) -> np.ndarray:
+    """Whether adding any numbers of these steps might leave each sum within the radius."""
+    excess = np.maximum(np.abs(sums.imag) - radius, 0)
+    if not len(steps):
+        return np.asarray(np.abs(sums) <= radius)
+    slopes = steps.imag / steps.real
+    slope = np.where(sums.imag > 0, max(-slopes.min(), 0), max(slopes.max(), 0))
+    room = radius - sums.real
+    is_too_short = (excess > 0) & (room < steps.real.min())
+    return np.asarray((room >= 0) & (excess <= slope * room) & ~is_too_short)

@@ -18,7 +18,9 @@ from ..state.frames import frames_of, unframed, with_frames, without_dim_frames
 from ..state.model import State
 from .feedback import Feedback, Wanted
 
-_RANK = 1e-12  # a singular value of the columns, beside the largest
+# The weight of a starting mixture that is left out. Given a run's record, that weight is the same
+# on average. So by Markov's inequality it passes 1e-6, a run's accuracy, in at most 1e-6 of runs.
+_LEFT_OUT = 1e-12
 
 
 def _laid_out(state: State, monitor: Monitor) -> State:
@@ -31,12 +33,29 @@ def start_of(state: State, monitor: Monitor) -> Start:
     state = _laid_out(reduced(state, monitor.wires, "monitor"), monitor)
     rows = state.register
     x, sizes, _ = as_columns(rows.tensor(), list(map(rows.axis, monitor.wires)), len(monitor.wires))
-    vectors, values, _ = (
-        np.linalg.svd(x[0], full_matrices=False) if x.shape[2] > 1 else (x[0], np.ones(1), 0)
-    )
-    return Start(
-        (vectors * values)[:, values > _RANK * values[0]], sizes, frames_of(state, monitor.modes)
-    )
+    kets = _likely_kets(x[0])
+    # The kets that were left out may have been all that filled the top levels.
+    tensor = kets.reshape(*sizes, -1)
+    for axis, wire in enumerate(monitor.wires):
+        if wire in monitor.modes and not monitor.written[axis]:
+            weights = (np.abs(np.moveaxis(tensor, axis, 0)) ** 2).reshape(sizes[axis], -1).sum(1)
+            filled = np.flatnonzero(weights > _LEFT_OUT**2 * weights.sum())
+            tensor = tensor.take(np.arange(filled[-1] + 1), axis)
+    kets = tensor.reshape(-1, kets.shape[1])
+    return Start(kets, tensor.shape[:-1], frames_of(state, monitor.modes))
+
+
+def _likely_kets(columns: np.ndarray) -> np.ndarray:
+    """The eigenvectors of ρ = XX†, times the roots of their weights, but for the least likely.
+
+    A run's means are those of the whole mixture, given its record. So it cannot start from one ket
+    drawn at random, as a shot does: that would tell it more than its detectors have seen.
+    """
+    if columns.shape[1] == 1:
+        return columns
+    vectors, roots, _ = np.linalg.svd(columns, full_matrices=False)
+    weight_from_here = (roots[::-1] ** 2).cumsum()[::-1]
+    return np.asarray((vectors * roots)[:, weight_from_here > _LEFT_OUT * weight_from_here[0]])
 
 
 def monitor_of(generator: Generator, modes: Labels) -> Monitor:

@@ -52,6 +52,15 @@ def _powers(x: np.ndarray, count: int) -> np.ndarray:
     return powers
 
 
+def _mean_frequencies(x: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Im <x|dx/dt> / <x|x> for each column by itself, as (columns, runs).
+
+    The members of a thermal mixture have very different energies, but each only turns as a whole.
+    """
+    norms = (x.real**2 + x.imag**2).sum(0)
+    return np.asarray((x.conj() * change).sum(0).imag / (norms + 1e-300))
+
+
 def _crossing(
     norm: np.ndarray, is_squared: bool, rest: np.ndarray, ends: np.ndarray, guess: np.ndarray
 ) -> np.ndarray:
@@ -78,11 +87,20 @@ def _crossing(
 
 
 class Clicks:
-    """`found` gets the runs, the channels and the times of each round of clicks."""
+    """`found` gets the runs, the channels and the times of each round of clicks.
+
+    With `is_mixture`, nothing will read the phases between the columns of a ket.
+    """
 
     def __init__(
-        self, runs: Runs, rng: np.random.Generator, duration: float, keeps_times: bool
+        self,
+        runs: Runs,
+        rng: np.random.Generator,
+        duration: float,
+        keeps_times: bool,
+        is_mixture: bool = False,
     ) -> None:
+        self._drops_phases = is_mixture and not runs.density and runs.x.shape[1] > 1
         self.runs, self.rng, self.monitor, self.duration = runs, rng, runs.monitor, duration
         self.found: list[tuple[Index, Index, np.ndarray]] | None = [] if keeps_times else None
         self.counts = np.zeros((runs.count, len(self.monitor.clicks)), np.int64)
@@ -153,6 +171,9 @@ class Clicks:
             # Without its mean rate, a state in one sector of a large energy hardly moves.
             if n == 1:
                 shift = runs.mean(x, change)
+                decay = shift.real
+                if self._drops_phases:
+                    shift = decay + 1j * _mean_frequencies(x, change)
                 is_shifted = is_integrated or np.abs(shift * lengths).max() > _WORTH_SHIFTING
             if is_shifted:
                 change -= terms[n - 1] * shift
@@ -171,7 +192,7 @@ class Clicks:
             speeds = (np.array(sizes[1:5]) ** 0.5 * orders.cumprod(0)) ** (1 / orders)
             fractions = np.vstack([fractions, _SIMPSON_RADIANS / (speeds + 1e-300)])
         self._terms += n
-        exponent = (1 if runs.density else 2) * np.real(shift) * lengths * is_shifted
+        exponent = (1 if runs.density else 2) * decay * lengths * is_shifted
         return Series(terms[: n + 1], exponent), lengths, np.minimum(fractions.min(0), 1)
 
     def _step(self, which: Which, now: np.ndarray, ends: np.ndarray) -> np.ndarray:

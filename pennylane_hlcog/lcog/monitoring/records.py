@@ -8,7 +8,7 @@ import numpy as np
 
 from ..gaussian.shifts import Frames
 from ..runtime.indexing import Index
-from ..runtime.limits import Limits
+from ..runtime.limits import Limits, Shortfall
 from ..runtime.parallel import on_executor, single_threaded
 from ..runtime.progress import tracked
 from .clicks import Clicks
@@ -18,6 +18,9 @@ from .runs import Runs
 
 # A group has about this many amplitudes, for levels that have grown to at least the second number.
 _AMPLITUDES, _LIKELY_LEVELS, _MOST_RUNS = 1 << 15, 16, 500
+# For each unit of `max_terms`. At its default the records take 512 MB, and as much to join them.
+_RECORDED_PER_TERM = 32
+_NUMBERS_PER_ARRAY = 8  # An empty NumPy array takes about as much memory as these complex numbers.
 
 
 class Start(NamedTuple):
@@ -58,9 +61,11 @@ def _group(
     count: int,
     rng: np.random.Generator,
 ) -> Records:
+    columns = len(start.x) if monitor.unseen else start.x.shape[1]
+    limits.require_entries(len(start.x) * columns * count, "Use fewer wires, or fewer photons.")
     x = start.x @ start.x.conj().T if monitor.unseen else start.x
     runs = Runs(monitor, x[..., None].repeat(count, 2), start.sizes, start.frames, limits)
-    clicks = Clicks(runs, rng, float(times[-1]), keeps_times=True)
+    clicks = Clicks(runs, rng, float(times[-1]), keeps_times=True, is_mixture=True)
     homodyne, now = Currents(clicks, total), 0.0
     values = np.zeros((count, len(monitor.observables), len(times)), complex)
     sums = np.zeros((count, len(monitor.currents), len(times)))
@@ -85,6 +90,25 @@ def _group(
     )
 
 
+def _require_room(monitor: Monitor, count: int, times: int, limits: Limits) -> None:
+    """Check the arrays of `Records`, before any run is made."""
+    series = max(len(monitor.observables) + len(monitor.currents), 1)
+    # Each run also gets a list with an array for each counter, which Python stores at some cost.
+    each_run = series * times + _NUMBERS_PER_ARRAY * (1 + len(monitor.clicks))
+    allowed = limits.allowance(_RECORDED_PER_TERM)
+    if count * each_run <= allowed:
+        return
+    most_runs = allowed // each_run
+    most_times = times - -(-(count * each_run - allowed) // (count * series))
+    remedies = [f"at most {most_runs:,} runs in one call"] * (most_runs > 0)
+    remedies += [f"at most {most_times:,} times"] * (most_times > 1)
+    raise Shortfall(
+        f"needs {count * each_run:,} numbers for {count:,} runs at {times:,} times, and "
+        f"{allowed:,} are allowed",
+        f"Ask for {', or for '.join(remedies) or 'fewer runs and fewer times'}.",
+    )
+
+
 def recorded(
     monitor: Monitor,
     start: Start,
@@ -93,6 +117,7 @@ def recorded(
     rng: np.random.Generator,
     limits: Limits,
 ) -> Records:
+    _require_room(monitor, count, len(times), limits)
     groups = -(-count // group_size(monitor, start.sizes, start.x.shape[1]))
     groups += groups % 2 * (groups > 1)  # so that two workers are both busy
     counts = np.diff(np.linspace(0, count, groups + 1).round().astype(int)).tolist()

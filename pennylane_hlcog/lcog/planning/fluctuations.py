@@ -26,6 +26,7 @@ from ..instructions.wires import Attach
 from ..readout import two_states
 from ..readout.rounding import checked_readout
 from ..runtime.doubts import Doubts
+from ..runtime.errors import PrecisionError, TermLimitError, Unsettled
 from ..runtime.indexing import Index
 from ..runtime.labels import Hidden, Labels, both_sides, without
 from ..state.conversion import in_fock_form
@@ -37,6 +38,8 @@ from .attempts import Attempts
 from .planner import Planner
 
 _STEADY = 1e-4  # how far a state may be from the steady one, which then stands for it
+# Of the slowest jump: how long a state must stay still, if it cannot be evolved for ever.
+_MANY_LIFETIMES = 1e6
 _TAIL = 1e-10  # of the solutions of a spectrum
 
 
@@ -111,14 +114,44 @@ def _require_steady(given: State, steady: State, wires: Labels) -> None:
         )
 
 
-def spectrum(setting: Setting, generator: Generator, A: TermSum, omegas: np.ndarray) -> np.ndarray:
-    ((_, state),) = setting.run(
-        [], lambda state, doubts: (checked_readout(state, doubts=doubts), state)[1]
-    )
+def steady_state(
+    endless: Setting, generator: Generator, lasting: Callable[[float], Setting]
+) -> State:
+    """The steady state on the generator's wires, which the given state must be close to.
+
+    `endless` evolves for ever, and `lasting` gives the same for a finite time.
+    """
     wires = generator.wires
-    given, state = (reduced(each, wires, "spectrum") for each in (setting.state, state))
-    state = replace(state, discarded=0.0, trimmed=0.0, doubts=())
-    _require_steady(given, state, wires)
+    given = reduced(endless.state, wires, "spectrum")
+
+    def evolved(setting: Setting) -> State:
+        ((_, state),) = setting.run(
+            [], lambda state, doubts: (checked_readout(state, doubts=doubts), state)[1]
+        )
+        state = replace(reduced(state, wires, "spectrum"), discarded=0.0, trimmed=0.0, doubts=())
+        _require_steady(given, state, wires)
+        return state
+
+    try:
+        return evolved(endless)
+    except Unsettled as unsettled:
+        # A Gaussian evolution has no limit if any mode turns undamped, but this state may be steady
+        # all the same. The two times have no common measure, so nothing periodic passes for steady.
+        if not is_gaussian(part for _, part in generator.parts):
+            raise
+        time = _MANY_LIFETIMES / generator.slowest_damping.item()
+        try:
+            evolved(lasting(time / np.pi))
+            return evolved(lasting(time / np.e))
+        except (PrecisionError, TermLimitError):
+            raise unsettled from None
+
+
+def spectrum(
+    state: State, modes: Labels, generator: Generator, A: TermSum, omegas: np.ndarray
+) -> np.ndarray:
+    """For a steady state. `modes` include all of the generator's wires that are not qubits."""
+    wires = generator.wires
     change = TermSum.sum([A, TermSum.identity().scaled(-_means(state, [A])[0])])
     parts = [
         *(part for _, part in generator.parts),
@@ -129,9 +162,10 @@ def spectrum(setting: Setting, generator: Generator, A: TermSum, omegas: np.ndar
         def starts(monomials: list[TermSum]) -> np.ndarray:
             return _means(state, [each @ change for each in monomials])
 
-        if (values := resolvent.by_moments(generator, A.adjoint(), starts, omegas)) is not None:
+        values = resolvent.by_moments(generator, A.adjoint(), starts, omegas, state.limits)
+        if values is not None:
             return 2 * values
-    modes = [wire for wire in wires if wire in setting.modes]
+    modes = tuple(wire for wire in wires if wire in modes)
     state = merged(to_density(in_fock_form(state, modes)))
     held = (wire for shape in A.terms for factor in shape.chain for wire in factor.wires)
     state = unframed(state, (*held, *without(modes, movable_modes(generator))))
