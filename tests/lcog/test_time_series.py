@@ -492,3 +492,12 @@ def test_snapshots_and_returned_states_of_a_series(monkeypatch):
     taken, expected = qml.snapshots(qnode(circuit))(), 9 * survival(FEW_TIMES[:4])
     assert_close(taken["photons"], expected)
     assert_close([state.expval(n("m")) for state in taken["execution_results"]], list(expected))
+
+
+def test_a_trained_envelope_that_is_too_large_to_copy_for_each_time_is_refused():
+    def circuit(steps):
+        hlcog.Schrodinger(0.3 * Z(0) + hlcog.piecewise(END) * X(0), TIMES.repeat(200), [steps])
+        return qml.expval(Z(0))
+
+    with pytest.raises(hlcog.TermLimitError, match="Broadcast over fewer"):
+        qml.grad(lambda steps: pnp.sum(qnode(circuit)(steps)))(pnp.ones(10_000))

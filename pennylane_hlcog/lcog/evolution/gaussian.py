@@ -362,13 +362,16 @@ class DrivenMaps:
 
         low, high = (by_row(known(time)) for time in (begin, end))
         total = _products(steps, len(rows), row, edges.searchsorted(low), edges.searchsorted(high))
-        # Steps of no length carry the derivatives by the two ends.
+        # Steps of no length carry the derivatives by the two ends, one order for each iteration.
+        order = xp.orders_wanted(begin, end)
         if xp.traced(end):
             change, piece = by_row(end) - high, drive.piece_at(np.nextafter(high, low))
-            total = self._steps(piece[:, None], high[:, None], change[:, None], row, 4).after(total)
+            total = self._steps(piece[:, None], high[:, None], change[:, None], row, order).after(
+                total
+            )
         if xp.traced(begin):
             first, piece = by_row(begin)[:, None], drive.piece_at(low)[:, None]
-            total = total.after(self._steps(piece, first, low[:, None] - first, row, 4))
+            total = total.after(self._steps(piece, first, low[:, None] - first, row, order))
         action = total.as_map()
         error = EPSILON * float(self.norms @ np.diff(drive.edges))
         if self.blocks.density and action.A is not None:

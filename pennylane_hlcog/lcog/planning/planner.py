@@ -25,7 +25,7 @@ from .passes.fusion import fused
 from .passes.layers import in_layers
 from .passes.opening import MOST_KETS, with_opening
 from .passes.parts import in_parts
-from .passes.probes import for_probes, with_probes
+from .passes.probes import for_probes, require_room_for_profiles, with_probes
 from .passes.pulses import has_own_derivative, with_sequences
 from .passes.sampling import with_draws_apart
 from .passes.splitting import splittable, with_splitting
@@ -301,7 +301,9 @@ class Planner:
         pulses = pulses and (self.is_reverse or not self.order)
         roomy = bool(self.order) and pulses and has_own_derivative(stages)
         if probes := bool(self.order) and cuts and not roomy:
-            stages, limits = with_probes(stages, self.batch), for_probes(limits, self.order)
+            limits = for_probes(limits, self.order)
+            require_room_for_profiles(stages, limits)
+            stages = with_probes(stages, self.batch)
         if pulses:
             stages = with_sequences(stages, route.fock_modes, roomy)
         if route.fock_modes:

@@ -7,6 +7,7 @@ Those members hold every derivative's levels, and arrays are cut to fit the whol
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,15 @@ def for_probes(limits: Limits, order: int) -> Limits:
     cut = max(limits.cut * finer, min(limits.cut, FINEST_DENSE_CUT))
     tol = min(limits.tol / 8, 0.01 * SHAKE) * finer
     return replace(limits, cut=cut, tol=tol, members=2 * limits.members, has_probes=True)
+
+
+def require_room_for_profiles(stages: Sequence[Stage], limits: Limits) -> None:
+    """`with_probes` gives each member its own copy of a trained envelope's profiles."""
+    for stage in stages:
+        for i in stage.instructions:
+            if isinstance(i, Evolving) and i.drive and xp.traced(i.drive.coefficients):
+                with limits.naming(stage.source):
+                    limits.require_entries(prod(i.drive.coefficients.shape[1:]))
 
 
 def with_probes(stages: Sequence[Stage], batch: int) -> list[Stage]:
