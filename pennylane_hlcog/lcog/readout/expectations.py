@@ -34,6 +34,9 @@ from . import fock_factors
 
 _PAULI_SUPPORT = {letter: matrix[0] != 0 for letter, matrix in PAULI.items()}
 _FEW_TERMS = 48
+# In a state of few terms, up to this many flipped qubits are freed, so that one pass over the pairs
+# reads them all. A wrong value costs only time.
+_MOST_FREED = 6
 IDENTITY = Polynomial.constant()
 
 # exp(u z) f(z + v), on (z, u, v): derivatives by u and v are the normal-ordered a† and a.
@@ -195,7 +198,8 @@ class Readout:
         letters = [entry for shape in shapes for entry in shape.word]
         register = state.register.including(state.sides(tuple({q: None for q, _ in letters})))
         flipped = {q: None for q, p in letters if p != "Z" and q in register.pinned}
-        if not state.density and len(flipped) <= (6 if len(register) <= _FEW_TERMS else 1):
+        most_flipped = _MOST_FREED if len(register) <= _FEW_TERMS else 1
+        if not state.density and len(flipped) <= most_flipped:
             freed.update(flipped)
         return state.with_register(register.unpin(state.sides(tuple(freed))))
 

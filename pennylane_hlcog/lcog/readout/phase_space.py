@@ -20,6 +20,9 @@ from .expectations import Readout
 
 X, P = Hidden("x"), Hidden("p")
 _POINTS_BUDGET = 1 << 20
+# With more terms or more points than these, a Wigner function on a grid is a matrix product if it
+# can be. Wrong values cost only time.
+_FEW_TERMS, _SMALL_GRID = 8, 1 << 16
 
 # W(α) = exp(−2|α|²) [exp(−∂_z ∂_w) f](2α*, 2α) / π, with α = (x + ip)/√2.
 _TO_WIGNER = GaussianMap(
@@ -113,7 +116,7 @@ def wigner(state: State, mode: Label, x: np.ndarray, p: np.ndarray) -> Array:
         table = table.mapped(_TO_WIGNER, both_sides((mode,)), (X, P))
         if (
             not held
-            and (len(table) > 8 or len(x) * len(p) > 1 << 16)
+            and (len(table) > _FEW_TERMS or len(x) * len(p) > _SMALL_GRID)
             and (found := _on_grid(table, weights, x, p)) is not None
         ):
             total = total + found

@@ -10,6 +10,9 @@ from ..xp import Index
 Bits = NDArray[np.uint8]
 
 _SHORT = 4096
+# Distinct keys are found by marking them in a table of up to this size, and otherwise by sorting.
+# Wrong values cost only time.
+_SLOTS_PER_KEY, _FREE_SLOTS = 8, 256
 _POWERS = 1 << np.arange(40, dtype=np.intp)[::-1]
 
 
@@ -35,7 +38,7 @@ def distinct(keys: Index) -> tuple[Index, Index]:
     if is_counting(keys):
         return keys, keys
     top = int(keys.max())
-    if top > 8 * keys.size + 256:
+    if top > _SLOTS_PER_KEY * keys.size + _FREE_SLOTS:
         return np.unique(keys, return_inverse=True)
     present = np.zeros(top + 1, dtype=np.intp)
     present[keys] = 1

@@ -23,6 +23,10 @@ from .position import draw_position
 
 _NUMBERS = 1 << 19  # in the arrays of one batch
 _PAIRS = 1 << 22
+# A batch is not split into parts of fewer members than this merely to share it among workers.
+_SMALLEST_PART = 128
+# A state with fewer rows than this is not searched for negligible ones. A wrong value costs time.
+_FEW_ROWS = 16
 _NEGLIGIBLE = np.log(1e-15)
 
 Samples = dict[Label, np.ndarray]
@@ -70,7 +74,7 @@ class Branch:
     def in_chunks(self, pairs: bool = False, parts: int = 1) -> Iterator["Branch"]:
         """Split a batch that would not fit in memory, and a large one into at least `parts`."""
         members = int(self.member.max()) + 1
-        size = min(self._capacity(), max(-(-members // parts), 128))
+        size = min(self._capacity(), max(-(-members // parts), _SMALLEST_PART))
         if pairs and not self.state.density:
             size = max(1, min(size, _PAIRS // len(self.state.register) ** 2))
         if members <= size:
@@ -204,7 +208,7 @@ class Branch:
 def _without_negligible_rows(state: State) -> State:
     """An outcome leaves each member a few of the kets; the others are below its rounding."""
     table, register = state.gaussians, state.register
-    if state.density or state.held or len(register) < 16:
+    if state.density or state.held or len(register) < _FEW_ROWS:
         return state
     norms = np.log(np.linalg.norm(register.amplitudes, axis=(2, 3)))
     sizes = norms + log_sizes(state)[:, register.term]

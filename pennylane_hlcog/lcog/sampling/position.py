@@ -32,6 +32,8 @@ _PHASE_PER_PANEL = 16.0  # what 24 nodes interpolate to 1e-9
 _TO_INTEGRAL = chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(_NODES, 23)), lbnd=-1).T
 _MAX_POINTS = 1 << 24
 _TILE = 1 << 18
+# The cumulative distribution is inverted for this many shots at a time. It does not change them.
+_SHOTS_AT_ONCE = 1 << 13
 
 
 class _Terms(NamedTuple):
@@ -241,8 +243,8 @@ def _by_inversion(
     panel = categorical(masses, member, rng)
     drawn = np.zeros(len(member))
     goal = rng.random(len(member)) * masses[member, panel]
-    for start in range(0, len(member), 1 << 13):
-        part = slice(start, start + (1 << 13))
+    for start in range(0, len(member), _SHOTS_AT_ONCE):
+        part = slice(start, start + _SHOTS_AT_ONCE)
         series = integrals[member[part], panel[part]].T.copy()
         drawn[part] = _crossing(series, goal[part])
     return np.asarray((panels[panel] + 0.5 + 0.5 * drawn) * width)

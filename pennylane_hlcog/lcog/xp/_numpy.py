@@ -14,6 +14,9 @@ concatenate = np.concatenate
 take = np.take
 
 _FEW, _IN_CACHE = 256, 1 << 14
+# Fewer numbers than this are summed by `np.add.at`, and more by a sparse product. A wrong value
+# costs only time.
+_FEW_TO_ADD = 4096
 
 
 def adopt(x: Any) -> np.ndarray:
@@ -69,7 +72,7 @@ def segment_sum(x: np.ndarray, index: Index, count: int, axis: int) -> np.ndarra
         return out
     if np.count_nonzero(np.bincount(index.ravel())) == index.size:
         out[slots] = x
-    elif x.size < 4096:
+    elif x.size < _FEW_TO_ADD:
         np.add.at(out, slots, x)
     else:
         rows = np.moveaxis(x.reshape(*x.shape[:axis], index.size, -1), axis, 0)
