@@ -276,3 +276,16 @@ def test_a_hot_state_says_when_it_loses_digits(jump, fine, few_digits, none):
         run(circuit, few_digits)
     with pytest.raises(hlcog.PrecisionError, match="hot state"):
         run(circuit, none)
+
+
+def test_a_recoil_that_cannot_act_on_the_first_state():
+    """A jump with many bands, on a state too large to be held whole, and with nothing to decay."""
+    amplitude, kick, duration = 3.0, 0.05, 0.3
+
+    def circuit():
+        hlcog.CoherentState(amplitude, 0.0, "m")
+        recoil = hlcog.QubitLowering("q") @ hlcog.Displacement(kick, np.pi / 2, "m")
+        hlcog.Lindblad(N("m"), [recoil], duration)
+        return qml.expval(X("m")), qml.expval(qml.Z("q"))
+
+    assert_close(run(circuit), (2 * amplitude * np.cos(duration), 1.0), 1e-9)

@@ -72,7 +72,8 @@ def _significant(sizes: np.ndarray, states: Index, left: np.ndarray) -> np.ndarr
             raisable=False,
         )
     # The tails of a displacement count for nothing where both sides have them.
-    return np.asarray(sizes.take(states, 1) * left > _NEGLIGIBLE * sizes.max() * left.max())
+    largest = sizes.max() * left.max(initial=0)  # The left side may act on none of the states.
+    return np.asarray(sizes.take(states, 1) * left > _NEGLIGIBLE * largest)
 
 
 class Box:
