@@ -11,6 +11,10 @@ from .folding import without_environment
 _SMALL_ENSEMBLE = 64
 _FEW_KETS, MANY_KETS, _READABLE_KETS = 256, 1 << 12, 1 << 16
 _MOST_TO_FOLD, _MOST_TO_PAIR = 1024, 160
+# With more than the first number of environment variables beyond two for each mode, a state that
+# will end with few kets becomes a density operator. From the second, one that has few now does too.
+# Wrong values cost only time.
+_MANY_SPARE, _TOO_MANY_SPARE = 32, 128
 
 
 def in_cheaper_form(state: State, ahead: int) -> State:
@@ -28,11 +32,13 @@ def in_cheaper_form(state: State, ahead: int) -> State:
         return state
     modes, count = len(state.modes), len(state.gaussians)
     spare = len(state.environment) - 2 * modes
-    if spare > 32 or not modes:
+    is_long = spare > _MANY_SPARE
+    if is_long or not modes:
         final = count << ahead
         # With every mode discarded, the density terms all merge and the growth starts afresh.
         collapses = not modes and final > MANY_KETS
-        if collapses or (spare > 32 and (final if spare < 128 else count) <= _FEW_KETS):
+        kets_to_pair = final if spare < _TOO_MANY_SPARE else count
+        if collapses or (is_long and kets_to_pair <= _FEW_KETS):
             return merged(to_density(state))
     return state
 

@@ -27,6 +27,8 @@ MOST_LU_WORK = 1e9
 #: time: the ordinary problems in the tests take a few hundred.
 FIRST_PRODUCTS, MOST_PRODUCTS = 1500, 20_000
 _FIRST_SOLVES = 200
+# A banded matrix with more rows than this is inverted first. A wrong value costs only time.
+_FEW_ROWS = 600
 _SPARE_VECTORS, _DAVIDSON_STEPS, _DAVIDSON_BLOCKS = 4, 100, 6
 _RESIDUAL = 50 * EPSILON  # over the range of the energies: about what a dense solver leaves
 
@@ -55,7 +57,7 @@ class _Search:
 
     def basis(self) -> np.ndarray:
         # One long axis has a huge range of energies, but a cheap LU.
-        is_banded = 600 < self.rows < 50 * max(self.sizes)
+        is_banded = _FEW_ROWS < self.rows < 50 * max(self.sizes)
         methods: list[Callable[[], np.ndarray]] = [
             self.by_distant_shift if is_banded else lambda: self.by_lanczos(FIRST_PRODUCTS),
             self.by_close_shift,
