@@ -74,7 +74,7 @@ def test_what_is_still_fading_beside_an_idle_coherence_cannot_click():
     """Level 2 empties slowly through level 3, and level 1 keeps its coherence with level 0."""
     levels = np.eye(4)
     H = hlcog.FockOperator(
-        0.2 * (np.outer(levels[2], levels[3]) + np.outer(levels[3], levels[2])), "m"
+        0.3 * (np.outer(levels[2], levels[3]) + np.outer(levels[3], levels[2])), "m"
     )
     decay = hlcog.FockOperator(np.outer(levels[0], levels[3]), "m")
 
