@@ -70,7 +70,7 @@ THRESHOLDS = [
     ),
     row({"lcog.planning.passes.opening.MOST_KETS": 2}, "coherent_kets"),
     row({"lcog.planning.planner.SHALLOW": 0}, "qubit_operators"),
-    row({"lcog.instructions.quadratic._MAX_WORDS": 1}, "qubit_operators"),
+    row({"lcog.instructions.quadratic.MAX_WORDS": 1}, "qubit_operators"),
     row({"lcog.planning.planner._FEW_SHOTS": 1}, "few_shots"),
     row({"gradients.adjoint._MAX_PROBS_QUBITS": 1}, "gradient_of_probabilities"),
     row({"lcog.circuit.costate._FEW_KETS": 1}, "split_gradient"),
