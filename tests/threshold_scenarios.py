@@ -147,6 +147,26 @@ def small_cat():
     return run(lambda: (hlcog.CatState(1.2, 0.3, 0.4, "m"), pictures("m"))[1])
 
 
+def after_thermal_loss(prepare):
+    def circuit():
+        prepare("m")
+        hlcog.ThermalLossChannel(0.8, 0.1, "m")
+        return qml.state(), hlcog.fock_probs("m", 5)
+
+    state, probabilities = run(circuit, form="gaussian")
+    return state.to_fock(12), probabilities
+
+
+@exact
+def thermal_light():
+    return after_thermal_loss(partial(hlcog.CoherentState, 0.6, 0.3))
+
+
+@exact
+def thermal_cat():
+    return after_thermal_loss(partial(hlcog.CatState, 0.6, 0.3, 0.4))
+
+
 @exact
 def broadcast_kets():
     def circuit():
@@ -548,6 +568,29 @@ def gaussian_pulse():
         return moments("m")
 
     return run(circuit)
+
+
+def ions(count, jumps):
+    qubits = ["q", *range(1, count)]
+    for qubit in qubits:
+        qml.RY(0.8, qubit)
+    forces = [0.1 * (k + 1) * qml.X(qubit) @ X("m") for k, qubit in enumerate(qubits)]
+    H = qml.sum(0.7 * N("m"), *forces)
+    if jumps:
+        hlcog.Lindblad(H, jumps, 1.3)
+    else:
+        qml.evolve(H, 1.3)
+    return [*moments("m"), qml.expval(qml.Y("q") @ qml.Z(1))]
+
+
+@exact
+def pushed_ions():
+    return run(partial(ions, 4, []), form="gaussian")
+
+
+@exact
+def damped_ions():
+    return run(partial(ions, 3, [0.5 * A("m")]), form="gaussian")
 
 
 @exact

@@ -74,6 +74,11 @@ THRESHOLDS = [
     row({"lcog.planning.planner._FEW_SHOTS": 1}, "few_shots"),
     row({"gradients.adjoint._MAX_PROBS_QUBITS": 1}, "gradient_of_probabilities"),
     row({"lcog.circuit.costate._FEW_KETS": 1}, "split_gradient"),
+    row({"lcog.instructions.forces.FEW_BRANCHES": 1}, "damped_ions"),
+    row(
+        {"lcog.instructions.quadratic.MAX_WORDS": 1, "lcog.instructions.forces.FEW_BRANCHES": 1},
+        "pushed_ions",
+    ),
     # Arrays and indices
     row({"lcog.xp._numpy._FEW": 1, "lcog.xp._numpy._IN_CACHE": 7}, "gaussian_kets"),
     row({"lcog.xp._numpy._FEW_TO_ADD": 1}, "gaussian_mixture", "gaussian_gradient"),
@@ -148,10 +153,12 @@ THRESHOLDS = [
         "gaussian_gradient",
     ),
     row({"lcog.readout.expectations._MOST_FREED": 0}, "gaussian_kets"),
-    row({"lcog.readout.number_basis._TILE": 1}, "figures_of_merit"),
+    row({"lcog.readout.number_basis._TILE": 1}, "exact_photons", "coherent_kets"),
     row({"lcog.readout.phase_space._POINTS_BUDGET": 30}, "coherent_kets", "exact_photons"),
     row({"lcog.readout.phase_space._FEW_TERMS": 0}, "small_cat"),
     row({"lcog.readout.phase_space._SMALL_GRID": 0}, "small_cat"),
+    row({"lcog.readout.shared_noise.TERMS_PER_SUM": 0}, "thermal_light"),
+    row({"lcog.readout.shared_noise.TILE": 1}, "thermal_cat"),
     row({"lcog.readout.two_states._DENSE_QUBITS": 0}, "qubit_operators"),
     row({"states.hybrid_state._FEW_KETS": 0}, "figures_of_merit"),
     row({"lcog.merit.finite._FEW_AMPLITUDES": 0}, "near_twins"),
@@ -298,6 +305,7 @@ THRESHOLDS = [
     row({"lcog.evolution.energy_surface._NUMBERS_AT_ONCE": 2000}, "lowest_energies"),
     row({"lcog.evolution.energy_surface.LARGEST_EXACT_CLUSTER": 1}, "lowest_energies"),
     row({"lcog.evolution.levels.CHEAP_STATES": 0}, "two_mode_energies"),
+    row({"lcog.evolution.resolvent.CHUNK": 500}, "steady_state"),
     # Shots and single runs
     row({"lcog.sampling.branch._NUMBERS": 2000}, "sampled_quadratures", "sampled_feedback"),
     row({"lcog.sampling.branch._PAIRS": 2000}, "sampled_quadratures"),
