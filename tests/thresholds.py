@@ -252,7 +252,6 @@ THRESHOLDS = [
     row({"lcog.evolution.sweep._GATHERED": 1}, "pulse_gradient", "damped_pulse_gradient"),
     row(
         {"lcog.evolution.constant._QUICK": 0, "lcog.evolution.constant._DENSE_SPEED": 1e9},
-        "master_equation",
         "stiff_master_equation",
     ),
     row(
