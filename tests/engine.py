@@ -23,6 +23,8 @@ from pennylane_hlcog.lcog.evolution.space import Space
 from pennylane_hlcog.lcog.fock.sizing import Sizing
 from pennylane_hlcog.lcog.gaussian.operators import TermSum
 from pennylane_hlcog.lcog.gaussian.polynomial import Polynomial
+from pennylane_hlcog.lcog.monitoring.monitor import Monitor
+from pennylane_hlcog.lcog.monitoring.records import Start, recorded
 from pennylane_hlcog.lcog.runtime.limits import Limits
 
 QUBIT = "q"
@@ -119,6 +121,31 @@ def generator_of(wires, H, jumps=None, drive=None):
     """−iH on a ket; or with a list of jumps, even an empty one, the Lindbladian."""
     terms = tuple(L.terms for L in jumps or ())
     return Generator(H.terms, terms, tuple(wires), jumps is not None, drive)
+
+
+def monitor_of(wires, H, clicks=(), currents=(), unseen=(), observables=(), driven=None):
+    """`driven` is some profiles, and the Hamiltonian that each of them multiplies."""
+    profiles, hamiltonians = driven or (None, ())
+
+    def constant(jumps):
+        return tuple(((0, L.terms),) for L in jumps)
+
+    return Monitor(
+        wires=tuple(wires),
+        modes=tuple(wire for wire in wires if wire != QUBIT),
+        hamiltonian=tuple(enumerate(part.terms for part in (H, *hamiltonians))),
+        clicks=constant(clicks),
+        currents=constant(currents),
+        unseen=constant(unseen),
+        drive=drive_of(profiles) if driven else None,
+        observables=tuple(observable.terms for observable in observables),
+    )
+
+
+def record_runs(monitor, ket, levels, times, count, seed=0, frames=None):
+    """The engine's records of `count` runs from one ket, of shape (entries, 1)."""
+    start = Start(ket + 0j, tuple(levels.values()), frames or {})
+    return recorded(monitor, start, times, count, np.random.default_rng(seed), limits_of())
 
 
 def limits_of(cut=DEFAULT_CUT):
