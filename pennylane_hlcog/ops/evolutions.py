@@ -15,6 +15,7 @@ from pennylane.wires import Wires
 from ..lcog import xp
 from .base import ModeOperation, Number, WiresLike
 from .parameters import Parameter, Role
+from .plumbing.binding import Binding, warn_of_overwritten_variables
 from .plumbing.composite import parts_of, per_datum
 from .plumbing.functions import Function
 from .plumbing.rebinding import rebound
@@ -111,6 +112,8 @@ class TimeEvolution(ModeOperation):
                 places.append(Place(slot, function))
                 operators.append(op)
                 arrays += own
+        identities = [place.envelope.identity for place in places if place.envelope]
+        warn_of_overwritten_variables([x for x in identities if isinstance(x, Binding)])
         withdraw([each for each in generators if each is not None])
         if wires is not None:
             own = Wires.all_wires([Wires([]), *(operator.wires for operator in operators)])

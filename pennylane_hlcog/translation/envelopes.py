@@ -37,7 +37,7 @@ class Envelope:
     def __init__(
         self, owner: str, function: Function, leaves: Sequence[Array], span: tuple[float, float]
     ) -> None:
-        self.owner, self.function, self.leaves, self.span = owner, function, leaves, span
+        self.owner, self.function, self.leaves, self.span = owner, function.as_made(), leaves, span
         self.batch = max((x.shape[0] for x in leaves), default=1)
         self.plain, self.epsilon = list(map(known, leaves)), EPSILON
         self._some_times = span[0] + (span[1] - span[0]) * (np.arange(1, 2049) * 0.618033989 % 1)

@@ -23,6 +23,7 @@ from .symbols import needs_shots, polynomials
 
 
 def feed_forward(op: FeedForward, ledger: Ledger) -> list[Instruction]:
+    op.restore_function()
     signal, (gain, phi) = ledger.signal(op.meas_val), op.values(ledger)
     wires, target = signal.wires, op.mode_wires
 

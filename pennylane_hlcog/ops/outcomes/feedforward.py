@@ -1,7 +1,7 @@
 """A displacement that depends on a measurement outcome."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pennylane as qml
@@ -10,6 +10,7 @@ from pennylane.wires import Wires
 
 from ..base import ModeOperation, Number, WiresLike, one_wire
 from ..parameters import Parameter, Role
+from ..plumbing.binding import Binding, warn_of_overwritten_variables
 from ..plumbing.fingerprint import fingerprint
 from ..recording import unrecorded
 from .detection import Homodyne
@@ -21,6 +22,7 @@ class _Driver:
     """Makes an outcome fit for `hyperparameters`: its own `==` builds another outcome."""
 
     value: MeasurementValue
+    binding: Binding | None = None  # of the user's function, which `value` calls
 
     def __hash__(self) -> int:
         return hash(fingerprint(self.value))
@@ -43,6 +45,11 @@ class FeedForward(ModeOperation):
     def meas_val(self) -> MeasurementValue:
         return self.hyperparameters["driver"].value
 
+    def restore_function(self) -> None:
+        """Make `meas_val` read the values that its function did when this operation was made."""
+        if (binding := self.hyperparameters["driver"].binding) is not None:
+            binding.current()
+
     @property
     def takes_a_quadrature_as_it_is(self) -> bool:
         value = self.meas_val
@@ -54,10 +61,9 @@ class FeedForward(ModeOperation):
 
     def map_wires(self, wire_map: Mapping[Hashable, Hashable]) -> "FeedForward":
         wires = [wire_map.get(wire, wire) for wire in self.wires]
+        driver = replace(self.hyperparameters["driver"], value=self.meas_val.map_wires(wire_map))
         with unrecorded():
-            return FeedForward(
-                self.data[0], self.data[1], wires, _Driver(self.meas_val.map_wires(wire_map))
-            )
+            return FeedForward(self.data[0], self.data[1], wires, driver)
 
 
 def feedforward(
@@ -72,6 +78,7 @@ def feedforward(
     So x cos φ + p sin φ moves by sqrt(2 hbar) · gain · fn(m). Without shots it is exact and
     differentiable when `m` comes from Gaussian measurements and `fn` is None or linear, or when
     `m` comes from bits. Anything else needs shots; `fn` is then called with one number at a time.
+    It sees the values that its variables have now, whatever a loop does to them later.
 
     Examples:
         Undo the spread in x of half of a two-mode squeezed state:
@@ -92,4 +99,8 @@ def feedforward(
         )
     target = one_wire("feedforward", wires)
     sources = Wires([wire for wire in m.wires if wire not in target])
-    return FeedForward(gain, phi, sources + target, _Driver(m if fn is None else combined(fn, m)))
+    if fn is None:
+        return FeedForward(gain, phi, sources + target, _Driver(m))
+    binding = Binding("feedforward", fn)
+    warn_of_overwritten_variables([binding])
+    return FeedForward(gain, phi, sources + target, _Driver(combined(binding, m), binding))

@@ -41,6 +41,8 @@ def _as_number(x: Any) -> Any:
 def combined(function: Callable[..., Any], *operands: Any) -> "Outcome":
     """`function` of some outcomes and constants, as an outcome."""
     values = [x for x in operands if isinstance(require_constant(x), MeasurementValue)]
+    # The caller may fill an array with other numbers before the circuit runs.
+    operands = tuple(x.copy() if isinstance(x, np.ndarray) else x for x in operands)
     sources = {m.meas_uid: m for value in values for m in value.measurements}
 
     def evaluate(*results: Any) -> Any:

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import Any
 
@@ -15,6 +15,7 @@ from ...lcog import xp
 from ...lcog.xp import Array
 from ..envelopes import Shaped
 from ..parameters import is_traced
+from .binding import Binding, name_of
 
 
 def library_of(x: Any) -> str:
@@ -73,11 +74,13 @@ class Function:
     A `Shaped` envelope is kept as its class, and its duration is one more array.
     """
 
-    f: Any
+    f: Any = field(compare=False)
     structure: Hashable
     ranks: tuple[int, ...]
     library: str = "numpy"
     hides: bool = False  # whether it depends on something traced that is not in p
+    #: What tells two of them apart: the binding of a user's function, or the class of a `Shaped`.
+    identity: Any = None
 
     @classmethod
     def of(
@@ -87,7 +90,7 @@ class Function:
             is_list = isinstance(p, list | tuple | SequenceBox) and len(p)
             p = (qml.math.stack(list(p)) if is_traced(*p) else np.array(p)) if is_list else p
             f.pieces(p)
-            return cls(type(f), 0, (1, 0)), [p, f.duration]
+            return cls(type(f), 0, (1, 0), identity=type(f)), [p, f.duration]
         leaves, structure = _flattened(p)
         plain, problem = list(map(_stand_in, leaves)), None
         # It is broadcast over the first axis of p if it gives one number only without that axis.
@@ -104,7 +107,10 @@ class Function:
                     continue
                 if not shape:
                     library = library_of(result) if library == "numpy" else library
-                    return cls(f, structure, trial.ranks, library, is_traced(result)), leaves
+                    binding = Binding(owner, f)
+                    # A number that is only compared with t leaves no trace in the result.
+                    hides = is_traced(result) or binding.snapshot.has_trained_scalar
+                    return cls(f, structure, trial.ranks, library, hides, binding), leaves
                 problem = problem or ValueError(f"it returned shape {tuple(shape)}")
                 break
         raise ValueError(
@@ -112,9 +118,20 @@ class Function:
             f"t = {time:g} and p = {p!r}, {problem}. Give `params` one entry for each envelope."
         ) from problem
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self.as_made())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"identity": state["f"], **state})  # An old pickle has no identity.
+
+    def as_made(self) -> "Function":
+        """With an f that reads the values that it did when its operation was made."""
+        is_bound = isinstance(self.identity, Binding)
+        return replace(self, f=self.identity.current()) if is_bound else self
+
     @property
     def name(self) -> str:
-        return str(getattr(self.f, "__name__", type(self.f).__name__))
+        return name_of(self.f)
 
     @property
     def is_shaped(self) -> bool:
