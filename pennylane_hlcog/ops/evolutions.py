@@ -72,7 +72,7 @@ def _entries(owner: str, generators: Sequence[Any], params: Any) -> list[Any]:
             f"envelopes, received {received}. List those of H first; one that ignores p may have "
             "None."
         )
-    remaining, entries = iter(given), []
+    remaining, entries = iter(given), list[Any]()
     for H, count in zip(driven, counts, strict=True):
         share = list(islice(remaining, count))
         entries += H.reorder_fn(share, H.coeffs_parametrized) if hasattr(H, "reorder_fn") else share

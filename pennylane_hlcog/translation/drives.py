@@ -219,7 +219,8 @@ class Profiles:
 
     def _require_fixed_jumps(self, fitter: Fitter, fit: Fit, members: Sequence[int]) -> None:
         """The derivative by the time of a jump is in no sample of the envelope."""
-        if self.hides and fit.jumps.any():
+        closes_over = any(envelope.function.names_trained_number for envelope in self.envelopes)
+        if (self.hides or closes_over) and fit.jumps.any():
             raise moving_jumps.refusal(self.owner)
         if self.is_trained and len(fit.places):
 
@@ -286,7 +287,7 @@ class Profiles:
             total = total + heights * (shifts / widths[sliver])
             largest = np.maximum(largest, np.abs(known(heights)).max(2, keepdims=True))
         batch, parts, _ = total.shape  # type: ignore[attr-defined]
-        by_piece = xp.segment_sum(total.reshape(batch * parts, -1), sliver, len(widths))  # type: ignore[attr-defined]
+        by_piece = xp.segment_sum(total.reshape(batch * parts, -1), sliver, len(widths))
         return by_piece.reshape(batch, parts, -1), largest
 
     def drive(self) -> tuple[Drive, list[int], np.ndarray, np.ndarray]:

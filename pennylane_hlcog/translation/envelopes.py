@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
+from math import isqrt
 from typing import Any
 
 import autograd
@@ -69,7 +70,12 @@ class Envelope:
         for value, time in zip(values, times, strict=True):
             if value.shape:
                 raise self._error("return one number", f"shape {tuple(value.shape)}", time)
-        return xp.stack(values, 0) if xp.traced(*values) else np.array(values)
+        if not xp.traced(*values):
+            return np.array(values)
+        # Autograd's time to join arrays grows as the square of their number, so join in two rounds.
+        size = isqrt(len(values))
+        groups = [xp.stack(values[k : k + size], 0) for k in range(0, len(values), size)]
+        return xp.concatenate(groups, 0)
 
     def _mapped(self, leaves: Sequence[Any], times: np.ndarray) -> Array:
         library = self.function.library
@@ -211,8 +217,6 @@ class Envelope:
             except Exception:  # It is written for plain arrays.
                 if self.function.hides:
                     raise
-        if not trained:
-            return values
         return xp.stack([self._expanded(k, times) + values[k] for k in members], 0)
 
     def _followed(self, times: np.ndarray) -> Array:
@@ -246,7 +250,7 @@ class Envelope:
 
             if self.function.hides:
                 result = total(self._member(self.leaves, 0))
-                return np.atleast_1d(xp.slope(result) if xp.traced(result) else 0)
+                return np.array([xp.slope(result) if xp.traced(result) else 0])
             pull_back = autograd.make_vjp(total)(tuple(map(np.asarray, leaves)))[0]
             return np.concatenate(list(map(np.ravel, pull_back(1.0))))
 

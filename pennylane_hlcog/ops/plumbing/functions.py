@@ -107,9 +107,7 @@ class Function:
                     continue
                 if not shape:
                     library = library_of(result) if library == "numpy" else library
-                    binding = Binding(owner, f)
-                    # A number that is only compared with t leaves no trace in the result.
-                    hides = is_traced(result) or binding.snapshot.has_trained_scalar
+                    hides, binding = is_traced(result), Binding(owner, f)
                     return cls(f, structure, trial.ranks, library, hides, binding), leaves
                 problem = problem or ValueError(f"it returned shape {tuple(shape)}")
                 break
@@ -132,6 +130,11 @@ class Function:
     @property
     def name(self) -> str:
         return name_of(self.f)
+
+    @property
+    def names_trained_number(self) -> bool:
+        """One that f only compares with t leaves no trace in its result, but may move a jump."""
+        return isinstance(self.identity, Binding) and self.identity.snapshot.has_trained_scalar
 
     @property
     def is_shaped(self) -> bool:

@@ -76,7 +76,7 @@ def _chain(outer: CodeType, code: CodeType) -> list[CodeType]:
 def _changed_variables(body: Sequence[dis.Instruction], attributes: frozenset[str]) -> set[str]:
     """Those that differ between passes through a loop, or whose named parts are assigned to."""
     stored = [step.argval for step in body if step.opname in _SHARED_STORES]
-    assigned = set()  # An instruction can store, or load, two local variables at once.
+    assigned = set[str]()  # An instruction can store, or load, two local variables at once.
     for step in body:
         if "STORE_" in step.opname:
             assigned.update(step.argval if isinstance(step.argval, tuple) else [step.argval])
