@@ -275,9 +275,10 @@ class Profiles:
         # Envelopes in one jump multiply. Where they jump together, they do so one at a time.
         jumping = np.unique(term_of).tolist()
         values = [before[k] if k in jumping else after[k] for k in range(len(self.terms))]
-        widths, total, largest = np.diff(pieces.edges), 0, np.zeros((1, 1, 1))
+        widths, largest = np.diff(pieces.edges), np.zeros((1, 1, 1))
+        total: Array = 0
         for k in jumping:
-            duration = self.terms[k].envelope.leaves[1]  # type: ignore[union-attr]
+            duration = self.terms[k].envelope.leaves[1]
             if xp.derivative_order(duration) > 1:
                 self._refuse_second_derivative()
             earlier = self._combined(values)
@@ -286,7 +287,7 @@ class Profiles:
             shifts = (duration / known(duration) - 1) * edge_times
             total = total + heights * (shifts / widths[sliver])
             largest = np.maximum(largest, np.abs(known(heights)).max(2, keepdims=True))
-        batch, parts, _ = total.shape  # type: ignore[attr-defined]
+        batch, parts, _ = total.shape
         by_piece = xp.segment_sum(total.reshape(batch * parts, -1), sliver, len(widths))
         return by_piece.reshape(batch, parts, -1), largest
 
