@@ -8,7 +8,19 @@ same order, in every evolution of the circuit. The order is:
     a time on an edge counts as just before it, except that t = 0 counts as just after.
 
 It is imposed by moving the edge some rounding errors out of the way. So no integrator ever meets
-the coincidence, whichever way its clock runs.
+the coincidence, whichever way its clock runs. There are three exceptions:
+
+* A master equation of no length cannot get shorter, so its end counts as after the edge, unless
+  its start or an envelope's duration is trained too. The next evolution still counts its own start
+  as before that edge, so a cut between the two that is trained there has a wrong derivative.
+* At an end of a window in which the envelopes were fitted, a time counts as inside the window. If
+  an envelope jumps there, the window has already been widened, so that the order above holds.
+* If every start and length is 0, there is no scale for rounding, and no edge moves. None has to,
+  because the only window then opens at t = 0, and the envelopes are sampled just after it.
+
+A trained duration moves the edges themselves. The derivative of an envelope by the time of a jump
+is a δ-function, which no polynomial piece can hold. So a sliver, a piece a few rounding errors
+wide, is put after each moving edge, and the δ-function is spread over it.
 """
 
 from typing import NamedTuple
@@ -38,7 +50,9 @@ class Marks(NamedTuple):
 
 class Cleared(NamedTuple):
     edges: np.ndarray
-    #: For each moving edge, the narrow piece just after it; or −1 if no evolution crosses it.
+    #: For each moving edge, the index of the sliver after it. It is −1 where none is needed,
+    #: because every evolution stays on one side: the edge lies on an end of the whole drive, or
+    #: before the times that coincide with it, which happens only where a window opens.
     sliver: np.ndarray
     #: (2, moving edges): a time on each side of everything that coincides with that edge.
     sides: np.ndarray
@@ -107,9 +121,11 @@ def cleared(
     def holds(points: np.ndarray) -> np.ndarray:
         return np.isin(np.arange(len(low)), cluster_of(points))
 
-    # A window reaches past any jump on its ends. So elsewhere its inner side is as good as the
-    # outer one, where the envelopes have not been fitted.
-    is_after = holds(marks.times[marks.is_after]) & ~holds(windows[:, 1]) | holds(windows[:, 0])
+    # The envelopes were fitted only inside the windows, so a time on a window's end must use the
+    # piece inside it. That changes no value: had an envelope jumped there, and the other side been
+    # wanted, the window would have been widened.
+    opens_window, closes_window = holds(windows[:, 0]), holds(windows[:, 1])
+    is_after = opens_window | (holds(marks.times[marks.is_after]) & ~closes_window)
     earliest = np.minimum.reduceat(times[order], firsts)
     latest = np.maximum.reduceat(times[order], firsts)
     offset = _EDGE_OFFSET * tolerance

@@ -210,3 +210,13 @@ def test_an_evolution_may_end_with_its_trained_pulse():
 
 def test_a_kink_under_an_amplitude_of_zero():
     assert_close(slopes_of(lambda p, t: p[0] * pnp.maximum(t - p[1], 0), [0.0, 0.7]), [1.69, 0])
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("envelope", [hlcog.piecewise(1.0), lambda p, t: 0.8 * (t > 0) - 0.5])
+def test_training_from_no_time_at_all_takes_the_value_just_after_zero(envelope, form):
+    def circuit(times):
+        hlcog.Schrodinger(envelope * P("m"), times[0], [STEPS], times[1])
+        return qml.expval(X("m"))
+
+    assert_close(qml.grad(qnode(circuit, form=form))(pnp.zeros(2)), [2 * 0.3, 0], 1e-9)
