@@ -29,12 +29,13 @@ class Currents:
         """And give each run's currents, summed over that time."""
         runs = self.runs
         sums = np.zeros((runs.count, len(self.monitor.currents)))
+        interval = goal - now
         while now < goal:
             runs.recentre()
             self._taken += 1
             if not self._taken % _STEPS_BETWEEN_CUTS:
                 runs.tighten()
-            end, longest = self.steps.next(now, goal)
+            end, longest = self.steps.next(now, goal, interval)
             steps = np.ceil((end - now) / longest - 1e-9)
             later = end if steps <= 1 else now + (end - now) / steps
             middle = 0.5 * (now + later)

@@ -51,6 +51,29 @@ def _spread(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return _size(y - x * overlaps(x, y))
 
 
+def _cumulants(runs: Runs, x: np.ndarray, detector: Detector) -> tuple[np.ndarray, np.ndarray]:
+    """The third and fourth normally ordered cumulants of L + L†, for each of the runs `x`.
+
+    With δ = L − <L>, the central moments are <:(δ + δ†)ᵏ:> = Σⱼ C(k, j) <δ†ʲ δᵏ⁻ʲ>.
+    """
+    jumped = detector.jump(x)
+    mean = runs.mean(x, jumped)
+
+    def lowered(y: np.ndarray) -> np.ndarray:
+        return np.asarray(detector.jump(y) - y * mean)
+
+    def raised(y: np.ndarray) -> np.ndarray:
+        return np.asarray(detector.adjoint(y) - y * mean.conj())
+
+    once = jumped - x * mean
+    twice = lowered(once)
+    thrice, raised_twice = lowered(twice), raised(twice)
+    second = 2 * runs.mean(x, twice + raised(once)).real
+    third = 2 * runs.mean(x, thrice + 3 * raised_twice).real
+    fourth = runs.mean(x, 2 * lowered(thrice) + raised(8 * thrice + 6 * raised_twice)).real
+    return third, fourth - 3 * second**2
+
+
 class Steps:
     """The bias is kept below the sampling error of `total` runs."""
 
@@ -58,8 +81,11 @@ class Steps:
         self.clicks, self.runs, self.monitor = clicks, clicks.runs, clicks.monitor
         self.bias, self._longest = _BIAS / total**0.5, np.inf
 
-    def next(self, now: float, goal: float) -> tuple[float, float]:
-        """Where the next step must stop, and how long it may be."""
+    def next(self, now: float, goal: float, interval: float) -> tuple[float, float]:
+        """Where the next step must stop, and how long it may be.
+
+        The currents are being summed over an `interval` of time that ends at `goal`.
+        """
         end, longest, drive = goal, _BOLDER * self._longest, self.monitor.drive
         if drive is not None:
             piece = int(drive.piece_at(now))
@@ -70,6 +96,7 @@ class Steps:
         trial = min(longest, end - now)
         allowed, speed = self._allowed(self.runs.x[..., _SAMPLE], now, trial)
         allowed = min(allowed, self._crossing_time(now + 0.7 * trial))
+        allowed = min(allowed, self._gaussian_time(now + 0.7 * trial, interval))
         if (trial := min(trial, allowed)) * speed > _STILL:
             count = self.runs.x[..., _SAMPLE].shape[2]
             series, lengths, shares = self.clicks.series(
@@ -117,6 +144,31 @@ class Steps:
         rate = np.mean(errors) / max(float(np.mean(strength)), 1 / duration)
         speed = _spread(x, Kx) + sum(rates[len(self.monitor.clicks) :])
         return float(min(longest, (12 * self.bias / (rate + 1e-300)) ** 0.5)), float(speed.max())
+
+    def _gaussian_time(self, time: float, interval: float) -> float:
+        """The longest step h for which a step's current may be drawn from a Gaussian.
+
+        Its true third and fourth cumulants are h³κ₃ and h⁴κ₄, where κ₃ and κ₄ are the normally
+        ordered cumulants of L + L†. They are missing from each of the T/h steps of an interval T,
+        whose summed current has a variance of about T or more. By the Edgeworth series, the chance
+        that this sum is below any threshold then errs by at most about
+
+            0.40 h² |κ₃| / (6 √T)  +  0.55 h³ |κ₄| / (24 T),
+
+        where 0.40 and 0.55 are the peaks of the second and third derivatives of the normal density.
+        Each term is allowed half of the bias. Gaussian light has no such cumulants.
+        """
+        runs, longest = self.runs, np.inf
+        for detector in detectors_of(runs, _SAMPLE, time):
+            third, fourth = _cumulants(runs, runs.x[..., _SAMPLE], detector)
+            by_skew = 0.40 * np.abs(third).mean() / (6 * interval**0.5)
+            by_kurtosis = 0.55 * np.abs(fourth).mean() / (24 * interval)
+            longest = min(
+                longest,
+                (0.5 * self.bias / (by_skew + 1e-300)) ** (1 / 2),
+                (0.5 * self.bias / (by_kurtosis + 1e-300)) ** (1 / 3),
+            )
+        return float(longest)
 
     def _changes(self, k: int, x: np.ndarray, now: float, trial: float) -> tuple[Any, Any]:
         """For a detector with an envelope: dL/dt x, and the size of the second derivative."""

@@ -48,11 +48,6 @@ def test_a_measurement_of_z_follows_from_its_integrated_current():
         assert_allclose(expectations[:, 1], expected, rtol=0, atol=ACCURACY)
 
 
-@pytest.mark.xfail(
-    raises=AssertionError,
-    strict=True,
-    reason="A step draws a Gaussian current, which biases the histogram past its sampling error.",
-)
 def test_the_histogram_of_a_measurement_of_z_is_two_gaussians():
     """For L = √γ Z, Y has the variance t about ±2√γ t, with the weights |<0|ψ>|² and |<1|ψ>|².
 
