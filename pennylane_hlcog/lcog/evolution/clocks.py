@@ -49,6 +49,7 @@ def require_few_clocks(generator: Generator, time: Array, limits: Limits) -> Non
         return
     generators = generator.batch if time.shape[0] > 1 else 1
     if max(count_clocks(generator.drive, time, 1), generators) > max(FEW_CLOCKS, 1):
+        # The plan then runs the batch again, so many members at a time.
         raise Oversize(max(FEW_CLOCKS // 2, 1))
 
 
@@ -87,7 +88,7 @@ def on_common_clock(generator: Generator, time: Array) -> CommonClock | None:
 class _Itinerary(NamedTuple):
     """The way of each member through the pieces of a drive. Arrays are (members, pieces)."""
 
-    piece: Index  # in the order in which the member meets them
+    piece: Index  # all the drive's pieces, from first to last or, if it runs backwards, reversed
     entrance: np.ndarray  # the edge at which it would enter each
     stay: np.ndarray  # the time that it spends there, negative if it runs backwards
     is_first: np.ndarray
@@ -119,7 +120,8 @@ def on_stretched_clock(
 ) -> tuple[Generator, np.ndarray]:
     """An equal evolution in which all members share their edges, and their duration (1,).
 
-    Member i spends the time τᵢₖ, which may be zero or negative, in the k-th piece that it meets.
+    Member i spends the time τᵢₖ, which may be zero or negative, in the k-th piece of the drive,
+    counted from the drive's end if the member runs backwards.
     The new clock s gives that piece the width wₖ = maxᵢ |τᵢₖ| for all of them. Then
 
         dy/ds = (τᵢₖ / wₖ) G(tᵢ(s)) y,
@@ -136,6 +138,7 @@ def on_stretched_clock(
     ]
     batch, parts, pieces, powers = drive.coefficients.shape
     numbers = ((parts + len(constant_parts)) * pieces + powers) * powers
+    # This is the size for one member. The limits multiply it by the batch.
     limits.require_entries(numbers, _FEWER_MEMBERS)
 
     count = max(batch, drive.start.shape[0], time.shape[0])
@@ -165,7 +168,8 @@ def _profiles_on_the_way(drive: Drive, way: _Itinerary, start: Array, stay: Arra
     by_piece = drive.coefficients.swapaxes(1, 2).reshape(batch * pieces, parts, powers)
     index = way.piece + pieces * np.arange(batch)[:, None]
     whole = xp.take(by_piece, index.ravel(), 0).reshape(*index.shape, parts, powers)
-    # A piece that is crossed keeps its polynomial, with u reversed if the member runs backwards.
+    # A piece that is crossed keeps its polynomial, in a variable u from −1 to 1 that is reversed if
+    # the member runs backwards.
     reflection = np.where(way.stay < 0, -1.0, 1.0)[..., None] ** np.arange(powers)
     is_crossed = ~(way.is_first | way.is_last)
     profiles = whole.swapaxes(1, 2) * (reflection * is_crossed[..., None])[:, None]

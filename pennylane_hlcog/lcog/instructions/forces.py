@@ -1,5 +1,6 @@
 """A Gaussian evolution that many qubits enter only through forces, for all their states at once.
 
+Each qubit has already been turned so that it meets only Z, so a Pauli word is a product of Zs.
 Let x_w be 0 where the Pauli word w is +1, and 1 where it is −1. If no word multiplies a quadratic
 term of the generator, then the quadratic part of the evolution's map is the same for every x. Its
 displacements are linear in x, and its exponent is quadratic in x. So the maps for the x with at
@@ -89,7 +90,8 @@ class Forces(Generic[Evolution]):
         sides = 1 + evolution.on_operators
         if evolution.conditions or 1 << sides * len(evolution.qubits) <= FEW_BRANCHES:
             return None
-        # In a jump L, a word on a or a† would multiply a quadratic term of L†L.
+        # A word may multiply a linear term of a Hamiltonian, which is a part with one operator. In
+        # a jump, a part with two, it may multiply only a constant, or L†L would have it on a†a.
         if any(
             shape.word and polynomial.degree > 2 - len(part.operators)
             for _, part in evolution.generator.parts
@@ -172,7 +174,7 @@ class Forces(Generic[Evolution]):
                 sum((each.c for each in maps if each.c is not None), np.zeros(1, complex))
             )
             shifts += [action.alpha for action in actions if type(action) is Displace]
-        # The maps list the modes in an order of their own.
+        # Every branch has the same kinds of step, and they list the modes in an order of their own.
         modes = next((step.inputs for step in steps if step.inputs), ())
         sampled_phases = xp.stack(phases, 1)
 
@@ -240,9 +242,11 @@ class _KetOperator(NamedTuple):
 def _on_kets(maps: list[GaussianMap], record: np.ndarray, rounding: float) -> _KetOperator | None:
     """Factor a channel into an operator on the ket side and its conjugate, as `purified` does.
 
-    With v = (z, ∂, x) on the ket side and v' on the bra side, the channel's exponent couples the
-    two by v·C·v'. Complete positivity makes C = F F†, and tracing environment variables y out of
-    exp(v·F·y) on each side gives that coupling back.
+    Each map is f(z) -> exp(c + b·z + z·A·z/2) · [exp(∂·K·∂/2) f](Uᵀz + t), on the ket's variables
+    and then the bra's. With v = (z, ∂, x) on the ket side and v' on the bra side, the channel's
+    exponent couples the two by v·C·v'. So C has the ket-to-bra blocks of A, U and K, and the change
+    in the bra's b and t with each word. Complete positivity makes C = F F†, and tracing environment
+    variables y out of exp(v·F·y) on each side gives that coupling back.
 
     Args:
         maps: The channel for x' = 0, with x = 0 and then with each word alone.

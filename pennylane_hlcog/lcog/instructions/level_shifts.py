@@ -4,6 +4,10 @@ A coupling Σ_w S_w B_w, with Pauli words S_w = ±1 and operators B_w on the mod
 frequency of a qubit transition by 2 Σ ±B_w, summed over the words whose sign the transition
 changes. That is an operator, so the transition has a range of frequencies. It follows from the mean
 and the spread of each B_w in each Gaussian ket of the state.
+
+It serves a split evolution, which runs one member of a batch at a time, and whose B_w are at most
+quadratic: `can_split` has checked that. Spreads are those of the Wigner function, which are never
+smaller than the operator's own.
 """
 
 from collections.abc import Sequence
@@ -31,7 +35,7 @@ class Shifts(NamedTuple):
 
     #: Of the transitions that the Hamiltonian drives, out to the tail of the state.
     driven: float
-    #: Of any transition, out to one standard deviation.
+    #: Of any transition, out to one standard deviation of the Gaussians, without exact photons.
     typical: float
 
 

@@ -17,15 +17,17 @@ from ..runtime.indexing import Index
 from ..runtime.labels import Label
 from .model import State
 
-#: The size, for each member of the batch, of what an operator makes of a state.
+#: The largest amplitude, for each member of the batch, in what an operator makes of a state.
 SizeAfter = Callable[[State], np.ndarray]
 
-# The relative perturbations, which are the mildest cancellations that can be measured. A result is
-# linear in the amplitudes of Fock form, but a polynomial in a coherent amplitude, so that one is
-# only just above where the loss of six digits begins.
+# The relative perturbations. Only a cancellation that leaves less than this fraction is noticed.
+# A result is linear in the amplitudes of Fock form, so those can be perturbed strongly. It is not
+# linear in a coherent amplitude, so that gets a small perturbation. It must stay above
+# 2e-10, the fraction below which fewer than six digits survive.
 _FOCK_PERTURBATION, _COHERENT_PERTURBATION = 1e-3, 1e-9
 # A coherent amplitude that is left where fields have cancelled is taken to be wrong by this
-# fraction of the brightest field so far. It allows for a few dozen roundings in an evolution.
+# fraction of the brightest field so far. It allows for a few dozen roundings in an evolution. In
+# either form, a cancellation that leaves less than this fraction is taken to be exact.
 _FIELD_ROUNDING = 32 * EPSILON
 
 
@@ -52,14 +54,18 @@ def _surviving(size: np.ndarray, perturbed_size: np.ndarray, perturbation: float
 def _surviving_of_rounding(state: State) -> float:
     """For light that is below the rounding of a brighter field, and so may be nothing.
 
-    It may also have decayed from that field. A fraction of ε lets the device settle that in Fock
-    form, which is quick for one mode. A fraction of 0 refuses the outcome at once.
+    It may also have decayed from that field. `require_possible` reads a fraction of ε as an outcome
+    that this form cannot resolve, so the planner tries Fock form, which is quick for one mode. It
+    reads a fraction of 0 as an impossible outcome, and refuses at once.
     """
     return EPSILON if len(state.modes) == 1 else 0.0
 
 
 def surviving_in_fock_form(state: State, size_after: SizeAfter) -> np.ndarray:
-    """The size of the result, over what it would be if none of its terms cancelled; or 1."""
+    """The size of the result, over what it would be if none of its terms cancelled.
+
+    That fraction is 1 if no cancellation is noticed, and 0 if nothing but rounding is left.
+    """
     if (copy := _constant_copy(state)) is None:
         return np.ones(1)
     size, amplitudes = size_after(copy), copy.register.amplitudes
@@ -76,7 +82,11 @@ def surviving_in_fock_form(state: State, size_after: SizeAfter) -> np.ndarray:
 
 
 def surviving_in_gaussian_form(state: State, size_after: SizeAfter) -> np.ndarray:
-    """The same for coherent amplitudes, which may also be only the rounding of brighter ones."""
+    """The same for Gaussians exp(c + b·z + z·A·z/2), whose b is perturbed.
+
+    A coherent amplitude b may also be only the rounding of a brighter one. A is left alone: on
+    squeezed light the operator stays a polynomial, whose cancellation the read-out measures.
+    """
     if (copy := _constant_copy(state)) is None:
         return np.ones(1)
     size, table = size_after(copy), copy.gaussians
