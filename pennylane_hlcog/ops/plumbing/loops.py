@@ -108,9 +108,14 @@ def _names(body: Sequence[dis.Instruction], name: str, calls: bool) -> bool:
     # Python marks a call by a flag on a global, or by a null beside the function.
     beside = 1 if sys.version_info >= (3, 13) else -1
     for k, step in enumerate(body[:-1]):
-        if step.opname.startswith((*_VARIABLE_LOADS, "LOAD_FAST")) and step.argval == name:
+        if not (step.opname in _VARIABLE_LOADS or "LOAD_FAST" in step.opname):
+            continue
+        # From Python 3.13, one instruction can load two variables, and only the last be called.
+        loaded = step.argval if isinstance(step.argval, tuple) else (step.argval,)
+        if name in loaded:
             is_flagged = step.opname == "LOAD_GLOBAL" and bool((step.arg or 0) & 1)
-            if calls == (is_flagged or body[k + beside].opname == "PUSH_NULL"):
+            is_called = is_flagged or body[k + beside].opname == "PUSH_NULL"
+            if calls == (is_called and name == loaded[-1]):
                 return True
     return False
 
