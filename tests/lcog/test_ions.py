@@ -8,7 +8,7 @@ from helpers import assert_close, differences, qnode, run
 from scipy.integrate import solve_ivp
 
 import pennylane_hlcog as hlcog
-from pennylane_hlcog.lcog.instructions import forces, quadratic
+from pennylane_hlcog.lcog.instructions import dissipation, forces, quadratic
 
 pytestmark = pytest.mark.filterwarnings("error")
 TIME, DAMPING = 1.3, 0.2
@@ -175,3 +175,22 @@ def test_all_branches_at_once_equal_each_in_turn(kind, start, monkeypatch):
     assert_close(run(circuit, form="gaussian"), in_turn)
     assert results
     assert all(result is not None for result in results)
+
+
+def test_damped_ions_after_many_turns_of_their_phases(monkeypatch):
+    """With signs s, the mode is the coherent state G u(t), where u = −i (1 − exp(−zt))/z."""
+    couplings = np.random.default_rng(2).normal(size=8)
+    time, damping = 2e4 * np.pi, 1e-7
+    # Solving each pair of the ions' states by itself would take minutes.
+    monkeypatch.setattr(dissipation.Dissipation, "_as_density", None)
+
+    def circuit():
+        push = qml.dot(couplings, [qml.X(j) @ X("m") for j in range(8)])
+        hlcog.Lindblad(N("m") + push, [damping**0.5 * A("m")], time)
+        return qml.expval(qml.Z(0))
+
+    z = 1j + damping / 2
+    area = (time - (1 - np.exp(-z * time)) / z) / z
+    others = np.cos(4 * couplings[0] * couplings[1:] * area.imag).prod()
+    expected = others * np.exp(-4 * couplings[0] ** 2 * area.real)
+    assert_close(run(circuit, form="gaussian") / expected, 1.0, 1e-6)

@@ -202,7 +202,13 @@ class Forces(Generic[Evolution]):
         record = np.zeros((len(c), count, count), complex)
         upper = c[:, len(samples) :] - c[:, 1 + on_ket] - c[:, 1 + on_bra].conj() + c[:, :1]
         record[:, on_bra, on_ket], record[:, on_ket, on_bra] = upper.conj(), upper
-        operator = _on_kets(maps[: 1 + count], record, _ROUNDOFFS * EPSILON * np.abs(c).max())
+        rounding = _ROUNDOFFS * EPSILON * np.abs(c).max()
+        operator = _on_kets(maps[: 1 + count], record, rounding)
+        if operator is None:
+            # A long or stiff evolution reduces each phase modulo 2π, which leaves whole turns in
+            # their differences. These spoil positivity, but change nothing, as each x is 0 or 1.
+            turns = np.round(record.imag / (2 * np.pi))
+            operator = _on_kets(maps[: 1 + count], record - 2j * np.pi * turns, rounding)
         if operator is None:
             return None
 
