@@ -122,3 +122,18 @@ def test_a_cascade_of_equal_cavities_empties():
         return qml.expval(X(count - 1))
 
     assert_close(run(circuit), 0.0, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "click", [lambda: hlcog.Jump(A("b")), lambda: hlcog.measure_fock("b", postselect=1)]
+)
+def test_weak_light_is_not_the_rounding_of_another_member_of_its_batch(click):
+    amplitudes = np.array([1e-12, 1e3])
+
+    def circuit():
+        hlcog.CoherentState(amplitudes, 0.0, "m")
+        hlcog.Beamsplitter(1e-3, 0.0, ["m", "b"])
+        click()
+        return qml.expval(N("m"))
+
+    assert_close(run(circuit) / (amplitudes * np.cos(1e-3)) ** 2, np.ones(2), 1e-6)

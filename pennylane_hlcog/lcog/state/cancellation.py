@@ -15,6 +15,7 @@ from .. import xp
 from ..runtime.doubts import EPSILON
 from ..runtime.indexing import Index
 from ..runtime.labels import Label
+from ..runtime.limits import Oversize
 from .model import State
 
 #: The largest amplitude, for each member of the batch, in what an operator makes of a state.
@@ -51,14 +52,19 @@ def _surviving(size: np.ndarray, perturbed_size: np.ndarray, perturbation: float
     return np.where((fraction > _FIELD_ROUNDING) & (size > 0), fraction, 0.0)
 
 
-def _surviving_of_rounding(state: State) -> float:
+def _surviving_of_rounding(state: State, is_rounding: np.ndarray) -> np.ndarray:
     """For light that is below the rounding of a brighter field, and so may be nothing.
 
     It may also have decayed from that field. `require_possible` reads a fraction of ε as an outcome
     that this form cannot resolve, so the planner tries Fock form, which is quick for one mode. It
     reads a fraction of 0 as an impossible outcome, and refuses at once.
     """
-    return EPSILON if len(state.modes) == 1 else 0.0
+    if len(state.modes) == 1:
+        return np.where(is_rounding, EPSILON, 1.0)
+    if is_rounding.any() and state.limits.is_divisible and state.limits.members > 1:
+        # The brighter field may belong to another member of the batch, so each is judged alone.
+        raise Oversize(1)
+    return np.where(is_rounding, 0.0, 1.0)
 
 
 def surviving_in_fock_form(state: State, size_after: SizeAfter) -> np.ndarray:
@@ -98,7 +104,7 @@ def surviving_in_gaussian_form(state: State, size_after: SizeAfter) -> np.ndarra
     perturbed_size = size_with(_COHERENT_PERTURBATION * table.b)
     surviving = _surviving(size, perturbed_size, _COHERENT_PERTURBATION)
     is_rounding = size_with(_field_rounding(state) * (table.b != 0)) > 2 * size
-    return np.where(is_rounding, np.minimum(surviving, _surviving_of_rounding(state)), surviving)
+    return np.minimum(surviving, _surviving_of_rounding(state, is_rounding))
 
 
 def surviving_a_count(state: State, mode: Label, photons: int | Index) -> np.ndarray:
@@ -109,8 +115,9 @@ def surviving_a_count(state: State, mode: Label, photons: int | Index) -> np.nda
     if (amplitudes := xp.value(table.b)) is None:
         return np.ones(1)
     brightest = np.abs(amplitudes[..., table.variables.index(mode)]).max(1)
-    surviving = np.where(brightest < _field_rounding(state), _surviving_of_rounding(state), 1.0)
-    return np.where(np.ravel(photons) > 0, surviving * (brightest > 0), 1.0)
+    has_clicked = np.ravel(photons) > 0
+    surviving = _surviving_of_rounding(state, has_clicked & (brightest < _field_rounding(state)))
+    return np.where(has_clicked, surviving * (brightest > 0), 1.0)
 
 
 def _field_rounding(state: State) -> float:
