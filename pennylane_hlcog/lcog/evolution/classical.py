@@ -19,11 +19,18 @@ from ..gaussian.operators import LevelMatrix, Shape, TermSum
 from ..gaussian.polynomial import Monomial, Polynomial, degree_of
 from ..runtime import interrupts
 from ..runtime.labels import Label, Labels, without
+from . import multistart
 from .drive import Drive, Part
 from .generator import Generator
 
-_STARTS, _NEWTON_STEPS, _ANGLES = 96, 60, 11
-_FAINTEST, _BRIGHTEST, _UNTHINKABLE = 1.0, 30.0, 1e9  # amplitudes to start from
+_SPREAD_STARTS, _ANGLES = 48, 11
+_RING_RATIO = 1.04  # between the circles on which gain is compared with loss
+#: Wells whose amplitudes differ by more than this can have an empty valley between them. Tuned.
+HIDDEN_DISTANCE = 2.0
+# A path out of an unstable point is followed for so many steps. It is taken to be on a cycle if it
+# has not come to rest, and its swing has not shrunk by this factor. Both are tuned for time.
+_ESCAPE_STEPS, _SHRINKING = 600, 0.98
+_FAINTEST, _BRIGHTEST, _UNTHINKABLE = 1.0, 30.0, 1e9  # amplitudes that bound the search
 _WIDTHS, _HIDDEN_WIDTHS = 3.0, 8.0  # of a well's photon numbers, to hold from the start
 _SKEW = 14  # further levels, with which a Poisson tail past the hidden widths is below rounding
 # The solver's polynomials have this many coefficients. They are asked for this error in α, and for
@@ -226,33 +233,82 @@ class Classical:
         gaps = (degrees - degrees[:, None]) * (self._targets @ self._targets.T).real
         ratios = sizes[:, :, None] / np.where(sizes > 0, sizes, np.inf)[:, None]
         radii = ratios ** (1 / np.maximum(gaps, 1)) * (gaps > 0)
-        return float(np.clip(radii.max(), _BRIGHTEST, _UNTHINKABLE))
+        return float(np.clip(4 * radii.max(), _BRIGHTEST, _UNTHINKABLE))
+
+    def _flow(self, points: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """`velocity` for real points (count, 2 · modes), each of which belongs to one member."""
+        alphas = np.ascontiguousarray(points).view(complex)
+        terms = self._weights[members % len(self._weights)]
+        for amplitudes, powers in zip(
+            np.hstack([alphas.conj(), alphas]).T, self._powers.T, strict=True
+        ):
+            terms *= np.vander(amplitudes, powers.max() + 1, increasing=True)[:, powers]
+        return np.asarray((terms @ self._targets).view(float))
+
+    def _starts(self, batch: int) -> tuple[np.ndarray, np.ndarray]:
+        """Where the motion is slowest along each ray, and points that are spread over all radii."""
+        modes, furthest, members = len(self.modes), self._furthest(), np.arange(batch)
+        radii = multistart.ray_radii(furthest, furthest)
+        grid = multistart.ray_directions(modes)[:, None] * radii[:, None]
+        flows = (multistart.around(self._flow, grid[None], members[[k]])[0] for k in range(batch))
+        speeds = np.array([np.linalg.norm(each, axis=-1) for each in flows])
+        member, ray, place = multistart.dips(speeds, radii, members)
+        spread = multistart.spread_starts(modes, _SPREAD_STARTS, furthest)
+        starts = np.concatenate([grid[ray, place], np.tile(spread, (batch, 1))])
+        return starts, np.append(member, members.repeat(len(spread)))
 
     def wells(self, batch: int) -> "Wells":
-        count = len(self.modes)
-        x = np.random.default_rng(0).normal(size=(_STARTS, batch, 2 * count))
-        x *= np.geomspace(_FAINTEST, self._furthest(), _STARTS)[:, None, None]
-        shifts = np.eye(1 + 2 * count, 2 * count, -1)[:, None, None]
-        for _ in range(_NEWTON_STEPS):
-            size = 1 + np.abs(x).max(-1, keepdims=True)
-            flows = np.nan_to_num(
-                self.velocity((x + 1e-7 * size * shifts).view(complex)).view(float)
-            )
-            slopes = np.moveaxis((flows[1:] - flows[0]) / (1e-7 * size), 0, -1)
-            margin = 1e-12 * np.abs(slopes).max((-2, -1), keepdims=True) + 1e-300
-            step = np.linalg.solve(slopes + margin * np.eye(2 * count), flows[0, ..., None])[..., 0]
-            x = x - np.clip(step, -size, size)
-            if (has_arrived := (np.abs(step) < 1e-4 * size).all(-1)).all():
-                break
-        # The damping that an empty mode is lent is more than the error of the slopes.
-        lent = 1e6 * margin * (np.abs(x.view(complex)) < _EMPTY).repeat(2, -1)[..., None]
-        is_stable = np.linalg.eigvals(slopes - lent * np.eye(2 * count)).real.max(-1) < 0
-        points = np.where((has_arrived & is_stable)[..., None], x.view(complex), np.nan)
-        return Wells(points, self._rings())
+        """Its stable fixed points, and the photons of its cycles."""
+        count, (starts, members) = len(self.modes), self._starts(batch)
+        with np.errstate(all="ignore"):
+            points, jacobians, has_arrived = multistart.zeros(self._flow, starts, members)
+        alphas, scale = points.view(complex), np.abs(jacobians).max((1, 2))[:, None]
+        # An empty mode is at rest even if nothing damps it. So it is given a little damping, which
+        # is more than the error of the differences in the Jacobian.
+        damping = 1e-6 * (scale + 1e-300) * (np.abs(alphas) < _EMPTY).repeat(2, 1)
+        rates = np.linalg.eigvals(jacobians - damping[..., None] * np.eye(2 * count))
+        is_stable = has_arrived & (rates.real.max(1) < 0)
+        is_growing = rates.real > 1e-6 * scale
+        spirals_out = has_arrived & is_growing.any(1) & ~(is_growing & (rates.imag == 0)).any(1)
+        stable = np.full((np.bincount(members).max(), batch, count), np.nan + 0j)
+        rings = self._rings()
+        for member in range(batch):
+            resting = alphas[is_stable & (members == member)]
+            stable[: len(resting), member] = resting
+            # With no stable point, the levels grow to hold a cycle by themselves.
+            foci = alphas[spirals_out & (members == member) & bool(len(resting))]
+            for focus in foci[multistart.first_of_each(np.abs(foci).round().T)]:
+                rings = np.maximum(rings, self._cycle_from(focus, member, resting))
+        return Wells(stable, rings)
+
+    def _cycle_from(self, focus: np.ndarray, member: int, resting: np.ndarray) -> np.ndarray:
+        """For each mode, the most photons on the cycle that the path out of a focus ends on.
+
+        They are 0 if it ends at one of the `resting` points (count, modes), or stays near them.
+        """
+
+        def change(_: float, point: np.ndarray) -> np.ndarray:
+            return np.asarray(self._flow(point[None], np.array([member]))[0])
+
+        start = (focus + 0.5).view(float)
+        solver = DOP853(change, 0, start, np.inf, rtol=1e-5, atol=_PATH_ERROR)
+        path: list[np.ndarray] = []
+        while solver.status == "running" and len(path) < _ESCAPE_STEPS:
+            interrupts.check()
+            solver.step()
+            path.append(solver.y.view(complex))
+            if np.abs(path[-1] - resting).max(1).min() < HIDDEN_DISTANCE:
+                return np.zeros(len(focus))
+        earlier, later = (
+            np.array(path[k * len(path) // 4 :][: 1 + len(path) // 4]) for k in (2, 3)
+        )
+        swings = [np.abs(each[:, None] - resting).max((0, 2)).min() for each in (earlier, later)]
+        return np.asarray(np.abs(later).max(0) ** 2 * (swings[1] > _SHRINKING * swings[0]))
 
     def _rings(self) -> np.ndarray:
         """For each mode, the photons up to which gain wins, beyond a gap where loss does."""
-        radii, count = np.geomspace(_FAINTEST, self._furthest(), _STARTS), len(self.modes)
+        radii = np.exp(np.arange(np.log(_FAINTEST), np.log(self._furthest()), np.log(_RING_RATIO)))
+        count = len(self.modes)
         circles = radii[:, None] * np.exp(2j * np.pi * np.arange(_ANGLES) / _ANGLES)
         alphas = circles[..., None, None, None] * np.eye(count)[:, None]
         flows = (alphas.conj() * self.velocity(alphas)).sum(-1)
@@ -262,7 +318,7 @@ class Classical:
 
 
 class Wells(NamedTuple):
-    """(starts, batch, modes): the stable point that Newton's method finds from each, or NaN."""
+    """(starts, batch, modes): the stable points that Newton's method finds, and then NaN."""
 
     points: np.ndarray
     rings: np.ndarray = np.zeros(1)
@@ -285,7 +341,7 @@ class Wells(NamedTuple):
     def has_hidden(self) -> np.ndarray:
         """For each mode, whether one well is so much brighter that nothing in another shows it."""
         least, most = self.photons**0.5
-        return np.asarray((most > least + 2).any(0) | (self.rings > 0))
+        return np.asarray((most > least + HIDDEN_DISTANCE).any(0) | (self.rings > 0))
 
     @property
     def levels(self) -> np.ndarray:
@@ -319,7 +375,7 @@ def wells_of(generator: Generator, states: np.ndarray) -> Wells:
     A qubit has no classical motion, nor has a mode that no ladder operator moves. These are held in
     each basis state, and only wells that hide each other count: a lone one may be an artefact.
     """
-    wires, moved = generator.wires, _moved_modes(generator)
+    wires, moved = generator.wires, moved_modes(generator)
     shapes = [shape for each in generator.operators for shape in each.terms]
     letters = {pair for shape in shapes for pair in shape.word}
     letters |= {(q, "Z") for shape in shapes for factor in shape.matrices for q in factor.wires}
@@ -365,7 +421,7 @@ def _basis_states(wires: Labels, states: np.ndarray) -> Iterator[Surroundings]:
         yield Surroundings({wire: np.eye(1, max(k + 1, 2), k) for wire, k in pairs})
 
 
-def _moved_modes(generator: Generator) -> set[Label]:
+def moved_modes(generator: Generator) -> set[Label]:
     """Those with a ladder operator, unless it only lets a mode with a matrix on it decay."""
 
     def ladders(operator: TermSum) -> list[tuple[Label, bool]]:

@@ -56,13 +56,15 @@ def ray_directions(modes: int) -> np.ndarray:
     return np.concatenate([np.array(rays).view(float), oblique])
 
 
-def ray_radii(fine: float, furthest: float, shift: float = 0.0, angle: float = 0.0) -> np.ndarray:
-    """Ascending distances from 0: closely spaced out to `fine`, and widely out to `furthest`.
+def ray_radii(
+    fine: float, furthest: float, shift: float = 0.0, angle: float = 0.0, ratio: float = _FINE_RATIO
+) -> np.ndarray:
+    """Ascending distances from 0: spaced by `ratio` out to `fine`, and widely out to `furthest`.
 
     More are added to resolve the ripples of a displacement by `shift` and a rotation by `angle`.
     """
     fine = min(fine, _FURTHEST_FINE)
-    close = np.exp(np.arange(np.log(_NEAREST), np.log(fine), np.log(_FINE_RATIO)))
+    close = np.exp(np.arange(np.log(_NEAREST), np.log(fine), np.log(ratio)))
     wide = np.exp(np.arange(np.log(fine), np.log(furthest), np.log(_COARSE_RATIO)))
     periods = np.arange(_RIPPLE_SAMPLES) / _SAMPLES_PER_RIPPLE
     ripples = [np.pi * periods / shift] if shift else []

@@ -1,5 +1,6 @@
 """The slowest decay rates of a master equation."""
 
+from collections.abc import Sequence
 from math import prod
 
 import numpy as np
@@ -7,12 +8,13 @@ from scipy import sparse
 
 from ..fock.frames import BRIGHT
 from ..runtime import interrupts
-from ..runtime.doubts import EPSILON
+from ..runtime.doubts import AT_ONCE, EPSILON
 from ..runtime.errors import PrecisionWarning
 from ..runtime.limits import Limits, Shortfall
 from ..runtime.parallel import warn
+from .attractors import UNHELD_ATTRACTOR, unseen_attractors
 from .box import Box
-from .classical import movable_modes, wells_of, written_levels
+from .classical import Wells, movable_modes, wells_of, written_levels
 from .eigenvalues import dominant
 from .gaussian import is_gaussian
 from .generator import Generator
@@ -41,6 +43,9 @@ def decay_rates(generator: Generator, qubits: int, count: int, limits: Limits) -
         frames = dict(zip(generator.wires, wells.only.T, strict=True))
         generator = at_rest(generator, frames, 1.0).generator
         wells = wells_of(generator, every)
+    if wells.rings.any() and not _has_room(np.maximum(sizes, wells.levels).tolist(), limits):
+        AT_ONCE.add([UNHELD_ATTRACTOR])
+        wells = Wells(wells.points)
     sizes = tuple(np.maximum(np.maximum(sizes, wells.levels), written_levels(generator)).tolist())
     earlier = np.full(count, np.nan)
     while True:
@@ -53,8 +58,12 @@ def decay_rates(generator: Generator, qubits: int, count: int, limits: Limits) -
         agrees = len(rates) == count and np.all(
             np.abs(rates - earlier) <= _AGREEMENT * rates + floor
         )
-        if not endless or (wanted == sizes and agrees):
+        if not endless:
             break
+        if wanted == sizes and agrees:
+            wanted = _with_unseen_wells(space, weights, limits)
+            if wanted == sizes:
+                break
         if wanted == sizes:
             wanted = tuple(size + (k in endless) * (2 + size // 8) for k, size in enumerate(sizes))
         sizes, earlier = wanted, rates if len(rates) == count else earlier
@@ -74,6 +83,22 @@ def decay_rates(generator: Generator, qubits: int, count: int, limits: Limits) -
             )
         )
     return np.where(rates < floor, 0.0, rates)
+
+
+def _has_room(sizes: Sequence[int], limits: Limits) -> bool:
+    """Whether these levels fit, with a margin for those on which the rates are checked."""
+    return (1.3 * prod(sizes)) ** 2 <= limits.allowance(_MOST_ENTRIES / (1 << 20))
+
+
+def _with_unseen_wells(space: Space, weights: np.ndarray, limits: Limits) -> tuple[int, ...]:
+    """The levels that also hold each well which no eigenvector has seen. It warns if it cannot."""
+    sizes, unseen = space.box.sizes, unseen_attractors(space, weights[None])
+    wanted = tuple(np.maximum(sizes, unseen.levels).tolist())
+    if wanted != sizes and _has_room(wanted, limits):
+        return wanted
+    if wanted != sizes or not unseen.is_complete:
+        AT_ONCE.add([UNHELD_ATTRACTOR])
+    return sizes
 
 
 def _require_room(sizes: tuple[int, ...], limits: Limits) -> None:

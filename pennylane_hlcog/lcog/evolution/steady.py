@@ -6,6 +6,7 @@ answer depends on the way there, and the state is evolved until it stops.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from math import prod
 
@@ -20,11 +21,12 @@ from ..runtime.errors import Unsettled, no_derivative
 from ..runtime.indexing import Index
 from ..runtime.limits import FINE_CUT, Shortfall
 from ..xp import Array
+from .attractors import UNHELD_ATTRACTOR, unseen_attractors
 from .classical import wells_of, written_levels
 from .generator import Generator
 from .growth import Growth
 from .history import largest
-from .rational import solver
+from .rational import solver, solver_work
 from .remnants import fading_part, without_solver_noise
 from .rim import Rim, trace_norm
 from .space import Space, positions
@@ -40,6 +42,12 @@ _MANY_ENTRIES, _FULL_RIM = 80_000, 1e-3
 _LIFTED = 100.0  # times what is allowed: a probe that moves so much has lost the degeneracy
 _DOUBTFUL = 30.0  # times the outflow: a rate that needs a finer cut to be believed
 _MOST_SEEDED = 40_000  # entries, to hold a classical resting point from the start
+#: The entries, and the products in their LU, to spend on a well that the first solution did not
+#: see. Both are tuned to some seconds' work. Past them, that well is warned of.
+ENTRIES_FOR_UNSEEN_WELLS, WORK_FOR_UNSEEN_WELLS = 100_000, 5e9
+# The outflow over the slowest rate is about the error that truncation makes in the shares of two
+# wells. Past this many cuts, each well is given room. With tol=0, that is the promised 1e-9.
+_LEAKY = 1e3
 
 UNRESOLVED = Doubt(
     Cause.LONG_EVOLUTION,
@@ -106,9 +114,14 @@ class SteadyState:
         space = self.growth.first(populations, sizes)
         states = np.unravel_index(space.box.reach(space.sides[0]), space.box.outer)
         self.wells = wells_of(generator, np.transpose(states))
+        #: Whether a well may lie where the state's own tail does not lead.
+        self.has_hidden_well = bool(self.wells.has_hidden.any())
+        self.has_unheld_well = False
         space = self._with_resting_points(space)
         try:
             self._solve(space, populations)
+            if (wider := self._with_unseen_wells()) is not None:
+                self._solve(wider, populations)
         except Shortfall as shortfall:
             remedy = (
                 "It may have no steady state, as when gain exceeds loss. Add loss that grows with "
@@ -126,6 +139,29 @@ class SteadyState:
             wanted[np.argmax(wanted * (wanted > least))] -= 1
         levels = tuple(wanted.tolist())
         return space if levels == space.levels else self.growth.within(space, levels)
+
+    def _with_unseen_wells(self) -> Space | None:
+        """A space that also holds the wells which the solution has not seen, if there are any."""
+        space, sizes = self.mean.space, np.abs(self.state)
+        slowest_rate = (
+            self.mean.shift.min() / (self.mean.lasting(sizes, self.state) + 1e-300) ** 0.5
+        )
+        is_leaky = self.outflow > _LEAKY * self.sizing.cut * slowest_rate
+        unseen = unseen_attractors(space, sizes, is_leaky)
+        self.has_unheld_well = not unseen.is_complete
+        if not unseen.levels.any():
+            return None
+        self.has_hidden_well = True
+        levels = tuple(np.maximum(space.levels, unseen.levels).tolist())
+        if prod(levels) ** 2 <= ENTRIES_FOR_UNSEEN_WELLS:
+            with suppress(Shortfall):
+                wider = self.growth.within(space, levels)
+                if wider.size <= space.size:
+                    return None
+                if solver_work(wider.unpacked_matrix)[0] <= WORK_FOR_UNSEEN_WELLS * space.batch:
+                    return wider
+        self.has_unheld_well = True
+        return None
 
     def _solve(self, space: Space, populations: np.ndarray) -> None:
         growth, haste = self.growth, 2.0
@@ -161,6 +197,9 @@ class SteadyState:
         """The same as `Mean.lasting`, also for the entries that no population is coupled to."""
         space, box, state = self.mean.space, self.mean.space.box, self.state
         sizes = np.abs(state) + self.seed
+        if self.has_hidden_well or any(written_levels(self.generator)):
+            # A well that fills too slowly to show in the state may empty more slowly still.
+            sizes = sizes + space.is_population / np.count_nonzero(space.is_population)
         if xp.traced(*self.generator.arrays):  # a derivative leads to wherever a probe has gone
             sizes = sizes + np.roll(sizes, len(sizes) // 2, 0)
         found = self.mean.lasting(sizes, state)
@@ -238,7 +277,10 @@ def steady(
     found = SteadyState(x, sizes, sizing, generator)
     lasting = found.lasting()
     # What flows out of the rim could make a conserved quantity seem to decay that slowly.
-    if sizing.cut > FINE_CUT and _DOUBTFUL * found.outflow * lasting**0.5 > found.mean.shift.min():
+    # A finer cut is costly, and would not settle a result that a distant well leaves in doubt.
+    is_doubtful = _DOUBTFUL * found.outflow * lasting**0.5 > found.mean.shift.min()
+    is_incomplete = found.has_unheld_well or found.misses_a_well()
+    if sizing.cut > FINE_CUT and is_doubtful and not is_incomplete:
         sizing.cut = FINE_CUT
         return steady(x, sizes, sizing, generator, evolve)
     is_degenerate = not lasting < _LASTING
@@ -248,12 +290,14 @@ def steady(
     )
     is_unresolved = is_degenerate and not (is_finite or found.is_dark())
     # Evolving could not wait for two wells to mix, and the mean over a long time does no worse.
-    is_switching = is_unresolved and found.wells.has_hidden.any() and not is_traced
+    is_switching = is_unresolved and found.has_hidden_well and not is_traced
     is_unique = not ((is_degenerate and not is_switching) or found.joins_sectors())
     if not is_unique and generator.batch > 1 + is_traced:
         return _one_by_one(x, sizes, sizing, generator, evolve, 1 + is_traced)
-    if is_unresolved or found.misses_a_well():
+    if is_unresolved:
         sizing.doubts += (UNRESOLVED,)
+    elif is_incomplete:
+        sizing.doubts += (UNHELD_ATTRACTOR,)
     if is_unique:
         sizing.rounding += 0.1 * EPSILON / SHIFT * lasting**0.5
         if not is_degenerate:

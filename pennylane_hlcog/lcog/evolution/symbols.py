@@ -38,6 +38,9 @@ from ..runtime.labels import Label, Labels
 # Where the searching order changes from normal to symmetric, in photons. Tuned: below about 0.5 the
 # symbol of n would stop rising with |α|, and a large value would blur narrow wells near the origin.
 _BLENDING_PHOTONS = 2.0
+# A matrix with more levels than this is taken to be a truncation of an operator that goes on. Its
+# last few levels feel the edge. Tuned: the false wells at a smaller edge are cheap to hold.
+_TRUNCATION_LEVELS, _EDGE_LEVELS = 30, 3
 # The balance radius is capped here, so that the powers of α do not overflow.
 _LARGEST_RADIUS = 1e12
 
@@ -167,18 +170,23 @@ def coherent_amplitudes(alphas: np.ndarray, levels: int) -> np.ndarray:
 class _WrittenWord:
     """A word with a matrix or a projector in it. Only its normal symbol is smooth."""
 
-    def __init__(self, mode: Label, word: Word) -> None:
+    def __init__(self, mode: Label, word: Word, hides_edge: bool) -> None:
         operator = TermSum({Shape(chain=_as_chain(mode, word)): Polynomial.constant()})
         self.levels = written_size(word) + photon_shift(operator, mode, written_size(word))
         self.matrices = _sparse_matrices(operator, {mode: self.levels})
+        sizes = [factor.matrix.shape[-1] for factor in word if isinstance(factor, LevelMatrix)]
+        self.edge = min(sizes) if hides_edge and min(sizes, default=0) > _TRUNCATION_LEVELS else 0
 
     def __call__(self, alphas: np.ndarray, members: np.ndarray, _: Ordering) -> np.ndarray:
         values = np.zeros(len(alphas), complex)
-        # Six units further out, a coherent state has less than exp(−36) on these levels.
-        is_near = np.abs(alphas) < self.levels**0.5 + 6
+        # Six units past the last level, a coherent state has less than exp(−36) on the matrix.
+        is_near = np.abs(alphas) < (self.edge**0.5 or self.levels**0.5 + 6)
         for member, matrix in enumerate(self.matrices):
             chosen = is_near & (members % len(self.matrices) == member)
             kets = coherent_amplitudes(alphas[chosen], self.levels).T
+            if self.edge:
+                kets[self.edge - _EDGE_LEVELS :] = 0
+                kets /= np.linalg.norm(kets, axis=0)
             values[chosen] = (kets.conj() * (matrix @ kets)).sum(0)
         return values
 
@@ -247,9 +255,15 @@ class Symbol:
 
     Amplitudes have the shape (points, modes), and `members` (points,) says which member of the
     batch each point belongs to.
+
+    A large matrix drops to zero at its last level, and a coherent state smooths that step into a
+    slope, on which a drive would seem to find a resonance. With `hides_edges`, the coherent state
+    is cut off below that level.
     """
 
-    def __init__(self, operator: TermSum, modes: Labels, batch: int) -> None:
+    def __init__(
+        self, operator: TermSum, modes: Labels, batch: int, hides_edges: bool = False
+    ) -> None:
         self.modes = modes
         factors = {MatrixFactor(Shape(), frozenset()): 0}
         weights, owners, term_words = [np.zeros(batch)], [0], [list[tuple[int, Word]]()]
@@ -278,14 +292,15 @@ class Symbol:
             for k in range(1 + np.minimum(self._ups, self._downs).max())
         ]
         self._general: list[tuple[int, _WrittenWord | _UnitaryWord]] = [
-            (k, _WrittenWord(modes[k], word) if written_size(word) else _UnitaryWord(word))
+            (
+                k,
+                _WrittenWord(modes[k], word, hides_edges)
+                if written_size(word)
+                else _UnitaryWord(word),
+            )
             for k, word in general
         ]
         self._unitaries = [word for _, word in self._general if isinstance(word, _UnitaryWord)]
-
-    @property
-    def is_polynomial(self) -> bool:
-        return not self._general
 
     @property
     def largest_shift(self) -> float:
@@ -307,10 +322,14 @@ class Symbol:
         sizes = np.abs(self._weights) * (self._summation.T @ norms)[:, None]
         written = [word.levels for _, word in self._general if isinstance(word, _WrittenWord)]
         radius, degrees = max(written, default=1) ** 0.5, np.unique(self._degrees)
+        # In a commutator with a displacement or a matrix, the highest powers cancel and leave lower
+        # ones. So such a term is counted at each lower degree as well.
+        is_general = (self._rows >= len(self._places)).any(1)
         for high in degrees[1:]:
             weakest = np.where(sizes > 0, sizes, np.inf)[self._degrees == high].min(0)
             for low in degrees[degrees < high]:
-                ratio = (sizes[self._degrees == low].sum(0) / weakest).max()
+                is_counted = (self._degrees == low) | (is_general & (self._degrees > low))
+                ratio = (sizes[is_counted].sum(0) * (1 + self.largest_shift) / weakest).max()
                 radius = max(radius, ratio ** (1 / (high - low)))
         return float(min(radius, _LARGEST_RADIUS))
 

@@ -104,7 +104,9 @@ class Attempts(Generic[T]):
     def _is_doubtful(self, attempt: Attempt[T]) -> bool:
         """Gaussian form's rounding is worth another form only after a post-selection."""
         if self.planner.cuts(attempt.route):
-            return bool(attempt.error or attempt.doubts.found)
+            # A well that is out of reach would be no nearer without tol, and that run is costly.
+            causes = {doubt.cause for doubt in attempt.doubts.found}
+            return bool(attempt.error or causes - {Cause.DISTANT_WELL})
         return bool(attempt.excess or (self.planner.outcome and attempt.doubts.found))
 
     def _refined(self, best: Attempt[T]) -> Attempt[T]:
