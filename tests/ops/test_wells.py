@@ -9,6 +9,9 @@ from scipy.linalg import eigvalsh
 
 import pennylane_hlcog as hlcog
 from pennylane_hlcog.lcog.evolution import energy_surface, levels
+from pennylane_hlcog.lcog.evolution.symbols import written_reach
+from pennylane_hlcog.lcog.gaussian.maps import Displace, Step
+from pennylane_hlcog.lcog.gaussian.operators import FockProjector, GaussianFactor
 
 ONE = qml.I("m")
 
@@ -225,3 +228,42 @@ def hopping(first, second):
 )
 def test_ordinary_hamiltonians_do_not_warn(H, sizes):
     assert_close(hlcog.energies(H, 3), eigvalsh(Dense(**sizes)(H))[:3], 1e-9)
+
+
+def level(photons, wire="b"):
+    return hlcog.FockStateProjector([photons], wire)
+
+
+@pytest.mark.parametrize("projector", [level(5), hlcog.FockOperator(np.diag(np.eye(6)[5]), "b")])
+def test_a_far_well_beside_a_mode_whose_lowest_state_a_projector_makes(projector):
+    H = double_well(X("m"), P("m"), ONE) + 3 * N("b") - 30 * projector
+    assert_close(hlcog.energies(H, 1), double_well_energies(1) + 3 * 5 - 30, 1e-9)
+
+
+def test_a_projector_that_ladder_operators_carry_to_a_higher_level():
+    """a†⁴|20><20|a⁴ is 21·22·23·24 |24><24|."""
+    carried = qml.prod(*[C("b")] * 4, level(20), *[A("b")] * 4)
+    assert_close(hlcog.energies(N("b") - carried * (25 / (21 * 22 * 23 * 24)), 2), [-1, 0], 1e-9)
+
+
+def test_the_levels_of_a_displaced_projector_are_held():
+    """D(7)|2> has 49 + 2 photons, with the variance 49 · 5."""
+    displacement = GaussianFactor(Step.of(Displace(np.array([[7.0 + 0j]])), ("b",)))
+    word = (displacement, FockProjector(("b",), (2,)), displacement.adjoint())
+    assert 1 < (written_reach(word) - 51) / (49 * 5) ** 0.5 < 2
+
+
+def test_a_constant_does_not_merge_wells_at_the_same_distance():
+    """The wells at x = ±20 differ in depth by 0.4."""
+    far = X("m") @ X("m") - 400 * ONE
+    H = 0.25 * P("m") @ P("m") + far @ far * (1 / 6400) + 0.01 * X("m")
+    want = on_a_grid(0.25, lambda x: (x**2 - 400) ** 2 / 6400 + 0.01 * x, -32, 32, 2)
+    assert_close(hlcog.energies(H + 1e4 * ONE, 2) - 1e4, want, 1e-8)
+
+
+def test_a_rotation_by_zero_in_a_batch_of_angles():
+    """H = (n − 130)²/10⁴ + 5 cos(2 + θn) is diagonal."""
+    angles, n, gap = np.array([0.0, 0.1]), np.arange(400), N("m") - 130 * ONE
+    ripple = [2.5 * np.exp(2j * s) * hlcog.Rotation(s * angles, "m") for s in (1, -1)]
+    want = (1e-4 * (n - 130) ** 2 + 5 * np.cos(2 + angles[:, None] * n)).argmin(1)
+    assert_close(ground_mean(1e-4 * gap @ gap + ripple[0] + ripple[1], N("m")), want)

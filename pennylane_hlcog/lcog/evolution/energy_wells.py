@@ -4,10 +4,12 @@ An eigenvector with an empty tail says nothing about a well that lies beyond a b
 energy surfaces are searched for their minima, and each minimum is given
 
 * a ceiling, its energy in a coherent state, which its lowest level cannot lie above; and
-* a floor, the least value of the antinormal symbol nearby. H is the mean of that symbol over the
-  Husimi function, so no state that lives there lies below it, however it is squeezed.
+* a floor, an estimate of the least energy that a state in it can have, however it is squeezed.
+  The mean of a polynomial H is that of its antinormal symbol over the Husimi function, so it lies
+  above that symbol's global minimum. The floor is only the local minimum that one descent reaches
+  within `_FLOOR_RANGE` of the well, and so it is not a bound.
 
-A well whose floor is above the energies that were asked for can be left out.
+A well whose floor is above the energies that were asked for is left out.
 """
 
 from collections.abc import Iterator, Mapping
@@ -20,7 +22,7 @@ from ..runtime.labels import Label, Labels, without
 from . import multistart
 from .energy_surface import EnergySurface
 from .generator import Generator
-from .symbols import Ordering, coherent_amplitudes, is_monomial, product_terms
+from .symbols import Ordering, Word, coherent_amplitudes, is_monomial, product_terms, written_size
 
 # The rays end this many balance radii out. Fujiwara's bound needs 2, and the rest allows for
 # leading terms that cancel to a millionth of their size.
@@ -29,6 +31,10 @@ _BALANCE_RADII = 2e6
 _SPREAD_STARTS_PER_MODE, _MOST_ROUNDS, _ORIGINS_PER_ROUND = 8, 5, 4
 _FLOOR_RANGE = 2.0  # how far from a well its floor is sought: four widths of a coherent state
 _WIDTH_ITERATIONS = 12
+# A descent that ends past this many balance radii is taken to have run away. It can stall short of
+# the rays' end, so this is their geometric middle. A true well so far out has over 2e6 photons, and
+# could not be held either, so the choice only decides which refusal is given.
+_RUNAWAY_RADII = _BALANCE_RADII**0.5
 
 
 def find_wells(generator: Generator, sizes: tuple[int, ...], endless: list[int]) -> list["Wells"]:
@@ -46,14 +52,25 @@ def _choices_of_modes(generator: Generator, modes: Labels) -> Iterator[Labels]:
 
     A mode can control another as a qubit does, through its photon number or a matrix. No coherent
     state stands for a single photon, so such a mode is also tried as a matrix on its first levels.
+
+    So is any mode with a matrix or a projector on it. A coherent state blurs those: it sees at most
+    0.175 of |5⟩⟨5|, which would put the floors of the other modes' wells too high.
     """
-    controls = set()
+    controls, written = set(), set()
     for _, _, words in product_terms(generator.hamiltonian):
+        written |= {mode for mode, word in words.items() if written_size(word)}
         if sum(mode in words for mode in modes) > 1:
-            controls |= {m for m, word in words.items() if not is_monomial(word) or min(word[0])}
+            controls |= {mode for mode, word in words.items() if _can_control(word)}
+    controls |= written
     yield modes
+    yield without(modes, written)
     yield without(modes, controls)
     yield from (without(modes, (mode,)) for mode in modes if mode in controls)
+
+
+def _can_control(word: Word) -> bool:
+    """Whether it is anything but a plain power of a or of a†: it has a†a in it, or a matrix."""
+    return not is_monomial(word) or (word[0].up > 0 and word[0].down > 0)
 
 
 def gaussian_levels(centres: np.ndarray, covariances: np.ndarray, tail: float) -> np.ndarray:
@@ -89,8 +106,8 @@ class Wells:
         self.alphas = self.points.view(complex)
         self.photons = (self.points**2).sum(1)
         self.ceilings = surface.function(Ordering.NORMAL)(self.points, self.cases)
-        #: Whether the energy was still falling where the search ended.
-        self.is_runaway = np.abs(self.points).max(1) > self._edge / _BALANCE_RADII**0.5
+        #: Whether the descent ended so far out that the energy is taken to fall without end.
+        self.is_runaway = np.abs(self.points).max(1) > _RUNAWAY_RADII * self._balance
 
     def _search(self) -> tuple[np.ndarray, np.ndarray]:
         surface, modes = self.surface, len(self.places)
@@ -125,7 +142,7 @@ class Wells:
             known, order = len(points), heights.argsort(kind="stable")
             points = np.concatenate([points, ends[order]])
             cases, values = np.append(cases, start_cases[order]), np.append(values, heights[order])
-            kept = _distinct(points, cases, values)
+            kept = _distinct(points, cases, values - energy(np.zeros_like(points), cases))
             points, cases, values = points[kept], cases[kept], values[kept]
             new = known + multistart.lowest_of_each_case(
                 values[known:], cases[known:], _ORIGINS_PER_ROUND
@@ -190,7 +207,8 @@ class Wells:
         symplectic = lines @ np.kron(np.eye(modes), [[0, 1j], [-1j, 0]]) @ axes
         widths = np.full(points.shape, 0.5)
         for _ in range(_WIDTH_ITERATIONS):
-            # Over √3 widths, a second difference is the Gaussian mean of a quartic's curvature.
+            # For x⁴, the second difference over √3 widths σ is 6σ², half the mean curvature 12σ².
+            # So a quartic well comes out a little too wide. Only the curvatures' ratios are used.
             offsets = 3**0.5 * widths[..., None] * lines
             sides = multistart.around(
                 energy, points[:, None, None] + np.stack([offsets, -offsets], 2), self.cases
@@ -212,7 +230,8 @@ class Wells:
         """How far eigenvectors (batch, *levels, count) fill each well.
 
         It is the Husimi function of the mode for which that is least, over its value for a number
-        state on the same circle, 1/√(1 + 2π|α|²). So it is about 1 for a well that is filled.
+        state on the same circle, 1/√(1 + 2π|α|²). So a filled ring gives about 1, a coherent state
+        in the well gives √(1 + 2π|α|²), and an empty well gives nearly 0.
         """
         occupations = np.full(len(self.points), np.inf)
         for member in range(self.surface.batch):
@@ -226,10 +245,15 @@ class Wells:
         return occupations
 
 
-def _distinct(points: np.ndarray, cases: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """One of each set of minima that a symmetry relates, such as the points of a ring."""
+def _distinct(points: np.ndarray, cases: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """The index of the lowest in each set of like minima, in the order that the sets first occur.
+
+    Minima are alike if their moduli |α| agree to 1/4, and their `depths` to three digits. So are
+    any that a symmetry relates, such as the points of a ring. The depths are measured from the
+    energy at the origin, so that a constant in H changes nothing.
+    """
     moduli = np.round(4 * np.abs(points.view(complex)))
-    mantissas, exponents = np.frexp(np.where(moduli.any(1), values, 0))
-    return multistart.first_of_each(
-        np.vstack([cases, exponents, np.round(1e3 * mantissas), moduli.T])
-    )
+    mantissas, exponents = np.frexp(np.where(moduli.any(1), depths, 0))
+    keys = np.column_stack([cases, exponents, np.round(1e3 * mantissas), moduli])
+    _, firsts, sets = np.unique(keys, return_index=True, return_inverse=True, axis=0)
+    return np.asarray(multistart.lowest_of_each_case(depths, sets.ravel(), 1)[firsts.argsort()])

@@ -26,6 +26,7 @@ from .lowest_eigenpairs import lowest_eigenpairs
 from .multistart import lowest_of_each_case
 from .rational import solver
 from .space import Space
+from .symbols import product_terms, written_reach
 
 _FIRST_LEVELS, _MORE_LEVELS = 6, 1.4
 _MOST_STATES = 1 << 20
@@ -143,6 +144,7 @@ class Lowest:
         self._most_states = limits.allowance(_MOST_STATES / (1 << 20))
         sizes, endless = first_sizes(generator, qubits)
         self._endless = endless
+        sizes = _with_written_levels(generator, sizes, endless)
         self._require_room(sizes)
         with np.errstate(all="ignore"):
             searches = find_wells(generator, sizes, endless)
@@ -281,6 +283,21 @@ class Lowest:
             pushed = pushed - (first.conj() * pushed).sum(1)[:, None] * state
             state = first + xp.linear(pushed, 0 * first, response, response)
         return state / xp.sqrt(xp.real(state * xp.conj(state)).sum(1))[:, None]
+
+
+def _with_written_levels(
+    generator: Generator, sizes: tuple[int, ...], endless: list[int]
+) -> tuple[int, ...]:
+    """These sizes, with the levels to which other factors carry a matrix or a projector.
+
+    A low state can lie on any one of those levels, where the search for wells would blur it away.
+    """
+    wanted = list(sizes)
+    plain = generator.with_arrays(lambda x: xp.detach(xp.rounded(x)))
+    for _, _, words in product_terms(plain.hamiltonian) if endless else ():
+        for place in endless:
+            wanted[place] = max(wanted[place], written_reach(words.get(generator.wires[place], ())))
+    return tuple(wanted)
 
 
 def _holding(sizes: tuple[int, ...], wells: Wells, levels: np.ndarray) -> tuple[int, ...]:

@@ -8,13 +8,16 @@ order before they are replaced by numbers gives a sharper function, in which
     a†^u a^d  becomes  Σ_k (−s)^k k! C(u, k) C(d, k) α*^(u−k) α^(d−k),
 
 with s = 1/2 for Weyl's symmetric order and s = 1 for the antinormal one. The normal symbol's least
-value lies above the lowest eigenvalue, and the antinormal symbol's lies below it.
+value lies above the lowest eigenvalue. For a polynomial, the antinormal symbol's lies below it.
+Other operators have no such symbol here: see `Ordering.ANTINORMAL`.
 """
 
 from collections.abc import Iterator, Mapping
 from enum import Enum, auto
+from functools import reduce
 from itertools import product
-from math import comb, factorial, prod
+from math import ceil, comb, factorial, prod
+from operator import matmul
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,7 +61,9 @@ class Ordering(Enum):
     SMOOTH = auto()
     #: Normal order, but a displacement is a pure phase, so that a cosine keeps its curvature.
     CURVATURE = auto()
-    #: Antinormal order. Displacements are pure phases, and rotations are left out.
+    #: Antinormal order, for the terms that are polynomials. The others get stand-ins, which are not
+    #: lower bounds: a displacement is a pure phase, the ladder operators beside it stay in normal
+    #: order, a matrix or a projector keeps its normal symbol, and a rotation is left out.
     ANTINORMAL = auto()
 
 
@@ -110,7 +115,11 @@ def _sparse_matrices(operator: TermSum, levels: Mapping[Label, int]) -> list[spa
 
 
 def _choices(factor: Any) -> list[tuple[Any, list[tuple[Label, Any]]]]:
-    """A factor as a sum of weights times products of operators on single modes."""
+    """A factor as a sum of weights times products of operators on single modes.
+
+    A generator admits only the factors that pass `is_banded`. So a Gaussian factor on several modes
+    is a displacement, and one on a single mode is a displacement or a rotation.
+    """
     if isinstance(factor, PolynomialFactor):
         return [
             (weight, [(mode, Ladder(up, down)) for mode, up, down in monomial])
@@ -156,6 +165,28 @@ def written_size(word: Word) -> int:
     return max(sizes, default=0)
 
 
+def written_reach(word: Word) -> int:
+    """About the levels that a word with a matrix or a projector acts on; 0 if it has neither.
+
+    The factors around the matrix carry its levels upwards: a ladder operator by the photons that it
+    moves, and D(β) by |β| in √n. Only the tail of a displaced state lies further out.
+    """
+    written = [k for k, factor in enumerate(word) if written_size((factor,))]
+    if not written:
+        return 0
+    reaches = []
+    for outer_factors in (word[: written[-1]], word[written[0] + 1 :]):
+        photons, distance = written_size(word), 0.0
+        for factor in outer_factors:
+            if isinstance(factor, Ladder):
+                photons += abs(factor.up - factor.down)
+            elif isinstance(factor, GaussianFactor):
+                action = factor.step.action()
+                distance += np.abs(action.alpha).max() if isinstance(action, Displace) else 0
+        reaches.append(photons + ceil(distance * (2 * photons**0.5 + distance)))
+    return max(reaches)
+
+
 def _degree(word: Word) -> int:
     return sum(factor.up + factor.down for factor in word if isinstance(factor, Ladder))
 
@@ -173,7 +204,15 @@ class _WrittenWord:
     def __init__(self, mode: Label, word: Word, hides_edge: bool) -> None:
         operator = TermSum({Shape(chain=_as_chain(mode, word)): Polynomial.constant()})
         self.levels = written_size(word) + photon_shift(operator, mode, written_size(word))
-        self.matrices = _sparse_matrices(operator, {mode: self.levels})
+        # A displacement has hundreds of bands, which are far faster to multiply as a sparse matrix.
+        factors = [
+            MatrixFactor(Shape(), frozenset({(mode, (factor,))})).matrices({mode: self.levels})
+            for factor in word
+        ]
+        self.matrices = [
+            reduce(matmul, (matrices[member % len(matrices)] for matrices in factors))
+            for member in range(max(map(len, factors)))
+        ]
         sizes = [factor.matrix.shape[-1] for factor in word if isinstance(factor, LevelMatrix)]
         self.edge = min(sizes) if hides_edge and min(sizes, default=0) > _TRUNCATION_LEVELS else 0
 
@@ -207,17 +246,23 @@ class _UnitaryWord:
         self.angle = np.angle(prod(turns, start=np.ones(1)))
 
     def __call__(self, alphas: np.ndarray, members: np.ndarray, ordering: Ordering) -> np.ndarray:
-        rotates = bool(self.angle.any())
-        if ordering is Ordering.SMOOTH and (rotates or self.shift.any()):
-            return np.zeros(len(alphas), complex)
-        if ordering is Ordering.ANTINORMAL and rotates:
-            return np.zeros(len(alphas), complex)
         prefactor, exponent = self.parts(alphas, members)
-        if rotates and ordering is Ordering.SEARCHING:
-            exponent = 1j * self.angle[members % len(self.angle)] * np.abs(alphas) ** 2
-        elif not rotates and ordering is not Ordering.NORMAL:
-            exponent = 1j * exponent.imag
-        return np.asarray(prefactor * np.exp(exponent))
+        if ordering is Ordering.NORMAL:
+            return np.asarray(prefactor * np.exp(exponent))
+        angles, rotates = self.angle[members % len(self.angle)], self.rotates(members)
+        if ordering is Ordering.SEARCHING:
+            # A rotation by θ about α₀ has the exponent iφ + (exp(iθ) − 1) |α − α₀|², and the
+            # classical phase φ + θ |α − α₀|². The ratio below tends to 0 with θ.
+            ratios = (angles - np.sin(angles)) / (2 * np.sin(angles / 2) ** 2 + 1e-300)
+            return np.asarray(prefactor * np.exp(1j * (exponent.imag - ratios * exponent.real)))
+        values = prefactor * np.exp(np.where(rotates, exponent, 1j * exponent.imag))
+        if ordering is Ordering.SMOOTH:
+            return np.where(rotates | (self.shift[members % len(self.shift)] != 0), 0, values)
+        return np.where(rotates & (ordering is Ordering.ANTINORMAL), 0, values)
+
+    def rotates(self, members: np.ndarray) -> np.ndarray:
+        """Whether it has a net rotation in each of these members of the batch."""
+        return np.asarray(self.angle[members % len(self.angle)] != 0)
 
     def parts(self, alphas: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The normal symbol as a polynomial prefactor and an exponent."""
@@ -348,14 +393,15 @@ class Symbol:
         one point describes it.
         """
         table = [np.abs(self._monomials(np.abs(alphas.T) + 1, Ordering.NORMAL))]
-        rotates = [False] * len(table[0])
+        never = np.zeros(len(alphas), bool)
+        rotates = [never] * len(table[0])
         for k, word in self._general:
             if isinstance(word, _UnitaryWord):
                 table.append(word.parts(np.abs(alphas[:, k]) + 1, members)[0][None])
             else:
                 table.append(word(alphas[:, k], members, Ordering.NORMAL)[None])
-            rotates.append(isinstance(word, _UnitaryWord) and bool(word.angle.any()))
-        has_rotation = np.array(rotates)[self._rows].any(1, keepdims=True)
+            rotates.append(word.rotates(members) if isinstance(word, _UnitaryWord) else never)
+        has_rotation = np.array(rotates)[self._rows].any(1)
         return np.asarray(self._summation @ (np.abs(self._terms(table, members)) * has_rotation))
 
     def _terms(self, rows: list[np.ndarray], members: np.ndarray) -> np.ndarray:
