@@ -71,6 +71,11 @@ def _is_noise(solver: Solver, state: np.ndarray) -> np.ndarray:
     residuals = [generator @ state.ravel(), *(rounding * phases)]
     error = np.max([error_from(residual) for residual in residuals], axis=0)
     error = np.maximum(error, error[:, space.mirror])  # The state must stay Hermitian.
+    return within_error(state, error)
+
+
+def within_error(state: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Which non-zero entries of a state of unit size cannot be told from their estimated errors."""
     return np.asarray((state != 0) & (np.abs(state) < np.minimum(_MARGIN * error, FINE_CUT)))
 
 

@@ -29,6 +29,7 @@ from .history import largest
 from .rational import solver, solver_work
 from .remnants import fading_part, without_solver_noise
 from .rim import Rim, trace_norm
+from .settling import settled
 from .space import Space, positions
 
 #: σ, over the fastest rate. A mode that decays less than a thousand times faster is taken to last.
@@ -305,9 +306,14 @@ def steady(
         return found.result()
     norm, time = float(found.mean.shift.max()) / SHIFT, found.time
     state, plain = known(x), generator.with_arrays(xp.untraced)
+    # The smallest entries are slow to follow in time, so the wait is found without them.
+    coarse_limits = replace(sizing.limits, cut=FINE_CUT)
+    skips_the_way = sizing.limits.is_graded and not (is_traced or xp.traced(x))
     while True:
         # The times have no common measure, so that nothing periodic can pass for steady.
         own = replace(sizing, cut=min(sizing.cut, 1e-11))
+        if skips_the_way:
+            own = replace(sizing, cut=FINE_CUT, limits=coarse_limits)
         later = [evolve(state, sizes, own, plain, np.full(1, time))]
         later.append(evolve(*later[0], own, plain, np.full(1, time * 0.618033989)))
         gaps, allowed = _distances(*later), max(1e-10, 10 * EPSILON * norm * time)
@@ -315,6 +321,11 @@ def steady(
         if (gaps[: len(gaps) // (1 + is_traced) or None] <= allowed).all():
             if gaps.max() > _LIFTED * allowed:
                 raise no_derivative()
+            if skips_the_way:
+                if (limit := settled(state, sizes, sizing, generator, time)) is not None:
+                    return limit
+                skips_the_way = False
+                continue
             final, levels = evolve(x, sizes, sizing, generator, np.full(1, 2 * time))
             fading = fading_part(*later[0], known(final), levels)
             if np.abs(fading).max() <= sizing.cut:
