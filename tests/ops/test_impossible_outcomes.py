@@ -137,3 +137,13 @@ def test_weak_light_is_not_the_rounding_of_another_member_of_its_batch(click):
         return qml.expval(N("m"))
 
     assert_close(run(circuit) / (amplitudes * np.cos(1e-3)) ** 2, np.ones(2), 1e-6)
+
+
+@pytest.mark.parametrize("t", [80.0, np.array([1.0, 50.0, 100.0])])
+def test_light_that_has_decayed_below_its_first_rounding_still_clicks(t):
+    def circuit():
+        from_coherent(EXCHANGE, [A("m"), A("b")], t)()
+        hlcog.Jump(A("m"))
+        return hlcog.postselection_probability()
+
+    assert_close(run(circuit) / (np.exp(-t) * np.cos(t) ** 2), np.ones(np.shape(t)), 1e-9)

@@ -73,6 +73,8 @@ class Simulation:
                 reshaped |= instruction.reshapes or not instruction.is_gaussian
                 if not _is_passive(instruction):
                     note_extremes(state)
+                    if instruction.adds_light:
+                        state.attenuation = 1.0
             if not reshaped or (stage.tidying.may_wait and _is_small(state)):
                 return state
             return self._tidied(state, stage.tidying)

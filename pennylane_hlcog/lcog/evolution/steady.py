@@ -230,6 +230,8 @@ class SteadyState:
         return bool(np.all(np.abs(rate) <= 1e-10 * size + self.sizing.cut**2 / self.time))
 
     def misses_a_well(self) -> bool:
+        if self.growth.is_closed:
+            return False  # Every state that can be reached is held.
         wells = self.wells
         needed = np.where(wells.has_hidden, wells.levels, wells.photons[1].max(0) - 1)
         return bool((needed > self.mean.space.levels).any())

@@ -48,6 +48,8 @@ class Instruction:
     is_unitary = False
     #: Whether it post-selects an outcome whose probability is a density.
     is_continuous = False
+    #: False if it adds no field to the modes, or else updates `State.attenuation` itself.
+    adds_light: ClassVar[bool] = True
     #: The fields that hold numbers with a batch axis.
     numbers: ClassVar[tuple[str, ...]] = ()
 

@@ -62,6 +62,7 @@ class Dissipation(Evolving):
     # Whether it adds up a mean count in the coherences of a spare wire, and so is not positive.
     counts: bool = False
     on_operators, numbers = True, ("hamiltonian", "jumps", "time", "drive")
+    adds_light = False
 
     @property
     def is_gaussian(self) -> bool:  # type: ignore[override]
@@ -105,14 +106,17 @@ class Dissipation(Evolving):
         return left_with(after, after.register)
 
     def _on_gaussians(self, state: State) -> State:
-        qubits, modes = self.qubits, self.modes
+        qubits, modes, attenuation = self.qubits, self.modes, state.attenuation
+        state = replace(state, attenuation=1.0)
         if self.sums_jumps:
             if self.drive is not None:
                 require_own_clocks(self.drive, self.time, 1, state.limits)
             state = self._as_density(state)
             return with_jumps(state, self.generator, qubits, self.time, self.conditions)
         if modes and not (qubits or state.density or self.is_traced or self.loses_trace):
-            return self._on_kets(state, self.maps(np.zeros((1, 0), np.uint8), state)[0])
+            (action,) = self.maps(np.zeros((1, 0), np.uint8), state)
+            after = self._on_kets(state, action)
+            return replace(after, attenuation=self._attenuation(state, [action], attenuation))
         if (pushed := self._by_forces(state)) is not None:
             return pushed
         state = self._as_density(state)
@@ -129,7 +133,23 @@ class Dissipation(Evolving):
         gate = GaussianGate(branches, sides, select, self.conditions)
         state = gate.apply_to_one_side(state.with_register(register))
         state.weighted = True
+        state.attenuation = self._attenuation(state, actions, attenuation)
         return state
+
+    def _attenuation(self, state: State, actions: list[GaussianMap], earlier: float) -> float:
+        """`State.attenuation` after these maps: the `earlier` one, times the largest ‖U‖₂.
+
+        It is 1 unless they damp every mode of the state, and drive none.
+        """
+        if self.conditions or not state.modes or not set(state.modes) <= set(self.modes):
+            return 1.0
+        contraction = 0.0
+        for action in actions:
+            U, b = xp.value(action.U), xp.value(action.b)
+            if U is None or b is None or b.any() or not np.isfinite(U).all():
+                return 1.0
+            contraction = max(contraction, np.linalg.norm(U, 2, axis=(-2, -1)).max())
+        return min(earlier * float(contraction), 1.0)
 
     def _by_forces(self, state: State) -> State | None:
         """All the branches at once, if there are many and the qubits only push the modes."""

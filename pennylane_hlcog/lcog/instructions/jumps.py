@@ -84,6 +84,7 @@ class ApplyJump(OfOperators):
     operator: TermSum
     tag: Hidden
     reshapes, is_continuous, numbers = True, True, ("operator",)
+    adds_light = False
 
     @property
     def operators(self) -> tuple[TermSum, ...]:

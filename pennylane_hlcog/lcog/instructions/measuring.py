@@ -213,7 +213,7 @@ class CountPhotons(Instruction):
     mode: Label
     photons: int | Index
     label: Label
-    reshapes = True
+    reshapes, adds_light = True, False
 
     def apply(self, state: State) -> State:
         if (size := state.register.levels.get(self.mode)) is not None:

@@ -23,7 +23,7 @@ class Discard(Instruction):
     qubits: Labels
     modes: Labels
     tag: Hashable
-    reshapes = True
+    reshapes, adds_light = True, False
 
     def when(self, condition: Condition) -> Self:
         # An operation's own environment is empty wherever the operation is not applied.

@@ -122,4 +122,4 @@ def surviving_a_count(state: State, mode: Label, photons: int | Index) -> np.nda
 
 def _field_rounding(state: State) -> float:
     """The rounding in a coherent amplitude, given that the largest exponent was about |α|²/2."""
-    return float(_FIELD_ROUNDING * np.sqrt(2 * state.peak_exponent))
+    return float(_FIELD_ROUNDING * np.sqrt(2 * state.peak_exponent) * state.attenuation)

@@ -65,10 +65,13 @@ class State:
     centres: int = 0
     # False once any part of `discarded` or `trimmed` is an estimate rather than a measured norm.
     error_is_proven: bool = True
+    # The factor by which undriven damping has shrunk every field, and with it the rounding that
+    # brighter fields left behind, since the last operation that could add light.
+    attenuation: float = 1.0
 
     def __setstate__(self, pickled: tuple[None, dict[str, Any]]) -> None:
         """Older pickles call `peak_exponent` by another name, and lack the last fields."""
-        fields = {"frames": {}, "centres": 0, **pickled[1]}
+        fields = {"frames": {}, "centres": 0, "attenuation": 1.0, **pickled[1]}
         if "reach" in fields:
             fields.update(peak_exponent=fields.pop("reach"), doubts=(), most_levels=0)
             # Limits are pickled by position, and only their first two fields have kept theirs.
@@ -147,6 +150,7 @@ class State:
             self.frames,
             self.centres,
             self.error_is_proven,
+            self.attenuation,
         )
 
     def with_register(self, register: Register) -> "State":

@@ -93,17 +93,7 @@ def test_the_limit_is_the_projection_on_the_null_space(name):
     assert distance(*steady_state(H, jumps, start, levels), expected, cutoffs) <= 1e-10
 
 
-FALSE_WELLS = pytest.mark.xfail(
-    raises=AssertionError,
-    strict=True,
-    reason="The dark mode's line of resting points is taken for bright wells that were missed.",
-)
-
-
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=FALSE_WELLS if name == "a dark mode" else ()) for name in MODELS],
-)
+@pytest.mark.parametrize("name", MODELS)
 def test_a_limit_that_is_resolved_raises_no_doubt(name):
     levels, _, H, jumps, _ = MODELS[name]
     sizing = sizing_of(generator_of(levels, H, jumps))
