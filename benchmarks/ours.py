@@ -377,7 +377,7 @@ class _Operators:
 
 
 def _choose_series_kernel(compiled):
-    from pennylane_hlcog.lcog.evolution.series import kernel
+    from pennylane_hlcog.lcog.evolution.propagators.driven_taylor import kernel
 
     kernel.expect(np.inf if compiled else -np.inf)
 

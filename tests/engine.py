@@ -15,16 +15,16 @@ from fock import dag
 from numpy.polynomial.polynomial import polyval
 from scipy.integrate import solve_ivp
 
-from pennylane_hlcog.lcog.evolution.amplitudes import evolved_columns
-from pennylane_hlcog.lcog.evolution.box import Box
 from pennylane_hlcog.lcog.evolution.drive import Drive, Part
 from pennylane_hlcog.lcog.evolution.generator import Generator
-from pennylane_hlcog.lcog.evolution.space import Space
-from pennylane_hlcog.lcog.fock.sizing import Sizing
+from pennylane_hlcog.lcog.evolution.integrate import evolved_columns
+from pennylane_hlcog.lcog.evolution.truncation.active_subspace import Space
+from pennylane_hlcog.lcog.evolution.truncation.truncated_operators import Box
+from pennylane_hlcog.lcog.fock.fock_truncation import Sizing
 from pennylane_hlcog.lcog.gaussian.operators import TermSum
 from pennylane_hlcog.lcog.gaussian.polynomial import Polynomial
 from pennylane_hlcog.lcog.monitoring.monitor import Monitor
-from pennylane_hlcog.lcog.monitoring.records import Start, recorded
+from pennylane_hlcog.lcog.monitoring.recorded_runs import Start, recorded
 from pennylane_hlcog.lcog.runtime.limits import Limits
 
 QUBIT = "q"

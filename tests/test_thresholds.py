@@ -7,7 +7,7 @@ from helpers import RandomCircuit, assert_close, shared
 from threshold_scenarios import MODES, QUBITS, SCENARIOS, N, X, gradient, random_results
 from thresholds import ALL_AT_ONCE, THRESHOLDS, shrunk
 
-from pennylane_hlcog.lcog.fock import frames
+from pennylane_hlcog.lcog.fock import displaced_basis
 from pennylane_hlcog.lcog.planning import forms
 
 
@@ -55,10 +55,10 @@ def test_random_circuits_past_all_thresholds(seed):
 
 
 def test_a_threshold_is_set_where_it_was_imported_and_then_restored():
-    original = frames.BRIGHT
-    with shrunk({"lcog.fock.frames.BRIGHT": 3.5}):
-        assert frames.BRIGHT == forms.BRIGHT == 3.5
-    assert frames.BRIGHT == forms.BRIGHT == original
+    original = displaced_basis.BRIGHT
+    with shrunk({"lcog.fock.displaced_basis.BRIGHT": 3.5}):
+        assert displaced_basis.BRIGHT == forms.BRIGHT == 3.5
+    assert displaced_basis.BRIGHT == forms.BRIGHT == original
 
 
 def test_a_threshold_that_no_longer_exists_fails():

@@ -47,7 +47,11 @@ THRESHOLDS = [
         "fock_gradient",
     ),
     row({"lcog.fock.pulses._STORED_BYTES": 1}, "fock_gradient"),
-    row({"lcog.evolution.backward._STORED_BYTES": 1}, "pulse_gradient", "damped_pulse_gradient"),
+    row(
+        {"lcog.evolution.derivatives.adjoint_pass._STORED_BYTES": 1},
+        "pulse_gradient",
+        "damped_pulse_gradient",
+    ),
     row({"gradients.adjoint._STEPS_AT_ONCE": 2}, "split_gradient"),
     # Translation and planning
     row({"execution.tapes._MANY_GATES": 1}, "bath"),
@@ -70,13 +74,16 @@ THRESHOLDS = [
     ),
     row({"lcog.planning.passes.opening.MOST_KETS": 2}, "coherent_kets"),
     row({"lcog.planning.planner.SHALLOW": 0}, "qubit_operators"),
-    row({"lcog.instructions.quadratic.MAX_WORDS": 1}, "qubit_operators"),
+    row({"lcog.instructions.gates.quadratic_exponential.MAX_WORDS": 1}, "qubit_operators"),
     row({"lcog.planning.planner._FEW_SHOTS": 1}, "few_shots"),
     row({"gradients.adjoint._MAX_PROBS_QUBITS": 1}, "gradient_of_probabilities"),
     row({"lcog.circuit.costate._FEW_KETS": 1}, "split_gradient"),
-    row({"lcog.instructions.forces.FEW_BRANCHES": 1}, "damped_ions"),
+    row({"lcog.instructions.dynamics.forces.FEW_BRANCHES": 1}, "damped_ions"),
     row(
-        {"lcog.instructions.quadratic.MAX_WORDS": 1, "lcog.instructions.forces.FEW_BRANCHES": 1},
+        {
+            "lcog.instructions.gates.quadratic_exponential.MAX_WORDS": 1,
+            "lcog.instructions.dynamics.forces.FEW_BRANCHES": 1,
+        },
         "pushed_ions",
     ),
     # Arrays and indices
@@ -165,7 +172,10 @@ THRESHOLDS = [
     row({"lcog.merit.negativity._FEW_LEVELS": 0}, "wigner_negativity"),
     # Fock form
     row(
-        {"lcog.state.frames.FEW_AMPLITUDES": 0, "lcog.instructions.following._GATE_LEVELS": 4},
+        {
+            "lcog.state.frame_changes.FEW_AMPLITUDES": 0,
+            "lcog.instructions.framed_evolution._GATE_LEVELS": 4,
+        },
         "bright_kerr",
     ),
     row({"lcog.fock.elementary._MANY_PHASES": 1}, "fock_gates"),
@@ -176,11 +186,11 @@ THRESHOLDS = [
     row({"lcog.fock.spectra._MOST_FOR_FEW_COLUMNS": 0, "lcog.fock.cubic._BLOCK": 3}, "fock_gates"),
     row({"lcog.fock.spectra.MOST_SHARED_PHOTONS": 0}, "fock_gates"),
     row({"lcog.fock.spectra._SMALL": 0}, "fock_gates"),
-    row({"lcog.fock.frames.BRIGHT": 3.5}, "dim_kerr"),
-    row({"lcog.state.frames.FEW_AMPLITUDES": 0}, "bright_kerr"),
+    row({"lcog.fock.displaced_basis.BRIGHT": 3.5}, "dim_kerr"),
+    row({"lcog.state.frame_changes.FEW_AMPLITUDES": 0}, "bright_kerr"),
     row({"lcog.state.fock_form._WORTH_CUTTING": 0}, "cut_levels"),
-    row({"lcog.instructions.following._FEW_AMPLITUDES": 0}, "bright_kerr"),
-    row({"lcog.instructions.exponentials._FEW_AMPLITUDES": 0}, "both_forms"),
+    row({"lcog.instructions.framed_evolution._FEW_AMPLITUDES": 0}, "bright_kerr"),
+    row({"lcog.instructions.dynamics.unitary_evolution._FEW_AMPLITUDES": 0}, "both_forms"),
     # Mixtures and compression
     row({"lcog.compression.environments._SMALL_ENSEMBLE": 1}, "repeated_resets"),
     row({"lcog.compression.environments.MANY_KETS": 1}, "lossy_walk", "repeated_resets"),
@@ -242,69 +252,99 @@ THRESHOLDS = [
         "lossy_walk",
     ),
     # Evolutions
-    row({"lcog.evolution.series._MOST_COMPILED_ENTRIES": 150}, "pulse"),
-    row({"lcog.evolution.steady._MOST_SEEDED": 4}, "steady_state"),
-    row({"lcog.evolution.series._REPAYS_LOADING": 0}, "pulse", "damped_pulse_gradient"),
-    row({"lcog.evolution.series._FEW_TERMS": 1}, "pulse"),
-    row({"lcog.evolution.stepper._BASIS_NUMBERS": 1}, "pulse"),
-    row({"lcog.evolution.stepper._LONG_REST": 0}, "steps"),
-    row({"lcog.evolution.polynomials._BASIS_NUMBERS": 1}, "master_equation"),
-    row({"lcog.evolution.sweep._GATHERED": 1}, "pulse_gradient", "damped_pulse_gradient"),
+    row({"lcog.evolution.propagators.driven_taylor._MOST_COMPILED_ENTRIES": 150}, "pulse"),
+    row({"lcog.evolution.stationary.steady_state._MOST_SEEDED": 4}, "steady_state"),
     row(
-        {"lcog.evolution.constant._QUICK": 0, "lcog.evolution.constant._DENSE_SPEED": 1e9},
-        "stiff_master_equation",
+        {"lcog.evolution.propagators.driven_taylor._REPAYS_LOADING": 0},
+        "pulse",
+        "damped_pulse_gradient",
     ),
+    row({"lcog.evolution.propagators.driven_taylor._FEW_TERMS": 1}, "pulse"),
+    row({"lcog.evolution.propagators.stepper._BASIS_NUMBERS": 1}, "pulse"),
+    row({"lcog.evolution.propagators.stepper._LONG_REST": 0}, "steps"),
+    row({"lcog.evolution.propagators.polynomial_steps._BASIS_NUMBERS": 1}, "master_equation"),
     row(
-        {"lcog.evolution.constant._QUICK": 0, "lcog.evolution.constant._MOST_DENSE_NUMBERS": 0},
-        "stiff_master_equation",
-    ),
-    row(
-        {"lcog.evolution.constant._QUICK": 0, "lcog.evolution.squaring._SMALLEST_BLOCK": 1},
-        "long_decay",
-    ),
-    row({"lcog.evolution.growth._FEW_ENTRIES": 0}, "master_equation", "pulse_gradient"),
-    row({"lcog.evolution.growth._FEW_STATES": 0}, "closed_master_equation"),
-    row({"lcog.evolution.growth._LONG_RUN": 0}, "master_equation"),
-    row({"lcog.evolution.box._MANY_BANDS": 0}, "master_equation"),
-    row({"lcog.evolution.rim._MANY_PHOTONS": 1}, "master_equation"),
-    row({"lcog.evolution.space._WORTH_A_FRAME": 1e-9}, "closed_master_equation"),
-    row({"lcog.evolution.carriers._FAST": 0}, "rotating_cavity"),
-    row({"lcog.evolution.gaussian._SMALL_SYSTEM": 0}, "gaussian_pulse"),
-    row({"lcog.evolution.jump_times._TILE": 1}, "bright_decay"),
-    row({"lcog.evolution.eigenvalues._DENSE": 0}, "lowest_energies"),
-    row(
-        {"lcog.evolution.rates._DENSE": 0, "lcog.evolution.eigenvalues._DENSE": 0}, "slowest_rates"
+        {"lcog.evolution.derivatives.adjoint_integrals._GATHERED": 1},
+        "pulse_gradient",
+        "damped_pulse_gradient",
     ),
     row(
         {
-            "lcog.evolution.resolvent._VECTORS_PER_LU": 2,
-            "lcog.evolution.resolvent._MOST_VECTORS": 1,
+            "lcog.evolution.propagators.constant_generator._QUICK": 0,
+            "lcog.evolution.propagators.constant_generator._DENSE_SPEED": 1e9,
+        },
+        "stiff_master_equation",
+    ),
+    row(
+        {
+            "lcog.evolution.propagators.constant_generator._QUICK": 0,
+            "lcog.evolution.propagators.constant_generator._MOST_DENSE_NUMBERS": 0,
+        },
+        "stiff_master_equation",
+    ),
+    row(
+        {
+            "lcog.evolution.propagators.constant_generator._QUICK": 0,
+            "lcog.evolution.propagators.dense_exponential._SMALLEST_BLOCK": 1,
+        },
+        "long_decay",
+    ),
+    row(
+        {"lcog.evolution.truncation.subspace_growth._FEW_ENTRIES": 0},
+        "master_equation",
+        "pulse_gradient",
+    ),
+    row({"lcog.evolution.truncation.subspace_growth._FEW_STATES": 0}, "closed_master_equation"),
+    row({"lcog.evolution.truncation.subspace_growth._LONG_RUN": 0}, "master_equation"),
+    row({"lcog.evolution.truncation.truncated_operators._MANY_BANDS": 0}, "master_equation"),
+    row({"lcog.evolution.truncation.truncation_boundary._MANY_PHOTONS": 1}, "master_equation"),
+    row(
+        {"lcog.evolution.truncation.active_subspace._WORTH_A_FRAME": 1e-9}, "closed_master_equation"
+    ),
+    row({"lcog.evolution.frames.rotating._FAST": 0}, "rotating_cavity"),
+    row({"lcog.evolution.gaussian.propagator._SMALL_SYSTEM": 0}, "gaussian_pulse"),
+    row({"lcog.evolution.gaussian.jump_quadrature._TILE": 1}, "bright_decay"),
+    row({"lcog.evolution.stationary.eigenvalues._DENSE": 0}, "lowest_energies"),
+    row(
+        {
+            "lcog.evolution.stationary.slowest_rates._DENSE": 0,
+            "lcog.evolution.stationary.eigenvalues._DENSE": 0,
+        },
+        "slowest_rates",
+    ),
+    row(
+        {
+            "lcog.evolution.stationary.resolvent._VECTORS_PER_LU": 2,
+            "lcog.evolution.stationary.resolvent._MOST_VECTORS": 1,
         },
         "steady_state",
     ),
     row(
-        {"lcog.evolution.eigenvalues._DENSE": 0, "lcog.evolution.lowest_eigenpairs._FEW_ROWS": 0},
-        "lowest_energies",
-    ),
-    row(
         {
-            "lcog.evolution.eigenvalues._DENSE": 0,
-            "lcog.evolution.lowest_eigenpairs.FIRST_PRODUCTS": 1,
+            "lcog.evolution.stationary.eigenvalues._DENSE": 0,
+            "lcog.evolution.stationary.lowest_eigenpairs._FEW_ROWS": 0,
         },
         "lowest_energies",
     ),
     row(
         {
-            "lcog.evolution.eigenvalues._DENSE": 0,
-            "lcog.evolution.lowest_eigenpairs.FIRST_PRODUCTS": 1,
-            "lcog.evolution.lowest_eigenpairs.MOST_LU_WORK": 0,
+            "lcog.evolution.stationary.eigenvalues._DENSE": 0,
+            "lcog.evolution.stationary.lowest_eigenpairs.FIRST_PRODUCTS": 1,
         },
         "lowest_energies",
     ),
-    row({"lcog.evolution.energy_surface._NUMBERS_AT_ONCE": 2000}, "lowest_energies"),
-    row({"lcog.evolution.energy_surface.LARGEST_EXACT_CLUSTER": 1}, "lowest_energies"),
-    row({"lcog.evolution.levels.CHEAP_STATES": 0}, "two_mode_energies"),
-    row({"lcog.evolution.resolvent.CHUNK": 500}, "steady_state"),
+    row(
+        {
+            "lcog.evolution.stationary.eigenvalues._DENSE": 0,
+            "lcog.evolution.stationary.lowest_eigenpairs.FIRST_PRODUCTS": 1,
+            "lcog.evolution.stationary.lowest_eigenpairs.MOST_LU_WORK": 0,
+        },
+        "lowest_energies",
+    ),
+    row({"lcog.evolution.stationary.energy_surface._NUMBERS_AT_ONCE": 2000}, "lowest_energies"),
+    row({"lcog.evolution.stationary.energy_surface.LARGEST_EXACT_CLUSTER": 1}, "lowest_energies"),
+    row({"lcog.evolution.stationary.eigenstates.CHEAP_STATES": 0}, "two_mode_energies"),
+    row({"lcog.evolution.stationary.resolvent.CHUNK": 500}, "steady_state"),
     # Shots and single runs
     row({"lcog.sampling.branch._NUMBERS": 2000}, "sampled_quadratures", "sampled_feedback"),
     row({"lcog.sampling.branch._PAIRS": 2000}, "sampled_quadratures"),
@@ -321,8 +361,8 @@ THRESHOLDS = [
     row({"lcog.sampling.heterodyne._MOST_WORK": 0}, "sampled_interferometer"),
     row({"lcog.sampling.counting._BRIGHT": 0}, "sampled_interferometer"),
     row({"lcog.sampling.discrete._TILE": 500}, "sampled_photons"),
-    row({"lcog.monitoring.records._MOST_RUNS": 30}, "counted_runs", "homodyne_runs"),
-    row({"lcog.monitoring.records._AMPLITUDES": 600}, "counted_runs"),
+    row({"lcog.monitoring.recorded_runs._MOST_RUNS": 30}, "counted_runs", "homodyne_runs"),
+    row({"lcog.monitoring.recorded_runs._AMPLITUDES": 600}, "counted_runs"),
     row({"lcog.monitoring.clicks._STEPS_BETWEEN_CHECKS": 1}, "counted_runs"),
     row({"lcog.monitoring.currents._STEPS_BETWEEN_CUTS": 1}, "homodyne_runs"),
 ]

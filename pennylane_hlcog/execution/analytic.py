@@ -8,13 +8,13 @@ import numpy as np
 from pennylane.measurements import MeasurementProcess
 
 from ..lcog import xp
-from ..lcog.circuit.numbers import Members
+from ..lcog.circuit.parameter_maps import Members
 from ..lcog.circuit.plan import Plan
 from ..lcog.planning.attempts import Attempts
 from ..lcog.planning.planner import Planner
-from ..lcog.readout.functions import require_finite
+from ..lcog.readout.nonlinear_checks import require_finite
 from ..lcog.readout.rounding import checked_readout
-from ..lcog.runtime.doubts import AT_ONCE, Doubts
+from ..lcog.runtime.error_estimates import AT_ONCE, Doubts
 from ..lcog.runtime.indexing import Index, counting
 from ..lcog.state.model import State
 from ..ops.recording import unrecorded

@@ -24,7 +24,7 @@ from ..lcog.gaussian.operators import (
 )
 from ..lcog.gaussian.polynomial import Monomial, Polynomial
 from ..lcog.readout.high_moments import leading_weight
-from ..lcog.runtime.doubts import AT_ONCE, EPSILON, Cause
+from ..lcog.runtime.error_estimates import AT_ONCE, EPSILON, Cause
 from ..lcog.runtime.labels import Hidden, Label, Labels
 
 Samples = Mapping[Label, np.ndarray]

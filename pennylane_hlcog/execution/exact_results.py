@@ -13,20 +13,20 @@ from pennylane.wires import Wires
 
 from .. import measurements as own
 from ..lcog import xp
-from ..lcog.circuit.numbers import Members
+from ..lcog.circuit.parameter_maps import Members
 from ..lcog.circuit.simulation import Simulation
 from ..lcog.circuit.stages import Stage
 from ..lcog.gaussian.maps import Displace, Step
 from ..lcog.gaussian.operators import GaussianFactor, TermSum
 from ..lcog.merit import figures
-from ..lcog.readout import functions, number_basis, phase_space, rounding, two_states
+from ..lcog.readout import nonlinear_checks, number_basis, phase_space, rounding, two_states
 from ..lcog.readout.expectations import Readout
-from ..lcog.runtime.doubts import Doubts
+from ..lcog.runtime.error_estimates import Doubts
 from ..lcog.runtime.indexing import Index
 from ..lcog.runtime.labels import Count, Labels
 from ..lcog.state.conversion import in_photon_numbers
 from ..lcog.state.density import reduced
-from ..lcog.state.frames import without_dim_frames
+from ..lcog.state.frame_changes import without_dim_frames
 from ..lcog.state.merge import merged
 from ..lcog.state.model import State
 from ..lcog.xp import Array
@@ -136,7 +136,7 @@ def _moments(mp: MeasurementProcess, circuit: Circuit) -> Query:
         if not variance:
             return within_unit_interval(means[0]) if operator.is_projector else means[0]
         spread = means[1] - means[0] * means[0]
-        functions.check_variance(means[1], spread, reading.doubts)
+        nonlinear_checks.check_variance(means[1], spread, reading.doubts)
         return spread
 
     return Query(
@@ -186,7 +186,7 @@ def _polynomial_moments(mp: MeasurementProcess, signal: Signal, variance: bool) 
         result = means[:, :count]
         if variance:
             result = means[:, count:] - _squared(result)
-            functions.check_variance(means[:, count:], result, reading.doubts)
+            nonlinear_checks.check_variance(means[:, count:], result, reading.doubts)
         return (xp.real(result) if real or variance else result).reshape(-1, *found.shape)
 
     return Query(signal.wires.labels, finish, operators + squares)
@@ -434,7 +434,7 @@ def decibels(means: Sequence[Array], amplitude: float) -> Array:
 def _effective_squeezing(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> Query:
     def finish(reading: Reading) -> Array:
         bound = rounding.error_estimate(reading.state, reading.readout.norm)
-        functions.check_logarithms(reading.means, reading.state, bound, reading.doubts)
+        nonlinear_checks.check_logarithms(reading.means, reading.state, bound, reading.doubts)
         return decibels(reading.means, mp.options["amplitude"])
 
     return Query(mp.wires.labels, finish, stabilisers(mp, circuit))

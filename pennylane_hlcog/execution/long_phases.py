@@ -12,7 +12,7 @@ import numpy as np
 
 from ..lcog import xp
 from ..lcog.readout import two_states
-from ..lcog.runtime.doubts import EPSILON, FEW_DIGITS, NO_DIGITS, Cause, Doubts
+from ..lcog.runtime.error_estimates import EPSILON, FEW_DIGITS, NO_DIGITS, Cause, Doubts
 from ..lcog.runtime.errors import PrecisionError, TermLimitError
 from ..states.hybrid_state import HybridState
 from .circuit import Circuit

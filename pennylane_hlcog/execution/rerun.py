@@ -12,7 +12,7 @@ import numpy as np
 from pennylane.tape import QuantumScript
 
 from ..lcog import xp
-from ..lcog.circuit.numbers import Members
+from ..lcog.circuit.parameter_maps import Members
 from ..lcog.planning.planner import Options
 from ..lcog.planning.routes import Route
 from ..lcog.readout.expectations import Readout

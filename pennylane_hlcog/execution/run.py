@@ -10,7 +10,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ..lcog.runtime.doubts import Cause, Doubts
+from ..lcog.runtime.error_estimates import Cause, Doubts
 from ..lcog.runtime.errors import PostselectionError
 from ..lcog.runtime.parallel import on_executor
 from ..lcog.runtime.progress import tracked

@@ -12,18 +12,18 @@ import numpy as np
 from ..lcog.circuit.plan import Plan
 from ..lcog.gaussian import gates
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.feedback import Wanted
-from ..lcog.instructions.qubits import QubitGate
+from ..lcog.instructions.gates.qubits import QubitGate
+from ..lcog.instructions.measurement.feedback import Wanted
 from ..lcog.planning.attempts import Attempts
 from ..lcog.planning.planner import Planner
-from ..lcog.runtime.doubts import Doubts
+from ..lcog.runtime.error_estimates import Doubts
 from ..lcog.runtime.errors import PostselectionError
 from ..lcog.runtime.indexing import Index
 from ..lcog.runtime.labels import Click, Label
 from ..lcog.runtime.parallel import on_executor
 from ..lcog.runtime.progress import tracked
 from ..lcog.sampling.branch import Branch, Samples
-from ..lcog.sampling.trajectories import Log, Trajectories
+from ..lcog.sampling.shot_tree import Log, Trajectories
 from ..lcog.state.model import State
 from ..ops.gaussian_states import placed
 from ..ops.outcomes.detection import split_quadratures

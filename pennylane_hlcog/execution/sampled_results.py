@@ -14,7 +14,7 @@ from pennylane.exceptions import DeviceError
 from pennylane.measurements import MeasurementProcess
 
 from .. import measurements as own
-from ..lcog.readout.functions import require_logarithms
+from ..lcog.readout.nonlinear_checks import require_logarithms
 from ..lcog.runtime.errors import PostselectionError
 from ..lcog.runtime.indexing import pack, unpack
 from ..lcog.runtime.labels import Labels

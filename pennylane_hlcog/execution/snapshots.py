@@ -10,10 +10,10 @@ from pennylane.tape import QuantumScript
 
 from ..lcog.circuit.plan import Plan
 from ..lcog.circuit.stages import Stage
-from ..lcog.instructions.feedback import Feedback
+from ..lcog.instructions.measurement.feedback import Feedback
 from ..lcog.instructions.wires import Peek
 from ..lcog.planning.attempts import Attempts
-from ..lcog.runtime.doubts import Doubts
+from ..lcog.runtime.error_estimates import Doubts
 from ..lcog.runtime.indexing import counting
 from ..lcog.state.model import State
 from ..ops.recording import unrecorded

@@ -29,16 +29,16 @@ from ..lcog.circuit.stages import Stage, build_recipes, doublings, is_reversible
 from ..lcog.gaussian.operators import QubitMatrix, TermSum
 from ..lcog.gaussian.taylor import held_labels
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.split_steps import SplitSteps
-from ..lcog.instructions.splitting import Splitting
+from ..lcog.instructions.dynamics.split_evolution import Splitting
+from ..lcog.instructions.dynamics.split_steps import SplitSteps
 from ..lcog.instructions.wires import Attach, Discard
 from ..lcog.planning.costs import BATH
+from ..lcog.planning.passes.lookahead import with_tidying
 from ..lcog.planning.passes.splitting import with_splitting
-from ..lcog.planning.passes.tidying import with_tidying
 from ..lcog.readout import rounding
 from ..lcog.readout.expectations import inner
-from ..lcog.readout.functions import require_finite
-from ..lcog.runtime.doubts import AT_ONCE, Cause
+from ..lcog.readout.nonlinear_checks import require_finite
+from ..lcog.runtime.error_estimates import AT_ONCE, Cause
 from ..lcog.runtime.errors import TermLimitError
 from ..lcog.runtime.labels import without
 from ..lcog.runtime.progress import tracked

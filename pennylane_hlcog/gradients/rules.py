@@ -18,11 +18,11 @@ from ..execution.circuit import Circuit
 from ..execution.normalise import frequencies
 from ..lcog import xp
 from ..lcog.instructions.channels import Leak, MomentChannel
-from ..lcog.instructions.evolving import Evolving
-from ..lcog.instructions.feedback import Feedback
-from ..lcog.instructions.gaussian import GaussianGate
-from ..lcog.instructions.measuring import CountPhotons, ProjectPosition
-from ..lcog.instructions.windows import ProjectWindow
+from ..lcog.instructions.dynamics.time_evolution import Evolving
+from ..lcog.instructions.gates.gaussian_gate import GaussianGate
+from ..lcog.instructions.measurement.feedback import Feedback
+from ..lcog.instructions.measurement.projections import CountPhotons, ProjectPosition
+from ..lcog.instructions.measurement.windows import ProjectWindow
 from ..lcog.instructions.wires import Rename
 from ..lcog.runtime.labels import Label
 from ..ops.branched import specs_of
@@ -36,7 +36,7 @@ from ..translation.observables import operator_of
 from ..translation.symbols import outcome_operators
 from . import stencils
 from .stencils import Stencil
-from .steps import StepSizes
+from .step_sizes import StepSizes
 
 _PROBABILITY = Parameter("the probability", Role.NOISE, 0, 1, singular=(1,))
 

@@ -17,7 +17,7 @@ from ..execution.normalise import Postprocessing
 from ..execution.tapes import PrimitiveTape, detached
 from ..lcog import xp
 from ..lcog.merit.figures import is_pure
-from ..lcog.runtime.doubts import EPSILON
+from ..lcog.runtime.error_estimates import EPSILON
 from ..lcog.runtime.errors import PostselectionError, PrecisionWarning
 from ..measurements import FidelityMP
 from ..ops.recording import unrecorded

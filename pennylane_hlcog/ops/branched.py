@@ -11,7 +11,7 @@ from pennylane.ops.functions import bind_new_parameters
 from pennylane.wires import Wires
 
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.gaussian import GaussianGate
+from ..lcog.instructions.gates.gaussian_gate import GaussianGate
 from ..lcog.instructions.wires import Discard
 from ..lcog.runtime.indexing import Bits, Index
 from ..lcog.runtime.labels import Hidden, without

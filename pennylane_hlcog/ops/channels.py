@@ -9,7 +9,7 @@ from ..lcog.gaussian.channels import Dilation
 from ..lcog.gaussian.maps import Displace, Step
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.channels import Dephasing, Leak, MomentChannel
-from ..lcog.instructions.gaussian import GaussianGate
+from ..lcog.instructions.gates.gaussian_gate import GaussianGate
 from ..lcog.runtime.labels import Labels
 from ..lcog.xp import Array
 from .base import Context, ModeOperation, WiresLike, as_columns

@@ -9,8 +9,8 @@ from ..lcog.gaussian import gates
 from ..lcog.gaussian.maps import Recipe, Step
 from ..lcog.gaussian.operators import PAULI
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.gaussian import GaussianGate
-from ..lcog.instructions.qubits import QubitGate
+from ..lcog.instructions.gates.gaussian_gate import GaussianGate
+from ..lcog.instructions.gates.qubits import QubitGate
 from ..lcog.runtime.indexing import pack
 from .base import Context, ModeOperation, Rule
 from .gates import Beamsplitter, Rotation

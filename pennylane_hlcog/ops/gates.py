@@ -12,7 +12,7 @@ from ..lcog.gaussian import gates
 from ..lcog.gaussian.linalg import symplectic_form
 from ..lcog.gaussian.maps import Recipe, Step, Steps
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.gaussian import GaussianGate
+from ..lcog.instructions.gates.gaussian_gate import GaussianGate
 from .base import Context, ModeOperation, Rule
 from .parameters import (
     AMPLITUDE,

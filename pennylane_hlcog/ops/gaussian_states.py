@@ -8,7 +8,7 @@ from ..lcog.gaussian import channels, gates
 from ..lcog.gaussian.maps import Recipe, Step
 from ..lcog.instructions import wires as on_wires
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.gaussian import GaussianGate
+from ..lcog.instructions.gates.gaussian_gate import GaussianGate
 from ..lcog.runtime.labels import Labels
 from ..lcog.xp import Array
 from .base import Context, ModeOperation, Rule, as_columns

@@ -12,8 +12,8 @@ from ..lcog.fock import gates
 from ..lcog.gaussian.operators import TermSum
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.exponentials import Exponential
-from ..lcog.instructions.nongaussian import FockGate
+from ..lcog.instructions.dynamics.unitary_evolution import Exponential
+from ..lcog.instructions.fock_gate import FockGate
 from ..lcog.xp import Array
 from .base import Context, ModeOperation, Rule
 from .gates import unitary_power

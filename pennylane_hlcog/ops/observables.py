@@ -10,7 +10,7 @@ from ..lcog.gaussian.maps import Step
 from ..lcog.gaussian.operators import FockProjector, GaussianFactor, TermSum
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.gaussian import GaussianGate
+from ..lcog.instructions.gates.gaussian_gate import GaussianGate
 from .base import Context, ModeOperation, ModeOperator, WiresLike
 from .parameters import Parameter, Role, checked
 

@@ -19,7 +19,7 @@ from pennylane.wires import Wires
 from ..lcog import xp
 from ..lcog.compression.folding import without_environment
 from ..lcog.readout import number_basis, phase_space, rounding
-from ..lcog.runtime.doubts import tolerated
+from ..lcog.runtime.error_estimates import tolerated
 from ..lcog.runtime.errors import PrecisionWarning, TermLimitError
 from ..lcog.runtime.labels import Labels, without
 from ..lcog.sampling.extent import levels_holding

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from pennylane.operation import Operator
 
-from ..lcog.instructions.monitored import start_of
-from ..lcog.monitoring.records import recorded
+from ..lcog.instructions.dynamics.unravelled_evolution import start_of
+from ..lcog.monitoring.recorded_runs import recorded
 from ..lcog.runtime import interrupts, parallel, pools
 from ..ops.evolutions import Generator, Lindblad
 from ..ops.outcomes.jumps import listed

@@ -11,13 +11,13 @@ from pennylane.operation import Operator
 
 from ..lcog import xp
 from ..lcog.circuit.stages import Stage
-from ..lcog.evolution import rates
 from ..lcog.evolution.drive import Part
-from ..lcog.evolution.levels import Lowest, Quadratic
+from ..lcog.evolution.stationary import slowest_rates
+from ..lcog.evolution.stationary.eigenstates import Lowest, Quadratic
 from ..lcog.fock.hamiltonians import wires_of
 from ..lcog.gaussian.operators import TermSum
-from ..lcog.instructions.ground import is_quadratic
-from ..lcog.planning import fluctuations
+from ..lcog.instructions.dynamics.ground_state import is_quadratic
+from ..lcog.planning import correlations
 from ..lcog.runtime.labels import Hidden, Labels, without
 from ..lcog.runtime.limits import Limits, Shortfall
 from ..lcog.state.model import State
@@ -100,7 +100,7 @@ def decay_rates(H: Operator | None, jumps: Jumps, count: int, *, hbar: float = 2
         )
     generator, qubits = generator_of(H, own, (), True)
     with limits.naming("decay_rates"), np.errstate(all="ignore"):
-        return rates.decay_rates(generator, len(qubits), count, limits)
+        return slowest_rates.decay_rates(generator, len(qubits), count, limits)
 
 
 class Fluctuations:
@@ -137,7 +137,7 @@ class Fluctuations:
 
     def _under(
         self, owner: str, H: Operator | None, jumps: Jumps, others: Sequence[Operator], time: Any
-    ) -> tuple[fluctuations.Setting, list[Any]]:
+    ) -> tuple[correlations.Setting, list[Any]]:
         self._require_constant(owner)
         translator = self._translator()
         operators = constant_operators(owner, H, [*listed(jumps), *others], translator)
@@ -152,7 +152,7 @@ class Fluctuations:
             return label if label in (*self._qubits, *self._modes) else Hidden(("given", label))
 
         wires = tuple(translator.qubits), tuple(translator.modes)
-        return fluctuations.Setting(exact.renamed(rename), *wires, stage, np.size(time)), operators
+        return correlations.Setting(exact.renamed(rename), *wires, stage, np.size(time)), operators
 
     def correlation(
         self, H: Operator | None, jumps: Jumps, A: Operator, B: Operator, taus: Any
@@ -175,7 +175,7 @@ class Fluctuations:
             raise limits.refusal(owner, Shortfall(need, f"Pass at most {most:,} taus in one call."))
         setting, operators = self._under(owner, H, jumps, [A, B], delays.ravel())
         with np.errstate(all="ignore"):
-            return fluctuations.correlation(setting, *operators[-2:]).reshape(delays.shape)[()]
+            return correlations.correlation(setting, *operators[-2:]).reshape(delays.shape)[()]
 
     def spectrum(self, H: Operator | None, jumps: Jumps, A: Operator, omegas: Any) -> Any:
         """∫ <δA†(τ) δA(0)> exp(−iωτ) dτ over all τ, with δA = A − <A>, for a steady state.
@@ -197,12 +197,12 @@ class Fluctuations:
         setting, (own, *rest, observed) = self._under(owner, H, jumps, [A], np.inf)
         generator = generator_of(own, rest, [observed], True)[0]
 
-        def lasting(time: float) -> fluctuations.Setting:
+        def lasting(time: float) -> correlations.Setting:
             return self._under(owner, H, jumps, [A], time)[0]
 
         with self._state.limits.naming(owner), np.errstate(all="ignore"):
-            steady = fluctuations.steady_state(setting, generator, lasting)
-            values = fluctuations.spectrum(
+            steady = correlations.steady_state(setting, generator, lasting)
+            values = correlations.spectrum(
                 steady, setting.modes, generator, observed, frequencies.ravel()
             )
         return values.reshape(frequencies.shape)[()]

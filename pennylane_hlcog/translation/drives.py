@@ -11,7 +11,15 @@ from pennylane.exceptions import DeviceError
 
 from ..lcog import xp
 from ..lcog.evolution.drive import Drive, Part
-from ..lcog.evolution.fitting import JUMP_FLOOR, NODES, SAMPLES, Fit, Fitter, gauss_nodes, is_step
+from ..lcog.evolution.envelope_fit import (
+    JUMP_FLOOR,
+    NODES,
+    SAMPLES,
+    Fit,
+    Fitter,
+    gauss_nodes,
+    is_step,
+)
 from ..lcog.fock.axes import known
 from ..lcog.gaussian.operators import TermSum
 from ..lcog.runtime.limits import Limits, Shortfall

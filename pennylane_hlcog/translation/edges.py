@@ -29,7 +29,7 @@ import numpy as np
 
 from ..lcog import xp
 from ..lcog.fock.axes import known
-from ..lcog.runtime.doubts import EPSILON
+from ..lcog.runtime.error_estimates import EPSILON
 from ..lcog.xp import Array
 
 # Times closer than this fraction of the largest time are the same but for rounding. Chosen to cover

@@ -14,7 +14,7 @@ from pennylane.exceptions import DeviceError
 
 from ..lcog import xp
 from ..lcog.fock.axes import known
-from ..lcog.runtime.doubts import EPSILON
+from ..lcog.runtime.error_estimates import EPSILON
 from ..lcog.xp import Array
 from ..ops.parameters import is_traced
 from ..ops.plumbing.functions import Function, converted, in_double_precision, library_of

@@ -8,18 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ..lcog import xp
-from ..lcog.evolution.amplitudes import replaced
 from ..lcog.evolution.drive import Drive, Part
-from ..lcog.evolution.gaussian import is_gaussian
+from ..lcog.evolution.gaussian.propagator import is_gaussian
+from ..lcog.evolution.integrate import replaced
 from ..lcog.fock.axes import known
 from ..lcog.fock.hamiltonians import wires_of
 from ..lcog.gaussian.operators import TermSum
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.dissipation import Dissipation
-from ..lcog.instructions.exponentials import Exponential
-from ..lcog.instructions.quadratic import common_letters, has_few_words, turns_to_z, with_z_words
-from ..lcog.instructions.qubits import QubitGate
+from ..lcog.instructions.dynamics.master_equation import Dissipation
+from ..lcog.instructions.dynamics.unitary_evolution import Exponential
+from ..lcog.instructions.gates.quadratic_exponential import (
+    common_letters,
+    has_few_words,
+    turns_to_z,
+    with_z_words,
+)
+from ..lcog.instructions.gates.qubits import QubitGate
 from ..lcog.runtime.errors import Unsettled
 from ..lcog.runtime.labels import Hidden, Label
 from ..lcog.xp import Array

@@ -12,10 +12,10 @@ from ..lcog.fock import hamiltonians
 from ..lcog.gaussian.linalg import is_long
 from ..lcog.gaussian.operators import PAULI, QubitMatrix, TermSum
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.evolving import Evolving
-from ..lcog.instructions.exponentials import Exponential
-from ..lcog.instructions.ground import Ground
-from ..lcog.instructions.quadratic import (
+from ..lcog.instructions.dynamics.ground_state import Ground
+from ..lcog.instructions.dynamics.time_evolution import Evolving
+from ..lcog.instructions.dynamics.unitary_evolution import Exponential
+from ..lcog.instructions.gates.quadratic_exponential import (
     common_letters,
     gaussian_evolution,
     has_few_words,

@@ -10,8 +10,8 @@ from ..lcog.gaussian import gates
 from ..lcog.gaussian.maps import Recipe, Step
 from ..lcog.gaussian.polynomial import ONE
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.feedback import Feedback
-from ..lcog.instructions.gaussian import GaussianGate
+from ..lcog.instructions.gates.gaussian_gate import GaussianGate
+from ..lcog.instructions.measurement.feedback import Feedback
 from ..lcog.runtime.indexing import pack
 from ..lcog.runtime.labels import Label, Labels
 from ..lcog.xp import Array

@@ -10,7 +10,7 @@ from pennylane.ops import MeasurementValue, MidMeasure
 from ..lcog import xp
 from ..lcog.gaussian.maps import Steps
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.feedback import Feedback
+from ..lcog.instructions.measurement.feedback import Feedback
 from ..lcog.runtime.labels import Hidden, Label, Labels
 from ..lcog.runtime.limits import Limits
 from ..lcog.xp import Array

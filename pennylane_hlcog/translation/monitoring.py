@@ -12,9 +12,9 @@ from ..lcog.evolution.generator import Generator
 from ..lcog.fock.hamiltonians import wires_of
 from ..lcog.gaussian.operators import LevelMatrix, TermSum
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.dissipation import Dissipation
-from ..lcog.instructions.feedback import Feedback, Values
-from ..lcog.instructions.monitored import Unravelling
+from ..lcog.instructions.dynamics.master_equation import Dissipation
+from ..lcog.instructions.dynamics.unravelled_evolution import Unravelling
+from ..lcog.instructions.measurement.feedback import Feedback, Values
 from ..lcog.monitoring.monitor import Monitor, Timed
 from ..lcog.runtime.labels import Count, Hidden, Labels
 from ..ops.evolutions import Lindblad

@@ -12,7 +12,7 @@ from contextlib import suppress
 import numpy as np
 from pennylane.exceptions import DeviceError
 
-from ..lcog.evolution.fitting import JUMP_FLOOR, SAMPLES, is_step
+from ..lcog.evolution.envelope_fit import JUMP_FLOOR, SAMPLES, is_step
 from .envelopes import Envelope
 
 # The next two are multiples of an envelope's own shake, which is about 1e-3 of each parameter.

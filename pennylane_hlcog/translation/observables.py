@@ -13,8 +13,8 @@ from ..lcog import xp
 from ..lcog.gaussian.operators import GaussianFactor, QubitMatrix, TermSum
 from ..lcog.gaussian.polynomial import Coefficient
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.gaussian import GaussianGate
-from ..lcog.instructions.qubits import QubitGate
+from ..lcog.instructions.gates.gaussian_gate import GaussianGate
+from ..lcog.instructions.gates.qubits import QubitGate
 from ..lcog.runtime.sparse_matrices import canonical
 from ..ops import observables
 from ..ops.base import ModeOperation, with_batch_axis

@@ -15,8 +15,8 @@ from ..lcog.gaussian.linalg import exponential, identity, is_long
 from ..lcog.gaussian.maps import Recipe
 from ..lcog.gaussian.operators import PAULI
 from ..lcog.gaussian.table import Gaussians
+from ..lcog.instructions.gates.qubits import QubitChannel, QubitGate
 from ..lcog.instructions.preparations import qubit_density
-from ..lcog.instructions.qubits import QubitChannel, QubitGate
 from ..lcog.instructions.wires import Attach
 from ..lcog.runtime.labels import Labels
 from ..lcog.state.model import State

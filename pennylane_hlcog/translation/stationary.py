@@ -11,8 +11,8 @@ from ..lcog.evolution.generator import Generator
 from ..lcog.fock.hamiltonians import wires_of
 from ..lcog.gaussian.operators import TermSum
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.ground import Ground
-from ..lcog.instructions.jumps import ApplyJump
+from ..lcog.instructions.dynamics.ground_state import Ground
+from ..lcog.instructions.measurement.apply_jump import ApplyJump
 from ..lcog.instructions.wires import Discard
 from ..lcog.runtime.labels import Hidden, Labels, without
 from ..ops.recording import unrecorded, withdraw

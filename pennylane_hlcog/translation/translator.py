@@ -15,11 +15,11 @@ from ..lcog.circuit.stages import Stage
 from ..lcog.gaussian import gates
 from ..lcog.gaussian.maps import Step, Steps
 from ..lcog.instructions.base import Condition, Instruction
-from ..lcog.instructions.feedback import Feedback, Values
-from ..lcog.instructions.gaussian import GaussianGate
-from ..lcog.instructions.measuring import ProjectQubit, record_qubit
-from ..lcog.instructions.qubits import QubitGate
-from ..lcog.instructions.windows import ProjectWindow
+from ..lcog.instructions.gates.gaussian_gate import GaussianGate
+from ..lcog.instructions.gates.qubits import QubitGate
+from ..lcog.instructions.measurement.feedback import Feedback, Values
+from ..lcog.instructions.measurement.projections import ProjectQubit, record_qubit
+from ..lcog.instructions.measurement.windows import ProjectWindow
 from ..lcog.instructions.wires import Discard
 from ..lcog.runtime.indexing import Bits
 from ..lcog.runtime.labels import Label, some_of

@@ -10,7 +10,7 @@ from circuits import N, X, deep, layers, state_after
 from helpers import assert_close, run
 
 import pennylane_hlcog as hlcog
-from pennylane_hlcog.lcog.instructions.nongaussian import FockGate
+from pennylane_hlcog.lcog.instructions.fock_gate import FockGate
 from pennylane_hlcog.lcog.runtime import limits
 
 a, up = hlcog.AnnihilationOp, hlcog.CreationOp

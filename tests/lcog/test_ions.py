@@ -8,7 +8,8 @@ from helpers import assert_close, differences, qnode, run
 from scipy.integrate import solve_ivp
 
 import pennylane_hlcog as hlcog
-from pennylane_hlcog.lcog.instructions import dissipation, forces, quadratic
+from pennylane_hlcog.lcog.instructions.dynamics import forces, master_equation
+from pennylane_hlcog.lcog.instructions.gates import quadratic_exponential
 
 pytestmark = pytest.mark.filterwarnings("error")
 TIME, DAMPING = 1.3, 0.2
@@ -160,7 +161,7 @@ def test_all_branches_at_once_equal_each_in_turn(kind, start, monkeypatch):
     monkeypatch.setattr(forces, "FEW_BRANCHES", 1 << 20)
     in_turn = run(circuit, form="gaussian")
     monkeypatch.setattr(forces, "FEW_BRANCHES", 4)
-    monkeypatch.setattr(quadratic, "MAX_WORDS", 0)
+    monkeypatch.setattr(quadratic_exponential, "MAX_WORDS", 0)
     results = []
 
     def recorded(method):
@@ -182,7 +183,7 @@ def test_damped_ions_after_many_turns_of_their_phases(monkeypatch):
     couplings = np.random.default_rng(2).normal(size=8)
     time, damping = 2e4 * np.pi, 1e-7
     # Solving each pair of the ions' states by itself would take minutes.
-    monkeypatch.setattr(dissipation.Dissipation, "_as_density", None)
+    monkeypatch.setattr(master_equation.Dissipation, "_as_density", None)
 
     def circuit():
         push = qml.dot(couplings, [qml.X(j) @ X("m") for j in range(8)])

@@ -11,7 +11,7 @@ from pennylane_hlcog.lcog.gaussian.operators import TermSum
 from pennylane_hlcog.lcog.gaussian.polynomial import Polynomial
 from pennylane_hlcog.lcog.instructions import preparations
 from pennylane_hlcog.lcog.instructions.channels import Leak
-from pennylane_hlcog.lcog.instructions.jumps import ApplyJump
+from pennylane_hlcog.lcog.instructions.measurement.apply_jump import ApplyJump
 from pennylane_hlcog.lcog.instructions.wires import Attach, Discard, Rename
 from pennylane_hlcog.lcog.readout.expectations import Readout
 from pennylane_hlcog.lcog.runtime.labels import Hidden

@@ -12,7 +12,8 @@ from scipy.special import erf
 
 import pennylane_hlcog as hlcog
 from pennylane_hlcog.lcog.circuit.plan import Plan
-from pennylane_hlcog.lcog.evolution import clocks, gaussian, results
+from pennylane_hlcog.lcog.evolution import clocks, sampled_states
+from pennylane_hlcog.lcog.evolution.gaussian import propagator
 from pennylane_hlcog.lcog.runtime import limits
 
 a, n, x, p = hlcog.AnnihilationOp, hlcog.NumberOperator, hlcog.QuadX, hlcog.QuadP
@@ -359,9 +360,9 @@ def test_a_long_series_of_a_small_state_needs_no_pieces(monkeypatch):
 def test_steps_that_are_solved_and_read_one_at_a_time(name, monkeypatch):
     circuit = KINDS[name].circuit
     expected = run(circuit, FEW_TIMES)
-    monkeypatch.setattr(gaussian, "COLLOCATED_AT_ONCE", 1)
-    monkeypatch.setattr(gaussian, "FEW_ITERATIONS", 0)
-    monkeypatch.setattr(results, "READ_AT_ONCE", 1)
+    monkeypatch.setattr(propagator, "COLLOCATED_AT_ONCE", 1)
+    monkeypatch.setattr(propagator, "FEW_ITERATIONS", 0)
+    monkeypatch.setattr(sampled_states, "READ_AT_ONCE", 1)
     assert_close(run(circuit, FEW_TIMES), expected)
 
 

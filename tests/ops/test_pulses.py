@@ -13,7 +13,7 @@ from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
 
 import pennylane_hlcog as hlcog
-from pennylane_hlcog.lcog.evolution.series import kernel
+from pennylane_hlcog.lcog.evolution.propagators.driven_taylor import kernel
 
 pnp = qml.numpy
 

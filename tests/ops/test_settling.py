@@ -7,7 +7,7 @@ from dense import A, N, X
 from helpers import assert_close, run
 
 import pennylane_hlcog as hlcog
-from pennylane_hlcog.lcog.evolution import settling
+from pennylane_hlcog.lcog.evolution.stationary import backward_euler
 
 PAIR = A("m") @ A("m")
 DISPERSIVE = 0.1 * N("m") @ N("m") + 0.2 * qml.Z("q") @ N("m")
@@ -29,7 +29,7 @@ def test_one_of_several_steady_states_cannot_click(H, jump):
 @pytest.mark.parametrize("most_work", [0, np.inf])
 def test_two_photon_loss_leaves_the_odd_part_of_weak_light(most_work, monkeypatch):
     """Parity is conserved, so one photon is left with the probability (1 − exp(−2α²))/2."""
-    monkeypatch.setattr(settling, "MOST_LU_WORK", most_work)
+    monkeypatch.setattr(backward_euler, "MOST_LU_WORK", most_work)
     amplitudes = np.array([1e-15, 1e-9, 1e-3])
 
     def circuit():

@@ -9,7 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import eigs
 
 import pennylane_hlcog as hlcog
-from pennylane_hlcog.lcog.evolution import attractors, mean_field, steady
+from pennylane_hlcog.lcog.evolution.semiclassical import mean_field
+from pennylane_hlcog.lcog.evolution.stationary import attractors, steady_state
 
 ONE = qml.I("m")
 
@@ -118,7 +119,7 @@ def test_a_well_that_fills_slowly_and_empties_more_slowly_still_warns():
 
 def test_a_well_that_is_not_held_or_not_searched_for_warns(monkeypatch):
     H, jumps = bistable(15 * qml.X("q")), [A("m"), pumped_to_plus(50)]
-    limits = [(steady, "ENTRIES_FOR_UNSEEN_WELLS"), (steady, "WORK_FOR_UNSEEN_WELLS")]
+    limits = [(steady_state, "ENTRIES_FOR_UNSEEN_WELLS"), (steady_state, "WORK_FOR_UNSEEN_WELLS")]
     for module, name in [*limits, (attractors, "MOST_STATES")]:
         with monkeypatch.context() as patch, pytest.warns(hlcog.PrecisionWarning, match="excluded"):
             patch.setattr(module, name, 1)

@@ -7,8 +7,8 @@ from helpers import assert_close, run
 from scipy.linalg import eigvalsh
 
 import pennylane_hlcog as hlcog
-from pennylane_hlcog.lcog.evolution import lowest_eigenpairs
-from pennylane_hlcog.lcog.evolution.eigenvalues import NotConverged
+from pennylane_hlcog.lcog.evolution.stationary import lowest_eigenpairs
+from pennylane_hlcog.lcog.evolution.stationary.eigenvalues import NotConverged
 
 METHODS = ["by_close_shift", "by_davidson", "by_dense_solver"]
 

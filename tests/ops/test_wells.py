@@ -8,8 +8,8 @@ from helpers import assert_close, differences, qnode, run
 from scipy.linalg import eigvalsh
 
 import pennylane_hlcog as hlcog
-from pennylane_hlcog.lcog.evolution import energy_surface, levels
-from pennylane_hlcog.lcog.evolution.symbols import written_reach
+from pennylane_hlcog.lcog.evolution.semiclassical.phase_space_symbols import written_reach
+from pennylane_hlcog.lcog.evolution.stationary import eigenstates, energy_surface
 from pennylane_hlcog.lcog.gaussian.maps import Displace, Step
 from pennylane_hlcog.lcog.gaussian.operators import FockProjector, GaussianFactor
 
@@ -193,8 +193,8 @@ def test_a_well_out_of_reach_warns_only_if_it_may_be_lower():
 
 
 def test_a_suspected_well_past_the_allowed_states_warns(monkeypatch):
-    monkeypatch.setattr(levels, "STATES_ON_SUSPICION", 50)
-    monkeypatch.setattr(levels, "CHEAP_STATES", 0)
+    monkeypatch.setattr(eigenstates, "STATES_ON_SUSPICION", 50)
+    monkeypatch.setattr(eigenstates, "CHEAP_STATES", 0)
     H = double_well(2 * X("m"), 0.5 * P("m"), ONE, 40.0, -0.1) + N("b") + kerr("b")
     with pytest.warns(hlcog.PrecisionWarning, match="may have a lower state"):
         hlcog.energies(H, 1)

@@ -10,8 +10,8 @@ from dense import A, C, N
 from helpers import assert_close, run
 
 import pennylane_hlcog as hlcog
-from pennylane_hlcog.lcog.evolution import resolvent
-from pennylane_hlcog.lcog.monitoring import records
+from pennylane_hlcog.lcog.evolution.stationary import resolvent
+from pennylane_hlcog.lcog.monitoring import recorded_runs
 
 
 def thermal(photons):
@@ -62,7 +62,7 @@ def test_too_many_records_are_refused(count, times, observed, detector):
 
 
 def test_the_remedies_for_too_many_records_work(monkeypatch):
-    monkeypatch.setattr(records, "_RECORDED_PER_TERM", 200 / 2**20)
+    monkeypatch.setattr(recorded_runs, "_RECORDED_PER_TERM", 200 / 2**20)
 
     def attempt(count, times):
         return thermal(0.1).trajectories(None, np.linspace(0, 1, times), [N("m")], count, A("m"))

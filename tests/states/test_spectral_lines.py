@@ -8,7 +8,7 @@ from helpers import assert_close, run
 from pennylane.exceptions import WireError
 
 import pennylane_hlcog as hlcog
-from pennylane_hlcog.lcog.evolution import resolvent
+from pennylane_hlcog.lcog.evolution.stationary import resolvent
 
 PHOTONS = 0.2
 BATH = [(1 + PHOTONS) ** 0.5 * A("m"), PHOTONS**0.5 * C("m")]

@@ -15,7 +15,7 @@ import numpy as np
 from .. import xp
 from ..state.model import State
 from ..xp import Array
-from .numbers import NumberMap
+from .parameter_maps import NumberMap
 from .stages import Stage
 
 

@@ -7,12 +7,12 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from ..fock.axes import known
-from ..instructions.evolving import Evolving
+from ..instructions.dynamics.time_evolution import Evolving
 from ..runtime import progress
 from ..runtime.indexing import Index, counting
 from ..runtime.limits import Limits, Oversize
 from ..state.model import State
-from .numbers import Members
+from .parameter_maps import Members
 from .simulation import Simulation
 from .stages import Stage
 

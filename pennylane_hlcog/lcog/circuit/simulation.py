@@ -12,7 +12,7 @@ from ..compression.mixtures import in_cheaper_mixture
 from ..compression.policy import KEEPS_KET_FORM, can_compress, compressed
 from ..gaussian.table import Gaussians
 from ..instructions.base import Instruction
-from ..instructions.gaussian import GaussianGate, is_passive
+from ..instructions.gates.gaussian_gate import GaussianGate, is_passive
 from ..readout.rounding import note_extremes, require_possible
 from ..runtime.indexing import distinct, pack
 from ..runtime.limits import IN_FORCE, INVERSE_COST, Shortfall

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from ..gaussian.maps import Recipe
 from ..instructions.base import Instruction
 from ..instructions.channels import Leak
-from ..instructions.evolving import Evolving
-from ..instructions.gaussian import GaussianGate
-from ..instructions.qubits import QubitChannel, QubitGate
+from ..instructions.dynamics.time_evolution import Evolving
+from ..instructions.gates.gaussian_gate import GaussianGate
+from ..instructions.gates.qubits import QubitChannel, QubitGate
 from ..instructions.wires import Attach, Discard
 from ..runtime.labels import Label
 from ..state.register import is_monomial

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.lapack import zposv
 
 from ..runtime import interrupts
-from ..runtime.doubts import EPSILON
+from ..runtime.error_estimates import EPSILON
 
 # All relative to the squared error that is allowed.
 _GOOD_ENOUGH, _SPARE_CENTRE = 0.3, 0.05

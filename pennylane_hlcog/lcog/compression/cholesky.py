@@ -12,7 +12,7 @@ from ..gaussian.table import Gaussians
 from ..overlaps.exponential_sum import overlaps
 from ..overlaps.matrix_elements import Kets, Pairs, gram_apply
 from ..overlaps.pair_formula import Weights
-from ..runtime.doubts import EPSILON
+from ..runtime.error_estimates import EPSILON
 from ..runtime.indexing import Index
 from ..runtime.limits import Limits
 

@@ -10,8 +10,8 @@ from ..state import coherent_rings
 from ..state.merge import merged
 from ..state.model import State
 from . import folding
-from .moving import moved
 from .pruning import projected
+from .variational_fit import moved
 
 # A read-out of this many kets takes about as long as a few compressions.
 _WORTH_COMPRESSING = 512

@@ -10,13 +10,13 @@ from functools import partial
 import numpy as np
 
 from ..runtime import interrupts
-from ..runtime.doubts import EPSILON
+from ..runtime.error_estimates import EPSILON
 from ..runtime.limits import GATE_WORK
 from ..xp import Array
 from . import spectra
 from .axes import known
 from .elementary import VACUUM_RADIUS, for_batch, front_axes, pushed, turned_kernel
-from .sizing import PRODUCT_NOISE, Sizing, squares
+from .fock_truncation import PRODUCT_NOISE, Sizing, squares
 from .wavefunctions import radius
 
 _BLOCK = 32  # levels, over which the recurrence cannot overflow

@@ -16,8 +16,8 @@ from ..xp import Array
 from . import spectra
 from .axes import along, known, resized
 from .bands import Bands, ladder_band
+from .fock_truncation import Kernel, Sizing, rung, squares
 from .propagation import propagator
-from .sizing import Kernel, Sizing, rung, squares
 
 # The vacuum's amplitude is below 1e-12 from this distance in phase space.
 VACUUM_RADIUS = 4.3

@@ -15,7 +15,7 @@ from ..runtime.labels import Label
 from ..xp import Array
 from . import cubic, elementary, variation
 from .axes import along, contracted, known, ladder, per_member, resized, window
-from .sizing import Sizing
+from .fock_truncation import Sizing
 
 
 def kerr(x: Array, axes: Sequence[int], sizing: Sizing, kappa: Array) -> Array:

@@ -14,7 +14,7 @@ from ..gaussian.maps import Action, Displace, GaussianMap
 from ..xp import Array
 from . import elementary, variation
 from .axes import known, per_member
-from .sizing import Sizing
+from .fock_truncation import Sizing
 
 _ROUNDING = 1e-15
 

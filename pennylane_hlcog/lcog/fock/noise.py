@@ -13,7 +13,7 @@ from .. import xp
 from ..gaussian.taylor_sum import scaled_powers
 from ..xp import Array
 from .axes import along, known, window
-from .sizing import Sizing, squares
+from .fock_truncation import Sizing, squares
 
 
 class Exchange(NamedTuple):

@@ -18,7 +18,7 @@ from ..runtime.limits import Shortfall
 from ..xp import Array
 from .axes import known, resized
 from .elementary import VACUUM_RADIUS, levels_after, phases, pushed
-from .sizing import PRODUCT_NOISE, Sizing, rung
+from .fock_truncation import PRODUCT_NOISE, Sizing, rung
 
 _STORED_BYTES = 1 << 28  # past this, the backward pass makes the states again
 

@@ -16,7 +16,7 @@ from ..gaussian.maps import GaussianMap
 from ..gaussian.table import Gaussians
 from ..xp import Array
 from .axes import along, known, ladder, per_member, resized
-from .sizing import Sizing
+from .fock_truncation import Sizing
 
 
 def exponential(y: Array, generator: Callable[[Array], Array], order: int) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import xp
-from ..runtime.doubts import AT_ONCE, EPSILON, Cause
+from ..runtime.error_estimates import AT_ONCE, EPSILON, Cause
 from ..xp import Array
 from .linalg import exchange, identity, symplectic_form, to_ladder
 from .maps import GaussianMap

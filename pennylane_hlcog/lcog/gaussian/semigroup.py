@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import xp
-from ..runtime.doubts import ACCURACY, AT_ONCE, EPSILON, Cause
+from ..runtime.error_estimates import ACCURACY, AT_ONCE, EPSILON, Cause
 from ..xp import Array
 from .linalg import (
     doubled,

@@ -11,8 +11,8 @@ from ..evolution.drive import Drive, Part
 from ..evolution.generator import Generator
 from ..fock import noise, variation
 from ..fock.axes import known
+from ..fock.fock_truncation import Sizing
 from ..fock.noise import Exchange
-from ..fock.sizing import Sizing
 from ..gaussian import channels, gates
 from ..gaussian.channels import Dilation
 from ..gaussian.linalg import identity
@@ -25,14 +25,14 @@ from ..runtime.labels import Bra, Hidden, Label, Labels, both_sides, unused
 from ..state import density
 from ..state.conversion import in_fock_form
 from ..state.fock_form import allowed_drop, charged, overlap_factor, sizing_for, squared_up
-from ..state.frames import centred, recentred, unframed
+from ..state.frame_changes import centred, recentred, unframed
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
 from .base import Conditions, Controllable
-from .branches import branch_of_rows, by_branch
-from .following import Following
-from .gaussian import GaussianGate
+from .control import branch_of_rows, by_branch
+from .framed_evolution import Following
+from .gates.gaussian_gate import GaussianGate
 
 # Nearer to zero, a weight's square root has too steep a derivative for an ensemble of kets.
 SMALL_WEIGHT = 1e-6

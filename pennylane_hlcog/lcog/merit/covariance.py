@@ -9,9 +9,9 @@ from ..fock.axes import known
 from ..gaussian import gates
 from ..gaussian.linalg import symplectic_form
 from ..gaussian.maps import Step
-from ..instructions.gaussian import GaussianGate
+from ..instructions.gates.gaussian_gate import GaussianGate
 from ..readout.phase_space import gaussian_parameters
-from ..runtime.doubts import Cause, Doubts
+from ..runtime.error_estimates import Cause, Doubts
 from ..runtime.labels import Labels
 from ..state.density import to_density
 from ..state.model import State

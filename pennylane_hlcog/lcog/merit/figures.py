@@ -12,7 +12,7 @@ from ..gaussian.table import Gaussians
 from ..readout import two_states
 from ..readout.expectations import Readout
 from ..readout.rounding import shaken
-from ..runtime.doubts import AT_ONCE, Cause, Doubts
+from ..runtime.error_estimates import AT_ONCE, Cause, Doubts
 from ..runtime.labels import Labels, without
 from ..state.density import reduced
 from ..state.merge import merged

@@ -16,10 +16,10 @@ from ..gaussian import gates
 from ..gaussian.maps import Displace, Step
 from ..gaussian.polynomial import Polynomial
 from ..gaussian.table import Gaussians
-from ..instructions.gaussian import GaussianGate
+from ..instructions.gates.gaussian_gate import GaussianGate
 from ..overlaps.matrix_elements import Kets, gram_apply
 from ..overlaps.pair_formula import Weights
-from ..runtime.doubts import EPSILON, Cause, Doubts
+from ..runtime.error_estimates import EPSILON, Cause, Doubts
 from ..runtime.indexing import counting, representatives
 from ..runtime.labels import Labels, both_sides, bras, without
 from ..runtime.limits import Limits

@@ -6,9 +6,9 @@ from ..compression.folding import without_environment
 from ..gaussian.linalg import to_ladder
 from ..gaussian.operators import Shape, TermSum
 from ..readout.expectations import Readout
-from ..readout.functions import check_variance
+from ..readout.nonlinear_checks import check_variance
 from ..readout.rounding import checked_readout, shaken
-from ..runtime.doubts import AT_ONCE, Cause
+from ..runtime.error_estimates import AT_ONCE, Cause
 from ..runtime.labels import Labels, both_sides
 from ..state.conversion import in_fock_form
 from ..state.merge import merged

@@ -8,7 +8,7 @@ from ..gaussian.linalg import identity, to_ladder
 from ..gaussian.operators import TermSum
 from ..gaussian.polynomial import Polynomial
 from ..readout.rounding import checked_readout
-from ..runtime.doubts import AT_ONCE, Doubts
+from ..runtime.error_estimates import AT_ONCE, Doubts
 from ..runtime.labels import Labels
 from ..state.density import reduced
 from ..state.model import State

@@ -16,7 +16,7 @@ from ..fock.wavefunctions import radius
 from ..gaussian import gates
 from ..gaussian.maps import Step
 from ..gaussian.taylor import held_labels
-from ..instructions.gaussian import GaussianGate
+from ..instructions.gates.gaussian_gate import GaussianGate
 from ..readout import phase_space
 from ..readout.expectations import Readout
 from ..runtime.errors import PrecisionWarning

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..runtime.errors import PrecisionError
 from .clicks import Clicks
+from .homodyne_step import Steps, detectors_of
 from .monitor import Bound
 from .runs import Runs, squares
-from .steps import Steps, detectors_of
 
 _MOST_TERMS, _STEPS_BETWEEN_CUTS = 400, 16
 

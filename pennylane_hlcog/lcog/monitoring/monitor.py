@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..evolution.classical import movable_modes, written_levels
 from ..evolution.drive import Drive
 from ..evolution.generator import Generator
+from ..evolution.semiclassical.classical_motion import movable_modes, written_levels
 from ..fock.bands import as_sparse
 from ..fock.hamiltonians import bands_of, photon_shift
 from ..fock.propagation import largest_row

@@ -8,8 +8,8 @@ from cachetools import LRUCache
 
 from ..fock import elementary
 from ..fock.axes import along, ladder, resized
-from ..fock.frames import BRIGHT
-from ..fock.sizing import Sizing
+from ..fock.displaced_basis import BRIGHT
+from ..fock.fock_truncation import Sizing
 from ..gaussian.operators import TermSum
 from ..gaussian.shifts import Frames
 from ..runtime.indexing import Index

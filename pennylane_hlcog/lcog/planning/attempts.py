@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ..circuit.plan import Plan
-from ..runtime.doubts import FEW_DIGITS, Cause, Doubts
+from ..runtime.error_estimates import FEW_DIGITS, Cause, Doubts
 from ..runtime.errors import (
     PostselectionError,
     PrecisionError,

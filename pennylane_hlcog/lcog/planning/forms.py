@@ -5,20 +5,20 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from ..circuit.stages import Stage
-from ..evolution.classical import driven_distance, movable_modes
-from ..fock.frames import BRIGHT
+from ..evolution.semiclassical.classical_motion import driven_distance, movable_modes
+from ..fock.displaced_basis import BRIGHT
 from ..gaussian.maps import Displace
 from ..gaussian.shifts import keeps_frames, past_frames
 from ..instructions.base import Instruction
 from ..instructions.channels import Leak, MomentChannel
-from ..instructions.dissipation import Dissipation
-from ..instructions.evolving import Evolving
-from ..instructions.exponentials import Exponential
-from ..instructions.gaussian import GaussianGate, is_passive, is_separable
-from ..instructions.nongaussian import FockGate
+from ..instructions.dynamics.master_equation import Dissipation
+from ..instructions.dynamics.time_evolution import Evolving
+from ..instructions.dynamics.unitary_evolution import Exponential
+from ..instructions.fock_gate import FockGate
+from ..instructions.gates.gaussian_gate import GaussianGate, is_passive, is_separable
 from ..instructions.wires import Attach
 from ..runtime.labels import Label
-from ..state.frames import FEW_AMPLITUDES
+from ..state.frame_changes import FEW_AMPLITUDES
 from .passes.parts import Apart
 from .survey import Survey
 

@@ -13,23 +13,23 @@ from cachetools import LRUCache
 from ..circuit.plan import Plan
 from ..circuit.stages import Stage, build_recipes, doublings
 from ..fock.axes import known
-from ..instructions.dissipation import Dissipation
+from ..instructions.dynamics.master_equation import Dissipation
 from ..instructions.wires import Attach
 from ..runtime.labels import Labels
 from ..runtime.limits import FINE_CUT, NUMBERS_PER_TERM, Limits
 from . import costs, routes
-from .passes.cone import light_cone
 from .passes.conversions import with_conversions
 from .passes.decays import with_jump_sums
 from .passes.fusion import fused
 from .passes.layers import in_layers
+from .passes.light_cone import light_cone
+from .passes.lookahead import with_tidying
 from .passes.opening import MOST_KETS, with_opening
 from .passes.parts import in_parts
-from .passes.probes import for_probes, require_room_for_profiles, with_probes
+from .passes.perturbed_copies import for_probes, require_room_for_profiles, with_probes
 from .passes.pulses import has_own_derivative, with_sequences
 from .passes.sampling import with_draws_apart
 from .passes.splitting import splittable, with_splitting
-from .passes.tidying import with_tidying
 from .passes.unravelling import unravellable, with_single_runs
 from .routes import Route
 from .survey import Survey

@@ -15,10 +15,10 @@ from ..gaussian.maps import Displace, GaussianMap
 from ..gaussian.taylor import table_size
 from ..instructions.base import Instruction
 from ..instructions.channels import Leak, MomentChannel
-from ..instructions.dissipation import Dissipation
-from ..instructions.feedback import Feedback
-from ..instructions.gaussian import GaussianGate, is_passive
-from ..instructions.qubits import QubitChannel, QubitGate
+from ..instructions.dynamics.master_equation import Dissipation
+from ..instructions.gates.gaussian_gate import GaussianGate, is_passive
+from ..instructions.gates.qubits import QubitChannel, QubitGate
+from ..instructions.measurement.feedback import Feedback
 from ..instructions.wires import Attach, Discard
 from ..runtime.labels import Label
 from ..runtime.limits import MAX_LEVELS

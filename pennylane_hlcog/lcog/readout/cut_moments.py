@@ -13,7 +13,7 @@ from scipy.special import poch
 from .. import xp
 from ..gaussian.operators import PolynomialFactor, TermSum
 from ..gaussian.polynomial import Monomial
-from ..runtime.doubts import FEW_DIGITS, Doubts, tolerated
+from ..runtime.error_estimates import FEW_DIGITS, Doubts, tolerated
 from ..runtime.labels import Label
 from ..state.model import State
 from .expectations import Readout

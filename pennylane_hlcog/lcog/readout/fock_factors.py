@@ -7,8 +7,8 @@ import numpy as np
 from .. import xp
 from ..fock import gaussian_gates, variation
 from ..fock.axes import along, contracted, known, ladder, per_member, resized
-from ..fock.frames import elements
-from ..fock.sizing import Sizing
+from ..fock.displaced_basis import elements
+from ..fock.fock_truncation import Sizing
 from ..gaussian.maps import Displace
 from ..gaussian.operators import (
     FockProjector,
@@ -24,7 +24,7 @@ from ..gaussian.shifts import keeps_frames, shifted
 from ..runtime.labels import Label
 from ..runtime.limits import FINE_CUT
 from ..state.conversion import in_fock_form, in_form_of_partners
-from ..state.frames import unframed
+from ..state.frame_changes import unframed
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array

@@ -8,12 +8,12 @@ import numpy as np
 
 from .. import xp
 from ..fock.axes import resized
-from ..fock.frames import elements
+from ..fock.displaced_basis import elements
 from ..gaussian.table import Gaussians
 from ..gaussian.taylor import Held, coefficients, require_affordable, resolve, table_size
 from ..runtime.labels import Label, Labels, both_sides, without
 from ..state.density import held_on_both_sides, mode_terms, to_density
-from ..state.frames import frames_of, on_levels_of
+from ..state.frame_changes import frames_of, on_levels_of
 from ..state.merge import merged
 from ..state.model import State
 from ..xp import Array

@@ -13,7 +13,7 @@ import numpy as np
 from .. import xp
 from ..gaussian.operators import TermSum
 from ..gaussian.table import Gaussians
-from ..runtime.doubts import AT_ONCE, EPSILON, NO_DIGITS, Cause, Doubts, tolerated
+from ..runtime.error_estimates import AT_ONCE, EPSILON, NO_DIGITS, Cause, Doubts, tolerated
 from ..runtime.errors import PostselectionError, UnresolvedOutcomeError
 from ..runtime.labels import Bra, Hidden
 from ..state.model import State

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..gaussian.table import Gaussians
 from ..instructions.base import Instruction
-from ..instructions.feedback import Wanted
-from ..instructions.measuring import CountPhotons, ProjectPosition, ProjectQubit
-from ..instructions.monitored import Unravelling
+from ..instructions.dynamics.unravelled_evolution import Unravelling
+from ..instructions.measurement.feedback import Wanted
+from ..instructions.measurement.projections import CountPhotons, ProjectPosition, ProjectQubit
 from ..readout.expectations import Readout
 from ..runtime.indexing import Index, distinct, pack, representatives
 from ..runtime.labels import Hidden, Label, Labels

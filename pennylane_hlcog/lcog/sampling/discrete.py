@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..fock.frames import reach
+from ..fock.displaced_basis import reach
 from ..gaussian.linalg import exchange
 from ..gaussian.maps import GaussianMap
 from ..gaussian.operators import TermSum

@@ -5,7 +5,7 @@ import numpy as np
 from .. import xp
 from ..gaussian.gates import rotation
 from ..gaussian.maps import Step
-from ..instructions.gaussian import GaussianGate
+from ..instructions.gates.gaussian_gate import GaussianGate
 from ..runtime.labels import Label
 from ..state.model import State
 from .discrete import photon_distribution, photon_moments

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import xp
-from ..runtime.doubts import EPSILON
+from ..runtime.error_estimates import EPSILON
 from ..runtime.indexing import Index
 from ..runtime.labels import Label
 from ..runtime.limits import Oversize

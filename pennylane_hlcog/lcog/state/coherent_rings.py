@@ -17,7 +17,7 @@ from ..gaussian.linalg import submatrix
 from ..gaussian.table import Gaussians
 from ..gaussian.taylor import Held, held_labels
 from ..overlaps.pair_formula import Pairing
-from ..runtime.doubts import EPSILON
+from ..runtime.error_estimates import EPSILON
 from ..runtime.errors import PrecisionError
 from ..runtime.labels import Hidden, without
 from ..xp import Array

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from .. import xp
-from ..fock import frames
+from ..fock import displaced_basis
 from ..fock.axes import along, known, resized
-from ..fock.sizing import Sizing, squares
+from ..fock.fock_truncation import Sizing, squares
 from ..gaussian.table import Gaussians
 from ..gaussian.taylor import Held, held_labels, resolve
 from ..gaussian.taylor_sum import series
@@ -21,7 +21,7 @@ from ..runtime.limits import Limits, Shortfall
 from ..xp import Array
 from .density import to_density
 from .fock_form import charged, sizing_for, squared_up
-from .frames import on_levels_of, reframed, unframed, with_frames
+from .frame_changes import on_levels_of, reframed, unframed, with_frames
 from .merge import merged
 from .model import State
 
@@ -104,9 +104,9 @@ def term_moments(table: Gaussians) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _chosen_frames(means: np.ndarray, variables: Labels, limits: Limits) -> np.ndarray:
     """(batch, variables): the middle of the terms' means, if they are bright and near it."""
-    centres = np.nan_to_num(frames.middle(means))
+    centres = np.nan_to_num(displaced_basis.middle(means))
     distances, radii = np.abs(centres), np.abs(means - centres[:, None]).max(1)
-    centres *= (distances > radii) & (distances.max(0) >= frames.brightness(limits))
+    centres *= (distances > radii) & (distances.max(0) >= displaced_basis.brightness(limits))
     for k, variable in enumerate(variables):
         if isinstance(variable, Bra) and variable.label in variables:
             centres[:, k] = centres[:, variables.index(variable.label)].conj()
@@ -157,10 +157,10 @@ def _expanded(state: State, group: Labels) -> State:
     visible = part.restricted(opened)
     photons, means, log_norms = term_moments(visible)
     part, origins = part.scaled(-log_norms), {}
-    if photons.max(initial=0) >= frames.BRIGHT**2:
+    if photons.max(initial=0) >= displaced_basis.BRIGHT**2:
         centres = _chosen_frames(means, opened, state.limits)
         if part.traced and centres.any():
-            offsets = frames.off_centre(centres, state.limits) - centres
+            offsets = displaced_basis.off_centre(centres, state.limits) - centres
             for k, v in enumerate(opened):
                 own = (
                     offsets[:, opened.index(v.label)].conj()

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .. import xp
-from ..fock.sizing import Sizing
-from ..runtime.doubts import EPSILON, FEW_DIGITS, Cause, Doubts
+from ..fock.fock_truncation import Sizing
+from ..runtime.error_estimates import EPSILON, FEW_DIGITS, Cause, Doubts
 from ..runtime.labels import Bra
 from ..xp import Array
 from .model import State

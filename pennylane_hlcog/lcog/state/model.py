@@ -12,7 +12,7 @@ from ..gaussian.table import Gaussians
 from ..gaussian.taylor import Held, held_labels
 from ..overlaps.matrix_elements import Kets
 from ..overlaps.pair_formula import Weights
-from ..runtime.doubts import Doubt
+from ..runtime.error_estimates import Doubt
 from ..runtime.indexing import Index, distinct, pack
 from ..runtime.labels import Bra, Label, Labels, both_sides, bras, ket_side, without
 from ..runtime.limits import Limits

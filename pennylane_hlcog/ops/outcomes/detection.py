@@ -14,8 +14,13 @@ from pennylane.wires import Wires
 from ...lcog import xp
 from ...lcog.gaussian import gates
 from ...lcog.instructions.base import Instruction
-from ...lcog.instructions.measuring import CountPhotons, ProjectPosition, ProjectQubit, record_click
-from ...lcog.instructions.windows import ProjectWindow
+from ...lcog.instructions.measurement.projections import (
+    CountPhotons,
+    ProjectPosition,
+    ProjectQubit,
+    record_click,
+)
+from ...lcog.instructions.measurement.windows import ProjectWindow
 from ...lcog.instructions.wires import Discard, Rename
 from ...lcog.runtime.labels import Click, Labels
 from ...lcog.xp import Array

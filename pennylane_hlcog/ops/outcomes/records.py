@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...lcog import xp
-from ...lcog.instructions.feedback import Values, Wanted
-from ...lcog.instructions.windows import ProjectWindow
+from ...lcog.instructions.measurement.feedback import Values, Wanted
+from ...lcog.instructions.measurement.windows import ProjectWindow
 from ...lcog.runtime.labels import Label, Labels
 from .outcome import require_constant
 

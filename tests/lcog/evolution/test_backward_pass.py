@@ -33,7 +33,7 @@ from engine import (
 from numpy.testing import assert_allclose
 from scipy.linalg import expm, expm_frechet
 
-from pennylane_hlcog.lcog.evolution import backward
+from pennylane_hlcog.lcog.evolution.derivatives import adjoint_pass
 
 EXCHANGE = sigma_minus @ a.dag + sigma_minus.dag @ a
 kets_and_operators = pytest.mark.parametrize("density", [False, True], ids=["ket", "operator"])
@@ -131,7 +131,7 @@ def test_by_a_negative_time():
 @kets_and_operators
 @pytest.mark.parametrize("stored_bytes", [1 << 28, 0], ids=["stored", "taken again"])
 def test_through_levels_that_grow(density, stored_bytes, monkeypatch):
-    monkeypatch.setattr(backward, "_STORED_BYTES", stored_bytes)
+    monkeypatch.setattr(adjoint_pass, "_STORED_BYTES", stored_bytes)
     force, cutoff = (0.05, 11) if density else (1.5, 40)
     values = np.array([[0.7], [force], [0.5], [0.8]])
     assert_gradient_by_parameters_and_times(driven_kerr, {"a": 1}, {"a": cutoff}, density, values)

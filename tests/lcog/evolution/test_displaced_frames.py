@@ -32,9 +32,19 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.linalg import expm, expm_frechet
 
-from pennylane_hlcog.lcog.evolution.carriers import without_carriers
-from pennylane_hlcog.lcog.evolution.classical import Classical, Path, Surroundings
-from pennylane_hlcog.lcog.evolution.moving import along, at_rest, integral, position, standing
+from pennylane_hlcog.lcog.evolution.frames.rotating import without_carriers
+from pennylane_hlcog.lcog.evolution.semiclassical.classical_motion import (
+    Classical,
+    Path,
+    Surroundings,
+)
+from pennylane_hlcog.lcog.evolution.semiclassical.displaced_generator import (
+    along,
+    at_rest,
+    integral,
+    position,
+    standing,
+)
 
 # A state has the first levels, no term can take it past the second, and D needs the third.
 FILLED, LEVELS, CUTOFFS = ({"q": 2, "a": size} for size in (3, 7, 45))

@@ -25,12 +25,12 @@ from scipy import sparse
 from scipy.linalg import block_diag, expm, expm_frechet
 from scipy.special import factorial
 
-from pennylane_hlcog.lcog.evolution.constant import Constant
-from pennylane_hlcog.lcog.evolution.polynomials import Polynomials
-from pennylane_hlcog.lcog.evolution.rational import rational_step
-from pennylane_hlcog.lcog.evolution.series import Series, kernel
-from pennylane_hlcog.lcog.evolution.squaring import Leap, Squares, packing
-from pennylane_hlcog.lcog.evolution.stepper import Stepper
+from pennylane_hlcog.lcog.evolution.propagators.constant_generator import Constant
+from pennylane_hlcog.lcog.evolution.propagators.dense_exponential import Leap, Squares, packing
+from pennylane_hlcog.lcog.evolution.propagators.driven_taylor import Series, kernel
+from pennylane_hlcog.lcog.evolution.propagators.polynomial_steps import Polynomials
+from pennylane_hlcog.lcog.evolution.propagators.rational_krylov import rational_step
+from pennylane_hlcog.lcog.evolution.propagators.stepper import Stepper
 
 EPSILON = np.finfo(float).eps
 # A step may magnify its rounding e⁵ times, and it sums some tens of terms.
@@ -249,7 +249,7 @@ def series_loop(request, monkeypatch):
     compiled = None
     if request.param == "numba":
         pytest.importorskip("numba")
-        from pennylane_hlcog.lcog.evolution._numba_series import fill_terms
+        from pennylane_hlcog.lcog.evolution.propagators._numba_series import fill_terms
 
         compiled = fill_terms
     monkeypatch.setattr(kernel, "compiled", compiled)

@@ -30,8 +30,8 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 from scipy.linalg import null_space
 
-from pennylane_hlcog.lcog.evolution.amplitudes import evolved_columns
-from pennylane_hlcog.lcog.evolution.steady import steady
+from pennylane_hlcog.lcog.evolution.integrate import evolved_columns
+from pennylane_hlcog.lcog.evolution.stationary.steady_state import steady
 from pennylane_hlcog.lcog.runtime.errors import Unsettled
 
 FORCE = (0.4 + 0.3j) * a + (0.4 - 0.3j) * a.dag

@@ -4,11 +4,11 @@ from collections.abc import Collection, Sequence
 
 from ...circuit.stages import Stage
 from ...instructions.base import Instruction
-from ...instructions.dissipation import Dissipation
-from ...instructions.exponentials import Exponential
-from ...instructions.feedback import Feedback
-from ...instructions.gaussian import GaussianGate
-from ...instructions.pulses import PulseSequence
+from ...instructions.dynamics.master_equation import Dissipation
+from ...instructions.dynamics.unitary_evolution import Exponential
+from ...instructions.gates.gaussian_gate import GaussianGate
+from ...instructions.gates.pulse_sequence import PulseSequence
+from ...instructions.measurement.feedback import Feedback
 from ...instructions.wires import Discard, Peek, ToFockForm
 from ...runtime.labels import Label
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 from math import inf, log, prod
 
 from ...circuit.stages import Stage
-from ...evolution.classical import driven_distance
+from ...evolution.semiclassical.classical_motion import driven_distance
 from ...fock.axes import known
-from ...instructions.dissipation import Dissipation
+from ...instructions.dynamics.master_equation import Dissipation
 from ...runtime.limits import Limits, Shortfall
 from .. import costs
 from ..survey import Survey

@@ -14,7 +14,7 @@ from ... import xp
 from ...circuit.stages import Stage
 from ...gaussian.maps import Recipe
 from ...instructions.base import Instruction
-from ...instructions.qubits import QubitGate
+from ...instructions.gates.qubits import QubitGate
 from ...instructions.wires import Peek
 from ...runtime.labels import Label
 from ...state.register import is_monomial

@@ -13,8 +13,8 @@ import numpy as np
 from ...circuit.stages import Stage, build_recipes
 from ...gaussian.maps import Displace, Step
 from ...instructions.base import Instruction
-from ...instructions.gaussian import GaussianGate, is_passive
-from ...instructions.rotations import Rotations
+from ...instructions.gates.gaussian_gate import GaussianGate, is_passive
+from ...instructions.gates.rotations import Rotations
 from ...runtime.labels import Label
 
 # With so many modes, each under control in so many sweeps, none of them could take Fock form. So

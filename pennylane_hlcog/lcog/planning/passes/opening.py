@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...circuit.stages import Stage
-from ...instructions.coherent import CoherentOpening
-from ...instructions.gaussian import GaussianGate, is_passive
+from ...instructions.gates.coherent_opening import CoherentOpening
+from ...instructions.gates.gaussian_gate import GaussianGate, is_passive
 from ...runtime.labels import Label, Labels
 from .pulses import as_pulse
 

@@ -11,10 +11,10 @@ from ... import xp
 from ...circuit.simulation import Simulation
 from ...circuit.stages import Stage, doublings
 from ...instructions.base import Instruction
-from ...instructions.feedback import Feedback
+from ...instructions.measurement.feedback import Feedback
 from ...instructions.wires import Attach, Peek
 from ...readout.rounding import checked_readout
-from ...runtime.doubts import Doubts
+from ...runtime.error_estimates import Doubts
 from ...runtime.labels import Label, Labels
 from ...state.model import State
 

@@ -7,15 +7,15 @@ import numpy as np
 
 from ... import xp
 from ...circuit.stages import Stage
-from ...fock.frames import BRIGHT
+from ...fock.displaced_basis import BRIGHT
 from ...fock.pulses import Pulse
 from ...gaussian.maps import Displace
-from ...instructions.branches import BOTH_BITS
-from ...instructions.gaussian import GaussianGate
-from ...instructions.measuring import ProjectQubit
-from ...instructions.nongaussian import FockGate
-from ...instructions.pulses import PulseSequence
-from ...instructions.qubits import QubitGate
+from ...instructions.control import BOTH_BITS
+from ...instructions.fock_gate import FockGate
+from ...instructions.gates.gaussian_gate import GaussianGate
+from ...instructions.gates.pulse_sequence import PulseSequence
+from ...instructions.gates.qubits import QubitGate
+from ...instructions.measurement.projections import ProjectQubit
 from ...runtime.indexing import pack
 from ...runtime.labels import Label
 from ...state.register import is_monomial

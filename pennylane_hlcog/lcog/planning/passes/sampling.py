@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from ...circuit.stages import Stage
-from ...instructions.feedback import Feedback
+from ...instructions.measurement.feedback import Feedback
 
 
 def with_draws_apart(stages: Sequence[Stage]) -> list[Stage]:

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from ... import xp
-from ...circuit.numbers import NumberMap
+from ...circuit.parameter_maps import NumberMap
+from ...evolution.derivatives.perturbation import SHAKE, profiles_of
 from ...evolution.drive import Drive, Part
-from ...evolution.nudging import SHAKE, profiles_of
 from ...fock.axes import known
 from ...fock.hamiltonians import is_diagonal
 from ...gaussian.maps import Displace, GaussianMap, Step
 from ...gaussian.operators import GaussianFactor, LevelMatrix, QubitMatrix, Shape, TermSum
 from ...gaussian.polynomial import Polynomial
-from ...instructions.ground import Ground
+from ...instructions.dynamics.ground_state import Ground
 from ...runtime.labels import Hidden
 from ...xp import Array
 

@@ -5,8 +5,8 @@ from dataclasses import fields
 
 from ...circuit.stages import Stage
 from ...instructions.base import Instruction
-from ...instructions.exponentials import Exponential
-from ...instructions.splitting import Splitting, can_split
+from ...instructions.dynamics.split_evolution import Splitting, can_split
+from ...instructions.dynamics.unitary_evolution import Exponential
 
 
 def splittable(stages: Sequence[Stage]) -> list[Exponential]:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...circuit.stages import Stage
-from ...evolution.amplitudes import forwards
+from ...evolution.integrate import forwards
 from ...instructions.base import Instruction
-from ...instructions.dissipation import Dissipation
-from ...instructions.monitored import Unravelling, monitor_of
+from ...instructions.dynamics.master_equation import Dissipation
+from ...instructions.dynamics.unravelled_evolution import Unravelling, monitor_of
 from ...instructions.wires import Peek
 
 

@@ -1,0 +1,1 @@
+"""Derivatives of an evolution in Fock form, and the perturbed copies that size them."""

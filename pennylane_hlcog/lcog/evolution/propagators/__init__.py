@@ -1,0 +1,1 @@
+"""Single steps of dy/dt = G y for a sparse matrix G, and the choice among them."""

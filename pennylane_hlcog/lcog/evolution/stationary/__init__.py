@@ -1,0 +1,1 @@
+"""Steady states, eigenstates, decay rates and spectra of a constant generator."""

@@ -1,0 +1,1 @@
+"""Evolutions in continuous time, and ground states."""

@@ -1,0 +1,1 @@
+"""Unitary gates on qubits, and Gaussian gates on modes."""

@@ -1,0 +1,1 @@
+"""Recording an outcome, conditioning on one, and acting on one."""
