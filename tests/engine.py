@@ -15,12 +15,12 @@ from fock import dag
 from numpy.polynomial.polynomial import polyval
 from scipy.integrate import solve_ivp
 
-from pennylane_hlcog.lcog.evolution.drive import Drive, Part
+from pennylane_hlcog.lcog.evolution.drive import Drive, GeneratorTerm
 from pennylane_hlcog.lcog.evolution.generator import Generator
-from pennylane_hlcog.lcog.evolution.integrate import evolved_columns
-from pennylane_hlcog.lcog.evolution.truncation.active_subspace import Space
-from pennylane_hlcog.lcog.evolution.truncation.truncated_operators import Box
-from pennylane_hlcog.lcog.fock.fock_truncation import Sizing
+from pennylane_hlcog.lcog.evolution.integrate import evolve_columns
+from pennylane_hlcog.lcog.evolution.truncation.active_subspace import ActiveSubspace
+from pennylane_hlcog.lcog.evolution.truncation.truncated_operators import TruncatedOperators
+from pennylane_hlcog.lcog.fock.fock_truncation import FockTruncation
 from pennylane_hlcog.lcog.gaussian.operators import TermSum
 from pennylane_hlcog.lcog.gaussian.polynomial import Polynomial
 from pennylane_hlcog.lcog.monitoring.monitor import Monitor
@@ -112,7 +112,9 @@ def random_profiles(edges, count, batch=1, powers=4, seed=0):
 
 def drive_of(profiles, hamiltonians=(), jumps=(), start=None):
     """Each profile multiplies a Hamiltonian, or after those the dissipator D[L] of a jump."""
-    parts = [Part(H.terms) for H in hamiltonians] + [Part(L.terms, L.terms) for L in jumps]
+    parts = [GeneratorTerm(H.terms) for H in hamiltonians] + [
+        GeneratorTerm(L.terms, L.terms) for L in jumps
+    ]
     start = np.zeros(1) if start is None else start
     return Drive(tuple(parts), profiles.edges, profiles.coefficients, start)
 
@@ -149,27 +151,27 @@ def record_runs(monitor, ket, levels, times, count, seed=0, frames=None):
 
 
 def limits_of(cut=DEFAULT_CUT):
-    return Limits(cut=cut)
+    return Limits(truncation_tol=cut)
 
 
 def sizing_of(generator, cut=DEFAULT_CUT):
     labels = [None if wire == QUBIT else wire for wire in generator.wires]
-    return Sizing(labels * (1 + generator.density), limits_of(cut), cut, generator.density)
+    return FockTruncation(labels * (1 + generator.density), limits_of(cut), cut, generator.density)
 
 
 def space_of(generator, levels, duration=0.0, is_held=None):
     """All the entries below `levels`, in the dense order; or those that a mask `is_held` picks."""
     sizes = tuple(levels.values())
-    box = Box(generator, sizes)
+    box = TruncatedOperators(generator, sizes)
     keys = box.keys(np.indices(sizes * (1 + generator.density))).ravel()
-    return Space(box, keys if is_held is None else keys[is_held], duration)
+    return ActiveSubspace(box, keys if is_held is None else keys[is_held], duration)
 
 
-def evolve(generator, states, levels, times, sizing=None, copies=1):
+def evolve(generator, states, levels, times, truncation=None, copies=1):
     """The engine's states after these times, and the levels that they have grown to."""
-    sizing = sizing or sizing_of(generator)
+    truncation = truncation or sizing_of(generator)
     sizes = tuple(levels.values())
-    evolved, sizes = evolved_columns(states, sizes, sizing, generator, times, copies)
+    evolved, sizes = evolve_columns(states, sizes, truncation, generator, times, copies)
     return evolved, dict(zip(levels, sizes, strict=True))
 
 

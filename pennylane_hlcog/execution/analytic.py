@@ -14,7 +14,7 @@ from ..lcog.planning.attempts import Attempts
 from ..lcog.planning.planner import Planner
 from ..lcog.readout.nonlinear_checks import require_finite
 from ..lcog.readout.rounding import checked_readout
-from ..lcog.runtime.error_estimates import AT_ONCE, Doubts
+from ..lcog.runtime.error_estimates import WARN_AT_ONCE, ErrorEstimates
 from ..lcog.runtime.indexing import Index, counting
 from ..lcog.state.model import State
 from ..ops.recording import unrecorded
@@ -36,15 +36,15 @@ def planned(circuit: Circuit, interface: str | None) -> tuple[list[Query], Plann
 
 def measure(
     circuit: Circuit, queries: Sequence[Query], planner: Planner, interface: str | None
-) -> tuple[tuple[Any, ...], Doubts]:
-    def job(plan: Plan, doubts: Doubts) -> list[Any]:
+) -> tuple[tuple[Any, ...], ErrorEstimates]:
+    def job(plan: Plan, estimates: ErrorEstimates) -> list[Any]:
         def read(state: State, members: Index) -> list[Any]:
             own = queries
             if len(members) < plan.batch:
                 own = [
                     each._replace(operators=Members(members)(each.operators)) for each in queries
                 ]
-            return finish(own, state, circuit.postselections, doubts, members)
+            return finish(own, state, circuit.postselections, estimates, members)
 
         pieces = plan.run(read)
         if len(pieces) == 1:
@@ -53,9 +53,9 @@ def measure(
             _joined([(members, own[k]) for members, own in pieces]) for k in range(len(queries))
         ]
 
-    results, doubts = Attempts(planner, job, _numbers).best()
+    results, estimates = Attempts(planner, job, _numbers).best()
     pairs, batch = zip(results, circuit.measurements, strict=True), circuit.translator.batch
-    return tuple(delivered(result, mp, batch, interface) for result, mp in pairs), doubts
+    return tuple(delivered(result, mp, batch, interface) for result, mp in pairs), estimates
 
 
 def _joined(pieces: Sequence[tuple[Index, Any]]) -> Any:
@@ -76,16 +76,16 @@ def readings(
     queries: Sequence[Query],
     state: State,
     postselections: str | None,
-    doubts: Doubts = AT_ONCE,
+    estimates: ErrorEstimates = WARN_AT_ONCE,
     members: Index | None = None,
 ) -> list[Reading]:
     operators = [operator for each in queries for operator in each.operators]
     opened = tuple(dict.fromkeys(qubit for each in queries for qubit in each.open_qubits))
-    readout = checked_readout(state, operators, opened, postselections, doubts)
+    readout = checked_readout(state, operators, opened, postselections, estimates)
     means = (value / readout.norm for value in readout.values)
     members = counting(1) if members is None else members
     return [
-        Reading(state, readout, list(islice(means, len(each.operators))), doubts, members)
+        Reading(state, readout, list(islice(means, len(each.operators))), estimates, members)
         for each in queries
     ]
 

@@ -24,7 +24,7 @@ from ..lcog.gaussian.operators import (
 )
 from ..lcog.gaussian.polynomial import Monomial, Polynomial
 from ..lcog.readout.high_moments import leading_weight
-from ..lcog.runtime.error_estimates import AT_ONCE, EPSILON, Cause
+from ..lcog.runtime.error_estimates import EPSILON, WARN_AT_ONCE, Cause
 from ..lcog.runtime.labels import Hidden, Label, Labels
 
 Samples = Mapping[Label, np.ndarray]
@@ -71,7 +71,7 @@ def compatible(first: Setting, second: Setting) -> bool:
 
 
 @dataclass(slots=True)
-class Piece:
+class ShotFunction:
     """A function of one shot in some bases."""
 
     bases: Setting
@@ -83,14 +83,18 @@ class NotDiagonal(Exception):
     """No one choice of bases gives the operator's value in each shot."""
 
 
-def _joined(pieces: Iterable[Piece], combine: Callable[..., np.ndarray], empty: float) -> Piece:
+def _joined(
+    pieces: Iterable[ShotFunction], combine: Callable[..., np.ndarray], empty: float
+) -> ShotFunction:
     pieces = list(pieces)
     bases: Setting = {}
     for piece in pieces:
         if not compatible(bases, piece.bases):
             raise NotDiagonal
         bases.update(piece.bases)
-    return Piece(bases, lambda s: reduce(combine, (p.value(s) for p in pieces), np.array(empty)))
+    return ShotFunction(
+        bases, lambda s: reduce(combine, (p.value(s) for p in pieces), np.array(empty))
+    )
 
 
 def number_of(samples: Samples, qubits: Labels) -> np.ndarray:
@@ -102,7 +106,7 @@ def in_basis(qubits: Labels, unitary: np.ndarray) -> Setting:
     return dict.fromkeys(qubits, Eigenbasis(qubits, key, unitary))
 
 
-def matrix_piece(qubits: Labels, matrix: np.ndarray) -> Piece:
+def matrix_piece(qubits: Labels, matrix: np.ndarray) -> ShotFunction:
     values, bases = np.diag(matrix), all_in(BIT, qubits)
     if np.count_nonzero(matrix) > np.count_nonzero(values):
         triangle, vectors = schur(matrix, output="complex")
@@ -111,12 +115,12 @@ def matrix_piece(qubits: Labels, matrix: np.ndarray) -> Piece:
         # Equal eigenvalues must be equal keys in `qml.counts`.
         digits = 13 - int(np.ceil(np.log10(np.abs(triangle).max())))
         values, bases = np.diag(triangle).round(digits), in_basis(qubits, vectors.conj().T)
-    return Piece(bases, lambda samples: values[number_of(samples, qubits)])
+    return ShotFunction(bases, lambda samples: values[number_of(samples, qubits)])
 
 
-def pauli_piece(qubit: Label, letter: str) -> Piece:
+def pauli_piece(qubit: Label, letter: str) -> ShotFunction:
     bases = all_in(BIT, (qubit,)) if letter == "Z" else in_basis((qubit,), TO_Z[letter])
-    return Piece(bases, lambda samples: 1.0 - 2 * samples[qubit])
+    return ShotFunction(bases, lambda samples: 1.0 - 2 * samples[qubit])
 
 
 def _dense(factor: QubitMatrix, wires: Labels) -> np.ndarray:
@@ -124,7 +128,7 @@ def _dense(factor: QubitMatrix, wires: Labels) -> np.ndarray:
     return np.asarray(qml.math.expand_matrix(matrix, list(factor.wires), list(wires)))
 
 
-def _qubit_pieces(shape: Shape) -> list[Piece]:
+def _qubit_pieces(shape: Shape) -> list[ShotFunction]:
     """One piece for each set of factors that share wires."""
     covered = {wire for factor in shape.matrices for wire in factor.wires}
     letters = [QubitMatrix((q,), PAULI[p]) for q, p in shape.word if q in covered]
@@ -140,21 +144,21 @@ def _qubit_pieces(shape: Shape) -> list[Piece]:
     return pieces
 
 
-def _factor_piece(factor: ModeFactor) -> Piece:
+def _factor_piece(factor: ModeFactor) -> ShotFunction:
     wires, counted = factor.wires, all_in(PHOTONS, factor.wires)
     if isinstance(factor, FockProjector):
-        return Piece(
+        return ShotFunction(
             counted, lambda s: (np.stack([s[w] for w in wires], 1) == factor.photons).all(1)
         )
     if isinstance(factor, LevelMatrix):
         values = np.append(np.diag(factor.matrix[0]), 0)
         if np.count_nonzero(factor.matrix) > np.count_nonzero(values):
             raise NotDiagonal
-        return Piece(counted, lambda s: values[np.minimum(s[wires[0]], len(values) - 1)])
+        return ShotFunction(counted, lambda s: values[np.minimum(s[wires[0]], len(values) - 1)])
     if not isinstance(factor, GaussianFactor):
         return _polynomial_piece(factor.polynomial)
     if factor.involution:
-        return Piece(counted, lambda samples: 1.0 - 2 * (samples[wires[0]] % 2))
+        return ShotFunction(counted, lambda samples: 1.0 - 2 * (samples[wires[0]] % 2))
     action = factor.step.action()
     if isinstance(action, Displace):
         return _joined(map(_wave, wires, action.alpha[0]), np.multiply, 1.0)
@@ -163,17 +167,17 @@ def _factor_piece(factor: ModeFactor) -> Piece:
     if not passive or not np.allclose(np.abs(turns), 1, rtol=0, atol=_ROUNDING):
         raise NotDiagonal
     phase = np.exp(0 if action.c is None else action.c[0])
-    return Piece(
+    return ShotFunction(
         counted,
         lambda s: phase * np.prod([t ** s[w] for t, w in zip(turns, wires, strict=True)], 0),
     )
 
 
-def _wave(mode: Label, alpha: complex) -> Piece:
+def _wave(mode: Label, alpha: complex) -> ShotFunction:
     """D(α) is a plane wave in the quadrature at right angles to α."""
     basis = Quadrature.along(-1j * alpha)
     k = 2**0.5 * (alpha * np.exp(-1j * basis.phi)).imag
-    return Piece({mode: basis} if alpha else {}, lambda s: np.exp(1j * k * s.get(mode, 0.0)))
+    return ShotFunction({mode: basis} if alpha else {}, lambda s: np.exp(1j * k * s.get(mode, 0.0)))
 
 
 def _basis_for(polynomial: Polynomial, mode: Label) -> Basis:
@@ -217,7 +221,7 @@ def _ladder_values(basis: Basis, mode: Label, up: int, down: int, samples: Sampl
     )
 
 
-def _polynomial_piece(polynomial: Polynomial, heterodyne: bool = False) -> Piece:
+def _polynomial_piece(polynomial: Polynomial, heterodyne: bool = False) -> ShotFunction:
     """A heterodyne gives an unbiased estimate of any polynomial, but not its eigenvalues."""
     bases = {mode: _basis_for(polynomial, mode) for mode in polynomial.modes}
     if HETERODYNE in bases.values() and not heterodyne:
@@ -231,23 +235,23 @@ def _polynomial_piece(polynomial: Polynomial, heterodyne: bool = False) -> Piece
             total, sizes = total + term, sizes + np.abs(term)
         if polynomial.degree > 2 and total.size:
             scale = max(np.abs(total).mean(), leading_weight([polynomial]).max())
-            AT_ONCE.rounding(EPSILON * float(sizes.mean() / scale), Cause.POWERS)
+            WARN_AT_ONCE.add_rounding(EPSILON * float(sizes.mean() / scale), Cause.POWERS)
         return total
 
-    return Piece(bases, value)
+    return ShotFunction(bases, value)
 
 
-def _term_piece(shape: Shape, polynomial: Polynomial, heterodyne: bool = False) -> Piece:
+def _term_piece(shape: Shape, polynomial: Polynomial, heterodyne: bool = False) -> ShotFunction:
     on_modes = [_polynomial_piece(polynomial, heterodyne), *map(_factor_piece, shape.chain)]
     return _joined([*_qubit_pieces(shape), *on_modes], np.multiply, 1.0)
 
 
-def eigenvalues(operator: TermSum) -> Piece:
+def eigenvalues(operator: TermSum) -> ShotFunction:
     """The operator's own value in each shot, or `NotDiagonal`."""
     return _joined((_term_piece(*term) for term in operator.terms.items()), np.add, 0.0)
 
 
-def estimators(operator: TermSum) -> list[Piece]:
+def estimators(operator: TermSum) -> list[ShotFunction]:
     """Pieces whose means add up to the expectation value, or `NotDiagonal`."""
     pieces = []
     for shape, polynomial in operator.terms.items():

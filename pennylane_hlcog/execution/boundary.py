@@ -13,25 +13,25 @@ from ..lcog import xp
 from ..measurements import PostselectionProbabilityMP
 
 
-class Part:
+class ComplexPart:
     """One part of a complex result. PennyLane rebuilds a measurement from its class and `obs`."""
 
     imaginary: ClassVar[bool] = False
 
 
-class RealExpectation(Part, ExpectationMP):
+class RealExpectation(ComplexPart, ExpectationMP):
     pass
 
 
-class ImaginaryExpectation(Part, ExpectationMP):
+class ImaginaryExpectation(ComplexPart, ExpectationMP):
     imaginary = True
 
 
-class RealVariance(Part, VarianceMP):
+class RealVariance(ComplexPart, VarianceMP):
     pass
 
 
-class ImaginaryVariance(Part, VarianceMP):
+class ImaginaryVariance(ComplexPart, VarianceMP):
     imaginary = True
 
 

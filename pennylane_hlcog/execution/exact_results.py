@@ -16,12 +16,12 @@ from ..lcog import xp
 from ..lcog.circuit.parameter_maps import Members
 from ..lcog.circuit.simulation import Simulation
 from ..lcog.circuit.stages import Stage
-from ..lcog.gaussian.maps import Displace, Step
+from ..lcog.gaussian.maps import Displace, PlacedMap
 from ..lcog.gaussian.operators import GaussianFactor, TermSum
 from ..lcog.merit import figures
 from ..lcog.readout import nonlinear_checks, number_basis, phase_space, rounding, two_states
 from ..lcog.readout.expectations import Readout
-from ..lcog.runtime.error_estimates import Doubts
+from ..lcog.runtime.error_estimates import ErrorEstimates
 from ..lcog.runtime.indexing import Index
 from ..lcog.runtime.labels import Count, Labels
 from ..lcog.state.conversion import in_photon_numbers
@@ -48,7 +48,7 @@ class Reading:
     state: State
     readout: Readout
     means: Sequence[Array]
-    doubts: Doubts
+    estimates: ErrorEstimates
     members: Index  # of the batch, which the state holds
 
     def per_norm(self, values: Array) -> Array:
@@ -136,7 +136,7 @@ def _moments(mp: MeasurementProcess, circuit: Circuit) -> Query:
         if not variance:
             return within_unit_interval(means[0]) if operator.is_projector else means[0]
         spread = means[1] - means[0] * means[0]
-        nonlinear_checks.check_variance(means[1], spread, reading.doubts)
+        nonlinear_checks.check_variance(means[1], spread, reading.estimates)
         return spread
 
     return Query(
@@ -186,7 +186,7 @@ def _polynomial_moments(mp: MeasurementProcess, signal: Signal, variance: bool) 
         result = means[:, :count]
         if variance:
             result = means[:, count:] - _squared(result)
-            nonlinear_checks.check_variance(means[:, count:], result, reading.doubts)
+            nonlinear_checks.check_variance(means[:, count:], result, reading.estimates)
         return (xp.real(result) if real or variance else result).reshape(-1, *found.shape)
 
     return Query(signal.wires.labels, finish, operators + squares)
@@ -250,7 +250,7 @@ def _density_matrix(mp: stock.DensityMatrixMP, circuit: Circuit) -> Query:
 
 def _entropy(reading: Reading, wires: Labels, circuit: Circuit) -> Array:
     if circuit.split(wires)[1]:
-        return figures.entropy(reading.state, wires, reading.doubts)
+        return figures.entropy(reading.state, wires, reading.estimates)
     values = xp.real(xp.eigh(reading.density_matrix(wires))[0])
     absent = (xp.detach(values) <= 1e-15) * 1.0
     values = values * (1 - absent) + absent
@@ -285,7 +285,7 @@ def _log_negativity(mp: own.LogNegativityMP, circuit: Circuit) -> Query:
 
     def finish(reading: Reading) -> Array:
         return (
-            figures.log_negativity(reading.state, wires[:count], wires[count:], reading.doubts)
+            figures.log_negativity(reading.state, wires[:count], wires[count:], reading.estimates)
             / mp.options["unit"]
         )
 
@@ -301,7 +301,7 @@ def _state(mp: stock.StateMP, circuit: Circuit) -> Query:
         if not modes:
             return _qubit_state(reading, qubits, circuit)
         state = reduced(reading.state, wires, "records")
-        state = replace(state, log_scale=-xp.log(reading.readout.norm), doubts=())
+        state = replace(state, log_scale=-xp.log(reading.readout.norm), estimates=())
         state = state.with_limits(replace(state.limits, members=1))
         results = []
         for i, place in enumerate(reading.members):
@@ -354,7 +354,7 @@ def _purity(mp: stock.PurityMP, circuit: Circuit) -> Query:
 
     def finish(reading: Reading) -> Array:
         squared = two_states.purity(reading.state, wires, not circuit.split(wires)[1])
-        rounding.check_purity(reading.state, reading.readout, reading.doubts)
+        rounding.check_purity(reading.state, reading.readout, reading.estimates)
         return within_unit_interval(reading.per_norm(reading.per_norm(squared)))
 
     return Query(wires, finish)
@@ -381,7 +381,7 @@ def _fock_probabilities(mp: own.FockProbsMP, circuit: Circuit) -> Query:
         def entries(state: State) -> Array:
             return reading.per_norm(number_basis.probabilities(state, qubits, modes, cutoff))
 
-        table = rounding.checked_entries(entries, reading.state, reading.doubts)
+        table = rounding.checked_entries(entries, reading.state, reading.estimates)
         table = table.reshape(-1, *(2,) * len(qubits), *(cutoff,) * len(modes))
         return within_unit_interval(table.transpose((0, *axes)).reshape(-1, *shape))
 
@@ -410,7 +410,7 @@ def _fidelity(mp: own.FidelityMP, circuit: Circuit) -> Query:
         wanted, wanted_norm = Members(reading.members)((target, norm))
         if not is_pure:
             return within_unit_interval(
-                figures.fidelity(wanted, reading.state, wires, reading.doubts)
+                figures.fidelity(wanted, reading.state, wires, reading.estimates)
             )
         overlap = two_states.fidelity(wanted, reading.state, wires)
         return within_unit_interval(reading.per_norm(overlap) / wanted_norm)
@@ -420,7 +420,9 @@ def _fidelity(mp: own.FidelityMP, circuit: Circuit) -> Query:
 
 def stabilisers(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> list[TermSum]:
     mode, size = mode_of(mp, circuit), mp.options["amplitude"]
-    steps = (Step.of(Displace(np.array([[alpha]])), (mode,)) for alpha in (1j * size, size + 0j))
+    steps = (
+        PlacedMap.of(Displace(np.array([[alpha]])), (mode,)) for alpha in (1j * size, size + 0j)
+    )
     return [TermSum.factor(GaussianFactor(step)) for step in steps]
 
 
@@ -434,7 +436,7 @@ def decibels(means: Sequence[Array], amplitude: float) -> Array:
 def _effective_squeezing(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> Query:
     def finish(reading: Reading) -> Array:
         bound = rounding.error_estimate(reading.state, reading.readout.norm)
-        nonlinear_checks.check_logarithms(reading.means, reading.state, bound, reading.doubts)
+        nonlinear_checks.check_logarithms(reading.means, reading.state, bound, reading.estimates)
         return decibels(reading.means, mp.options["amplitude"])
 
     return Query(mp.wires.labels, finish, stabilisers(mp, circuit))
@@ -449,6 +451,6 @@ def _wigner(mp: own.WignerMP, circuit: Circuit) -> Query:
         def values(state: State) -> Array:
             return reading.per_norm(phase_space.wigner(state, mode, x, p))
 
-        return rounding.checked_points(values, reading.state, reading.doubts) / hbar
+        return rounding.checked_points(values, reading.state, reading.estimates) / hbar
 
     return Query((mode,), finish)

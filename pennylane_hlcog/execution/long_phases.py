@@ -12,7 +12,7 @@ import numpy as np
 
 from ..lcog import xp
 from ..lcog.readout import two_states
-from ..lcog.runtime.error_estimates import EPSILON, FEW_DIGITS, NO_DIGITS, Cause, Doubts
+from ..lcog.runtime.error_estimates import EPSILON, FEW_DIGITS, NO_DIGITS, Cause, ErrorEstimates
 from ..lcog.runtime.errors import PrecisionError, TermLimitError
 from ..states.hybrid_state import HybridState
 from .circuit import Circuit
@@ -23,16 +23,18 @@ def is_at_risk(circuit: Circuit) -> bool:
     return EPSILON * circuit.translator.longest_phase > FEW_DIGITS
 
 
-def check(circuit: Circuit, results: Any, run: Callable[[Circuit], Any], doubts: Doubts) -> None:
+def check(
+    circuit: Circuit, results: Any, run: Callable[[Circuit], Any], estimates: ErrorEstimates
+) -> None:
     settings = replace(circuit.settings, stretch=1 + EPSILON)
     try:
         change = _change(results, run(Circuit(detached(circuit.tape), settings))[0])
     except (PrecisionError, TermLimitError):
         change = 1.0
     # The results are right for the numbers given, so this is never a refusal.
-    doubts.rounding(min(change, NO_DIGITS), Cause.PHASE)
+    estimates.add_rounding(min(change, NO_DIGITS), Cause.PHASE)
     slope = EPSILON * circuit.translator.longest_trained_phase
-    doubts.rounding(min(slope, NO_DIGITS), Cause.PHASE, "The derivative by the time")
+    estimates.add_rounding(min(slope, NO_DIGITS), Cause.PHASE, "The derivative by the time")
 
 
 def _change(first: Any, second: Any) -> float:
@@ -56,5 +58,5 @@ def _distance(first: HybridState, second: HybridState) -> float:
         (two_states.fidelity(a, b, wires) * np.exp(a.log_scale + b.log_scale))[0]
         for a, b in ((one, one), (one, other), (other, other))
     )
-    rounding = 64 * EPSILON * (1 + one.peak_exponent) * one.strain**2
+    rounding = 64 * EPSILON * (1 + one.peak_exponent) * one.squeezing_factor**2
     return float(max((own + others - 2 * shared) / own - rounding, 0) ** 0.5)

@@ -113,7 +113,7 @@ def real_parts(
     mp: MeasurementProcess, circuit: Callable[[], Circuit], translator: Translator
 ) -> list[MeasurementProcess]:
     """One measurement with a declared, real result; or two, for the parts of a complex one."""
-    if isinstance(mp, boundary.Part | Declared):
+    if isinstance(mp, boundary.ComplexPart | Declared):
         return [mp]
     if mp.mv is not None:
         return _on_outcomes(mp)

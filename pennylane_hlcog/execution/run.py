@@ -10,7 +10,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ..lcog.runtime.error_estimates import Cause, Doubts
+from ..lcog.runtime.error_estimates import Cause, ErrorEstimates
 from ..lcog.runtime.errors import PostselectionError
 from ..lcog.runtime.parallel import on_executor
 from ..lcog.runtime.progress import tracked
@@ -68,11 +68,13 @@ class Run:
         if rng is None or not tape.shots or len(others) == len(tape.measurements):
             circuit = circuit or Circuit(tape, self.settings)
             same_draws = deepcopy(rng) if (is_long := long_phases.is_at_risk(circuit)) else None
-            results, doubts = self._measured(circuit, rng)
+            results, estimates = self._measured(circuit, rng)
             if is_long:
-                long_phases.check(circuit, results, partial(self._measured, rng=same_draws), doubts)
-            doubts.found = [each for each in doubts.found if each.cause not in ignored]
-            doubts.announce()
+                long_phases.check(
+                    circuit, results, partial(self._measured, rng=same_draws), estimates
+                )
+            estimates.found = [each for each in estimates.found if each.cause not in ignored]
+            estimates.announce()
             return results
         entries = map(iter, self._results(tape.copy(measurements=others), rng))
         return [
@@ -85,13 +87,13 @@ class Run:
 
     def _measured(
         self, circuit: Circuit, rng: np.random.Generator | None
-    ) -> tuple[Results, Doubts]:
+    ) -> tuple[Results, ErrorEstimates]:
         if rng is not None and circuit.tape.shots:
             return sampled.measure(circuit, self.postselect_mode, rng)
-        results, doubts = analytic.measure(
+        results, estimates = analytic.measure(
             circuit, *analytic.planned(circuit, self.interface), self.interface
         )
-        return [results], doubts
+        return [results], estimates
 
     def _shadow(self, tape: QuantumScript, mp: Any, shots: int, rng: np.random.Generator) -> Any:
         """PennyLane draws a classical shadow from the qubits' density matrix."""

@@ -16,19 +16,28 @@ from ..lcog.instructions.gates.qubits import QubitGate
 from ..lcog.instructions.measurement.feedback import Wanted
 from ..lcog.planning.attempts import Attempts
 from ..lcog.planning.planner import Planner
-from ..lcog.runtime.error_estimates import Doubts
+from ..lcog.runtime.error_estimates import ErrorEstimates
 from ..lcog.runtime.errors import PostselectionError
 from ..lcog.runtime.indexing import Index
 from ..lcog.runtime.labels import Click, Label
 from ..lcog.runtime.parallel import on_executor
 from ..lcog.runtime.progress import tracked
 from ..lcog.sampling.branch import Branch, Samples
-from ..lcog.sampling.shot_tree import Log, Trajectories
+from ..lcog.sampling.shot_tree import Log, ShotTree
 from ..lcog.state.model import State
 from ..ops.gaussian_states import placed
 from ..ops.outcomes.detection import split_quadratures
 from ..ops.recording import unrecorded
-from .bases import HETERODYNE, PHOTONS, Eigenbasis, Piece, Quadrature, Setting, compatible, partner
+from .bases import (
+    HETERODYNE,
+    PHOTONS,
+    Eigenbasis,
+    Quadrature,
+    Setting,
+    ShotFunction,
+    compatible,
+    partner,
+)
 from .circuit import Circuit
 from .sampled_results import Statistic, Tally, evaluated, statistic
 
@@ -78,7 +87,7 @@ class Experiment:
     shared: Setting
 
     @classmethod
-    def of(cls, pieces: Sequence[Piece]) -> "Experiment":
+    def of(cls, pieces: Sequence[ShotFunction]) -> "Experiment":
         settings: list[Setting] = []
         setting_of = [0] * len(pieces)
         for i in sorted(range(len(pieces)), key=lambda i: not pieces[i].is_raw):
@@ -146,9 +155,7 @@ class Experiment:
         return shots, collected
 
 
-def _attempt(
-    run: Trajectories, experiment: Experiment, count: int, rng: np.random.Generator
-) -> Drawn:
+def _attempt(run: ShotTree, experiment: Experiment, count: int, rng: np.random.Generator) -> Drawn:
     if not count:
         return []
     log: Log = []
@@ -166,7 +173,7 @@ def _attempt(
 
 
 def _follow(
-    run: Trajectories, experiment: Experiment, branch: Branch, position: int
+    run: ShotTree, experiment: Experiment, branch: Branch, position: int
 ) -> tuple[Drawn, float, int]:
     log: Log = []
     drawn = [entry for leaf in run.leaves(branch, position, log) for entry in experiment.draw(leaf)]
@@ -175,7 +182,7 @@ def _follow(
 
 
 def _filled(
-    run: Trajectories, experiment: Experiment, count: int, rng: np.random.Generator
+    run: ShotTree, experiment: Experiment, count: int, rng: np.random.Generator
 ) -> tuple[Drawn, float]:
     """Repeat until `count` shots have passed; and the fraction of the attempts that did."""
     drawn: Drawn = []
@@ -199,7 +206,7 @@ def _filled(
     return drawn, passed / tried
 
 
-def _require_possible(run: Trajectories) -> None:
+def _require_possible(run: ShotTree) -> None:
     if run.loses_shots and not run.likeliest > _IMPOSSIBLE:
         raise PostselectionError(
             f"{run.outcome} must have a non-zero probability, but it has none in any shot. "
@@ -218,7 +225,7 @@ def measure_state(
 ) -> list[tuple[Any, ...]]:
     """`measure`, for a circuit that has no post-selection and has already made this state."""
     statistics, experiment = _queries(circuit)
-    return _results(Trajectories([], state, None), experiment, statistics, sizes, None, rng)
+    return _results(ShotTree([], state, None), experiment, statistics, sizes, None, rng)
 
 
 def planned(circuit: Circuit) -> tuple[tuple[list[Statistic], Experiment], Planner]:
@@ -231,12 +238,12 @@ def planned(circuit: Circuit) -> tuple[tuple[list[Statistic], Experiment], Plann
 
 def measure(
     circuit: Circuit, postselect_mode: str | None, rng: np.random.Generator
-) -> tuple[list[tuple[Any, ...]], Doubts]:
+) -> tuple[list[tuple[Any, ...]], ErrorEstimates]:
     """The results for each entry of the shot vector."""
     (statistics, experiment), planner = planned(circuit)
 
-    def job(plan: Plan, doubts: Doubts) -> Callable[[], list[tuple[Any, ...]]]:
-        run = Trajectories(plan.stages, State.vacuum(plan.limits), circuit.postselections, doubts)
+    def job(plan: Plan, estimates: ErrorEstimates) -> Callable[[], list[tuple[Any, ...]]]:
+        run = ShotTree(plan.stages, State.vacuum(plan.limits), circuit.postselections, estimates)
 
         @cache
         def drawn() -> list[tuple[Any, ...]]:
@@ -244,16 +251,16 @@ def measure(
                 sizes = list(circuit.tape.shots)
                 return _results(run, experiment, statistics, sizes, postselect_mode, rng)
 
-        if not doubts.found:  # A doubtful state is sampled only if no better one is found.
+        if not estimates.found:  # A doubtful state is sampled only if no better one is found.
             drawn()
         return drawn
 
-    drawn, doubts = Attempts(planner, job).best()
-    return drawn(), doubts
+    drawn, estimates = Attempts(planner, job).best()
+    return drawn(), estimates
 
 
 def _results(
-    run: Trajectories,
+    run: ShotTree,
     experiment: Experiment,
     statistics: Sequence[Statistic],
     sizes: list[int],

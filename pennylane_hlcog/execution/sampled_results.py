@@ -24,7 +24,7 @@ from ..ops.outcomes.outcome import combined
 from ..ops.outcomes.records import Signal
 from ..translation.observables import is_hermitian, operator_of
 from . import bases
-from .bases import BIT, PHOTONS, NotDiagonal, Piece, Quadrature, Samples
+from .bases import BIT, PHOTONS, NotDiagonal, Quadrature, Samples, ShotFunction
 from .circuit import Circuit
 from .exact_results import decibels, measured_bits, qubits_of, stabilisers
 
@@ -41,7 +41,7 @@ class Tally(NamedTuple):
 
 @dataclass(slots=True)
 class Statistic:
-    pieces: Sequence[Piece]
+    pieces: Sequence[ShotFunction]
     finish: Callable[[Tally], Any]
 
 
@@ -70,16 +70,18 @@ def statistic(mp: MeasurementProcess, circuit: Circuit) -> Statistic:
     return Statistic([_turned_bits(mp, circuit)], lambda t: mp.process_samples(t.values[0], order))
 
 
-def _wire_piece(wires: Labels, circuit: Circuit) -> Piece:
+def _wire_piece(wires: Labels, circuit: Circuit) -> ShotFunction:
     """A bit for each qubit and a photon number for each mode."""
     qubits, modes = circuit.split(wires)
     if not wires:
-        return Piece({}, lambda _: np.zeros(0, int))
+        return ShotFunction({}, lambda _: np.zeros(0, int))
     setting: bases.Setting = {**dict.fromkeys(qubits, BIT), **dict.fromkeys(modes, PHOTONS)}
-    return Piece(setting, lambda samples: np.stack([samples[wire] for wire in wires], axis=1))
+    return ShotFunction(
+        setting, lambda samples: np.stack([samples[wire] for wire in wires], axis=1)
+    )
 
 
-def _turned_bits(mp: MeasurementProcess, circuit: Circuit) -> Piece:
+def _turned_bits(mp: MeasurementProcess, circuit: Circuit) -> ShotFunction:
     """The bits of a measurement's qubits, after its diagonalising gates."""
     piece = _wire_piece(qubits_of(mp, circuit), circuit)
     gates = mp.diagonalizing_gates()
@@ -92,15 +94,15 @@ def _turned_bits(mp: MeasurementProcess, circuit: Circuit) -> Piece:
     return piece
 
 
-def _signal_piece(signal: Signal) -> Piece:
+def _signal_piece(signal: Signal) -> ShotFunction:
     wires = signal.wires
     setting: bases.Setting = dict.fromkeys(wires.qubits, BIT)
     setting.update(dict.fromkeys(wires.photons, PHOTONS))
     setting.update(dict.fromkeys(wires.positions, Quadrature(0.0)))
-    return Piece(setting, signal.on_samples)
+    return ShotFunction(setting, signal.on_samples)
 
 
-def _shot_values(mp: MeasurementProcess, circuit: Circuit) -> Piece:
+def _shot_values(mp: MeasurementProcess, circuit: Circuit) -> ShotFunction:
     """The value that one shot gives to a measurement, or `NotDiagonal`."""
     if isinstance(mp.mv, list):
         return _signal_piece(circuit.translator.signal(combined(lambda *values: values, *mp.mv)))
@@ -120,8 +122,8 @@ def _shot_values(mp: MeasurementProcess, circuit: Circuit) -> Piece:
     return _real(piece) if is_hermitian(mp.obs, circuit.translator) else piece
 
 
-def _real(piece: Piece) -> Piece:
-    return Piece(piece.bases, lambda samples: np.real(piece.value(samples)))
+def _real(piece: ShotFunction) -> ShotFunction:
+    return ShotFunction(piece.bases, lambda samples: np.real(piece.value(samples)))
 
 
 def _not_measurable(mp: MeasurementProcess) -> DeviceError:
@@ -132,7 +134,7 @@ def _not_measurable(mp: MeasurementProcess) -> DeviceError:
     )
 
 
-def _raw(mp: MeasurementProcess, circuit: Circuit) -> Piece:
+def _raw(mp: MeasurementProcess, circuit: Circuit) -> ShotFunction:
     try:
         return replace(_shot_values(mp, circuit), is_raw=True)
     except NotDiagonal:
@@ -187,7 +189,7 @@ def _counts(mp: stock.CountsMP, circuit: Circuit) -> Statistic:
     return Statistic([piece], finish)
 
 
-def evaluated(piece: Piece, samples: Samples, count: int) -> np.ndarray:
+def evaluated(piece: ShotFunction, samples: Samples, count: int) -> np.ndarray:
     """A piece's value in each of `count` shots, also when it is a constant."""
     if not piece.bases:
         return np.repeat(np.asarray(piece.value({}))[None], count, axis=0)
@@ -283,14 +285,14 @@ def _schema_samples(mp: SchemaSampleMP, circuit: Circuit) -> Statistic:
     circuit.translator.declare(mp, (), tuple(w for w, kind in kinds.items() if kind != "Discrete"))
     unit = circuit.settings.hbar**0.5
 
-    def piece(wire: Any, kind: str) -> Piece:
+    def piece(wire: Any, kind: str) -> ShotFunction:
         if kind == "Position":
-            return Piece({wire: Quadrature(0.0)}, lambda samples: unit * samples[wire], True)
+            return ShotFunction({wire: Quadrature(0.0)}, lambda samples: unit * samples[wire], True)
         if kind == "Coherent":
-            return Piece(
+            return ShotFunction(
                 {wire: bases.HETERODYNE}, lambda s: s[bases.partner(wire)] + 1j * s[wire], True
             )
-        return Piece(_wire_piece((wire,), circuit).bases, itemgetter(wire), True)
+        return ShotFunction(_wire_piece((wire,), circuit).bases, itemgetter(wire), True)
 
     pieces = [piece(*entry) for entry in kinds.items()]
     return Statistic(pieces, lambda tally: mp.result(dict(zip(kinds, tally.values, strict=True))))

@@ -13,7 +13,7 @@ from ..lcog.circuit.stages import Stage
 from ..lcog.instructions.measurement.feedback import Feedback
 from ..lcog.instructions.wires import Peek
 from ..lcog.planning.attempts import Attempts
-from ..lcog.runtime.error_estimates import Doubts
+from ..lcog.runtime.error_estimates import ErrorEstimates
 from ..lcog.runtime.indexing import counting
 from ..lcog.state.model import State
 from ..ops.recording import unrecorded
@@ -71,7 +71,7 @@ def _in_one_pass(
     sampled_from = next(feeds, len(stages))
     selected_from = next((k for k, s in enumerate(stages) if s.postselects), len(stages))
     results: dict[int, Any] = {}
-    doubts: list[Doubts] = []  # those of the run that is under way
+    estimates: list[ErrorEstimates] = []  # those of the run that is under way
     peeks = {}
     for position, (mp, shots) in wanted.items():
         if position > sampled_from or mp.mv is not None or isinstance(mp, SHADOWS):
@@ -81,7 +81,7 @@ def _in_one_pass(
             with run.settings.limits.naming("The snapshot"), unrecorded():
                 each = query(view.measurements[0], view)
             peeks[position] = Peek(
-                partial(_read, results, doubts, position, view, each, run), each.wires
+                partial(_read, results, estimates, position, view, each, run), each.wires
             )
         elif position <= selected_from and not translator.batch:
             read = partial(_sample, results, position, view, shots, rng)
@@ -95,8 +95,8 @@ def _in_one_pass(
     whole.measurements = [wanted[position][0] for position in peeks]
     planner = whole.planner({wire: None for peek in peeks.values() for wire in peek.wires})
 
-    def job(plan: Plan, own: Doubts) -> dict[int, Any]:
-        doubts[:] = [own]
+    def job(plan: Plan, own: ErrorEstimates) -> dict[int, Any]:
+        estimates[:] = [own]
         plan.run(lambda *_: None)
         return dict(results)
 
@@ -107,7 +107,7 @@ def _in_one_pass(
 
 def _read(
     results: dict,
-    doubts: list[Doubts],
+    estimates: list[ErrorEstimates],
     position: int,
     view: Circuit,
     each: Any,
@@ -115,7 +115,9 @@ def _read(
     state: State,
 ) -> None:
     mp, batch = view.measurements[0], view.translator.batch
-    (result,) = analytic.finish([each], state, view.postselections, doubts[0], counting(batch or 1))
+    (result,) = analytic.finish(
+        [each], state, view.postselections, estimates[0], counting(batch or 1)
+    )
     results[position] = analytic.delivered(result, mp, batch, run.interface)
 
 

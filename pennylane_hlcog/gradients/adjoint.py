@@ -27,18 +27,18 @@ from ..lcog.circuit import costate
 from ..lcog.circuit.simulation import Simulation
 from ..lcog.circuit.stages import Stage, build_recipes, doublings, is_reversible
 from ..lcog.gaussian.operators import QubitMatrix, TermSum
-from ..lcog.gaussian.taylor import held_labels
+from ..lcog.gaussian.taylor import generating_labels
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.dynamics.split_evolution import Splitting
+from ..lcog.instructions.dynamics.split_evolution import SplitEvolution
 from ..lcog.instructions.dynamics.split_steps import SplitSteps
-from ..lcog.instructions.wires import Attach, Discard
+from ..lcog.instructions.wires import Attach, TraceOut
 from ..lcog.planning.costs import BATH
 from ..lcog.planning.passes.lookahead import with_tidying
 from ..lcog.planning.passes.splitting import with_splitting
 from ..lcog.readout import rounding
 from ..lcog.readout.expectations import inner
 from ..lcog.readout.nonlinear_checks import require_finite
-from ..lcog.runtime.error_estimates import AT_ONCE, Cause
+from ..lcog.runtime.error_estimates import WARN_AT_ONCE, Cause
 from ..lcog.runtime.errors import TermLimitError
 from ..lcog.runtime.labels import without
 from ..lcog.runtime.progress import tracked
@@ -59,7 +59,7 @@ _STEPS_AT_ONCE = 64
 _AFTERWARDS = 10  # doublings to allow for after a gate, which a split evolution will bring
 
 
-class Step(NamedTuple):
+class AdjointSegment(NamedTuple):
     """An operation; or a step of one of its split evolutions, in shares of that one's time."""
 
     position: int
@@ -93,11 +93,11 @@ def obstacle(circuit: Circuit) -> bool:
     return False
 
 
-def _apart(stage: Stage) -> tuple[Stage, list[Splitting]]:
+def _apart(stage: Stage) -> tuple[Stage, list[SplitEvolution]]:
     """A stage without its split evolutions, and those. All of them commute."""
-    if not (split := [i for i in stage.instructions if type(i) is Splitting]):
+    if not (split := [i for i in stage.instructions if type(i) is SplitEvolution]):
         return stage, split
-    others = [i for i in stage.instructions if type(i) is not Splitting]
+    others = [i for i in stage.instructions if type(i) is not SplitEvolution]
     return stage._replace(instructions=others), split
 
 
@@ -121,7 +121,7 @@ class Adjoint:
         order = sorted(range(len(stages)), key=lambda position: not prepares[position])
         plain = [_apart(stages[position])[0] for position in order]
         simulation = Simulation(with_tidying(plain, _AFTERWARDS * splits, self.may_move))
-        self.steps: list[Step] = []
+        self.steps: list[AdjointSegment] = []
         self.segments: list[tuple[State, range]] = []
         self.state = self._before = State.vacuum(settings.limits)
         self._steppers: dict[tuple[int, int], tuple[SplitSteps, Any]] = {}
@@ -129,12 +129,14 @@ class Adjoint:
         for k, position in enumerate(tracked(order, len(order), "gates")):
             split, state = _apart(stages[position])[1], simulation.run(self.state, k, k + 1)
             reshapes = any(i.reshapes for i in plain[k].instructions) and k + 1 >= prepared
-            self._took(Step(position), state, reshapes or bool(split) or k + 1 == len(order))
+            self._took(
+                AdjointSegment(position), state, reshapes or bool(split) or k + 1 == len(order)
+            )
             grown.append(grown[-1] + counts[k])
             for index, evolution in enumerate(split):
                 with settings.limits.naming(stages[position].source):
                     for *shares, state in evolution.steps(self.state, is_differentiated=True):
-                        self._took(Step(position, index, *shares), state, True)
+                        self._took(AdjointSegment(position, index, *shares), state, True)
                         grown.append(np.inf)  # type: ignore[arg-type]
         # At the start of the circuit λ has the most terms and ψ the fewest. So join the first
         # segments, and differentiate them together from ψ's side.
@@ -147,7 +149,7 @@ class Adjoint:
             self.queries = [query(mp, self.circuit) for mp in self.circuit.measurements]
         self.readings = analytic.readings(self.queries, state, self.circuit.postselections)
 
-    def _took(self, step: Step, state: State, ends_a_segment: bool) -> None:
+    def _took(self, step: AdjointSegment, state: State, ends_a_segment: bool) -> None:
         self.steps.append(step)
         self.state = state
         if ends_a_segment:
@@ -191,7 +193,7 @@ class Adjoint:
         if waiting:
             gradient += autograd.grad(self._brackets)(self.values, waiting)
         scale = max(np.abs(each).max() for each in (gradient, *cotangents))
-        AT_ONCE.rounding(error / scale, Cause.ADJOINT, "The gradient")
+        WARN_AT_ONCE.add_rounding(error / scale, Cause.ADJOINT, "The gradient")
         return gradient
 
     def _trains(self, steps: range) -> bool:
@@ -216,7 +218,7 @@ class Adjoint:
         for position, index, begin, length in (self.steps[k] for k in steps):
             stage, split = _apart(traced.get(position, self.stages[position]))
             if index is None:  # In a pure circuit, a discard meets only vacuum.
-                yield from (i for i in stage.instructions if not isinstance(i, Discard))
+                yield from (i for i in stage.instructions if not isinstance(i, TraceOut))
                 continue
             if (position, index) not in steppers:
                 steppers[position, index] = split[index].stepper()
@@ -306,7 +308,9 @@ def _weights_on_means(each: Query, reading: Reading, mp: Any, cotangent: np.ndar
 
 def _on_wires_of(ket: State, bra: State) -> State:
     """Only the vacuum part of a mode that the ket does not have yet can matter."""
-    absent = without(bra.gaussians.variables, (*ket.gaussians.variables, *held_labels(bra.held)))
+    absent = without(
+        bra.gaussians.variables, (*ket.gaussians.variables, *generating_labels(bra.generating))
+    )
     return bra.with_gaussians(bra.gaussians.restricted(without(bra.gaussians.variables, absent)))
 
 

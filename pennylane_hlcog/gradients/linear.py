@@ -11,9 +11,9 @@ from pennylane.measurements import MeasurementProcess
 
 from .. import measurements as own
 from ..execution.boundary import (
+    ComplexPart,
     Declared,
     ImaginaryExpectation,
-    Part,
     RealExpectation,
     WeightMP,
     unwrapped,
@@ -63,7 +63,7 @@ def _variance(mp: MeasurementProcess) -> Linearised | None:
     if mp.obs is None:
         return None
     mean, square = _both_parts(mp.obs), qml.prod(mp.obs, mp.obs)
-    if not isinstance(mp, Part):
+    if not isinstance(mp, ComplexPart):
         parts = [mean[0], RealExpectation(square)]
         return Linearised(parts, lambda v, d: d[1] - 2 * v[0] * d[0])
     if mp.imaginary:

@@ -18,7 +18,7 @@ from ..execution.circuit import Circuit
 from ..execution.normalise import frequencies
 from ..lcog import xp
 from ..lcog.instructions.channels import Leak, MomentChannel
-from ..lcog.instructions.dynamics.time_evolution import Evolving
+from ..lcog.instructions.dynamics.time_evolution import EvolutionInstruction
 from ..lcog.instructions.gates.gaussian_gate import GaussianGate
 from ..lcog.instructions.measurement.feedback import Feedback
 from ..lcog.instructions.measurement.projections import CountPhotons, ProjectPosition
@@ -136,7 +136,7 @@ class Rules:
                     if instruction.conditions and not is_classical:
                         return None
                     modes = modes | set(instruction.modes)
-                elif isinstance(instruction, GaussianGate | Leak | Evolving):
+                elif isinstance(instruction, GaussianGate | Leak | EvolutionInstruction):
                     if (instruction.controls or instruction.conditions) and not is_classical:
                         return None
                     controls = {*instruction.controls, *instruction.condition_qubits}

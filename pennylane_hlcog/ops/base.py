@@ -9,7 +9,7 @@ import pennylane as qml
 from pennylane.operation import Operation, Operator
 
 from ..lcog import xp
-from ..lcog.gaussian.maps import Steps
+from ..lcog.gaussian.maps import PlacedMaps
 from ..lcog.instructions.base import Instruction
 from ..lcog.runtime.labels import Label, Labels
 from ..lcog.runtime.limits import Limits
@@ -44,7 +44,7 @@ class Context(Protocol):
     def translate(self, op: Operator) -> list[Instruction]:
         """The instructions of any supported operation."""
 
-    def gaussian_steps(self, owner: str, op: Operator) -> Steps:
+    def gaussian_steps(self, owner: str, op: Operator) -> PlacedMaps:
         """The steps of an operation, which must be a Gaussian unitary."""
 
 

@@ -12,7 +12,7 @@ from pennylane.wires import Wires
 
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.gates.gaussian_gate import GaussianGate
-from ..lcog.instructions.wires import Discard
+from ..lcog.instructions.wires import TraceOut
 from ..lcog.runtime.indexing import Bits, Index
 from ..lcog.runtime.labels import Hidden, without
 from .base import Context, ModeOperation, WiresLike
@@ -251,5 +251,5 @@ class ControlledGaussianChannel(Branched):
                 instructions.append(GaussianGate((context.gaussian_steps(self.name, op),)))
         wires = Wires.all_wires([Wires([]), *(gate.wires for gate in self.inner)])
         environment = without(wires, self.wires)
-        traced = Discard((), environment, context.fresh())
+        traced = TraceOut((), environment, context.fresh())
         return [*instructions, self._controlled_gate(context), traced]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..lcog.gaussian import channels
 from ..lcog.gaussian.channels import Dilation
-from ..lcog.gaussian.maps import Displace, Step
+from ..lcog.gaussian.maps import Displace, PlacedMap
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.channels import Dephasing, Leak, MomentChannel
 from ..lcog.instructions.gates.gaussian_gate import GaussianGate
@@ -42,7 +42,7 @@ def general_channel(
     alpha = (d[:, : len(modes)] + 1j * d[:, len(modes) :]) / (2 * context.hbar) ** 0.5
     return [
         MomentChannel(modes, X, Y / context.hbar, context.fresh()),
-        GaussianGate(((Step.of(Displace(alpha), modes),),)),
+        GaussianGate(((PlacedMap.of(Displace(alpha), modes),),)),
     ]
 
 

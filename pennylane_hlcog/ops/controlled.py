@@ -6,7 +6,7 @@ import numpy as np
 import pennylane as qml
 
 from ..lcog.gaussian import gates
-from ..lcog.gaussian.maps import Recipe, Step
+from ..lcog.gaussian.maps import PlacedMap, Recipe
 from ..lcog.gaussian.operators import PAULI
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.gates.gaussian_gate import GaussianGate
@@ -28,7 +28,7 @@ class TwoBranchGate(ModeOperation):
         values, modes = self.values(context), self.mode_wires
         half = len(values) // 2
         recipes = Recipe(type(self).rule, values[:half]), Recipe(type(self).rule, values[half:])
-        branches = tuple((Step(recipe, modes, modes),) for recipe in recipes)
+        branches = tuple((PlacedMap(recipe, modes, modes),) for recipe in recipes)
         return [GaussianGate(branches, self.qubit_wires, pack)]
 
     def adjoint(self) -> "TwoBranchGate":
@@ -135,7 +135,7 @@ class _OppositeDisplacements(ModeOperation):
     is_unitary = True
 
     def _displace(self, rule: Rule, context: Context) -> GaussianGate:
-        step = Step(Recipe(rule, self.values(context)), self.mode_wires, self.mode_wires)
+        step = PlacedMap(Recipe(rule, self.values(context)), self.mode_wires, self.mode_wires)
         return GaussianGate(((step,), (step.adjoint(),)), self.qubit_wires, pack)
 
 

@@ -10,7 +10,7 @@ from scipy.linalg import schur
 from ..lcog import xp
 from ..lcog.gaussian import gates
 from ..lcog.gaussian.linalg import symplectic_form
-from ..lcog.gaussian.maps import Recipe, Step, Steps
+from ..lcog.gaussian.maps import PlacedMap, PlacedMaps, Recipe
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.gates.gaussian_gate import GaussianGate
 from .base import Context, ModeOperation, Rule
@@ -32,9 +32,9 @@ class Gate(ModeOperation):
     rule: ClassVar[Rule]
     is_unitary = True
 
-    def steps(self, context: Context) -> Steps:
+    def steps(self, context: Context) -> PlacedMaps:
         wires = self.wires.labels
-        return (Step(Recipe(type(self).rule, self.values(context)), wires, wires),)
+        return (PlacedMap(Recipe(type(self).rule, self.values(context)), wires, wires),)
 
     def instructions(self, context: Context) -> list[Instruction]:
         return [GaussianGate((self.steps(context),))]
@@ -229,11 +229,11 @@ class InterferometerUnitary(Gate):
     signature = (Parameter("U", ndim=2, is_complex=True),)
     short_label = "U"
 
-    def steps(self, context: Context) -> Steps:
+    def steps(self, context: Context) -> PlacedMaps:
         (U,), size = self.values(context), len(self.wires)
         require_shape(self.name, "U", U, (size, size), f"{size} modes")
         require_unitary(self.name, U, tolerance_for(self.data[0]))
-        return (Step.of(gates.interferometer(U), self.wires.labels),)
+        return (PlacedMap.of(gates.interferometer(U), self.wires.labels),)
 
     def adjoint(self) -> "InterferometerUnitary":
         return InterferometerUnitary(_transposed(qml.math.conj(self.data[0])), wires=self.wires)
@@ -268,11 +268,11 @@ class GaussianUnitary(Gate):
     signature = (Parameter("S", ndim=2),)
     short_label = "G"
 
-    def steps(self, context: Context) -> Steps:
+    def steps(self, context: Context) -> PlacedMaps:
         (S,), size = self.values(context), len(self.wires)
         require_shape(self.name, "S", S, (2 * size, 2 * size), f"{size} modes")
         require_symplectic(self.name, S, tolerance_for(self.data[0]))
-        return (Step.of(gates.symplectic(S), self.wires.labels),)
+        return (PlacedMap.of(gates.symplectic(S), self.wires.labels),)
 
     def adjoint(self) -> "GaussianUnitary":
         S, form = xp.adopt(self.data[0]), symplectic_form(len(self.wires))

@@ -5,7 +5,7 @@ from pennylane.wires import Wires
 
 from ..lcog import xp
 from ..lcog.gaussian import channels, gates
-from ..lcog.gaussian.maps import Recipe, Step
+from ..lcog.gaussian.maps import PlacedMap, Recipe
 from ..lcog.instructions import wires as on_wires
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.gates.gaussian_gate import GaussianGate
@@ -32,7 +32,7 @@ class Preparation(ModeOperation):
         raise NotImplementedError
 
     def instructions(self, context: Context) -> list[Instruction]:
-        discard = on_wires.Discard(self.qubit_wires, self.mode_wires, context.fresh())
+        discard = on_wires.TraceOut(self.qubit_wires, self.mode_wires, context.fresh())
         return [discard, *self.on_empty(self.wires.labels, context)]
 
 
@@ -42,11 +42,11 @@ class GaussianPreparation(Preparation):
 
 def placed(rule: Rule, values: list[Array], wires: Labels) -> GaussianGate:
     """A Gaussian gate from one of the engine's rules."""
-    return GaussianGate(((Step(Recipe(rule, values), wires, wires),),))
+    return GaussianGate(((PlacedMap(Recipe(rule, values), wires, wires),),))
 
 
 class Discard(GaussianPreparation):
-    """`Discard(wires)`: ρ -> tr(ρ) ⊗ |0><0|. It traces modes out, and leaves them in vacuum.
+    """`TraceOut(wires)`: ρ -> tr(ρ) ⊗ |0><0|. It traces modes out, and leaves them in vacuum.
 
     Examples:
         The other half of a two-mode squeezed state is left with purity 1 / cosh 2r:
@@ -195,4 +195,4 @@ def gaussian_state(V: Array, r: Array, wires: Labels, context: Context) -> list[
     dilation = channels.purified(channels.density_map(X, V / context.hbar))
     if dilation.weights:
         return [*dilated(dilation, wires, context), shift]
-    return [GaussianGate(((Step.of(dilation.branches[0], wires),),)), shift]
+    return [GaussianGate(((PlacedMap.of(dilation.branches[0], wires),),)), shift]

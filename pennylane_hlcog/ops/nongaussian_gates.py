@@ -12,7 +12,7 @@ from ..lcog.fock import gates
 from ..lcog.gaussian.operators import TermSum
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.dynamics.unitary_evolution import Exponential
+from ..lcog.instructions.dynamics.unitary_evolution import UnitaryEvolution
 from ..lcog.instructions.fock_gate import FockGate
 from ..lcog.xp import Array
 from .base import Context, ModeOperation, Rule
@@ -93,7 +93,7 @@ class CrossKerr(NonGaussianGate):
 
     def _instruction(self, context: Context, *values: Array) -> Instruction:
         product = frozenset((mode, 1, 1) for mode in self.mode_wires)
-        return Exponential(TermSum.polynomial(Polynomial({product: -values[0]})), np.ones(1))
+        return UnitaryEvolution(TermSum.polynomial(Polynomial({product: -values[0]})), np.ones(1))
 
 
 class CubicPhase(NonGaussianGate):

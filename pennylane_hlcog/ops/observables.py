@@ -6,7 +6,7 @@ from pennylane import QueuingManager
 
 from ..lcog import xp
 from ..lcog.gaussian import gates
-from ..lcog.gaussian.maps import Step
+from ..lcog.gaussian.maps import PlacedMap
 from ..lcog.gaussian.operators import FockProjector, GaussianFactor, TermSum
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.base import Instruction
@@ -267,8 +267,8 @@ class Parity(Observable, ModeOperation):
     def __init__(self, wires: WiresLike) -> None:
         super().__init__(wires=wires)
 
-    def _steps(self) -> tuple[Step, ...]:
-        return tuple(Step.of(gates.parity(), (wire,)) for wire in self.wires)
+    def _steps(self) -> tuple[PlacedMap, ...]:
+        return tuple(PlacedMap.of(gates.parity(), (wire,)) for wire in self.wires)
 
     def operator(self, context: Context) -> TermSum:
         factors = (GaussianFactor(step, involution=True) for step in self._steps())

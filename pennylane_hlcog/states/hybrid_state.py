@@ -98,7 +98,7 @@ class HybridState(FiguresOfMerit, Monitoring):
         vars(wrapper).update(_state=state, _qubits=qubits, _modes=modes, _hbar=hbar)
         vars(wrapper).update(_identity=uuid4(), _rerun=rerun)
         if wrapper.error_bound > tolerated(0, False):
-            vars(wrapper).update(_state=replace(state, lenient=True))
+            vars(wrapper).update(_state=replace(state, accepts_large_errors=True))
         return wrapper
 
     def __getstate__(self) -> dict[str, Any]:
@@ -252,7 +252,7 @@ class HybridState(FiguresOfMerit, Monitoring):
         reached. With no `accuracy`, that warns.
         """
         wanted = self._bits("j", j) + self._bits("k", k)
-        is_finite = not (self._gaussian.held or self._gaussian.register.levels)
+        is_finite = not (self._gaussian.generating or self._gaussian.register.levels)
         state, bound = (self._density, 0.0) if is_finite else self._in_rings(accuracy)
         rows = qubit_block(state, self._qubits, wanted).register
         present = xp.detach(rows.amplitudes)[0, :, 0, 0].nonzero()[0]
@@ -273,9 +273,9 @@ class HybridState(FiguresOfMerit, Monitoring):
         state, bound = self._gaussian, 0.0
         with state.limits.naming("HybridState.block, expanding in coherent states,", _FEWER_POINTS):
             if state.register.levels:
-                bound = max(wanted / (1 + bool(state.held)), 1e-13)
+                bound = max(wanted / (1 + bool(state.generating)), 1e-13)
                 state = on_lattices(state, bound)
-            if state.held:
+            if state.generating:
                 norm = float(np.exp(-xp.detach(state.log_scale)[0]))
                 state, reached = coherent_rings.expanded(state, norm, wanted - bound)
                 bound += reached

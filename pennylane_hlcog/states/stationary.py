@@ -11,15 +11,15 @@ from pennylane.operation import Operator
 
 from ..lcog import xp
 from ..lcog.circuit.stages import Stage
-from ..lcog.evolution.drive import Part
+from ..lcog.evolution.drive import GeneratorTerm
 from ..lcog.evolution.stationary import slowest_rates
-from ..lcog.evolution.stationary.eigenstates import Lowest, Quadratic
+from ..lcog.evolution.stationary.eigenstates import LowestEigenstates, QuadraticHamiltonian
 from ..lcog.fock.hamiltonians import wires_of
 from ..lcog.gaussian.operators import TermSum
 from ..lcog.instructions.dynamics.ground_state import is_quadratic
 from ..lcog.planning import correlations
 from ..lcog.runtime.labels import Hidden, Labels, without
-from ..lcog.runtime.limits import Limits, Shortfall
+from ..lcog.runtime.limits import Limits, ResourceLimitExceeded
 from ..lcog.state.model import State
 from ..ops.evolutions import Lindblad
 from ..ops.outcomes.jumps import listed
@@ -64,14 +64,14 @@ def energies(H: Operator, count: int, *, hbar: float = 2.0) -> np.ndarray:
     count, limits = whole_number("energies", count), Limits()
     translator = _translator_in_units("energies", hbar, limits)
     (operator,) = constant_operators("energies", H, (), translator)
-    _, (part,) = along_z([Part(operator)]) or ([], [Part(operator)])
+    _, (part,) = along_z([GeneratorTerm(operator)]) or ([], [GeneratorTerm(operator)])
     generator, qubits = generator_of(part.left, (), (), False)
     with limits.naming("energies"), np.errstate(all="ignore"):
         if is_quadratic(part.left):
-            found = Quadratic("energies", generator, qubits).energies(count)[0]
+            found = QuadraticHamiltonian("energies", generator, qubits).energies(count)[0]
         else:
-            lowest = Lowest("energies", generator, len(qubits), count, _TAIL, limits)
-            lowest.doubts.announce()
+            lowest = LowestEigenstates("energies", generator, len(qubits), count, _TAIL, limits)
+            lowest.estimates.announce()
             found = lowest.energies[0]
     if len(found) < count:
         raise ValueError(
@@ -146,7 +146,7 @@ class Fluctuations:
             self._require_known_wires(owner, operators[-len(others) :], evolution)
             stage = Stage(owner, translator.translate(evolution))
         # Each result is judged by itself, and the state's own `error_bound` comes on top.
-        exact = replace(self._state, discarded=0.0, trimmed=0.0, lenient=False)
+        exact = replace(self._state, discarded=0.0, trimmed=0.0, accepts_large_errors=False)
 
         def rename(label: Any) -> Any:
             return label if label in (*self._qubits, *self._modes) else Hidden(("given", label))
@@ -172,7 +172,9 @@ class Fluctuations:
         limits = self._state.limits
         if delays.size > (most := limits.allowance(_DELAYS_PER_TERM)):
             need = f"needs {delays.size:,} evolved states, and {most:,} are allowed"
-            raise limits.refusal(owner, Shortfall(need, f"Pass at most {most:,} taus in one call."))
+            raise limits.refusal(
+                owner, ResourceLimitExceeded(need, f"Pass at most {most:,} taus in one call.")
+            )
         setting, operators = self._under(owner, H, jumps, [A, B], delays.ravel())
         with np.errstate(all="ignore"):
             return correlations.correlation(setting, *operators[-2:]).reshape(delays.shape)[()]

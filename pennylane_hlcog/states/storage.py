@@ -16,7 +16,7 @@ import numpy as np
 
 from ..lcog import xp
 from ..lcog.gaussian.table import Gaussians
-from ..lcog.gaussian.taylor import Held, held_labels
+from ..lcog.gaussian.taylor import GeneratingVariables, generating_labels
 from ..lcog.runtime.labels import Bra, Hidden, Label, Labels
 from ..lcog.runtime.limits import Limits
 from ..lcog.state.model import State
@@ -73,7 +73,7 @@ def _contents(stored: Stored) -> dict[str, Any]:
         "pinned": list(map(code, register.pinned)),
         "free": list(map(code, register.free)),
         "environment": list(map(code, state.environment)),
-        "held": [[list(map(code, group.labels)), group.orders] for group in state.held],
+        "held": [[list(map(code, group.labels)), group.orders] for group in state.generating],
     }
     if register.levels:
         header["levels"] = [[code(mode), size] for mode, size in register.levels.items()]
@@ -89,7 +89,13 @@ def _contents(stored: Stored) -> dict[str, Any]:
         else state.discarded
     )
     discarded = discarded if state.bounded else np.inf
-    scalars = state.log_scale[0], discarded, state.surviving[0], state.peak_exponent, state.strain
+    scalars = (
+        state.log_scale[0],
+        discarded,
+        state.surviving[0],
+        state.peak_exponent,
+        state.squeezing_factor,
+    )
     return {
         "header": np.array(json.dumps(header)),
         "A": table.A[0] + 0j,
@@ -102,7 +108,11 @@ def _contents(stored: Stored) -> dict[str, Any]:
         "environment_weights": np.concatenate([np.zeros(0), *weights]),
         "scalars": np.array(scalars, float),
         **frames,
-        **{f"held_{i}": g.weights[0] for i, g in enumerate(state.held) if g.weights is not None},
+        **{
+            f"held_{i}": g.weights[0]
+            for i, g in enumerate(state.generating)
+            if g.weights is not None
+        },
     }
 
 
@@ -191,8 +201,8 @@ def _state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Store
     term = array("term", np.intp, None, below=len(c))
     amplitudes = array("amplitudes", complex, len(term), None, prod(levels.get(w, 2) for w in free))
     bits = array("bits", np.uint8, len(term), len(pinned), below=2)
-    held = tuple(
-        Held(
+    generating = tuple(
+        GeneratingVariables(
             tuple(map(label, codes)),
             tuple(int(n) for n, _ in zip(orders, codes, strict=True)),
             array(name, complex, *(n + 1 for n in orders))[None] if name in arrays else None,
@@ -204,7 +214,7 @@ def _state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Store
     environment = {
         v: None if w == 1 else np.array([w]) for v, w in zip(traced, weights, strict=True)
     }
-    log_scale, discarded, surviving, peak_exponent, strain = arrays["scalars"].tolist()
+    log_scale, discarded, surviving, peak_exponent, squeezing_factor = arrays["scalars"].tolist()
 
     framed = tuple(map(label, header["frames"])) if header["version"] > 2 else ()
     origins = array("frames", complex, len(framed))[:, None] if framed else ()
@@ -212,10 +222,10 @@ def _state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Store
     def allowed(labels: Labels) -> set[Label]:
         return {*labels, *(map(Bra, labels) if density else ())}
 
-    unseen = (*traced, *held_labels(held))
+    unseen = (*traced, *generating_labels(generating))
     _require(amplitudes.size and 0 < header["hbar"] < np.inf, "it is empty")
     _require(np.isfinite(log_scale) and discarded >= 0, "its scalars are out of range")
-    _require(all(n >= 0 for each in held for n in each.orders), "a photon number is negative")
+    _require(all(n >= 0 for each in generating for n in each.orders), "a photon number is negative")
     _require(
         all(len(set(each)) == len(each) for each in (wires, variables, pinned + free, unseen))
         and set(pinned + free) - set(levels) <= allowed(qubits)
@@ -233,12 +243,12 @@ def _state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Store
         register,
         density,
         environment,
-        held,
+        generating,
         scale,
         True,
         left,
         peak_exponent,
-        strain,
+        squeezing_factor,
         discarded,
         frames=dict(zip(framed, origins, strict=True)),
         # An older file does not say which errors were estimates, so only an exact state is proven.

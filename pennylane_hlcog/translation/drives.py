@@ -10,19 +10,19 @@ import numpy as np
 from pennylane.exceptions import DeviceError
 
 from ..lcog import xp
-from ..lcog.evolution.drive import Drive, Part
+from ..lcog.evolution.drive import Drive, GeneratorTerm
 from ..lcog.evolution.envelope_fit import (
     JUMP_FLOOR,
     NODES,
     SAMPLES,
-    Fit,
-    Fitter,
+    EnvelopeFit,
+    EnvelopeFitter,
     gauss_nodes,
     is_step,
 )
 from ..lcog.fock.axes import known
 from ..lcog.gaussian.operators import TermSum
-from ..lcog.runtime.limits import Limits, Shortfall
+from ..lcog.runtime.limits import Limits, ResourceLimitExceeded
 from ..lcog.xp import Array
 from . import moving_jumps
 from .edges import Cleared, cleared, trained_times, with_margins
@@ -110,7 +110,7 @@ class Profiles:
         span = windows[0]
         middle = np.array([0.5**0.5 * span[0] + (1 - 0.5**0.5) * span[1]])
         samples = self._values(lambda each: each.sampled(middle, [0]))
-        self.parts: list[Part] = []
+        self.parts: list[GeneratorTerm] = []
         self._factors: list[tuple[int, int | None, bool]] = []  # two terms, and which part
         pairs: list[tuple[int, int | None]] = [
             (a, None) for a, term in enumerate(terms) if is_linear or not term.slot
@@ -127,7 +127,7 @@ class Profiles:
             )
             for is_imaginary in (False, True)[: bool(own) + is_complex]:
                 left = terms[a].operator.scaled(1j) if is_imaginary else terms[a].operator
-                self.parts.append(Part(left, None if b is None else terms[b].operator))
+                self.parts.append(GeneratorTerm(left, None if b is None else terms[b].operator))
                 self._factors.append((a, b, is_imaginary))
 
     @staticmethod
@@ -219,13 +219,15 @@ class Profiles:
         count, epsilon = NODES if self.hides else 1, max(each.epsilon for each in self.envelopes)
         for first, (low, high) in product(range(0, self.batch, _MEMBERS_AT_ONCE), self.windows):
             members = range(first, min(first + _MEMBERS_AT_ONCE, self.batch))
-            fitter = Fitter(partial(self._sampled, members, shakes), low, high, epsilon)
+            fitter = EnvelopeFitter(partial(self._sampled, members, shakes), low, high, epsilon)
             fit = fitter.fit(edges[(edges >= low) & (edges <= high)], self.marks.times)
             self._require_fixed_jumps(fitter, fit, members)
             edges, count = np.union1d(edges, fit.edges), max(count, fit.nodes)
         return edges, count
 
-    def _require_fixed_jumps(self, fitter: Fitter, fit: Fit, members: Sequence[int]) -> None:
+    def _require_fixed_jumps(
+        self, fitter: EnvelopeFitter, fit: EnvelopeFit, members: Sequence[int]
+    ) -> None:
         """The derivative by the time of a jump is in no sample of the envelope."""
         closes_over = any(envelope.function.names_trained_number for envelope in self.envelopes)
         if (self.hides or closes_over) and fit.jumps.any():
@@ -256,7 +258,7 @@ class Profiles:
         # Each piece has a matrix, of nodes × nodes, that moves it to the evolution's own clock.
         self.limits.require_entries(pieces * nodes * max(self.batch * parts, nodes), remedy)
         if pieces > (allowed := self.limits.allowance(PIECES_PER_TERM)):
-            raise Shortfall(
+            raise ResourceLimitExceeded(
                 f"needs {pieces:,} pieces for its envelopes, and {allowed:,} are allowed",
                 "Give the envelopes fewer steps or knots.",
             )

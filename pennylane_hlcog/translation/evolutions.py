@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..lcog import xp
-from ..lcog.evolution.drive import Drive, Part
+from ..lcog.evolution.drive import Drive, GeneratorTerm
 from ..lcog.evolution.gaussian.propagator import is_gaussian
-from ..lcog.evolution.integrate import replaced
+from ..lcog.evolution.integrate import with_finite_times
 from ..lcog.fock.axes import known
 from ..lcog.fock.hamiltonians import wires_of
 from ..lcog.gaussian.operators import TermSum
 from ..lcog.gaussian.polynomial import Polynomial
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.dynamics.master_equation import Dissipation
-from ..lcog.instructions.dynamics.unitary_evolution import Exponential
+from ..lcog.instructions.dynamics.master_equation import MasterEquation
+from ..lcog.instructions.dynamics.unitary_evolution import UnitaryEvolution
 from ..lcog.instructions.gates.quadratic_exponential import (
     common_letters,
     has_few_words,
@@ -25,7 +25,7 @@ from ..lcog.instructions.gates.quadratic_exponential import (
     with_z_words,
 )
 from ..lcog.instructions.gates.qubits import QubitGate
-from ..lcog.runtime.errors import Unsettled
+from ..lcog.runtime.errors import NoSteadyState
 from ..lcog.runtime.labels import Hidden, Label
 from ..lcog.xp import Array
 from ..ops.base import with_batch_axis
@@ -41,10 +41,10 @@ from .observables import operator_of
 _ENDLESS = np.full(1, 1e100)
 
 
-class Piece(NamedTuple):
+class Summand(NamedTuple):
     """A summand of a generator."""
 
-    part: Part
+    part: GeneratorTerm
     profile: int | None = None
 
 
@@ -90,14 +90,14 @@ def time_evolution(op: TimeEvolution, ledger: Ledger) -> list[Instruction]:
     H, jumps, drive, _, time, is_endless, operators = translated(op, ledger)
     if is_zero(time):
         return []
-    pieces = [Piece(Part(term)) for term in _terms(H)]
-    pieces += [Piece(Part(jump, jump)) for jump in jumps.values()]
+    pieces = [Summand(GeneratorTerm(term)) for term in _terms(H)]
+    pieces += [Summand(GeneratorTerm(jump, jump)) for jump in jumps.values()]
     for k, part in enumerate(drive.parts if drive else ()):
-        own = map(Part, _terms(part.left)) if part.right is None else [part]
-        pieces += [Piece(each, k) for each in own]
+        own = map(GeneratorTerm, _terms(part.left)) if part.right is None else [part]
+        pieces += [Summand(each, k) for each in own]
     groups = _independent(pieces, op.is_unitary, drive is not None)
     if is_endless and not any(piece.part.right for group in groups for piece in group):
-        raise Unsettled("nothing is damped")
+        raise NoSteadyState("nothing is damped")
     found = [i for group in groups for i in _instructions(group, drive, time, is_endless, ledger)]
     return with_directions(found, zip(op.inner, operators, strict=True), ledger)
 
@@ -117,7 +117,7 @@ def _times(op: TimeEvolution, ledger: Ledger) -> tuple[Array, Array]:
             "and follow them with a constant Lindblad."
         )
     time = with_batch_axis(op.name, "t", xp.real(time), 0, ledger)
-    return time, checked(op.name, op.time, replaced(time, np.zeros(1)))
+    return time, checked(op.name, op.time, with_finite_times(time, np.zeros(1)))
 
 
 def _drive(
@@ -139,7 +139,7 @@ def _drive(
                 "an envelope gets one outside `params`. Return numbers, or call it plainly."
             )
         pairs = zip(op.places, operators, strict=True)
-        parts = tuple(Part(each, each if slot else None) for (slot, f), each in pairs if f)
+        parts = tuple(GeneratorTerm(each, each if slot else None) for (slot, f), each in pairs if f)
         slots = [slot for slot, f in op.places if f]
         return Drive(parts, np.arange(2.0), np.zeros((1, len(parts), 1, 1)), start), slots
     windows = windows_of(known(start), known(start + time))
@@ -170,7 +170,7 @@ def _terms(operator: TermSum) -> Iterator[TermSum]:
             yield TermSum({shape: Polynomial({monomial: weight})})
 
 
-def along_z(parts: Sequence[Part]) -> tuple[list[QubitGate], list[Part]] | None:
+def along_z(parts: Sequence[GeneratorTerm]) -> tuple[list[QubitGate], list[GeneratorTerm]] | None:
     """If they are Gaussian in some basis of the qubits: the turns to it, and the parts there."""
     operators = [operator for part in parts for operator in part.operators]
     every_term = TermSum({s: p for operator in operators for s, p in operator.terms.items()})
@@ -179,17 +179,19 @@ def along_z(parts: Sequence[Part]) -> tuple[list[QubitGate], list[Part]] | None:
     # With no mode, many words are quicker as one matrix on the qubits.
     if not has_few_words(every_term) and not any(wires_of(each)[1] for each in operators):
         return None
-    turned = [Part(*map(with_z_words, part.operators)) for part in parts]
+    turned = [GeneratorTerm(*map(with_z_words, part.operators)) for part in parts]
     return (turns_to_z(letters), turned) if is_gaussian(turned) else None
 
 
-def _independent(pieces: Sequence[Piece], keeps_phase: bool, is_driven: bool) -> list[list[Piece]]:
+def _independent(
+    pieces: Sequence[Summand], keeps_phase: bool, is_driven: bool
+) -> list[list[Summand]]:
     """Groups that commute, because they share no wire.
 
     A drive costs the cube of the modes, so there they may share qubits that only control.
     """
     are_controls = is_driven and along_z([piece.part for piece in pieces]) is not None
-    groups: list[tuple[set[Label], list[Piece]]] = []
+    groups: list[tuple[set[Label], list[Summand]]] = []
     for piece in pieces:
         kinds = [wires_of(each) for each in piece.part.operators]
         qubits, modes = ({wire for own in kinds for wire in own[k]} for k in (0, 1))
@@ -204,7 +206,7 @@ def _independent(pieces: Sequence[Piece], keeps_phase: bool, is_driven: bool) ->
 
 
 def _instructions(
-    pieces: Sequence[Piece], drive: Drive | None, time: Array, is_endless: bool, ledger: Ledger
+    pieces: Sequence[Summand], drive: Drive | None, time: Array, is_endless: bool, ledger: Ledger
 ) -> list[Instruction]:
     if not is_endless and all(
         piece.profile is None and piece.part.right is None for piece in pieces
@@ -212,19 +214,20 @@ def _instructions(
         return evolution(TermSum.sum(piece.part.left for piece in pieces), time)
     parts = [piece.part for piece in pieces]
     turns, parts = along_z(parts) or ([], parts)
-    by_profile: dict[int | None, list[Part]] = {None: []}
+    by_profile: dict[int | None, list[GeneratorTerm]] = {None: []}
     for piece, part in zip(pieces, parts, strict=True):
         by_profile.setdefault(piece.profile, []).append(part)
     fixed = by_profile.pop(None)
     H = TermSum.sum(part.left for part in fixed if part.right is None)
     if by_profile and drive is not None:
         joined = (
-            Part(TermSum.sum(p.left for p in own), own[0].right) for own in by_profile.values()
+            GeneratorTerm(TermSum.sum(p.left for p in own), own[0].right)
+            for own in by_profile.values()
         )
         drive = drive.only(list(by_profile), tuple(joined))  # type: ignore[arg-type]
     own = drive if by_profile else None
-    whole: Exponential | Dissipation = Exponential(H, time)
+    whole: UnitaryEvolution | MasterEquation = UnitaryEvolution(H, time)
     if is_endless or any(part.right is not None for part in parts):
         jumps = tuple(part.left for part in fixed if part.right is not None)
-        whole = Dissipation(H, jumps, time, Hidden(ledger.fresh()))
+        whole = MasterEquation(H, jumps, time, Hidden(ledger.fresh()))
     return [*turns, replace(whole, drive=own), *(turn.adjoint() for turn in turns)]

@@ -12,9 +12,9 @@ from ..lcog.fock import hamiltonians
 from ..lcog.gaussian.linalg import is_long
 from ..lcog.gaussian.operators import PAULI, QubitMatrix, TermSum
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.dynamics.ground_state import Ground
-from ..lcog.instructions.dynamics.time_evolution import Evolving
-from ..lcog.instructions.dynamics.unitary_evolution import Exponential
+from ..lcog.instructions.dynamics.ground_state import PrepareGroundState
+from ..lcog.instructions.dynamics.time_evolution import EvolutionInstruction
+from ..lcog.instructions.dynamics.unitary_evolution import UnitaryEvolution
 from ..lcog.instructions.gates.quadratic_exponential import (
     common_letters,
     gaussian_evolution,
@@ -60,7 +60,7 @@ def with_directions(
 
     A probe that moved each alone would turn σ₋ into σ₊, and so lose a conserved number.
     """
-    directions, is_ground = [], any(isinstance(i, Ground) for i in instructions)
+    directions, is_ground = [], any(isinstance(i, PrepareGroundState) for i in instructions)
     for op, operator in operators:
         if not operator.traced or not (is_ground or any(shape.word for shape in operator.terms)):
             continue
@@ -82,7 +82,7 @@ def with_directions(
             own = operator.terms[shape].terms.items()
             directions += [(weight, np.sum(second[m] - first[m])) for m, weight in own]
     for instruction in instructions:
-        if isinstance(instruction, Evolving | Ground):
+        if isinstance(instruction, EvolutionInstruction | PrepareGroundState):
             instruction.directions = tuple(directions)
     return instructions
 
@@ -125,10 +125,10 @@ def evolution(hamiltonian: TermSum, time: Array) -> list[Instruction]:
             return gaussian_evolution(hamiltonian, time)
     # It may be quadratic all the same, with too many Pauli words to list their branches.
     if not has_few_words(hamiltonian) and (letters := common_letters(hamiltonian)) is not None:
-        turns, along_z = turns_to_z(letters), Exponential(with_z_words(hamiltonian), time)
+        turns, along_z = turns_to_z(letters), UnitaryEvolution(with_z_words(hamiltonian), time)
         if along_z.is_gaussian:
             return [*turns, along_z, *(turn.adjoint() for turn in turns)]
-    return [Exponential(hamiltonian, time)]
+    return [UnitaryEvolution(hamiltonian, time)]
 
 
 def require_sparse(op: object, operator: TermSum) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..lcog import xp
 from ..lcog.gaussian import gates
-from ..lcog.gaussian.maps import Recipe, Step
+from ..lcog.gaussian.maps import PlacedMap, Recipe
 from ..lcog.gaussian.polynomial import ONE
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.gates.gaussian_gate import GaussianGate
@@ -39,7 +39,9 @@ def feed_forward(op: FeedForward, ledger: Ledger) -> list[Instruction]:
         ledger.limits.require_outcomes(1 << len(wires.qubits))
         recipes = (Recipe(gates.displacement, [gain * v, phi]) for v in _real(signal.table()))
         return [
-            GaussianGate(tuple((Step(r, target, target),) for r in recipes), wires.qubits, pack)
+            GaussianGate(
+                tuple((PlacedMap(r, target, target),) for r in recipes), wires.qubits, pack
+            )
         ]
     exact = not (wires.qubits or wires.photons) and ledger.sampled.isdisjoint(wires.labels)
     if exact and (couplings := _linear(signal, gain, phi, target)) is not None:

@@ -8,7 +8,7 @@ from pennylane.operation import Operator
 from pennylane.ops import MeasurementValue, MidMeasure
 
 from ..lcog import xp
-from ..lcog.gaussian.maps import Steps
+from ..lcog.gaussian.maps import PlacedMaps
 from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.measurement.feedback import Feedback
 from ..lcog.runtime.labels import Hidden, Label, Labels
@@ -39,7 +39,7 @@ class Ledger(ABC):
     def translate(self, op: Operator) -> list[Instruction]: ...
 
     @abstractmethod
-    def gaussian_steps(self, owner: str, op: Operator) -> Steps: ...
+    def gaussian_steps(self, owner: str, op: Operator) -> PlacedMaps: ...
 
     def fresh(self) -> Label:
         self._made += 1

@@ -7,12 +7,12 @@ import numpy as np
 from pennylane.exceptions import DeviceError
 
 from ..lcog import xp
-from ..lcog.evolution.drive import Drive, Part
+from ..lcog.evolution.drive import Drive, GeneratorTerm
 from ..lcog.evolution.generator import Generator
 from ..lcog.fock.hamiltonians import wires_of
 from ..lcog.gaussian.operators import LevelMatrix, TermSum
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.dynamics.master_equation import Dissipation
+from ..lcog.instructions.dynamics.master_equation import MasterEquation
 from ..lcog.instructions.dynamics.unravelled_evolution import Unravelling
 from ..lcog.instructions.measurement.feedback import Feedback, Values
 from ..lcog.monitoring.monitor import Monitor, Timed
@@ -107,19 +107,20 @@ def _without_clicks(op: Lindblad, seen: int, ledger: Ledger) -> list[Instruction
     if is_zero(found.time):
         return []
 
-    def silent(part: Part) -> TermSum:
+    def silent(part: GeneratorTerm) -> TermSum:
         return (part.right.adjoint() @ part.left).scaled(-0.5j)  # type: ignore[union-attr]
 
     H = TermSum.sum(
-        [found.H, *(silent(Part(L, L)) for slot, L in found.jumps.items() if slot <= seen)]
+        [found.H, *(silent(GeneratorTerm(L, L)) for slot, L in found.jumps.items() if slot <= seen)]
     )
     unseen, drive = tuple(L for slot, L in found.jumps.items() if slot > seen), found.drive
     if drive is not None:
         pairs = zip(found.slots, drive.parts, strict=True)
         drive = replace(
-            drive, parts=tuple(Part(silent(p)) if 0 < slot <= seen else p for slot, p in pairs)
+            drive,
+            parts=tuple(GeneratorTerm(silent(p)) if 0 < slot <= seen else p for slot, p in pairs),
         )
-    whole = Dissipation(
+    whole = MasterEquation(
         H, unseen, found.time, Hidden(ledger.fresh()), drive=drive, loses_trace=True
     )
     return with_directions([whole], zip(op.inner, found.operators, strict=True), ledger)
@@ -134,8 +135,8 @@ def _with_means(op: Lindblad, labels: Labels, ledger: Ledger) -> list[Instructio
             LevelMatrix(labels[:1], np.eye(size)[level, None, :, None] * np.eye(1, size) + 0j)
         )
 
-    def counting(slot: int, part: Part) -> Part:
-        return Part(part.left @ to_level(slot), part.right @ to_level(0))  # type: ignore[operator]
+    def counting(slot: int, part: GeneratorTerm) -> GeneratorTerm:
+        return GeneratorTerm(part.left @ to_level(slot), part.right @ to_level(0))  # type: ignore[operator]
 
     if is_zero(found.time):
         return []
@@ -143,7 +144,7 @@ def _with_means(op: Lindblad, labels: Labels, ledger: Ledger) -> list[Instructio
     drive = found.drive or Drive(
         (), np.array([0, longest or 1.0]), np.zeros((1, 0, 1, 1)), np.zeros(1)
     )
-    fixed = [counting(slot, Part(L, L)) for slot, L in found.jumps.items() if slot < size]
+    fixed = [counting(slot, GeneratorTerm(L, L)) for slot, L in found.jumps.items() if slot < size]
     moving = [k for k, slot in enumerate(found.slots) if 0 < slot < size]
 
     def extended(profiles: xp.Array, constant: float) -> xp.Array:
@@ -155,7 +156,7 @@ def _with_means(op: Lindblad, labels: Labels, ledger: Ledger) -> list[Instructio
     parts = (*drive.parts, *(counting(found.slots[k], drive.parts[k]) for k in moving), *fixed)
     variation = None if drive.variation is None else extended(drive.variation, 0.0)
     drive = Drive(parts, drive.edges, extended(drive.coefficients, 1.0), drive.start, variation)
-    whole = Dissipation(
+    whole = MasterEquation(
         found.H,
         tuple(found.jumps.values()),
         found.time,

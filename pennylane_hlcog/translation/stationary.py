@@ -6,14 +6,14 @@ import pennylane as qml
 from pennylane.exceptions import DeviceError
 
 from ..lcog import xp
-from ..lcog.evolution.drive import Part
+from ..lcog.evolution.drive import GeneratorTerm
 from ..lcog.evolution.generator import Generator
 from ..lcog.fock.hamiltonians import wires_of
 from ..lcog.gaussian.operators import TermSum
 from ..lcog.instructions.base import Instruction
-from ..lcog.instructions.dynamics.ground_state import Ground
+from ..lcog.instructions.dynamics.ground_state import PrepareGroundState
 from ..lcog.instructions.measurement.apply_jump import ApplyJump
-from ..lcog.instructions.wires import Discard
+from ..lcog.instructions.wires import TraceOut
 from ..lcog.runtime.labels import Hidden, Labels, without
 from ..ops.recording import unrecorded, withdraw
 from ..ops.stationary import Jump, OfOperator
@@ -43,8 +43,8 @@ def of_operator(op: OfOperator, ledger: Ledger) -> list[Instruction]:
             "GroundState: H must have one lowest state, but it is degenerate: it is the identity "
             f"on the wires {list(idle)}. Leave them out."
         )
-    turns, (part,) = along_z([Part(operator)]) or ([], [Part(operator)])
-    found = [Discard(qubits, modes, ledger.fresh()), Ground(part.left)]
+    turns, (part,) = along_z([GeneratorTerm(operator)]) or ([], [GeneratorTerm(operator)])
+    found = [TraceOut(qubits, modes, ledger.fresh()), PrepareGroundState(part.left)]
     found += [turn.adjoint() for turn in turns]
     return with_directions(found, [(op.inner[0], operator)], ledger)
 

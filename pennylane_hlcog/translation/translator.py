@@ -13,17 +13,17 @@ from pennylane.ops import Adjoint, Conditional, Controlled, MidMeasure
 from ..lcog import xp
 from ..lcog.circuit.stages import Stage
 from ..lcog.gaussian import gates
-from ..lcog.gaussian.maps import Step, Steps
+from ..lcog.gaussian.maps import PlacedMap, PlacedMaps
 from ..lcog.instructions.base import Condition, Instruction
 from ..lcog.instructions.gates.gaussian_gate import GaussianGate
 from ..lcog.instructions.gates.qubits import QubitGate
 from ..lcog.instructions.measurement.feedback import Feedback, Values
 from ..lcog.instructions.measurement.projections import ProjectQubit, record_qubit
 from ..lcog.instructions.measurement.windows import ProjectWindow
-from ..lcog.instructions.wires import Discard
+from ..lcog.instructions.wires import TraceOut
 from ..lcog.runtime.indexing import Bits
 from ..lcog.runtime.labels import Label, some_of
-from ..lcog.runtime.limits import Limits, Shortfall
+from ..lcog.runtime.limits import Limits, ResourceLimitExceeded
 from ..ops import controlled, nongaussian_gates
 from ..ops import gates as plain_gates
 from ..ops.base import ModeOperation
@@ -142,8 +142,8 @@ class Translator(Ledger):
         source = Source(op, position)
         try:
             instructions = self._primitive(op)
-        except Shortfall as shortfall:
-            raise self.limits.refusal(source, shortfall) from None
+        except ResourceLimitExceeded as exceeded:
+            raise self.limits.refusal(source, exceeded) from None
         is_simple = type(op) in _SIMPLE
         traced = is_traced(*op.data) if is_simple else _holds_traced(op)
         self.is_traced |= traced
@@ -155,7 +155,7 @@ class Translator(Ledger):
         ):
             if self._last_read[identifier] == position:
                 record = self.records[identifier]
-                forget = Discard(record.qubits, record.wires.modes, self.fresh())
+                forget = TraceOut(record.qubits, record.wires.modes, self.fresh())
                 instructions.append(record.window or forget)
         if is_simple:
             return Stage(source, instructions, False, traced)
@@ -169,7 +169,7 @@ class Translator(Ledger):
     def translate(self, op: Operator) -> list[Instruction]:
         return [instruction for part in primitives([op]) for instruction in self._primitive(part)]
 
-    def gaussian_steps(self, owner: str, op: Operator) -> Steps:
+    def gaussian_steps(self, owner: str, op: Operator) -> PlacedMaps:
         instructions = self.translate(op)
         if not all(isinstance(i, GaussianGate) and not i.reshapes for i in instructions):
             raise DeviceError(
@@ -232,7 +232,7 @@ class Translator(Ledger):
             return [qubit_channel(op, self)]
         if isinstance(op, qml.QubitDensityMatrix):
             self.mixes = True
-            return [Discard(qubits, (), self.fresh()), qubit_preparation(op, qubits, self)]
+            return [TraceOut(qubits, (), self.fresh()), qubit_preparation(op, qubits, self)]
         if isinstance(op, qml.StatePrep):
             if self._touched.isdisjoint(qubits):
                 return [qubit_preparation(op, qubits, self)]
@@ -273,8 +273,8 @@ class Translator(Ledger):
         if op.meas_uid not in self._last_read:
             del self.records[op.meas_uid]  # so that a reader that was missed is an error
             wires, is_mode = op.wires.labels, isinstance(op, ModeMeasure)
-            unread = Discard(wires * (not is_mode), wires * is_mode, self.fresh())
-            forget = Discard(record.qubits, (), self.fresh())
+            unread = TraceOut(wires * (not is_mode), wires * is_mode, self.fresh())
+            forget = TraceOut(record.qubits, (), self.fresh())
             return [unread] if op.reset else [*instructions, forget]
         if op.meas_uid in self._schedule.drawn:
             instructions.append(self.reading(Feedback(record.wires)))
@@ -307,7 +307,7 @@ class Translator(Ledger):
         self.declare(op, (qubit,), ())
         if op.postselect is None:
             record = self.fresh()
-            reset = [Discard((qubit,), (), self.fresh())] if op.reset else []
+            reset = [TraceOut((qubit,), (), self.fresh())] if op.reset else []
             return [*record_qubit(qubit, record), *reset], Record(qubits=(record,))
         if np.shape(op.postselect) or op.postselect not in (0, 1):
             raise ValueError(
@@ -364,10 +364,10 @@ class Translator(Ledger):
         else:
             instructions = [qubit_preparation(op, spare, self)]
         for i, pair in enumerate(zip(wires, spare, strict=True)):
-            on_modes = GaussianGate(((Step.of(gates.swap(), pair),),))
+            on_modes = GaussianGate(((PlacedMap.of(gates.swap(), pair),),))
             swap = QubitGate.constant(pair, _SWAP) if i < count else on_modes
             instructions.append(swap.when(condition))
-        return [*instructions, Discard(spare[:count], spare[count:], self.fresh())]
+        return [*instructions, TraceOut(spare[:count], spare[count:], self.fresh())]
 
 
 def _holds_traced(op: Operator) -> bool:

@@ -124,12 +124,14 @@ def test_max_terms_is_not_named_where_no_machine_has_room():
 
 def test_work_that_is_just_past_its_limit():
     allowed = limits.Limits().allowance(limits.EVOLUTION_WORK / limits.DEFAULT_MAX_TERMS)
-    with pytest.raises(limits.Shortfall, match=r"more than the 6.9e\+10 operations"):
+    with pytest.raises(limits.ResourceLimitExceeded, match=r"more than the 6.9e\+10 operations"):
         limits.Limits().require_work(1, 1.001 * allowed)
 
 
 def test_a_raised_limit_is_the_one_that_is_quoted():
-    with pytest.raises(limits.Shortfall, match=r"1.0e\+12 operations, and 2.7e\+11 are"):
+    with pytest.raises(
+        limits.ResourceLimitExceeded, match=r"1.0e\+12 operations, and 2.7e\+11 are"
+    ):
         limits.Limits(max_terms=2**22).require_work(1, 1e12)
 
 

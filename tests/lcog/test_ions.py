@@ -183,7 +183,7 @@ def test_damped_ions_after_many_turns_of_their_phases(monkeypatch):
     couplings = np.random.default_rng(2).normal(size=8)
     time, damping = 2e4 * np.pi, 1e-7
     # Solving each pair of the ions' states by itself would take minutes.
-    monkeypatch.setattr(master_equation.Dissipation, "_as_density", None)
+    monkeypatch.setattr(master_equation.MasterEquation, "_as_density", None)
 
     def circuit():
         push = qml.dot(couplings, [qml.X(j) @ X("m") for j in range(8)])

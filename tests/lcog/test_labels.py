@@ -12,7 +12,7 @@ from pennylane_hlcog.lcog.gaussian.polynomial import Polynomial
 from pennylane_hlcog.lcog.instructions import preparations
 from pennylane_hlcog.lcog.instructions.channels import Leak
 from pennylane_hlcog.lcog.instructions.measurement.apply_jump import ApplyJump
-from pennylane_hlcog.lcog.instructions.wires import Attach, Discard, Rename
+from pennylane_hlcog.lcog.instructions.wires import Attach, Rename, TraceOut
 from pennylane_hlcog.lcog.readout.expectations import Readout
 from pennylane_hlcog.lcog.runtime.labels import Hidden
 from pennylane_hlcog.lcog.runtime.limits import Limits
@@ -35,7 +35,7 @@ def test_one_loss_three_times():
 
 
 def test_one_discard_twice():
-    discard, state = Discard((), ("m",), "tag"), three_photons()
+    discard, state = TraceOut((), ("m",), "tag"), three_photons()
     for label in ("second", "third"):
         state = Attach(three_photons(label=label), ("m",)).apply(discard.apply(state))
     assert_close(mean_photons(state), 3)

@@ -10,7 +10,7 @@ from scipy.linalg import eigvalsh
 import pennylane_hlcog as hlcog
 from pennylane_hlcog.lcog.evolution.semiclassical.phase_space_symbols import written_reach
 from pennylane_hlcog.lcog.evolution.stationary import eigenstates, energy_surface
-from pennylane_hlcog.lcog.gaussian.maps import Displace, Step
+from pennylane_hlcog.lcog.gaussian.maps import Displace, PlacedMap
 from pennylane_hlcog.lcog.gaussian.operators import FockProjector, GaussianFactor
 
 ONE = qml.I("m")
@@ -248,7 +248,7 @@ def test_a_projector_that_ladder_operators_carry_to_a_higher_level():
 
 def test_the_levels_of_a_displaced_projector_are_held():
     """D(7)|2> has 49 + 2 photons, with the variance 49 · 5."""
-    displacement = GaussianFactor(Step.of(Displace(np.array([[7.0 + 0j]])), ("b",)))
+    displacement = GaussianFactor(PlacedMap.of(Displace(np.array([[7.0 + 0j]])), ("b",)))
     word = (displacement, FockProjector(("b",), (2,)), displacement.adjoint())
     assert 1 < (written_reach(word) - 51) / (49 * 5) ** 0.5 < 2
 

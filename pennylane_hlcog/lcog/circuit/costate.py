@@ -24,7 +24,7 @@ _FEW_KETS = 64
 def _tidy(state: State, norm: float | None = None) -> State:
     """Leave no held variables and few terms. Reading the `norm` with held variables is slow."""
     tol = state.limits.tol
-    if state.held:
+    if state.generating:
         norm = Readout(state).norm[0] if norm is None else norm
         if not norm > 0:
             return scaled(State.vacuum(state.limits), 0)
@@ -68,7 +68,7 @@ def _times_term(shape: Shape, polynomial: Polynomial, state: State) -> State:
             state = _times_polynomial(factor.polynomial, state)
         else:
             state = apply_factor(state, factor, "costate")
-            state = _tidy(state) if state.held else state
+            state = _tidy(state) if state.generating else state
     state = _times_polynomial(polynomial, state)
     dense = tuple(dict.fromkeys(q for factor in shape.matrices for q in factor.wires))
     return state.with_register(apply_qubit_part(state.register.unpin(dense), shape))
@@ -76,13 +76,13 @@ def _times_term(shape: Shape, polynomial: Polynomial, state: State) -> State:
 
 def applied(operator: TermSum, state: State) -> State:
     """O|ψ>, to within the state's `tol`, or to rounding."""
-    state = _tidy(state) if state.held else state
+    state = _tidy(state) if state.generating else state
     return total(_times_term(*term, state) for term in operator.terms.items() if term[1].terms)
 
 
 def projected_on(target: State, wires: Labels, state: State) -> State:
     """|t><t|ψ>, for a pure target on `wires`, which include all of the state's modes."""
-    target = _tidy(target) if target.held else target
+    target = _tidy(target) if target.generating else target
     others = without(state.qubits, wires)
     rest = state.with_register(
         state.register.unpin(others).ending_with(others).into_ensemble(others)

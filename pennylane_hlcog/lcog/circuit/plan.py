@@ -7,10 +7,10 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from ..fock.axes import known
-from ..instructions.dynamics.time_evolution import Evolving
+from ..instructions.dynamics.time_evolution import EvolutionInstruction
 from ..runtime import progress
 from ..runtime.indexing import Index, counting
-from ..runtime.limits import Limits, Oversize
+from ..runtime.limits import BatchTooLarge, Limits
 from ..state.model import State
 from .parameter_maps import Members
 from .simulation import Simulation
@@ -27,7 +27,7 @@ class Plan:
     limits: Limits  # while the stages run
     final_limits: Limits  # for reading the final state
     batch: int = 1
-    has_probes: bool = False  # whether the stages have a second half of the batch
+    has_perturbed_copies: bool = False  # whether the stages have a second half of the batch
     checkpoints: bool = False
 
     def run(self, read: Callable[[State, Index], T]) -> list[tuple[Index, T]]:
@@ -35,8 +35,8 @@ class Plan:
         everyone = counting(self.batch)
         try:
             return [(everyone, self._piece(self.stages, State.vacuum(self.limits), everyone, read))]
-        except Oversize as oversize:
-            size = oversize.fit
+        except BatchTooLarge as too_large:
+            size = too_large.fit
         return self._in_pieces(size, read)
 
     def _piece(
@@ -48,7 +48,7 @@ class Plan:
     ) -> T:
         simulation = Simulation(stages, self.checkpoints)
         state = simulation.run(state)
-        if self.has_probes:
+        if self.has_perturbed_copies:
             state = state.members(members)
         if (limits := self.final_limits) is not state.limits:
             state = state.with_limits(replace(limits, members=min(len(members), limits.members)))
@@ -86,8 +86,8 @@ class Plan:
                 try:
                     state = Simulation([opening]).run(state)
                     pieces.append((members, self._piece(others, state, members, read)))
-                except Oversize as oversize:
-                    size = oversize.fit
+                except BatchTooLarge as too_large:
+                    size = too_large.fit
                     continue
                 if resumes:
                     start, elapsed = state.members(np.array([-1])), series.time[members[-1]]
@@ -117,7 +117,7 @@ def split_at_batch(stages: Sequence[Stage]) -> tuple[Sequence[Stage], Sequence[S
 def time_series(stage: Stage) -> Any:
     """The stage's evolution, if it is integrated step by step and only its time is broadcast."""
     for i in stage.instructions:
-        if isinstance(i, Evolving) and i.is_stepped:
+        if isinstance(i, EvolutionInstruction) and i.is_stepped:
             if np.isinf(known(i.time)).any():
                 return None
             return None if is_broadcast(replace(cast(Any, i), time=np.ones(1))) else i

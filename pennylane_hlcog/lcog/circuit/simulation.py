@@ -15,13 +15,13 @@ from ..instructions.base import Instruction
 from ..instructions.gates.gaussian_gate import GaussianGate, is_passive
 from ..readout.rounding import note_extremes, require_possible
 from ..runtime.indexing import distinct, pack
-from ..runtime.limits import IN_FORCE, INVERSE_COST, Shortfall
+from ..runtime.limits import IN_FORCE, INVERSE_COST, ResourceLimitExceeded
 from ..runtime.progress import tracked
 from ..state.merge import merged
 from ..state.model import State
 from .advice import advice
 from .checkpoints import recomputed
-from .stages import Stage, Tidying
+from .stages import Lookahead, Stage
 
 # Up to this many terms cost less than looking for equal ones after every gate.
 _FEW_TO_MERGE = 32
@@ -61,7 +61,7 @@ class Simulation:
         try:
             for instruction in stage.instructions if instead is None else instead:
                 if reshaped and state.register.levels and state.register.ensemble > 1:
-                    state = in_cheaper_mixture(state, stage.tidying.may_drop)
+                    state = in_cheaper_mixture(state, stage.lookahead.may_drop)
                 table, most, state = state.gaussians, state.most_levels, instruction.apply(state)
                 if most or state.register.levels:
                     state.most_levels = max(
@@ -75,14 +75,14 @@ class Simulation:
                     note_extremes(state)
                     if instruction.adds_light:
                         state.attenuation = 1.0
-            if not reshaped or (stage.tidying.may_wait and _is_small(state)):
+            if not reshaped or (stage.lookahead.may_wait and _is_small(state)):
                 return state
-            return self._tidied(state, stage.tidying)
-        except (Shortfall, MemoryError) as shortfall:
-            place = getattr(shortfall, "place", 0)
+            return self._tidied(state, stage.lookahead)
+        except (ResourceLimitExceeded, MemoryError) as exceeded:
+            place = getattr(exceeded, "place", 0)
             source = stage.source[place] if type(stage.source) is list else stage.source
             why = advice(self.stages[: position + 1], state)
-            raise state.limits.refusal(source, shortfall, why) from None
+            raise state.limits.refusal(source, exceeded, why) from None
         finally:
             IN_FORCE.reset(token)
 
@@ -92,12 +92,12 @@ class Simulation:
         token = IN_FORCE.set(state.limits)
         try:
             yield
-        except (Shortfall, MemoryError) as shortfall:
-            raise state.limits.refusal(where, shortfall, advice(self.stages, state)) from None
+        except (ResourceLimitExceeded, MemoryError) as exceeded:
+            raise state.limits.refusal(where, exceeded, advice(self.stages, state)) from None
         finally:
             IN_FORCE.reset(token)
 
-    def _tidied(self, state: State, tidying: Tidying) -> State:
+    def _tidied(self, state: State, lookahead: Lookahead) -> State:
         if state.gaussians is not self._merged:
             state = merged(state)
             self._merged = state.gaussians
@@ -105,13 +105,13 @@ class Simulation:
             state.gaussians.variables or not state.register.levels
         )
         if compresses:
-            if tidying.may_compress or len(state.gaussians) > state.limits.max_terms:
-                state = compressed(state, tidying.ahead, tidying.may_move)
-            compresses = len(state.gaussians) << tidying.ahead > KEEPS_KET_FORM
+            if lookahead.may_compress or len(state.gaussians) > state.limits.max_terms:
+                state = compressed(state, lookahead.ahead, lookahead.may_move)
+            compresses = len(state.gaussians) << lookahead.ahead > KEEPS_KET_FORM
         if state.register.levels:
-            state = in_cheaper_mixture(state, tidying.may_drop)
+            state = in_cheaper_mixture(state, lookahead.may_drop)
         elif not state.is_pure and not state.density and not compresses:
-            state = in_cheaper_form(state, tidying.ahead)
+            state = in_cheaper_form(state, lookahead.ahead)
         state.limits.require_terms(len(state.gaussians), state.density)
         if len(state.gaussians) > MANY_KETS and not state.density:
             _require_readable(state)

@@ -6,15 +6,15 @@ from typing import NamedTuple
 from ..gaussian.maps import Recipe
 from ..instructions.base import Instruction
 from ..instructions.channels import Leak
-from ..instructions.dynamics.time_evolution import Evolving
+from ..instructions.dynamics.time_evolution import EvolutionInstruction
 from ..instructions.gates.gaussian_gate import GaussianGate
 from ..instructions.gates.qubits import QubitChannel, QubitGate
-from ..instructions.wires import Attach, Discard
+from ..instructions.wires import Attach, TraceOut
 from ..runtime.labels import Label
 from ..state.register import is_monomial
 
 
-class Tidying(NamedTuple):
+class Lookahead(NamedTuple):
     """What the rest of the circuit means for making the state small after a stage."""
 
     ahead: int = 0  # how often the later stages can double the Gaussians
@@ -34,7 +34,7 @@ class Stage(NamedTuple):
     instructions: Sequence[Instruction]
     postselects: bool = False
     is_traced: bool = False  # whether its numbers are being differentiated or compiled
-    tidying: Tidying = Tidying()
+    lookahead: Lookahead = Lookahead()
 
     @property
     def is_continuous(self) -> bool:
@@ -49,15 +49,15 @@ def build_recipes(stages: Sequence[Stage]) -> None:
 def is_reversible(stage: Stage, touched: set[Label]) -> bool:
     """Whether a stage is one linear operator on a pure ket. It adds its wires to `touched`."""
     for instruction in stage.instructions:
-        if isinstance(instruction, Attach | Discard):
+        if isinstance(instruction, Attach | TraceOut):
             fits = touched.isdisjoint(instruction.wires)
-            fits = fits and (isinstance(instruction, Discard) or instruction.prepared.is_pure)
+            fits = fits and (isinstance(instruction, TraceOut) or instruction.prepared.is_pure)
         else:
             fits = instruction.is_gaussian and type(instruction).adjoint is not Instruction.adjoint
-            fits = fits and not isinstance(instruction, Evolving)
+            fits = fits and not isinstance(instruction, EvolutionInstruction)
         if not fits:
             return False
-        if not isinstance(instruction, Discard):
+        if not isinstance(instruction, TraceOut):
             touched.update(instruction.wires)
     return True
 
@@ -89,7 +89,7 @@ def doublings(stages: Sequence[Stage]) -> list[int]:
             elif not instruction.is_gaussian:
                 mixed = getattr(instruction, "qubits", ())
                 superpositions += len(set(mixed) - undecided)
-            elif undecided and isinstance(instruction, GaussianGate | Leak | Evolving):
+            elif undecided and isinstance(instruction, GaussianGate | Leak | EvolutionInstruction):
                 controls = undecided.intersection(
                     instruction.controls + instruction.condition_qubits
                 )

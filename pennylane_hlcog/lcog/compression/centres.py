@@ -26,7 +26,7 @@ def overlaps(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.asarray(np.exp(left.conj() @ right.T - 0.5 * sizes))
 
 
-class Fit(NamedTuple):
+class CentreFit(NamedTuple):
     """The best amplitudes (centres, columns) at some centres, and the square of their error."""
 
     centres: np.ndarray
@@ -57,7 +57,7 @@ class Target:
         self.span = vectors[:, squares >= min(thinnest, squares[-1])]
         self._places = points @ self.span
 
-    def at(self, centres: np.ndarray) -> Fit:
+    def at(self, centres: np.ndarray) -> CentreFit:
         own, cross = overlaps(centres, centres), overlaps(centres, self.points)
         shares = cross @ self.amplitudes
         solved = np.linalg.solve(
@@ -67,9 +67,9 @@ class Target:
         # The error is a difference of norms, whose rounding grows with the amplitudes.
         rounding = self._noise * (np.vdot(v, v) + np.vdot(self.amplitudes, self.amplitudes)).real
         error = abs(1 - np.vdot(v, 2 * shares - own @ v).real) + rounding
-        return Fit(centres, v, float(error), own, cross, inverse)
+        return CentreFit(centres, v, float(error), own, cross, inverse)
 
-    def _normal_equations(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    def _normal_equations(self, fit: CentreFit) -> tuple[np.ndarray, np.ndarray]:
         """For the tangents D(α_m) a†_k |0>, less their parts along the centres' own kets."""
         places, v = fit.centres @ self.span, fit.amplitudes
         count, size = places.shape
@@ -86,7 +86,7 @@ class Target:
         force -= (wanted.sum(1) - made.sum(1))[:, None] * places
         return metric.reshape(count * size, -1), force.ravel()
 
-    def _stepped(self, fit: Fit) -> Fit:
+    def _stepped(self, fit: CentreFit) -> CentreFit:
         metric, force = self._normal_equations(fit)
         for _ in range(_MOST_RETRIES):
             interrupts.check()
@@ -103,7 +103,7 @@ class Target:
         self._damping = _DAMPING * self.allowed
         return fit
 
-    def _improved(self, fit: Fit) -> Fit:
+    def _improved(self, fit: CentreFit) -> CentreFit:
         for left in range(_MOST_STEPS, 0, -1):
             if fit.error < _GOOD_ENOUGH * self.allowed:
                 break
@@ -113,21 +113,21 @@ class Target:
                 break
         return fit
 
-    def _with_one_more(self, fit: Fit) -> Fit:
+    def _with_one_more(self, fit: CentreFit) -> CentreFit:
         """At the given ket that would remove the most of what is left."""
         left = self.gram @ self.amplitudes - fit.cross.conj().T @ fit.amplitudes
         outside = 1 - (fit.cross.conj() * (fit.inverse @ fit.cross)).sum(0).real
         gains = np.vecdot(left, left).real / (np.abs(outside) + 1e4 * self._ridge)
         return self.at(np.vstack([fit.centres, self.points[gains.argmax()]]))
 
-    def _with_one_fewer(self, fit: Fit) -> Fit:
+    def _with_one_fewer(self, fit: CentreFit) -> CentreFit:
         costs = np.vecdot(fit.amplitudes, fit.amplitudes).real / fit.inverse.diagonal().real
         if len(costs) == 1 or fit.error + costs.min() > _SPARE_CENTRE * self.allowed:
             return fit
         fewer = self.at(np.delete(fit.centres, costs.argmin(), 0))
         return fewer if fewer.error < self.allowed else fit
 
-    def fitted(self, centres: np.ndarray, most: int) -> Fit | None:
+    def fitted(self, centres: np.ndarray, most: int) -> CentreFit | None:
         """Starting from these centres, and with at most so many."""
         fit = self.at(centres)
         while not (fit := self._improved(fit)).error < self.allowed:

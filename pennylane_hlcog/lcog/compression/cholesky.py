@@ -63,7 +63,7 @@ class Gram:
         one = [Polynomial.constant()]
         return gram_apply(kets, kets, amplitudes[None], one, self.environment, self.limits)[0][0]
 
-    def factor(self, weights: np.ndarray, threshold: float) -> "Factor | None":
+    def factor(self, weights: np.ndarray, threshold: float) -> "CholeskyFactor | None":
         """Pivot until no weight² · (squared distance from the pivots' span) is above threshold.
 
         None if the factor would not fit in memory.
@@ -76,9 +76,9 @@ class Gram:
         triangle, order, rank = _pivoted(weighted, threshold)
         matrix = np.empty((self.size, rank), complex)
         matrix[order] = triangle
-        return Factor(matrix / weights[:, None], order[:rank])
+        return CholeskyFactor(matrix / weights[:, None], order[:rank])
 
-    def _in_blocks(self, weights: np.ndarray, threshold: float) -> "Factor | None":
+    def _in_blocks(self, weights: np.ndarray, threshold: float) -> "CholeskyFactor | None":
         room = min(self.size, _MAX_ENTRIES // self.size)
         matrix, pivots = np.empty((self.size, room), complex, order="F"), np.zeros(0, np.intp)
         residual, every, rng = weights**2, np.arange(self.size), np.random.default_rng(0)
@@ -101,10 +101,10 @@ class Gram:
             residual -= (new.real**2 + new.imag**2).sum(1)
             residual[candidates] = np.minimum(residual[candidates], floor)
             residual[pivots] = 0
-        return Factor(matrix[:, : len(pivots)] / weights[:, None], pivots)
+        return CholeskyFactor(matrix[:, : len(pivots)] / weights[:, None], pivots)
 
 
-class Factor(NamedTuple):
+class CholeskyFactor(NamedTuple):
     """G ≈ F F†. The rows of the pivots make a lower triangle."""
 
     matrix: np.ndarray

@@ -46,7 +46,7 @@ def in_cheaper_form(state: State, ahead: int) -> State:
 def _without_repeats(state: State, ahead: int) -> State:
     """After loss, kets that are equal on the modes differ in the environment, and never merge."""
     table, count = state.gaussians, len(state.gaussians)
-    if not state.environment or state.held or table.traced or not 2 < count <= _MOST_TO_FOLD:
+    if not state.environment or state.generating or table.traced or not 2 < count <= _MOST_TO_FOLD:
         return state
     if (
         not (modes := state.modes)

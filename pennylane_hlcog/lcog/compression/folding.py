@@ -43,7 +43,7 @@ def without_environment(state: State) -> State:
     constant = all(
         type(x) is np.ndarray and len(x) == 1 for x in (table.A, table.b, table.c, *weights)
     )
-    if not state.environment or state.held or not constant:
+    if not state.environment or state.generating or not constant:
         return state
     plain = unweighted(state)
     return state if is_entangled(plain) else merged(_folded(plain))
@@ -91,5 +91,5 @@ def on_a_line(state: State) -> State:
     line = Gaussians(table.variables, rest[None, None], np.zeros(t.size, np.intp), b, c)
     points = Register.superposition(np.ones((1, t.shape[1])), state.limits)
     error = _LINE_ERROR * np.linalg.norm(unit.register.amplitudes, axis=(2, 3)).sum()
-    spread = state.holding(line, unit.register.product(points, t.shape[1]))
+    spread = state.with_parts(line, unit.register.product(points, t.shape[1]))
     return replace(spread, weighted=True, discarded=state.discarded + error)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..readout.expectations import Readout
-from ..runtime.limits import DEFAULT_MAX_TERMS, Shortfall
+from ..runtime.limits import DEFAULT_MAX_TERMS, ResourceLimitExceeded
 from ..state import coherent_rings
 from ..state.merge import merged
 from ..state.model import State
@@ -47,7 +47,7 @@ def _by_moving(state: State, doublings_ahead: int) -> State | None:
     grown = doublings_ahead and count > max(state.centres, _FEW_TO_MOVE)
     if not grown and state.register.ensemble <= max(3 * members, _FEW_MEMBERS):
         return state
-    state = _without_held(state, min(tol / 4, WIDE_RINGS)) if state.held else state
+    state = _without_held(state, min(tol / 4, WIDE_RINGS)) if state.generating else state
     state = folding.without_environment(state)
     if is_mixed := state.register.ensemble > 1:
         tol = tol / 2
@@ -94,14 +94,14 @@ def _require_bounded_growth(state: State, growth: float, doublings_ahead: int) -
     steps, kept = max(doublings_ahead - _UNCOMPRESSED_DOUBLINGS, 0), len(state.gaussians)
     allowed = state.limits.allowance(_INDEPENDENT_KETS / DEFAULT_MAX_TERMS)
     if 0.5 * steps * np.log(growth) > np.log(allowed / kept):
-        raise Shortfall(
+        raise ResourceLimitExceeded(
             f"needs {kept:,} independent Gaussian kets, which grow by {growth - 1:.0%} at each "
             f"doubling with {doublings_ahead} to come, and {allowed:,} are allowed"
         )
 
 
 def _compressed(state: State, tol: float, fold: bool = False) -> State:
-    if state.held:
+    if state.generating:
         state = _without_held(state, tol / 4)
     if fold:
         state = folding.unweighted(state)

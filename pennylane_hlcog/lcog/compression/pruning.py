@@ -23,7 +23,7 @@ def with_unit_norms(state: State) -> State:
     """Move each Gaussian's norm into its amplitudes."""
     sizes, rows = log_sizes(state), state.register
     amplitudes = rows.amplitudes * np.exp(sizes)[:, rows.term, None, None]
-    return state.holding(state.gaussians.scaled(-sizes), rows.with_amplitudes(amplitudes))
+    return state.with_parts(state.gaussians.scaled(-sizes), rows.with_amplitudes(amplitudes))
 
 
 def centred(table: Gaussians) -> Gaussians:
@@ -67,7 +67,7 @@ def projected(state: State, tol: float) -> State:
     term, own = np.divmod(np.arange(len(pivots) * len(patterns)), len(patterns))
     bits = rows.bits[representatives(sector, len(patterns))][own]
     register = rows.with_rows(term, bits, kept.reshape(1, *kets.shape))
-    smaller = state.holding(unit.gaussians.select(pivots), register)
+    smaller = state.with_parts(unit.gaussians.select(pivots), register)
     return replace(smaller, discarded=state.discarded + error**0.5)
 
 

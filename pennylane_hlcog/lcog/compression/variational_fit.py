@@ -14,7 +14,7 @@ from ..runtime.indexing import distinct, pack, representatives
 from ..runtime.limits import DEFAULT_MAX_TERMS
 from ..runtime.parallel import single_threaded
 from ..state.model import State
-from .centres import Fit, Target
+from .centres import CentreFit, Target
 from .folding import unweighted
 
 _MOST_KETS, _MOST_AMPLITUDES = 4096, 1 << 22
@@ -69,7 +69,7 @@ def _push(points: np.ndarray, count: int) -> float:
     return float(np.linalg.norm(families - families.mean(0), axis=2).mean())
 
 
-def _fitted(target: Target, state: State) -> Fit | None:
+def _fitted(target: Target, state: State) -> CentreFit | None:
     count = len(target.points)
     nearest = np.median(np.abs(target.gram - np.eye(count)).max(1))
     unknowns = state.limits.allowance(_MOST_UNKNOWNS**2 / DEFAULT_MAX_TERMS) ** 0.5
@@ -86,7 +86,7 @@ def moved(state: State, tol: float) -> State | None:
     count, shape = len(table), (len(patterns), *rows.amplitudes.shape[2:])
     if count > _MOST_KETS or count * np.prod(shape) > _MOST_AMPLITUDES:
         return None
-    if state.held or table.A.shape[1] > 1 or not np.isfinite(table.c).all():
+    if state.generating or table.A.shape[1] > 1 or not np.isfinite(table.c).all():
         return None
     with single_threaded():
         try:
@@ -113,4 +113,4 @@ def moved(state: State, tol: float) -> State | None:
     register = rows.with_rows(term, bits, target.norm * fit.amplitudes.reshape(1, -1, *shape[1:]))
     fewer = Gaussians(table.variables, table.A, np.zeros(len(b), np.intp), b[None], c[None])
     discarded = state.discarded + target.norm * fit.error**0.5
-    return replace(plain.holding(fewer, register), discarded=discarded, centres=len(b))
+    return replace(plain.with_parts(fewer, register), discarded=discarded, centres=len(b))

@@ -14,9 +14,9 @@ from .. import xp
 from ..fock.axes import known
 from ..gaussian.operators import TermSum
 from ..runtime.indexing import Index
-from ..runtime.limits import Limits, Oversize
+from ..runtime.limits import BatchTooLarge, Limits
 from ..xp import Array
-from .drive import Drive, Part, direction
+from .drive import Drive, GeneratorTerm, time_direction
 from .generator import Generator
 
 # Up to this many members keep their own clocks. It is set by hand, and only changes the time taken.
@@ -33,7 +33,7 @@ def count_clocks(drive: Drive, time: Array, copies: int) -> int:
 
     The batch comes in runs of `copies` members that differ only in their times.
     """
-    return int(max(drive.start.shape[0] // copies, len(direction(known(time)))))
+    return int(max(drive.start.shape[0] // copies, len(time_direction(known(time)))))
 
 
 def require_own_clocks(drive: Drive, time: Array, copies: int, limits: Limits) -> None:
@@ -50,7 +50,7 @@ def require_few_clocks(generator: Generator, time: Array, limits: Limits) -> Non
     generators = generator.batch if time.shape[0] > 1 else 1
     if max(count_clocks(generator.drive, time, 1), generators) > max(FEW_CLOCKS, 1):
         # The plan then runs the batch again, so many members at a time.
-        raise Oversize(max(FEW_CLOCKS // 2, 1))
+        raise BatchTooLarge(max(FEW_CLOCKS // 2, 1))
 
 
 class CommonClock(NamedTuple):
@@ -132,7 +132,7 @@ def on_stretched_clock(
     drive = generator.drive
     assert drive is not None
     constant_parts = [
-        Part(part.left.rounded(), part.right)
+        GeneratorTerm(part.left.rounded(), part.right)
         for profile, part in generator.parts
         if not profile and part.left.weights
     ]

@@ -18,7 +18,7 @@ from ..runtime.indexing import Index
 from ..xp import Array
 
 
-class Part(NamedTuple):
+class GeneratorTerm(NamedTuple):
     """The Hamiltonian L; or with an R, the Hermitian part of LρR† − R†Lρ, or D[L] for R = L."""
 
     left: TermSum
@@ -54,7 +54,7 @@ def _powers(x: Array, count: int) -> Array:
 class Drive:
     """Σ profile · part, from the time `start`. Every profile is zero outside the `edges`."""
 
-    parts: tuple[Part, ...]
+    parts: tuple[GeneratorTerm, ...]
     edges: np.ndarray
     coefficients: Array  # (batch, parts, pieces, powers)
     start: Array  # (batch,)
@@ -77,7 +77,7 @@ class Drive:
         """A bound on each profile in each piece, over the batch."""
         return np.asarray(np.abs(known(self.coefficients)).sum(3).max(0))
 
-    def only(self, which: list[int], parts: tuple[Part, ...]) -> "Drive":
+    def only(self, which: list[int], parts: tuple[GeneratorTerm, ...]) -> "Drive":
         """Some of the profiles, with these parts."""
         variation = None if self.variation is None else self.variation[:, which]
         coefficients = xp.take(self.coefficients, np.array(which), 1)
@@ -108,7 +108,7 @@ class Drive:
         What is left of `start` is zero, but for its derivatives.
         """
         origin, end = known(self.start)[:, None], float(np.abs(time).max())
-        sign = direction(time)[:, None]
+        sign = time_direction(time)[:, None]
         moved = sign * (self.edges - origin)  # (members, edges): where each member meets each edge
         inner = np.unique(moved[(moved > 0) & (moved < end)])
         edges = np.array([0, *inner, end or moved[moved > 0].min(initial=1)])
@@ -136,7 +136,7 @@ class Drive:
         return replace(self, edges=edges, coefficients=coefficients, start=offset, variation=None)
 
 
-def direction(time: np.ndarray) -> np.ndarray:
+def time_direction(time: np.ndarray) -> np.ndarray:
     """For each member, −1 if its time runs backwards and otherwise 1; just one if all agree."""
     if (time <= 0).all() and time.any():
         return -np.ones(1)

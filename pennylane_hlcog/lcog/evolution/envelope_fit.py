@@ -13,7 +13,7 @@ from numpy.polynomial import legendre
 
 from ..runtime import interrupts
 from ..runtime.indexing import ranges
-from ..runtime.limits import Shortfall
+from ..runtime.limits import ResourceLimitExceeded
 
 #: No feature wider than the whole time over this number is missed.
 SAMPLES = 1 << 14
@@ -31,7 +31,7 @@ JUMP_FLOOR = 1e4
 Sampler = Callable[[np.ndarray], np.ndarray]  # from times to real (functions, times)
 
 
-class Fit(NamedTuple):
+class EnvelopeFit(NamedTuple):
     edges: np.ndarray
     nodes: int  # how many each piece needs
     places: np.ndarray  # the times at which some function jumps
@@ -64,7 +64,7 @@ def gauss_nodes(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return nodes, np.linalg.inv(legendre.legvander(nodes, count - 1)).T, powers
 
 
-class Fitter:
+class EnvelopeFitter:
     """For functions that are computed with the relative precision `epsilon`."""
 
     def __init__(self, sampler: Sampler, low: float, high: float, epsilon: float) -> None:
@@ -76,7 +76,7 @@ class Fitter:
         self.scales = np.abs(self.samples).max(1)
         self.tick = float(np.spacing(max(abs(low), abs(high))))
 
-    def fit(self, edges: np.ndarray, suspects: np.ndarray) -> Fit:
+    def fit(self, edges: np.ndarray, suspects: np.ndarray) -> EnvelopeFit:
         """Starting from these edges. The pieces round each kink or jump are made only once.
 
         A jump on one of the times `suspects` gets an edge exactly there, however slight it is.
@@ -97,7 +97,7 @@ class Fitter:
         points = np.append(points, on_edges[is_new])
         if len(points := points[(points > edges[0]) & (points < edges[-1])]):
             found, nodes, _ = self._refined(np.union1d(edges, points))
-        return Fit(found, nodes, on_edges, jumps[jumps.any(1)])
+        return EnvelopeFit(found, nodes, on_edges, jumps[jumps.any(1)])
 
     def jumps(self, times: np.ndarray, sampler: Sampler, strictness: float = 1.0) -> np.ndarray:
         """(times, functions): whether each changes far more across a time than just beside it."""
@@ -116,7 +116,7 @@ class Fitter:
         while len(low):
             interrupts.check()
             if (count := count + len(low)) > 4 * _MOST_PIECES or len(low) > _MOST_PIECES:
-                raise Shortfall(
+                raise ResourceLimitExceeded(
                     f"needs more than {_MOST_PIECES:,} smooth pieces for its envelopes, from "
                     f"t = {low[0]:.6g}",
                     "An envelope must be smooth but for some jumps, and have no noise. Take a "

@@ -14,10 +14,10 @@ from ..gaussian.operators import TermSum
 from ..runtime.indexing import Index
 from ..runtime.labels import Labels
 from ..xp import Array
-from .drive import Drive, Part
+from .drive import Drive, GeneratorTerm
 
 
-class Product(NamedTuple):
+class OperatorProduct(NamedTuple):
     """On a ket, `left` ψ. On a density operator, the Hermitian part of `left` ρ `right`†."""
 
     profile: int  # 0 if it is constant, and otherwise which of the drive's, from 1
@@ -57,16 +57,16 @@ class Generator:
         return self.hamiltonian, *self.jumps, *(self.drive.operators if self.drive else ())
 
     @cached_property
-    def parts(self) -> list[tuple[int, Part]]:
+    def parts(self) -> list[tuple[int, GeneratorTerm]]:
         """Each with its profile."""
-        jumps = [(0, Part(jump, jump)) for jump in self.jumps if jump.weights]
+        jumps = [(0, GeneratorTerm(jump, jump)) for jump in self.jumps if jump.weights]
         driven = enumerate(self.drive.parts if self.drive else (), start=1)
-        return [(0, Part(self.hamiltonian)), *jumps, *driven]
+        return [(0, GeneratorTerm(self.hamiltonian)), *jumps, *driven]
 
     def shifts(self, sizes: tuple[int, ...]) -> tuple[int, ...]:
         """For each wire, the most photons that one product can add to so many; 0 for a qubit."""
 
-        def of(part: Part, wire: object, size: int) -> int:
+        def of(part: GeneratorTerm, wire: object, size: int) -> int:
             own = [photon_shift(each, wire, size) for each in part.operators]
             return max(own) if all(len(each.weights) < 2 for each in part.operators) else sum(own)
 
@@ -106,12 +106,14 @@ class Generator:
 
     def with_arrays(self, change: Callable[[Array], Array]) -> "Generator":
         if drive := self.drive:
-            parts = tuple(Part(*(x.with_arrays(change) for x in p.operators)) for p in drive.parts)
+            parts = tuple(
+                GeneratorTerm(*(x.with_arrays(change) for x in p.operators)) for p in drive.parts
+            )
             drive = Drive(parts, drive.edges, change(drive.coefficients), change(drive.start))
         H, *jumps = (each.with_arrays(change) for each in (self.hamiltonian, *self.jumps))
         return replace(self, hamiltonian=H, jumps=tuple(jumps), drive=drive)
 
-    def products(self, sizes: tuple[int, ...]) -> list[Product]:
+    def products(self, sizes: tuple[int, ...]) -> list[OperatorProduct]:
         """The first has the constant H. Entries are exact up to `shifts` levels below the top."""
         drifts = {0: [Bands.diagonal(sizes, np.zeros((1,) * (1 + len(sizes))))]}
         leaps = []
@@ -122,10 +124,12 @@ class Generator:
                 continue
             right = left if part.right is part.left else bands_of(part.right, self.wires, sizes)
             drifts.setdefault(profile, []).append((right.adjoint() @ left).scaled(-0.5))
-            leaps.append(Product(profile, left.scaled(self.scale), right))
+            leaps.append(OperatorProduct(profile, left.scaled(self.scale), right))
         # The Hermitian part of 2Kρ is Kρ + ρK†.
         factor = self.scale * (1 + self.density)
-        whole = [Product(k, Bands.sum(sizes, own).scaled(factor)) for k, own in drifts.items()]
+        whole = [
+            OperatorProduct(k, Bands.sum(sizes, own).scaled(factor)) for k, own in drifts.items()
+        ]
         return [each for each in whole + leaps if each.left.values]
 
     def energies(self, sizes: tuple[int, ...]) -> Array | None:

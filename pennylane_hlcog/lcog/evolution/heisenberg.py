@@ -12,7 +12,7 @@ from .generator import Generator
 FAST = 1e5  # radians in a lifetime
 
 
-def derivative(generator: Generator, observable: TermSum) -> TermSum:
+def heisenberg_derivative(generator: Generator, observable: TermSum) -> TermSum:
     """i[H, O] + Σ L†OL − {L†L, O}/2, written as commutators so that the highest powers cancel."""
 
     def commutator(a: TermSum, b: TermSum) -> TermSum:
@@ -29,7 +29,10 @@ def mean_rates(generator: Generator) -> np.ndarray:
     """For a Gaussian generator on modes alone: minus the eigenvalues that move the means."""
     ladders = [Polynomial.ladder(mode, up, 1 - up) for mode in generator.wires for up in (0, 1)]
     monomials = [monomial for each in ladders for monomial in each.terms]
-    moved = [derivative(generator, TermSum.polynomial(each)).terms[Shape()] for each in ladders]
+    moved = [
+        heisenberg_derivative(generator, TermSum.polynomial(each)).terms[Shape()]
+        for each in ladders
+    ]
     drift = [
         [row.terms.get(m, 0) + np.zeros(generator.batch, complex) for m in monomials]
         for row in moved

@@ -8,23 +8,23 @@ import numpy as np
 
 from .. import xp
 from ..fock.axes import known, with_levels
-from ..fock.fock_truncation import Sizing
+from ..fock.fock_truncation import FockTruncation
 from ..fock.hamiltonians import bands_of, is_diagonal
 from ..runtime.indexing import Index
 from ..xp import Array
 from .derivatives import autodiff
-from .derivatives.adjoint_pass import Recording
-from .drive import direction
+from .derivatives.adjoint_pass import AdjointRecord
+from .drive import time_direction
 from .generator import Generator
-from .integrator import History
-from .sampled_states import Results
-from .stationary.steady_state import steady
+from .integrator import Integrator
+from .sampled_states import SampledStates
+from .stationary.steady_state import solve_steady_state
 
 
-def evolved(
+def evolve_axes(
     x: Array,
     axes: Sequence[int],
-    sizing: Sizing,
+    truncation: FockTruncation,
     generator: Generator,
     time: Array,
     copies: int = 1,
@@ -35,16 +35,21 @@ def evolved(
     """
     columns, sizes, restored = as_columns(x, axes, len(generator.wires))
     if not (generator.density or generator.drive) and is_diagonal(generator.hamiltonian):
-        sizing.require(x, axes[0], x.shape[axes[0]])
+        truncation.require(x, axes[0], x.shape[axes[0]])
         y = columns * _phases(generator, sizes, time)
     else:
-        own = replace(sizing, labels=[sizing.labels[axis] for axis in axes], lost=0.0, rounding=0.0)
+        own = replace(
+            truncation, labels=[truncation.labels[axis] for axis in axes], lost=0.0, rounding=0.0
+        )
         if np.isinf(known(time)).any():
             y, sizes = _with_endless_times(columns, sizes, own, generator, time)
         else:
-            y, sizes = evolved_columns(columns, sizes, own, generator, time, copies)
-        sizing.doubts, sizing.is_proven = own.doubts, own.is_proven
-        sizing.lost, sizing.rounding = sizing.lost + own.lost, sizing.rounding + own.rounding
+            y, sizes = evolve_columns(columns, sizes, own, generator, time, copies)
+        truncation.estimates, truncation.is_proven = own.estimates, own.is_proven
+        truncation.lost, truncation.rounding = (
+            truncation.lost + own.lost,
+            truncation.rounding + own.rounding,
+        )
     return restored(y, sizes)
 
 
@@ -72,15 +77,17 @@ def _phases(generator: Generator, sizes: tuple[int, ...], time: Array) -> Array:
     return xp.broadcast(factors, (factors.shape[0], *sizes)).reshape(-1, prod(sizes), 1)
 
 
-def replaced(time: Array, instead: np.ndarray) -> Array:
+def with_finite_times(time: Array, instead: np.ndarray) -> Array:
     """With one finite time for each that is endless."""
     index = np.where(np.isinf(known(time)), 0, 1 + np.arange(time.shape[0]))
     return xp.take(xp.concatenate([instead, time], 0), index, 0)
 
 
-def forwards(generator: Generator, time: Array, copies: int) -> tuple[Generator, Array, int]:
+def on_forward_clock(
+    generator: Generator, time: Array, copies: int
+) -> tuple[Generator, Array, int]:
     """The same on a clock that starts at 0 and runs forwards, and without copies of its members."""
-    sign = direction(known(time))
+    sign = time_direction(known(time))
     if copies > 1 and len(sign) == 1:
         generator = generator.members(np.arange(0, time.shape[0], copies))
     H = generator.hamiltonian.scaled(sign) if sign.min() < 0 else generator.hamiltonian
@@ -93,28 +100,30 @@ def forwards(generator: Generator, time: Array, copies: int) -> tuple[Generator,
 
 
 def _with_endless_times(
-    x: Array, sizes: tuple[int, ...], sizing: Sizing, generator: Generator, time: Array
+    x: Array, sizes: tuple[int, ...], truncation: FockTruncation, generator: Generator, time: Array
 ) -> tuple[Array, tuple[int, ...]]:
     is_endless = np.isinf(known(time))
-    limit, final = steady(x, sizes, sizing, generator, evolved_columns)
+    limit, final = solve_steady_state(x, sizes, truncation, generator, evolve_columns)
     if is_endless.all():
         return limit, final
-    y, levels = evolved_columns(x, sizes, sizing, generator, replaced(time, np.zeros(1)))
+    y, levels = evolve_columns(
+        x, sizes, truncation, generator, with_finite_times(time, np.zeros(1))
+    )
     both = tuple(map(max, final, levels))
     limit, y = with_levels(limit, final * 2, both * 2), with_levels(y, levels * 2, both * 2)
     return limit * is_endless[:, None, None] + y * ~is_endless[:, None, None], both
 
 
-def evolved_columns(
+def evolve_columns(
     x: Array,
     sizes: tuple[int, ...],
-    sizing: Sizing,
+    truncation: FockTruncation,
     generator: Generator,
     time: Array,
     copies: int = 1,
 ) -> tuple[Array, tuple[int, ...]]:
     """For x of shape (batch, entries, columns): the same afterwards, and its numbers of levels."""
-    generator, duration, copies = forwards(generator, time, copies)
+    generator, duration, copies = on_forward_clock(generator, time, copies)
     if copies > 1 and x.shape[0] > 1:
         x = xp.take(x, np.arange(0, x.shape[0], copies), 0)
     times, members = known(duration), max(x.shape[0], generator.batch)
@@ -122,13 +131,13 @@ def evolved_columns(
         # Members with their own generators and their own times all evolve for a unit of time.
         generator, duration, times = replace(generator, scale=duration), np.ones(1), np.ones(1)
     member = np.arange(max(members, len(times))) // copies % members
-    return at_times(x, sizes, sizing, generator, duration, member)
+    return evolve_to_times(x, sizes, truncation, generator, duration, member)
 
 
-def at_times(
+def evolve_to_times(
     x: Array,
     sizes: tuple[int, ...],
-    sizing: Sizing,
+    truncation: FockTruncation,
     generator: Generator,
     duration: Array,
     member: Index,
@@ -140,15 +149,19 @@ def at_times(
     is_traced = xp.traced(*arrays)
     pulls_back = is_traced and xp.takes_pull_backs(*arrays)
     first = np.broadcast_to(known(x), (members, *x.shape[1:]))
-    history = History(generator, first, sizes, stops, sizing, not (pulls_back and generator.drive))
-    recording, results = Recording(history), Results(history, member, stop)
-    for leg in recording.kept(history.legs()) if pulls_back else history.legs():
+    integrator = Integrator(
+        generator, first, sizes, stops, truncation, not (pulls_back and generator.drive)
+    )
+    recording, results = AdjointRecord(integrator), SampledStates(integrator, member, stop)
+    for leg in (
+        recording.kept(integrator.accepted_steps()) if pulls_back else integrator.accepted_steps()
+    ):
         results.add(leg)
     if is_traced and not pulls_back:
         final = tuple(map(max, results.levels, sizes))
         sides, own = 1 + generator.density, generator.members(member)
         x = with_levels(xp.take(x, member % x.shape[0], 0), sizes * sides, final * sides)
-        return autodiff.evolved(x, own, final, duration, sizing.limits), final
+        return autodiff.evolved(x, own, final, duration, truncation.limits), final
     # A derivative may lie in the levels that are empty, which the probes fill next.
     result, final = results.joined(trims=not xp.traced(*arrays[1:]))
     if not is_traced:

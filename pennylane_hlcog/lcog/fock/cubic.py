@@ -16,13 +16,13 @@ from ..xp import Array
 from . import spectra
 from .axes import known
 from .elementary import VACUUM_RADIUS, for_batch, front_axes, pushed, turned_kernel
-from .fock_truncation import PRODUCT_NOISE, Sizing, squares
+from .fock_truncation import PRODUCT_NOISE, FockTruncation, squares
 from .wavefunctions import radius
 
 _BLOCK = 32  # levels, over which the recurrence cannot overflow
 
 
-def applied(x: Array, axis: int, strength: np.ndarray, sizing: Sizing) -> Array:
+def applied(x: Array, axis: int, strength: np.ndarray, truncation: FockTruncation) -> Array:
     """`strength` has as many axes as the amplitudes, and varies along the batch alone."""
     x, front = for_batch(x, strength), front_axes(strength.shape, axis)
     leading, largest = strength.transpose(front), float(abs(strength).max())
@@ -30,11 +30,11 @@ def applied(x: Array, axis: int, strength: np.ndarray, sizing: Sizing) -> Array:
     edge = max(x.shape[axis] ** 0.5, VACUUM_RADIUS) * np.exp(0.5j * np.pi * np.linspace(0, 1, 33))
     levels = float(np.abs(edge + 12j * largest * edge.real**2).max()) ** 2 + 3
     if not spectra.are_worth_finding(int(levels), 1):
-        return _on_a_grid(x, front, leading * 8**0.5, sizing)
+        return _on_a_grid(x, front, leading * 8**0.5, truncation)
 
-    gate = partial(pushed, signs=np.ones(1), limits=sizing.limits, power=3)
+    gate = partial(pushed, signs=np.ones(1), limits=truncation.limits, power=3)
     kernel = turned_kernel(gate, leading, 0 * leading)
-    return sizing.applied(kernel, x, front, levels, PRODUCT_NOISE)
+    return truncation.applied(kernel, x, front, levels, PRODUCT_NOISE)
 
 
 def _hermite_functions(q: np.ndarray, count: int) -> Iterator[tuple[slice, np.ndarray]]:
@@ -72,12 +72,17 @@ def _extent(values: np.ndarray, points: np.ndarray, tail: float) -> tuple[float,
     return float(points[max(min(first, len(points)) - 2, 0)]), float(points[-max(last - 1, 1)])
 
 
-def _on_a_grid(x: Array, front: tuple[int, ...], cube: np.ndarray, sizing: Sizing) -> Array:
+def _on_a_grid(
+    x: Array, front: tuple[int, ...], cube: np.ndarray, truncation: FockTruncation
+) -> Array:
     """exp(i cube · q³) by the trapezoid rule, which is exact on a grid that resolves every wave."""
     plain = known(x).transpose(front)
-    given, tail = radius(len(plain)), max(0.2 * sizing.cut, 8 * EPSILON * len(plain) ** 0.5)
+    given, tail = (
+        radius(len(plain)),
+        max(0.2 * truncation.truncation_tol, 8 * EPSILON * len(plain) ** 0.5),
+    )
     points = np.linspace(-given, given, int(2 * given**2 / np.pi) + 2)
-    sizing.limits.require_work(len(plain), 4 * len(points), GATE_WORK)
+    truncation.limits.require_work(len(plain), 4 * len(points), GATE_WORK)
     low, high = sorted(_extent(_wavefunction(plain, points), points, tail))
     outermost, largest = max(-low, high), float(abs(cube).max())
     fastest = given + 3 * largest * outermost**2
@@ -85,7 +90,7 @@ def _on_a_grid(x: Array, front: tuple[int, ...], cube: np.ndarray, sizing: Sizin
 
     def kicked(y: np.ndarray, frequency: float, sign: int) -> tuple[np.ndarray, np.ndarray]:
         count = int((high - low) * frequency / (2 * np.pi)) + 2
-        sizing.limits.require_entries(count * y[0].size, "Use a smaller cubic phase.")
+        truncation.limits.require_entries(count * y[0].size, "Use a smaller cubic phase.")
         q = np.linspace(low, high, count)
         return q, _wavefunction(y, q) * np.exp(
             1j * sign * cube * (q**3).reshape(-1, *(1,) * (y.ndim - 1))
@@ -93,7 +98,7 @@ def _on_a_grid(x: Array, front: tuple[int, ...], cube: np.ndarray, sizing: Sizin
 
     def kernel(y: np.ndarray, levels: int, inverse: bool) -> np.ndarray:
         q, values = kicked(y, fastest + max(radius(levels), given), -1 if inverse else 1)
-        sizing.limits.require_work(levels, 4 * values.size, GATE_WORK)
+        truncation.limits.require_work(levels, 4 * values.size, GATE_WORK)
         flat = (np.ascontiguousarray(values) * (q[1] - q[0])).reshape(len(q), -1).view(float)
         blocks = [block @ flat for _, block in _hermite_functions(q, max(levels, len(plain)))]
         return np.concatenate(blocks).view(complex).reshape(-1, *y.shape[1:])
@@ -103,5 +108,5 @@ def _on_a_grid(x: Array, front: tuple[int, ...], cube: np.ndarray, sizing: Sizin
     momenta = 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(len(q), q[1] - q[0]))
     spectrum = np.fft.fftshift(np.fft.fft(values, axis=0), 0)
     quickest = max(map(abs, _extent(spectrum, momenta, 4 * noise)))
-    sizing.lost += 2 * tail * float(squares(plain).sum(0).max()) ** 0.5
-    return sizing.applied(kernel, x, front, 0.5 * (outermost**2 + quickest**2) + 3, noise)
+    truncation.lost += 2 * tail * float(squares(plain).sum(0).max()) ** 0.5
+    return truncation.applied(kernel, x, front, 0.5 * (outermost**2 + quickest**2) + 3, noise)

@@ -12,7 +12,7 @@ from ..runtime.limits import Limits
 from ..xp import Array
 from . import gaussian_gates, variation
 from .axes import along, contracted, known, ladder, per_member
-from .fock_truncation import Sizing, squares
+from .fock_truncation import FockTruncation, squares
 
 #: The amplitude from which a frame saves more than it costs.
 BRIGHT = 6.0
@@ -42,7 +42,7 @@ def middle(points: np.ndarray) -> np.ndarray:
 
 def off_centre(alpha: np.ndarray, limits: Limits) -> np.ndarray:
     """The frame for a traced state with this centre. Successive offsets point every which way."""
-    if not limits.has_probes:
+    if not limits.has_perturbed_copies:
         return alpha
     alpha = np.broadcast_to(alpha, (limits.members, *alpha.shape[1:]))
     is_probe = per_member(np.arange(limits.members) >= limits.members // 2, alpha.ndim)
@@ -94,41 +94,48 @@ def reach(levels: int, cut: float) -> float:
     return float(levels**0.5 + (-np.log(0.01 * cut)) ** 0.5)
 
 
-def moved(x: Array, axis: int, gap: Array, sizing: Sizing) -> Array:
+def moved(x: Array, axis: int, gap: Array, truncation: FockTruncation) -> Array:
     """D(gap), for a gap (batch,) that may take the state far from the origin, or back to it."""
     constant, size, ndim = known(gap), x.shape[axis], len(x.shape)
     distance = float(np.abs(constant).max())
     # Without probes, nothing shows which levels a derivative needs.
-    may_cut = sizing.limits.has_probes or not xp.traced(x)
+    may_cut = truncation.limits.has_perturbed_copies or not xp.traced(x)
     if not distance:
         y = x
     elif not may_cut or (distance > _NEAR and size <= distance**2):
-        count = int((distance + reach(size, sizing.cut)) ** 2)
-        sizing.require(x, axis, count)
-        sizing.limits.require_entries(len(constant) * count * size, "Use fewer photons.")
+        count = int((distance + reach(size, truncation.truncation_tol)) ** 2)
+        truncation.require(x, axis, count)
+        truncation.limits.require_entries(len(constant) * count * size, "Use fewer photons.")
         y = contracted(x, axis, elements(constant, np.arange(count)[None], size))
-        y = y if xp.traced(x) else sizing.trimmed(y, axis)
-    elif distance <= _NEAR or (y := narrowed(x, axis, constant, sizing)) is None:
-        y = gaussian_gates.displaced(x, axis, per_member(constant, ndim), sizing)
+        y = y if xp.traced(x) else truncation.trimmed(y, axis)
+    elif distance <= _NEAR or (y := narrowed(x, axis, constant, truncation)) is None:
+        y = gaussian_gates.displaced(x, axis, per_member(constant, ndim), truncation)
     return (
-        y if gap is constant else variation.displaced(y, axis, per_member(gap, ndim), None, sizing)
+        y
+        if gap is constant
+        else variation.displaced(y, axis, per_member(gap, ndim), None, truncation)
     )
 
 
-def narrowed(x: Array, axis: int, gap: np.ndarray, sizing: Sizing) -> Array | None:
+def narrowed(x: Array, axis: int, gap: np.ndarray, truncation: FockTruncation) -> Array | None:
     """D(gap), if that leaves at most half of the levels. What does not fit them is measured."""
     size, count = x.shape[axis], _FIRST_LEVELS
-    plain, factor = known(x), sizing.others(x, axis) ** 0.25 * size ** (0.5 * sizing.density)
+    plain, factor = (
+        known(x),
+        truncation.others(x, axis) ** 0.25 * size ** (0.5 * truncation.density),
+    )
     norms, (mean, spread) = np.sqrt(squares(plain, 0)), centre_and_spread(plain, axis)
     if _NARROW * (np.abs(mean + gap) ** 2 + spread).max() > size:
         return None
-    while count <= size // 2 and len(gap) * size * count < sizing.limits.allowance(8):
+    while count <= size // 2 and len(gap) * size * count < truncation.limits.allowance(8):
         matrix = elements(-gap, np.arange(size)[None], count)
         y = contracted(x, axis, xp.dagger(matrix))
         missed = np.sqrt(squares(plain - contracted(known(y), axis, matrix), 0))
-        if (missed <= max(sizing.cut / factor, _ELEMENT_NOISE * size**0.25) * norms).all():
-            sizing.lost += factor * float(missed.max())
-            return sizing.trimmed(y, axis)
+        if (
+            missed <= max(truncation.truncation_tol / factor, _ELEMENT_NOISE * size**0.25) * norms
+        ).all():
+            truncation.lost += factor * float(missed.max())
+            return truncation.trimmed(y, axis)
         count *= 2
     return None
 

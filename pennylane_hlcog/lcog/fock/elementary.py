@@ -16,7 +16,7 @@ from ..xp import Array
 from . import spectra
 from .axes import along, known, resized
 from .bands import Bands, ladder_band
-from .fock_truncation import Kernel, Sizing, rung, squares
+from .fock_truncation import FockTruncation, Kernel, next_standard_size, squares
 from .propagation import propagator
 
 # The vacuum's amplitude is below 1e-12 from this distance in phase space.
@@ -146,13 +146,15 @@ def rotated(x: Array, axis: int, factor: np.ndarray) -> Array:
     return x * np.moveaxis(powers, 0, axis)
 
 
-def displaced(x: Array, axis: int, size: np.ndarray, angle: np.ndarray, sizing: Sizing) -> Array:
+def displaced(
+    x: Array, axis: int, size: np.ndarray, angle: np.ndarray, truncation: FockTruncation
+) -> Array:
     """D(size · exp(i angle)). The size may be negative."""
     front = front_axes(size.shape, axis)
-    gate = partial(pushed, signs=np.ones(1), limits=sizing.limits)
+    gate = partial(pushed, signs=np.ones(1), limits=truncation.limits)
     kernel = turned_kernel(gate, size.transpose(front), angle.transpose(front) - np.pi / 2)
     levels = levels_after(x.shape[axis], float(abs(size).max()))
-    return sizing.applied(kernel, for_batch(x, size), front, levels)
+    return truncation.applied(kernel, for_batch(x, size), front, levels)
 
 
 def levels_after(levels: int, distance: float) -> float:
@@ -160,7 +162,7 @@ def levels_after(levels: int, distance: float) -> float:
     return (max(sqrt(levels), VACUUM_RADIUS) + distance) ** 2 + 3
 
 
-def squeezed(x: Array, axis: int, tau: np.ndarray, sizing: Sizing) -> Array:
+def squeezed(x: Array, axis: int, tau: np.ndarray, truncation: FockTruncation) -> Array:
     """The squeezer that makes exp(τ a†²/2)|0> of the vacuum, with a positive amplitude."""
     largest = float(abs(tau).max())
     if not largest:
@@ -170,9 +172,9 @@ def squeezed(x: Array, axis: int, tau: np.ndarray, sizing: Sizing) -> Array:
     direction = 0.5 * (np.angle(tau) - np.pi / 2).transpose(front)
 
     def gate(y: np.ndarray, levels: int, r: np.ndarray) -> np.ndarray:
-        if _is_by_steps(levels, y, sizing.limits):
+        if _is_by_steps(levels, y, truncation.limits):
             generator = (ladder_band(levels, 2, 0) + ladder_band(levels, 0, 2)).scaled(0.5)
-            return _by_steps(y, r[None], generator, sizing.limits)
+            return _by_steps(y, r[None], generator, truncation.limits)
         values, vectors = spectra.pairs(levels)
         kick = np.exp(values[..., None, None] * (1j * r[:, None]))
         return _by_parity(y, vectors, lambda z: z.__imul__(kick))
@@ -180,7 +182,7 @@ def squeezed(x: Array, axis: int, tau: np.ndarray, sizing: Sizing) -> Array:
     kernel = turned_kernel(gate, strength, direction)
     gap = max(1 - largest, 1e-12)
     levels = max(x.shape[axis] * (1 + largest) / gap, 50 / -np.log1p(-min(gap, 0.999)))
-    return sizing.applied(kernel, for_batch(x, tau), front, levels + 4)
+    return truncation.applied(kernel, for_batch(x, tau), front, levels + 4)
 
 
 def _exchanged(y: np.ndarray, size: int, theta: np.ndarray, limits: Limits) -> np.ndarray:
@@ -203,7 +205,7 @@ def _exchanged(y: np.ndarray, size: int, theta: np.ndarray, limits: Limits) -> n
     return out.reshape(size, size, *rest)
 
 
-def mixed(x: Array, axes: tuple[int, int], theta: np.ndarray, sizing: Sizing) -> Array:
+def mixed(x: Array, axes: tuple[int, int], theta: np.ndarray, truncation: FockTruncation) -> Array:
     """exp(iθ(a†b + ab†)), for θ that varies along the batch alone."""
     if not theta.any():
         return x
@@ -212,29 +214,31 @@ def mixed(x: Array, axes: tuple[int, int], theta: np.ndarray, sizing: Sizing) ->
     back = tuple(np.argsort(front).tolist())
     plain, angle = known(x).transpose(front), theta.reshape(1, -1, *(1,) * (len(front) - 3))
     first, second = plain.shape[:2]
-    others = max(sizing.others(x, axes[0]) // second, 1)
+    others = max(truncation.others(x, axes[0]) // second, 1)
 
     # Shearing the table of weights puts each total photon number in one column.
     sheared = np.zeros((first, first + second, plain.shape[2]))
     sheared[:, :second] = squares(plain, 2)
     totals = sheared.reshape(-1, plain.shape[2])[:-first].reshape(first, -1, plain.shape[2]).sum(0)
-    photons = sizing.kept(totals, others * second)
-    size = rung(photons - 1)
-    sizing.require(x, axes[0], size, size / second)
-    y = _exchanged(plain, size, angle, sizing.limits)
+    photons = truncation.kept(totals, others * second)
+    size = next_standard_size(photons - 1)
+    truncation.require(x, axes[0], size, size / second)
+    y = _exchanged(plain, size, angle, truncation.limits)
     weights = squares(y, 2)
-    rows, columns = (sizing.kept(weights.sum(k), others * size, 0, sizing.noise) for k in (1, 0))
+    rows, columns = (
+        truncation.kept(weights.sum(k), others * size, 0, truncation.noise) for k in (1, 0)
+    )
     result = y[:rows, :columns].transpose(back)
     if type(x) is np.ndarray:
         return result
 
     def forward(v: np.ndarray) -> np.ndarray:
-        return _exchanged(v.transpose(front), size, angle, sizing.limits)[
+        return _exchanged(v.transpose(front), size, angle, truncation.limits)[
             :rows, :columns
         ].transpose(back)
 
     def adjoint(g: np.ndarray) -> np.ndarray:
-        whole = _exchanged(g.transpose(front), size, -angle, sizing.limits)
+        whole = _exchanged(g.transpose(front), size, -angle, truncation.limits)
         return resized(resized(whole, 0, first), 1, second).transpose(back)
 
     return xp.linear(x, result, forward, adjoint)

@@ -7,9 +7,9 @@ from math import prod
 import numpy as np
 
 from .. import xp
-from ..runtime.error_estimates import Doubt
+from ..runtime.error_estimates import ErrorEstimate
 from ..runtime.labels import Label, mode_name
-from ..runtime.limits import Limits, Shortfall
+from ..runtime.limits import Limits, ResourceLimitExceeded
 from ..xp import Array
 from .axes import known, resized
 
@@ -22,7 +22,7 @@ _TOP = 2  # levels that must be empty: one of each parity
 PRODUCT_NOISE = 6e-16
 
 
-def rung(levels: float) -> int:
+def next_standard_size(levels: float) -> int:
     """The next of a short ladder of even sizes, so that few generators are diagonalised."""
     size = int(levels) + 1
     step = max(4, 1 << (size.bit_length() - (3 if size < 128 else 4))) if size > 8 else 4
@@ -36,7 +36,7 @@ def squares(y: np.ndarray, count: int = 1) -> np.ndarray:
 
 
 @dataclass(slots=True)
-class Sizing:
+class FockTruncation:
     """Applies operators to one array, and keeps account of what that loses.
 
     Attributes:
@@ -50,11 +50,11 @@ class Sizing:
 
     labels: Sequence[Label]
     limits: Limits
-    cut: float
+    truncation_tol: float
     density: bool = False
     lost: float = 0.0
     rounding: float = 0.0
-    doubts: tuple[Doubt, ...] = ()
+    estimates: tuple[ErrorEstimate, ...] = ()
     is_proven: bool = True
 
     @property
@@ -71,7 +71,7 @@ class Sizing:
         if (mode := self.labels[min(axis, len(self.labels) - 1)]) is None:
             self.limits.require_amplitudes(1, total)
             if total > self.limits.most_amplitudes:
-                raise Shortfall(f"needs {total:,} amplitudes")
+                raise ResourceLimitExceeded(f"needs {total:,} amplitudes")
         else:
             self.limits.require_levels(mode_name(mode), size, total)
 
@@ -101,7 +101,8 @@ class Sizing:
             above = np.add.accumulate(weights[::-1, 0])
             total = above.item(-1)
             spare = min(
-                int(above.searchsorted(total * max(self.cut, 2 * noise) ** 2, "right")), size - 1
+                int(above.searchsorted(total * max(self.truncation_tol, 2 * noise) ** 2, "right")),
+                size - 1,
             )
             if spare < top:
                 return 0
@@ -110,7 +111,7 @@ class Sizing:
             return size - spare
         tails, norm = self.tails(weights, others)
         noise *= size**0.5 * others**0.25 if self.density else 1.0
-        keep = max(int(np.count_nonzero(tails > max(self.cut, 2 * noise))), 1)
+        keep = max(int(np.count_nonzero(tails > max(self.truncation_tol, 2 * noise))), 1)
         if keep > size - top:
             return 0
         # What a wall at the top has reflected is no more than what reached it.
@@ -138,13 +139,17 @@ class Sizing:
         hold all that the gate makes of it classically. The check then catches the tails.
         """
         axis, back = front[0], tuple(map(front.index, range(len(front))))
-        plain, size, others = known(x).transpose(front), rung(levels), self.others(x, axis)
+        plain, size, others = (
+            known(x).transpose(front),
+            next_standard_size(levels),
+            self.others(x, axis),
+        )
         while True:
             self.require(x, axis, size)
             y = kernel(plain, size, False)
             if keep := self.kept(squares(y), others, _TOP, max(noise, self.noise)):
                 break
-            size = rung(1.25 * size + 4)
+            size = next_standard_size(1.25 * size + 4)
         result = y[:keep].transpose(back)
         if type(x) is np.ndarray:
             return result

@@ -15,12 +15,12 @@ from ..runtime.labels import Label
 from ..xp import Array
 from . import cubic, elementary, variation
 from .axes import along, contracted, known, ladder, per_member, resized, window
-from .fock_truncation import Sizing
+from .fock_truncation import FockTruncation
 
 
-def kerr(x: Array, axes: Sequence[int], sizing: Sizing, kappa: Array) -> Array:
+def kerr(x: Array, axes: Sequence[int], truncation: FockTruncation, kappa: Array) -> Array:
     """exp(iκn²). Whole turns are removed in extended precision, since n² can be 1e9."""
-    sizing.require(x, axes[0], x.shape[axes[0]])
+    truncation.require(x, axes[0], x.shape[axes[0]])
     squares, constant = np.arange(x.shape[axes[0]]) ** 2, known(kappa)[:, None]
     angles = constant * squares
     if np.abs(constant).max() * squares[-1] > LONG_PHASE:
@@ -30,17 +30,21 @@ def kerr(x: Array, axes: Sequence[int], sizing: Sizing, kappa: Array) -> Array:
     return elementary.diagonal(x, axes[0], angles)
 
 
-def snap(x: Array, axes: Sequence[int], sizing: Sizing, phases: Array, first: int = 0) -> Array:
+def snap(
+    x: Array, axes: Sequence[int], truncation: FockTruncation, phases: Array, first: int = 0
+) -> Array:
     """exp(i phases[k]) on level first + k."""
     (axis,) = axes
     phases = phases.reshape(phases.shape[0], -1) + 0j
     return elementary.diagonal(x, axis, window(phases, 1, -first, x.shape[axis]))
 
 
-def cubic_phase(x: Array, axes: Sequence[int], sizing: Sizing, strength: Array) -> Array:
+def cubic_phase(
+    x: Array, axes: Sequence[int], truncation: FockTruncation, strength: Array
+) -> Array:
     """exp(i strength (a + a†)³)."""
     (axis,), ndim = axes, len(x.shape)
-    y = cubic.applied(x, axis, per_member(known(strength), ndim), sizing)
+    y = cubic.applied(x, axis, per_member(known(strength), ndim), truncation)
     if not (order := xp.orders_wanted(strength)):
         return y
     change = 1j * per_member(strength - known(strength), ndim)
@@ -59,23 +63,28 @@ def _halves(x: Array, qubit: int) -> tuple[Array, Array]:
 
 
 def jaynes_cummings(
-    x: Array, axes: Sequence[int], sizing: Sizing, theta: Array, phi: Array, anti: bool = False
+    x: Array,
+    axes: Sequence[int],
+    truncation: FockTruncation,
+    theta: Array,
+    phi: Array,
+    anti: bool = False,
 ) -> Array:
     """Turns |1, n − 1> into |0, n> by θ√n; with `anti`, |0, n − 1> into |1, n>."""
     (qubit, axis), ndim = axes, len(x.shape)
     size = x.shape[axis] + 1
-    sizing.require(x, axis, size)
+    truncation.require(x, axis, size)
     more, fewer = _halves(resized(x, axis, size), qubit)[:: -1 if anti else 1]
     fewer = window(fewer, axis, -1, size)
     angles = along(theta[:, None] * np.sqrt(np.arange(size)), axis, ndim)
     cos, sin, turn = xp.cos(angles), -1j * xp.sin(angles), per_member(xp.exp(1j * phi), ndim)
     more, fewer = cos * more + sin * turn * fewer, cos * fewer + sin * xp.conj(turn) * more
     halves = [more, window(fewer, axis, 1, size)]
-    return sizing.trimmed(xp.concatenate(halves[:: -1 if anti else 1], qubit), axis)
+    return truncation.trimmed(xp.concatenate(halves[:: -1 if anti else 1], qubit), axis)
 
 
 def selective_rotation(
-    x: Array, axes: Sequence[int], sizing: Sizing, theta: Array, phi: Array, level: int
+    x: Array, axes: Sequence[int], truncation: FockTruncation, theta: Array, phi: Array, level: int
 ) -> Array:
     (qubit, axis), ndim = axes, len(x.shape)
     angles = along(0.5 * theta[:, None] * (np.arange(x.shape[axis]) == level), axis, ndim)
@@ -86,13 +95,13 @@ def selective_rotation(
     )
 
 
-def on_lowest_levels(x: Array, axes: Sequence[int], sizing: Sizing, U: Array) -> Array:
+def on_lowest_levels(x: Array, axes: Sequence[int], truncation: FockTruncation, U: Array) -> Array:
     (axis,), count = axes, U.shape[-1]
-    sizing.require(x, axis, count)
+    truncation.require(x, axis, count)
     y = contracted(resized(x, axis, count), axis, U)
     if x.shape[axis] > count:
         y = xp.concatenate([y, window(x, axis, count, x.shape[axis] - count)], axis)
-    return sizing.trimmed(y, axis)
+    return truncation.trimmed(y, axis)
 
 
 # The same gates as exp(−iH). Each of these gives H, from the gate's wires and its parameters.

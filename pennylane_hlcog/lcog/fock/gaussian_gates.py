@@ -14,30 +14,32 @@ from ..gaussian.maps import Action, Displace, GaussianMap
 from ..xp import Array
 from . import elementary, variation
 from .axes import known, per_member
-from .fock_truncation import Sizing
+from .fock_truncation import FockTruncation
 
 _ROUNDING = 1e-15
 
 
-def applied(x: Array, axes: Sequence[int], action: Action, sizing: Sizing) -> Array:
+def applied(x: Array, axes: Sequence[int], action: Action, truncation: FockTruncation) -> Array:
     ndim = len(x.shape)
     if isinstance(action, Displace):
         for k, axis in enumerate(axes):
-            x = displaced(x, axis, per_member(action.alpha[:, k], ndim), sizing)
+            x = displaced(x, axis, per_member(action.alpha[:, k], ndim), truncation)
         return x
     constant = GaussianMap(*(None if part is None else known(part) for part in action.parts()))
-    y = _constant(x, axes, constant, sizing)
+    y = _constant(x, axes, constant, truncation)
     if not xp.traced(*action.parts()):
         return y
-    return variation.varied(y, axes, variation.quotient(action, constant, len(axes)), sizing)
+    return variation.varied(y, axes, variation.quotient(action, constant, len(axes)), truncation)
 
 
-def displaced(x: Array, axis: int, alpha: Array, sizing: Sizing, signs: Array = None) -> Array:
+def displaced(
+    x: Array, axis: int, alpha: Array, truncation: FockTruncation, signs: Array = None
+) -> Array:
     """D(signs · α), for parameters with as many axes as the amplitudes."""
     constant = known(alpha)
     size = np.abs(constant) if signs is None else np.abs(constant) * signs
-    y = elementary.displaced(x, axis, size, np.angle(constant), sizing)
-    return y if alpha is constant else variation.displaced(y, axis, alpha, signs, sizing)
+    y = elementary.displaced(x, axis, size, np.angle(constant), truncation)
+    return y if alpha is constant else variation.displaced(y, axis, alpha, signs, truncation)
 
 
 def rotated(x: Array, axis: int, factor: Array) -> Array:
@@ -47,7 +49,9 @@ def rotated(x: Array, axis: int, factor: Array) -> Array:
     return y if factor is constant else variation.rotated(y, axis, factor / constant)
 
 
-def _constant(x: Array, axes: Sequence[int], action: GaussianMap, sizing: Sizing) -> Array:
+def _constant(
+    x: Array, axes: Sequence[int], action: GaussianMap, truncation: FockTruncation
+) -> Array:
     count, ndim = len(axes), len(x.shape)
     U = identity(count)[None] if action.U is None else action.U
     A = np.zeros((1, count, count), complex) if action.A is None else action.A
@@ -55,17 +59,17 @@ def _constant(x: Array, axes: Sequence[int], action: GaussianMap, sizing: Sizing
     if count and action.A is not None:
         outer, tau = _takagi(A)
         inner = outer.conj().swapaxes(1, 2) @ U / np.sqrt(1 - np.abs(tau) ** 2)[..., None]
-        x = _passive(x, axes, inner, sizing)
+        x = _passive(x, axes, inner, truncation)
         for k, axis in enumerate(axes):
-            x = elementary.squeezed(x, axis, per_member(tau[:, k], ndim), sizing)
-        x = _passive(x, axes, outer, sizing) if count > 1 else x
+            x = elementary.squeezed(x, axis, per_member(tau[:, k], ndim), truncation)
+        x = _passive(x, axes, outer, truncation) if count > 1 else x
     elif count:
-        x = _passive(x, axes, U, sizing)
+        x = _passive(x, axes, U, truncation)
     if action.b is not None:
         b = action.b[..., None]
         alpha = np.linalg.solve(identity(count) - A @ A.conj(), b + A @ b.conj())
         phase = phase - 0.5 * (alpha.conj() * (A @ alpha.conj())).sum((1, 2)).imag
-        x = applied(x, axes, Displace(alpha[..., 0]), sizing)
+        x = applied(x, axes, Displace(alpha[..., 0]), truncation)
     return x * per_member(np.exp(1j * phase), ndim) if phase.any() else x
 
 
@@ -82,7 +86,7 @@ def _takagi(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return W, tau * (values[:, : count - 1 : -1] > _ROUNDING)
 
 
-def _passive(x: Array, axes: Sequence[int], U: np.ndarray, sizing: Sizing) -> Array:
+def _passive(x: Array, axes: Sequence[int], U: np.ndarray, truncation: FockTruncation) -> Array:
     """a -> U a, as beam splitters that clear U's entries one by one, and then rotations."""
     ndim, count = len(x.shape), len(axes)
     pattern = (np.abs(U) > _ROUNDING).any(0)
@@ -100,7 +104,7 @@ def _passive(x: Array, axes: Sequence[int], U: np.ndarray, sizing: Sizing) -> Ar
             theta = np.arctan2(np.abs(first), np.abs(second))
             turn = np.exp(1j * (np.angle(first) - np.angle(second) - np.pi / 2))
             x = elementary.rotated(x, axes[column], per_member(turn, ndim))
-            x = elementary.mixed(x, (axes[column], axes[row]), theta, sizing)
+            x = elementary.mixed(x, (axes[column], axes[row]), theta, truncation)
             cos, sin = np.cos(theta)[:, None], 1j * np.sin(theta)[:, None]
             left, right = U[:, :, column] / turn[:, None], U[:, :, row]
             U[:, :, column], U[:, :, row] = cos * left - sin * right, cos * right - sin * left

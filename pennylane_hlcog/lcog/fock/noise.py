@@ -13,7 +13,7 @@ from .. import xp
 from ..gaussian.taylor_sum import scaled_powers
 from ..xp import Array
 from .axes import along, known, window
-from .fock_truncation import Sizing, squares
+from .fock_truncation import FockTruncation, squares
 
 
 class Exchange(NamedTuple):
@@ -63,7 +63,7 @@ def _log_ways(n: np.ndarray, k: np.ndarray | int) -> np.ndarray:
 
 
 def exchanged_ket(
-    x: Array, axis: int, exchange: Exchange, sizing: Sizing, drop: float
+    x: Array, axis: int, exchange: Exchange, truncation: FockTruncation, drop: float
 ) -> tuple[Array, float]:
     """One member of the ensemble for each Kraus operator, and the weight that was left out."""
     size, count = x.shape[axis], exchange.leaked.shape[-1]
@@ -72,7 +72,7 @@ def exchanged_ket(
         squares(np.moveaxis(known(x), axis, 0)), leak, exchange.is_gain, drop
     )
     levels = size + most * exchange.is_gain
-    sizing.require(x, axis, levels, (most + 1) ** count / count)
+    truncation.require(x, axis, levels, (most + 1) ** count / count)
     photons = np.array([k for k in product(range(most + 1), repeat=count) if sum(k) <= most])
     k, level = photons.sum(1)[:, None], np.arange(levels)
     source = level - k if exchange.is_gain else level + k
@@ -99,19 +99,28 @@ def exchanged_ket(
 
 
 def exchanged_density(
-    x: Array, axes: tuple[int, int], ket: Exchange, bra: Exchange, weights: Array, sizing: Sizing
+    x: Array,
+    axes: tuple[int, int],
+    ket: Exchange,
+    bra: Exchange,
+    weights: Array,
+    truncation: FockTruncation,
 ) -> Array:
     """The sum over Kraus operators. `weights` (batch, 1, modes) multiply |`leaked`|²."""
     size, ndim, is_gain = x.shape[axes[0]], len(x.shape), ket.is_gain
     leaks = [
         np.abs((np.abs(known(s.leaked)) ** 2 * known(weights)).sum(-1)) + 1e-30 for s in (ket, bra)
     ]
-    norms = np.sqrt(squares(np.moveaxis(known(x), axes[0], 0))) * sizing.others(x, axes[0]) ** 0.25
-    most, dropped = _most_exchanged(norms, np.maximum(*leaks), is_gain, sizing.cut / size)
+    norms = (
+        np.sqrt(squares(np.moveaxis(known(x), axes[0], 0))) * truncation.others(x, axes[0]) ** 0.25
+    )
+    most, dropped = _most_exchanged(
+        norms, np.maximum(*leaks), is_gain, truncation.truncation_tol / size
+    )
     most = max(most, xp.orders_wanted(weights, ket.leaked))
     levels = size + most * is_gain
-    sizing.require(x, axes[0], levels, levels / size)
-    sizing.lost += dropped
+    truncation.require(x, axes[0], levels, levels / size)
+    truncation.lost += dropped
 
     overlap = (ket.leaked * xp.conj(bra.leaked) * weights).sum(-1) / np.sqrt(leaks[0] * leaks[1])
     sides = [scaled_powers(kept, size) for kept in (ket.kept, xp.conj(bra.kept))]

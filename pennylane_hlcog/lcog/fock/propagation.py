@@ -76,7 +76,7 @@ def propagator(
     values, index = generator.flattened()
     radius = float(np.abs(values).sum(1).max())
     limits.require_work(radius * float(np.abs(time).max()), len(index) * columns.size, GATE_WORK)
-    weights = _chebyshev_weights(radius * time, min(_ROUNDING, 1e-5 * limits.cut))
+    weights = _chebyshev_weights(radius * time, min(_ROUNDING, 1e-5 * limits.truncation_tol))
     times = accumulator(as_sparse(values * (2 / radius), index), columns + 0j)
     previous, current = (
         np.array(columns.reshape(shape), complex, order="C"),

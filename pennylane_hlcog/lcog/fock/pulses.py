@@ -14,11 +14,11 @@ import numpy as np
 
 from .. import xp
 from ..runtime import interrupts
-from ..runtime.limits import Shortfall
+from ..runtime.limits import ResourceLimitExceeded
 from ..xp import Array
 from .axes import known, resized
 from .elementary import VACUUM_RADIUS, levels_after, phases, pushed
-from .fock_truncation import PRODUCT_NOISE, Sizing, rung
+from .fock_truncation import PRODUCT_NOISE, FockTruncation, next_standard_size
 
 _STORED_BYTES = 1 << 28  # past this, the backward pass makes the states again
 
@@ -37,7 +37,7 @@ class _Ket:
 
     x: np.ndarray  # with an even number of levels
     frame: np.ndarray  # (batch,)
-    sizing: Sizing
+    truncation: FockTruncation
 
     def mix(self, matrix: np.ndarray) -> None:
         x = self.x
@@ -54,18 +54,18 @@ class _Ket:
 
     def push(self, strength: np.ndarray, signs: np.ndarray, largest: float) -> None:
         """exp(i sign · strength (a + a†)), in more levels until the top ones stay empty."""
-        x, sizing = self.x, self.sizing
-        size, each = rung(levels_after(x.shape[1], largest)), len(x) * x.shape[3]
-        others = max(each // x.shape[1], 1) if sizing.density else 1
+        x, truncation = self.x, self.truncation
+        size, each = next_standard_size(levels_after(x.shape[1], largest)), len(x) * x.shape[3]
+        others = max(each // x.shape[1], 1) if truncation.density else 1
         while True:
-            sizing.require_levels(1, size, size * each)
-            y = pushed(x, size, strength, signs, sizing.limits)
+            truncation.require_levels(1, size, size * each)
+            y = pushed(x, size, strength, signs, truncation.limits)
             parts = y.view(float)
-            if keep := sizing.kept(
+            if keep := truncation.kept(
                 np.einsum("qnbc,qnbc->nb", parts, parts), others, 2, PRODUCT_NOISE
             ):
                 break
-            size = rung(1.25 * size + 4)
+            size = next_standard_size(1.25 * size + 4)
         self.x = y[:, : keep + keep % 2]
 
 
@@ -90,7 +90,7 @@ def _levels_within(radius: float) -> int:
     return 2 * int(0.5 * (radius + VACUUM_RADIUS) ** 2 + 1)
 
 
-def applied(x: Array, pulses: Sequence[Pulse], sizing: Sizing, roomy: bool) -> Array:
+def applied(x: Array, pulses: Sequence[Pulse], truncation: FockTruncation, roomy: bool) -> Array:
     """With `roomy`, the result has every level that its derivative could reach.
 
     A refusal says which pulse it came from.
@@ -101,7 +101,7 @@ def applied(x: Array, pulses: Sequence[Pulse], sizing: Sizing, roomy: bool) -> A
     start = resized(given, 1, given.shape[1] + given.shape[1] % 2)
     start = np.ascontiguousarray(xp.broadcast(start, (*start.shape[:2], batch, start.shape[3])))
     ket, stored, room = (
-        _Ket(start, np.zeros(1), sizing),
+        _Ket(start, np.zeros(1), truncation),
         [start],
         _STORED_BYTES * xp.traced(*inputs),
     )
@@ -112,8 +112,8 @@ def applied(x: Array, pulses: Sequence[Pulse], sizing: Sizing, roomy: bool) -> A
         ket.turn(plain.frames[k])
         try:
             ket.push(plain.strengths[k], plain.signs[k], plain.largest[k])
-        except Shortfall as shortfall:
-            shortfall.place = k
+        except ResourceLimitExceeded as exceeded:
+            exceeded.place = k
             raise
         if (room := room - ket.x.nbytes) > 0:
             stored.append(ket.x)
@@ -123,7 +123,7 @@ def applied(x: Array, pulses: Sequence[Pulse], sizing: Sizing, roomy: bool) -> A
         return ket.x
     radii = sqrt(given.shape[1]) + np.append(0, plain.strengths.cumsum(0).max(1))
     size = max(ket.x.shape[1], _levels_within(radii[-1]) * roomy)
-    sizing.require_levels(1, size, size * len(given) * given.shape[3])
+    truncation.require_levels(1, size, size * len(given) * given.shape[3])
 
     def pull_back(g: np.ndarray) -> list[np.ndarray]:
         parts = _backward(g, _Plain(pulses), stored, replace(last), radii)
@@ -145,10 +145,10 @@ def _backward(
     members = live.nonzero()[0] if live.any() and not live.all() else slice(None)
     if isinstance(members, np.ndarray):
         plain.keep(members)
-    sizing = replace(ket.sizing, density=False)
-    ket = _Ket(ket.x[:, :, members], plain.frames[-1], sizing)
-    bra = _Ket(np.ascontiguousarray(g[:, :, members], complex).conj(), np.zeros(1), sizing)
-    keep = sizing.kept((np.abs(bra.x) ** 2).sum((0, 3)), 1)
+    truncation = replace(ket.truncation, density=False)
+    ket = _Ket(ket.x[:, :, members], plain.frames[-1], truncation)
+    bra = _Ket(np.ascontiguousarray(g[:, :, members], complex).conj(), np.zeros(1), truncation)
+    keep = truncation.kept((np.abs(bra.x) ** 2).sum((0, 3)), 1)
     bra.x = resized(bra.x, 1, keep + keep % 2)
     bra.turn(plain.frames[-1])
     alphas, matrices = [], []

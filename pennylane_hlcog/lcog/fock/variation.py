@@ -16,7 +16,7 @@ from ..gaussian.maps import GaussianMap
 from ..gaussian.table import Gaussians
 from ..xp import Array
 from .axes import along, known, ladder, per_member, resized
-from .fock_truncation import Sizing
+from .fock_truncation import FockTruncation
 
 
 def exponential(y: Array, generator: Callable[[Array], Array], order: int) -> Array:
@@ -28,7 +28,7 @@ def exponential(y: Array, generator: Callable[[Array], Array], order: int) -> Ar
     return total
 
 
-def displaced(y: Array, axis: int, alpha: Array, signs: Array, sizing: Sizing) -> Array:
+def displaced(y: Array, axis: int, alpha: Array, signs: Array, truncation: FockTruncation) -> Array:
     """D(α) D(α₀)† = D(α − α₀) exp(−i Im(α α₀*))."""
     order, constant = xp.orders_wanted(alpha), known(alpha)
     change = alpha - constant
@@ -67,7 +67,7 @@ def kernel_of(actions: Sequence[GaussianMap], count: int) -> Gaussians:
     return table.restricted(variables)
 
 
-def varied(y: Array, axes: Sequence[int], kernel: Gaussians, sizing: Sizing) -> Array:
+def varied(y: Array, axes: Sequence[int], kernel: Gaussians, truncation: FockTruncation) -> Array:
     """Apply :exp(Q(a†, a)):, where Q is the change in the kernel's exponent."""
     count, ndim = len(axes), len(y.shape)
     A, b, c = (x[:, 0] - known(x)[:, 0] for x in (kernel.A, kernel.b, kernel.c))
@@ -90,7 +90,7 @@ def varied(y: Array, axes: Sequence[int], kernel: Gaussians, sizing: Sizing) -> 
             series[key] = series.get(key, 0) + weight / factorial(k)
 
     for axis in axes:
-        sizing.require(y, axis, y.shape[axis] + 2 * order)
+        truncation.require(y, axis, y.shape[axis] + 2 * order)
         y = resized(y, axis, y.shape[axis] + 2 * order)
     total = y
     for key, weight in series.items():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import xp
-from ..runtime.error_estimates import AT_ONCE, EPSILON, Cause
+from ..runtime.error_estimates import EPSILON, WARN_AT_ONCE, Cause
 from ..xp import Array
 from .linalg import exchange, identity, symplectic_form, to_ladder
 from .maps import GaussianMap
@@ -36,7 +36,7 @@ def loss(transmission: Array) -> Dilation:
 
 def amplifier(gain: Array) -> Dilation:
     # The gain is stored as 1 − 1/gain, which loses digits as it nears 1.
-    xp.check(lambda gain: AT_ONCE.rounding(EPSILON * float(gain.max()), Cause.HEAT), gain)
+    xp.check(lambda gain: WARN_AT_ONCE.add_rounding(EPSILON * float(gain.max()), Cause.HEAT), gain)
     U = _splitter(1 / xp.sqrt(gain), 0 * _ONE).U
     action = GaussianMap(U=U, A=exchange(1)[None], c=-0.5 * xp.log(gain[:, 0, 0]) + 0j)
     return Dilation((action,), (1 - 1 / gain[:, 0, 0],))

@@ -17,11 +17,11 @@ from .linalg import (
     small_integrals,
     symplectic_form,
 )
-from .maps import Displace, GaussianMap, Step, Steps
+from .maps import Displace, GaussianMap, PlacedMap, PlacedMaps
 from .polynomial import ONE, Polynomial, degree_of
 
 
-def evolutions(parts: Sequence[Polynomial], signs: np.ndarray) -> tuple[Steps, ...]:
+def evolutions(parts: Sequence[Polynomial], signs: np.ndarray) -> tuple[PlacedMaps, ...]:
     """For each row of signs, exp(−i Σ sign · part). Branches share what the signs leave alone."""
     modes = tuple(dict.fromkeys(mode for part in parts for mode in part.modes))
     m, monomials = len(modes), {monomial for part in parts for monomial in part.terms}
@@ -34,7 +34,8 @@ def evolutions(parts: Sequence[Polynomial], signs: np.ndarray) -> tuple[Steps, .
         phases = [GaussianMap(c=c) for c in _by_branch(xp.rounded_exponent(-1j * constant), signs)]
         shifts = map(Displace, _by_branch(xp.rounded(-1j * linear[..., m:, 0]), signs))
         return tuple(
-            (Step.of(phase, ()),) * (ONE in monomials) + (Step.of(shift, modes),) * bool(modes)
+            (PlacedMap.of(phase, ()),) * (ONE in monomials)
+            + (PlacedMap.of(shift, modes),) * bool(modes)
             for phase, shift in zip(phases, shifts, strict=True)
         )
 
@@ -50,12 +51,15 @@ def evolutions(parts: Sequence[Polynomial], signs: np.ndarray) -> tuple[Steps, .
     shared = bogoliubov(u, v) if squeezes else GaussianMap(U=u)
     pieces = (_by_branch(part, signs) for part in (shared.K, shared.U, shared.A, c))
     maps = [
-        Step.of(GaussianMap(K=K, U=U, A=A, c=c), modes) for K, U, A, c in zip(*pieces, strict=True)
+        PlacedMap.of(GaussianMap(K=K, U=U, A=A, c=c), modes)
+        for K, U, A, c in zip(*pieces, strict=True)
     ]
     if all(degree_of(monomial) != 1 for monomial in monomials):
         return tuple((step,) for step in maps)
     shifts = map(Displace, _by_branch(xp.rounded(once @ force)[..., :m, 0], signs))
-    return tuple((step, Step.of(shift, modes)) for step, shift in zip(maps, shifts, strict=True))
+    return tuple(
+        (step, PlacedMap.of(shift, modes)) for step, shift in zip(maps, shifts, strict=True)
+    )
 
 
 def _hessians(
@@ -97,22 +101,28 @@ def _flow(motion: Array, squeezes: bool) -> Sequence[Array]:
     return doubled([flow, once, twice, logdet], double, halvings)
 
 
-def unitary_steps(maps: Sequence[GaussianMap], modes: Labels, is_shared: bool) -> tuple[Steps, ...]:
+def unitary_steps(
+    maps: Sequence[GaussianMap], modes: Labels, is_shared: bool
+) -> tuple[PlacedMaps, ...]:
     """Each unitary as a map that moves no mean, a phase and a displacement.
 
     That form is the cheapest to apply, above all if the first map `is_shared` between them.
     """
-    branches: list[Steps] = []
+    branches: list[PlacedMaps] = []
     for K, U, _, A, b, c in (each.parts() for each in maps):
         if b is None:
-            branches.append((Step.of(GaussianMap(c=c), ()),))
+            branches.append((PlacedMap.of(GaussianMap(c=c), ()),))
             continue
         shift, size = b[..., None], 0.0
         if A is not None:
             inverse, logdet = inverse_and_logdet(identity(len(modes)) - A @ xp.conj(A))
             shift, size = inverse @ (shift + A @ xp.conj(shift)), 0.25 * xp.real(logdet)
             c = c - 0.5 * (xp.conj(shift) * (A @ xp.conj(shift))).sum((1, 2))
-        turn = branches[0][0] if is_shared and branches else Step.of(GaussianMap(K, U, A=A), modes)
-        phase = Step.of(GaussianMap(c=size + 1j * xp.imag(c)), ())
-        branches.append((turn, phase, Step.of(Displace(shift[..., 0]), modes)))
+        turn = (
+            branches[0][0]
+            if is_shared and branches
+            else PlacedMap.of(GaussianMap(K, U, A=A), modes)
+        )
+        phase = PlacedMap.of(GaussianMap(c=size + 1j * xp.imag(c)), ())
+        branches.append((turn, phase, PlacedMap.of(Displace(shift[..., 0]), modes)))
     return tuple(branches)

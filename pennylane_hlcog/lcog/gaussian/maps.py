@@ -120,7 +120,7 @@ def _split(built: Array, count: int, size: int) -> list[Array]:
     return [built[at : at + size] for at in range(0, count * size, size)]
 
 
-class Step(NamedTuple):
+class PlacedMap(NamedTuple):
     """A Gaussian operator in its place: it consumes `inputs` and produces `outputs`."""
 
     recipe: Recipe
@@ -130,7 +130,7 @@ class Step(NamedTuple):
     conjugated: bool = False
 
     @classmethod
-    def of(cls, action: Action, inputs: Labels, outputs: Labels | None = None) -> "Step":
+    def of(cls, action: Action, inputs: Labels, outputs: Labels | None = None) -> "PlacedMap":
         return cls(Recipe.of(action), inputs, inputs if outputs is None else outputs)
 
     def action(self) -> Any:
@@ -139,16 +139,16 @@ class Step(NamedTuple):
         action = action.adjoint() if self.inverted else action
         return action.conj() if self.conjugated else action
 
-    def adjoint(self) -> "Step":
-        return Step(self.recipe, self.outputs, self.inputs, not self.inverted, self.conjugated)
+    def adjoint(self) -> "PlacedMap":
+        return PlacedMap(self.recipe, self.outputs, self.inputs, not self.inverted, self.conjugated)
 
-    def on_bra(self) -> "Step":
-        return Step(self.recipe, bras(self.inputs), bras(self.outputs), self.inverted, True)
-
-
-Steps = tuple[Step, ...]
+    def on_bra(self) -> "PlacedMap":
+        return PlacedMap(self.recipe, bras(self.inputs), bras(self.outputs), self.inverted, True)
 
 
-def reverse(steps: Steps) -> Steps:
+PlacedMaps = tuple[PlacedMap, ...]
+
+
+def reverse(steps: PlacedMaps) -> PlacedMaps:
     """The adjoint of a sequence of steps."""
     return tuple(step.adjoint() for step in reversed(steps))

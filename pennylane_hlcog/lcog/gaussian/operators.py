@@ -11,7 +11,7 @@ from .. import xp
 from ..runtime.labels import Label, Labels
 from ..xp import Array
 from .linalg import is_long
-from .maps import Recipe, Step
+from .maps import PlacedMap, Recipe
 from .polynomial import Coefficient, Polynomial
 
 PAULI = {
@@ -67,7 +67,7 @@ class LevelMatrix:
 class GaussianFactor:
     """A Gaussian unitary. An involution, such as parity, is its own adjoint."""
 
-    step: Step
+    step: PlacedMap
     involution: bool = False
 
     @property

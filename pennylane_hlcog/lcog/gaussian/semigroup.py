@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import xp
-from ..runtime.error_estimates import ACCURACY, AT_ONCE, EPSILON, Cause
+from ..runtime.error_estimates import ACCURACY, EPSILON, WARN_AT_ONCE, Cause
 from ..xp import Array
 from .linalg import (
     doubled,
@@ -96,7 +96,9 @@ def exponential_map(hessian: Array) -> GaussianMap:
     if precision == EPSILON and known is not None and estimate(known, *transfers) > _ENOUGH:
         return exponential_map(xp.extended(hessian))
     cause = Cause.HOT_EVOLUTION
-    xp.check(lambda *parts: AT_ONCE.rounding(estimate(*parts), cause), action.A, *transfers)
+    xp.check(
+        lambda *parts: WARN_AT_ONCE.add_rounding(estimate(*parts), cause), action.A, *transfers
+    )
     return action
 
 

@@ -10,7 +10,7 @@ from .. import xp
 from ..runtime.labels import Label, Labels
 from ..xp import Array
 from .linalg import identity
-from .maps import Displace, GaussianMap, Step, Steps
+from .maps import Displace, GaussianMap, PlacedMap, PlacedMaps
 from .operators import GaussianFactor, ModeFactor, PolynomialFactor, Shape, TermSum
 from .polynomial import ONE, Monomial, Polynomial
 
@@ -51,7 +51,7 @@ def shifted_polynomial(polynomial: Polynomial, frames: Frames) -> Polynomial:
     )
 
 
-def keeps_frames(step: Step) -> bool:
+def keeps_frames(step: PlacedMap) -> bool:
     """Whether it is a displacement, or a unitary with no displacement in it."""
     action = step.recipe.build()
     if isinstance(action, Displace):
@@ -65,7 +65,7 @@ def stacked(frames: Mapping[Label, Array], modes: Labels) -> Array:
     return xp.stack([frames.get(mode, np.zeros(1, complex)) for mode in modes], 1)
 
 
-def past_frames(steps: Steps, frames: Frames) -> tuple[Steps, dict[Label, Array], Array]:
+def past_frames(steps: PlacedMaps, frames: Frames) -> tuple[PlacedMaps, dict[Label, Array], Array]:
     """The G₀, β and φ for which G D(α) = exp(iφ) D(β) G₀, where G₀ displaces nothing."""
     centres: dict[Label, Array] = dict(frames)
     centred, phase = [], np.zeros(1)
@@ -117,7 +117,7 @@ def shifted(operator: TermSum, frames: Frames) -> TermSum:
                 polynomial = polynomial.scaled(xp.exp(1j * (phase + turn)))
                 # A displacement commutes with the frame but for a phase, so it stays as it is.
                 chain += [
-                    GaussianFactor(Step.of(Displace(gap[:, k : k + 1]), (mode,)))
+                    GaussianFactor(PlacedMap.of(Displace(gap[:, k : k + 1]), (mode,)))
                     for k, mode in enumerate(factor.wires if centred else ())
                 ]
                 chain.append(factor)

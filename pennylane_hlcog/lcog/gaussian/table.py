@@ -11,8 +11,8 @@ from ..runtime.labels import Label, Labels, all_different, without
 from ..xp import Array
 from . import constant_maps
 from .linalg import identity, inverse_and_logdet, per_term, submatrix, times
-from .maps import Displace, GaussianMap, Steps
-from .taylor import Held, table_size
+from .maps import Displace, GaussianMap, PlacedMaps
+from .taylor import GeneratingVariables, table_size
 
 _TILE = 1 << 21
 _MANY_VARIABLES = 32
@@ -169,11 +169,14 @@ class Gaussians:
         )
 
     def in_tiles(
-        self, function: Callable[[Array, Array, Array], Array], held: Sequence[Held], cost: int = 1
+        self,
+        function: Callable[[Array, Array, Array], Array],
+        generating: Sequence[GeneratingVariables],
+        cost: int = 1,
     ) -> Array:
         """Call `function(A, b, c)` on a few terms at a time, and join the results along axis 1."""
         size = len(self.variables) + 1
-        each = self.b.shape[0] * cost * size * max(size, table_size(held))
+        each = self.b.shape[0] * cost * size * max(size, table_size(generating))
         step = max(1, _TILE // each)
         if step >= len(self):
             return function(self.spread_A, self.b, self.c)
@@ -181,7 +184,7 @@ class Gaussians:
         tiles = (self.select(np.arange(at, min(at + step, len(self)))) for at in starts)
         return xp.concatenate([function(t.spread_A, t.b, t.c) for t in tiles], 1)
 
-    def after(self, steps: Steps) -> "Gaussians":
+    def after(self, steps: PlacedMaps) -> "Gaussians":
         table = self
         for step in steps:
             action = step.action()
@@ -269,7 +272,7 @@ class Gaussians:
         A = xp.block([[A_rr, A_rs], [xp.transposed(A_rs), A_ss]]) if others else A_ss
         return Gaussians(variables, A, group, b, c)
 
-    def branched(self, parent: Index, branch: Index, branches: Sequence[Steps]) -> "Gaussians":
+    def branched(self, parent: Index, branch: Index, branches: Sequence[PlacedMaps]) -> "Gaussians":
         """New term k is `branches[branch[k]]` applied to term `parent[k]`. `branch` is sorted."""
         steps = [step for sequence in branches for step in sequence]
         if steps and all(isinstance(step.recipe.build(), Displace) for step in steps):
@@ -292,7 +295,7 @@ class Gaussians:
         )
 
     def _displaced_by_branch(
-        self, parent: Index, branch: Index, branches: Sequence[Steps]
+        self, parent: Index, branch: Index, branches: Sequence[PlacedMaps]
     ) -> "Gaussians":
         """Displace all branches at once, so that they go on sharing their quadratic parts."""
         table = self.select(parent)

@@ -29,30 +29,30 @@ _SUM_ERROR = 2e-12  # of the sum of the magnitudes of its terms
 
 
 @dataclass(frozen=True, slots=True)
-class Held:
+class GeneratingVariables:
     """Variables whose coefficient of order `orders` is wanted, or a weighted sum up to it."""
 
     labels: Labels
     orders: tuple[int, ...]
     weights: Array | None = None  # (batch, *(order + 1))
 
-    def renamed(self, rename: Callable[[Label], Label]) -> "Held":
-        return Held(tuple(map(rename, self.labels)), self.orders, self.weights)
+    def renamed(self, rename: Callable[[Label], Label]) -> "GeneratingVariables":
+        return GeneratingVariables(tuple(map(rename, self.labels)), self.orders, self.weights)
 
-    def conj(self) -> "Held":
+    def conj(self) -> "GeneratingVariables":
         weights = None if self.weights is None else xp.conj(self.weights)
-        return Held(self.labels, self.orders, weights)
+        return GeneratingVariables(self.labels, self.orders, weights)
 
-    def on_bra(self) -> "Held":
+    def on_bra(self) -> "GeneratingVariables":
         return self.conj().renamed(Bra)
 
 
-def held_labels(held: Sequence[Held]) -> Labels:
-    return tuple(label for group in held for label in group.labels)
+def generating_labels(generating: Sequence[GeneratingVariables]) -> Labels:
+    return tuple(label for group in generating for label in group.labels)
 
 
-def table_size(held: Sequence[Held]) -> int:
-    return prod(order + 1 for group in held for order in group.orders)
+def table_size(generating: Sequence[GeneratingVariables]) -> int:
+    return prod(order + 1 for group in generating for order in group.orders)
 
 
 def require_affordable(orders: Sequence[int], gaussians: int) -> None:
@@ -70,10 +70,10 @@ def _suits_sieve(orders: Sequence[int]) -> bool:
     return len(orders) >= _MANY_VARIABLES and size > _LARGE_TABLE and min(orders) > 0
 
 
-def require_resolvable(held: Sequence[Held], gaussians: int) -> None:
+def require_resolvable(generating: Sequence[GeneratingVariables], gaussians: int) -> None:
     """Many variables of fixed order need no table, and may turn out to make a permanent."""
-    orders = tuple(n for group in held for n in group.orders)
-    if all(group.weights is None for group in held) and _suits_sieve(orders):
+    orders = tuple(n for group in generating for n in group.orders)
+    if all(group.weights is None for group in generating) and _suits_sieve(orders):
         points = sieve.point_count(orders)
         if (points if gaussians > 1 else points**0.5) * sum(orders) * gaussians <= _MAX_SIEVED:
             return
@@ -176,7 +176,7 @@ def resolve(
     A: Array,
     b: Array,
     c: Array,
-    held: Sequence[Held],
+    generating: Sequence[GeneratingVariables],
     expanded: Sequence[tuple[Label, int]] = (),
 ) -> Array:
     """Resolve the held variables of Gaussians with batch axis first and variables last.
@@ -184,8 +184,8 @@ def resolve(
     The new last axis has the coefficients of the `expanded` variables, each up to its order,
     flattened. Any other variable is set to zero.
     """
-    fixed = [group for group in held if group.weights is None]
-    weighted = [group for group in held if group.weights is not None]
+    fixed = [group for group in generating if group.weights is None]
+    weighted = [group for group in generating if group.weights is not None]
     axes = [pair for g in fixed for pair in zip(g.labels, g.orders, strict=True)]
     top_only = len(axes)
     axes += expanded
@@ -211,3 +211,7 @@ def resolve(
         column = weights.reshape(-1, *(1,) * (len(table.shape) - 2), size, 1)
         table = (table.reshape(*table.shape[:-1], -1, size) @ column)[..., 0]
     return table
+
+
+#: The name by which a state that an earlier release pickled refers to this class.
+Held = GeneratingVariables

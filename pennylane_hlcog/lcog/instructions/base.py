@@ -31,7 +31,7 @@ class Condition(NamedTuple):
 Conditions = tuple[Condition, ...]
 
 
-def tested(register: Register, conditions: Conditions) -> tuple[Register, np.ndarray]:
+def evaluate_conditions(register: Register, conditions: Conditions) -> tuple[Register, np.ndarray]:
     register = register.pin(tuple(dict.fromkeys(q for c in conditions for q in c.qubits)))
     passed = [condition.test(register.bits_of(condition.qubits)) for condition in conditions]
     return register, np.logical_and.reduce(passed)

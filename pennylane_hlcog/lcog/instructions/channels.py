@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from .. import xp
-from ..evolution.drive import Drive, Part
+from ..evolution.drive import Drive, GeneratorTerm
 from ..evolution.generator import Generator
 from ..fock import noise, variation
 from ..fock.axes import known
-from ..fock.fock_truncation import Sizing
+from ..fock.fock_truncation import FockTruncation
 from ..fock.noise import Exchange
 from ..gaussian import channels, gates
 from ..gaussian.channels import Dilation
 from ..gaussian.linalg import identity
-from ..gaussian.maps import Displace, GaussianMap, Step
+from ..gaussian.maps import Displace, GaussianMap, PlacedMap
 from ..gaussian.operators import TermSum
 from ..gaussian.polynomial import Polynomial
 from ..gaussian.shifts import stacked
@@ -24,7 +24,13 @@ from ..runtime.indexing import Index, pack
 from ..runtime.labels import Bra, Hidden, Label, Labels, both_sides, unused
 from ..state import density
 from ..state.conversion import in_fock_form
-from ..state.fock_form import allowed_drop, charged, overlap_factor, sizing_for, squared_up
+from ..state.fock_form import (
+    allowed_drop,
+    overlap_factor,
+    truncation_for,
+    with_equal_sides,
+    with_truncation_error,
+)
 from ..state.frame_changes import centred, recentred, unframed
 from ..state.model import State
 from ..state.register import Register
@@ -55,7 +61,7 @@ class Leak(Controllable):
     @property
     def gate(self) -> GaussianGate:
         outputs = self.modes + self.environment
-        branches = tuple((Step.of(b, self.modes, outputs),) for b in self.dilation.branches)
+        branches = tuple((PlacedMap.of(b, self.modes, outputs),) for b in self.dilation.branches)
         return GaussianGate(
             branches, self.controls, pack if self.controls else None, self.conditions
         )
@@ -101,20 +107,24 @@ class Leak(Controllable):
         gate = self.gate
         register = state.register.pin(state.sides(self.controls + self.condition_qubits))
         state, ket = state.with_register(register), self._exchange(gate.branch_of_rows(register)[1])
-        x, axis, sizing = register.tensor(), register.axis(mode), sizing_for(state)
+        x, axis, truncation = register.tensor(), register.axis(mode), truncation_for(state)
         if state.density:
             bra, axes = (
                 self._exchange(gate.on_bra().branch_of_rows(register)[1]),
                 (axis, register.axis(Bra(mode))),
             )
-            x = sizing.trimmed(noise.exchanged_density(x, axes, ket, bra, weights, sizing), *axes)
+            x = truncation.trimmed(
+                noise.exchanged_density(x, axes, ket, bra, weights, truncation), *axes
+            )
         else:
             ket = ket._replace(leaked=ket.leaked * xp.sqrt(weights + 0j))
-            x, dropped = noise.exchanged_ket(x, axis, ket, sizing, allowed_drop(state, ket.leaked))
+            x, dropped = noise.exchanged_ket(
+                x, axis, ket, truncation, allowed_drop(state, ket.leaked)
+            )
             state.trimmed += dropped * overlap_factor(state) ** 2
-            x = sizing.trimmed(x, axis)
+            x = truncation.trimmed(x, axis)
         state.register = register.with_tensor(x)
-        return squared_up(charged(state, sizing))
+        return with_equal_sides(with_truncation_error(state, truncation))
 
 
 @dataclass(slots=True)
@@ -147,7 +157,7 @@ class MomentChannel(Controllable):
         if not xp.traced(self.X, self.Y):
             return self._leak(channels.purified(action)).apply(state)
         state = density.with_classical(state, self.condition_qubits)
-        step = Step.of(action, both_sides(self.modes))
+        step = PlacedMap.of(action, both_sides(self.modes))
         return GaussianGate(((step,),), conditions=self.conditions).apply_to_one_side(state)
 
     def _on_amplitudes(self, state: State) -> State:
@@ -165,7 +175,7 @@ class MomentChannel(Controllable):
         else:
             S = channels.unitary_dilation(X, Y)
             spare = self._spare(S.shape[-1] // 2 - len(self.modes))
-            step = Step.of(gates.symplectic(S), self.modes + spare)
+            step = PlacedMap.of(gates.symplectic(S), self.modes + spare)
             state = GaussianGate(((step,),), conditions=self.conditions).apply(state)
             state = density.discard_modes(state, spare, self.tag)
         return self._varied(state, X, Y) if xp.traced(self.X, self.Y) else state
@@ -181,9 +191,9 @@ class MomentChannel(Controllable):
         action = channels.density_map(change, self.Y - change @ Y @ xp.transposed(change))
         kernel = variation.kernel_of([action], 2 * len(self.modes))
 
-        def act(branch: int, x: Array, register: Register, sizing: Sizing) -> Array:
+        def act(branch: int, x: Array, register: Register, truncation: FockTruncation) -> Array:
             axes = list(map(register.axis, both_sides(self.modes)))
-            return x if branch else variation.varied(x, axes, kernel, sizing)
+            return x if branch else variation.varied(x, axes, kernel, truncation)
 
         state = density.with_classical(state, self.condition_qubits)
         state = by_branch(state, *branch_of_rows(state.register, (), None, self.conditions, 1), act)
@@ -192,7 +202,7 @@ class MomentChannel(Controllable):
         # The change also acts on the frames' own means.
         alphas, count = stacked(state.frames, self.modes), len(self.modes)
         means = (change - known(change)) @ np.concatenate([alphas.real, alphas.imag], 1)[..., None]
-        shift = Step.of(Displace(means[:, :count, 0] + 1j * means[:, count:, 0]), self.modes)
+        shift = PlacedMap.of(Displace(means[:, :count, 0] + 1j * means[:, count:, 0]), self.modes)
         return GaussianGate(((shift,),), conditions=self.conditions).apply(state)
 
 
@@ -216,7 +226,10 @@ class Dephasing(Controllable):
         # It is D[n] for a time γ. As a profile, γ has a derivative at 0, which its root has not.
         number = TermSum.polynomial(Polynomial.ladder(self.mode, 1, 1))
         drive = Drive(
-            (Part(number, number),), np.arange(2.0), self.gamma.reshape(-1, 1, 1, 1), np.zeros(1)
+            (GeneratorTerm(number, number),),
+            np.arange(2.0),
+            self.gamma.reshape(-1, 1, 1, 1),
+            np.zeros(1),
         )
         generator = Generator(TermSum.identity().scaled(0.0), (), (self.mode,), True, drive)
         gate = self._on_photon_numbers
@@ -239,7 +252,7 @@ class Dephasing(Controllable):
             x = noise.dephased_density(x, axes, self.gamma[:, None] * acts)
         else:
             nodes, weights = noise.random_phases(spread, drop)
-            sizing_for(state).require(x, axis, size, len(nodes))
+            truncation_for(state).require(x, axis, size, len(nodes))
             weight = float(np.nanmax((np.abs(known(register.amplitudes)) ** 2).sum((1, 2, 3))))
             state.trimmed += drop * weight * overlap_factor(state) ** 2
             x = noise.dephased_ket(x, axis, xp.sqrt(self.gamma)[:, None] * acts, nodes, weights)

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..fock.fock_truncation import Sizing
+from ..fock.fock_truncation import FockTruncation
 from ..runtime.indexing import Bits, Index, distinct, unpack
 from ..runtime.labels import Labels
-from ..state.fock_form import charged, sizing_for
+from ..state.fock_form import truncation_for, with_truncation_error
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
-from .base import Conditions, tested
+from .base import Conditions, evaluate_conditions
 
 BOTH_BITS = unpack(np.arange(2), 1)
 
@@ -24,7 +24,7 @@ def branch_of_rows(
     """Pin the controls. A row that fails a condition takes the branch `otherwise`."""
     register = register.pin(controls)
     if conditions:
-        register, passed = tested(register, conditions)
+        register, passed = evaluate_conditions(register, conditions)
     branch = (
         np.zeros(len(register), np.intp) if select is None else select(register.bits_of(controls))
     )
@@ -55,13 +55,13 @@ def by_branch(
     state: State,
     register: Register,
     branch: Index,
-    act: Callable[[int, Array, Register, Sizing], Array],
+    act: Callable[[int, Array, Register, FockTruncation], Array],
 ) -> State:
     """Apply `act` to the tensor of the rows of each branch."""
     state = state.with_register(register)
-    sizing, parts = sizing_for(state), []
+    truncation, parts = truncation_for(state), []
     for k in distinct(branch)[0].tolist():
         part = register.where(branch == k)
-        parts.append(part.with_tensor(act(k, part.tensor(), part, sizing)))
+        parts.append(part.with_tensor(act(k, part.tensor(), part, truncation)))
     state.register = parts[0] if len(parts) == 1 else Register.stacked(parts)
-    return charged(state, sizing)
+    return with_truncation_error(state, truncation)

@@ -8,12 +8,12 @@ import numpy as np
 
 from .. import xp
 from ..evolution.generator import Generator
-from ..evolution.integrate import evolved
-from ..fock.fock_truncation import Sizing
+from ..evolution.integrate import evolve_axes
+from ..fock.fock_truncation import FockTruncation
 from ..gaussian.operators import TermSum
 from ..runtime.labels import Labels, bras, without
 from ..state.conversion import in_fock_form
-from ..state.fock_form import squared_up
+from ..state.fock_form import with_equal_sides
 from ..state.frame_changes import unframed
 from ..state.model import State
 from ..state.register import Register
@@ -55,7 +55,7 @@ class FockGate(Controllable):
         if not state.density:
             return state
         conditions = tuple(condition.on_bra() for condition in self.conditions)
-        return squared_up(
+        return with_equal_sides(
             self._on_one_side(state, bras(self.qubits), bras(self.modes), conditions, xp.conj)
         )
 
@@ -67,9 +67,11 @@ class FockGate(Controllable):
         conditions: Conditions,
         mirror: Callable[[Array], Array],
     ) -> State:
-        def act(skipped: int, x: Array, register: Register, sizing: Sizing) -> Array:
+        def act(skipped: int, x: Array, register: Register, truncation: FockTruncation) -> Array:
             axes = list(map(register.axis, qubits + modes))
-            return x if skipped else mirror(self.rule(mirror(x), axes, sizing, *self.parameters))
+            return (
+                x if skipped else mirror(self.rule(mirror(x), axes, truncation, *self.parameters))
+            )
 
         register = state.register.unpin(qubits)
         return by_branch(state, *branch_of_rows(register, (), None, conditions, 1), act)
@@ -88,7 +90,7 @@ def unitary_evolution(
     modes = without(generator.wires, qubits)
 
     def in_place(state: State, own: Generator) -> State:
-        gate = FockGate(evolved, (own, time, copies), qubits, modes, conditions=conditions)
+        gate = FockGate(evolve_axes, (own, time, copies), qubits, modes, conditions=conditions)
         return gate.in_place(state)
 
     return Following(generator, time, in_place, copies, conditions)

@@ -17,10 +17,10 @@ from ..fock.axes import known
 from ..fock.displaced_basis import brightness
 from ..gaussian.shifts import stacked
 from ..runtime.labels import Labels, without
-from ..runtime.limits import MAX_LEVELS, Shortfall
+from ..runtime.limits import MAX_LEVELS, ResourceLimitExceeded
 from ..state import frame_changes
 from ..state.density import to_density
-from ..state.fock_form import charged, sizing_for, squared_up
+from ..state.fock_form import truncation_for, with_equal_sides, with_truncation_error
 from ..state.merge import merged
 from ..state.model import State
 from ..xp import Array
@@ -62,7 +62,7 @@ class Following:
             state = frame_changes.centred(state, movable)
             distances = frame_changes.distances(state, movable)
             is_small = frame_changes.plain_size(state, distances) <= frame_changes.FEW_AMPLITUDES
-            if not distances or (is_small and not state.limits.has_probes):
+            if not distances or (is_small and not state.limits.has_perturbed_copies):
                 return self.gate(frame_changes.unframed(state, modes))
         elif self.conditions and max(distances.values(), default=0) < _FAR_FOR_A_CONDITION:
             return self.in_place(frame_changes.unframed(state, modes), generator)
@@ -114,7 +114,7 @@ class Following:
             if self.conditions:
                 return self._in_fixed_frames(state, modes, most)
             return self._followed(state, modes, radii, most, peaks)
-        except Shortfall:
+        except ResourceLimitExceeded:
             reached = dict(zip(modes, peaks.tolist(), strict=True))
             pinned = without(state.sides(self.generator.wires), state.register.free)
             if (
@@ -130,7 +130,7 @@ class Following:
     def _in_fixed_frames(self, state: State, modes: Labels, most: int) -> State:
         """The rows that fail a condition stay where they are, so the frames must too."""
         generator = self.generator
-        if state.limits.has_probes:
+        if state.limits.has_perturbed_copies:
             generator = tamed(generator, frame_changes.distances(state, modes))
         roofs = tuple(most if wire in state.frames else inf for wire in generator.wires)
         local = displaced_generator.standing(generator, frame_changes.frames_of(state, modes))
@@ -149,9 +149,9 @@ class Following:
         register = state.register.unpin(state.sides(without(wires, state.register.levels)))
         state, axes = state.with_register(register), list(map(register.axis, state.sides(wires)))
         x, sizes, restored = as_columns(register.tensor(), axes, len(wires))
-        sizing = sizing_for(state)
-        sizing.labels = [sizing.labels[axis] for axis in axes]
-        follower = Follower(generator, modes, radii, sizing, most)
+        truncation = truncation_for(state)
+        truncation.labels = [truncation.labels[axis] for axis in axes]
+        follower = Follower(generator, modes, radii, truncation, most)
         try:
             x, sizes, alphas, phase = follower.evolved(
                 Framed(x, sizes, stacked(state.frames, modes)), self.time, self.copies
@@ -160,7 +160,8 @@ class Following:
             np.maximum(peaks, follower.peaks, out=peaks)
         state.register = register.with_tensor(restored(x, sizes))
         state = frame_changes.with_frames(
-            squared_up(charged(state, sizing)), dict(zip(modes, alphas.T, strict=True))
+            with_equal_sides(with_truncation_error(state, truncation)),
+            dict(zip(modes, alphas.T, strict=True)),
         )
         state = frame_changes.with_phase(state, phase)
         state.peak_exponent = max(state.peak_exponent, 0.5 * float(peaks.max()) ** 2)

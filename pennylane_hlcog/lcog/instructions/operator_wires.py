@@ -6,7 +6,7 @@ from ..runtime.labels import Labels
 from .base import Instruction
 
 
-class OfOperators(Instruction):
+class OnOperatorWires(Instruction):
     __slots__ = ()
 
     @property

@@ -7,10 +7,10 @@ import numpy as np
 from .. import xp
 from ..gaussian.linalg import exchange
 from ..gaussian.table import Gaussians
-from ..gaussian.taylor import Held, require_affordable
+from ..gaussian.taylor import GeneratingVariables, require_affordable
 from ..readout.rounding import checked_readout
 from ..runtime.labels import Label, Labels, both_sides, bras
-from ..runtime.limits import Limits, Shortfall
+from ..runtime.limits import Limits, ResourceLimitExceeded
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
@@ -49,7 +49,9 @@ def gkp(mode: Label, theta: Array, phi: Array, epsilon: Array, limits: Limits) -
     smallest = _COMPILED_GKP_EPSILON if known is None else known.min()
     outermost = int(np.sqrt(1 + 2 * _GKP_TAIL / (np.pi * np.tanh(smallest)))) + 1
     if (peaks := 2 * outermost + 1) > limits.max_terms:
-        raise Shortfall(f"needs {peaks} Gaussian kets, one for each peak", "Use a larger epsilon.")
+        raise ResourceLimitExceeded(
+            f"needs {peaks} Gaussian kets, one for each peak", "Use a larger epsilon."
+        )
     k = np.arange(-outermost, outermost + 1)
     x, damping, slope = k * np.sqrt(np.pi), xp.exp(-epsilon) + 0j, xp.tanh(epsilon[:, 0])
     c = -0.5 * (1 - slope) * x**2 + 0.25 * xp.log(1 - damping[:, 0] ** 4)
@@ -68,19 +70,19 @@ def _require_few_peaks(epsilon: np.ndarray) -> None:
         )
 
 
-def _generating_function(modes: Labels, held: Held, limits: Limits) -> State:
+def _generating_function(modes: Labels, generating: GeneratingVariables, limits: Limits) -> State:
     """exp(Σ z y), whose Taylor coefficients in y are the Fock states."""
     size = 2 * len(modes)
     b, c = np.zeros((1, 1, size), complex), np.zeros((1, 1), complex)
     table = Gaussians(
-        modes + held.labels, exchange(len(modes))[None, None], np.zeros(1, np.intp), b, c
+        modes + generating.labels, exchange(len(modes))[None, None], np.zeros(1, np.intp), b, c
     )
-    return State(table, Register.dense((), np.ones((1, 1)), limits), held=(held,))
+    return State(table, Register.dense((), np.ones((1, 1)), limits), generating=(generating,))
 
 
 def fock_state(mode: Label, label: Label, photons: int, limits: Limits) -> State:
     require_affordable((photons, photons), 1)
-    return _generating_function((mode,), Held((label,), (photons,)), limits)
+    return _generating_function((mode,), GeneratingVariables((label,), (photons,)), limits)
 
 
 def fock_vector(modes: Labels, labels: Labels, tensor: Array, limits: Limits) -> State:
@@ -88,7 +90,7 @@ def fock_vector(modes: Labels, labels: Labels, tensor: Array, limits: Limits) ->
     tensor = _trimmed(tensor)
     orders = tuple(size - 1 for size in tensor.shape[1:])
     require_affordable(orders * 2, 1)
-    return _generating_function(modes, Held(labels, orders, tensor + 0j), limits)
+    return _generating_function(modes, GeneratingVariables(labels, orders, tensor + 0j), limits)
 
 
 def fock_density(modes: Labels, labels: Labels, tensor: Array, limits: Limits) -> State:
@@ -96,8 +98,8 @@ def fock_density(modes: Labels, labels: Labels, tensor: Array, limits: Limits) -
     tensor = _trimmed(tensor)
     orders = tuple(size - 1 for size in tensor.shape[1:])
     require_affordable(orders, 1)
-    held = Held(labels + bras(labels), orders, tensor + 0j)
-    return replace(_generating_function(both_sides(modes), held, limits), density=True)
+    generating = GeneratingVariables(labels + bras(labels), orders, tensor + 0j)
+    return replace(_generating_function(both_sides(modes), generating, limits), density=True)
 
 
 def _trimmed(tensor: Array) -> Array:

@@ -17,7 +17,7 @@ from .base import Condition, Instruction
 
 
 @dataclass(slots=True)
-class Discard(Instruction):
+class TraceOut(Instruction):
     """Trace out wires, leaving |0> and vacuum. `tag` goes into the environment's labels."""
 
     qubits: Labels
@@ -109,7 +109,7 @@ class Rename(Instruction):
 
     def apply(self, state: State) -> State:
         names = {self.old: self.new, Bra(self.old): Bra(self.new)}
-        moved = state.holding(state.gaussians.renamed(names), state.register.renamed(names))
+        moved = state.with_parts(state.gaussians.renamed(names), state.register.renamed(names))
         moved.frames = {names.get(mode, mode): alpha for mode, alpha in state.frames.items()}
         return moved
 

@@ -8,10 +8,10 @@ from .. import xp
 from ..fock.axes import known
 from ..gaussian import gates
 from ..gaussian.linalg import symplectic_form
-from ..gaussian.maps import Step
+from ..gaussian.maps import PlacedMap
 from ..instructions.gates.gaussian_gate import GaussianGate
 from ..readout.phase_space import gaussian_parameters
-from ..runtime.error_estimates import Cause, Doubts
+from ..runtime.error_estimates import Cause, ErrorEstimates
 from ..runtime.labels import Labels
 from ..state.density import to_density
 from ..state.model import State
@@ -23,7 +23,7 @@ _ROUND = 100.0  # the condition number of a covariance that is not worth unsquee
 
 def is_gaussian(state: State) -> bool:
     """Whether the modes in Gaussian form are one Gaussian, apart from the register."""
-    return len(state.gaussians) == 1 and not state.held
+    return len(state.gaussians) == 1 and not state.generating
 
 
 def moments(state: State, modes: Labels) -> tuple[Array, Array]:
@@ -41,7 +41,7 @@ def unsqueezed(states: Sequence[State], part: Labels, modes: Labels) -> list[Sta
         return list(states)
     rows = 2**0.5 * _williamson(np.sum(covariances, 0))[1].T
     action = gates.symplectic(np.concatenate([rows.real, -rows.imag])[None])
-    return [GaussianGate(((Step.of(action, part),),)).apply(state) for state in states]
+    return [GaussianGate(((PlacedMap.of(action, part),),)).apply(state) for state in states]
 
 
 def _williamson(V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,7 +64,7 @@ def rounding(V: Array) -> float:
     return 4e-16 * max(float(np.linalg.cond(known(V))), 4.0)
 
 
-def entropy(moments: tuple[Array, Array], _: Doubts) -> Array:
+def entropy(moments: tuple[Array, Array], _: ErrorEstimates) -> Array:
     V = moments[1]
     photons = symplectic_eigenvalues(V) - 0.5
     is_mixed = known(photons) > rounding(V)
@@ -72,7 +72,7 @@ def entropy(moments: tuple[Array, Array], _: Doubts) -> Array:
     return ((xp.log(1 + photons) + photons * xp.log(1 + 1 / photons)) * is_mixed).sum()
 
 
-def log_negativity(moments: tuple[Array, Array], _: Doubts, count: int) -> Array:
+def log_negativity(moments: tuple[Array, Array], _: ErrorEstimates, count: int) -> Array:
     """Between the first `count` modes and the rest."""
     V = moments[1]
     mirror = np.ones(V.shape[0])
@@ -80,7 +80,9 @@ def log_negativity(moments: tuple[Array, Array], _: Doubts, count: int) -> Array
     return xp.log(above(0.5 / symplectic_eigenvalues(V * np.outer(mirror, mirror)), 1.0, 1.0)).sum()
 
 
-def fidelity(first: tuple[Array, Array], second: tuple[Array, Array], doubts: Doubts) -> Array:
+def fidelity(
+    first: tuple[Array, Array], second: tuple[Array, Array], estimates: ErrorEstimates
+) -> Array:
     """Banchi, Braunstein and Pirandola, "Quantum fidelity for arbitrary Gaussian states", squared.
 
     Their eigenvalues w are 1 for a pure mode. Here w² − 1 comes from a product of the two states'
@@ -105,7 +107,7 @@ def fidelity(first: tuple[Array, Array], second: tuple[Array, Array], doubts: Do
     value = xp.exp(0.5 * (logs - xp.log_abs_det(V + W) - gap @ inverse @ gap))
     if not is_mixed.all():
         dropped = np.abs(values[~is_mixed]).max() ** 0.5
-        doubts.rounding(float(known(value)) * dropped, Cause.COVARIANCE, "The fidelity")
+        estimates.add_rounding(float(known(value)) * dropped, Cause.COVARIANCE, "The fidelity")
     return value
 
 

@@ -12,7 +12,7 @@ from ..gaussian.table import Gaussians
 from ..readout import two_states
 from ..readout.expectations import Readout
 from ..readout.rounding import shaken
-from ..runtime.error_estimates import AT_ONCE, Cause, Doubts
+from ..runtime.error_estimates import WARN_AT_ONCE, Cause, ErrorEstimates
 from ..runtime.labels import Labels, without
 from ..state.density import reduced
 from ..state.merge import merged
@@ -52,7 +52,10 @@ def _gaussian_part(states: Sequence[State], wires: Labels) -> Labels | None:
 
 
 def _from_covariances(
-    figure: Callable[..., Array], states: Sequence[State], parts: Sequence[Labels], doubts: Doubts
+    figure: Callable[..., Array],
+    states: Sequence[State],
+    parts: Sequence[Labels],
+    estimates: ErrorEstimates,
 ) -> Array:
     """A figure of Gaussian states that no unitary on one of the `parts` of their modes changes.
 
@@ -61,45 +64,49 @@ def _from_covariances(
     """
     modes = tuple(mode for part in parts for mode in part)
 
-    def of(states: Sequence[State], doubts: Doubts) -> Array:
+    def of(states: Sequence[State], estimates: ErrorEstimates) -> Array:
         empty = State.vacuum(states[0].limits).register
         alone = [replace(state, register=empty, frames={}) for state in states]
         for part in filter(None, parts):
             alone = covariance.unsqueezed(alone, part, modes)
-        return figure(*(covariance.moments(state, modes) for state in alone), doubts)
+        return figure(*(covariance.moments(state, modes) for state in alone), estimates)
 
     try:
-        value = of(states, doubts)
-        again = [of([shaken(state, seed) for state in states], Doubts()) for seed in range(2)]
+        value = of(states, estimates)
+        again = [
+            of([shaken(state, seed) for state in states], ErrorEstimates()) for seed in range(2)
+        ]
         error = float(np.abs(np.subtract(again, known(value))).max() / max(known(value), 1))
     except np.linalg.LinAlgError:  # rounding has left a covariance that no state has
         error = np.inf
-    doubts.rounding(error, Cause.COVARIANCE)
+    estimates.add_rounding(error, Cause.COVARIANCE)
     return value
 
 
-def entropy(state: State, wires: Labels, doubts: Doubts = AT_ONCE) -> Array:
+def entropy(state: State, wires: Labels, estimates: ErrorEstimates = WARN_AT_ONCE) -> Array:
     def of(state: State) -> Array:
         if modes := _gaussian_part([state], wires):
-            own = _from_covariances(covariance.entropy, [state], [modes], doubts)
+            own = _from_covariances(covariance.entropy, [state], [modes], estimates)
             return own + of(_register_alone(state))
         if state.is_pure:
             return 0.0
-        (kets,) = kets_of([state], [wires], doubts)
+        (kets,) = kets_of([state], [wires], estimates)
         kets = kets if kets.shape[0] <= kets.shape[1] else xp.transposed(kets)
         return spectral.entropy_of(spectral.eigenvalues(kets @ xp.dagger(kets)))
 
     return _each(of, wires, state)
 
 
-def log_negativity(state: State, first: Labels, second: Labels, doubts: Doubts = AT_ONCE) -> Array:
+def log_negativity(
+    state: State, first: Labels, second: Labels, estimates: ErrorEstimates = WARN_AT_ONCE
+) -> Array:
     def of(state: State, first: Labels = first, second: Labels = second) -> Array:
         if modes := _gaussian_part([state], first + second):
             left, right = without(modes, second), without(modes, first)
             rest = of(_register_alone(state), without(first, modes), without(second, modes))
             figure = partial(covariance.log_negativity, count=len(left))
-            return _from_covariances(figure, [state], [left, right], doubts) + rest
-        (kets,) = kets_of([state], [first, second], doubts)
+            return _from_covariances(figure, [state], [left, right], estimates) + rest
+        (kets,) = kets_of([state], [first, second], estimates)
         count, left, right = kets.shape
         if count == 1:
             return 2 * xp.log(spectral.trace_norm(kets[0]))
@@ -131,7 +138,9 @@ def is_pure(state: State, wires: Labels) -> bool:
     return purity is not None and bool(purity.min() > 1 - _PURE)
 
 
-def fidelity(target: State, state: State, wires: Labels, doubts: Doubts = AT_ONCE) -> Array:
+def fidelity(
+    target: State, state: State, wires: Labels, estimates: ErrorEstimates = WARN_AT_ONCE
+) -> Array:
     """(tr sqrt(√σ ρ √σ))², for a target on these wires."""
 
     def of(target: State, state: State, wires: Labels = wires) -> Array:
@@ -142,8 +151,10 @@ def fidelity(target: State, state: State, wires: Labels, doubts: Doubts = AT_ONC
             return (overlap / Readout(target).norm / Readout(state).norm)[0]
         if modes := _gaussian_part([target, state], wires):
             rest = of(_register_alone(target), _register_alone(state), without(wires, modes))
-            return _from_covariances(covariance.fidelity, [target, state], [modes], doubts) * rest
-        one, other = kets_of([target, state], [wires], doubts)
+            return (
+                _from_covariances(covariance.fidelity, [target, state], [modes], estimates) * rest
+            )
+        one, other = kets_of([target, state], [wires], estimates)
         return spectral.trace_norm(one @ xp.dagger(other)) ** 2
 
     return _each(of, wires, target, state)

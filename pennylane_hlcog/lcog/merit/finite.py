@@ -13,13 +13,13 @@ import numpy as np
 from .. import xp
 from ..fock.axes import known
 from ..gaussian import gates
-from ..gaussian.maps import Displace, Step
+from ..gaussian.maps import Displace, PlacedMap
 from ..gaussian.polynomial import Polynomial
 from ..gaussian.table import Gaussians
 from ..instructions.gates.gaussian_gate import GaussianGate
 from ..overlaps.matrix_elements import Kets, gram_apply
 from ..overlaps.pair_formula import Weights
-from ..runtime.error_estimates import EPSILON, Cause, Doubts
+from ..runtime.error_estimates import EPSILON, Cause, ErrorEstimates
 from ..runtime.indexing import counting, representatives
 from ..runtime.labels import Labels, both_sides, bras, without
 from ..runtime.limits import Limits
@@ -71,7 +71,7 @@ def as_kets(state: State) -> State | None:
         return state
     state = merged(state)
     modes, table = state.modes, state.gaussians
-    if state.held or (modes and (table.traced or not factorises(table, [modes]))):
+    if state.generating or (modes and (table.traced or not factorises(table, [modes]))):
         return None
     wires = (*state.qubits, *state.fock_modes)
     rows = state.register.unpin(both_sides(wires)).summed().ending_with(both_sides(wires))
@@ -111,14 +111,14 @@ def in_own_frame(states: Sequence[State], modes: Labels) -> list[State]:
     """Undo the first state's mean and squeezing, mode by mode."""
     for mode in (m for m in modes if m in states[0].modes):
         mean, square, photons = (
-            known(x).item() for x in ladder_moments(states[0], (mode,), Doubts())
+            known(x).item() for x in ladder_moments(states[0], (mode,), ErrorEstimates())
         )
         ratio = -square / (photons.real + 0.5)
         r, phi = (np.full((1, 1, 1), x) for x in (0.5 * np.arctanh(abs(ratio)), np.angle(ratio)))
-        steps = [Step.of(Displace(np.array([[-mean]])), (mode,))]
+        steps = [PlacedMap.of(Displace(np.array([[-mean]])), (mode,))]
         # One Gaussian among several may be squeezed the other way, so only follow a common one.
         if abs(ratio) > 0.05 and states[0].gaussians.A.shape[1] == 1:
-            steps.append(Step.of(gates.squeezing(-r, phi), (mode,)))
+            steps.append(PlacedMap.of(gates.squeezing(-r, phi), (mode,)))
         moved = [GaussianGate((tuple(steps),)).apply(state) for state in states]
         if len(steps) > 1 and likely_levels(moved[0], mode) > likely_levels(states[0], mode):
             moved = [GaussianGate(((steps[0],),)).apply(state) for state in states]
@@ -126,7 +126,9 @@ def in_own_frame(states: Sequence[State], modes: Labels) -> list[State]:
     return list(states)
 
 
-def kets_of(states: Sequence[State], parts: Sequence[Labels], doubts: Doubts) -> list[Array]:
+def kets_of(
+    states: Sequence[State], parts: Sequence[Labels], estimates: ErrorEstimates
+) -> list[Array]:
     """For one member of each: (kets, the size of each part...), with unit trace and one basis.
 
     The parts hold all of the states' wires.
@@ -141,7 +143,7 @@ def kets_of(states: Sequence[State], parts: Sequence[Labels], doubts: Doubts) ->
     if found is not None and size > _FEW_AMPLITUDES:
         kets, smallest = _in_own_gaussians(states, parts) or found
         rounding = EPSILON * (1 + max(float(np.abs(known(s.gaussians.c)).max()) for s in states))
-        doubts.rounding(rounding / max(smallest, rounding) ** 0.5, Cause.CANCELLATION)
+        estimates.add_rounding(rounding / max(smallest, rounding) ** 0.5, Cause.CANCELLATION)
         return kets
     states = [merged(in_fock_form(state, modes, whole=True)) for state in states]
     states = list(in_one_form(states[0], states[1])) if len(states) == 2 else states
@@ -152,7 +154,7 @@ def _in_own_gaussians(
     states: Sequence[State], parts: Sequence[Labels]
 ) -> tuple[list[Array], float] | None:
     pure = [as_kets(state) for state in states]
-    if all(s is not None and not s.held and factorises(s.gaussians, parts) for s in pure):
+    if all(s is not None and not s.generating and factorises(s.gaussians, parts) for s in pure):
         return _in_their_gaussians(pure, parts)  # type: ignore[arg-type]
     return None
 

@@ -8,7 +8,7 @@ from ..gaussian.operators import Shape, TermSum
 from ..readout.expectations import Readout
 from ..readout.nonlinear_checks import check_variance
 from ..readout.rounding import checked_readout, shaken
-from ..runtime.error_estimates import AT_ONCE, Cause
+from ..runtime.error_estimates import WARN_AT_ONCE, Cause
 from ..runtime.labels import Labels, both_sides
 from ..state.conversion import in_fock_form
 from ..state.merge import merged
@@ -28,7 +28,7 @@ def _from_covariance(state: State, modes: Labels, *generator: np.ndarray) -> flo
         error = float(np.abs(np.subtract(again, value)).max() / max(value, 1))
     except np.linalg.LinAlgError:  # rounding has left a covariance that no state has
         value = error = np.inf
-    AT_ONCE.rounding(error, Cause.COVARIANCE, "The Fisher information")
+    WARN_AT_ONCE.add_rounding(error, Cause.COVARIANCE, "The Fisher information")
     return value
 
 

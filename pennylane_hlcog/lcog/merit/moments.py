@@ -8,7 +8,7 @@ from ..gaussian.linalg import identity, to_ladder
 from ..gaussian.operators import TermSum
 from ..gaussian.polynomial import Polynomial
 from ..readout.rounding import checked_readout
-from ..runtime.error_estimates import AT_ONCE, Doubts
+from ..runtime.error_estimates import WARN_AT_ONCE, ErrorEstimates
 from ..runtime.labels import Labels
 from ..state.density import reduced
 from ..state.model import State
@@ -16,22 +16,26 @@ from ..xp import Array
 from . import covariance
 
 
-def _means(state: State, polynomials: list[Polynomial], doubts: Doubts) -> Array:
-    readout = checked_readout(state, list(map(TermSum.polynomial, polynomials)), doubts=doubts)
+def _means(state: State, polynomials: list[Polynomial], estimates: ErrorEstimates) -> Array:
+    readout = checked_readout(
+        state, list(map(TermSum.polynomial, polynomials)), estimates=estimates
+    )
     return xp.concatenate(readout.values, 0) / readout.norm
 
 
 def ladder_moments(
-    state: State, modes: Labels, doubts: Doubts = AT_ONCE
+    state: State, modes: Labels, estimates: ErrorEstimates = WARN_AT_ONCE
 ) -> tuple[Array, Array, Array]:
     """For one member: <a>, and <a a> and <a† a> about it."""
     lowering = [Polynomial.ladder(mode, 0, 1) for mode in modes]
-    mean = _means(state, lowering, doubts)
+    mean = _means(state, lowering, estimates)
     centred = [
         a + Polynomial.constant(-x) for a, x in zip(lowering, known(mean).tolist(), strict=True)
     ]
     pairs = list(product(centred, repeat=2))
-    values = _means(state, [a @ b for a, b in pairs] + [a.adjoint() @ b for a, b in pairs], doubts)
+    values = _means(
+        state, [a @ b for a, b in pairs] + [a.adjoint() @ b for a, b in pairs], estimates
+    )
     squares, photons = values.reshape(2, len(modes), -1)[0], values.reshape(2, len(modes), -1)[1]
     rest = mean - known(mean)  # zero, but for its derivatives
     return mean, squares - rest[:, None] * rest, photons - xp.conj(rest)[:, None] * rest

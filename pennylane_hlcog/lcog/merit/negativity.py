@@ -14,8 +14,8 @@ from scipy.sparse.csgraph import connected_components
 from .. import xp
 from ..fock.wavefunctions import radius
 from ..gaussian import gates
-from ..gaussian.maps import Step
-from ..gaussian.taylor import held_labels
+from ..gaussian.maps import PlacedMap
+from ..gaussian.taylor import generating_labels
 from ..instructions.gates.gaussian_gate import GaussianGate
 from ..readout import phase_space
 from ..readout.expectations import Readout
@@ -46,7 +46,7 @@ class _Region(NamedTuple):
 
 
 def _turned(state: State, mode: Label, angle: float) -> State:
-    step = Step.of(gates.rotation(np.full((1, 1, 1), angle)), (mode,))
+    step = PlacedMap.of(gates.rotation(np.full((1, 1, 1), angle)), (mode,))
     return GaussianGate(((step,),)).apply(state)
 
 
@@ -56,8 +56,10 @@ def _region_of_levels(state: State, mode: Label) -> _Region:
     points, edges = np.linspace(-half_width, half_width, int(2 * half_width**2)), []
     for angle in (0, np.pi / 2):
         weights = phase_space.marginal(state, mode, points, np.full((1, 1, 1), angle))[0]
-        held = np.flatnonzero(weights > _NEGLIGIBLE * weights.sum() / len(points) * half_width)
-        edges.append(points[[held[0], held[-1]]])
+        generating = np.flatnonzero(
+            weights > _NEGLIGIBLE * weights.sum() / len(points) * half_width
+        )
+        edges.append(points[[generating[0], generating[-1]]])
     low, high = np.transpose(edges)
     return _Region(low, high, (high - low)[::-1])
 
@@ -66,7 +68,9 @@ def _terms(state: State, mode: Label, norm: float) -> tuple[np.ndarray, ...]:
     """Each term's centre, half sides, wave vector and bandwidth, and whether it can be negative."""
     density = merged(to_density(state))
     rows, table = density.register, density.gaussians
-    table = table.restricted(without(table.variables, held_labels(density.held))).select(rows.term)
+    table = table.restricted(
+        without(table.variables, generating_labels(density.generating))
+    ).select(rows.term)
     logs, mean, V = (x[0] for x in phase_space.gaussian_parameters(table, (mode,)))
     logs, precision = logs + np.log(rows.amplitudes[0, :, 0, 0] / norm + 1e-300), np.linalg.inv(V)
     spread, pull = np.linalg.inv(precision.real), (precision @ mean[..., None])[..., 0]
@@ -76,7 +80,7 @@ def _terms(state: State, mode: Label, norm: float) -> tuple[np.ndarray, ...]:
     chirp = np.abs(precision.imag).sum(2)
     is_positive = (np.abs(waves) + chirp < 1e-9).all(1) & (np.cos(logs.imag) > 1 - 1e-9)
     # Exact photon numbers multiply a term by a polynomial, which widens it and may lift it.
-    degree = sum(order for group in density.held for order in group.orders)
+    degree = sum(order for group in density.generating for order in group.orders)
     kept = (sizes > np.log(_NEGLIGIBLE)) | bool(degree)
     widths, width = np.hypot(_TAIL, 2 * degree**0.5), np.sqrt(spread.diagonal(0, 1, 2))
     bandwidth = widths * (np.sqrt(precision.real.diagonal(0, 1, 2)) + chirp * width.max(1)[:, None])
@@ -148,7 +152,7 @@ def wigner_negativity(state: State, mode: Label) -> float:
     state = merged(reduced(state.map_arrays(xp.detach), (mode,), "negativity"))
     if covariance.is_gaussian(state) and not state.register.levels:
         return 0.0
-    if state.held:  # no Gaussian unitary changes the volume
+    if state.generating:  # no Gaussian unitary changes the volume
         (state,) = in_own_frame([state], (mode,))
         if likely_levels(state, mode) <= _FEW_LEVELS:
             state = merged(in_fock_form(state, (mode,)))

@@ -29,7 +29,7 @@ _SIMPSON = np.array([[0, 0, 0], [1, 0, 0], [-1.5, 2, -0.5], [2 / 3, -4 / 3, 2 / 
 _SIMPSON_RADIANS = 0.2  # of a step, over which that rule errs by a part in 100,000
 
 
-class Series(NamedTuple):
+class NoClickSeries(NamedTuple):
     """At a fraction f of the step, the state is exp(`exponent` · f) Σ terms[k] fᵏ."""
 
     terms: np.ndarray
@@ -138,7 +138,7 @@ class Clicks:
 
     def series(
         self, which: Which, now: np.ndarray, lengths: np.ndarray
-    ) -> tuple[Series, np.ndarray, np.ndarray]:
+    ) -> tuple[NoClickSeries, np.ndarray, np.ndarray]:
         """With the lengths that it is for, and the fraction of each over which it holds.
 
         The next call overwrites it.
@@ -193,7 +193,7 @@ class Clicks:
             fractions = np.vstack([fractions, _SIMPSON_RADIANS / (speeds + 1e-300)])
         self._terms += n
         exponent = (1 if runs.density else 2) * decay * lengths * is_shifted
-        return Series(terms[: n + 1], exponent), lengths, np.minimum(fractions.min(0), 1)
+        return NoClickSeries(terms[: n + 1], exponent), lengths, np.minimum(fractions.min(0), 1)
 
     def _step(self, which: Which, now: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Take each run towards its end, or to its next click, and give the time it reaches."""
@@ -246,7 +246,7 @@ class Clicks:
     def _survival(
         self,
         which: Which,
-        series: Series,
+        series: NoClickSeries,
         now: np.ndarray,
         lengths: np.ndarray,
         fractions: np.ndarray,

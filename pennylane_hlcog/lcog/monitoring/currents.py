@@ -11,7 +11,7 @@ import numpy as np
 
 from ..runtime.errors import PrecisionError
 from .clicks import Clicks
-from .homodyne_step import Steps, detectors_of
+from .homodyne_step import HomodyneStepControl, detectors_of
 from .monitor import Bound
 from .runs import Runs, squares
 
@@ -23,7 +23,7 @@ class Currents:
 
     def __init__(self, clicks: Clicks, total: int) -> None:
         self.clicks, self.runs, self.monitor = clicks, clicks.runs, clicks.monitor
-        self.steps, self._taken = Steps(clicks, total), 0
+        self.steps, self._taken = HomodyneStepControl(clicks, total), 0
 
     def advance(self, now: float, goal: float) -> np.ndarray:
         """And give each run's currents, summed over that time."""

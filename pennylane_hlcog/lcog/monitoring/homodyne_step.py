@@ -74,7 +74,7 @@ def _cumulants(runs: Runs, x: np.ndarray, detector: Detector) -> tuple[np.ndarra
     return third, fourth - 3 * second**2
 
 
-class Steps:
+class HomodyneStepControl:
     """The bias is kept below the sampling error of `total` runs."""
 
     def __init__(self, clicks: Clicks, total: int) -> None:

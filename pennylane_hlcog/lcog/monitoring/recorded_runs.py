@@ -8,7 +8,7 @@ import numpy as np
 
 from ..gaussian.shifts import Frames
 from ..runtime.indexing import Index
-from ..runtime.limits import Limits, Shortfall
+from ..runtime.limits import Limits, ResourceLimitExceeded
 from ..runtime.parallel import on_executor, single_threaded
 from ..runtime.progress import tracked
 from .clicks import Clicks
@@ -102,7 +102,7 @@ def _require_room(monitor: Monitor, count: int, times: int, limits: Limits) -> N
     most_times = times - -(-(count * each_run - allowed) // (count * series))
     remedies = [f"at most {most_runs:,} runs in one call"] * (most_runs > 0)
     remedies += [f"at most {most_times:,} times"] * (most_times > 1)
-    raise Shortfall(
+    raise ResourceLimitExceeded(
         f"needs {count * each_run:,} numbers for {count:,} runs at {times:,} times, and "
         f"{allowed:,} are allowed",
         f"Ask for {', or for '.join(remedies) or 'fewer runs and fewer times'}.",

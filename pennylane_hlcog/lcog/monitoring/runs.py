@@ -9,7 +9,7 @@ from cachetools import LRUCache
 from ..fock import elementary
 from ..fock.axes import along, ladder, resized
 from ..fock.displaced_basis import BRIGHT
-from ..fock.fock_truncation import Sizing
+from ..fock.fock_truncation import FockTruncation
 from ..gaussian.operators import TermSum
 from ..gaussian.shifts import Frames
 from ..runtime.indexing import Index
@@ -57,7 +57,7 @@ class Runs:
         self.x, self.sizes, self.count = x, sizes, x.shape[2]
         self.alphas = {mode: alpha + np.zeros(self.count) for mode, alpha in frames.items()}
         self.error = max(0.01 * limits.tol, FINEST_ERROR)
-        self.cut = max(limits.tol, 10 * FINEST_ERROR)
+        self.truncation_tol = max(limits.tol, 10 * FINEST_ERROR)
         self._terms: dict[Hashable, Terms] = {}
         self._operators: LRUCache[Hashable, Operator] = LRUCache(_OPERATORS_KEPT)
         self._shifts: dict[Hashable, list[int]] = {}
@@ -143,7 +143,9 @@ class Runs:
             top = slice(max(size - shift, 0), None)
             if size < (least := self._fewest_levels(k)):
                 sizes[k] = least
-            elif shift and not self._level_weights(y, k, top).sum(0).max() <= self.cut**2:
+            elif (
+                shift and not self._level_weights(y, k, top).sum(0).max() <= self.truncation_tol**2
+            ):
                 sizes[k] = max(ceil(_MORE_LEVELS * size), size + shift + (len(sizes) < 4))
         if tuple(sizes) == self.sizes:
             return True
@@ -172,7 +174,10 @@ class Runs:
             if shift:
                 tails = self._level_weights(self.x, k).max(1)[::-1].cumsum()
                 needed = (
-                    len(tails) - int(tails.searchsorted((empty * self.cut) ** 2)) + 2 * shift + 1
+                    len(tails)
+                    - int(tails.searchsorted((empty * self.truncation_tol) ** 2))
+                    + 2 * shift
+                    + 1
                 )
                 needed = max(needed, self._fewest_levels(k))
                 sizes[k] = needed if needed < share * sizes[k] else sizes[k]
@@ -207,11 +212,13 @@ class Runs:
 
     def _displace(self, k: int, gaps: np.ndarray) -> None:
         sides, count, old = 1 + self.density, len(self.sizes), self.sizes
-        sizing = Sizing([self.monitor.wires[k]], self.limits, 0.1 * self.cut)
+        truncation = FockTruncation([self.monitor.wires[k]], self.limits, 0.1 * self.truncation_tol)
         x = np.moveaxis(self.x, 2, 0).reshape(self.count, *old * sides, -1)
         for side in range(sides):
             gap = (gaps.conj() if side else gaps).reshape(-1, *(1,) * (x.ndim - 1))
-            x = elementary.displaced(x, 1 + k + side * count, np.abs(gap), np.angle(gap), sizing)
+            x = elementary.displaced(
+                x, 1 + k + side * count, np.abs(gap), np.angle(gap), truncation
+            )
         # The levels stay, since the next step will move the state as far again.
         size = max(old[k], x.shape[1 + k] + self.shifts[k])
         for side in range(sides):

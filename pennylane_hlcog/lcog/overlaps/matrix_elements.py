@@ -13,7 +13,7 @@ from .. import xp
 from ..gaussian.linalg import submatrix
 from ..gaussian.polynomial import Polynomial
 from ..gaussian.table import Gaussians
-from ..gaussian.taylor import Held, held_labels, require_resolvable, table_size
+from ..gaussian.taylor import GeneratingVariables, generating_labels, require_resolvable, table_size
 from ..runtime.indexing import Index, counting
 from ..runtime.labels import Bra, Labels, ket_side, without
 from ..runtime.limits import INVERSE_COST, Limits
@@ -23,7 +23,7 @@ from ..xp import Array
 from .exponential_sum import exponential, overlap_sum
 from .pair_formula import Halves, Pairing, Weights
 from .pair_moments import evaluate
-from .tiling import Block, Cells, blocks, count_pairs
+from .tiling import Cells, PairBlock, blocks, count_pairs
 
 _BUDGET = 1 << 19  # complex numbers in the arrays of one block
 _KERNEL_SIDE = 4096
@@ -38,7 +38,7 @@ class Kets(NamedTuple):
     """The rows of one side of a bracket."""
 
     gaussians: Gaussians
-    held: tuple[Held, ...]
+    generating: tuple[GeneratingVariables, ...]
     term: Index
     sector: Index
 
@@ -57,10 +57,13 @@ class Pairs:
         kept: Labels = (),
     ) -> None:
         self.bra, self.ket, self.limits = bra, ket, limits
-        self.held = (*ket.held, *(group.on_bra() for group in bra.held))
+        self.generating = (*ket.generating, *(group.on_bra() for group in bra.generating))
         bra_sources = tuple(source.label for source in sources if isinstance(source, Bra))
         ket_sources = ket_side(sources)
-        bra_open, ket_open = kept + held_labels(bra.held), kept + held_labels(ket.held)
+        bra_open, ket_open = (
+            kept + generating_labels(bra.generating),
+            kept + generating_labels(ket.generating),
+        )
         traced = (
             *without(ket.gaussians.variables, ket_open),
             *without(bra.gaussians.variables, bra_open),
@@ -77,7 +80,7 @@ class Pairs:
         self.batch = max(x.shape[0] for side in (bra, ket) for x in _arrays(side.gaussians))
         self.count = 0
 
-    def blocks(self, per_pair: int, per_row: int, side: int, upper: bool) -> Iterator[Block]:
+    def blocks(self, per_pair: int, per_row: int, side: int, upper: bool) -> Iterator[PairBlock]:
         """Check that the work is affordable, and cut it up. A price of 0 means no array."""
         if per_pair:
             side = min(side, max(1, int((_BUDGET / (self.batch * per_pair)) ** 0.5)))
@@ -85,22 +88,22 @@ class Pairs:
         same = bra.sector is ket.sector and bra.term is ket.term and bra.gaussians is ket.gaussians
         rows, columns = counting(len(bra.term)), counting(len(ket.term))
         alike = not (np.count_nonzero(bra.sector) or np.count_nonzero(ket.sector))
-        if alike and not self.held and self.batch == 1:
+        if alike and not self.generating and self.batch == 1:
             # Small cases are not worth sorting into cells.
             self.count, longest = len(rows) * len(columns), max(len(rows), len(columns))
             if self.pairing.shared and longest <= min(side, _FEW_ROWS):
-                return iter([Block(rows[None], columns[None], upper)])
+                return iter([PairBlock(rows[None], columns[None], upper)])
             if longest <= _FEW_UNSHARED and not upper and self.pairing.size <= _FEW_UNSHARED:
                 i, j = np.divmod(np.arange(self.count)[:, None], len(columns))
-                return iter([Block(i, j, False)])
+                return iter([PairBlock(i, j, False)])
         bra_cells = Cells(bra.sector, bra.gaussians.group[bra.term], side)
         ket_cells = bra_cells if same else Cells(ket.sector, ket.gaussians.group[ket.term], side)
         self.count, rectangles = count_pairs(bra_cells, ket_cells)
         size = self.pairing.size + len(self.pairing.labels)
         inverses = 0 if self.pairing.shared else rectangles * INVERSE_COST * (1 + size * size // 16)
         self.limits.require_overlaps(self.count + inverses, len(ket.gaussians))
-        if self.held:
-            require_resolvable(self.held, self.count)
+        if self.generating:
+            require_resolvable(self.generating, self.count)
         per_row += 4 * size if self.pairing.shared else 4 * size * (1 + size)
         budget = _BUDGET // self.batch
         return blocks(
@@ -112,7 +115,7 @@ class Pairs:
             budget=budget,
         )
 
-    def terms_of(self, block: Block) -> tuple[Index, Index]:
+    def terms_of(self, block: PairBlock) -> tuple[Index, Index]:
         return self.bra.term[block.bra], self.ket.term[block.ket]
 
 
@@ -142,13 +145,15 @@ def gram_apply(
     width = amplitudes.shape[-1]
     opened = len(pairs.pairing.labels)
     weights = [w for polynomial in polynomials for w in polynomial.terms.values()]
-    weights += [*environment.values(), *(group.weights for group in pairs.held)]
+    weights += [*environment.values(), *(group.weights for group in pairs.generating)]
     traced = xp.traced(amplitudes, *weights) or bra.gaussians.traced or ket.gaussians.traced
-    if pairs.held or any(polynomial.degree > 2 for polynomial in polynomials):
+    if pairs.generating or any(polynomial.degree > 2 for polynomial in polynomials):
         monomials = sum(len(polynomial.terms) for polynomial in polynomials)
-        per_pair = (1 + opened) * (table_size(pairs.held) if pairs.held else 1) + 2 * monomials
+        per_pair = (1 + opened) * (
+            table_size(pairs.generating) if pairs.generating else 1
+        ) + 2 * monomials
         stacks = pairs.blocks(per_pair, width, _TRACED_SIDE, upper)
-        compute = partial(_pair_by_pair, polynomials, pairs.pairing.labels, pairs.held)
+        compute = partial(_pair_by_pair, polynomials, pairs.pairing.labels, pairs.generating)
     else:
         per_row = width * (1 + opened + len(polynomials))
         side = min(max(_TRACED_SIDE, len(ket.term) // 8), _KERNEL_SIDE)
@@ -156,7 +161,7 @@ def gram_apply(
         forms = [_Form.of(polynomial, pairs.pairing.labels) for polynomial in polynomials]
         compute = partial(_by_features, forms, lean=pairs.count * pairs.batch > _LEAN_PAIRS)
 
-    def task(block: Block) -> Callable[[], tuple[Block, Array]]:
+    def task(block: PairBlock) -> Callable[[], tuple[PairBlock, Array]]:
         halves = pairs.pairing.halves(*pairs.terms_of(block))
         return partial(_of_block, compute, block, halves, xp.take(amplitudes, block.ket, 1))
 
@@ -167,7 +172,7 @@ def gram_apply(
         exponential.expect(work)
         workers = on_executor if work > _FOR_EXECUTOR and has_executor() else on_cores
         spread = workers(map(task, stacks))
-    results: Iterator[tuple[Block, Array]] = spread
+    results: Iterator[tuple[PairBlock, Array]] = spread
     if work > _FOR_EXECUTOR:
         results = tracked(results, pairs.count // (1 + upper), "pairs", lambda r: r[0].pairs)
     total: Array = None
@@ -192,7 +197,7 @@ def _are_few_and_coherent(
         and bra.sector is ket.sector
         and len(ket.term) * table.b.shape[0] <= _FEW_COHERENT
         and table.coherent
-        and not (ket.held or environment)
+        and not (ket.generating or environment)
         and sum(len(polynomial.terms) for polynomial in polynomials) <= _FEW_UNSHARED
     )
 
@@ -227,20 +232,20 @@ def _between_coherent_kets(
 
 
 def _of_block(
-    compute: Callable[..., Array], block: Block, halves: Halves, amplitudes: Array
-) -> tuple[Block, Array]:
+    compute: Callable[..., Array], block: PairBlock, halves: Halves, amplitudes: Array
+) -> tuple[PairBlock, Array]:
     return block, compute(halves, amplitudes, block.diagonal)
 
 
 def _pair_by_pair(
     polynomials: Sequence[Polynomial],
     labels: Labels,
-    held: Sequence[Held],
+    generating: Sequence[GeneratingVariables],
     halves: Halves,
     amplitudes: Array,
     half: bool,
 ) -> Array:
-    values = evaluate(polynomials, labels, *halves.expanded(), held)
+    values = evaluate(polynomials, labels, *halves.expanded(), generating)
     Z = xp.concatenate([value @ amplitudes for value in values], -1)
     return 0.5 * Z if half else Z
 

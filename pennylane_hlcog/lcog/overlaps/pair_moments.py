@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import xp
 from ..gaussian.polynomial import Monomial, Polynomial, derivatives
-from ..gaussian.taylor import Held, resolve
+from ..gaussian.taylor import GeneratingVariables, resolve
 from ..runtime.labels import Label, Labels
 from ..xp import Array
 
@@ -18,11 +18,11 @@ def evaluate(
     A: Array,
     b: Array,
     c: Array,
-    held: Sequence[Held],
+    generating: Sequence[GeneratingVariables],
 ) -> list[Array]:
     """Apply each polynomial as derivatives to exp(c + b·y + y·A·y/2), and resolve what is held."""
-    if held:
-        return [_with_held(polynomial, labels, A, b, c, held) for polynomial in polynomials]
+    if generating:
+        return [_with_held(polynomial, labels, A, b, c, generating) for polynomial in polynomials]
     moments = _Wick(labels, A, b)
     weight = xp.exp(c)
     return [moments.of(polynomial) * weight for polynomial in polynomials]
@@ -64,7 +64,12 @@ class _Wick:
 
 
 def _with_held(
-    polynomial: Polynomial, labels: Labels, A: Array, b: Array, c: Array, held: Sequence[Held]
+    polynomial: Polynomial,
+    labels: Labels,
+    A: Array,
+    b: Array,
+    c: Array,
+    generating: Sequence[GeneratingVariables],
 ) -> Array:
     """Expand the sources together with the held variables, one set of modes at a time."""
     by_modes: dict[frozenset[Label], dict[Monomial, Array]] = {}
@@ -73,8 +78,10 @@ def _with_held(
     total: Array = 0
     for terms in by_modes.values():
         orders, weights = taylor_weights(Polynomial(terms))
-        sources = [Held(tuple(orders), tuple(orders.values()), weights)] if orders else []
-        value = resolve(labels, A, b, c, [*held, *sources])[..., 0]
+        sources = (
+            [GeneratingVariables(tuple(orders), tuple(orders.values()), weights)] if orders else []
+        )
+        value = resolve(labels, A, b, c, [*generating, *sources])[..., 0]
         total = total + (value if orders else value * _on_batch(weights[:, 0], value))
     return total
 

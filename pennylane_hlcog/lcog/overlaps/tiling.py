@@ -13,7 +13,7 @@ import numpy as np
 from ..runtime.indexing import Index, ranges
 
 
-class Block(NamedTuple):
+class PairBlock(NamedTuple):
     bra: Index  # (stack, n)
     ket: Index  # (stack, m)
     diagonal: bool  # each rectangle pairs some rows with themselves
@@ -57,7 +57,7 @@ def count_pairs(bra: Cells, ket: Cells) -> tuple[int, int]:
 
 def blocks(
     bra: Cells, ket: Cells, *, upper: bool, per_pair: int, per_row: int, budget: int
-) -> Iterator[Block]:
+) -> Iterator[PairBlock]:
     """Yield stacks whose cost, at these prices per pair and per row, is within `budget`.
 
     With `upper`, the sides are the same, and of two mirror-image rectangles only one is given.
@@ -72,11 +72,11 @@ def blocks(
                 low = right.searchsorted(left, "right")
                 for start in range(0, len(left) if n == m else 0, stack):
                     rows = bra.rows(left[start : start + stack], n)
-                    yield Block(rows, rows, True)
+                    yield PairBlock(rows, rows, True)
             counts = np.maximum(high - low, 0)
             ends = counts.cumsum()
             for start in range(0, int(ends[-1]), stack):
                 pair = np.arange(start, min(start + stack, int(ends[-1])))
                 owner = ends.searchsorted(pair, "right")
                 partner = high[owner] - (ends[owner] - pair)
-                yield Block(bra.rows(left[owner], n), ket.rows(right[partner], m), False)
+                yield PairBlock(bra.rows(left[owner], n), ket.rows(right[partner], m), False)

@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ..circuit.plan import Plan
-from ..runtime.error_estimates import FEW_DIGITS, Cause, Doubts
+from ..runtime.error_estimates import FEW_DIGITS, Cause, ErrorEstimates
 from ..runtime.errors import (
     PostselectionError,
     PrecisionError,
@@ -20,7 +20,7 @@ from .routes import Route
 
 T = TypeVar("T")
 # A job runs a plan, and adds its doubts. Two runs are compared by the numbers of their values.
-Job = Callable[[Plan, Doubts], T]
+Job = Callable[[Plan, ErrorEstimates], T]
 Numbers = Callable[[T], np.ndarray | None]
 
 _FINEST_CUT = 1e-140  # the squares of smaller amplitudes underflow
@@ -33,7 +33,7 @@ class Attempt(NamedTuple, Generic[T]):
     route: Route
     plan: Plan
     value: T | None
-    doubts: Doubts
+    estimates: ErrorEstimates
     error: Exception | None
 
     @property
@@ -45,14 +45,14 @@ class Attempt(NamedTuple, Generic[T]):
         """By what factor compression or cuts may have been too coarse; 0 if they were not."""
         if isinstance(self.error, UnresolvedOutcomeError):
             return inf
-        return max((each.excess for each in self.doubts.found if each.cause is None), default=0)
+        return max((each.excess for each in self.estimates.found if each.cause is None), default=0)
 
 
 class Attempts(Generic[T]):
     def __init__(self, planner: Planner, job: Job[T], numbers: Numbers[T] = lambda _: None) -> None:
         self.planner, self.job, self.numbers = planner, job, numbers
 
-    def best(self) -> tuple[T, Doubts]:
+    def best(self) -> tuple[T, ErrorEstimates]:
         """The first result that can be trusted, or else the last, with the doubts that remain."""
         best = self._first()
         for route in self.planner.more_exact(best.route) if self._is_doubtful(best) else ():
@@ -64,18 +64,18 @@ class Attempts(Generic[T]):
         best = self._refined(best)
         if best.error is not None:
             raise best.error
-        for doubt in best.doubts.found:
-            if (refusal := doubt.facts.get("refusal")) is not None:
+        for estimate in best.estimates.found:
+            if (refusal := estimate.facts.get("refusal")) is not None:
                 raise refusal
-        return best.value, best.doubts  # type: ignore[return-value]
+        return best.value, best.estimates  # type: ignore[return-value]
 
     def _attempt(self, route: Route, cut: float | None = None) -> Attempt[T]:
-        plan, doubts = self.planner.plan(route, cut), Doubts()
+        plan, estimates = self.planner.plan(route, cut), ErrorEstimates()
         try:
-            return Attempt(route, plan, self.job(plan, doubts), doubts, None)
+            return Attempt(route, plan, self.job(plan, estimates), estimates, None)
         except (TermLimitError, PostselectionError, PrecisionError) as error:
             # Its traceback would keep the refused state alive.
-            return Attempt(route, plan, None, doubts, error.with_traceback(None))
+            return Attempt(route, plan, None, estimates, error.with_traceback(None))
 
     def _first(self) -> Attempt[T]:
         refused = []
@@ -105,9 +105,9 @@ class Attempts(Generic[T]):
         """Gaussian form's rounding is worth another form only after a post-selection."""
         if self.planner.cuts(attempt.route):
             # A well that is out of reach would be no nearer without tol, and that run is costly.
-            causes = {doubt.cause for doubt in attempt.doubts.found}
+            causes = {estimate.cause for estimate in attempt.estimates.found}
             return bool(attempt.error or causes - {Cause.DISTANT_WELL})
-        return bool(attempt.excess or (self.planner.outcome and attempt.doubts.found))
+        return bool(attempt.excess or (self.planner.outcome and attempt.estimates.found))
 
     def _refined(self, best: Attempt[T]) -> Attempt[T]:
         """Cut more finely until the bound is met. Two runs that cut the same branch would agree.
@@ -119,7 +119,7 @@ class Attempts(Generic[T]):
             return best
         gap = 0.0
         for _ in range(_MOST_REFINEMENTS):
-            cut, excess = best.plan.final_limits.cut, best.excess
+            cut, excess = best.plan.final_limits.truncation_tol, best.excess
             if cut == _FINEST_CUT or not (excess or gap > FEW_DIGITS):
                 break
             finer = max(cut**2 if excess == inf else _SAFETY * cut / max(excess, 1), _FINEST_CUT)
@@ -129,7 +129,7 @@ class Attempts(Generic[T]):
                 break
             gap, best = self._gap(best, again) if again.plan.limits.is_graded else 0.0, again
             if not excess and not again.excess:
-                again.doubts.rounding(gap, Cause.MAGNIFIED)
+                again.estimates.add_rounding(gap, Cause.MAGNIFIED)
                 break
         return best
 

@@ -9,24 +9,24 @@ import numpy as np
 
 from ..circuit.plan import Plan
 from ..circuit.stages import Stage
-from ..evolution.drive import Part
+from ..evolution.drive import GeneratorTerm
 from ..evolution.gaussian.propagator import is_gaussian
 from ..evolution.generator import Generator
 from ..evolution.semiclassical.classical_motion import movable_modes
-from ..evolution.semiclassical.displaced_generator import at_rest
+from ..evolution.semiclassical.displaced_generator import in_still_frames
 from ..evolution.stationary import resolvent
-from ..evolution.truncation.active_subspace import Space, positions
-from ..fock.fock_truncation import Sizing
+from ..evolution.truncation.active_subspace import ActiveSubspace, find_keys
+from ..fock.fock_truncation import FockTruncation
 from ..fock.hamiltonians import bands_of
 from ..gaussian.operators import TermSum
 from ..gaussian.polynomial import Polynomial
 from ..gaussian.shifts import shifted
-from ..instructions.measurement.apply_jump import ApplyJump, multiplied
+from ..instructions.measurement.apply_jump import ApplyJump, times_operator
 from ..instructions.wires import Attach
 from ..readout import two_states
 from ..readout.rounding import checked_readout
-from ..runtime.error_estimates import Doubts
-from ..runtime.errors import PrecisionError, TermLimitError, Unsettled
+from ..runtime.error_estimates import ErrorEstimates
+from ..runtime.errors import NoSteadyState, PrecisionError, TermLimitError
 from ..runtime.indexing import Index
 from ..runtime.labels import Hidden, Labels, both_sides, without
 from ..state.conversion import in_fock_form
@@ -51,7 +51,7 @@ class Setting(NamedTuple):
     batch: int
 
     def run(
-        self, before: Sequence[Stage], read: Callable[[State, Doubts], Any]
+        self, before: Sequence[Stage], read: Callable[[State, ErrorEstimates], Any]
     ) -> list[tuple[Index, Any]]:
         wires = self.qubits + self.modes
         stages = [Stage("The state", [Attach(self.state, wires)]), *before, self.evolution]
@@ -66,11 +66,11 @@ class Setting(NamedTuple):
             is_divisible=True,
         )
 
-        def job(plan: Plan, doubts: Doubts) -> list[tuple[Index, Any]]:
-            return plan.run(lambda state, _: read(state, doubts))
+        def job(plan: Plan, estimates: ErrorEstimates) -> list[tuple[Index, Any]]:
+            return plan.run(lambda state, _: read(state, estimates))
 
-        pieces, doubts = Attempts(planner, job).best()
-        doubts.announce()
+        pieces, estimates = Attempts(planner, job).best()
+        estimates.announce()
         return pieces
 
 
@@ -84,11 +84,11 @@ def correlation(setting: Setting, A: TermSum, B: TermSum) -> np.ndarray:
     size = 2 * (abs(_means(setting.state, [B.adjoint() @ B])[0]) ** 0.5 or B.rate.item() or 1.0)
     size = max(size, 1e-3 * B.rate.item())
 
-    def read(state: State, doubts: Doubts) -> np.ndarray:
+    def read(state: State, estimates: ErrorEstimates) -> np.ndarray:
         # The three have traces near 1, so what was cut counts as it does in any mean.
         own = replace(state, discarded=0.0, trimmed=0.0)
         return np.asarray(
-            checked_readout(own, [A], doubts=doubts).values[0] * np.exp(state.log_scale)
+            checked_readout(own, [A], estimates=estimates).values[0] * np.exp(state.log_scale)
         )
 
     total = np.zeros(setting.batch, complex)
@@ -126,15 +126,15 @@ def steady_state(
 
     def evolved(setting: Setting) -> State:
         ((_, state),) = setting.run(
-            [], lambda state, doubts: (checked_readout(state, doubts=doubts), state)[1]
+            [], lambda state, estimates: (checked_readout(state, estimates=estimates), state)[1]
         )
-        state = replace(reduced(state, wires, "spectrum"), discarded=0.0, trimmed=0.0, doubts=())
+        state = replace(reduced(state, wires, "spectrum"), discarded=0.0, trimmed=0.0, estimates=())
         _require_steady(given, state, wires)
         return state
 
     try:
         return evolved(endless)
-    except Unsettled as unsettled:
+    except NoSteadyState as unsettled:
         # A Gaussian evolution has no limit if any mode turns undamped, but this state may be steady
         # all the same. The two times have no common measure, so nothing periodic passes for steady.
         if not is_gaussian(part for _, part in generator.parts):
@@ -155,7 +155,7 @@ def spectrum(
     change = TermSum.sum([A, TermSum.identity().scaled(-_means(state, [A])[0])])
     parts = [
         *(part for _, part in generator.parts),
-        *(Part(TermSum({s: Polynomial.constant()})) for s in A.terms),
+        *(GeneratorTerm(TermSum({s: Polynomial.constant()})) for s in A.terms),
     ]
     if is_gaussian(parts):
 
@@ -167,31 +167,31 @@ def spectrum(
             return 2 * values
     modes = tuple(wire for wire in wires if wire in modes)
     state = merged(to_density(in_fock_form(state, modes)))
-    held = (wire for shape in A.terms for factor in shape.chain for wire in factor.wires)
-    state = unframed(state, (*held, *without(modes, movable_modes(generator))))
+    generating = (wire for shape in A.terms for factor in shape.chain for wire in factor.wires)
+    state = unframed(state, (*generating, *without(modes, movable_modes(generator))))
     if state.frames:
         generator, change = (
-            at_rest(generator, state.frames, 1.0).generator,
+            in_still_frames(generator, state.frames, 1.0).generator,
             shifted(change, state.frames),
         )
     rows = state.register.unpin(both_sides(wires)).summed().ending_with(both_sides(wires))
     labels = [wire if wire in modes else None for wire in wires]
-    sizing, sizes = Sizing(labels, state.limits, _TAIL, True), rows.sizes(wires)
+    truncation, sizes = FockTruncation(labels, state.limits, _TAIL, True), rows.sizes(wires)
     rho = rows.amplitudes.reshape(prod(sizes), -1)
     x = (rho / np.trace(rho)).reshape(1, *sizes * 2)
-    x = multiplied(
-        x, range(1, 1 + len(wires)), replace(sizing, labels=[None, *labels]), change, wires
+    x = times_operator(
+        x, range(1, 1 + len(wires)), replace(truncation, labels=[None, *labels]), change, wires
     )
     sizes = x.shape[1 : 1 + len(wires)]
     x = np.pad(x[0], [(0, size - own) for size, own in zip(sizes * 2, x.shape[1:], strict=True)])
 
-    def reading(space: Space) -> np.ndarray:
+    def reading(space: ActiveSubspace) -> np.ndarray:
         """tr(δA† x) = Σ conj(δA[j, k]) x[j, k]."""
         values, columns = bands_of(change, wires, space.box.outer).flattened()
         keys = (np.arange(space.box.count) * space.box.count + columns).ravel()
-        at, is_kept = positions(space.keys, keys)
+        at, is_kept = find_keys(space.keys, keys)
         weights = np.zeros(space.size, complex)
         np.add.at(weights, at[is_kept], values.ravel()[is_kept].conj())
         return weights
 
-    return 2 * resolvent.by_entries(generator, x.ravel(), sizes, reading, omegas, sizing)
+    return 2 * resolvent.by_entries(generator, x.ravel(), sizes, reading, omegas, truncation)

@@ -78,7 +78,7 @@ def seconds(survey: Survey, in_fock_form: Collection[Cluster]) -> float:
     """With these clusters in Fock form, and the others in Gaussian form."""
     rest = [cluster for cluster in survey.clusters if cluster not in in_fock_form]
     count, size = kets(survey, in_fock_form), amplitudes(survey, in_fock_form)
-    coefficients = 2.0 ** min(2 * sum(cluster.held for cluster in rest), _LARGEST_EXPONENT)
+    coefficients = 2.0 ** min(2 * sum(cluster.generating for cluster in rest), _LARGEST_EXPONENT)
     pair = (
         _PAIR
         * max(1, size / _AMPLITUDES_PER_PAIR)
@@ -103,9 +103,10 @@ def peak_bytes(
         max(len(survey.qubits) - _FREE_QUBITS, 0), 22
     )
     each = kets(survey, in_fock_form) * (size + modes) + modes * modes
-    held = each * members if stages_kept else max(each, min(each * members, PIECE))
+    generating = each * members if stages_kept else max(each, min(each * members, PIECE))
     return int(
-        _COPIES * _BYTES * held + min(STORED_PER_AMPLITUDE * held * stages_kept, MOST_STORED)
+        _COPIES * _BYTES * generating
+        + min(STORED_PER_AMPLITUDE * generating * stages_kept, MOST_STORED)
     )
 
 

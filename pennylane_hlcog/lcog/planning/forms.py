@@ -11,9 +11,9 @@ from ..gaussian.maps import Displace
 from ..gaussian.shifts import keeps_frames, past_frames
 from ..instructions.base import Instruction
 from ..instructions.channels import Leak, MomentChannel
-from ..instructions.dynamics.master_equation import Dissipation
-from ..instructions.dynamics.time_evolution import Evolving
-from ..instructions.dynamics.unitary_evolution import Exponential
+from ..instructions.dynamics.master_equation import MasterEquation
+from ..instructions.dynamics.time_evolution import EvolutionInstruction
+from ..instructions.dynamics.unitary_evolution import UnitaryEvolution
 from ..instructions.fock_gate import FockGate
 from ..instructions.gates.gaussian_gate import GaussianGate, is_passive, is_separable
 from ..instructions.wires import Attach
@@ -51,11 +51,11 @@ def final_fock_modes(stages: Sequence[Stage], survey: Survey) -> set[Label]:
             ]
             actions = (step.recipe.build() for step in steps)
             shares = not all(is_passive(each) or type(each) is Displace for each in actions)
-        elif isinstance(instruction, Dissipation | MomentChannel) or getattr(
+        elif isinstance(instruction, MasterEquation | MomentChannel) or getattr(
             instruction, "drive", None
         ):
             coupled, shares = [tuple(needed)], True
-        elif isinstance(instruction, Exponential):
+        elif isinstance(instruction, UnitaryEvolution):
             levels = {m: survey.levels_of(m) for m in instruction.modes if m not in converted}
             needed = list(instruction.controlling(levels, 1) or needed)
         needed *= not instruction.is_gaussian
@@ -84,7 +84,7 @@ def framed_modes(stages: Sequence[Stage], converted: Collection[Label]) -> set[L
             centres |= dict(zip(i.prepared.modes, means.T, strict=True)) | dict(i.prepared.frames)
         elif isinstance(i, Leak) and (action := i.dilation.branches[0]).A is None:
             centres |= {m: centres[m] * action.U[:, 0, 0] for m in i.modes if m in centres}  # type: ignore[index]
-        elif isinstance(i, Evolving):
+        elif isinstance(i, EvolutionInstruction):
             movable, time = movable_modes(i.generator), float(np.abs(i.time).max())
             for mode in i.modes:
                 pushed = driven_distance(i.generator, mode, time, BRIGHT)
@@ -96,6 +96,6 @@ def framed_modes(stages: Sequence[Stage], converted: Collection[Label]) -> set[L
             for mode in (m for m in i.modes if m in centres):
                 is_small = np.abs(centres[mode]).max() ** 2 < FEW_AMPLITUDES and not is_mixed
                 centres[mode] = centres[mode] * (i.exponent is not None and not is_small)
-        is_mixed |= isinstance(i, Dissipation) and not i.is_gaussian
+        is_mixed |= isinstance(i, MasterEquation) and not i.is_gaussian
         centres = {mode: alpha for mode, alpha in centres.items() if mode not in i.emptied}
     return {m for m in converted if m in centres and np.abs(centres[m]).max() >= BRIGHT}

@@ -13,7 +13,7 @@ from cachetools import LRUCache
 from ..circuit.plan import Plan
 from ..circuit.stages import Stage, build_recipes, doublings
 from ..fock.axes import known
-from ..instructions.dynamics.master_equation import Dissipation
+from ..instructions.dynamics.master_equation import MasterEquation
 from ..instructions.wires import Attach
 from ..runtime.labels import Labels
 from ..runtime.limits import FINE_CUT, NUMBERS_PER_TERM, Limits
@@ -164,13 +164,15 @@ class Planner:
     @cached_property
     def summed_qubits(self) -> Labels:
         """Those of the evolutions whose jumps are summed over, if their modes stay Gaussian."""
-        found = (i for stage in self.stages for i in stage.instructions if type(i) is Dissipation)
+        found = (
+            i for stage in self.stages for i in stage.instructions if type(i) is MasterEquation
+        )
         return tuple({qubit: None for i in found if i.sums_jumps for qubit in i.qubits})
 
     @cached_property
     def _few_exact_photons(self) -> bool:
         attached = (i for stage in self.stages for i in stage.instructions if type(i) is Attach)
-        return sum(bool(each.prepared.held) for each in attached) <= SHALLOW
+        return sum(bool(each.prepared.generating) for each in attached) <= SHALLOW
 
     @cached_property
     def is_shallow(self) -> bool:

@@ -50,8 +50,8 @@ def _modes(clusters: Collection[Cluster]) -> frozenset[Label]:
 
 def best_in_fock_form(survey: Survey) -> Sequence[Cluster]:
     """The clusters that are quickest in Fock form, if any are to be."""
-    growing = (c for c in survey.clusters if c.splits or c.held)
-    ranked = sorted(growing, key=lambda c: -len(c.splits) - c.held) or survey.clusters
+    growing = (c for c in survey.clusters if c.splits or c.generating)
+    ranked = sorted(growing, key=lambda c: -len(c.splits) - c.generating) or survey.clusters
     choices = (ranked[:count] for count in range(1, min(len(ranked), _MOST_CLUSTERS) + 1))
     return min(choices, key=lambda each: costs.seconds(survey, each)) if ranked[1:] else ranked
 

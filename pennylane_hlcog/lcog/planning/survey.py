@@ -15,11 +15,11 @@ from ..gaussian.maps import Displace, GaussianMap
 from ..gaussian.taylor import table_size
 from ..instructions.base import Instruction
 from ..instructions.channels import Leak, MomentChannel
-from ..instructions.dynamics.master_equation import Dissipation
+from ..instructions.dynamics.master_equation import MasterEquation
 from ..instructions.gates.gaussian_gate import GaussianGate, is_passive
 from ..instructions.gates.qubits import QubitChannel, QubitGate
 from ..instructions.measurement.feedback import Feedback
-from ..instructions.wires import Attach, Discard
+from ..instructions.wires import Attach, TraceOut
 from ..runtime.labels import Label
 from ..runtime.limits import MAX_LEVELS
 from ..state.model import State
@@ -44,7 +44,7 @@ class Cluster:
     undamped: float = 0.0  # the photons that they add before any noise
     # The controlled rotations, as long as nothing else has acted.
     turns: list[complex] = field(default_factory=list)
-    held: float = 0.0  # the logarithm of the Taylor coefficients that its exact photons need
+    generating: float = 0.0  # the logarithm of the Taylor coefficients that its exact photons need
     photons: int = 0  # those exact photons
     squeezing: float = 0.0
     only_displaced: bool = True
@@ -60,7 +60,7 @@ class Cluster:
             max(self.squeezing, other.squeezing),
         )
         self.pushes += other.pushes
-        self.held, self.turns = self.held + other.held, []
+        self.generating, self.turns = self.generating + other.generating, []
         self.undamped, self.photons = self.undamped + other.undamped, self.photons + other.photons
         self.shares_covariance &= other.shares_covariance
         self.only_displaced, self.is_gaussian = False, self.is_gaussian and other.is_gaussian
@@ -79,7 +79,11 @@ class Cluster:
 
     def levels(self, is_damped: bool) -> float:
         """About how many each of its modes would take in Fock form."""
-        if self.held and self.start**2 <= self.photons and not (self.pushes or self.squeezing):
+        if (
+            self.generating
+            and self.start**2 <= self.photons
+            and not (self.pushes or self.squeezing)
+        ):
             return self.photons + 1
         sizes = list(map(abs, self.pushes))
         spread = sum(sizes)
@@ -123,7 +127,7 @@ def _typical_amplitude(prepared: State) -> float:
     ):
         weights = (np.abs(rows) ** 2).sum((0, 2, 3))
         sizes = 1.5 * np.sqrt(weights @ sizes[prepared.register.term] ** 2 / weights.sum())
-    photons = max((n for group in prepared.held for n in group.orders), default=0)
+    photons = max((n for group in prepared.generating for n in group.orders), default=0)
     return min(max(float(np.max(sizes)), photons**0.5), _FURTHEST)
 
 
@@ -152,7 +156,7 @@ class Survey:
         for stage, count in zip(stages, doublings(stages), strict=True):
             splits = range(total, total := total + count)
             for instruction in stage.instructions:
-                if type(instruction) is Discard:
+                if type(instruction) is TraceOut:
                     occupied.difference_update(instruction.modes)
                     run *= bool(occupied)
                 if (cluster := self._note(instruction)) is None:
@@ -196,7 +200,7 @@ class Survey:
         if isinstance(instruction, GaussianGate):
             return self._note_gate(instruction)
         self.draws += isinstance(instruction, Feedback) and instruction.may_wait
-        if isinstance(instruction, QubitChannel | Discard | Leak | MomentChannel | Dissipation):
+        if isinstance(instruction, QubitChannel | TraceOut | Leak | MomentChannel | MasterEquation):
             self.mixings += 1
             self.has_master_equation |= not instruction.is_gaussian
         if isinstance(instruction, Attach):
@@ -204,11 +208,11 @@ class Survey:
             cluster = self._joined(prepared.modes + prepared.fock_modes)
             if cluster is not None:
                 cluster.start = max(cluster.start, _typical_amplitude(prepared))
-                cluster.photons += sum(n for group in prepared.held for n in group.orders)
-                cluster.held += log2(table_size(prepared.held))
+                cluster.photons += sum(n for group in prepared.generating for n in group.orders)
+                cluster.generating += log2(table_size(prepared.generating))
             return cluster
         self.qubits.update(getattr(instruction, "qubits", ()))
-        modes = getattr(instruction, "modes", ()) if not isinstance(instruction, Discard) else ()
+        modes = getattr(instruction, "modes", ()) if not isinstance(instruction, TraceOut) else ()
         if (cluster := self._joined(modes)) is not None:
             cluster.gates += 1
             cluster.only_displaced = False

@@ -13,7 +13,7 @@ from scipy.special import poch
 from .. import xp
 from ..gaussian.operators import PolynomialFactor, TermSum
 from ..gaussian.polynomial import Monomial
-from ..runtime.error_estimates import FEW_DIGITS, Doubts, tolerated
+from ..runtime.error_estimates import FEW_DIGITS, ErrorEstimates, tolerated
 from ..runtime.labels import Label
 from ..state.model import State
 from .expectations import Readout
@@ -92,7 +92,7 @@ def check(
     readout: Readout,
     operators: Sequence[TermSum],
     means: Sequence[np.ndarray],
-    doubts: Doubts,
+    estimates: ErrorEstimates,
 ) -> None:
     """Doubt any of these means that a cut may have moved."""
     levels, tol = state.register.levels, state.limits.tol
@@ -111,7 +111,7 @@ def check(
         populations = _Populations(readout, modes)
         error, size = _error_and_size(terms, populations, state, trace)
         scale = np.maximum(np.abs(mean), leading_weight(list(operator.terms.values())))
-        allowed = tolerated(tol, state.lenient)
+        allowed = tolerated(tol, state.accepts_large_errors)
         excess = error / (allowed * scale) * (order > _HARMLESS_ORDER)
         is_lit = np.all([populations.photons(mode) > _VACUUM for mode in modes], axis=0)
         relative = np.where(
@@ -120,7 +120,7 @@ def check(
             0,
         )
         facts = {"order": order, "error": error.max(), "value": np.abs(mean).min()}
-        doubts.cut(float(np.maximum(excess, relative).max()), _WORDING, **facts)
+        estimates.add_truncation(float(np.maximum(excess, relative).max()), _WORDING, **facts)
 
 
 def _error_and_size(

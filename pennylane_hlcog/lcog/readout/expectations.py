@@ -19,7 +19,7 @@ from ..gaussian.operators import (
     TermSum,
 )
 from ..gaussian.polynomial import ONE, Polynomial
-from ..gaussian.taylor import Held, held_labels, require_resolvable
+from ..gaussian.taylor import GeneratingVariables, generating_labels, require_resolvable
 from ..overlaps.matrix_elements import gram_apply
 from ..overlaps.pair_moments import evaluate, taylor_weights
 from ..runtime.indexing import Bits, distinct, pack
@@ -61,9 +61,11 @@ def apply_factor(state: State, factor: ModeFactor, tag: Hashable) -> State:
         names[Bra(mode)], names[mode] = Hidden((tag, mode, "up")), Hidden((tag, mode, "down"))
         table = table.mapped(_LADDER_SOURCES, (mode,), (mode, names[Bra(mode)], names[mode]))
     orders, weights = taylor_weights(factor.polynomial)
-    held = Held(tuple(names[source] for source in orders), tuple(orders.values()), weights)
-    table = table.restricted(without(table.variables, set(names.values()) - set(held.labels)))
-    return replace(state, gaussians=table, held=(*state.held, held))
+    generating = GeneratingVariables(
+        tuple(names[source] for source in orders), tuple(orders.values()), weights
+    )
+    table = table.restricted(without(table.variables, set(names.values()) - set(generating.labels)))
+    return replace(state, gaussians=table, generating=(*state.generating, generating))
 
 
 def apply_qubit_part(register: Register, shape: Shape, *, adjoint: bool = False) -> Register:
@@ -129,7 +131,7 @@ def inner(bra: State, ket: State) -> Array:
 def _without_held(state: State) -> State:
     """If a ket has only held variables left, resolve them now: one side costs far less than two."""
     table = state.gaussians
-    if not state.held or len(table.variables) > len(held_labels(state.held)):
+    if not state.generating or len(table.variables) > len(generating_labels(state.generating)):
         return state
     return without_spent(state)
 
@@ -278,16 +280,18 @@ class Readout:
     def _weigh_density(state: State, polynomials: Sequence[Polynomial]) -> list[Register]:
         """For each polynomial, the rows with their Gaussians traced out."""
         sources = tuple(dict.fromkeys(v for p in polynomials for v in p.sources))
-        variables = without(state.gaussians.variables, held_labels(state.held)) + sources
+        variables = (
+            without(state.gaussians.variables, generating_labels(state.generating)) + sources
+        )
         modes = dict.fromkeys(v.label if isinstance(v, Bra) else v for v in variables)
         table = traced_table(state.gaussians, modes, sources)
-        if state.held:
-            require_resolvable(state.held, len(table))
+        if state.generating:
+            require_resolvable(state.generating, len(table))
         values = table.in_tiles(
             lambda A, b, c: xp.stack(
-                evaluate(polynomials, table.variables, A, b, c, state.held), 2
+                evaluate(polynomials, table.variables, A, b, c, state.generating), 2
             ),
-            state.held,
+            state.generating,
         )
         register = state.register
         values = xp.take(values, register.term, 1)

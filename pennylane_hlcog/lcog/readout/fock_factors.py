@@ -8,7 +8,7 @@ from .. import xp
 from ..fock import gaussian_gates, variation
 from ..fock.axes import along, contracted, known, ladder, per_member, resized
 from ..fock.displaced_basis import elements
-from ..fock.fock_truncation import Sizing
+from ..fock.fock_truncation import FockTruncation
 from ..gaussian.maps import Displace
 from ..gaussian.operators import (
     FockProjector,
@@ -121,19 +121,21 @@ def applied(register: Register, factors: Sequence[ModeFactor]) -> Register:
             2j * np.pi * np.random.default_rng(0).random(x.shape[3:])
         )
         x = xp.concatenate([x, filler[None, None, None]], 1)
-    sizing = Sizing((None, None, None, *register.free), register.limits, 0.01 * FINE_CUT)
+    truncation = FockTruncation(
+        (None, None, None, *register.free), register.limits, 0.01 * FINE_CUT
+    )
     for position, factor in reversed(list(enumerate(factors))):
         later = (f for f in factors[:position] if not set(f.wires).isdisjoint(factor.wires))
         degrees = [f.polynomial.degree if type(f) is PolynomialFactor else None for f in later]
         x = _times(
-            factor, x, register, sizing, None if None in degrees else sum(filter(None, degrees))
+            factor, x, register, truncation, None if None in degrees else sum(filter(None, degrees))
         )
     result = register.with_tensor(x[:, :rows] if x.shape[1] > rows else x)
     return result.with_levels(register.levels)
 
 
 def _times(
-    factor: ModeFactor, x: Array, register: Register, sizing: Sizing, room: int | None
+    factor: ModeFactor, x: Array, register: Register, truncation: FockTruncation, room: int | None
 ) -> Array:
     """The later factors lower a mode by at most `room` levels; None if there is no such bound."""
     ndim, axes = len(x.shape), list(map(register.axis, factor.wires))
@@ -150,8 +152,8 @@ def _times(
                 y = contracted(x, axes[0], elements(known(alpha), rows, x.shape[axes[0]]))
                 if not xp.traced(alpha):
                     return y
-                return variation.displaced(y, axes[0], per_member(alpha, ndim), None, sizing)
-        return gaussian_gates.applied(x, axes, action, sizing)
+                return variation.displaced(y, axes[0], per_member(alpha, ndim), None, truncation)
+        return gaussian_gates.applied(x, axes, action, truncation)
     for mode, axis in zip(factor.wires, axes, strict=True):
         raised = max(
             up for monomial in factor.polynomial.terms for w, up, _ in monomial if w == mode

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import xp
-from ..runtime.error_estimates import AT_ONCE, EPSILON, Cause, Doubts, tolerated
+from ..runtime.error_estimates import EPSILON, WARN_AT_ONCE, Cause, ErrorEstimates, tolerated
 from ..runtime.errors import PrecisionError
 from ..state.model import State
 from ..xp import Array
@@ -16,12 +16,14 @@ _LOGARITHM = (
 )
 
 
-def check_variance(second_moment: Array, variance: Array, doubts: Doubts = AT_ONCE) -> None:
+def check_variance(
+    second_moment: Array, variance: Array, estimates: ErrorEstimates = WARN_AT_ONCE
+) -> None:
     """A variance is a difference of two moments, and large means swamp it."""
 
     def inspect(second_moment: np.ndarray, variance: np.ndarray) -> None:
         error = 4 * EPSILON * np.abs(second_moment) / np.maximum(np.abs(variance), 1)
-        doubts.rounding(float(error.max()), Cause.BRIGHTNESS, "The variance")
+        estimates.add_rounding(float(error.max()), Cause.BRIGHTNESS, "The variance")
 
     xp.check(inspect, second_moment, variance)
 
@@ -35,19 +37,27 @@ def require_logarithms(*means: np.ndarray) -> None:
         )
 
 
-def check_logarithms(means: Sequence[Array], state: State, bound: float, doubts: Doubts) -> None:
+def check_logarithms(
+    means: Sequence[Array], state: State, bound: float, estimates: ErrorEstimates
+) -> None:
     """A mean moves by up to twice the `bound`, and its logarithm by that over the mean."""
 
     def inspect(*means: np.ndarray) -> None:
         require_logarithms(*means)
         sizes, tol, subject = np.abs(np.concatenate(means)), state.limits.tol, "effective_squeezing"
-        doubts.rounding(EPSILON / (np.abs(1 - sizes).min() + 1e-300), Cause.FAINTNESS, subject)
+        estimates.add_rounding(
+            EPSILON / (np.abs(1 - sizes).min() + 1e-300), Cause.FAINTNESS, subject
+        )
         if state.register.levels and not bound > EPSILON:  # the mean is a sum of terms that cancel
-            doubts.rounding(EPSILON / sizes.min(), Cause.MAGNIFIED, subject)
-        allowed = -np.expm1(-tolerated(tol, state.lenient) * np.abs(np.log(sizes))) * sizes
+            estimates.add_rounding(EPSILON / sizes.min(), Cause.MAGNIFIED, subject)
+        allowed = (
+            -np.expm1(-tolerated(tol, state.accepts_large_errors) * np.abs(np.log(sizes))) * sizes
+        )
         facts = {"size": sizes.min(), "change": 2 * bound}
         remedy = "Lower tol, or use" if tol else "Use"
-        doubts.cut(float((2 * bound / allowed).max()), _LOGARITHM, remedy=remedy, **facts)
+        estimates.add_truncation(
+            float((2 * bound / allowed).max()), _LOGARITHM, remedy=remedy, **facts
+        )
 
     xp.check(inspect, *means)
 

@@ -10,9 +10,15 @@ from .. import xp
 from ..fock.axes import resized
 from ..fock.displaced_basis import elements
 from ..gaussian.table import Gaussians
-from ..gaussian.taylor import Held, coefficients, require_affordable, resolve, table_size
+from ..gaussian.taylor import (
+    GeneratingVariables,
+    coefficients,
+    require_affordable,
+    resolve,
+    table_size,
+)
 from ..runtime.labels import Label, Labels, both_sides, without
-from ..state.density import held_on_both_sides, mode_terms, to_density
+from ..state.density import generating_on_both_sides, mode_terms, to_density
 from ..state.frame_changes import frames_of, on_levels_of
 from ..state.merge import merged
 from ..state.model import State
@@ -38,13 +44,13 @@ def _summed(
 
 
 def _expansion(
-    table: Gaussians, held: Sequence[Held], variables: Labels, cutoff: int
+    table: Gaussians, generating: Sequence[GeneratingVariables], variables: Labels, cutoff: int
 ) -> tuple[Callable[[Array, Array, Array], Array], int]:
-    orders = [n for group in held for n in group.orders] + [cutoff - 1] * len(variables)
+    orders = [n for group in generating for n in group.orders] + [cutoff - 1] * len(variables)
     require_affordable(orders, len(table))
     expanded = [(variable, cutoff - 1) for variable in variables]
-    entries = partial(resolve, table.variables, held=held, expanded=expanded)
-    return entries, table_size(held) * cutoff ** len(variables)
+    entries = partial(resolve, table.variables, generating=generating, expanded=expanded)
+    return entries, table_size(generating) * cutoff ** len(variables)
 
 
 def _amplitudes(state: State, qubits: Labels, variables: Labels, cutoff: int) -> Array:
@@ -58,10 +64,10 @@ def _amplitudes(state: State, qubits: Labels, variables: Labels, cutoff: int) ->
     state.limits.require_entries(rows.ensemble * rows.width * cutoff ** len(variables), _SMALLER)
     weights = rows.amplitudes.reshape(*rows.amplitudes.shape[:2], -1)
     summed = None
-    if state.density and len(variables) == 2 and not state.held:
+    if state.density and len(variables) == 2 and not state.generating:
         summed = shared_noise.summed_entries(table, weights, variables, cutoff, is_diagonal=False)
     if summed is None:
-        summed = _summed(table, weights, *_expansion(table, state.held, variables, cutoff))
+        summed = _summed(table, weights, *_expansion(table, state.generating, variables, cutoff))
     return summed.reshape(summed.shape[0], rows.ensemble, rows.width, -1)
 
 
@@ -149,17 +155,17 @@ def _diagonal(state: State, qubits: Labels, modes: Labels, cutoff: int) -> Array
     if not (state.density or state.environment or without(state.modes, modes)):
         kets = _amplitudes(state, qubits, modes, cutoff)
         return xp.real(kets * xp.conj(kets)).sum(1)
-    held = held_on_both_sides(state)
+    generating = generating_on_both_sides(state)
     total: Array = 0
     for table, weights in mode_terms(state, modes, qubits):
-        if table.coherent and not held:
+        if table.coherent and not generating:
             total = total + _summed(table, weights, partial(_poissonian, cutoff), levels)
             continue
         sides, diagonal = both_sides(modes), None
-        if len(modes) == 1 and not held:
+        if len(modes) == 1 and not generating:
             diagonal = shared_noise.summed_entries(table, weights, sides, cutoff, is_diagonal=True)
         if diagonal is None:
-            square = _summed(table, weights, *_expansion(table, held, sides, cutoff))
+            square = _summed(table, weights, *_expansion(table, generating, sides, cutoff))
             diagonal = xp.take(square, np.arange(levels) * (levels + 1), -1)
         total = total + diagonal
     return xp.real(total)

@@ -9,10 +9,10 @@ from ..fock import wavefunctions
 from ..gaussian.linalg import exchange, identity, per_term, to_ladder
 from ..gaussian.maps import GaussianMap
 from ..gaussian.table import Gaussians
-from ..gaussian.taylor import Held, require_affordable, resolve, table_size
+from ..gaussian.taylor import GeneratingVariables, require_affordable, resolve, table_size
 from ..overlaps.exponential_sum import overlap_sum
 from ..runtime.labels import Hidden, Label, Labels, both_sides
-from ..state.density import held_on_both_sides, mode_terms, traced_table
+from ..state.density import generating_on_both_sides, mode_terms, traced_table
 from ..state.merge import merged
 from ..state.model import State
 from ..xp import Array
@@ -48,7 +48,11 @@ def to_marginal(table: Gaussians, mode: Label, phi: Array) -> Gaussians:
 
 
 def values_at(
-    table: Gaussians, weights: Array, held: Sequence[Held], coordinates: Labels, points: Array
+    table: Gaussians,
+    weights: Array,
+    generating: Sequence[GeneratingVariables],
+    coordinates: Labels,
+    points: Array,
 ) -> Array:
     """Σ weight · Gaussian at real points (batch, count, coordinates), resolving what is held."""
     at = table.positions(coordinates)
@@ -60,18 +64,18 @@ def values_at(
     q = xp.concatenate(
         [table.c[..., None], xp.take(table.b, at, -1), per_term(curvature, table.group)], -1
     )
-    if not held:
+    if not generating:
         return xp.real(overlap_sum(p, q, weights[..., None], half=False, lean=False)[..., 0])
 
-    require_affordable([n for group in held for n in group.orders], count * len(table))
+    require_affordable([n for group in generating for n in group.orders], count * len(table))
     A, slopes = table.spread_A, per_term(xp.transposed(columns), table.group)
-    each = len(table) * weights.shape[0] * int(table_size(held) ** 0.7) * len(table.variables)
+    each = len(table) * weights.shape[0] * int(table_size(generating) ** 0.7) * len(table.variables)
     step, pieces = max(1, _POINTS_BUDGET // each), []
     for start in range(0, count, step):
         chunk = slice(start, start + step)
         b = table.b[:, :, None] + (points[:, None, chunk] + 0j) @ slopes
         c = q @ xp.transposed(p[:, chunk])
-        values = resolve(table.variables, A[:, :, None], b, c, held)[..., 0]
+        values = resolve(table.variables, A[:, :, None], b, c, generating)[..., 0]
         pieces.append(xp.real((weights[:, None] @ values)[:, 0]))
     return xp.concatenate(pieces, 1)
 
@@ -110,18 +114,18 @@ def wigner(state: State, mode: Label, x: np.ndarray, p: np.ndarray) -> Array:
         ]
         return xp.real(xp.concatenate(values, 0))
     points = np.stack(np.meshgrid(x, p), axis=-1).reshape(1, -1, 2)
-    held = held_on_both_sides(state)
+    generating = generating_on_both_sides(state)
     total: Array = 0
     for table, weights in mode_terms(state, (mode,)):
         table = table.mapped(_TO_WIGNER, both_sides((mode,)), (X, P))
         if (
-            not held
+            not generating
             and (len(table) > _FEW_TERMS or len(x) * len(p) > _SMALL_GRID)
             and (found := _on_grid(table, weights, x, p)) is not None
         ):
             total = total + found
         else:
-            total = total + values_at(table, weights[..., 0], held, (X, P), points)
+            total = total + values_at(table, weights[..., 0], generating, (X, P), points)
     return total.reshape(-1, len(p), len(x))
 
 
@@ -154,11 +158,11 @@ def marginal(state: State, mode: Label, x: np.ndarray, phi: Array) -> Array:
     """The unnormalised density of x cos φ + p sin φ, with shape (batch, x)."""
     if mode in state.register.levels:
         return _marginal_of_amplitudes(state, mode, x, phi)
-    held = held_on_both_sides(state)
+    generating = generating_on_both_sides(state)
     total: Array = 0
     for table, weights in mode_terms(state, (mode,)):
         table = to_marginal(table, mode, phi)
-        total = total + values_at(table, weights[..., 0], held, (X,), x.reshape(1, -1, 1))
+        total = total + values_at(table, weights[..., 0], generating, (X,), x.reshape(1, -1, 1))
     return total
 
 

@@ -13,7 +13,14 @@ import numpy as np
 from .. import xp
 from ..gaussian.operators import TermSum
 from ..gaussian.table import Gaussians
-from ..runtime.error_estimates import AT_ONCE, EPSILON, NO_DIGITS, Cause, Doubts, tolerated
+from ..runtime.error_estimates import (
+    EPSILON,
+    NO_DIGITS,
+    WARN_AT_ONCE,
+    Cause,
+    ErrorEstimates,
+    tolerated,
+)
 from ..runtime.errors import PostselectionError, UnresolvedOutcomeError
 from ..runtime.labels import Bra, Hidden
 from ..state.model import State
@@ -81,12 +88,12 @@ def note_extremes(state: State) -> None:
         state.peak_exponent = peak_exponent if peak_exponent == peak_exponent else np.inf
     if not table.coherent and A.size and not np.abs(A).max() < 0.999:
         gap = 1 - np.abs(_system_block(table)).max(initial=0)
-        state.strain = max(state.strain, 1 / gap if gap > 0 else np.inf)
+        state.squeezing_factor = max(state.squeezing_factor, 1 / gap if gap > 0 else np.inf)
 
 
 def term_sizes(state: State, readout: Readout) -> Array:
     """What the trace would be if its terms did not cancel, as far as rounding is concerned."""
-    if state.held:
+    if state.generating:
         return xp.absolute(xp.detach(readout.norm))
     if state.density:
         return readout.term_sizes()
@@ -107,7 +114,7 @@ def checked_readout(
     operators: Sequence[TermSum] = (),
     open_qubits: tuple[object, ...] = (),
     outcome: str | None = None,
-    doubts: Doubts = AT_ONCE,
+    estimates: ErrorEstimates = WARN_AT_ONCE,
 ) -> Readout:
     """Read a state, and doubt or refuse the values if they cannot be trusted.
 
@@ -119,15 +126,15 @@ def checked_readout(
     table = state.gaussians
     norm = xp.detach(readout.norm)
     sizes, drift = term_sizes(state, readout), np.zeros(1)
-    counts_photons = state.held or any(o.counts_photons for o in operators)
+    counts_photons = state.generating or any(o.counts_photons for o in operators)
     if counts_photons and table.variables and not xp.traced(norm):
         drift = _drift(state, operators, readout)
-    doubts.add(state.doubts)
+    estimates.add(state.estimates)
     inspect = partial(
         _inspect,
-        doubts,
+        estimates,
         state.peak_exponent,
-        state.strain,
+        state.squeezing_factor,
         outcome,
         xp.differentiated(readout.norm),
     )
@@ -136,39 +143,49 @@ def checked_readout(
     if probed:
         means, probed = ([xp.detach(x) / norm for x in xs] for xs in (readout.values, probed))
         lost = high.cancellation(means, probed)
-        xp.check(lambda lost: doubts.rounding(EPSILON * float(lost.max()), Cause.POWERS), lost)
+        xp.check(
+            lambda lost: estimates.add_rounding(EPSILON * float(lost.max()), Cause.POWERS), lost
+        )
     if (state.discarded or state.trimmed) and (known := xp.value(norm)) is not None:
-        _check_cuts(state, known, outcome, doubts)
+        _check_cuts(state, known, outcome, estimates)
         if state.register.levels and operators:
             values = [xp.detach(x) / known for x in readout.values]
-            cut_moments.check(state, readout, readout.operators[: len(operators)], values, doubts)
+            cut_moments.check(
+                state, readout, readout.operators[: len(operators)], values, estimates
+            )
     return readout
 
 
-def _check_cuts(state: State, norm: np.ndarray, outcome: str | None, doubts: Doubts) -> None:
-    bound, tol, lenient = error_estimate(state, norm), state.limits.tol, state.lenient
+def _check_cuts(
+    state: State, norm: np.ndarray, outcome: str | None, estimates: ErrorEstimates
+) -> None:
+    bound, tol, accepts_large_errors = (
+        error_estimate(state, norm),
+        state.limits.tol,
+        state.accepts_large_errors,
+    )
     likelihood = np.log(norm) + xp.detach(state.log_scale)
     is_magnified = outcome and (likelihood.min() < np.log(0.1) or not state.bounded)
     # However loose `tol` is, an outcome can favour what was cut, and many fits can err alike.
     most = 0.1 if is_magnified else max(0.2, 50 * tol) if state.centres > 0 else 1.0
-    if bound <= (allowed := min(tolerated(tol, lenient), most)):
+    if bound <= (allowed := min(tolerated(tol, accepts_large_errors), most)):
         return
     refusal = None
-    if outcome and is_magnified and bound > NO_DIGITS and not (tol or lenient):
+    if outcome and is_magnified and bound > NO_DIGITS and not (tol or accepts_large_errors):
         # What the outcome has kept may be nothing but error. Unless a finer cut helps, it is lost.
         refusal = _unresolved(
             outcome, "what was cut from the state", "Post-select on a likelier one"
         )
     if is_magnified:
         why = f"{outcome} is unlikely, and magnifies it. Choose a likelier outcome"
-    elif lenient and not tol:
+    elif accepts_large_errors and not tol:
         why = "It came with a prepared HybridState. Make that with a lower tol"
     else:
         why = "The errors of all the steps add up. Use fewer gates"
     cut = "Cutting the modes in Fock form" if state.most_levels else "Summing over a qubit's jumps"
-    what = "Compression" if tol or lenient else cut
+    what = "Compression" if tol or accepts_large_errors else cut
     why += ", or lower tol" * bool(tol)
-    doubts.cut(
+    estimates.add_truncation(
         bound / allowed, _CUTS, what=what, bound=min(bound, 1), tol=tol, why=why, refusal=refusal
     )
 
@@ -188,13 +205,13 @@ def shaken(state: State, seed: int = 0) -> State:
     table, register = state.gaussians, state.register
     A = moved(table.A, 1)
     table = replace(table, A=(A + xp.transposed(A)) / 2, b=moved(table.b, 1))
-    return state.holding(table, register.with_amplitudes(moved(register.amplitudes, 0)))
+    return state.with_parts(table, register.with_amplitudes(moved(register.amplitudes, 0)))
 
 
 def checked_entries(
     entries: Callable[[State], Array],
     state: State,
-    doubts: Doubts = AT_ONCE,
+    estimates: ErrorEstimates = WARN_AT_ONCE,
     floor: float = _SMALL_ENTRY,
 ) -> Array:
     """Fock-basis entries of a state with unit trace, and a warning if they cannot be trusted.
@@ -204,7 +221,7 @@ def checked_entries(
     values = entries(state)
     if (known := xp.value(values)) is not None and not state.gaussians.coherent:
         drift = np.abs(xp.detach(entries(shaken(state))) - known)
-        doubts.rounding(_relative(drift, np.abs(known), floor), Cause.RECURRENCE)
+        estimates.add_rounding(_relative(drift, np.abs(known), floor), Cause.RECURRENCE)
     return values
 
 
@@ -215,10 +232,12 @@ def _relative(drift: np.ndarray, sizes: np.ndarray, floor: float) -> float:
 
 
 def checked_points(
-    values: Callable[[State], Array], state: State, doubts: Doubts = AT_ONCE
+    values: Callable[[State], Array], state: State, estimates: ErrorEstimates = WARN_AT_ONCE
 ) -> Array:
     """The same for values in phase space, which need a recurrence only for counted photons."""
-    return checked_entries(values, state, doubts, floor=1.0) if state.held else values(state)
+    return (
+        checked_entries(values, state, estimates, floor=1.0) if state.generating else values(state)
+    )
 
 
 def _drift(state: State, operators: Sequence[TermSum], readout: Readout) -> np.ndarray:
@@ -234,9 +253,9 @@ def _drift(state: State, operators: Sequence[TermSum], readout: Readout) -> np.n
 
 
 def _inspect(
-    doubts: Doubts,
+    estimates: ErrorEstimates,
     peak_exponent: float,
-    strain: float,
+    squeezing_factor: float,
     outcome: str | None,
     differentiated: bool,
     norm: np.ndarray,
@@ -253,7 +272,7 @@ def _inspect(
         if 0.99 < largest < np.inf:
             largest = float(np.linalg.norm(A, 2, axis=(-2, -1)).max())
         stretch = 1 / (1 - largest) if largest < 1 else np.inf
-    squeezing = EPSILON * max(2 * stretch**2, strain)
+    squeezing = EPSILON * max(2 * stretch**2, squeezing_factor)
     exponent = max(
         peak_exponent, float(np.abs(c).max()) + stretch * float((np.abs(b) ** 2).sum(-1).max())
     )
@@ -262,7 +281,7 @@ def _inspect(
     if amplitude > squeezing or (amplitude != amplitude and squeezing <= NO_DIGITS):
         worst = (amplitude, Cause.BRIGHTNESS)
     if not worst[0] <= NO_DIGITS:
-        doubts.rounding(*worst)
+        estimates.add_rounding(*worst)
 
     with np.errstate(divide="ignore", invalid="ignore"):
         lost = float(np.max(np.where(norm > 0, sizes / norm, np.inf)))
@@ -275,14 +294,14 @@ def _inspect(
         worst = (cancellation, Cause.CANCELLATION)
     if not drift.max() <= max(worst[0], cancellation):
         worst = (float(drift.max()), Cause.RECURRENCE)
-    doubts.rounding(*worst)
+    estimates.add_rounding(*worst)
 
 
-def check_purity(state: State, readout: Readout, doubts: Doubts) -> None:
+def check_purity(state: State, readout: Readout, estimates: ErrorEstimates) -> None:
     """Purity is quadratic in the state, so cancellation costs it twice the digits."""
 
     def inspect(lost: np.ndarray) -> None:
-        doubts.rounding(EPSILON * float(lost.max()) ** 2, Cause.CANCELLATION, "The purity")
+        estimates.add_rounding(EPSILON * float(lost.max()) ** 2, Cause.CANCELLATION, "The purity")
 
     xp.check(inspect, term_sizes(state, readout) / xp.detach(readout.norm))
 

@@ -1,7 +1,7 @@
 """Estimates of error that are too large to keep quiet about.
 
 They are collected as data, because another way to run the circuit may remove them. Those that
-remain become warnings in `Doubts.announce`.
+remain become warnings in `ErrorEstimates.announce`.
 """
 
 from collections.abc import Iterable, Mapping
@@ -74,7 +74,7 @@ class Cause(Enum):
     )
 
 
-class Doubt(NamedTuple):
+class ErrorEstimate(NamedTuple):
     cause: Cause | None  # None if it is compression or a cut, and not rounding
     excess: float  # the estimate, over what is allowed
     wording: str  # with a field for each of the facts
@@ -87,24 +87,24 @@ class Doubt(NamedTuple):
 _WHY = ", because of {cause.value[0]} (estimated relative error {error:.0e}). {cause.value[1]}"
 
 
-class Doubts:
+class ErrorEstimates:
     """The doubts about one result. Once they have been announced, any more are announced at once.
 
     That serves the checks that JAX compiles, which run only after the result has been returned.
     """
 
     def __init__(self, at_once: bool = False) -> None:
-        self.found: list[Doubt] = []
+        self.found: list[ErrorEstimate] = []
         self._at_once = at_once
 
-    def add(self, doubts: Iterable[Doubt]) -> None:
-        for doubt in doubts:
+    def add(self, estimates: Iterable[ErrorEstimate]) -> None:
+        for estimate in estimates:
             if self._at_once:
-                warn(PrecisionWarning(str(doubt)))
+                warn(PrecisionWarning(str(estimate)))
             else:
-                self.found.append(doubt)
+                self.found.append(estimate)
 
-    def rounding(self, error: float, cause: Cause, subject: str = "The result") -> None:
+    def add_rounding(self, error: float, cause: Cause, subject: str = "The result") -> None:
         """Doubt a result below six digits, and refuse it below one."""
         if error <= FEW_DIGITS:
             return
@@ -113,12 +113,12 @@ class Doubts:
             wording = "{subject} has no reliable digit in double precision" + _WHY
             raise PrecisionError(wording.format(**facts))
         wording = "{subject} may have fewer than six reliable digits" + _WHY
-        self.add([Doubt(cause, error / FEW_DIGITS, wording, facts)])
+        self.add([ErrorEstimate(cause, error / FEW_DIGITS, wording, facts)])
 
-    def cut(self, excess: float, wording: str, **facts: Any) -> None:
+    def add_truncation(self, excess: float, wording: str, **facts: Any) -> None:
         """Doubt a result that compression or cuts may have cost more than was allowed."""
         if not excess <= 1:
-            self.add([Doubt(None, excess, wording, facts)])
+            self.add([ErrorEstimate(None, excess, wording, facts)])
 
     def announce(self) -> None:
         self._at_once = True
@@ -126,9 +126,9 @@ class Doubts:
 
 
 #: For callers that have no other way to run.
-AT_ONCE = Doubts(at_once=True)
+WARN_AT_ONCE = ErrorEstimates(at_once=True)
 
 
-def tolerated(tol: float, lenient: bool) -> float:
+def tolerated(tol: float, accepts_large_errors: bool) -> float:
     """The trace distance above which to doubt. A mean can move by twice that."""
-    return max(0.01, 1000 * tol) if tol or lenient else 0.3 * ACCURACY
+    return max(0.01, 1000 * tol) if tol or accepts_large_errors else 0.3 * ACCURACY

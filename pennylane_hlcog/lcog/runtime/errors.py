@@ -21,7 +21,7 @@ class UnresolvedOutcomeError(PostselectionError, PrecisionError):
     """An outcome that may be possible, but whose probability is lost in rounding or in a cut."""
 
 
-class Unsettled(ValueError):
+class NoSteadyState(ValueError):
     """An evolution for an endless time has no limit."""
 
     def __str__(self) -> str:

@@ -1,7 +1,7 @@
 """What a simulation may spend, checked before it is spent.
 
 A size is checked by the code that makes the array, so that no route can forget to. That code
-raises a `Shortfall`, which says only what was needed. The nearest caller that knows which
+raises a `ResourceLimitExceeded`, which says only what was needed. The nearest caller that knows which
 operation was running turns it into the user's message, with `Limits.naming` or `Limits.refusal`.
 Those also catch a `MemoryError`, for a machine with less memory than the limits assume.
 """
@@ -53,7 +53,7 @@ _LESS_EVOLUTION_WORK = (
 )
 
 
-class Shortfall(TermLimitError):
+class ResourceLimitExceeded(TermLimitError):
     """A limit was passed. Whoever knows where completes the message with `Limits.refusal`.
 
     Args:
@@ -73,14 +73,14 @@ class Shortfall(TermLimitError):
 
 
 class Refusal(TermLimitError):
-    """A `Shortfall` with its place. `need` says only where it was and what was needed."""
+    """A `ResourceLimitExceeded` with its place. `need` says only where it was and what was needed."""
 
     def __init__(self, message: str, need: str = "") -> None:
         super().__init__(message)
         self.need = need
 
 
-class Oversize(Exception):
+class BatchTooLarge(Exception):
     """Each member of the batch fits, but only `fit` of them at once."""
 
     def __init__(self, fit: int) -> None:
@@ -94,7 +94,7 @@ class Limits:
     max_terms: int = DEFAULT_MAX_TERMS
     tol: float = 0.0
     # The fraction of the state that one cut of a mode in Fock form may remove.
-    cut: float = FINE_CUT
+    truncation_tol: float = FINE_CUT
     # Lower limits, past which the other form is expected to be faster.
     most_kets: float = inf
     most_amplitudes: float = inf
@@ -102,12 +102,12 @@ class Limits:
     members: int = 1
     is_divisible: bool = False
     # Whether the second half of those members are probes, with shaken parameters.
-    has_probes: bool = False
+    has_perturbed_copies: bool = False
 
     @property
     def is_graded(self) -> bool:
         """Whether amplitudes far below the largest must keep their own digits."""
-        return self.cut < FINEST_DENSE_CUT
+        return self.truncation_tol < FINEST_DENSE_CUT
 
     def allowance(self, per_term: float) -> int:
         """A low cap is a cap on Gaussians alone; a high one raises every allowance."""
@@ -115,7 +115,9 @@ class Limits:
 
     def _require(self, count: int, per_term: int, what: str, remedy: str = "") -> None:
         if count > (allowed := self.allowance(per_term)):
-            raise Shortfall(need_of(count, what, allowed), remedy, max_terms=count / per_term)
+            raise ResourceLimitExceeded(
+                need_of(count, what, allowed), remedy, max_terms=count / per_term
+            )
         if per_term != _OVERLAPS:
             self._require_batch(count, what)
 
@@ -123,9 +125,11 @@ class Limits:
         if self.members == 1 or (total := each * self.members) <= PIECE:
             return
         if self.is_divisible:
-            raise Oversize(max(PIECE // (2 * each), 1))  # half, so that the state has room to grow
+            raise BatchTooLarge(
+                max(PIECE // (2 * each), 1)
+            )  # half, so that the state has room to grow
         if total > (allowed := self.allowance(_UNDIVIDED)):
-            raise Shortfall(
+            raise ResourceLimitExceeded(
                 f"needs {each:,} {what} for each of {self.members:,} members of the batch, and "
                 f"{allowed:,} are allowed in all",
                 "A gradient keeps every member at once. Broadcast over fewer values at a time.",
@@ -135,7 +139,7 @@ class Limits:
         """Check the work of `steps` sparse products, of `each` multiplications apiece."""
         work, per_term = steps * (each + _SMALLEST_STEP), allowed / DEFAULT_MAX_TERMS
         if not work <= self.allowance(per_term):
-            raise Shortfall(
+            raise ResourceLimitExceeded(
                 need_of(work, "operations", self.allowance(per_term)),
                 _LESS_GATE_WORK if allowed == GATE_WORK else _LESS_EVOLUTION_WORK,
                 max_terms=work / per_term,
@@ -147,8 +151,8 @@ class Limits:
         if elements * batch <= allowed:
             return
         if elements <= allowed and self.is_divisible and self.members > 1:
-            raise Oversize(max(min(allowed // elements, self.members) // 2, 1))
-        raise Shortfall(
+            raise BatchTooLarge(max(min(allowed // elements, self.members) // 2, 1))
+        raise ResourceLimitExceeded(
             need_of(elements * batch, "matrix elements in Fock form", allowed),
             "The levels of all the wires that an operator joins multiply. Join fewer wires"
             + (", or broadcast over fewer values at a time." if batch > 1 else "."),
@@ -157,7 +161,7 @@ class Limits:
 
     def require_terms(self, count: int, density: bool = False) -> None:
         if count > self.max_terms or count > (self.most_kets**2 / 4 if density else self.most_kets):
-            raise Shortfall(f"needs {count:,} {_terms(density)}", max_terms=count)
+            raise ResourceLimitExceeded(f"needs {count:,} {_terms(density)}", max_terms=count)
 
     def require_table(self, terms: int, groups: int, variables: int, density: bool = False) -> None:
         """Check a table of Gaussians that merging may yet shrink."""
@@ -184,13 +188,13 @@ class Limits:
     def require_levels(self, mode: object, levels: int, amplitudes: int) -> None:
         """Check a mode in Fock form, and the state's size with it."""
         if levels > MAX_LEVELS:
-            raise Shortfall(
+            raise ResourceLimitExceeded(
                 f"needs {levels:,} Fock levels for {mode}, and {MAX_LEVELS:,} are allowed",
                 "The levels follow the state's width in phase space, so make it less wide.",
                 raisable=False,
             )
         if amplitudes > (allowed := min(self.allowance(NUMBERS_PER_TERM), self.most_amplitudes)):
-            raise Shortfall(
+            raise ResourceLimitExceeded(
                 f"needs {levels:,} Fock levels for {mode}, which makes {amplitudes:,} amplitudes, "
                 f"and {allowed:,.0f} are allowed",
                 "The levels of all modes in Fock form multiply, and noise multiplies them again. "
@@ -208,31 +212,31 @@ class Limits:
         token = IN_FORCE.set(self)
         try:
             yield
-        except (Shortfall, MemoryError) as shortfall:
-            raise self.refusal(where, shortfall, advice) from None
+        except (ResourceLimitExceeded, MemoryError) as exceeded:
+            raise self.refusal(where, exceeded, advice) from None
         finally:
             IN_FORCE.reset(token)
 
     def refusal(
-        self, where: object, shortfall: Shortfall | MemoryError, advice: str = ""
+        self, where: object, exceeded: ResourceLimitExceeded | MemoryError, advice: str = ""
     ) -> TermLimitError:
         """Complete an error with its place, and `advice` about the circuit if it needs any."""
-        if isinstance(shortfall, MemoryError):
-            shortfall = _out_of_memory(shortfall)
-        advice = shortfall.remedy or advice or "Use a state with fewer terms."
-        need, options = f"{where} {shortfall}", f"max_terms={self.max_terms}, tol={self.tol:g}"
-        return Refusal(f"{need} ({options}). {advice}{self._how_to_raise(shortfall)}", need)
+        if isinstance(exceeded, MemoryError):
+            exceeded = _out_of_memory(exceeded)
+        advice = exceeded.remedy or advice or "Use a state with fewer terms."
+        need, options = f"{where} {exceeded}", f"max_terms={self.max_terms}, tol={self.tol:g}"
+        return Refusal(f"{need} ({options}). {advice}{self._how_to_raise(exceeded)}", need)
 
-    def _how_to_raise(self, shortfall: Shortfall) -> str:
+    def _how_to_raise(self, exceeded: ResourceLimitExceeded) -> str:
         """A sentence on `max_terms`, if a value that a machine could afford would help."""
-        if not shortfall.raisable:
+        if not exceeded.raisable:
             return ""
-        if shortfall.max_terms is None:
+        if exceeded.max_terms is None:
             return " If the machine has room, a larger max_terms raises this limit."
         present = max(self.max_terms, DEFAULT_MAX_TERMS)
-        if not self.max_terms < shortfall.max_terms <= _HOPELESS_EXCESS * present:
+        if not self.max_terms < exceeded.max_terms <= _HOPELESS_EXCESS * present:
             return ""
-        exponent = ceil(log2(shortfall.max_terms))
+        exponent = ceil(log2(exceeded.max_terms))
         return f" If the machine has room, try max_terms=2**{exponent} or more."
 
 
@@ -248,7 +252,7 @@ def require_operator(elements: int, batch: int = 1) -> None:
 
 
 def need_of(count: float, what: str, allowed: float) -> str:
-    """For a `Shortfall`. Two numbers that would be written alike are not both written."""
+    """For a `ResourceLimitExceeded`. Two numbers that would be written alike are not both written."""
     needed, limit = _readable(count), _readable(allowed)
     if needed == limit:
         return f"needs more than the {limit} {what} that are allowed"
@@ -262,10 +266,10 @@ def _readable(count: float) -> str:
     return f"{min(count, 1e300):.1e}"
 
 
-def _out_of_memory(error: MemoryError) -> Shortfall:
+def _out_of_memory(error: MemoryError) -> ResourceLimitExceeded:
     # NumPy's message begins with the size, and goes on to a shape that can be very long.
     size = str(error).partition(" for an array")[0].removeprefix("Unable to allocate ")
-    return Shortfall(
+    return ResourceLimitExceeded(
         "needs more memory than the machine can give" + f", for an array of {size}" * bool(size),
         "Use fewer wires, photons, shots, points or broadcast values at a time.",
         raisable=False,

@@ -208,7 +208,7 @@ class Branch:
 def _without_negligible_rows(state: State) -> State:
     """An outcome leaves each member a few of the kets; the others are below its rounding."""
     table, register = state.gaussians, state.register
-    if state.density or state.held or len(register) < _FEW_ROWS:
+    if state.density or state.generating or len(register) < _FEW_ROWS:
         return state
     norms = np.log(np.linalg.norm(register.amplitudes, axis=(2, 3)))
     sizes = norms + log_sizes(state)[:, register.term]
@@ -228,4 +228,4 @@ def _without_negligible_rows(state: State) -> State:
     b, c = gathered(table.b, terms), gathered(table.c, terms)
     kept = register.select(rows[0]).with_amplitudes(gathered(register.amplitudes, rows))
     gaussians = Gaussians(table.variables, table.A, table.group[terms[0]], b, c)
-    return state.holding(gaussians, kept.with_terms(np.arange(rows.shape[1])))
+    return state.with_parts(gaussians, kept.with_terms(np.arange(rows.shape[1])))

@@ -39,12 +39,12 @@ def prepared(state: State, modes: Labels) -> tuple[Rows, Draw] | None:
     """What `counts` needs, or None if conditioning on each count in turn is the better way."""
     table, weights = state.gaussians, [w for w in state.environment.values() if w is not None]
     if (
-        len(modes) < (2 if state.held else 3)
+        len(modes) < (2 if state.generating else 3)
         or state.density
         or state.register.levels
         or table.coherent
         or any(len(x) > 1 for x in (table.A, *weights))
-        or any(group.weights is not None for group in state.held)
+        or any(group.weights is not None for group in state.generating)
     ):
         return None
     plain = unweighted(state)

@@ -8,13 +8,13 @@ from ..gaussian.maps import GaussianMap
 from ..gaussian.operators import TermSum
 from ..gaussian.polynomial import Polynomial
 from ..gaussian.table import Gaussians
-from ..gaussian.taylor import Held, require_affordable, resolve, table_size
+from ..gaussian.taylor import GeneratingVariables, require_affordable, resolve, table_size
 from ..readout.number_basis import in_window
 from ..readout.rounding import checked_readout
 from ..runtime.errors import TermLimitError
 from ..runtime.indexing import Bits, Index, unpack
 from ..runtime.labels import Label, Labels, both_sides
-from ..state.density import held_on_both_sides, mode_terms
+from ..state.density import generating_on_both_sides, mode_terms
 from ..state.model import State
 
 _TILE = 1 << 18
@@ -95,11 +95,13 @@ def photon_distribution(
 def _turned(state: State, mode: Label, size: int) -> np.ndarray:
     """tr(ρ exp(2πikn/size)) for k from 0 to size/2, with shape (batch, k)."""
     phases = np.exp(2j * np.pi * np.arange(size // 2 + 1) / size)
-    held, batch = held_on_both_sides(state), state.batch
+    generating, batch = generating_on_both_sides(state), state.batch
     total = np.zeros(batch * len(phases), complex)
     for table, weights in mode_terms(state, (mode,)):
-        require_affordable([n for group in held for n in group.orders], len(table) * len(phases))
-        each = len(table) * len(table.variables) * int(table_size(held) ** 0.7 + 1)
+        require_affordable(
+            [n for group in generating for n in group.orders], len(table) * len(phases)
+        )
+        each = len(table) * len(table.variables) * int(table_size(generating) ** 0.7 + 1)
         step = max(1, _TILE // each)
         for start in range(0, len(total), step):
             owner, k = np.divmod(np.arange(start, min(start + step, len(total))), len(phases))
@@ -110,7 +112,7 @@ def _turned(state: State, mode: Label, size: int) -> np.ndarray:
             part = Gaussians(table.variables, own(table.A), table.group, own(table.b), own(table.c))
             trace = GaussianMap(K=phases[k, None, None] * exchange(1), U=np.zeros((1, 0, 2)))
             part = part.mapped(trace, both_sides((mode,)), ())
-            groups = [Held(g.labels, g.orders, own(g.weights)) for g in held]  # type: ignore[arg-type]
+            groups = [GeneratingVariables(g.labels, g.orders, own(g.weights)) for g in generating]  # type: ignore[arg-type]
             values = resolve(part.variables, part.spread_A, part.b, part.c, groups)
             total[start : start + step] += (values * own(weights)).sum((1, 2))
     return total.reshape(batch, -1)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import xp
 from ..gaussian.gates import rotation
-from ..gaussian.maps import Step
+from ..gaussian.maps import PlacedMap
 from ..instructions.gates.gaussian_gate import GaussianGate
 from ..runtime.labels import Label
 from ..state.model import State
@@ -16,7 +16,7 @@ _DRAWS = 4000
 
 def span(state: State, mode: Label, phi: float) -> tuple[float, float]:
     """A range of x cos φ + p sin φ, at hbar = 1, with all but about 1e-3 of the probability."""
-    turn = GaussianGate(((Step.of(rotation(np.full((1, 1, 1), -phi)), (mode,)),),))
+    turn = GaussianGate(((PlacedMap.of(rotation(np.full((1, 1, 1), -phi)), (mode,)),),))
     with np.errstate(all="ignore"):
         x = draw_position(
             turn.apply(state), mode, np.zeros(_DRAWS, np.intp), np.random.default_rng(0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import xp
 from ..gaussian.table import Gaussians
-from ..gaussian.taylor import Held, held_labels, resolve, table_size
+from ..gaussian.taylor import GeneratingVariables, generating_labels, resolve, table_size
 from ..runtime import interrupts
 from ..runtime.indexing import Index, distinct, pack
 from ..state.model import State
@@ -47,7 +47,7 @@ class Rows:
         b, c, amplitudes = (
             xp.broadcast(x, (batch, *x.shape[1:])) for x in (table.b, table.c, rows.amplitudes)
         )
-        orders = tuple(n for group in state.held for n in group.orders)
+        orders = tuple(n for group in state.generating for n in group.orders)
         sector = distinct(pack(rows.bits))[1]
         return cls(
             table.spread_A[0], b, c, amplitudes.reshape(batch, len(rows), -1), sector, orders
@@ -63,8 +63,8 @@ class Rows:
         b, c = shifted(self.A, self.b[member], self.c[member], np.pad(w, [(0, 0), (0, count)]))
         c -= 0.5 * np.vecdot(w, w).real[:, None]
         labels, at = tuple(range(count)), slice(self.opened, None)
-        held = [Held(labels, self.orders)] if count else []
-        values = resolve(labels, self.A[None, :, at, at], b[..., at], c, held)
+        generating = [GeneratingVariables(labels, self.orders)] if count else []
+        values = resolve(labels, self.A[None, :, at, at], b[..., at], c, generating)
         return xp.segment_sum(values * self.amplitudes[member], self.sector, self.sector.max() + 1)
 
 
@@ -90,8 +90,8 @@ class ByRejection:
         self.log_peak = -np.log(self.root.diagonal(0, 1, 2)).sum(-1) - rows.opened * np.log(2)
         self.share = prod(radii[rows.opened :] ** (2 * n))
         self.tries = float((self.weights.sum(1) ** 2 / (self.share * norms)).max())
-        held = table_size([Held((), rows.orders)]) * len(n)
-        self.numbers = rows.b.shape[1] * (4 * size + rows.amplitudes.shape[-1] + held)
+        generating = table_size([GeneratingVariables((), rows.orders)]) * len(n)
+        self.numbers = rows.b.shape[1] * (4 * size + rows.amplitudes.shape[-1] + generating)
 
     @property
     def is_affordable(self) -> bool:
@@ -155,6 +155,6 @@ def of_number_state(rows: Rows, member: Index, rng: np.random.Generator) -> np.n
 
 def with_held_last(state: State, modes: tuple[object, ...]) -> Gaussians:
     """The state's Gaussians, in these modes, then the rest, and then the held variables."""
-    first, last = modes, held_labels(state.held)
+    first, last = modes, generating_labels(state.generating)
     rest = (v for v in state.gaussians.variables if v not in first and v not in last)
     return state.gaussians.restricted((*first, *rest, *last))

@@ -20,7 +20,7 @@ from ..readout.rounding import checked_readout
 from ..runtime.errors import PrecisionError, TermLimitError
 from ..runtime.indexing import Index, distinct, pack, ranges
 from ..runtime.labels import Label
-from ..state.density import held_on_both_sides, mode_terms
+from ..state.density import generating_on_both_sides, mode_terms
 from ..state.merge import coinciding
 from ..state.model import State
 from .discrete import categorical
@@ -132,9 +132,9 @@ def _ket_terms(state: State, mode: Label, norm: np.ndarray) -> Iterator[_Terms]:
 
 def _terms(state: State, mode: Label, norm: np.ndarray) -> _Terms:
     """The normalised distribution; with held variables, the Gaussians that polynomials multiply."""
-    tiles = (_density_terms if state.density or state.held else _ket_terms)(state, mode, norm)
+    tiles = (_density_terms if state.density or state.generating else _ket_terms)(state, mode, norm)
     terms = _Terms(*(np.concatenate(arrays, axis=1) for arrays in zip(*tiles, strict=True)))
-    if state.held:
+    if state.generating:
         return terms
     terms = terms.significant()
     return terms.merged() if len(terms.c) == 1 else terms
@@ -154,16 +154,16 @@ def draw_position(state: State, mode: Label, member: Index, rng: np.random.Gener
         width = _PHASE_PER_PANEL / (2 * half_width)
         panels = np.arange(-int(half_width / width) - 1, int(half_width / width) + 1)
         return _by_inversion(exact_density, width, panels, member * (len(norm) > 1), rng)
-    if len(state.gaussians) == 1 and not state.held:
+    if len(state.gaussians) == 1 and not state.generating:
         normal = next(_density_terms(state, mode, norm))
         member = member if len(normal.c) > 1 else 0 * member
         return rng.normal(normal.centre[member, 0], normal.width[member, 0])
     terms = _terms(state, mode, norm)
     member = member if len(terms.c) > 1 else 0 * member
-    degree = sum(order for group in held_on_both_sides(state) for order in group.orders)
+    degree = sum(order for group in generating_on_both_sides(state) for order in group.orders)
     width, starts, lengths = _panels(terms, degree)
     points = int(lengths.sum()) * len(_NODES) * len(terms.c)
-    if not state.held and np.exp(terms.log_mass).sum(1)[member].sum() < points:
+    if not state.generating and np.exp(terms.log_mass).sum(1)[member].sum() < points:
         return _by_rejection(terms, member, rng)
     if points > _MAX_POINTS:
         raise TermLimitError(
@@ -172,7 +172,7 @@ def draw_position(state: State, mode: Label, member: Index, rng: np.random.Gener
         )
 
     def density(x: np.ndarray) -> np.ndarray:
-        if state.held:
+        if state.generating:
             return exact_density(x)
         batch = np.arange(len(terms.c))
         return terms.at(np.tile(x, len(batch)), batch.repeat(len(x)))[0].reshape(len(batch), -1)

@@ -9,7 +9,7 @@ from ..circuit.simulation import Simulation
 from ..circuit.stages import Stage
 from ..instructions.measurement.feedback import Feedback
 from ..readout.rounding import checked_readout
-from ..runtime.error_estimates import AT_ONCE, Doubts
+from ..runtime.error_estimates import WARN_AT_ONCE, ErrorEstimates
 from ..runtime.errors import PostselectionError
 from ..runtime.indexing import Index
 from ..runtime.labels import Label
@@ -25,7 +25,7 @@ def _is_feedback(stage: Stage) -> bool:
     return isinstance(stage.instructions[0], Feedback)
 
 
-class Trajectories:
+class ShotTree:
     """Everything before the first sampled outcome runs once, for all the shots.
 
     Attributes:
@@ -35,9 +35,13 @@ class Trajectories:
     """
 
     def __init__(
-        self, stages: Sequence[Stage], state: State, outcome: str | None, doubts: Doubts = AT_ONCE
+        self,
+        stages: Sequence[Stage],
+        state: State,
+        outcome: str | None,
+        estimates: ErrorEstimates = WARN_AT_ONCE,
     ) -> None:
-        self.stages, state = stages, replace(state, lenient=True)
+        self.stages, state = stages, replace(state, accepts_large_errors=True)
         self.start = next((k for k, stage in enumerate(stages) if _is_feedback(stage)), len(stages))
         self.simulation = Simulation(self.stages)
         self._last_drawn: dict[Label, int] = {}
@@ -59,13 +63,13 @@ class Trajectories:
         done = 0
         for position in (k for k in range(self.start) if self.stages[k].is_continuous):
             state = self.simulation.run(state, done, position)
-            log_density -= self._log_trace(state, doubts)
+            log_density -= self._log_trace(state, estimates)
             state, done = self.simulation.run(state, position, position + 1), position + 1
-            log_density += self._log_trace(state, doubts)
+            log_density += self._log_trace(state, estimates)
         state = self.simulation.run(state, done, self.start)
         self.state, self.density, self.chance = state, float(np.exp(log_density)), 1.0
         if any(stage.postselects for stage in self.stages[: self.start]):
-            self.chance = min(1.0, float(np.exp(self._log_trace(state, doubts) - log_density)))
+            self.chance = min(1.0, float(np.exp(self._log_trace(state, estimates) - log_density)))
         self.loses_shots = any(stage.postselects for stage in self.stages[self.start :])
         self.likeliest = 0.0
 
@@ -74,8 +78,8 @@ class Trajectories:
         """The wires whose values go to the log when nothing needs them, and not to the leaves."""
         return self._last_drawn.keys()
 
-    def _log_trace(self, state: State, doubts: Doubts) -> float:
-        norm = checked_readout(state, outcome=self.outcome, doubts=doubts).norm
+    def _log_trace(self, state: State, estimates: ErrorEstimates) -> float:
+        norm = checked_readout(state, outcome=self.outcome, estimates=estimates).norm
         return float((np.log(norm) + state.log_scale)[0])
 
     def trunk(self, shots: int, rng: np.random.Generator) -> Branch:

@@ -15,7 +15,7 @@ from .. import xp
 from ..runtime.error_estimates import EPSILON
 from ..runtime.indexing import Index
 from ..runtime.labels import Label
-from ..runtime.limits import Oversize
+from ..runtime.limits import BatchTooLarge
 from .model import State
 
 #: The largest amplitude, for each member of the batch, in what an operator makes of a state.
@@ -63,7 +63,7 @@ def _surviving_of_rounding(state: State, is_rounding: np.ndarray) -> np.ndarray:
         return np.where(is_rounding, EPSILON, 1.0)
     if is_rounding.any() and state.limits.is_divisible and state.limits.members > 1:
         # The brighter field may belong to another member of the batch, so each is judged alone.
-        raise Oversize(1)
+        raise BatchTooLarge(1)
     return np.where(is_rounding, 0.0, 1.0)
 
 

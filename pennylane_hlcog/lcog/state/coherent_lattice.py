@@ -60,4 +60,4 @@ def _on_lattice(state: State, mode: Label, error: float) -> State:
     amplitudes = x.reshape(1, len(row), rows.ensemble, -1)
     spread = rows.with_amplitudes(amplitudes, without(rows.free, [mode]))
     spread = spread.with_rows(rows.term[row] * count + point, rows.bits[row], amplitudes)
-    return replace(state.holding(table.product(lattice), spread), weighted=True)
+    return replace(state.with_parts(table.product(lattice), spread), weighted=True)

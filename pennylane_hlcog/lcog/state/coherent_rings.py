@@ -15,7 +15,7 @@ from scipy.special import gammaln, logsumexp
 from .. import xp
 from ..gaussian.linalg import submatrix
 from ..gaussian.table import Gaussians
-from ..gaussian.taylor import Held, held_labels
+from ..gaussian.taylor import GeneratingVariables, generating_labels
 from ..overlaps.pair_formula import Pairing
 from ..runtime.error_estimates import EPSILON
 from ..runtime.errors import PrecisionError
@@ -27,11 +27,11 @@ from .register import Register
 _SCALES = np.geomspace(1e-4, 1e3, 141)
 
 
-def _orders(held: Sequence[Held]) -> np.ndarray:
-    return np.array([order for group in held for order in group.orders])
+def _orders(generating: Sequence[GeneratingVariables]) -> np.ndarray:
+    return np.array([order for group in generating for order in group.orders])
 
 
-def _ring_weights(group: Held, rings: Sequence[np.ndarray]) -> Array:
+def _ring_weights(group: GeneratingVariables, rings: Sequence[np.ndarray]) -> Array:
     """The weight of each combination of points, with shape (batch, points)."""
     total = np.ones((1,) * (1 + len(rings))) if group.weights is None else group.weights
     for order, ring in zip(group.orders, rings, strict=True):
@@ -43,13 +43,13 @@ def _ring_weights(group: Held, rings: Sequence[np.ndarray]) -> Array:
 
 def on_rings(state: State, radii: np.ndarray, counts: np.ndarray) -> State:
     """Replace each held variable by a ring with this radius and number of points."""
-    table, register, labels = state.gaussians, state.register, held_labels(state.held)
+    table, register, labels = state.gaussians, state.register, generating_labels(state.generating)
     size = prod(counts.tolist())
     state.limits.require_table(len(table) * size, table.A.shape[1], len(table.variables))
     rings = [r * np.exp(2j * np.pi * np.arange(k) / k) for r, k in zip(radii, counts, strict=True)]
     points = np.stack(np.meshgrid(*rings, indexing="ij"), -1).reshape(size, -1)
     weights: Array = np.ones((1, 1))
-    for group in state.held:
+    for group in state.generating:
         own, rings = rings[: len(group.orders)], rings[len(group.orders) :]
         weights = weights[:, :, None] * _ring_weights(group, own)[:, None]
         weights = weights.reshape(weights.shape[0], -1)
@@ -63,13 +63,13 @@ def on_rings(state: State, radii: np.ndarray, counts: np.ndarray) -> State:
     b, c = b.reshape(b.shape[0], len(table) * size, len(z)), c.reshape(c.shape[0], -1)
     gaussians = Gaussians(others, submatrix(table.A, z, z), np.repeat(table.group, size), b, c)
     ring = Register.superposition(weights, state.limits)
-    expanded = state.holding(gaussians, register.product(ring, size))
-    return replace(expanded, held=(), weighted=True)
+    expanded = state.with_parts(gaussians, register.product(ring, size))
+    return replace(expanded, generating=(), weighted=True)
 
 
 def _log_sizes(ket: State, radii: np.ndarray) -> np.ndarray:
     """For each row of radii, a bound on the summed norms of the terms that such rings make."""
-    table, labels = ket.gaussians, held_labels(ket.held)
+    table, labels = ket.gaussians, generating_labels(ket.generating)
     traced = {v: ket.environment.get(v) for v in without(table.variables, labels)}
     each = np.arange(len(table))[:, None]
     squares = Pairing(table, table, traced, labels, labels).gaussians(each, each)
@@ -78,7 +78,7 @@ def _log_sizes(ket: State, radii: np.ndarray) -> np.ndarray:
     norms = 0.5 * (squares.c[0].real[:, None] + np.abs(squares.b[0]) @ both + spread)
     rows = np.linalg.norm(ket.register.amplitudes[0], axis=(1, 2))[:, None]
     total = logsumexp(norms[ket.register.term], axis=0, b=rows)
-    for group in ket.held:
+    for group in ket.generating:
         own, radii = np.split(np.log(radii), [len(group.orders)], axis=1)
         radii = np.exp(radii)
         if group.weights is None:
@@ -100,7 +100,7 @@ def expanded(
     """
     ket = state.map_arrays(xp.detach)
     ket = ket.vectorised(Hidden) if state.density else ket
-    orders = _orders(state.held)
+    orders = _orders(state.generating)
     radii = _SCALES[:, None] * np.sqrt(np.maximum(orders, 1))
     with np.errstate(all="ignore"):
         log_ratio = _log_sizes(ket, radii) - (1 if state.density else 0.5) * np.log(norm)

@@ -36,4 +36,6 @@ def with_plain_kets(state: State, modes: Labels) -> State:
     kept = (weights > _ROUNDING * weights[:, -1:]).any(0)
     kets = (vectors * np.sqrt(np.maximum(weights, 0))[:, None])[..., kept].swapaxes(1, 2)
     register = rows.with_amplitudes(kets[:, None], wires)
-    return replace(state, gaussians=Gaussians.constant(), register=register, density=False, held=())
+    return replace(
+        state, gaussians=Gaussians.constant(), register=register, density=False, generating=()
+    )

@@ -11,16 +11,16 @@ from scipy.sparse.csgraph import connected_components
 from .. import xp
 from ..fock import displaced_basis
 from ..fock.axes import along, known, resized
-from ..fock.fock_truncation import Sizing, squares
+from ..fock.fock_truncation import FockTruncation, squares
 from ..gaussian.table import Gaussians
-from ..gaussian.taylor import Held, held_labels, resolve
+from ..gaussian.taylor import GeneratingVariables, generating_labels, resolve
 from ..gaussian.taylor_sum import series
 from ..overlaps.pair_formula import Pairing
 from ..runtime.labels import Bra, Label, Labels, ket_side, mode_name, without
-from ..runtime.limits import Limits, Shortfall
+from ..runtime.limits import Limits, ResourceLimitExceeded
 from ..xp import Array
 from .density import to_density
-from .fock_form import charged, sizing_for, squared_up
+from .fock_form import truncation_for, with_equal_sides, with_truncation_error
 from .frame_changes import on_levels_of, reframed, unframed, with_frames
 from .merge import merged
 from .model import State
@@ -41,7 +41,9 @@ def in_fock_form(state: State, modes: Iterable[Label], *, whole: bool = False) -
         return state
     if (count := len(wanted) + len(state.register.free)) > _MOST_AXES:
         remedy = "The levels of all modes in Fock form multiply. Entangle fewer modes with it."
-        raise Shortfall(f"needs Fock form for {count} wires at once", remedy, raisable=False)
+        raise ResourceLimitExceeded(
+            f"needs Fock form for {count} wires at once", remedy, raisable=False
+        )
     variables = state.gaussians.variables
     occupied = [v for v in wanted if v in variables]
     if occupied:
@@ -51,7 +53,7 @@ def in_fock_form(state: State, modes: Iterable[Label], *, whole: bool = False) -
         for group in groups:
             state = merged(_expanded(state, group))
     fresh = dict.fromkeys(without(wanted, state.register.levels), 1)
-    return squared_up(state.with_register(state.register.with_levels(fresh)))
+    return with_equal_sides(state.with_register(state.register.with_levels(fresh)))
 
 
 def in_form_of_partners(state: State, groups: Sequence[Labels]) -> State:
@@ -68,7 +70,7 @@ def _coupled(state: State, whole: bool) -> list[Labels]:
     """The sets of variables that cannot be expanded apart."""
     table = state.gaussians
     links = (np.abs(known(table.A)) > _UNCOUPLED).any(axis=(0, 1)) | (whole and table.traced)
-    tied = [group.labels for group in state.held if group.weights is not None]
+    tied = [group.labels for group in state.generating if group.weights is not None]
     tied += [(v, Bra(v)) for v in state.modes if Bra(v) in table.variables]
     for labels in tied:
         at = table.positions(labels)
@@ -83,9 +85,9 @@ def _coupled(state: State, whole: bool) -> list[Labels]:
 def _is_better_traced_first(state: State, group: Labels) -> bool:
     """Each variable of the environment would be one more axis, and the root of a traced weight."""
     outer = [state.environment[v] for v in group if v in state.environment]
-    return len(outer) > len(without(group, (*state.environment, *held_labels(state.held)))) or (
-        xp.traced(*outer)
-    )
+    return len(outer) > len(
+        without(group, (*state.environment, *generating_labels(state.generating)))
+    ) or (xp.traced(*outer))
 
 
 def term_moments(table: Gaussians) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -117,17 +119,21 @@ def likely_levels(state: State, mode: Label) -> int:
     """About how many levels a mode in Gaussian form would take."""
     if mode not in state.gaussians.variables:
         return 1
-    table = state.gaussians.restricted(without(state.gaussians.variables, held_labels(state.held)))
+    table = state.gaussians.restricted(
+        without(state.gaussians.variables, generating_labels(state.generating))
+    )
     for label, weight in state.environment.items():
         table = table if weight is None else table.rescaled(label, np.sqrt(known(weight) + 0j))
-    guesses = _first_guess(table, term_moments(table)[0], state.held, state.limits.cut)
+    guesses = _first_guess(
+        table, term_moments(table)[0], state.generating, state.limits.truncation_tol
+    )
     return guesses[table.variables.index(mode)]
 
 
 def _first_guess(
-    table: Gaussians, photons: np.ndarray, held: Sequence[Held], cut: float
+    table: Gaussians, photons: np.ndarray, generating: Sequence[GeneratingVariables], cut: float
 ) -> list[int]:
-    digits, exact = -np.log(cut), sum(n for group in held for n in group.orders)
+    digits, exact = -np.log(cut), sum(n for group in generating for n in group.orders)
     mean = np.nanmax(photons, axis=(0, 1))
     tau = np.minimum(np.nanmax(np.linalg.norm(known(table.A), axis=-1), axis=(0, 1)), 1 - 1e-9)
     stretch = np.sqrt((1 + tau) / (1 - tau))
@@ -146,8 +152,8 @@ def _first_guess(
 
 def _expanded(state: State, group: Labels) -> State:
     table, rows = state.gaussians, state.register
-    held = [g for g in state.held if g.labels[0] in group]
-    opened = without(group, held_labels(held))
+    generating = [g for g in state.generating if g.labels[0] in group]
+    opened = without(group, generating_labels(generating))
     outer = {v: state.environment[v] for v in opened if v in state.environment}
     part = table.restricted(group)
     part = replace(part, c=np.zeros((1, len(table)), complex))
@@ -174,17 +180,21 @@ def _expanded(state: State, group: Labels) -> State:
         part = part.displaced(-centres[:, None], opened)
         photons = term_moments(visible := part.restricted(opened))[0]
 
-    sizing = sizing_for(state)
-    sizing = replace(sizing, labels=(None, None, *opened), cut=_SAFETY * sizing.cut)
-    sizes = _first_guess(visible, photons, held, sizing.cut)
-    amplitudes, norms = _amplitudes(part, held, opened, sizes, sizing, rows.size * rows.ensemble)
+    truncation = truncation_for(state)
+    truncation = replace(
+        truncation, labels=(None, None, *opened), truncation_tol=_SAFETY * truncation.truncation_tol
+    )
+    sizes = _first_guess(visible, photons, generating, truncation.truncation_tol)
+    amplitudes, norms = _amplitudes(
+        part, generating, opened, sizes, truncation, rows.size * rows.ensemble
+    )
 
     spread = xp.take(amplitudes, rows.term, 1)
     x = rows.tensor()
     x = x.reshape(*x.shape, *(1,) * len(opened)) * spread.reshape(
         *spread.shape[:2], *(1,) * (len(x.shape) - 2), *spread.shape[2:]
     )
-    sizing.lost *= float(np.nanmax(np.linalg.norm(known(rows.amplitudes), axis=(2, 3)).sum(1)))
+    truncation.lost *= float(np.nanmax(np.linalg.norm(known(rows.amplitudes), axis=(2, 3)).sum(1)))
     rest = table.restricted(without(table.variables, group)).scaled(log_norms + np.log(norms))
     if not rest.variables or (not rest.traced and np.abs(rest.A).max() <= _UNCOUPLED):
         rest = replace(rest, A=np.zeros((1, 1, *rest.A.shape[2:]), complex), group=0 * rest.group)
@@ -193,36 +203,41 @@ def _expanded(state: State, group: Labels) -> State:
         gaussians=rest,
         register=rows.with_tensor(x, rows.free + opened).into_ensemble(tuple(outer)),
         environment={v: w for v, w in state.environment.items() if v not in outer},
-        held=tuple(g for g in state.held if g.labels[0] not in group),
+        generating=tuple(g for g in state.generating if g.labels[0] not in group),
         weighted=True,
     )
-    return charged(with_frames(converted, origins) if origins else converted, sizing)
+    return with_truncation_error(
+        with_frames(converted, origins) if origins else converted, truncation
+    )
 
 
 def _amplitudes(
     part: Gaussians,
-    held: Sequence[Held],
+    generating: Sequence[GeneratingVariables],
     opened: Labels,
     sizes: list[int],
-    sizing: Sizing,
+    truncation: FockTruncation,
     others: int,
 ) -> tuple[Array, np.ndarray]:
     """Each term's amplitudes (batch, terms, levels...) with unit norm, and their norm before."""
-    traced = part.traced or xp.traced(*(group.weights for group in held))
+    traced = part.traced or xp.traced(*(group.weights for group in generating))
     while True:
         for label, size in zip(opened, sizes, strict=True):
-            sizing.limits.require_levels(mode_name(label), size, prod(sizes) * others)
-        x = _coefficients(part, held, opened, sizes)
+            truncation.limits.require_levels(mode_name(label), size, prod(sizes) * others)
+        x = _coefficients(part, generating, opened, sizes)
         norms = np.sqrt(squares(known(x)))
         norms = np.where(norms > 0, norms, 1.0)
         x = x / along(norms, 1, len(x.shape))
         # Every term is judged on its own, whatever its weight in the state.
-        terms, lost = known(x).reshape(-1, *sizes), sizing.lost
+        terms, lost = known(x).reshape(-1, *sizes), truncation.lost
         weights = (squares(np.moveaxis(terms, 1 + k, 0)) for k in range(len(sizes)))
-        kept = [sizing.kept(each, sizing.others(terms, 1 + k), 2) for k, each in enumerate(weights)]
+        kept = [
+            truncation.kept(each, truncation.others(terms, 1 + k), 2)
+            for k, each in enumerate(weights)
+        ]
         if all(kept):
             break
-        sizing.lost = lost
+        truncation.lost = lost
         sizes = [
             size if keep else int(1.4 * size) + 2 for size, keep in zip(sizes, kept, strict=True)
         ]
@@ -231,13 +246,15 @@ def _amplitudes(
     return x, norms
 
 
-def _coefficients(part: Gaussians, held: Sequence[Held], opened: Labels, sizes: list[int]) -> Array:
+def _coefficients(
+    part: Gaussians, generating: Sequence[GeneratingVariables], opened: Labels, sizes: list[int]
+) -> Array:
     if len(part.variables) == 1:
         mantissas, logs = series(part.spread_A[..., 0, 0], part.b[..., 0], sizes[0] - 1)
         return mantissas * xp.exp(logs + part.c[..., None])
     expanded = [(label, size - 1) for label, size in zip(opened, sizes, strict=True)]
-    entries = partial(resolve, part.variables, held=held, expanded=expanded)
-    values = part.in_tiles(entries, held, prod(sizes))
+    entries = partial(resolve, part.variables, generating=generating, expanded=expanded)
+    values = part.in_tiles(entries, generating, prod(sizes))
     return values.reshape(*values.shape[:2], *sizes)
 
 

@@ -10,7 +10,7 @@ from .. import xp
 from ..gaussian.linalg import exchange, identity
 from ..gaussian.maps import GaussianMap
 from ..gaussian.table import Gaussians
-from ..gaussian.taylor import Held, held_labels
+from ..gaussian.taylor import GeneratingVariables, generating_labels
 from ..overlaps.matrix_elements import Kets, Pairs
 from ..overlaps.pair_formula import Weights
 from ..runtime.indexing import distinct, pack
@@ -97,7 +97,7 @@ def to_density(state: State) -> State:
         state.limits.require_levels(mode_name(mode), levels, (rows * width) ** 2)
     state.limits.require_amplitudes(rows * rows, width * width)
 
-    table = Kets(state.gaussians, state.held, np.arange(count), np.zeros(count, np.intp))
+    table = Kets(state.gaussians, state.generating, np.arange(count), np.zeros(count, np.intp))
     pairs = Pairs(table, table, state.environment, state.limits, kept=state.modes)
     stacks = list(pairs.blocks(0, 0, _ANY_SIZE, False))
     gaussians = Gaussians.joined([pairs.pairing.gaussians(s.bra, s.ket) for s in stacks])
@@ -121,7 +121,7 @@ def to_density(state: State) -> State:
         register=doubled,
         density=True,
         environment={},
-        held=pairs.held,
+        generating=pairs.generating,
     ).pruned()
 
 
@@ -139,16 +139,16 @@ def tensor_product(first: State, second: State) -> State:
         first.register.product(second.register, len(other)),
         first.density,
         {**first.environment, **second.environment},
-        first.held + second.held,
+        first.generating + second.generating,
         first.log_scale + second.log_scale,
         first.weighted or second.weighted,
         xp.minimum(first.surviving, second.surviving),
         max(first.peak_exponent, second.peak_exponent),
-        max(first.strain, second.strain),
-        lenient=first.lenient or second.lenient,
+        max(first.squeezing_factor, second.squeezing_factor),
+        accepts_large_errors=first.accepts_large_errors or second.accepts_large_errors,
         bounded=first.bounded and second.bounded,
         error_is_proven=first.error_is_proven and second.error_is_proven,
-        doubts=first.doubts + second.doubts,
+        estimates=first.estimates + second.estimates,
         frames={**first.frames, **second.frames},
     )
 
@@ -176,10 +176,10 @@ def _free_trace(register: Register, wires: Labels) -> Register:
     return register.with_amplitudes(free_diagonal(register, wires).sum(-1), left)
 
 
-def held_on_both_sides(state: State) -> tuple[Held, ...]:
+def generating_on_both_sides(state: State) -> tuple[GeneratingVariables, ...]:
     if state.density:
-        return state.held
-    return (*state.held, *(group.on_bra() for group in state.held))
+        return state.generating
+    return (*state.generating, *(group.on_bra() for group in state.generating))
 
 
 def mode_terms(
@@ -190,7 +190,7 @@ def mode_terms(
     The variables are the modes, their bra copies, and then the held ones. The weights have shape
     (batch, terms, 2**qubits), with one column for each basis state of `qubits`.
     """
-    variables = both_sides(modes) + held_labels(held_on_both_sides(state))
+    variables = both_sides(modes) + generating_labels(generating_on_both_sides(state))
     ways = prod(state.register.sizes(qubits))
     if state.density:
         diagonal = np.arange(ways) * (ways + 1)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .. import xp
-from ..fock.fock_truncation import Sizing
-from ..runtime.error_estimates import EPSILON, FEW_DIGITS, Cause, Doubts
+from ..fock.fock_truncation import FockTruncation
+from ..runtime.error_estimates import EPSILON, FEW_DIGITS, Cause, ErrorEstimates
 from ..runtime.labels import Bra
 from ..xp import Array
 from .model import State
@@ -17,7 +17,7 @@ _SHARE = 0.8  # of `tol`; the rest is for what the top levels reflect
 def allowed_cut(state: State) -> float:
     limits, register = state.limits, state.register
     is_small = state.is_pure and register.size < _WORTH_CUTTING
-    return limits.cut if is_small else max(limits.cut, _SHARE * limits.tol)
+    return limits.truncation_tol if is_small else max(limits.truncation_tol, _SHARE * limits.tol)
 
 
 def allowed_drop(state: State, *parameters: Array) -> float:
@@ -27,8 +27,8 @@ def allowed_drop(state: State, *parameters: Array) -> float:
     """
     limits, factor = state.limits, overlap_factor(state) ** 2
     if xp.traced(state.register.amplitudes, *parameters):
-        return max((4 * limits.cut / factor) ** 2, 0.1 * limits.tol / factor)
-    return max(limits.cut / 8, _SHARE * limits.tol) / factor
+        return max((4 * limits.truncation_tol / factor) ** 2, 0.1 * limits.tol / factor)
+    return max(limits.truncation_tol / 8, _SHARE * limits.tol) / factor
 
 
 def overlap_factor(state: State) -> float:
@@ -36,7 +36,7 @@ def overlap_factor(state: State) -> float:
     return len(state.register) ** 0.5 if state.gaussians.variables else 1.0
 
 
-def sizing_for(state: State) -> Sizing:
+def truncation_for(state: State) -> FockTruncation:
     """For an operator on `state.register.tensor()`."""
     labels = (
         None,
@@ -45,19 +45,19 @@ def sizing_for(state: State) -> Sizing:
         *(w if w in state.register.levels else None for w in state.register.free),
     )
     cut = allowed_cut(state) / overlap_factor(state)
-    return Sizing(labels, state.limits, cut, state.density)
+    return FockTruncation(labels, state.limits, cut, state.density)
 
 
-def charged(state: State, sizing: Sizing) -> State:
+def with_truncation_error(state: State, truncation: FockTruncation) -> State:
     """Add what was lost to the bounds of a state that was just made, and is not shared yet."""
-    lost, doubts = sizing.lost * overlap_factor(state), Doubts()
-    doubts.rounding(sizing.rounding, Cause.LONG_EVOLUTION)
-    state.doubts += (*sizing.doubts, *doubts.found)
-    if sizing.rounding > EPSILON:
+    lost, estimates = truncation.lost * overlap_factor(state), ErrorEstimates()
+    estimates.add_rounding(truncation.rounding, Cause.LONG_EVOLUTION)
+    state.estimates += (*truncation.estimates, *estimates.found)
+    if truncation.rounding > EPSILON:
         # A later cancellation magnifies this rounding. By itself, it has just been doubted.
-        surviving = EPSILON / min(sizing.rounding, 0.5 * FEW_DIGITS)
+        surviving = EPSILON / min(truncation.rounding, 0.5 * FEW_DIGITS)
         state.surviving = xp.minimum(state.surviving, np.full(1, surviving))
-    state.error_is_proven &= sizing.is_proven or not lost
+    state.error_is_proven &= truncation.is_proven or not lost
     if state.density:
         state.trimmed += lost
     else:
@@ -65,7 +65,7 @@ def charged(state: State, sizing: Sizing) -> State:
     return state
 
 
-def squared_up(state: State) -> State:
+def with_equal_sides(state: State) -> State:
     """Give the two sides of a density operator the same levels."""
     if not state.density:
         return state

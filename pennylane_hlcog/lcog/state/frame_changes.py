@@ -11,9 +11,9 @@ from ..fock import displaced_basis
 from ..fock.axes import contracted, known
 from ..gaussian.shifts import Frames, between_frames
 from ..runtime.labels import Bra, Label, Labels, mode_name
-from ..runtime.limits import MAX_LEVELS, Shortfall
+from ..runtime.limits import MAX_LEVELS, ResourceLimitExceeded
 from ..xp import Array
-from .fock_form import charged, sizing_for, squared_up
+from .fock_form import truncation_for, with_equal_sides, with_truncation_error
 from .model import State
 
 #: Up to this many amplitudes, a gate is cheaper with no frame.
@@ -55,12 +55,14 @@ def reframed(state: State, new: Frames, centres: Mapping[Label, Array] | None = 
     """With `centres`, the amplitudes are taken to count from there, which may be traced."""
     old = centres or {mode: state.frames.get(mode, np.zeros(1, complex)) for mode in new}
     gaps, phase = between_frames(old, new)
-    register, sizing = state.register, sizing_for(state)
+    register, truncation = state.register, truncation_for(state)
     x = register.tensor()
     for k, mode in enumerate(old):
         for side, gap in _sides(state, mode, gaps[:, k]):
-            x = displaced_basis.moved(x, register.axis(side), gap, sizing)
-    moved = squared_up(charged(state.with_register(register.with_tensor(x)), sizing))
+            x = displaced_basis.moved(x, register.axis(side), gap, truncation)
+    moved = with_equal_sides(
+        with_truncation_error(state.with_register(register.with_tensor(x)), truncation)
+    )
     return with_phase(with_frames(moved, new), phase)
 
 
@@ -97,7 +99,7 @@ def unframed(state: State, modes: Iterable[Label]) -> State:
         return state
     for mode, distance in own.items():
         if (levels := plain_levels(state.register.levels[mode], distance)) > MAX_LEVELS:
-            raise Shortfall(
+            raise ResourceLimitExceeded(
                 f"needs {levels:,.0f} Fock levels for {mode_name(mode)}, counted from the vacuum, "
                 f"and {MAX_LEVELS:,} are allowed",
                 "Bright light is held from its own centre, and this operation cannot be. Displace "
@@ -119,16 +121,22 @@ def centred(state: State, modes: Labels) -> State:
         register, bright = state.register, displaced_basis.brightness(state.limits)
         if register.size * register.ensemble <= FEW_AMPLITUDES or register.levels[mode] < bright**2:
             continue
-        x, sizing = register.tensor(), sizing_for(state)
+        x, truncation = register.tensor(), truncation_for(state)
         mean = displaced_basis.centre_and_spread(known(x), register.axis(mode))[0]
         if np.abs(mean).max() < bright:
             continue
         mean = displaced_basis.off_centre(mean, state.limits) if xp.traced(x) else mean
         for side, gap in _sides(state, mode, -mean):
-            x = None if x is None else displaced_basis.narrowed(x, register.axis(side), gap, sizing)
+            x = (
+                None
+                if x is None
+                else displaced_basis.narrowed(x, register.axis(side), gap, truncation)
+            )
         if x is not None:
             old = state.frames.get(mode, np.zeros(1, complex))
-            state = squared_up(charged(state.with_register(register.with_tensor(x)), sizing))
+            state = with_equal_sides(
+                with_truncation_error(state.with_register(register.with_tensor(x)), truncation)
+            )
             state = with_phase(with_frames(state, {mode: old + mean}), (old * mean.conj()).imag)
     return state
 
@@ -143,6 +151,6 @@ def on_levels_of(state: State, mode: Label, frame: np.ndarray, photons: np.ndarr
     matrix = displaced_basis.elements(gaps[:, 0], photons, size) * np.exp(1j * phase)[:, None, None]
     for side, own in _sides(state, mode, matrix):
         x, axis = register.tensor(), register.axis(side)
-        sizing_for(state).require(x, axis, photons.shape[1])
+        truncation_for(state).require(x, axis, photons.shape[1])
         register = register.with_tensor(contracted(x, axis, own))
     return with_frames(state.with_register(register), {mode: frame})

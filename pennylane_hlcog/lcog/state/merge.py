@@ -93,7 +93,7 @@ def merged(state: State) -> State:
     before, after = (
         xp.largest(xp.absolute(xp.detach(x))) for x in (amplitudes, register.amplitudes)
     )
-    state = state.holding(survivors, register)
+    state = state.with_parts(survivors, register)
     left = after / xp.maximum(before, 1e-300)
     if state.density:  # what rounding leaves in one term does not cancel in the next merge
         left = left * ((left < _CANCELS) * state.surviving + (left >= _CANCELS))
@@ -110,4 +110,4 @@ def superposed(kets: Sequence[State], weights: Sequence[complex]) -> State:
         parts.append(rows.with_rows(rows.term + count, rows.bits, rows.amplitudes * weight))
         count += len(ket.gaussians)
     table = with_shared_quadratics(Gaussians.joined([ket.gaussians for ket in kets]), _SAME_PATH)
-    return merged(kets[0].holding(table, Register.stacked(parts)))
+    return merged(kets[0].with_parts(table, Register.stacked(parts)))

@@ -9,15 +9,24 @@ import numpy as np
 from .. import xp
 from ..gaussian.shifts import Frames
 from ..gaussian.table import Gaussians
-from ..gaussian.taylor import Held, held_labels
+from ..gaussian.taylor import GeneratingVariables, generating_labels
 from ..overlaps.matrix_elements import Kets
 from ..overlaps.pair_formula import Weights
-from ..runtime.error_estimates import Doubt
+from ..runtime.error_estimates import ErrorEstimate
 from ..runtime.indexing import Index, distinct, pack
 from ..runtime.labels import Bra, Label, Labels, both_sides, bras, ket_side, without
 from ..runtime.limits import Limits
 from ..xp import Array
 from .register import Register
+
+
+# Earlier releases pickled these fields of `State` under other names.
+_RENAMED_FIELDS = {
+    "held": "generating",
+    "strain": "squeezing_factor",
+    "lenient": "accepts_large_errors",
+    "doubts": "estimates",
+}
 
 
 @dataclass(slots=True)
@@ -32,7 +41,7 @@ class State:
     register: Register
     density: bool = False
     environment: Weights = field(default_factory=dict)
-    held: tuple[Held, ...] = ()
+    generating: tuple[GeneratingVariables, ...] = ()
     # The state is exp(log_scale) times the density operator that the arrays describe.
     log_scale: Array = field(default_factory=lambda: np.zeros(1))
     # Whether the Gaussians' norms may differ from 1.
@@ -43,7 +52,7 @@ class State:
     # The largest |c| so far, about |α|²/2, and the largest 1/(1 − |A|), about exp(2r)/2. Rounding
     # errors grow with both, and undoing the displacement or the squeezing does not undo them.
     peak_exponent: float = 0.0
-    strain: float = 1.0
+    squeezing_factor: float = 1.0
     # A bound on the norm of everything that compression has removed from the stored ket.
     discarded: float = 0.0
     # The number of Gaussians past which to compress again, and the size of the ensemble that the
@@ -54,9 +63,9 @@ class State:
     # The same for what was removed from the stored density operator, in the trace norm.
     trimmed: float = 0.0
     # Whether errors far above those of tol=0 are accepted: with shots, or from a prepared state.
-    lenient: bool = False
+    accepts_large_errors: bool = False
     # About long evolutions, and about parts of the circuit that have been read and removed.
-    doubts: tuple[Doubt, ...] = ()
+    estimates: tuple[ErrorEstimate, ...] = ()
     # The most levels that a mode has had in Fock form. What was cut may have lain that high.
     most_levels: int = 0
     # The origin α from which a mode in Fock form counts its photons, where that is not 0.
@@ -72,8 +81,11 @@ class State:
     def __setstate__(self, pickled: tuple[None, dict[str, Any]]) -> None:
         """Older pickles call `peak_exponent` by another name, and lack the last fields."""
         fields = {"frames": {}, "centres": 0, "attenuation": 1.0, **pickled[1]}
+        for old, new in _RENAMED_FIELDS.items():
+            if old in fields:
+                fields[new] = fields.pop(old)
         if "reach" in fields:
-            fields.update(peak_exponent=fields.pop("reach"), doubts=(), most_levels=0)
+            fields.update(peak_exponent=fields.pop("reach"), estimates=(), most_levels=0)
             # Limits are pickled by position, and only their first two fields have kept theirs.
             rows = fields["register"]
             limits = Limits(rows.limits.max_terms, rows.limits.tol)
@@ -98,7 +110,7 @@ class State:
     @property
     def modes(self) -> Labels:
         """The modes in Gaussian form that have left vacuum."""
-        unseen = (*self.environment, *held_labels(self.held))
+        unseen = (*self.environment, *generating_labels(self.generating))
         return ket_side(without(self.gaussians.variables, unseen))
 
     @property
@@ -112,7 +124,7 @@ class State:
 
     def _arrays(self) -> list[Array]:
         table = self.gaussians
-        weights = [*self.environment.values(), *(group.weights for group in self.held)]
+        weights = [*self.environment.values(), *(group.weights for group in self.generating)]
         stored = [table.A, table.b, table.c, self.register.amplitudes, self.log_scale]
         return stored + [weight for weight in weights if weight is not None]
 
@@ -127,25 +139,25 @@ class State:
     def sides(self, labels: Labels) -> Labels:
         return both_sides(labels) if self.density else labels
 
-    def holding(self, gaussians: Gaussians, register: Register) -> "State":
+    def with_parts(self, gaussians: Gaussians, register: Register) -> "State":
         # Faster than dataclasses.replace, and called for every gate.
         return State(
             gaussians,
             register,
             self.density,
             self.environment,
-            self.held,
+            self.generating,
             self.log_scale,
             self.weighted,
             self.surviving,
             self.peak_exponent,
-            self.strain,
+            self.squeezing_factor,
             self.discarded,
             self.compress_at,
             self.bounded,
             self.trimmed,
-            self.lenient,
-            self.doubts,
+            self.accepts_large_errors,
+            self.estimates,
             self.most_levels,
             self.frames,
             self.centres,
@@ -154,10 +166,10 @@ class State:
         )
 
     def with_register(self, register: Register) -> "State":
-        return self.holding(self.gaussians, register)
+        return self.with_parts(self.gaussians, register)
 
     def with_gaussians(self, gaussians: Gaussians) -> "State":
-        return self.holding(gaussians, self.register)
+        return self.with_parts(gaussians, self.register)
 
     def forgetting_frames(self, modes: Labels) -> "State":
         """For modes that are about to leave the register, or to be read from their own origins."""
@@ -170,7 +182,7 @@ class State:
         used, term = distinct(self.register.term)
         if len(used) == len(self.gaussians):
             return self
-        return self.holding(self.gaussians.select(used), self.register.with_terms(term))
+        return self.with_parts(self.gaussians.select(used), self.register.with_terms(term))
 
     def rescaled(self, log_factor: Array) -> "State":
         """Note that the arrays were divided by exp(log_factor), of shape (batch,)."""
@@ -193,7 +205,7 @@ class State:
     def kets(self, sector: Index | None = None) -> Kets:
         register = self.register
         sector = pack(register.bits) if sector is None else sector
-        return Kets(self.gaussians, self.held, register.term, sector)
+        return Kets(self.gaussians, self.generating, register.term, sector)
 
     def map_arrays(self, function: Callable[[Array], Array]) -> "State":
         """Apply a function to every array that has a batch axis."""
@@ -208,7 +220,10 @@ class State:
             gaussians=Gaussians(table.variables, A, table.group, b, c),
             register=self.register.with_amplitudes(function(self.register.amplitudes)),
             environment={label: optional(w) for label, w in self.environment.items()},
-            held=tuple(Held(g.labels, g.orders, optional(g.weights)) for g in self.held),
+            generating=tuple(
+                GeneratingVariables(g.labels, g.orders, optional(g.weights))
+                for g in self.generating
+            ),
             log_scale=function(self.log_scale),
             surviving=function(self.surviving),
             frames={mode: function(alpha) for mode, alpha in self.frames.items()},
@@ -233,7 +248,7 @@ class State:
             gaussians=self.gaussians.renamed(names),
             register=self.register.renamed(names),
             environment={rename(label): weight for label, weight in self.environment.items()},
-            held=tuple(group.renamed(rename) for group in self.held),
+            generating=tuple(group.renamed(rename) for group in self.generating),
             frames={rename(mode): alpha for mode, alpha in self.frames.items()},
         )
 

@@ -10,7 +10,7 @@ from .. import xp
 from ..gaussian.linalg import exchange, submatrix
 from ..gaussian.maps import GaussianMap
 from ..gaussian.table import Gaussians
-from ..gaussian.taylor import Held, held_labels, require_resolvable, resolve
+from ..gaussian.taylor import GeneratingVariables, generating_labels, require_resolvable, resolve
 from ..runtime.indexing import Index
 from ..runtime.labels import Bra, Label, without
 from ..xp import Array
@@ -32,8 +32,8 @@ def count_photons(
         if table.is_coherent_in(variable):
             state = _times_power(state, table, variable, photons)
         elif photons:
-            held = (*state.held, Held((name,), (int(photons),)))
-            state = replace(state, gaussians=table.renamed({variable: name}), held=held)
+            generating = (*state.generating, GeneratingVariables((name,), (int(photons),)))
+            state = replace(state, gaussians=table.renamed({variable: name}), generating=generating)
         remaining = without(state.gaussians.variables, (variable,))
         state = state.with_gaussians(state.gaussians.restricted(remaining))
     return replace(state, weighted=True)
@@ -53,7 +53,7 @@ def _times_power(state: State, table: Gaussians, variable: Label, photons: int |
     rows = state.register
     amplitudes = rows.amplitudes * xp.take(power, rows.term, 1)[..., None, None]
     table = table.scaled(n * xp.log(size) - 0.5 * gammaln(n + 1))
-    return state.holding(table, rows.with_amplitudes(amplitudes))
+    return state.with_parts(table, rows.with_amplitudes(amplitudes))
 
 
 def insert_photons(state: State, mode: Label, photons: int, label: Label) -> State:
@@ -61,24 +61,30 @@ def insert_photons(state: State, mode: Label, photons: int, label: Label) -> Sta
     if not photons:
         return state
     table = state.gaussians.mapped(_GENERATING_FUNCTION, (), (mode, label))
-    return replace(state, gaussians=table, held=(*state.held, Held((label,), (photons,))))
+    return replace(
+        state,
+        gaussians=table,
+        generating=(*state.generating, GeneratingVariables((label,), (photons,))),
+    )
 
 
 def without_spent(state: State) -> State:
     """Resolve the held variables that nothing couples to a mode or an environment any more."""
-    table, labels = state.gaussians, held_labels(state.held)
+    table, labels = state.gaussians, generating_labels(state.generating)
     rest = without(table.variables, labels)
     coupling = submatrix(table.A, table.positions(labels), table.positions(rest))
     if not labels or (rest and (xp.traced(coupling) or coupling.any())):
         return state
-    require_resolvable(state.held, len(table))
+    require_resolvable(state.generating, len(table))
     own = table.restricted(labels) if not rest else replace(table.restricted(labels), c=0 * table.c)
-    values = own.in_tiles(partial(resolve, labels, held=state.held), state.held)
+    values = own.in_tiles(partial(resolve, labels, generating=state.generating), state.generating)
     register = state.register
     register = register.with_amplitudes(
         register.amplitudes * xp.take(values, register.term, 1)[..., None]
     )
     if rest:
-        return replace(state.holding(table.restricted(rest), register), held=(), weighted=True)
+        return replace(
+            state.with_parts(table.restricted(rest), register), generating=(), weighted=True
+        )
     register = register.with_terms(0 * register.term).summed()
-    return replace(state.holding(Gaussians.constant(), register), held=())
+    return replace(state.with_parts(Gaussians.constant(), register), generating=())

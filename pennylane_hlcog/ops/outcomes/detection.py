@@ -21,7 +21,7 @@ from ...lcog.instructions.measurement.projections import (
     record_click,
 )
 from ...lcog.instructions.measurement.windows import ProjectWindow
-from ...lcog.instructions.wires import Discard, Rename
+from ...lcog.instructions.wires import Rename, TraceOut
 from ...lcog.runtime.labels import Click, Labels
 from ...lcog.xp import Array
 from ..base import Context, ModeOperator, WiresLike, one_wire
@@ -231,7 +231,7 @@ class Threshold(ModeMeasure):
         mode, record = self.wires[0], context.fresh()
         if self.postselect == 0:
             return [CountPhotons(mode, 0, record)], Record.known(0)
-        click, forget = record_click(mode, record), Discard((), (mode,), context.fresh())
+        click, forget = record_click(mode, record), TraceOut((), (mode,), context.fresh())
         if self.postselect is None:
             return [*click, forget], Record(qubits=(record,))
         return [*click, ProjectQubit(record, 1, reset=True), forget], Record.known(1)

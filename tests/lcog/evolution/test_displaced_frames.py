@@ -34,13 +34,13 @@ from scipy.linalg import expm, expm_frechet
 
 from pennylane_hlcog.lcog.evolution.frames.rotating import without_carriers
 from pennylane_hlcog.lcog.evolution.semiclassical.classical_motion import (
-    Classical,
-    Path,
+    ClassicalMotion,
+    FramePath,
     Surroundings,
 )
 from pennylane_hlcog.lcog.evolution.semiclassical.displaced_generator import (
-    along,
-    at_rest,
+    in_moving_frames,
+    in_still_frames,
     integral,
     position,
     standing,
@@ -92,7 +92,7 @@ def test_a_frame_that_stands_still(jumps):
     expected = dense_velocity(H, jumps, state, alpha)
     actual = engine_velocity(standing(generator, frames), state)
     assert_allclose(actual, expected, rtol=0, atol=1e-12)
-    local = at_rest(generator, frames, 1.0)
+    local = in_still_frames(generator, frames, 1.0)
     actual = engine_velocity(local.generator, state, 0.5, local.energy)
     assert_allclose(actual, expected, rtol=0, atol=1e-12)
 
@@ -124,7 +124,7 @@ def test_a_frame_that_moves_under_a_drive(jumps):
     profiles = random_profiles(EDGES, 1)
     generator = generator_of(LEVELS, H, jumps, drive_of(profiles, [FORCE]))
     surroundings = Surroundings({"q": np.array([[0.8, 0.2]])})
-    local = along(generator, ("a",), Path(*PATH), surroundings)
+    local = in_moving_frames(generator, ("a",), FramePath(*PATH), surroundings)
     state = random_state(FILLED, generator.density)
     for time in (0.21, 1.3):
         driven = H + profiles.at(time)[0] * FORCE
@@ -136,7 +136,7 @@ def test_a_frame_that_moves_under_a_drive(jumps):
 def test_the_position_and_the_phase_of_a_moving_frame():
     """Under H = ω a†a, the frame takes out the phase ∫ (ω|α|² + Im α*α̇) dt."""
     times, members = np.array([0.0, 0.4, 1.2, 1.5]), np.zeros(4, int)
-    local = along(generator_of("a", 0.7 * n), ("a",), Path(*PATH), Surroundings({}))
+    local = in_moving_frames(generator_of("a", 0.7 * n), ("a",), FramePath(*PATH), Surroundings({}))
 
     def energy(time):
         alpha, speed = point_on_path(time)
@@ -145,7 +145,7 @@ def test_the_position_and_the_phase_of_a_moving_frame():
     phases = [quad(energy, 0, time, points=[min(time, EDGES[1])])[0] for time in times]
     assert_allclose(integral(local.energy, members, times), phases, rtol=0, atol=1e-12)
     alphas = [point_on_path(time)[0] for time in times]
-    assert_allclose(position(Path(*PATH), members, times)[:, 0], alphas, rtol=0, atol=1e-14)
+    assert_allclose(position(FramePath(*PATH), members, times)[:, 0], alphas, rtol=0, atol=1e-14)
 
 
 RAMP = Profiles(np.array([0.0, 2.0]), np.array([[[[1.0, 1.0]]]]))  # f(t) = t
@@ -185,7 +185,7 @@ PATHS = {
 @pytest.mark.parametrize(("generator", "closed_form"), PATHS.values(), ids=PATHS)
 def test_the_classical_path(generator, closed_form):
     surroundings, times = Surroundings({"q": np.array([[0.8, 0.2]])}), np.linspace(0, 2, 9)
-    path = Classical(generator, ("a",), surroundings).path(np.array([[START]]), 2.0, False)
+    path = ClassicalMotion(generator, ("a",), surroundings).path(np.array([[START]]), 2.0, False)
     alphas = position(path, np.zeros(len(times), int), times)[:, 0]
     # Each piece is asked for 1e-4, since a frame needs no more.
     assert_allclose(alphas, closed_form(times), rtol=0, atol=1e-3)
@@ -195,7 +195,7 @@ def test_the_classical_path_of_two_modes_is_continuous_for_each_member():
     """Under g (a†b + ab†), (α, β) = α₀ (cos gt, −i sin gt). A jump would displace the state."""
     couplings, modes = np.array([1.0, 3.0]), ("a", "b")
     generator = generator_of(modes, couplings * (a.dag @ b + b.dag @ a))
-    path = Classical(generator, modes, Surroundings({})).path(
+    path = ClassicalMotion(generator, modes, Surroundings({})).path(
         np.array([[START, 0]] * 2), 2.0, False
     )
     angles = 1.7 * couplings

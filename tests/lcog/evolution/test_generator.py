@@ -179,11 +179,11 @@ def test_levels_grow_until_the_state_is_within_the_loss_that_is_reported(name):
     expected = exponential_at_cutoff(cutoffs, H, jumps, start[0], levels, time)
     sizes = [prod(levels.values())]
     for cut in (1e-5, 1e-12):
-        sizing = sizing_of(generator, cut)
-        state, grown = evolve(generator, start, levels, np.array([time]), sizing)
+        truncation = sizing_of(generator, cut)
+        state, grown = evolve(generator, start, levels, np.array([time]), truncation)
         error = norm(padded(state, grown, cutoffs, generator.density) - expected)
-        assert error <= sizing.lost + 1e-13
-        assert sizing.lost <= 2 * cut
+        assert error <= truncation.lost + 1e-13
+        assert truncation.lost <= 2 * cut
         sizes.append(prod(grown.values()))
     assert sizes[0] < sizes[1] < sizes[2]
 

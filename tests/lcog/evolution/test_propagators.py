@@ -25,10 +25,14 @@ from scipy import sparse
 from scipy.linalg import block_diag, expm, expm_frechet
 from scipy.special import factorial
 
-from pennylane_hlcog.lcog.evolution.propagators.constant_generator import Constant
-from pennylane_hlcog.lcog.evolution.propagators.dense_exponential import Leap, Squares, packing
-from pennylane_hlcog.lcog.evolution.propagators.driven_taylor import Series, kernel
-from pennylane_hlcog.lcog.evolution.propagators.polynomial_steps import Polynomials
+from pennylane_hlcog.lcog.evolution.propagators.constant_generator import ConstantPropagator
+from pennylane_hlcog.lcog.evolution.propagators.dense_exponential import (
+    DenseStep,
+    RepeatedSquares,
+    packing,
+)
+from pennylane_hlcog.lcog.evolution.propagators.driven_taylor import DrivenTaylorSeries, kernel
+from pennylane_hlcog.lcog.evolution.propagators.polynomial_steps import PolynomialPropagator
 from pennylane_hlcog.lcog.evolution.propagators.rational_krylov import rational_step
 from pennylane_hlcog.lcog.evolution.propagators.stepper import Stepper
 
@@ -79,7 +83,7 @@ def assert_follows_exponential(step, G, start):
 
 
 def polynomial_step(method, G, start, time, error_rate):
-    propagator = Polynomials(blocks_of(G), error_rate, False)
+    propagator = PolynomialPropagator(blocks_of(G), error_rate, False)
     methods = {
         "taylor": propagator._by_taylor,
         "faber": propagator._by_faber,
@@ -130,7 +134,7 @@ def test_a_graded_step_keeps_the_digits_of_tiny_amplitudes():
     alpha, photons = 1e-4, np.arange(10)
     G = alpha * (a.dag - a).matrix({"a": 14})
     vacuum = np.eye(14, 1, dtype=complex)[None]
-    step = Polynomials(blocks_of(G), 1e-60, True).step(vacuum, 1.0)
+    step = PolynomialPropagator(blocks_of(G), 1e-60, True).step(vacuum, 1.0)
     expected = np.exp(-(alpha**2) / 2) * alpha**photons / np.sqrt(factorial(photons))
     assert_allclose(step.end[0, :10, 0], expected, rtol=1e-13)
 
@@ -161,7 +165,7 @@ class TestRationalSteps:
 
 def squares_of(G, labels=None):
     labels = np.zeros(G.shape[-1], int) if labels is None else labels
-    return Squares(blocks_of(G), *packing(labels), np.abs(G).sum(-1).max())
+    return RepeatedSquares(blocks_of(G), *packing(labels), np.abs(G).sum(-1).max())
 
 
 class TestSquaring:
@@ -206,7 +210,7 @@ class TestSquaring:
 
 
 def kind_of(step):
-    if isinstance(step, Leap):
+    if isinstance(step, DenseStep):
         return "squaring"
     if step.krylov is None:
         return "series"
@@ -230,7 +234,7 @@ def kind_of(step):
 def test_the_chosen_steps_add_up_to_the_exponential(name, time, may_square, cut, kinds):
     G, error = GENERATORS[name], 1e-9
     labels = partial(np.zeros, SIZE, int) if may_square else None
-    propagator = Constant(blocks_of(G), error, error / time, limits_of(cut), labels)
+    propagator = ConstantPropagator(blocks_of(G), error, error / time, limits_of(cut), labels)
     state = start = states_for(G)
     now, steps = 0.0, []
     while now < time * (1 - 1e-14):
@@ -265,7 +269,7 @@ def test_the_terms_of_a_driven_series_sum_to_the_solution(dtype, members, column
     if dtype is float:
         matrices, start = matrices.real.copy(), start.real.copy()
     coefficients = 0.5 * np.random.default_rng(2).normal(size=(members, 2, 3))
-    series = Series([blocks_of(np.array([G, G])) for G in matrices], start)
+    series = DrivenTaylorSeries([blocks_of(np.array([G, G])) for G in matrices], start)
     *_, terms = series.terms(start, coefficients, 5, 50)
 
     def velocity(s, y):

@@ -30,20 +30,22 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 from scipy.linalg import null_space
 
-from pennylane_hlcog.lcog.evolution.integrate import evolved_columns
-from pennylane_hlcog.lcog.evolution.stationary.steady_state import steady
-from pennylane_hlcog.lcog.runtime.errors import Unsettled
+from pennylane_hlcog.lcog.evolution.integrate import evolve_columns
+from pennylane_hlcog.lcog.evolution.stationary.steady_state import solve_steady_state
+from pennylane_hlcog.lcog.runtime.errors import NoSteadyState
 
 FORCE = (0.4 + 0.3j) * a + (0.4 - 0.3j) * a.dag
 EXCHANGE = sigma_minus @ a.dag + sigma_minus.dag @ a
 NOTHING = 0 * identity
 
 
-def steady_state(H, jumps, start, levels, sizing=None):
+def steady_state(H, jumps, start, levels, truncation=None):
     """The engine's state and its levels."""
     generator = generator_of(levels, H, jumps)
-    sizing = sizing or sizing_of(generator)
-    state, sizes = steady(start, tuple(levels.values()), sizing, generator, evolved_columns)
+    truncation = truncation or sizing_of(generator)
+    state, sizes = solve_steady_state(
+        start, tuple(levels.values()), truncation, generator, evolve_columns
+    )
     return state, dict(zip(levels, sizes, strict=True))
 
 
@@ -96,9 +98,9 @@ def test_the_limit_is_the_projection_on_the_null_space(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_a_limit_that_is_resolved_raises_no_doubt(name):
     levels, _, H, jumps, _ = MODELS[name]
-    sizing = sizing_of(generator_of(levels, H, jumps))
-    steady_state(H, jumps, random_state(levels, True), levels, sizing)
-    assert not sizing.doubts
+    truncation = sizing_of(generator_of(levels, H, jumps))
+    steady_state(H, jumps, random_state(levels, True), levels, truncation)
+    assert not truncation.estimates
 
 
 def test_a_warm_bath_gives_a_thermal_state_on_levels_that_grow():
@@ -129,7 +131,7 @@ def test_the_members_of_a_batch_may_conserve_different_things():
 
 def test_a_coherence_that_turns_for_ever_is_refused():
     levels = {"q": 2, "a": 2}
-    with pytest.raises(Unsettled, match="undamped"):
+    with pytest.raises(NoSteadyState, match="undamped"):
         steady_state(0.7 * Z, [a], random_state(levels, True), levels)
 
 

@@ -6,21 +6,25 @@ from ... import xp
 from ...gaussian.linalg import gauss_rule
 from ...runtime import interrupts
 from ...runtime.indexing import Index
-from ..integrator import ON_TIME, Leg
-from ..propagators.dense_exponential import Leap, Squares
+from ..integrator import ON_TIME, AcceptedStep
+from ..propagators.dense_exponential import DenseStep, RepeatedSquares
 
 _GONE = 1e-140  # a costate that has decayed so far has squares that underflow
 _GATHERED = 1 << 16  # numbers at a time, so that they stay in the processor's cache
 
 
-class Sweep:
+class AdjointSweep:
     """For the `live` members of the batch, from where a `later` sweep ended.
 
     `totals` has the cotangent of each traced array, by its id.
     """
 
     def __init__(
-        self, leg: Leg, live: Index, later: "Sweep | None", totals: dict[int, np.ndarray]
+        self,
+        leg: AcceptedStep,
+        live: Index,
+        later: "AdjointSweep | None",
+        totals: dict[int, np.ndarray],
     ) -> None:
         self.space, self.live, self.totals, self.now = leg.space, live, totals, leg.end
         space, like, self.forward = leg.space, leg.step.start, leg.stepper
@@ -36,12 +40,12 @@ class Sweep:
         self.drive = drive = self.stepper.drive
         self._by_profile = None if drive is None else totals.get(id(drive.coefficients))
         self._waiting: list[tuple[np.ndarray, ...]] = []
-        self._waiting_numbers, self._squares = 0, dict[int, Squares]()
+        self._waiting_numbers, self._squares = 0, dict[int, RepeatedSquares]()
 
     def _rotated(self, y: np.ndarray, sign: int, slots: slice = slice(None)) -> np.ndarray:
         return self.space.rotated(y, np.array([sign * self.now]), self.live[slots])
 
-    def slopes(self, costate: np.ndarray, leg: Leg) -> np.ndarray:
+    def slopes(self, costate: np.ndarray, leg: AcceptedStep) -> np.ndarray:
         """Re <λ|dy/dt> now, for each live member."""
         y = np.ascontiguousarray(leg.step.at(np.array([self.now - leg.start]))[0])
         piece = None if self.drive is None else leg.stepper.piece(leg.start)
@@ -49,16 +53,16 @@ class Sweep:
         change += self.space.spin(y[self.live], self.live)
         return np.asarray((costate.conj() * change).real.sum((1, 2)))
 
-    def push(self, cotangent: np.ndarray, slot: int, leg: Leg) -> float:
+    def push(self, cotangent: np.ndarray, slot: int, leg: AcceptedStep) -> float:
         """Add the cotangent of a result that was taken now, and give that of its time."""
         cotangent = self._rotated(cotangent, -1, slice(slot, slot + 1))
         self.costate[slot] += cotangent[0]
         self._pushed = self.now
         return float(self.slopes(cotangent, leg)[slot])
 
-    def back_to(self, time: float, leg: Leg) -> None:
+    def back_to(self, time: float, leg: AcceptedStep) -> None:
         wanted = bool(self.sums) or self._by_profile is not None
-        squares = leg.step.squares if isinstance(leg.step, Leap) else None
+        squares = leg.step.squares if isinstance(leg.step, DenseStep) else None
         if squares is not None and (count := int((self.now - time) / squares.unit)) > 0:
             self.now -= count * squares.unit
             y = leg.step.at(np.array([max(self.now - leg.start, 0)]))[0, self.live]
@@ -145,7 +149,7 @@ class Sweep:
                 pair = left.take(links.target[part], 1), right.take(links.source[part], 1)
                 sums[:, part] += np.vecdot(*pair)
 
-    def _add_leaps(self, squares: Squares) -> None:
+    def _add_leaps(self, squares: RepeatedSquares) -> None:
         if (integral := squares.integral(self.live)) is None:
             return
         ways = [(1.0, slice(None))]

@@ -14,9 +14,9 @@ import numpy as np
 
 from ... import xp
 from ...xp import Array
-from ..integrator import History, Leg, end_of
-from ..propagators.step import Step
-from .adjoint_integrals import Sweep
+from ..integrator import AcceptedStep, Integrator, end_of_step
+from ..propagators.step import PropagatorStep
+from .adjoint_integrals import AdjointSweep
 
 _STORED_BYTES = 1 << 28  # past this, a step keeps only its start, and is taken again backwards
 
@@ -28,21 +28,21 @@ class Cotangents(NamedTuple):
     inputs: list[np.ndarray]
 
 
-class Recording:
+class AdjointRecord:
     """The legs of an evolution, kept for its backward pass."""
 
-    def __init__(self, history: History) -> None:
-        self.history = history
-        self._legs: list[tuple[Leg, bool]] = []  # each with whether its step is whole
+    def __init__(self, integrator: Integrator) -> None:
+        self.integrator = integrator
+        self._legs: list[tuple[AcceptedStep, bool]] = []  # each with whether its step is whole
 
-    def kept(self, legs: Iterable[Leg]) -> Iterator[Leg]:
+    def kept(self, legs: Iterable[AcceptedStep]) -> Iterator[AcceptedStep]:
         room = _STORED_BYTES
         for leg in legs:
             room -= leg.step.basis.nbytes
             if room > 0 or len(leg.step.basis) == 1:
                 self._legs.append((leg, True))
             else:
-                step = Step.still(leg.step.start, leg.step.length)
+                step = PropagatorStep.still(leg.step.start, leg.step.length)
                 self._legs.append((replace(leg, step=step), False))
             yield leg
 
@@ -50,11 +50,11 @@ class Recording:
     def inputs(self) -> list[Array]:
         """The profiles and the entries of the generator that are being differentiated."""
         boxes = {id(leg.space.box): leg.space.box for leg, _ in self._legs}.values()
-        drive = self.history.generator.drive
+        drive = self.integrator.generator.drive
         profiles = [drive.coefficients] if drive and xp.traced(drive.coefficients) else []
         return profiles + [x for box in boxes for x in box.traced]
 
-    def _backwards(self) -> Iterator[Leg]:
+    def _backwards(self) -> Iterator[AcceptedStep]:
         for leg, is_whole in reversed(self._legs):
             if is_whole:
                 yield leg
@@ -62,7 +62,7 @@ class Recording:
             again, now, y = [], leg.start, leg.step.start
             while now < leg.end:
                 step = leg.stepper.step(y, now, leg.end - now, now)
-                end = end_of(step, now, leg.end)
+                end = end_of_step(step, now, leg.end)
                 again.append(replace(leg, start=now, end=end, step=step))
                 now, y = end, step.end
             yield from reversed(again)
@@ -71,12 +71,12 @@ class Recording:
         self, g: np.ndarray, sizes: tuple[int, ...], member: np.ndarray, stop: np.ndarray
     ) -> Cotangents:
         """`g[i]` is the cotangent of member `member[i]` at the time `stops[stop[i]]`."""
-        history, inputs = self.history, self.inputs
+        integrator, inputs = self.integrator, self.inputs
         used = np.flatnonzero(g.reshape(len(g), -1).any(1))
         used = used[stop[used].argsort()] if len(used) else np.zeros(1, np.intp)
         live, slot = np.unique(member[used], return_inverse=True)
-        norms = history.norms
-        times = history.stops[stop[used]].tolist()
+        norms = integrator.norms
+        times = integrator.stops[stop[used]].tolist()
         due = list(zip(times, slot.tolist(), used.tolist(), strict=True))
         totals = {id(x): np.zeros(x.shape, x.dtype) for x in inputs}
         by_time, by_start, sweep = np.zeros(len(g)), np.zeros(len(norms)), None
@@ -84,22 +84,27 @@ class Recording:
             for k, leg in enumerate(group):
                 space = leg.space
                 if not k:
-                    sweep, (own, places) = Sweep(leg, live, sweep, totals), space.located(sizes)
+                    sweep, (own, places) = (
+                        AdjointSweep(leg, live, sweep, totals),
+                        space.located(sizes),
+                    )
                 assert sweep is not None
                 while due and due[-1][0] >= leg.start:
                     time, k, i = due.pop()
                     sweep.back_to(time, leg)
                     entries = np.zeros((1, space.size, g.shape[2]), complex)
                     entries[0, own] = g[i, places].conj() * norms[live[k]]
-                    by_time[i] = sweep.push(history.to_vector(space.packed(entries)), k, leg)
+                    by_time[i] = sweep.push(integrator.to_vector(space.packed(entries)), k, leg)
                 sweep.back_to(leg.start, leg)
         assert sweep is not None
-        if history.generator.drive is not None:
+        if integrator.generator.drive is not None:
             by_start += np.bincount(member, by_time, len(norms))
             by_start[live] -= sweep.slopes(sweep.costate, leg)
-        costate = history.to_entries(history.first, history.first.taken(sweep.finished(), space))
-        own, places = history.first.located(history.given_sizes)
-        count = prod(history.given_sizes) ** (1 + space.density)
+        costate = integrator.to_entries(
+            integrator.first, integrator.first.taken(sweep.finished(), space)
+        )
+        own, places = integrator.first.located(integrator.given_sizes)
+        count = prod(integrator.given_sizes) ** (1 + space.density)
         first = np.zeros((len(norms), count, g.shape[2]), complex)
         first[live[:, None], places] = costate[:, own].conj() / norms[live, None, None]
         return Cotangents(first, by_time, by_start, [totals[id(x)] for x in inputs])

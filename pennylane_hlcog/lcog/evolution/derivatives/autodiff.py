@@ -14,7 +14,7 @@ from ...fock.bands import Bands
 from ...runtime.limits import Limits
 from ...xp import Array
 from ..drive import Drive
-from ..generator import Generator, Product
+from ..generator import Generator, OperatorProduct
 
 # The norm of the generator times one step, and the terms that then leave less than 1e-17.
 _STEP, _TERMS = 5.0, 38
@@ -22,7 +22,7 @@ _STEP, _TERMS = 5.0, 38
 _DRIVEN_STEP, _DRIVEN_TERMS = 2.0, 32
 
 
-def whole(products: Sequence[Product], density: bool) -> Bands:
+def whole(products: Sequence[OperatorProduct], density: bool) -> Bands:
     """The generator, on the ket's axes and then the bra's."""
     sizes = products[0].left.sizes
     if not density:

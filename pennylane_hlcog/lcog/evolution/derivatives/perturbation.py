@@ -13,7 +13,7 @@ from ...fock.axes import known
 from ...gaussian.operators import TermSum
 from ...gaussian.polynomial import Polynomial
 from ...gaussian.table import Gaussians
-from ..drive import Drive, Part
+from ..drive import Drive, GeneratorTerm
 from ..generator import Generator
 
 #: A probe's parameters move by this many radians, or units of amplitude.
@@ -56,7 +56,9 @@ def nudged_generator(generator: Generator, time: float) -> Generator:
         areas = (np.abs(profiles).sum(3) @ np.diff(drive.edges)).max(0)
         for part, area in zip(drive.parts, areas, strict=True):
             size = SHAKE / (area or np.inf) ** (1 / len(part.operators))
-            parts.append(Part(*(_nudged(o, size, part.right is None) for o in part.operators)))
+            parts.append(
+                GeneratorTerm(*(_nudged(o, size, part.right is None) for o in part.operators))
+            )
         drive = Drive(tuple(parts), drive.edges, profiles, known(drive.start))
     return replace(
         generator,

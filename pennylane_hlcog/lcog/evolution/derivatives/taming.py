@@ -14,7 +14,7 @@ from ...gaussian.operators import TermSum
 from ...gaussian.polynomial import Polynomial
 from ...runtime.labels import Label
 from ...xp import Array
-from ..drive import Part
+from ..drive import GeneratorTerm
 from ..generator import Generator
 from ..semiclassical.classical_motion import force_of
 
@@ -46,7 +46,7 @@ def tamed(generator: Generator, sizes: Mapping[Label, float]) -> Generator:
 
     if drive := generator.drive:
         forces = np.array([np.prod(list(map(strongest, part.operators))) for part in drive.parts])
-        parts = tuple(Part(*map(gentler, part.operators)) for part in drive.parts)
+        parts = tuple(GeneratorTerm(*map(gentler, part.operators)) for part in drive.parts)
         coefficients = _gentler(drive.coefficients, forces[:, None, None])
         drive = replace(drive, parts=parts, coefficients=coefficients)
     H, *jumps = map(gentler, (generator.hamiltonian, *generator.jumps))

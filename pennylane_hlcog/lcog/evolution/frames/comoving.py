@@ -13,20 +13,20 @@ import numpy as np
 from ... import xp
 from ...fock import displaced_basis as frames_on
 from ...fock.axes import known, with_levels
-from ...fock.fock_truncation import Sizing
+from ...fock.fock_truncation import FockTruncation
 from ...gaussian.operators import Shape, TermSum
 from ...gaussian.shifts import between_frames
 from ...runtime.indexing import Index, counting
 from ...runtime.labels import Labels
-from ...runtime.limits import Shortfall
+from ...runtime.limits import ResourceLimitExceeded
 from ...xp import Array
 from ..derivatives.taming import tamed
 from ..generator import Drifted, Generator, Watch
-from ..heisenberg import derivative
-from ..integrate import at_times, evolved_columns, forwards, replaced
+from ..heisenberg import heisenberg_derivative
+from ..integrate import evolve_columns, evolve_to_times, on_forward_clock, with_finite_times
 from ..semiclassical import displaced_generator
-from ..semiclassical.classical_motion import Classical, Path, Surroundings, still_path
-from ..stationary.steady_state import steady
+from ..semiclassical.classical_motion import ClassicalMotion, FramePath, Surroundings, still_path
+from ..stationary.steady_state import solve_steady_state
 from ..truncation.subspace_growth import require_narrow
 
 # A centre this near its frame's origin is left where it is, and one this far ends the stretch.
@@ -65,7 +65,7 @@ class Follower:
     """For the `modes` of a generator that may have frames. `sizing` has a label for each wire.
 
     A mode gets one where its path passes its entry of `radii`. With `most_levels`, frames are given
-    up at that width, by a `Shortfall`. `peaks` says how far out each mode has been.
+    up at that width, by a `ResourceLimitExceeded`. `peaks` says how far out each mode has been.
     """
 
     def __init__(
@@ -73,10 +73,15 @@ class Follower:
         generator: Generator,
         modes: Labels,
         radii: np.ndarray,
-        sizing: Sizing,
+        truncation: FockTruncation,
         most_levels: float = inf,
     ) -> None:
-        self.generator, self.modes, self.radii, self.sizing = generator, modes, radii, sizing
+        self.generator, self.modes, self.radii, self.truncation = (
+            generator,
+            modes,
+            radii,
+            truncation,
+        )
         self.most_levels, self.peaks = most_levels, np.zeros(len(modes))
         self._places = [generator.wires.index(mode) for mode in modes]
         self._sides = 1 + generator.density
@@ -89,7 +94,7 @@ class Follower:
         limit, is_endless = self._steady(state), np.broadcast_to(is_endless, count)
         if is_endless.all():
             return limit
-        parts = limit, self._for_finite_times(state, replaced(time, np.zeros(1)), 1)
+        parts = limit, self._for_finite_times(state, with_finite_times(time, np.zeros(1)), 1)
         which = np.flatnonzero(is_endless), np.flatnonzero(~is_endless)
         return self._joined(
             [(own, part.members(own)) for own, part in zip(which, parts, strict=True)]
@@ -107,12 +112,12 @@ class Follower:
             for each in (centres, alphas)
         ]
         (gaps, phase), x, count = between_frames(*columns), self._tensor(state), len(state.sizes)
-        sizing = replace(self.sizing, labels=[None, *self.sizing.labels], lost=0.0)
+        truncation = replace(self.truncation, labels=[None, *self.truncation.labels], lost=0.0)
         for k, place in enumerate(self._places):
             for side in range(self._sides):
                 gap = xp.conj(gaps[:, k]) if side else gaps[:, k]
-                x = frames_on.moved(x, 1 + place + side * count, gap, sizing)
-        self.sizing.lost += sizing.lost
+                x = frames_on.moved(x, 1 + place + side * count, gap, truncation)
+        self.truncation.lost += truncation.lost
         found = tuple(x.shape[1:-1])
         sizes = tuple(max(found[k::count]) for k in range(count))
         x = with_levels(x.reshape(x.shape[0], prod(found), -1), found, sizes * self._sides)
@@ -143,7 +148,7 @@ class Follower:
         return tamed(generator, dict(zip(self.modes, sizes, strict=True)))
 
     def _for_finite_times(self, state: Framed, time: Array, copies: int) -> Framed:
-        generator, duration, copies = forwards(self.generator, time, copies)
+        generator, duration, copies = on_forward_clock(self.generator, time, copies)
         count = max(
             state.x.shape[0], len(state.alphas), generator.batch * copies, duration.shape[0]
         )
@@ -189,7 +194,7 @@ class Follower:
             )
             if min(end, damped) > _MOST_STRETCHES * now and guess == inf:
                 break
-        raise Shortfall(
+        raise ResourceLimitExceeded(
             f"needs a frame that follows bright light through too many turns, and has reached "
             f"t = {now:.3g} of {end:.3g}",
             "Take the fast oscillation out of H by a rotating frame, or evolve for less time.",
@@ -207,15 +212,15 @@ class Follower:
 
     def _resting_point(self, generator: Generator, state: Framed) -> np.ndarray:
         populations = dict(self._looked_at(state)[0].populations)
-        for wire, label in zip(generator.wires, self.sizing.labels, strict=False):
+        for wire, label in zip(generator.wires, self.truncation.labels, strict=False):
             if label is None and (flips := _flipping(generator, wire))[1].all():
                 populations[wire] = 0.5 * np.stack([1 + flips[0], 1 - flips[0]], 1)
         batch = max(generator.batch, *map(len, populations.values()))
-        wells = Classical(generator, self.modes, Surroundings(populations)).wells(batch)
+        wells = ClassicalMotion(generator, self.modes, Surroundings(populations)).wells(batch)
         points, dimmest = wells.only, wells.photons[0]
         if (dimmest[~points.any(1)] > _BRIGHTEST_OF_SEVERAL).any():
             self.peaks = np.full(len(self.modes), inf)
-            raise Shortfall(
+            raise ResourceLimitExceeded(
                 f"has several bright steady states, of up to {wells.photons.max():.3g} photons",
                 "No one frame holds them all. A finite t gives the one that the light settles in.",
                 raisable=False,
@@ -223,26 +228,32 @@ class Follower:
         return np.asarray(points * (np.abs(points).max(0) >= frames_on.BRIGHT))
 
     def _steady(self, state: Framed) -> Framed:
-        generator, limits = self.generator, self.sizing.limits
+        generator, limits = self.generator, self.truncation.limits
         alphas = self._resting_point(generator, state)
-        if limits.has_probes:
+        if limits.has_perturbed_copies:
             generator = self._tamed(generator, np.abs(alphas[: limits.members // 2]).max(0))
             alphas = self._resting_point(generator, state)
             alphas = frames_on.off_centre(alphas, limits) * alphas.any(0)
         self.peaks = np.maximum(self.peaks, np.abs(alphas).max(0))
         own = {mode: alphas[:, k] for k, mode in enumerate(self.modes) if alphas[:, k].any()}
-        local = displaced_generator.at_rest(generator, own, 1.0).generator
+        local = displaced_generator.in_still_frames(generator, own, 1.0).generator
         local = replace(local, watch=self._watch(state, np.asarray(alphas.any(0)), False))
         moves = (state.alphas != alphas).any(0)
         if all(_forgets(generator, mode) for k, mode in enumerate(self.modes) if moves[k]):
             try:  # The steady state is the same from any start, so start in its frame.
-                return Framed(*steady(state.x, state.sizes, self.sizing, local, _refuse), alphas)
+                return Framed(
+                    *solve_steady_state(state.x, state.sizes, self.truncation, local, _refuse),
+                    alphas,
+                )
             except _PathMatters:
                 pass
         time = np.full(1, _LIFETIMES / generator.slowest_damping.min())
         state = self._for_finite_times(state, time, 1) if moves.any() else state
         state = self._moved(state, state.alphas, alphas)
-        return Framed(*steady(state.x, state.sizes, self.sizing, local, evolved_columns), alphas)
+        return Framed(
+            *solve_steady_state(state.x, state.sizes, self.truncation, local, evolve_columns),
+            alphas,
+        )
 
 
 def _refuse(*_: object) -> NoReturn:
@@ -264,7 +275,7 @@ def _flipping(generator: Generator, qubit: object) -> tuple[np.ndarray, np.ndarr
     """The <Z> that a qubit's jumps alone would lead to, and at what rate."""
     Z = TermSum.pauli(qubit, "Z")
     damping = replace(generator.with_arrays(xp.detach), hamiltonian=TermSum({}))
-    change = derivative(damping, Z).terms
+    change = heisenberg_derivative(damping, Z).terms
     constant, slope = (
         np.real(change[shape].terms.get(frozenset(), 0) if shape in change else 0) + np.zeros(1)
         for shape in (Shape(), *Z.terms)
@@ -290,17 +301,17 @@ class _Stretch:
     def __init__(
         self, follower: Follower, generator: Generator, state: Framed, length: float, may_rest: bool
     ) -> None:
-        self.follower, limits, modes = follower, follower.sizing.limits, follower.modes
+        self.follower, limits, modes = follower, follower.truncation.limits, follower.modes
         self.surroundings, means, spreads = follower._looked_at(state)
         centres = state.alphas + means
 
-        def path_of(generator: Generator) -> Path | None:
-            model = Classical(generator, modes, self.surroundings, spreads)
+        def path_of(generator: Generator) -> FramePath | None:
+            model = ClassicalMotion(generator, modes, self.surroundings, spreads)
             if not length or (may_rest and not generator.drive and model.is_still(centres, length)):
                 return None
             return model.path(centres, length, may_rest)
 
-        if limits.has_probes:
+        if limits.has_perturbed_copies:
             mains = counting(len(centres)) % max(len(centres) // 2, 1)
             path = path_of(generator.members(mains))
             peaks = np.abs(centres) if path is None else path.peaks
@@ -316,7 +327,9 @@ class _Stretch:
         if path is not None:
             self._require_narrow(generator, state, path, centres)
             # The amplitudes of a squeezed vacuum fall by tanh r with each pair of photons.
-            pairs = np.log(follower.sizing.cut) / np.log(path.squeezes.clip(1e-300, 0.99))
+            pairs = np.log(follower.truncation.truncation_tol) / np.log(
+                path.squeezes.clip(1e-300, 0.99)
+            )
             self.likely[follower._places] = _LEVELS_PER_PAIR * pairs * self.is_framed
         starts = centres - means * (np.abs(means).max(0) < _CENTRED)
         if xp.traced(state.x, *generator.arrays):
@@ -326,18 +339,18 @@ class _Stretch:
         if self.is_framed.any() and (path is not None or generator.drive is not None):
             path = path or still_path(centres, generator.drive.edges)  # type: ignore[union-attr]
             own = path.coefficients + still_path(starts - centres, path.edges).coefficients
-            self.path = Path(path.edges, own * np.tile(self.is_framed, 2)[:, None, None])
+            self.path = FramePath(path.edges, own * np.tile(self.is_framed, 2)[:, None, None])
 
     def _require_narrow(
-        self, generator: Generator, state: Framed, path: Path, centres: np.ndarray
+        self, generator: Generator, state: Framed, path: FramePath, centres: np.ndarray
     ) -> None:
         """Refuse a hopeless run at once: its light is squeezed, or split by a qubit, too far."""
-        follower, cut = self.follower, self.follower.sizing.cut
+        follower, cut = self.follower, self.follower.truncation.truncation_tol
         levels = _SQUEEZED_LEVELS * -np.log(cut) * (path.stretches**2 - 1)
         populations = self.surroundings.populations
         qubits = [
             w
-            for w, label in zip(generator.wires, follower.sizing.labels, strict=False)
+            for w, label in zip(generator.wires, follower.truncation.labels, strict=False)
             if label is None
         ]
         undecided = [
@@ -348,7 +361,9 @@ class _Stretch:
             for bit in np.eye(2)[:, None]:
                 own = Surroundings({**populations, **dict.fromkeys(undecided, bit)})
                 ends.append(
-                    Classical(generator, follower.modes, own).path(centres, self.length, False)
+                    ClassicalMotion(generator, follower.modes, own).path(
+                        centres, self.length, False
+                    )
                 )
             time = np.full(len(centres), min(end.edges[-1] for end in ends))
             one, other = (
@@ -362,25 +377,27 @@ class _Stretch:
             if needed > _FEW_LEVELS:
                 require_narrow(mode, int(min(needed, 1e15)), roofs[place])
 
-    def _local(self) -> displaced_generator.Local:
+    def _local(self) -> displaced_generator.DisplacedGenerator:
         own = tuple(
             m for m, framed in zip(self.follower.modes, self.is_framed, strict=True) if framed
         )
         if self.path is not None:
-            path = Path(self.path.edges, self.path.coefficients[:, np.tile(self.is_framed, 2)])
-            return displaced_generator.along(self.generator, own, path, self.surroundings)
+            path = FramePath(self.path.edges, self.path.coefficients[:, np.tile(self.is_framed, 2)])
+            return displaced_generator.in_moving_frames(
+                self.generator, own, path, self.surroundings
+            )
         frames = dict(zip(own, self.starts[:, self.is_framed].T, strict=True))
         return (
-            displaced_generator.at_rest(self.generator, frames, self.length)
+            displaced_generator.in_still_frames(self.generator, frames, self.length)
             if own
-            else displaced_generator.Local(self.generator, None)
+            else displaced_generator.DisplacedGenerator(self.generator, None)
         )
 
     def run(self, member: Index, time: Array) -> Framed:
         """Each of these members after its own time."""
         follower, local, drive = self.follower, self._local(), self.generator.drive
-        sizing, everyone = follower.sizing, counting(len(self.starts))
-        before = sizing.lost, sizing.rounding
+        truncation, everyone = follower.truncation, counting(len(self.starts))
+        before = truncation.lost, truncation.rounding
         # It is zero, but carries the derivative by the drive's start, which moves the frames too.
         offset = xp.broadcast(drive.start if drive else np.zeros(1), everyone.shape)
         state = follower._moved(self.state, self.state.alphas, self.starts)
@@ -390,11 +407,11 @@ class _Stretch:
         watch = follower._watch(state, self.is_framed, True)._replace(likely=tuple(self.likely))
         generator = replace(local.generator, watch=watch)
         try:
-            x, sizes = at_times(state.x, state.sizes, sizing, generator, time, member)
+            x, sizes = evolve_to_times(state.x, state.sizes, truncation, generator, time, member)
         except Drifted:
-            sizing.lost, sizing.rounding = before
+            truncation.lost, truncation.rounding = before
             raise
-        sizing.rounding += local.rounding
+        truncation.rounding += local.rounding
         clock = time + xp.take(offset, member, 0)
         phase = xp.take(state.phase, member % state.phase.shape[0], 0)
         if local.energy is not None and not self.generator.density:

@@ -22,14 +22,14 @@ from ...gaussian.linalg import gauss_rule
 from ...gaussian.maps import GaussianMap
 from ...gaussian.table import Gaussians
 from ...runtime import interrupts
-from ...runtime.error_estimates import AT_ONCE, EPSILON
+from ...runtime.error_estimates import EPSILON, WARN_AT_ONCE
 from ...runtime.indexing import Index, counting
 from ...runtime.labels import Labels, both_sides
-from ...runtime.limits import Limits, Shortfall
+from ...runtime.limits import Limits, ResourceLimitExceeded
 from ...xp import Array
 from ..derivatives.perturbation import SHAKE, nudged_table
 from .propagator import DrivenMaps, constant_maps
-from .qubit_flips import REMEDY, Flips, Pattern, Sequence
+from .qubit_flips import REMEDY, JumpSequence, Pattern, QubitFlips
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 5, 16  # for each time, in each panel
 # The samples stop just short of a panel's ends, where an envelope may jump.
@@ -81,16 +81,16 @@ def _samples(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclass
-class JumpTimes:
+class JumpQuadrature:
     """For a generator on its own clock, whose `member[i]` runs for `time[i]`."""
 
-    flips: Flips
+    flips: QubitFlips
     qubits: Labels
     time: Array
     member: Index
     limits: Limits
     #: Under a gradient, the same with its trained numbers nudged, which chooses the times.
-    probe: "JumpTimes | None" = None
+    probe: "JumpQuadrature | None" = None
 
     def _edges(self, breaks: np.ndarray) -> Array:
         """(batch, breaks). A member's panels beyond its own end have no width."""
@@ -135,7 +135,7 @@ class JumpTimes:
             (action,) = constant_maps(generator.members(member), self.qubits, bits, ends - begins)
         else:
             maps = DrivenMaps(generator, self.qubits, bits, self.limits)
-            (action,) = maps.between(begins, ends, member % generator.batch, AT_ONCE)
+            (action,) = maps.between(begins, ends, member % generator.batch, WARN_AT_ONCE)
         decay = self.flips.decay(pattern)
         action.c = action.c - xp.take(decay, owner % decay.shape[0], 0) * (ends - begins)
         return action
@@ -143,7 +143,7 @@ class JumpTimes:
     def _evolved(
         self,
         table: Gaussians,
-        sequence: Sequence,
+        sequence: JumpSequence,
         edges: Array,
         times: list[Array],
         shape: tuple[int, ...],
@@ -172,7 +172,7 @@ class JumpTimes:
         return evolved.restricted(table.variables)
 
     def _sampled(
-        self, table: Gaussians, sequence: Sequence, breaks: np.ndarray, cells: Index, count: int
+        self, table: Gaussians, sequence: JumpSequence, breaks: np.ndarray, cells: Index, count: int
     ) -> Array:
         """A, b and c side by side: (batch, cells, samples of each jump..., terms, numbers)."""
         edges, jumps = self._edges(breaks), cells.shape[1]
@@ -183,7 +183,7 @@ class JumpTimes:
         parts = [A.reshape(*A.shape[:2], -1), own.b, own.c[..., None]]
         return xp.concatenate(parts, 2).reshape(*shape, len(table), -1)
 
-    def unjumped(self, table: Gaussians, sequence: Sequence) -> Terms:
+    def unjumped(self, table: Gaussians, sequence: JumpSequence) -> Terms:
         edges = self._edges(np.array([0, xp.detach(self.time).max() or 1.0]))
         return Terms(self._evolved(table, sequence, edges, [], edges.shape[:1]), np.ones((1, 1)))
 
@@ -192,7 +192,7 @@ class JumpTimes:
         table: Gaussians,
         sizes: np.ndarray,
         radii: np.ndarray,
-        sequence: Sequence,
+        sequence: JumpSequence,
         allowed: float,
     ) -> tuple[list[Terms], float, float]:
         """The terms, a bound on their error in the trace norm, and an estimate of their rounding.
@@ -210,13 +210,15 @@ class JumpTimes:
             values = self._sampled(table, sequence, fit.breaks, fit.cells, fit.count)
         nodes, error = fit.nodes()
         if (count := len(table) * int(nodes.prod(1, float).sum())) > self.limits.max_terms:
-            raise Shortfall(f"needs {count:,} Gaussian terms for the times of its jumps", REMEDY)
+            raise ResourceLimitExceeded(
+                f"needs {count:,} Gaussian terms for the times of its jumps", REMEDY
+            )
         self.limits.require_table(count, count, len(radii), True)
         found = list(self._at_nodes(table, sequence, values, fit, nodes))
         return found, error + fit.error, fit.rounding
 
     def _at_nodes(
-        self, table: Gaussians, sequence: Sequence, values: Array, fit: "_Fit", nodes: Index
+        self, table: Gaussians, sequence: JumpSequence, values: Array, fit: "_Fit", nodes: Index
     ) -> Iterator[Terms]:
         edges, size = self._edges(fit.breaks), len(table.variables)
         amplitude = prod(sequence.amplitudes)[:, None]  # type: ignore[index]
@@ -242,11 +244,11 @@ class _Fit:
 
     def __init__(
         self,
-        times: JumpTimes,
+        times: JumpQuadrature,
         table: Gaussians,
         sizes: np.ndarray,
         radii: np.ndarray,
-        sequence: Sequence,
+        sequence: JumpSequence,
         allowed: float,
     ) -> None:
         longest, drive, jumps = (
@@ -262,7 +264,7 @@ class _Fit:
         while True:
             samples = comb(len(self.breaks) - 2 + jumps, jumps) * self.count**jumps
             if samples > _MOST_MAPS or not np.isfinite(weight):
-                raise Shortfall(
+                raise ResourceLimitExceeded(
                     f"needs {samples:,} samples of the times of {jumps} jumps",
                     REMEDY,
                     raisable=False,
@@ -282,7 +284,9 @@ class _Fit:
             rough = np.unique(self.cells[is_rough])
             middles = 0.5 * (self.breaks[rough] + self.breaks[rough + 1])
             if len(self.breaks) == len(breaks := np.union1d(self.breaks, middles)):
-                raise Shortfall("cannot resolve the times of its jumps", REMEDY, raisable=False)
+                raise ResourceLimitExceeded(
+                    "cannot resolve the times of its jumps", REMEDY, raisable=False
+                )
             self.breaks = breaks
         self.error = weight * float((tails * (tails > noise)).max())
         self.rounding = weight * float(np.minimum(tails, noise).max())
@@ -334,7 +338,7 @@ class _Fit:
             logs = logs + (1 + jumps) * _LOG_RADII - np.log(np.expm1(2 * _LOG_RADII))
             needed = np.maximum(((logs - np.log(share)) / (2 * _LOG_RADII)).min(1), 2)
             if not needed.max() <= _MOST_NODES:
-                raise Shortfall(
+                raise ResourceLimitExceeded(
                     f"needs more than {_MOST_NODES:,} times for one jump", REMEDY, raisable=False
                 )
             # Cells with equal counts are made together, and the ellipses are only sampled.

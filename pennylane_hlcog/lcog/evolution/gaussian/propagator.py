@@ -21,14 +21,14 @@ from ...gaussian.maps import GaussianMap
 from ...gaussian.operators import TermSum, Word
 from ...gaussian.polynomial import Polynomial
 from ...gaussian.semigroup import Flow, exponential_map, motion, rounding, short_flow
-from ...runtime.error_estimates import EPSILON, Cause, Doubts
-from ...runtime.errors import PrecisionError, Unsettled, no_derivative
+from ...runtime.error_estimates import EPSILON, Cause, ErrorEstimates
+from ...runtime.errors import NoSteadyState, PrecisionError, no_derivative
 from ...runtime.indexing import Bits, Index, ranges
 from ...runtime.labels import Hidden, Label, Labels, both_sides
 from ...runtime.limits import Limits
 from ...runtime.parallel import collecting_warnings
 from ...xp import Array
-from ..drive import Drive, Part
+from ..drive import Drive, GeneratorTerm
 from ..generator import Generator
 from ..heisenberg import mean_rates
 
@@ -54,7 +54,7 @@ _SMALL_SYSTEM = 64  # unknowns, up to which one inverse is cheaper than iteratin
 COLLOCATED_AT_ONCE = 1 << 16
 
 
-def is_gaussian(parts: Iterable[Part]) -> bool:
+def is_gaussian(parts: Iterable[GeneratorTerm]) -> bool:
     """Whether H is quadratic and each jump linear, for each bit string, and no qubit flips."""
     return all(
         polynomial.degree <= 3 - len(part.operators)
@@ -108,13 +108,13 @@ class Blocks:
             for s, p in operator.terms.items()
         )
 
-    def _half(self, part: Part, side: int) -> Polynomial:
+    def _half(self, part: GeneratorTerm, side: int) -> Polynomial:
         left = self._on_side(part.left, side)
         if part.right is None:
             return left.scaled(-1j)
         return (self._on_side(part.right, side).adjoint() @ left).scaled(-0.5)
 
-    def hessian(self, parts: Sequence[Part]) -> Array:
+    def hessian(self, parts: Sequence[GeneratorTerm]) -> Array:
         terms = [self._half(part, 0) for part in parts]
         for part in parts if self.density else ():
             terms.append(_from_the_right(self._half(part, 1)))
@@ -137,7 +137,7 @@ def constant_maps(
     rate = H.rate + sum(jump.rate**2 for jump in jumps)
     if is_long(rate * xp.detach(time)) or any(map(xp.is_extended, H.weights)):
         H, time, jumps = H.extended(), xp.extended(time), tuple(jump.extended() for jump in jumps)
-    hessian = blocks.hessian([Part(H), *(Part(jump, jump) for jump in jumps)])
+    hessian = blocks.hessian([GeneratorTerm(H), *(GeneratorTerm(jump, jump) for jump in jumps)])
     return blocks.split(exponential_map(hessian * blocks.spread(time).reshape(-1, 1, 1)))
 
 
@@ -151,10 +151,10 @@ def settling_time(generator: Generator, qubits: Labels, bits: Bits) -> float:
         if (slowest > floor).all():
             return lifetimes / float(slowest.min())
         if (slowest < -floor).any():
-            raise Unsettled("its gain exceeds its loss")
+            raise NoSteadyState("its gain exceeds its loss")
         is_undamped = np.abs(values.real) <= floor[:, None]
         if (is_undamped & (np.abs(values.imag) > _TURNING * np.abs(values).max())).any():
-            raise Unsettled("part of it is undamped")
+            raise NoSteadyState("part of it is undamped")
     blocks = Blocks(True, qubits, modes, bits, plain.batch)
     matrix = motion(blocks.hessian([part for _, part in plain.parts]))[0]
     half = matrix.shape[-1] // 2
@@ -181,8 +181,8 @@ def settling_time(generator: Generator, qubits: Labels, bits: Bits) -> float:
                 return time
             time *= 100
     except PrecisionError:
-        raise Unsettled("its photons grow without end") from None
-    raise Unsettled("part of it is undamped")
+        raise NoSteadyState("its photons grow without end") from None
+    raise NoSteadyState("part of it is undamped")
 
 
 def without_memory(action: GaussianMap, is_endless: np.ndarray) -> GaussianMap:
@@ -269,7 +269,9 @@ class DrivenMaps:
         self.drive: Drive = generator.drive
         modes, self.limits = generator.wires[len(qubits) :], limits
         self.blocks = blocks = Blocks(generator.density, qubits, modes, bits, generator.batch)
-        fixed = [Part(part.left.rounded(), part.right) for k, part in generator.parts if not k]
+        fixed = [
+            GeneratorTerm(part.left.rounded(), part.right) for k, part in generator.parts if not k
+        ]
         hessians = xp.stack([blocks.hessian(own) for own in (fixed, *zip(self.drive.parts))], 1)
         self.motions, self.traces = motion(hessians)
         self.size, inner = self.motions.shape[-1], np.abs(known(hessians))[..., 1:, 1:]
@@ -340,12 +342,14 @@ class DrivenMaps:
         halvings = np.where(rests, np.frexp(radians)[1], 0)[which]
         return np.append(edges[which] + within * (widths / counts)[which], edges[-1]), halvings
 
-    def maps(self, time: Array, member: Index, doubts: Doubts) -> list[GaussianMap]:
+    def maps(self, time: Array, member: Index, estimates: ErrorEstimates) -> list[GaussianMap]:
         """For each block: one map for each of these members, after its time."""
         offset = xp.take(self.drive.start, member % self.drive.start.shape[0], 0)
-        return self.between(offset, time + offset, member, doubts)
+        return self.between(offset, time + offset, member, estimates)
 
-    def between(self, begin: Array, end: Array, member: Index, doubts: Doubts) -> list[GaussianMap]:
+    def between(
+        self, begin: Array, end: Array, member: Index, estimates: ErrorEstimates
+    ) -> list[GaussianMap]:
         """The same from one time to another, for each of these members."""
         drive, count, stops = self.drive, len(self.blocks.bits), np.append(known(begin), known(end))
         (edges, halvings), rows = self._grid(stops), np.arange(self.motions.shape[0])
@@ -376,7 +380,7 @@ class DrivenMaps:
         error = EPSILON * float(self.norms @ np.diff(drive.edges))
         if self.blocks.density and action.A is not None:
             error = rounding(error + EPSILON, np.zeros(1), known(action.A))
-        doubts.rounding(error, Cause.HOT_EVOLUTION)
+        estimates.add_rounding(error, Cause.HOT_EVOLUTION)
         return self.blocks.split(action)
 
 

@@ -16,7 +16,7 @@ from ... import xp
 from ...gaussian.operators import TermSum
 from ...gaussian.polynomial import ONE
 from ...runtime.labels import Labels
-from ...runtime.limits import Shortfall
+from ...runtime.limits import ResourceLimitExceeded
 from ...xp import Array
 from ..generator import Generator
 from .propagator import is_gaussian
@@ -36,7 +36,7 @@ class Flip(NamedTuple):
     from_bit: tuple[Array | None, Array | None]
 
 
-class Sequence(NamedTuple):
+class JumpSequence(NamedTuple):
     """Some jumps in a row."""
 
     patterns: tuple[Pattern, ...]  # before the first, and after each
@@ -79,14 +79,14 @@ def _as_flip(jump: TermSum, qubits: Labels) -> Flip | None:
     return Flip(qubits.index(qubit), (_present(x + 1j * y), _present(x - 1j * y)))
 
 
-class Flips(NamedTuple):
+class QubitFlips(NamedTuple):
     """A generator as its Gaussian part, and the rest."""
 
     gaussian: Generator
     flips: tuple[Flip, ...]
 
     @classmethod
-    def of(cls, generator: Generator, qubits: Labels) -> "Flips | None":
+    def of(cls, generator: Generator, qubits: Labels) -> "QubitFlips | None":
         found = [(jump, _as_flip(jump, qubits)) for jump in generator.jumps]
         rest = replace(generator, jumps=tuple(jump for jump, flip in found if flip is None))
         flips = tuple(flip for _, flip in found if flip is not None)
@@ -108,26 +108,26 @@ class Flips(NamedTuple):
         own = (f.from_bit[pattern[f.qubit + side]] for f in self.flips for side in (0, count))
         return sum((0.5 * x * xp.conj(x) for x in own if x is not None), np.zeros(1, complex))
 
-    def _longer(self, sequence: Sequence) -> Iterator[Sequence]:
+    def _longer(self, sequence: JumpSequence) -> Iterator[JumpSequence]:
         last = sequence.patterns[-1]
         for qubit, from_bit in self.flips:
             places = qubit, qubit + len(last) // 2
             ket, bra = (from_bit[last[place]] for place in places)
             if ket is not None and bra is not None:
                 after = tuple(bit ^ (k in places) for k, bit in enumerate(last))
-                yield Sequence(
+                yield JumpSequence(
                     (*sequence.patterns, after), (*sequence.amplitudes, ket, xp.conj(bra))
                 )
 
     def sequences(
         self, start: Pattern, time: float, allowed: float
-    ) -> tuple[list[Sequence], float]:
+    ) -> tuple[list[JumpSequence], float]:
         """The likeliest from one block, and the chance of those left out, which is `allowed`."""
-        kept, waiting = list[Sequence](), [(np.inf, Sequence((start,)))]
+        kept, waiting = list[JumpSequence](), [(np.inf, JumpSequence((start,)))]
         while waiting and sum(chance for chance, _ in waiting) > allowed:
             kept.append(waiting.pop()[1])
             if len(kept) > _MOST_SEQUENCES or len(kept[-1].patterns) > 1 + _MOST_JUMPS:
-                raise Shortfall(
+                raise ResourceLimitExceeded(
                     "needs too many jumps of its qubits in a row", REMEDY, raisable=False
                 )
             waiting += [(each.chance(time), each) for each in self._longer(kept[-1])]

@@ -15,7 +15,7 @@ from ..drive import Drive
 EACH_MODE = Hidden("each mode")
 
 
-def halves(operator: TermSum) -> tuple[TermSum, TermSum]:
+def qubit_and_mode_terms(operator: TermSum) -> tuple[TermSum, TermSum]:
     """The terms that touch no mode, and the others."""
     own, rest = {}, {}
     for shape, polynomial in operator.terms.items():

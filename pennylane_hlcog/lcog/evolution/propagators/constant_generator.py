@@ -15,10 +15,10 @@ from ...runtime.error_estimates import EPSILON
 from ...runtime.indexing import Index
 from ...runtime.limits import Limits
 from ...runtime.parallel import single_threaded
-from .dense_exponential import Leap, Squares, packing
-from .polynomial_steps import STIFF, Polynomials
-from .rational_krylov import KRYLOV, rational_step, solver_work
-from .step import Step
+from .dense_exponential import DenseStep, RepeatedSquares, packing
+from .polynomial_steps import STIFF, PolynomialPropagator
+from .rational_krylov import KRYLOV, rational_step, sparse_lu_work
+from .step import PropagatorStep
 
 _CALL = 3000  # the work of calling any product, however small
 _QUICK = 3e6  # for less work than this, no other kind of step is considered
@@ -30,7 +30,7 @@ _WIDENING, _RATIONAL_STEPS = 8.0, 5
 _PATIENCE = 1e9  # the work spent waiting for fast motion to die away, before a refusal
 
 
-class Constant:
+class ConstantPropagator:
     """`labels` gives the sets of coupled entries, and allows dense steps.
 
     `error` is what a rational step may lose, and `error_rate` any other in each unit of time.
@@ -45,10 +45,10 @@ class Constant:
         labels: Callable[[], Index] | None = None,
     ) -> None:
         self.matrix, self.error, self.limits, self._labels = matrix, error, limits, labels
-        self.series = Polynomials(matrix, error_rate, limits.is_graded)
+        self.series = PolynomialPropagator(matrix, error_rate, limits.is_graded)
         self.rate = self.series.width + self.series.height
         self._spent, self._next_try, self._has_failed = 0.0, 0.0, False
-        self._squares: Squares | None = None
+        self._squares: RepeatedSquares | None = None
 
     @cached_property
     def _packing(self) -> tuple[Index, int] | None:
@@ -66,9 +66,9 @@ class Constant:
 
     @cached_property
     def _solver_work(self) -> tuple[float, float]:
-        return solver_work(self.matrix)
+        return sparse_lu_work(self.matrix)
 
-    def step(self, y: np.ndarray, left: float, elapsed: float) -> Step:
+    def step(self, y: np.ndarray, left: float, elapsed: float) -> PropagatorStep:
         """Of at most the time `left`, for a state that nothing has disturbed for `elapsed`."""
         copies = y.size // self.matrix.shape[0]
         each = (self.matrix.nnz + 2 * self.matrix.shape[0]) * copies
@@ -100,11 +100,11 @@ class Constant:
         self._spent += speed * step.length
         return step
 
-    def _leap(self, y: np.ndarray, left: float) -> Leap:
+    def _leap(self, y: np.ndarray, left: float) -> DenseStep:
         if self._squares is None:
             assert self._packing is not None
             norm = 2 * self.rate + abs(self.series.centre)
-            self._squares = Squares(self.matrix, *self._packing, norm)
-        still, rounding = Step.still(y), EPSILON * self.rate * left
+            self._squares = RepeatedSquares(self.matrix, *self._packing, norm)
+        still, rounding = PropagatorStep.still(y), EPSILON * self.rate * left
         parts = still.basis, left, still.weights, still.samples
-        return Leap(y, *parts, 0.0, rounding, squares=self._squares)
+        return DenseStep(y, *parts, 0.0, rounding, squares=self._squares)

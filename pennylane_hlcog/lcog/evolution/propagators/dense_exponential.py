@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ...runtime import interrupts
 from ...runtime.indexing import Index
-from .step import Step
+from .step import PropagatorStep
 
 _TERMS, _SMALL_NORM = 11, 0.125  # that many terms leave 1e-18 at this norm
 _SMALLEST_BLOCK = 16
@@ -35,7 +35,7 @@ def packing(labels: Index) -> tuple[Index, int]:
     return slots, size
 
 
-class Squares:
+class RepeatedSquares:
     """For a matrix with one diagonal block for each member, of which `packing` gave the slots."""
 
     def __init__(self, matrix: sparse.csr_array, slots: Index, size: int, norm: float) -> None:
@@ -129,10 +129,10 @@ class Squares:
 
 
 @dataclass
-class Leap(Step):
+class DenseStep(PropagatorStep):
     """A step that has no series, and is evaluated by its `squares`."""
 
-    squares: Squares | None = None
+    squares: RepeatedSquares | None = None
 
     def at(self, times: np.ndarray) -> np.ndarray:
         assert self.squares is not None

@@ -21,7 +21,7 @@ _FEW_TERMS = 8  # which cost about as much as asking whether there are enough
 kernel = Kernel(f"{__package__}._numba_series", "fill_terms", _REPAYS_LOADING)
 
 
-class Series:
+class DrivenTaylorSeries:
     """For states with the shape and type of `like`, which is (batch, entries, columns)."""
 
     def __init__(self, matrices: list[sparse.csr_array], like: np.ndarray) -> None:

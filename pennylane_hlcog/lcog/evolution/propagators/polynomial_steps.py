@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 from ...fock.propagation import accumulator
 from ...runtime.parallel import single_threaded
-from .step import FINEST_WEIGHT, GROWTH, Step, equal_part, sample_times
+from .step import FINEST_WEIGHT, GROWTH, PropagatorStep, equal_part, sample_times
 
 # A longer series wastes fewer terms on its tail, but more is lost when a step must be repeated.
 _FEWEST_TERMS, _MOST_TERMS, _BASIS_NUMBERS = 30, 160, 1 << 23
@@ -17,7 +17,7 @@ _KRYLOV = 30
 STIFF = 40.0
 
 
-class Polynomials:
+class PolynomialPropagator:
     """`error_rate` is the error allowed in each unit of time."""
 
     def __init__(self, matrix: sparse.csr_array, error_rate: float, is_graded: bool) -> None:
@@ -32,7 +32,7 @@ class Polynomials:
         self.centre = 0.5 * (left + right) + (0.5j * (low + high) if low + high else 0)
         self.width, self.height = 0.5 * (right - left), 0.5 * (high - low)
 
-    def step(self, y: np.ndarray, left: float) -> Step:
+    def step(self, y: np.ndarray, left: float) -> PropagatorStep:
         """One step from y, of at most the time that is `left`."""
         if self.is_graded or not self.width + self.height:
             return self._by_taylor(y, left)
@@ -44,7 +44,7 @@ class Polynomials:
     def is_stiff(self, time: float) -> bool:
         return self.width * time > STIFF and 3 * self.width > self.height
 
-    def _by_taylor(self, y: np.ndarray, left: float) -> Step:
+    def _by_taylor(self, y: np.ndarray, left: float) -> PropagatorStep:
         """The only series whose every weight is exact, however small."""
         norm = self.width + self.height + abs(self.centre)
         length = equal_part(left, GROWTH / norm) if norm else left
@@ -58,7 +58,9 @@ class Polynomials:
         def weights(s: np.ndarray) -> np.ndarray:
             return np.asarray((s[:, None] / length) ** np.arange(len(terms)))
 
-        return Step(y, np.array(terms), length, weights, weights(length * sample_times(24)), error)
+        return PropagatorStep(
+            y, np.array(terms), length, weights, weights(length * sample_times(24)), error
+        )
 
     @cached_property
     def _ellipse(self) -> tuple[float, float, sparse.csr_array]:
@@ -68,7 +70,7 @@ class Polynomials:
         gamma, eye = 0.5 * (across + up), sparse.eye_array(self.matrix.shape[0], format="csr")
         return gamma, 0.5 * (across - up), (self.matrix - self.centre * eye) / gamma
 
-    def _by_faber(self, y: np.ndarray, left: float) -> Step:
+    def _by_faber(self, y: np.ndarray, left: float) -> PropagatorStep:
         """Huisinga, Pesce, Kosloff and Saalfrank, "Faber and Newton polynomial integrators for
         open-system density matrix propagation". With no damping it is Chebyshev's series."""
         gamma, delta, scaled = self._ellipse
@@ -91,9 +93,9 @@ class Polynomials:
         def weights(s: np.ndarray) -> np.ndarray:
             return _faber_weights(s / length, *exponents, len(basis))[:, : len(basis)]
 
-        return Step(y, basis, length, weights, samples, error)
+        return PropagatorStep(y, basis, length, weights, samples, error)
 
-    def _by_arnoldi(self, y: np.ndarray, left: float) -> Step:
+    def _by_arnoldi(self, y: np.ndarray, left: float) -> PropagatorStep:
         """Saad, "Analysis of some Krylov subspace approximations to the matrix exponential
         operator". It takes the longest step that one Krylov space allows."""
         basis = np.zeros((_KRYLOV + 1, y.size), y.dtype)
@@ -126,7 +128,9 @@ class Polynomials:
             return np.asarray(norm * expm(small * s[:, None, None])[:, :, 0])
 
         length, basis = part * (len(samples) - 1), basis.reshape(-1, *y.shape)
-        return Step(y, basis, length, weights, norm * np.array(samples[1:]), error, krylov=small)
+        return PropagatorStep(
+            y, basis, length, weights, norm * np.array(samples[1:]), error, krylov=small
+        )
 
 
 def _faber_weights(

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from ...runtime.error_estimates import EPSILON
-from .step import FINEST_WEIGHT, Step
+from .step import FINEST_WEIGHT, PropagatorStep
 
 KRYLOV, _CHECKED_EVERY = 48, 8
 # A step aims at this many γ, and is tried in this many parts.
@@ -22,13 +22,13 @@ _SHIFTS_IN_A_STEP, _PARTS = 16.0, 64
 _SMOOTH = 50.0  # over γ: the fastest rate that a step can follow
 
 
-def solver(matrix: sparse.sparray) -> Callable[..., np.ndarray]:
+def sparse_lu_solver(matrix: sparse.sparray) -> Callable[..., np.ndarray]:
     """The `solve` of a sparse LU, for a matrix whose pattern is nearly symmetric."""
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-3, "panel_size": 8}
     return splu(matrix.tocsc(), options={"SymmetricMode": True}, **options).solve
 
 
-def solver_work(matrix: sparse.csr_array) -> tuple[float, float]:
+def sparse_lu_work(matrix: sparse.csr_array) -> tuple[float, float]:
     """About the products in the LU of a matrix and in one solve, from its narrowest band."""
     pattern = (abs(matrix) + abs(matrix.T)).tocsr()
     place = reverse_cuthill_mckee(pattern, True).argsort()
@@ -37,10 +37,12 @@ def solver_work(matrix: sparse.csr_array) -> tuple[float, float]:
     return float(0.2 * widths @ widths + 3e3 * len(widths)), float(widths.sum() + 1e2 * len(widths))
 
 
-def rational_step(matrix: sparse.csr_array, y: np.ndarray, aim: float, error: float) -> Step | None:
+def rational_step(
+    matrix: sparse.csr_array, y: np.ndarray, aim: float, error: float
+) -> PropagatorStep | None:
     """The longest step up to `aim` that is within `error`; None if there is none."""
     gamma, rows, norm = aim / _SHIFTS_IN_A_STEP, matrix.shape[0], float(np.linalg.norm(y))
-    solve = solver(sparse.eye_array(rows, dtype=y.dtype) - gamma * matrix)
+    solve = sparse_lu_solver(sparse.eye_array(rows, dtype=y.dtype) - gamma * matrix)
     basis, small = np.zeros((KRYLOV + 1, y.size), y.dtype), np.zeros((KRYLOV + 1, KRYLOV), y.dtype)
     basis[0], copies = y.ravel() / norm, y.size // (rows * y.shape[2])
     for k in range(KRYLOV):
@@ -75,7 +77,7 @@ def rational_step(matrix: sparse.csr_array, y: np.ndarray, aim: float, error: fl
     # The bound has shown that nothing much faster than the shift is left in the state.
     smooth = np.array([[-_SMOOTH / gamma]])
     own, length = basis[: len(reduced)].reshape(-1, *y.shape), aim * count / _PARTS
-    return Step(
+    return PropagatorStep(
         y, own, length, weights, norm * samples[1 : count + 1], float(bounds[count]), krylov=smooth
     )
 

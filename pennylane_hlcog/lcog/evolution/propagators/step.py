@@ -20,7 +20,7 @@ _MOST_NODES = 1200.0  # which no step needs, but for motion that has no weight i
 
 
 @dataclass
-class Step:
+class PropagatorStep:
     """y(s) = Σ_k weights(s)[k] · basis[k], for s from 0 to `length`."""
 
     start: np.ndarray  # (batch, entries, columns)
@@ -33,7 +33,7 @@ class Step:
     krylov: np.ndarray | None = None  # the generator in the basis, if that is a Krylov space's
 
     @classmethod
-    def still(cls, y: np.ndarray, length: float = 0.0) -> "Step":
+    def still(cls, y: np.ndarray, length: float = 0.0) -> "PropagatorStep":
         """A step in which nothing moves."""
         return cls(y, y[None], length, lambda s: np.ones((len(s), 1)), np.ones((1, 1)), 0.0)
 

@@ -17,9 +17,9 @@ from ...fock.propagation import largest_row, repeated
 from ...runtime.indexing import Index
 from ...runtime.limits import Limits
 from ..drive import Drive, substitution
-from .constant_generator import Constant
-from .driven_taylor import Series
-from .step import FINEST_WEIGHT, GROWTH, Step, sample_times
+from .constant_generator import ConstantPropagator
+from .driven_taylor import DrivenTaylorSeries
+from .step import FINEST_WEIGHT, GROWTH, PropagatorStep, sample_times
 
 _MOST_TERMS, _BASIS_NUMBERS = 128, 1 << 23
 _LONGEST = 80.0  # radians, by a bound on the generator: no series of so many terms goes further
@@ -73,10 +73,10 @@ class Stepper:
         self.error, self.duration, self.live = error, duration, live
         self.error_rate, self.sign = error / (duration or 1), 1 if live is None else -1
         self._margin = min(_MARGIN, 1 / weight)
-        self._rests: dict[int, Constant] = {}
+        self._rests: dict[int, ConstantPropagator] = {}
         self._radians = _LONGEST / 4  # of the next step's trial
         self._terms = _MOST_TERMS // 6  # that it is likely to need
-        self._by_shape: dict[tuple[int, ...], Series] = {}
+        self._by_shape: dict[tuple[int, ...], DrivenTaylorSeries] = {}
 
     def backward(self, live: Index, size: int) -> "Stepper":
         """For some members of the batch, each with `size` entries."""
@@ -119,7 +119,7 @@ class Stepper:
         found = edges.searchsorted(now, "right" if self.sign > 0 else "left") - 1
         return min(max(int(found), 0), len(edges) - 2)
 
-    def _at_rest(self, piece: int, y: np.ndarray) -> Constant:
+    def _at_rest(self, piece: int, y: np.ndarray) -> ConstantPropagator:
         if piece not in self._rests:
             matrix = self.matrices[0]
             if self.drive is not None:
@@ -128,7 +128,7 @@ class Stepper:
                 )
                 scales = (sparse.diags_array(w.repeat(y.shape[1])) for w in weights)
                 matrix = reduce(add, map(matmul, scales, self._for_batch(y))).tocsr()
-            own = Constant(matrix, self.error, self.error_rate, self.limits, self._labels)
+            own = ConstantPropagator(matrix, self.error, self.error_rate, self.limits, self._labels)
             self._rests = {piece: own}
         return self._rests[piece]
 
@@ -148,12 +148,12 @@ class Stepper:
         self._series(y).times(mixed, change := np.zeros(y.shape, y.dtype))
         return change
 
-    def _series(self, y: np.ndarray) -> Series:
+    def _series(self, y: np.ndarray) -> DrivenTaylorSeries:
         if y.shape not in self._by_shape:
-            self._by_shape[y.shape] = Series(self._for_batch(y), y)
+            self._by_shape[y.shape] = DrivenTaylorSeries(self._for_batch(y), y)
         return self._by_shape[y.shape]
 
-    def step(self, y: np.ndarray, now: float, left: float, elapsed: float) -> Step:
+    def step(self, y: np.ndarray, now: float, left: float, elapsed: float) -> PropagatorStep:
         """One step from y, of at most the time `left`. Nothing has disturbed it for `elapsed`."""
         if self.drive is None:
             return self._at_rest(0, y).step(y, left, elapsed)
@@ -178,7 +178,7 @@ class Stepper:
 
     def _by_taylor(
         self, y: np.ndarray, own: np.ndarray, trial: float, radians: float
-    ) -> Step | None:
+    ) -> PropagatorStep | None:
         """`own` has the profiles times the trial length, as polynomials in the fraction of it."""
         powers, scale = own.shape[2], float(np.abs(y).max())
         error = max(self.error_rate * trial, 0 if self.limits.is_graded else 0.1 * FINEST_WEIGHT)
@@ -206,11 +206,13 @@ class Stepper:
         def at(s: np.ndarray) -> np.ndarray:
             return np.vander(s / trial, count, increasing=True)
 
-        return Step(y, basis, trial * _FRACTIONS[choice], at, _samples(count, choice), error)
+        return PropagatorStep(
+            y, basis, trial * _FRACTIONS[choice], at, _samples(count, choice), error
+        )
 
     def _until_negligible(
         self,
-        series: Series,
+        series: DrivenTaylorSeries,
         y: np.ndarray,
         own: np.ndarray,
         pulls: np.ndarray,

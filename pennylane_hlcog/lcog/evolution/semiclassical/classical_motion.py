@@ -19,7 +19,7 @@ from ...gaussian.operators import LevelMatrix, Shape, TermSum
 from ...gaussian.polynomial import Monomial, Polynomial, degree_of
 from ...runtime import interrupts
 from ...runtime.labels import Label, Labels, without
-from ..drive import Drive, Part
+from ..drive import Drive, GeneratorTerm
 from ..generator import Generator
 from . import multistart
 
@@ -67,7 +67,7 @@ def _by_raising(operator: TermSum, mode: Label) -> TermSum:
     return TermSum({shape: polynomial for shape, polynomial in found if polynomial.terms})
 
 
-def _velocity(part: Part, mode: Label) -> TermSum:
+def _velocity(part: GeneratorTerm, mode: Label) -> TermSum:
     """What one part of a generator adds to da/dt."""
     left, right = part
     if right is None:
@@ -100,7 +100,7 @@ class Surroundings:
         return np.asarray(values)
 
 
-class Path(NamedTuple):
+class FramePath(NamedTuple):
     """The real parts of some modes' α and then the imaginary ones, as the profiles of a drive."""
 
     edges: np.ndarray
@@ -126,7 +126,7 @@ def _vandermonde() -> np.ndarray:
     return np.vander(_NODES, increasing=True)
 
 
-class Classical:
+class ClassicalMotion:
     """For amplitudes (..., batch, modes). `spreads` has each mode's photons about its centre."""
 
     def __init__(
@@ -178,7 +178,7 @@ class Classical:
         turning = np.abs(self.velocity(alphas + nudge * velocity) - velocity) / nudge
         return bool(((speed * time < _STILL) | (speed**2 < _STILL * turning)).all())
 
-    def path(self, start: np.ndarray, length: float, may_rest: bool) -> Path:
+    def path(self, start: np.ndarray, length: float, may_rest: bool) -> FramePath:
         """From time 0. It may end early: when it has come to rest, or has many pieces."""
         edges, samples, nudges = [0.0], list[np.ndarray](), _NUDGE * np.array([0, 1, 1j])
         shape, now = (3, *start.shape), (start + nudges[:, None, None]).ravel()
@@ -351,7 +351,7 @@ class Wells(NamedTuple):
         return np.asarray(np.where(most > 1, most + tail, 0).clip(0, 1e15), int)
 
 
-def _path(edges: list[float], samples: list[np.ndarray]) -> Path:
+def _path(edges: list[float], samples: list[np.ndarray]) -> FramePath:
     values, *nudged = np.stack(samples, 3)
     along, across = (nudged - values) / _NUDGE
     stretches = np.hypot(abs(along), abs(across)).max((0, 2, 3))
@@ -361,15 +361,15 @@ def _path(edges: list[float], samples: list[np.ndarray]) -> Path:
     values = np.concatenate([values.real, values.imag], 1)
     # Solving leaves the pieces continuous to rounding, which a product with the inverse would not.
     coefficients = np.linalg.solve(_vandermonde(), values.reshape(-1, _POWERS).T).T
-    return Path(np.array(edges), coefficients.reshape(values.shape), stretches, squeezes)
+    return FramePath(np.array(edges), coefficients.reshape(values.shape), stretches, squeezes)
 
 
-def still_path(alphas: np.ndarray, edges: np.ndarray) -> Path:
+def still_path(alphas: np.ndarray, edges: np.ndarray) -> FramePath:
     values = np.concatenate([alphas.real, alphas.imag], 1)[..., None, None]
-    return Path(edges, values * np.eye(1, _POWERS).repeat(len(edges) - 1, 0))
+    return FramePath(edges, values * np.eye(1, _POWERS).repeat(len(edges) - 1, 0))
 
 
-def wells_of(generator: Generator, states: np.ndarray) -> Wells:
+def classical_fixed_points(generator: Generator, states: np.ndarray) -> Wells:
     """Those of its polynomial terms, if it can reach these basis states (count, wires).
 
     A qubit has no classical motion, nor has a mode that no ladder operator moves. These are held in
@@ -398,13 +398,13 @@ def wells_of(generator: Generator, states: np.ndarray) -> Wells:
     own = replace(generator, hamiltonian=H, jumps=tuple(jumps))
     is_moved = [wire in moved for wire in wires]
     if all(is_moved):
-        return Classical(own, wires, Surroundings({})).wells(generator.batch)
+        return ClassicalMotion(own, wires, Surroundings({})).wells(generator.batch)
     points, rings = [np.full((1, generator.batch, len(wires)), np.nan + 0j)], np.zeros(len(wires))
     if degree(H) > 2 or any(degree(jump) > 1 for jump in jumps):  # linear motion has one well
         held = without(wires, moved)
         modes = without(wires, held)
         for surroundings in _basis_states(held, states[:, np.logical_not(is_moved)]):
-            found = Classical(own, modes, surroundings).wells(generator.batch)
+            found = ClassicalMotion(own, modes, surroundings).wells(generator.batch)
             if found.has_hidden.any():
                 points.append(np.zeros((*found.points.shape[:2], len(wires)), complex))
                 points[-1][..., is_moved] = found.points

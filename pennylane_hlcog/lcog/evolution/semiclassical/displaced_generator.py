@@ -18,19 +18,19 @@ from ...gaussian.shifts import Frames, expanded, shifted, value_of, without_cons
 from ...runtime.error_estimates import EPSILON
 from ...runtime.indexing import Index
 from ...runtime.labels import Labels
-from ...runtime.limits import Shortfall
+from ...runtime.limits import ResourceLimitExceeded
 from ...xp import Array
-from ..drive import Drive, Part
+from ..drive import Drive, GeneratorTerm
 from ..envelope_fit import NODES, gauss_nodes
 from ..generator import Generator
-from .classical_motion import Path, Surroundings
+from .classical_motion import FramePath, Surroundings
 
 # In units of the rounding of a profile's largest summand: what is noise, and what is left out.
 _NOISE, _SMOOTH = 30.0, 3000.0
 _MOST_HALVINGS = 6
 
 
-class Local(NamedTuple):
+class DisplacedGenerator(NamedTuple):
     """A generator within its frames."""
 
     generator: Generator
@@ -51,20 +51,23 @@ def standing(generator: Generator, frames: Frames) -> Generator:
         if constant is not None:
             terms.append(_hermitian_part(rest.scaled(1j * xp.conj(constant))))
     if drive := generator.drive:
-        parts = (Part(*(shifted(each, frames) for each in part.operators)) for part in drive.parts)
+        parts = (
+            GeneratorTerm(*(shifted(each, frames) for each in part.operators))
+            for part in drive.parts
+        )
         drive = replace(drive, parts=tuple(parts))
     return replace(generator, hamiltonian=TermSum.sum(terms), jumps=tuple(jumps), drive=drive)
 
 
-def at_rest(generator: Generator, frames: Frames, length: float) -> Local:
+def in_still_frames(generator: Generator, frames: Frames, length: float) -> DisplacedGenerator:
     """For a constant generator."""
     local = standing(generator, frames)
     constant, rest = without_constant(local.hamiltonian)
     if constant is None:
-        return Local(local, None)
+        return DisplacedGenerator(local, None)
     values = xp.real(xp.rounded(constant) + np.zeros(1, complex)).reshape(-1, 1, 1, 1)
     energy = Drive((), np.array([0, length or 1]), values, np.zeros(1))
-    return Local(
+    return DisplacedGenerator(
         replace(local, hamiltonian=rest if rest.terms else TermSum.identity().scaled(0.0)), energy
     )
 
@@ -72,7 +75,9 @@ def at_rest(generator: Generator, frames: Frames, length: float) -> Local:
 class _Profiles:
     """The terms of a generator along a path, at the nodes (batch, pieces, nodes) of some pieces."""
 
-    def __init__(self, generator: Generator, modes: Labels, path: Path, edges: np.ndarray) -> None:
+    def __init__(
+        self, generator: Generator, modes: Labels, path: FramePath, edges: np.ndarray
+    ) -> None:
         first, length = edges[None, :-1], np.diff(edges)[None]
         places = 0.5 * (1 + gauss_nodes(NODES)[0])
 
@@ -89,7 +94,7 @@ class _Profiles:
         self.one = np.ones((1, len(edges) - 1, NODES))
         #: H is the Hermitian part of Σ value · term. Each value has the size of its summands.
         self.terms: dict[tuple[Shape, Monomial], tuple[Array, np.ndarray]] = {}
-        self.leaps: list[tuple[Part, Array]] = []
+        self.leaps: list[tuple[GeneratorTerm, Array]] = []
         self.fixed, self.jumps = TermSum({}), list[TermSum]()
         driving = at_nodes(series(generator.drive)) if generator.drive else None
         for k, part in generator.parts:
@@ -105,7 +110,7 @@ class _Profiles:
                 total, size = self.terms.get((shape, monomial), (0, 0))
                 self.terms[shape, monomial] = total + term, size + np.abs(xp.detach(term))
 
-    def _add_part(self, part: Part, profile: Array | None) -> None:
+    def _add_part(self, part: GeneratorTerm, profile: Array | None) -> None:
         lefts, scale = (
             expanded(part.left.rounded(), self.alphas),
             self.one if profile is None else profile,
@@ -128,8 +133,8 @@ class _Profiles:
             if profile is None and not (p or q):
                 self.jumps.append(left)
                 continue
-            self.leaps.append((Part(left, right), xp.real(values)))
-            self.leaps += [(Part(left.scaled(1j), right), xp.imag(values))] * (p != q)
+            self.leaps.append((GeneratorTerm(left, right), xp.real(values)))
+            self.leaps += [(GeneratorTerm(left.scaled(1j), right), xp.imag(values))] * (p != q)
 
     def take_in_fixed_terms(self) -> None:
         """A constant term must be in the same profile as those that cancel it."""
@@ -143,7 +148,9 @@ class _Profiles:
                     self.add(term, self.one)
         self.fixed = TermSum.sum(kept)
 
-    def hermitian_parts(self, surroundings: Surroundings) -> list[tuple[Part, Array, np.ndarray]]:
+    def hermitian_parts(
+        self, surroundings: Surroundings
+    ) -> list[tuple[GeneratorTerm, Array, np.ndarray]]:
         """Each with its real profile, and that of its summands' sizes. The identity comes first.
 
         An operator on the surroundings loses its mean, which the path has followed.
@@ -167,9 +174,11 @@ class _Profiles:
         parts = []
         for (shape, monomial), (values, size) in joined.items():
             term = TermSum.polynomial(Polynomial({monomial: 1.0})) @ factors[shape]
-            parts.append((Part(_hermitian_part(term)), xp.real(values), size))
+            parts.append((GeneratorTerm(_hermitian_part(term)), xp.real(values), size))
             if shape.matrices or shape.chain or monomial != _mirrored(monomial):
-                parts.append((Part(_hermitian_part(term.scaled(1j))), xp.imag(values), size))
+                parts.append(
+                    (GeneratorTerm(_hermitian_part(term.scaled(1j))), xp.imag(values), size)
+                )
         return parts
 
 
@@ -177,7 +186,9 @@ def _mirrored(monomial: Monomial) -> Monomial:
     return frozenset((mode, down, up) for mode, up, down in monomial)
 
 
-def along(generator: Generator, modes: Labels, path: Path, surroundings: Surroundings) -> Local:
+def in_moving_frames(
+    generator: Generator, modes: Labels, path: FramePath, surroundings: Surroundings
+) -> DisplacedGenerator:
     """For a generator on its own clock. The path's edges must include those of the drive."""
     edges, (_, to_series, to_powers) = path.edges, gauss_nodes(NODES)
     for _ in range(_MOST_HALVINGS):
@@ -192,7 +203,9 @@ def along(generator: Generator, modes: Labels, path: Path, surroundings: Surroun
             break
         edges = np.union1d(edges, 0.5 * (edges[1:] + edges[:-1]))
     else:
-        raise Shortfall("finds no smooth frame for its bright light", "Use a smaller amplitude.")
+        raise ResourceLimitExceeded(
+            "finds no smooth frame for its bright light", "Use a smaller amplitude."
+        )
     used, count = np.arange(len(parts)), NODES
     if not xp.traced(series):  # a coefficient that is zero may still have a derivative
         series = series * (np.abs(series) > _NOISE * noise)
@@ -209,7 +222,9 @@ def along(generator: Generator, modes: Labels, path: Path, surroundings: Surroun
         drive=drive.only(own, tuple(parts[k] for k in own)),
     )
     rates = [prod(float(each.rate.max()) for each in part.operators) for part in parts[1:]]
-    return Local(local, drive.only([0], ()), float((noise[:, 1:, 0, 0] * rates).max()) * edges[-1])
+    return DisplacedGenerator(
+        local, drive.only([0], ()), float((noise[:, 1:, 0, 0] * rates).max()) * edges[-1]
+    )
 
 
 def _for_each(drive: Drive, member: Index) -> Drive:
@@ -217,7 +232,7 @@ def _for_each(drive: Drive, member: Index) -> Drive:
     return replace(drive, coefficients=xp.take(own, member % own.shape[0], 0))
 
 
-def position(path: Path, member: Index, time: Array) -> Array:
+def position(path: FramePath, member: Index, time: Array) -> Array:
     """α with axes (these members, modes), each at its own time, which may be traced."""
     drive = _for_each(path.drive, member)
     piece = drive.piece_at(np.nextafter(xp.detach(time), 0))[:, None]

@@ -19,7 +19,7 @@ from ...gaussian.operators import TermSum
 from ...gaussian.polynomial import Polynomial
 from ...runtime.labels import Label, Labels
 from ..generator import Generator
-from ..heisenberg import derivative
+from ..heisenberg import heisenberg_derivative
 from .phase_space_symbols import MatrixFactor, Ordering, Symbol
 
 #: Up to so many basis states the relaxation is solved exactly, at the cost of their sixth power.
@@ -56,7 +56,9 @@ class MeanField:
         )
         self._matrices: dict[MatrixFactor, np.ndarray] = {}
         lowerings = (TermSum.polynomial(Polynomial.ladder(mode, 0, 1)) for mode in modes)
-        self.velocities = [self._symbol(derivative(generator, each)) for each in lowerings]
+        self.velocities = [
+            self._symbol(heisenberg_derivative(generator, each)) for each in lowerings
+        ]
 
     def _symbol(self, operator: TermSum) -> Symbol:
         return Symbol(operator, self.modes, self.generator.batch, hides_edges=True)

@@ -26,7 +26,7 @@ from scipy.special import gammaln
 
 from ...fock.bands import as_sparse
 from ...fock.hamiltonians import bands_of, photon_shift
-from ...gaussian.maps import Displace, Step
+from ...gaussian.maps import Displace, PlacedMap
 from ...gaussian.operators import (
     FockProjector,
     GaussianFactor,
@@ -134,7 +134,7 @@ def _choices(factor: Any) -> list[tuple[Any, list[tuple[Label, Any]]]]:
         return [(1.0, [(mode, FockProjector((mode,), (photons,))) for mode, photons in pairs])]
     shifts = factor.step.action().alpha
     displacements = [
-        (mode, GaussianFactor(Step.of(Displace(shifts[:, k : k + 1]), (mode,))))
+        (mode, GaussianFactor(PlacedMap.of(Displace(shifts[:, k : k + 1]), (mode,))))
         for k, mode in enumerate(factor.wires)
     ]
     return [(1.0, displacements)]

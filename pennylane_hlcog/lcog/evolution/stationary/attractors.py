@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import xp
-from ...runtime.error_estimates import Cause, Doubt
+from ...runtime.error_estimates import Cause, ErrorEstimate
 from ...runtime.labels import Labels, without
 from ..generator import Generator
 from ..semiclassical import multistart
 from ..semiclassical.classical_motion import HIDDEN_DISTANCE, Wells, moved_modes, written_levels
 from ..semiclassical.mean_field import MeanField
 from ..semiclassical.phase_space_symbols import is_monomial, product_terms, written_size
-from ..truncation.active_subspace import Space
+from ..truncation.active_subspace import ActiveSubspace
 
 #: With more basis states of the other wires, the search is not made and nothing is excluded.
 MOST_STATES = 128
@@ -34,7 +34,7 @@ _ANGLES, _MOST_ANGLES, _RADIUS_RATIO = 24, 256, 1.08
 _BALANCE_RADII = 4.0  # twice Fujiwara's bound
 _BETWEEN_RAYS = 1.3  # the factor by which a region may reach further than its points on the grid
 
-UNHELD_ATTRACTOR = Doubt(
+UNHELD_ATTRACTOR = ErrorEstimate(
     Cause.DISTANT_WELL,
     1.0,
     "The master equation may have several steady states: a second well cannot be excluded, and "
@@ -52,7 +52,7 @@ class Unseen(NamedTuple):
 class _Solution:
     """The photon numbers of each wire, from the sizes (batch, entries) of a density operator."""
 
-    def __init__(self, space: Space, sizes: np.ndarray, faint: float) -> None:
+    def __init__(self, space: ActiveSubspace, sizes: np.ndarray, faint: float) -> None:
         populations = sizes[:, space.is_population]
         populations = populations / (populations.sum(1, keepdims=True) + 1e-300)
         self.faint, self.cumulative, means = faint, [], []
@@ -75,7 +75,7 @@ class _Solution:
         return is_hidden
 
 
-def unseen_attractors(space: Space, sizes: np.ndarray, is_leaky: bool = False) -> Unseen:
+def unseen_attractors(space: ActiveSubspace, sizes: np.ndarray, is_leaky: bool = False) -> Unseen:
     """For a solution with entries of these `sizes` (batch, entries) in this space.
 
     It has seen a well if a fair share of it lies at that well's photon numbers, because its levels
@@ -129,7 +129,7 @@ def _is_linear(generator: Generator, modes: Labels) -> bool:
 
 
 def _divisions(
-    generator: Generator, space: Space, reached: np.ndarray, solution: _Solution
+    generator: Generator, space: ActiveSubspace, reached: np.ndarray, solution: _Solution
 ) -> Iterator[tuple[Labels, np.ndarray]]:
     """Sets of modes to replace by amplitudes, each with a cap on the levels of every wire."""
     wires, box, moved = generator.wires, space.box, moved_modes(generator)

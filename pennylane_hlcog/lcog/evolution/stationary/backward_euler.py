@@ -17,15 +17,15 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from ...fock.fock_truncation import Sizing
+from ...fock.fock_truncation import FockTruncation
 from ...runtime import interrupts
 from ...runtime.error_estimates import EPSILON
 from ..generator import Generator
-from ..integrator import largest
-from ..propagators.rational_krylov import solver, solver_work
-from ..truncation.active_subspace import Space
-from ..truncation.subspace_growth import Growth
-from ..truncation.truncation_boundary import Rim, trace_norm
+from ..integrator import largest_entry_norms
+from ..propagators.rational_krylov import sparse_lu_solver, sparse_lu_work
+from ..truncation.active_subspace import ActiveSubspace
+from ..truncation.subspace_growth import SubspaceGrowth
+from ..truncation.truncation_boundary import TruncationBoundary, trace_norm
 from .solver_noise import within_error
 
 #: The most products in the LU, past which the state is followed in time instead. It is set by
@@ -42,7 +42,11 @@ EulerStep = Callable[[np.ndarray], np.ndarray]
 
 
 def settled(
-    x: np.ndarray, sizes: tuple[int, ...], sizing: Sizing, generator: Generator, time: float
+    x: np.ndarray,
+    sizes: tuple[int, ...],
+    truncation: FockTruncation,
+    generator: Generator,
+    time: float,
 ) -> tuple[np.ndarray, tuple[int, ...]] | None:
     """The limit of x (batch, entries, columns) and its levels; None if the LU is too costly.
 
@@ -51,28 +55,30 @@ def settled(
     x = np.broadcast_to(x, (max(len(x), generator.batch), *x.shape[1:]))
     norms = np.linalg.norm(x.reshape(len(x), -1), axis=1)
     x = x / np.where(norms > 0, norms, 1.0)[:, None, None]
-    growth = Growth(generator, sizing, time, x.shape[2], rotates=False, boldness=2.0)
-    steps = _SPARE_STEPS - int(np.log10(sizing.cut))
-    space = growth.first(largest(x), sizes)
+    growth = SubspaceGrowth(generator, truncation, time, x.shape[2], rotates=False, boldness=2.0)
+    steps = _SPARE_STEPS - int(np.log10(truncation.truncation_tol))
+    space = growth.first(largest_entry_norms(x), sizes)
     while True:
-        if solver_work(space.unpacked_matrix)[0] > MOST_LU_WORK:
+        if sparse_lu_work(space.unpacked_matrix)[0] > MOST_LU_WORK:
             return None
-        euler_step, rim = _euler_step(space, time), Rim(space, time, sizing)
+        euler_step, boundary = _euler_step(space, time), TruncationBoundary(space, time, truncation)
         held, places = space.located(sizes)
         state = np.zeros((len(x), space.size, x.shape[2]), complex)
         state[:, held] = x[:, places]
-        outflow = np.zeros(len(rim.entries))
+        outflow = np.zeros(len(boundary.entries))
         for _ in range(steps):
             interrupts.check()
             previous, state = state, euler_step(state)
-            outflow += time * space.exits[rim.entries] * largest(state)[rim.entries]
-            if (escaped := trace_norm(outflow, rim.is_population)) > growth.allowed:
+            outflow += (
+                time * space.exits[boundary.entries] * largest_entry_norms(state)[boundary.entries]
+            )
+            if (escaped := trace_norm(outflow, boundary.is_population)) > growth.allowed:
                 break
             if not (np.abs(state - previous) > EPSILON * np.abs(state)).any():
                 break
         if escaped <= growth.allowed:
             break
-        space = growth.grown(space, rim, outflow, _HOPS, False)
+        space = growth.grown(space, boundary, outflow, _HOPS, False)
 
     # An entry is uncertain by its last change, and by what rounding adds to it in one step.
     rounding = EPSILON * time * _on_each(space, abs(space.unpacked_matrix).dot, np.abs(state))
@@ -80,25 +86,25 @@ def settled(
     errors = [state - previous, *map(euler_step, rounding * phases)]
     state[within_error(state, np.abs(errors).max(0))] = 0
     # The cut also covers the entries of x that were too small to be held.
-    sizing.lost += float(norms.max()) * (escaped + sizing.cut)
-    sizing.rounding += float(rounding.max()) * steps**0.5
-    sizing.is_proven = False
+    truncation.lost += float(norms.max()) * (escaped + truncation.truncation_tol)
+    truncation.rounding += float(rounding.max()) * steps**0.5
+    truncation.is_proven = False
 
-    pairs = zip(space.levels, sizes, sizing.labels, strict=False)
+    pairs = zip(space.levels, sizes, truncation.labels, strict=False)
     levels = tuple(size if label is None else needed for needed, size, label in pairs)
     limit = np.zeros((len(x), prod(levels) ** 2, x.shape[2]), complex)
     limit[:, space.located(levels)[1]] = state * norms[:, None, None]
     return limit, levels
 
 
-def _euler_step(space: Space, time: float) -> EulerStep:
+def _euler_step(space: ActiveSubspace, time: float) -> EulerStep:
     generator = space.unpacked_matrix
-    solve = solver(sparse.eye_array(generator.shape[0], dtype=complex) - time * generator)
+    solve = sparse_lu_solver(sparse.eye_array(generator.shape[0], dtype=complex) - time * generator)
     return lambda state: _on_each(space, solve, state)
 
 
 def _on_each(
-    space: Space, act: Callable[[np.ndarray], np.ndarray], state: np.ndarray
+    space: ActiveSubspace, act: Callable[[np.ndarray], np.ndarray], state: np.ndarray
 ) -> np.ndarray:
     """Apply a matrix that has a block for each member, or one block that they all share."""
     by_block = state.reshape(-1, space.batch * space.size, state.shape[2]).swapaxes(0, 1)

@@ -11,19 +11,19 @@ from ...gaussian.linalg import doubled, halved, halvings_for, small_integrals, s
 from ...gaussian.maps import GaussianMap
 from ...gaussian.operators import LevelMatrix
 from ...gaussian.semigroup import Flow, motion, short_flow
-from ...runtime.error_estimates import Cause, Doubt, Doubts
+from ...runtime.error_estimates import Cause, ErrorEstimate, ErrorEstimates
 from ...runtime.indexing import unpack
 from ...runtime.labels import Labels
-from ...runtime.limits import Limits, Shortfall
+from ...runtime.limits import Limits, ResourceLimitExceeded
 from ...xp import Array
-from ..drive import Part
+from ..drive import GeneratorTerm
 from ..gaussian.propagator import Blocks
 from ..generator import Generator
-from ..propagators.rational_krylov import solver
+from ..propagators.rational_krylov import sparse_lu_solver
 from ..semiclassical.multistart import lowest_of_each_case
 from ..semiclassical.phase_space_symbols import product_terms, written_reach
-from ..truncation.active_subspace import Space
-from ..truncation.truncated_operators import Box
+from ..truncation.active_subspace import ActiveSubspace
+from ..truncation.truncated_operators import TruncatedOperators
 from .eigenvalues import smallest_sums
 from .energy_wells import Wells, find_wells
 from .lowest_eigenpairs import lowest_eigenpairs
@@ -75,7 +75,7 @@ def first_sizes(generator: Generator, qubits: int) -> tuple[tuple[int, ...], lis
 
 
 def more_levels(
-    space: Space, sizes: np.ndarray, endless: list[int], allowed: float
+    space: ActiveSubspace, sizes: np.ndarray, endless: list[int], allowed: float
 ) -> tuple[int, ...]:
     """For each wire whose top levels have entries larger than are allowed."""
     box, levels = space.box, list(space.box.sizes)
@@ -86,7 +86,7 @@ def more_levels(
     return tuple(levels)
 
 
-class Quadratic:
+class QuadraticHamiltonian:
     """A Hamiltonian that is quadratic for each bit string, with axes (bit strings, batch)."""
 
     def __init__(self, owner: str, generator: Generator, qubits: Labels) -> None:
@@ -95,7 +95,7 @@ class Quadratic:
             unpack(np.arange(1 << len(qubits)), len(qubits)),
         )
         blocks, m = Blocks(False, qubits, modes, self.bits, generator.batch), len(modes)
-        hessian = 1j * blocks.hessian([Part(generator.hamiltonian)])
+        hessian = 1j * blocks.hessian([GeneratorTerm(generator.hamiltonian)])
         self.hessian = hessian.reshape(len(self.bits), generator.batch, *hessian.shape[1:])
         plain = known(self.hessian)
         quadratic, linear = plain[..., 1:, 1:], plain[..., 1:, :1]
@@ -130,7 +130,7 @@ class Quadratic:
         return GaussianMap(A=action.A, b=action.b, c=np.zeros(1, complex))
 
 
-class Lowest:
+class LowestEigenstates:
     """The lowest `count` eigenstates in Fock form, with at most `tail` in any top level.
 
     The levels also hold every well that could carry one of those states. `doubts` says so if such
@@ -140,7 +140,7 @@ class Lowest:
     def __init__(
         self, owner: str, generator: Generator, qubits: int, count: int, tail: float, limits: Limits
     ) -> None:
-        self.owner, self.doubts = owner, Doubts()
+        self.owner, self.estimates = owner, ErrorEstimates()
         self._most_states = limits.allowance(_MOST_STATES / (1 << 20))
         sizes, endless = first_sizes(generator, qubits)
         self._endless = endless
@@ -151,8 +151,8 @@ class Lowest:
             sizes = self._with_deepest_wells(searches[0], sizes) if searches else sizes
         while True:
             self._require_room(sizes)
-            box = Box(generator, sizes)
-            self.space = Space(box, box.below(sizes))
+            box = TruncatedOperators(generator, sizes)
+            self.space = ActiveSubspace(box, box.below(sizes))
             self._solve(count)
             if any((wells.is_runaway & self._lies_below(wells)).any() for wells in searches):
                 raise unbounded(owner)
@@ -162,7 +162,7 @@ class Lowest:
             if max(wanted) > MOST_LEVELS and len(endless) == 1:
                 raise unbounded(owner)
             if wanted == sizes:
-                self.doubts = Doubts()
+                self.estimates = ErrorEstimates()
                 with np.errstate(all="ignore"):
                     for wells in searches:
                         wanted = self._with_rival_wells(wells, wanted)
@@ -172,7 +172,9 @@ class Lowest:
 
     def _require_room(self, sizes: tuple[int, ...]) -> None:
         if prod(sizes) > self._most_states:
-            raise Shortfall(f"needs {sizes} levels", "Use fewer wires, or fewer photons.")
+            raise ResourceLimitExceeded(
+                f"needs {sizes} levels", "Use fewer wires, or fewer photons."
+            )
 
     def _fits(self, sizes: tuple[int, ...], states: float = inf) -> bool:
         return prod(sizes) <= min(states, self._most_states) and max(sizes) <= MOST_LEVELS
@@ -235,13 +237,13 @@ class Lowest:
                 raise self._out_of_reach(wells, rival)
             else:
                 facts = {"owner": self.owner, "photons": float(wells.photons[rival])}
-                self.doubts.found = [Doubt(Cause.DISTANT_WELL, 1.0, _UNHELD_WELL, facts)]
+                self.estimates.found = [ErrorEstimate(Cause.DISTANT_WELL, 1.0, _UNHELD_WELL, facts)]
         return sizes
 
     def _out_of_reach(self, wells: Wells, well: int) -> Exception:
         if wells.is_runaway[well]:
             return unbounded(self.owner)
-        return Shortfall(
+        return ResourceLimitExceeded(
             f"needs too many levels to hold a well at {wells.photons[well]:.3g} photons, which has "
             "one of the lowest states",
             "Write H in a frame that is displaced to that well, or use fewer photons.",
@@ -267,7 +269,7 @@ class Lowest:
             self.energies[:, 1] - self.energies[:, 0] if self.energies.shape[1] > 1 else np.ones(1)
         )
         shifts = (self.energies[:, 0] - 1e-5 * gaps).repeat(space.size)
-        solve = solver(sparse.block_diag(self.matrices) - sparse.diags_array(shifts))
+        solve = sparse_lu_solver(sparse.block_diag(self.matrices) - sparse.diags_array(shifts))
 
         def response(b: np.ndarray) -> np.ndarray:
             total, term = 0 * b, b

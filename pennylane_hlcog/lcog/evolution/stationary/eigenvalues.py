@@ -7,13 +7,13 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 
 from ...runtime import interrupts
-from ...runtime.limits import Shortfall
+from ...runtime.limits import ResourceLimitExceeded
 from ...runtime.parallel import single_threaded
 
 _DENSE = 200  # rows
 
 
-class NotConverged(Shortfall):
+class NotConverged(ResourceLimitExceeded):
     """An iterative search gave up. It is a refusal, unless the caller has another method."""
 
     def __init__(self, *_: object) -> None:

@@ -15,8 +15,8 @@ from scipy.sparse.linalg import splu
 
 from ...runtime import interrupts
 from ...runtime.error_estimates import EPSILON
-from ...runtime.limits import Shortfall
-from ..propagators.rational_krylov import solver, solver_work
+from ...runtime.limits import ResourceLimitExceeded
+from ..propagators.rational_krylov import sparse_lu_solver, sparse_lu_work
 from .eigenvalues import NotConverged, dominant
 
 #: The rows of a matrix that may be diagonalised whole, which then takes some tens of seconds.
@@ -68,7 +68,7 @@ class _Search:
         for method in methods:
             with suppress(NotConverged):
                 return method()
-        raise Shortfall(
+        raise ResourceLimitExceeded(
             f"cannot separate the lowest of {self.rows:,} energies, which span {self.range:.1e}",
             "Their gaps are too small a part of that range. Eliminate the wires with the largest "
             "energies, or use fewer wires.",
@@ -80,7 +80,7 @@ class _Search:
         return dominant(flipped.dot, self.rows, self.count, True, products)[1]
 
     def by_distant_shift(self) -> np.ndarray:
-        solve = solver(self.matrix - (self.low - 1e-9 * self.range) * self.identity)
+        solve = sparse_lu_solver(self.matrix - (self.low - 1e-9 * self.range) * self.identity)
         return dominant(solve, self.rows, self.count, True, _FIRST_SOLVES + 4 * self.count)[1]
 
     def by_close_shift(self) -> np.ndarray:
@@ -89,7 +89,7 @@ class _Search:
         By Sylvester's law of inertia, a symmetric elimination of H − σ has as many negative pivots
         as H has eigenvalues below σ.
         """
-        if solver_work(self.matrix)[0] > MOST_LU_WORK:
+        if sparse_lu_work(self.matrix)[0] > MOST_LU_WORK:
             raise NotConverged
         below, above = self.low - 1e-9 * self.range, self.diagonal.min() + 1e-9 * self.range
         close_shifts = 0
@@ -102,7 +102,7 @@ class _Search:
                 above, close_shifts = shift, close_shifts + (lower <= self.count + _SPARE_VECTORS)
             else:
                 below = shift
-        solve = solver(self.matrix - (below - (above - below)) * self.identity)
+        solve = sparse_lu_solver(self.matrix - (below - (above - below)) * self.identity)
         return dominant(solve, self.rows, self.count, True, FIRST_PRODUCTS)[1]
 
     def _eigenvalues_below(self, shift: float) -> int:

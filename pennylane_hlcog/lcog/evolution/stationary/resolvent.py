@@ -7,19 +7,19 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import schur
 
-from ...fock.fock_truncation import Sizing
+from ...fock.fock_truncation import FockTruncation
 from ...fock.propagation import largest_row
 from ...gaussian.operators import Shape, TermSum
 from ...gaussian.polynomial import Polynomial, degree_of
 from ...runtime import interrupts
-from ...runtime.error_estimates import AT_ONCE, EPSILON, Cause
-from ...runtime.limits import DEFAULT_MAX_TERMS, Limits, Shortfall
+from ...runtime.error_estimates import EPSILON, WARN_AT_ONCE, Cause
+from ...runtime.limits import DEFAULT_MAX_TERMS, Limits, ResourceLimitExceeded
 from ..generator import Generator
-from ..heisenberg import derivative
-from ..propagators.rational_krylov import solver
-from ..truncation.active_subspace import Space
-from ..truncation.subspace_growth import Growth
-from ..truncation.truncation_boundary import Rim, trace_norm
+from ..heisenberg import heisenberg_derivative
+from ..propagators.rational_krylov import sparse_lu_solver
+from ..truncation.active_subspace import ActiveSubspace
+from ..truncation.subspace_growth import SubspaceGrowth
+from ..truncation.truncation_boundary import TruncationBoundary, trace_norm
 from . import undamped_lines
 
 _SHIFT = 1e-14  # of the fastest rate: a frequency below it is zero, where G has no inverse
@@ -52,9 +52,9 @@ def _solver_at(
     """The solve of (point − matrix), moved off an eigenvalue that it lies on exactly."""
     identity = sparse.eye_array(matrix.shape[0])
     try:
-        return solver(point * identity - matrix)
+        return sparse_lu_solver(point * identity - matrix)
     except RuntimeError:  # SuperLU's word for a singular matrix
-        return solver((point + resolution) * identity - matrix)
+        return sparse_lu_solver((point + resolution) * identity - matrix)
 
 
 def _reduced_solutions(small: np.ndarray, b: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -187,7 +187,7 @@ class Transform:
         return values
 
     def doubt_the_phases(self) -> None:
-        AT_ONCE.rounding(self.phase_error, Cause.PHASE, "The spectrum")
+        WARN_AT_ONCE.add_rounding(self.phase_error, Cause.PHASE, "The spectrum")
 
 
 def _endless_peak(omega: float) -> ValueError:
@@ -201,7 +201,7 @@ def _endless_peak(omega: float) -> ValueError:
 def _require_affordable(frequencies: int, entries: int, limits: Limits) -> None:
     most = limits.allowance(_SOLVED_ENTRIES / DEFAULT_MAX_TERMS) // max(entries, _FEWEST_ENTRIES)
     if frequencies > most:
-        raise Shortfall(
+        raise ResourceLimitExceeded(
             f"needs {frequencies:,} solutions of {entries:,} equations, and {most:,} are allowed",
             f"Pass at most {most:,} omegas in one call.",
         )
@@ -229,7 +229,7 @@ def by_moments(
     for shape, monomial in keys:
         if len(keys) > _MOST_MONOMIALS:
             return None
-        moved = derivative(generator, TermSum({shape: Polynomial({monomial: 1.0})}))
+        moved = heisenberg_derivative(generator, TermSum({shape: Polynomial({monomial: 1.0})}))
         rows.append(coordinates(moved, degree_of(monomial)))
         keys += [key for key in rows[-1] if key not in keys]
     if not keys:
@@ -247,30 +247,30 @@ def by_entries(
     generator: Generator,
     x: np.ndarray,
     sizes: tuple[int, ...],
-    reading: Callable[[Space], np.ndarray],
+    reading: Callable[[ActiveSubspace], np.ndarray],
     omegas: np.ndarray,
-    sizing: Sizing,
+    truncation: FockTruncation,
 ) -> np.ndarray:
     """The same for the entries x of δA ρ. `reading` gives the weight of each entry in tr(O ·)."""
     damping = generator.slowest_damping.item()
     time, norm = 10 / damping, np.linalg.norm(x)
-    growth = Growth(generator, sizing, time, 1, rotates=False)
+    growth = SubspaceGrowth(generator, truncation, time, 1, rotates=False)
     space = growth.first(np.abs(x) / (norm or 1), sizes)
     while True:
         (own, places), b = space.located(sizes), np.zeros(space.size, complex)
         b[own] = x[places]
         transform = Transform(space.unpacked_matrix, b, reading(space), damping)
-        values = transform.spectrum(omegas, sizing.limits)
-        rim = Rim(space, time, sizing)
-        shares = transform.shares[rim.entries]
+        values = transform.spectrum(omegas, truncation.limits)
+        boundary = TruncationBoundary(space, time, truncation)
+        shares = transform.shares[boundary.entries]
         # What flows out through the rim damps an undamped line, and so adds that rate times the
         # square of the memory to the spectrum. It need not be less than rounding can resolve.
-        outflow = space.exits[rim.entries] * np.maximum(shares - _NOISE, 0)
+        outflow = space.exits[boundary.entries] * np.maximum(shares - _NOISE, 0)
         weight = min(
             transform.memory**2 * damping, _LEAK_MARGIN * growth.allowed / transform.resolution
         )
-        held = np.maximum(rim.near * shares, weight * outflow)
-        if trace_norm(held, rim.is_population) <= growth.allowed:
+        held = np.maximum(boundary.near * shares, weight * outflow)
+        if trace_norm(held, boundary.is_population) <= growth.allowed:
             transform.doubt_the_phases()
             return values
-        space = growth.grown(space, rim, held, 2.0, False)
+        space = growth.grown(space, boundary, held, 2.0, False)

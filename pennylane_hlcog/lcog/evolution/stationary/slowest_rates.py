@@ -8,18 +8,23 @@ from scipy import sparse
 
 from ...fock.displaced_basis import BRIGHT
 from ...runtime import interrupts
-from ...runtime.error_estimates import AT_ONCE, EPSILON
+from ...runtime.error_estimates import EPSILON, WARN_AT_ONCE
 from ...runtime.errors import PrecisionWarning
-from ...runtime.limits import Limits, Shortfall
+from ...runtime.limits import Limits, ResourceLimitExceeded
 from ...runtime.parallel import warn
 from ..gaussian.propagator import is_gaussian
 from ..generator import Generator
 from ..heisenberg import FAST, mean_rates, with_exact_damping
-from ..propagators.rational_krylov import solver
-from ..semiclassical.classical_motion import Wells, movable_modes, wells_of, written_levels
-from ..semiclassical.displaced_generator import at_rest
-from ..truncation.active_subspace import Space
-from ..truncation.truncated_operators import Box
+from ..propagators.rational_krylov import sparse_lu_solver
+from ..semiclassical.classical_motion import (
+    Wells,
+    classical_fixed_points,
+    movable_modes,
+    written_levels,
+)
+from ..semiclassical.displaced_generator import in_still_frames
+from ..truncation.active_subspace import ActiveSubspace
+from ..truncation.truncated_operators import TruncatedOperators
 from .attractors import UNHELD_ATTRACTOR, unseen_attractors
 from .eigenstates import first_sizes, more_levels
 from .eigenvalues import dominant
@@ -38,21 +43,24 @@ def decay_rates(generator: Generator, qubits: int, count: int, limits: Limits) -
     sizes, endless = first_sizes(generator, qubits)
     _require_room(sizes, limits)
     every = np.argwhere(np.ones(sizes, bool))
-    wells, may_move = wells_of(generator, every), movable_modes(generator) == generator.wires
+    wells, may_move = (
+        classical_fixed_points(generator, every),
+        movable_modes(generator) == generator.wires,
+    )
     if may_move and wells.photons.max() >= BRIGHT**2 and wells.only.any():
         frames = dict(zip(generator.wires, wells.only.T, strict=True))
-        generator = at_rest(generator, frames, 1.0).generator
-        wells = wells_of(generator, every)
+        generator = in_still_frames(generator, frames, 1.0).generator
+        wells = classical_fixed_points(generator, every)
     if wells.rings.any() and not _has_room(np.maximum(sizes, wells.levels).tolist(), limits):
-        AT_ONCE.add([UNHELD_ATTRACTOR])
+        WARN_AT_ONCE.add([UNHELD_ATTRACTOR])
         wells = Wells(wells.points)
     sizes = tuple(np.maximum(np.maximum(sizes, wells.levels), written_levels(generator)).tolist())
     earlier = np.full(count, np.nan)
     while True:
         _require_room(sizes, limits)
-        box = Box(generator, sizes)
+        box = TruncatedOperators(generator, sizes)
         states = box.below(sizes)
-        space = Space(box, (states[:, None] * box.count + states).ravel())
+        space = ActiveSubspace(box, (states[:, None] * box.count + states).ravel())
         rates, weights, floor = _nearest_zero(space, count)
         wanted = more_levels(space, weights, endless, _TAIL)
         agrees = len(rates) == count and np.all(
@@ -90,24 +98,26 @@ def _has_room(sizes: Sequence[int], limits: Limits) -> bool:
     return (1.3 * prod(sizes)) ** 2 <= limits.allowance(_MOST_ENTRIES / (1 << 20))
 
 
-def _with_unseen_wells(space: Space, weights: np.ndarray, limits: Limits) -> tuple[int, ...]:
+def _with_unseen_wells(
+    space: ActiveSubspace, weights: np.ndarray, limits: Limits
+) -> tuple[int, ...]:
     """The levels that also hold each well which no eigenvector has seen. It warns if it cannot."""
     sizes, unseen = space.box.sizes, unseen_attractors(space, weights[None])
     wanted = tuple(np.maximum(sizes, unseen.levels).tolist())
     if wanted != sizes and _has_room(wanted, limits):
         return wanted
     if wanted != sizes or not unseen.is_complete:
-        AT_ONCE.add([UNHELD_ATTRACTOR])
+        WARN_AT_ONCE.add([UNHELD_ATTRACTOR])
     return sizes
 
 
 def _require_room(sizes: tuple[int, ...], limits: Limits) -> None:
     if prod(sizes) ** 2 > limits.allowance(_MOST_ENTRIES / (1 << 20)):
         remedy = "It may have no steady state, as when gain exceeds loss; or use fewer wires."
-        raise Shortfall(f"needs more than {sizes} levels", remedy)
+        raise ResourceLimitExceeded(f"needs more than {sizes} levels", remedy)
 
 
-def _nearest_zero(space: Space, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _nearest_zero(space: ActiveSubspace, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Their rates, the size of each entry in their eigenvectors, and the rates' rounding."""
     matrix, shift = space.unpacked_matrix, 0.01 * space.box.generator.slowest_damping.item()
     if space.size <= _DENSE:  # in blocks, so that no laboratory frequency blurs another's rates
@@ -115,7 +125,7 @@ def _nearest_zero(space: Space, count: int) -> tuple[np.ndarray, np.ndarray, np.
         for own in (np.flatnonzero(space.components == k) for k in np.unique(space.components)):
             values[own], vectors[np.ix_(own, own)] = np.linalg.eig(matrix[own][:, own].toarray())
     else:
-        solve = solver(shift * sparse.eye_array(space.size) - matrix)
+        solve = sparse_lu_solver(shift * sparse.eye_array(space.size) - matrix)
         basis = dominant(solve, space.size, min(count + _SPARE, space.size), False)[1]
         values, vectors = np.linalg.eig(basis.conj().T @ solve(np.asfortranarray(basis)))
         values, vectors = shift - 1 / values, basis @ vectors

@@ -12,7 +12,7 @@ import numpy as np
 from ...fock.axes import with_levels
 from ...runtime.error_estimates import EPSILON
 from ...runtime.limits import FINE_CUT
-from ..truncation.active_subspace import Space
+from ..truncation.active_subspace import ActiveSubspace
 
 # An entry must be this many times its estimated error to be kept. It is a margin for an estimate
 # from a few random samples: a smaller one may keep noise, and a larger one may lose weak light.
@@ -25,7 +25,7 @@ _FADED = 1e-3
 class Solver(Protocol):
     """The factorised generator that found a steady state. Arrays are (batch, entries)."""
 
-    space: Space
+    space: ActiveSubspace
 
     def resolvent(self, x: np.ndarray) -> np.ndarray:
         """(σ − G)⁻¹ x, for a tiny σ."""

@@ -15,19 +15,19 @@ from scipy import sparse
 
 from ... import xp
 from ...fock.axes import known, with_levels
-from ...fock.fock_truncation import Sizing
-from ...runtime.error_estimates import EPSILON, Cause, Doubt
-from ...runtime.errors import Unsettled, no_derivative
+from ...fock.fock_truncation import FockTruncation
+from ...runtime.error_estimates import EPSILON, Cause, ErrorEstimate
+from ...runtime.errors import NoSteadyState, no_derivative
 from ...runtime.indexing import Index
-from ...runtime.limits import FINE_CUT, Shortfall
+from ...runtime.limits import FINE_CUT, ResourceLimitExceeded
 from ...xp import Array
 from ..generator import Generator
-from ..integrator import largest
-from ..propagators.rational_krylov import solver, solver_work
-from ..semiclassical.classical_motion import wells_of, written_levels
-from ..truncation.active_subspace import Space, positions
-from ..truncation.subspace_growth import Growth
-from ..truncation.truncation_boundary import Rim, trace_norm
+from ..integrator import largest_entry_norms
+from ..propagators.rational_krylov import sparse_lu_solver, sparse_lu_work
+from ..semiclassical.classical_motion import classical_fixed_points, written_levels
+from ..truncation.active_subspace import ActiveSubspace, find_keys
+from ..truncation.subspace_growth import SubspaceGrowth
+from ..truncation.truncation_boundary import TruncationBoundary, trace_norm
 from .attractors import UNHELD_ATTRACTOR, unseen_attractors
 from .backward_euler import settled
 from .solver_noise import fading_part, without_solver_noise
@@ -50,7 +50,7 @@ ENTRIES_FOR_UNSEEN_WELLS, WORK_FOR_UNSEEN_WELLS = 100_000, 5e9
 # wells. Past this many cuts, each well is given room. With tol=0, that is the promised 1e-9.
 _LEAKY = 1e3
 
-UNRESOLVED = Doubt(
+UNRESOLVED = ErrorEstimate(
     Cause.LONG_EVOLUTION,
     1.0,
     "The master equation has several steady states, or a rate below what rounding can resolve, so "
@@ -60,14 +60,14 @@ UNRESOLVED = Doubt(
 )
 
 
-class Mean:
+class ShiftedResolvent:
     """σ(σ − G)⁻¹ in one space, on complex entries (batch, entries)."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: ActiveSubspace) -> None:
         self.space, matrix = space, space.unpacked_matrix
         norms = abs(matrix).sum(1).reshape(space.batch, -1).max(1)
         self.shift = SHIFT * np.where(norms > 0, norms, 1.0)[:, None]
-        self._solve = solver(sparse.diags_array(self.shift.repeat(space.size)) - matrix)
+        self._solve = sparse_lu_solver(sparse.diags_array(self.shift.repeat(space.size)) - matrix)
         self.sector = np.unique(space.box.sectors[space.sides[0]], return_inverse=True)[1]
 
     def resolvent(self, x: np.ndarray, kind: str = "N") -> np.ndarray:
@@ -101,20 +101,22 @@ class SteadyState:
     """For x of shape (batch, entries, columns), on these levels."""
 
     def __init__(
-        self, x: Array, sizes: tuple[int, ...], sizing: Sizing, generator: Generator
+        self, x: Array, sizes: tuple[int, ...], truncation: FockTruncation, generator: Generator
     ) -> None:
-        self.x, self.sizes, self.sizing, self.generator = x, sizes, sizing, generator
+        self.x, self.sizes, self.truncation, self.generator = x, sizes, truncation, generator
         self.time = 10 / float(generator.slowest_damping.min())
-        own = replace(sizing, cut=min(sizing.cut, _LOOSEST_CUT))
-        self.growth = Growth(generator, own, self.time, x.shape[2], rotates=False, boldness=2.0)
-        count, magnitudes = prod(sizes), largest(known(x))
+        own = replace(truncation, truncation_tol=min(truncation.truncation_tol, _LOOSEST_CUT))
+        self.growth = SubspaceGrowth(
+            generator, own, self.time, x.shape[2], rotates=False, boldness=2.0
+        )
+        count, magnitudes = prod(sizes), largest_entry_norms(known(x))
         magnitudes = magnitudes / magnitudes.max()
         populations = np.zeros(count * count)
         populations[:: count + 1] = magnitudes[:: count + 1]
         self._given = np.flatnonzero(magnitudes > self.growth.floor(magnitudes))
         space = self.growth.first(populations, sizes)
         states = np.unravel_index(space.box.reach(space.sides[0]), space.box.outer)
-        self.wells = wells_of(generator, np.transpose(states))
+        self.wells = classical_fixed_points(generator, np.transpose(states))
         #: Whether a well may lie where the state's own tail does not lead.
         self.has_hidden_well = bool(self.wells.has_hidden.any())
         self.has_unheld_well = False
@@ -123,14 +125,14 @@ class SteadyState:
             self._solve(space, populations)
             if (wider := self._with_unseen_wells()) is not None:
                 self._solve(wider, populations)
-        except Shortfall as shortfall:
+        except ResourceLimitExceeded as exceeded:
             remedy = (
                 "It may have no steady state, as when gain exceeds loss. Add loss that grows with "
                 "the photons, or use a finite t."
             )
-            raise Shortfall(str(shortfall), remedy, raisable=False) from None
+            raise ResourceLimitExceeded(str(exceeded), remedy, raisable=False) from None
 
-    def _with_resting_points(self, space: Space) -> Space:
+    def _with_resting_points(self, space: ActiveSubspace) -> ActiveSubspace:
         """A bistable system has a second well that nothing near the first one shows."""
         least = np.maximum(space.levels, self.wells.levels)
         if prod(least.tolist()) ** 2 > _MOST_SEEDED:
@@ -141,13 +143,13 @@ class SteadyState:
         levels = tuple(wanted.tolist())
         return space if levels == space.levels else self.growth.within(space, levels)
 
-    def _with_unseen_wells(self) -> Space | None:
+    def _with_unseen_wells(self) -> ActiveSubspace | None:
         """A space that also holds the wells which the solution has not seen, if there are any."""
         space, sizes = self.mean.space, np.abs(self.state)
         slowest_rate = (
             self.mean.shift.min() / (self.mean.lasting(sizes, self.state) + 1e-300) ** 0.5
         )
-        is_leaky = self.outflow > _LEAKY * self.sizing.cut * slowest_rate
+        is_leaky = self.outflow > _LEAKY * self.truncation.truncation_tol * slowest_rate
         unseen = unseen_attractors(space, sizes, is_leaky)
         self.has_unheld_well = not unseen.is_complete
         if not unseen.levels.any():
@@ -155,33 +157,38 @@ class SteadyState:
         self.has_hidden_well = True
         levels = tuple(np.maximum(space.levels, unseen.levels).tolist())
         if prod(levels) ** 2 <= ENTRIES_FOR_UNSEEN_WELLS:
-            with suppress(Shortfall):
+            with suppress(ResourceLimitExceeded):
                 wider = self.growth.within(space, levels)
                 if wider.size <= space.size:
                     return None
-                if solver_work(wider.unpacked_matrix)[0] <= WORK_FOR_UNSEEN_WELLS * space.batch:
+                if sparse_lu_work(wider.unpacked_matrix)[0] <= WORK_FOR_UNSEEN_WELLS * space.batch:
                     return wider
         self.has_unheld_well = True
         return None
 
-    def _solve(self, space: Space, populations: np.ndarray) -> None:
+    def _solve(self, space: ActiveSubspace, populations: np.ndarray) -> None:
         growth, haste = self.growth, 2.0
         while True:
             seed, (own, places) = np.zeros((space.batch, space.size)), space.located(self.sizes)
             seed[:, own] = populations[places]
-            self.mean, rim = Mean(space), Rim(space, self.time, growth.sizing)
+            self.mean, boundary = (
+                ShiftedResolvent(space),
+                TruncationBoundary(space, self.time, growth.truncation),
+            )
             self.seed, self.state = seed, self.mean.state(seed)
-            sizes = rim.weighted(np.abs(self.state).max(0)[rim.entries], 0.0)
-            if (held := trace_norm(sizes, rim.is_population)) <= growth.allowed:
+            sizes = boundary.weighted(np.abs(self.state).max(0)[boundary.entries], 0.0)
+            if (held := trace_norm(sizes, boundary.is_population)) <= growth.allowed:
                 self.outflow = float(np.linalg.norm(self.state * space.exits, axis=1).max())
-                self.sizing.lost += held * float(np.abs(known(self.x)).max())
-                self.sizing.is_proven = False
+                self.truncation.lost += held * float(np.abs(known(self.x)).max())
+                self.truncation.is_proven = False
                 return
-            is_full = not np.abs(self.state[:, rim.entries]).sum(1).max() < _FULL_RIM
+            is_full = not np.abs(self.state[:, boundary.entries]).sum(1).max() < _FULL_RIM
             if space.size > (_MANY_ENTRIES if is_full else _MOST_ENTRIES):
-                raise Shortfall(f"finds no steady state within {space.levels} levels")
+                raise ResourceLimitExceeded(f"finds no steady state within {space.levels} levels")
             haste = min(1.5 * haste, 64) if is_full else 7.0
-            space = growth.grown(space, rim, np.nan_to_num(sizes, nan=1, posinf=1), haste, False)
+            space = growth.grown(
+                space, boundary, np.nan_to_num(sizes, nan=1, posinf=1), haste, False
+            )
 
     def _given_keys(self) -> Index:
         box = self.mean.space.box
@@ -195,7 +202,7 @@ class SteadyState:
         )
 
     def lasting(self) -> float:
-        """The same as `Mean.lasting`, also for the entries that no population is coupled to."""
+        """The same as `ShiftedResolvent.lasting`, also for the entries that no population is coupled to."""
         space, box, state = self.mean.space, self.mean.space.box, self.state
         sizes = np.abs(state) + self.seed
         if self.has_hidden_well or any(written_levels(self.generator)):
@@ -205,7 +212,7 @@ class SteadyState:
             sizes = sizes + np.roll(sizes, len(sizes) // 2, 0)
         found = self.mean.lasting(sizes, state)
         filled = np.isin(space.components, space.components[space.is_population])
-        if positions(space.keys[filled], self._given_keys())[1].all():
+        if find_keys(space.keys[filled], self._given_keys())[1].all():
             return found
         states = space.sides[0][space.is_population]
         sizes = np.abs(state[:, space.is_population]) ** 0.5
@@ -213,12 +220,14 @@ class SteadyState:
         floor = self.growth.allowed ** (1 if len(states) ** 2 > _MOST_SEEDED else 4)
         ket, bra = ((np.outer(peak, peak) > floor) & np.equal.outer(sectors, sectors)).nonzero()
         keys = states[ket] * box.count + states[bra]
-        whole = Space(box, keys)
+        whole = ActiveSubspace(box, keys)
         others = ~np.isin(whole.components, whole.components[whole.is_population])
         if not others.any():
             return found
         weights = (sizes[:, ket] * sizes[:, bra])[:, others]
-        return max(found, Mean(Space(box, keys[others])).lasting(weights, 0 * weights))
+        return max(
+            found, ShiftedResolvent(ActiveSubspace(box, keys[others])).lasting(weights, 0 * weights)
+        )
 
     def is_dark(self) -> bool:
         """Whether no jump acts in it, so that its degeneracy is exact."""
@@ -227,7 +236,9 @@ class SteadyState:
             if len(places) > 1:
                 flow = (space.elements(k) * self.state[:, source])[:, space.is_population[target]]
                 rate, size = rate + flow.sum(1).real, size + np.abs(flow).sum(1)
-        return bool(np.all(np.abs(rate) <= 1e-10 * size + self.sizing.cut**2 / self.time))
+        return bool(
+            np.all(np.abs(rate) <= 1e-10 * size + self.truncation.truncation_tol**2 / self.time)
+        )
 
     def misses_a_well(self) -> bool:
         if self.growth.is_closed:
@@ -265,27 +276,33 @@ class SteadyState:
         weights = xp.segment_sum(
             xp.take(self.x, places, 1), mean.sector[own], mean.sector.max() + 1
         )
-        pairs = zip(space.levels, self.sizes, self.sizing.labels, strict=False)
+        pairs = zip(space.levels, self.sizes, self.truncation.labels, strict=False)
         levels = tuple(size if label is None else own for own, size, label in pairs)
         entries = state[..., None] * xp.take(weights, mean.sector, 1)
         return xp.segment_sum(entries, space.located(levels)[1], prod(levels) ** 2), levels
 
 
-Evolve = Callable[[Array, tuple[int, ...], Sizing, Generator, Array], tuple[Array, tuple[int, ...]]]
+Evolve = Callable[
+    [Array, tuple[int, ...], FockTruncation, Generator, Array], tuple[Array, tuple[int, ...]]
+]
 
 
-def steady(
-    x: Array, sizes: tuple[int, ...], sizing: Sizing, generator: Generator, evolve: Evolve
+def solve_steady_state(
+    x: Array,
+    sizes: tuple[int, ...],
+    truncation: FockTruncation,
+    generator: Generator,
+    evolve: Evolve,
 ) -> tuple[Array, tuple[int, ...]]:
-    found = SteadyState(x, sizes, sizing, generator)
+    found = SteadyState(x, sizes, truncation, generator)
     lasting = found.lasting()
     # What flows out of the rim could make a conserved quantity seem to decay that slowly.
     # A finer cut is costly, and would not settle a result that a distant well leaves in doubt.
     is_doubtful = _DOUBTFUL * found.outflow * lasting**0.5 > found.mean.shift.min()
     is_incomplete = found.has_unheld_well or found.misses_a_well()
-    if sizing.cut > FINE_CUT and is_doubtful and not is_incomplete:
-        sizing.cut = FINE_CUT
-        return steady(x, sizes, sizing, generator, evolve)
+    if truncation.truncation_tol > FINE_CUT and is_doubtful and not is_incomplete:
+        truncation.truncation_tol = FINE_CUT
+        return solve_steady_state(x, sizes, truncation, generator, evolve)
     is_degenerate = not lasting < _LASTING
     is_traced = xp.traced(*generator.arrays)
     is_finite = found.growth.is_closed and found.mean.space.has_one_scale(
@@ -296,26 +313,26 @@ def steady(
     is_switching = is_unresolved and found.has_hidden_well and not is_traced
     is_unique = not ((is_degenerate and not is_switching) or found.joins_sectors())
     if not is_unique and generator.batch > 1 + is_traced:
-        return _one_by_one(x, sizes, sizing, generator, evolve, 1 + is_traced)
+        return _one_by_one(x, sizes, truncation, generator, evolve, 1 + is_traced)
     if is_unresolved:
-        sizing.doubts += (UNRESOLVED,)
+        truncation.estimates += (UNRESOLVED,)
     elif is_incomplete:
-        sizing.doubts += (UNHELD_ATTRACTOR,)
+        truncation.estimates += (UNHELD_ATTRACTOR,)
     if is_unique:
-        sizing.rounding += 0.1 * EPSILON / SHIFT * lasting**0.5
+        truncation.rounding += 0.1 * EPSILON / SHIFT * lasting**0.5
         if not is_degenerate:
             found.state = without_solver_noise(found.mean, found.state)
         return found.result()
     norm, time = float(found.mean.shift.max()) / SHIFT, found.time
     state, plain = known(x), generator.with_arrays(xp.untraced)
     # The smallest entries are slow to follow in time, so the wait is found without them.
-    coarse_limits = replace(sizing.limits, cut=FINE_CUT)
-    skips_the_way = sizing.limits.is_graded and not (is_traced or xp.traced(x))
+    coarse_limits = replace(truncation.limits, truncation_tol=FINE_CUT)
+    skips_the_way = truncation.limits.is_graded and not (is_traced or xp.traced(x))
     while True:
         # The times have no common measure, so that nothing periodic can pass for steady.
-        own = replace(sizing, cut=min(sizing.cut, 1e-11))
+        own = replace(truncation, truncation_tol=min(truncation.truncation_tol, 1e-11))
         if skips_the_way:
-            own = replace(sizing, cut=FINE_CUT, limits=coarse_limits)
+            own = replace(truncation, truncation_tol=FINE_CUT, limits=coarse_limits)
         later = [evolve(state, sizes, own, plain, np.full(1, time))]
         later.append(evolve(*later[0], own, plain, np.full(1, time * 0.618033989)))
         gaps, allowed = _distances(*later), max(1e-10, 10 * EPSILON * norm * time)
@@ -324,24 +341,24 @@ def steady(
             if gaps.max() > _LIFTED * allowed:
                 raise no_derivative()
             if skips_the_way:
-                if (limit := settled(state, sizes, sizing, generator, time)) is not None:
+                if (limit := settled(state, sizes, truncation, generator, time)) is not None:
                     return limit
                 skips_the_way = False
                 continue
-            final, levels = evolve(x, sizes, sizing, generator, np.full(1, 2 * time))
+            final, levels = evolve(x, sizes, truncation, generator, np.full(1, 2 * time))
             fading = fading_part(*later[0], known(final), levels)
-            if np.abs(fading).max() <= sizing.cut:
+            if np.abs(fading).max() <= truncation.truncation_tol:
                 return final - fading, levels
             # Weak light may have lain under what was fading. Evolving again brings it back.
-            return evolve(final - fading, levels, sizing, generator, np.full(1, time))
+            return evolve(final - fading, levels, truncation, generator, np.full(1, time))
         if (time := 20 * time) * norm * EPSILON > 1e-5:
-            raise Unsettled("part of it is undamped, or decays too slowly to tell")
+            raise NoSteadyState("part of it is undamped, or decays too slowly to tell")
 
 
 def _one_by_one(
     x: Array,
     sizes: tuple[int, ...],
-    sizing: Sizing,
+    truncation: FockTruncation,
     generator: Generator,
     evolve: Evolve,
     ways: int,
@@ -349,7 +366,9 @@ def _one_by_one(
     """Members may differ in what they conserve. Each stays with its probe, if it has one."""
     groups = np.arange(generator.batch).reshape(ways, -1).T
     parts = [
-        steady(xp.take(x, own % x.shape[0], 0), sizes, sizing, generator.members(own), evolve)
+        solve_steady_state(
+            xp.take(x, own % x.shape[0], 0), sizes, truncation, generator.members(own), evolve
+        )
         for own in groups
     ]
     final = tuple(np.max([levels for _, levels in parts], 0).tolist())

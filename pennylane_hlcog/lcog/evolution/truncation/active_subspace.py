@@ -16,7 +16,7 @@ from ...gaussian.linalg import is_long
 from ...runtime.indexing import Index, counting
 from ...runtime.sparse_matrices import from_entries
 from ...xp import Array
-from .truncated_operators import Box, graph
+from .truncated_operators import TruncatedOperators, directed_graph
 
 _WORTH_A_FRAME = 20.0  # radians
 # A frame that saves a smaller share of the fastest rotation would only set still entries turning.
@@ -36,7 +36,7 @@ class Links(NamedTuple):
     places: tuple[Index, ...]
 
 
-def positions(keys: Index, wanted: Index) -> tuple[Index, np.ndarray]:
+def find_keys(keys: Index, wanted: Index) -> tuple[Index, np.ndarray]:
     """Where each wanted key is among sorted ones, and whether it is there at all."""
     at = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
     return at, keys[at] == wanted
@@ -50,14 +50,14 @@ def _square(tall: sparse.csr_array, k: int) -> sparse.csr_array:
     return sparse.csr_array((tall.data[own], tall.indices[own], starts - starts[0]), (size, size))
 
 
-class Space:
+class ActiveSubspace:
     """For sorted `keys`. Those of an operator include their mirror images and their populations.
 
     Over a long `duration`, each set of coupled entries rotates at its own mean frequency. That
     removes any rotation that the generator conserves, such as that of a laboratory frame.
     """
 
-    def __init__(self, box: Box, keys: Index, duration: float = 0.0) -> None:
+    def __init__(self, box: TruncatedOperators, keys: Index, duration: float = 0.0) -> None:
         self.box, self.keys, self.size, self.density = box, keys, len(keys), box.density
         self.batch, self.duration = box.batch, duration
         self.sides = box.sides(keys)
@@ -71,7 +71,7 @@ class Space:
         is_held = np.zeros(box.count * self.density, bool)
         is_held[self.sides[0][self.is_population]] = True
         for source, key, places, size in box.moves(keys):
-            target, is_kept = positions(keys, key)
+            target, is_kept = find_keys(keys, key)
             lost = np.flatnonzero(~is_kept)
             self.exits += np.bincount(source[lost], size[lost], self.size)
             if self.density:
@@ -107,7 +107,7 @@ class Space:
         target, source = (np.concatenate([links[k] for links in self.links]) for k in (0, 1))
         if self.density:
             target, source = (np.append(each, self.mirror[each]) for each in (target, source))
-        labels = connected_components(graph(target, source, self.size), directed=False)[1]
+        labels = connected_components(directed_graph(target, source, self.size), directed=False)[1]
         return np.asarray(labels, np.intp)
 
     @cached_property
@@ -238,12 +238,12 @@ class Space:
         own = np.flatnonzero(np.less(np.transpose(self.digits), sizes).all(1))
         return own, np.ravel_multi_index(tuple(each[own] for each in self.digits), sizes)
 
-    def taken(self, y: np.ndarray, other: "Space") -> np.ndarray:
+    def taken(self, y: np.ndarray, other: "ActiveSubspace") -> np.ndarray:
         """A vector of another space, with zeros for the entries that it lacks."""
         own, keys = (
             (slice(None), self.keys) if other.box is self.box else self.located(other.box.outer)
         )
-        at, found = positions(other.keys, keys)
+        at, found = find_keys(other.keys, keys)
         result = np.zeros((len(y), self.size, y.shape[2]), y.dtype)
         result[:, own] = y.take(at, 1) * found[:, None]
         return result

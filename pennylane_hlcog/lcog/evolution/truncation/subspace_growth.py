@@ -12,14 +12,14 @@ from math import ceil, inf, log10, prod
 import numpy as np
 
 from ... import xp
-from ...fock.fock_truncation import Sizing
+from ...fock.fock_truncation import FockTruncation
 from ...runtime.indexing import Index
 from ...runtime.labels import mode_name
-from ...runtime.limits import Shortfall
+from ...runtime.limits import ResourceLimitExceeded
 from ..generator import Generator
-from .active_subspace import Space, positions
-from .truncated_operators import Box, reached
-from .truncation_boundary import Rim, steady_outflow
+from .active_subspace import ActiveSubspace, find_keys
+from .truncated_operators import TruncatedOperators, reachable_nodes
+from .truncation_boundary import TruncationBoundary, steady_outflow
 
 #: The share of one cut that the rim may hold. What lies beyond it is far less.
 RIM_SHARE = 0.7
@@ -42,14 +42,14 @@ def ordered(keys: Index) -> Index:
     return keys[np.diff(keys, prepend=-1) != 0]
 
 
-def _levels(box: Box, digits: Sequence[Index]) -> tuple[int, ...]:
+def _levels(box: TruncatedOperators, digits: Sequence[Index]) -> tuple[int, ...]:
     count = len(box.sizes)
     return tuple(int(max(n.max() for n in digits[k::count])) + 1 for k in range(count))
 
 
 def require_narrow(mode: object, levels: int, roof: float) -> None:
     if levels > roof:
-        raise Shortfall(
+        raise ResourceLimitExceeded(
             f"needs at least {levels:,} Fock levels for {mode_name(mode)} about the centre of its "
             f"bright light, and {roof:,.0f} are allowed",
             "The levels follow the state's width in phase space. Use fewer photons, a weaker "
@@ -59,11 +59,11 @@ def require_narrow(mode: object, levels: int, roof: float) -> None:
 
 
 @dataclass
-class Growth:
+class SubspaceGrowth:
     """Makes the spaces of one evolution. `sizing` has a label for each wire of the generator."""
 
     generator: Generator
-    sizing: Sizing
+    truncation: FockTruncation
     duration: float
     columns: int
     rotates: bool = True
@@ -72,32 +72,32 @@ class Growth:
 
     @property
     def allowed(self) -> float:
-        return RIM_SHARE * self.sizing.cut
+        return RIM_SHARE * self.truncation.truncation_tol
 
     def floor(self, sizes: np.ndarray) -> float:
         """Entries below it are together too small to count."""
         return 0.3 * self.allowed / (1 + np.count_nonzero(sizes > self.allowed)) ** 0.5
 
     def _require(self, levels: tuple[int, ...]) -> None:
-        labels, watch = self.sizing.labels, self.generator.watch
+        labels, watch = self.truncation.labels, self.generator.watch
         for label, size, roof in zip(labels, levels, watch.roofs if watch else (), strict=False):
             require_narrow(label, size, roof)
         widest = max(range(len(levels)), key=lambda k: (labels[k] is not None, levels[k]))
         total = prod(levels) ** (1 + self.generator.density) * self.columns
-        self.sizing.require_levels(widest, levels[widest], total)
+        self.truncation.require_levels(widest, levels[widest], total)
 
-    def space(self, box: Box, keys: Index) -> Space:
+    def space(self, box: TruncatedOperators, keys: Index) -> ActiveSubspace:
         if box.density:
             populations = ordered(np.concatenate(box.sides(keys))) * (box.count + 1)
             keys = np.concatenate([keys, box.mirrored(keys), populations])
         keys = ordered(keys)
         self._require(_levels(box, box.digits(keys)))
-        space = Space(box, keys, self.duration * self.rotates)
-        finer = steady_outflow(space, space.gaps, self.sizing.cut).max()
+        space = ActiveSubspace(box, keys, self.duration * self.rotates)
+        finer = steady_outflow(space, space.gaps, self.truncation.truncation_tol).max()
         states = space.sides[0][space.is_population]
         if finer < _WORTH_FILLING or len(states) ** 2 > finer**_ENTRIES_BY_FINENESS * space.size:
             return space
-        return Space(box, self._reachable(box, keys, states), space.duration)
+        return ActiveSubspace(box, self._reachable(box, keys, states), space.duration)
 
     def _roomier(self, sizes: tuple[int, ...], used: tuple[int, ...]) -> tuple[int, ...]:
         """Many modes get no level to spare, since their sizes multiply."""
@@ -120,14 +120,14 @@ class Growth:
         is_small = prod(most) ** 2 * copies <= _FEW_ENTRIES
         return levels if is_small and np.less_equal(most, watch.roofs).all() else none
 
-    def first(self, magnitudes: np.ndarray, sizes: tuple[int, ...]) -> Space:
+    def first(self, magnitudes: np.ndarray, sizes: tuple[int, ...]) -> ActiveSubspace:
         """For the size of each entry of an array with these levels."""
         self._require(sizes)
         floor, generator = self.floor(magnitudes), self.generator
         large = np.flatnonzero(magnitudes > floor) if magnitudes.max() > floor else np.zeros(1, int)
         digits = np.unravel_index(large, sizes * (1 + generator.density))
         likely = self._likely(sizes)
-        box = Box(generator, self._roomier(sizes, tuple(map(max, sizes, likely))))
+        box = TruncatedOperators(generator, self._roomier(sizes, tuple(map(max, sizes, likely))))
         keys = box.keys(digits)
         states = box.reach(ordered(np.concatenate(box.sides(keys))))
         self.is_closed = bool(box.is_inside[states].all())
@@ -143,8 +143,13 @@ class Growth:
         return self.space(box, found)
 
     def grown(
-        self, space: Space, rim: Rim, sizes: np.ndarray, haste: float, is_costly: bool
-    ) -> Space:
+        self,
+        space: ActiveSubspace,
+        boundary: TruncationBoundary,
+        sizes: np.ndarray,
+        haste: float,
+        is_costly: bool,
+    ) -> ActiveSubspace:
         """More entries beyond those of the rim whose weighted `sizes` are too large.
 
         A state that keeps moving is given `haste` times as many. A space whose steps are what
@@ -152,13 +157,13 @@ class Growth:
         """
         floor = min(self.floor(sizes), 0.5 * sizes.max()) / self.boldness**7
         hot, box = np.flatnonzero(sizes > floor), space.box
-        digits = box.digits(space.keys[rim.entries[hot]])
+        digits = box.digits(space.keys[boundary.entries[hot]])
         if (levels := self._roomier(box.sizes, _levels(box, digits))) != box.sizes:
-            box = Box(self.generator, levels)
+            box = TruncatedOperators(self.generator, levels)
         hops = haste * (1 + 0.4 * log10(max(sizes.max() / self.allowed / 10, 1)))
         keys, front = box.keys(space.digits), box.keys(digits)
         # Each of several weak elements may carry too little, though together they do not.
-        excess = sizes[hot] / (floor * rim.near[hot])
+        excess = sizes[hot] / (floor * boundary.near[hot])
         wider = None if is_costly else self._with_more_levels(box, keys, front, hops)
         while wider is None or len(wider) == len(keys):
             most = _MORE_ENTRIES**self.boldness * len(keys) + 100
@@ -167,32 +172,37 @@ class Growth:
             assert np.isfinite(excess).all()
         return self.space(box, wider)
 
-    def within(self, space: Space, levels: tuple[int, ...]) -> Space:
+    def within(self, space: ActiveSubspace, levels: tuple[int, ...]) -> ActiveSubspace:
         """All that its entries can reach below these levels."""
-        box = Box(self.generator, self._roomier(space.box.sizes, levels))
+        box = TruncatedOperators(self.generator, self._roomier(space.box.sizes, levels))
         return self.space(box, self._reachable(box, box.keys(space.digits), box.below(levels)))
 
-    def tightened(self, space: Space, sizes: np.ndarray) -> Space | None:
+    def tightened(self, space: ActiveSubspace, sizes: np.ndarray) -> ActiveSubspace | None:
         """The entries that are large and one rim, if that would be much cheaper."""
         box, large = space.box, space.keys[sizes > min(self.floor(sizes), 0.5 * sizes.max())]
         keys = self._spread(box, large, large, np.full(len(large), 2.0), 1, inf)
-        keys = keys[positions(space.keys, keys)[1]]
+        keys = keys[find_keys(space.keys, keys)[1]]
         return self.space(box, keys) if len(keys) < _WORTH_TIGHTENING * space.size else None
 
-    def _reachable(self, box: Box, keys: Index, states: Index) -> Index:
+    def _reachable(self, box: TruncatedOperators, keys: Index, states: Index) -> Index:
         """All that `keys` lead to among the entries on these basis states."""
         every = (states[:, None] * box.count + states).ravel() if box.density else states
         moves = list(box.moves(every))
-        target, is_kept = positions(every, np.concatenate([each.target for each in moves]))
+        target, is_kept = find_keys(every, np.concatenate([each.target for each in moves]))
         source, target = np.concatenate([each.source for each in moves])[is_kept], target[is_kept]
         mirror = every.searchsorted(box.mirrored(every))
         target, source, seeds = (
             np.append(x, mirror[x]) for x in (target, source, every.searchsorted(keys))
         )
-        return every[reached(target, source, seeds, len(every))]
+        return every[reachable_nodes(target, source, seeds, len(every))]
 
     def _with_more_levels(
-        self, box: Box, keys: Index, front: Index, hops: float, least: Sequence[int] = (0,)
+        self,
+        box: TruncatedOperators,
+        keys: Index,
+        front: Index,
+        hops: float,
+        least: Sequence[int] = (0,),
     ) -> Index | None:
         """All that can be reached some hops above the `front` and the `least` levels, if little.
 
@@ -206,7 +216,13 @@ class Growth:
         return self._reachable(box, keys, box.below(levels))
 
     def _spread(
-        self, box: Box, keys: Index, front: Index, excess: np.ndarray, hops: float, most: float
+        self,
+        box: TruncatedOperators,
+        keys: Index,
+        front: Index,
+        excess: np.ndarray,
+        hops: float,
+        most: float,
     ) -> Index:
         """`keys`, and what moves lead to from those in `front`.
 
@@ -224,7 +240,7 @@ class Growth:
             # However short the time, a derivative by it sees the strongest elements.
             time = max(self.duration, 1 / size.max())
             left = room[source] + np.log(np.minimum(size * time, 1))
-            is_new = (left >= 0) & ~positions(keys, target)[1]
+            is_new = (left >= 0) & ~find_keys(keys, target)[1]
             for side in box.sides(target):
                 is_new &= box.is_inside[side]
             target, left = target[is_new], left[is_new] - toll

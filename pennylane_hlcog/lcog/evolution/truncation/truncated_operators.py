@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from ... import xp
 from ...fock.axes import known
 from ...runtime.indexing import Index
-from ...runtime.limits import Shortfall, require_operator
+from ...runtime.limits import ResourceLimitExceeded, require_operator
 from ...xp import Array
 from ..generator import Generator
 
@@ -24,7 +24,7 @@ _MOST_MOVES = 1 << 23
 _MANY_BANDS, _NEGLIGIBLE = 16, 1e-17
 
 
-class Factor:
+class OperatorEntries:
     """One operator of a `Product`, with its entries listed by where they start."""
 
     def __init__(self, traced: Array, columns: Index) -> None:
@@ -45,7 +45,7 @@ class Moves(NamedTuple):
     size: np.ndarray
 
 
-def graph(target: Index, source: Index, size: int) -> sparse.csr_array:
+def directed_graph(target: Index, source: Index, size: int) -> sparse.csr_array:
     starts, order = (
         np.append(0, np.bincount(source, minlength=size).cumsum()),
         source.argsort(kind="stable"),
@@ -54,9 +54,11 @@ def graph(target: Index, source: Index, size: int) -> sparse.csr_array:
     return sparse.csr_array(arrays, (size, size))
 
 
-def reached(target: Index, source: Index, seeds: Index, size: int) -> Index:
+def reachable_nodes(target: Index, source: Index, seeds: Index, size: int) -> Index:
     """The nodes that some path leads to from a seed, in order."""
-    joined = graph(np.append(target, seeds), np.append(source, np.full(len(seeds), size)), size + 1)
+    joined = directed_graph(
+        np.append(target, seeds), np.append(source, np.full(len(seeds), size)), size + 1
+    )
     return np.sort(breadth_first_order(joined, size, True, False)[1:]).astype(np.intp)
 
 
@@ -65,7 +67,7 @@ def _significant(sizes: np.ndarray, states: Index, left: np.ndarray) -> np.ndarr
     if len(sizes) <= _MANY_BANDS:
         return sizes.take(states, 1)
     if (count := len(states) * len(sizes)) > _MOST_MOVES:
-        raise Shortfall(
+        raise ResourceLimitExceeded(
             f"needs {count:,} elements for one jump, and {_MOST_MOVES:,} are allowed",
             "A jump costs the square of the levels that it spans. Use a smaller displacement, "
             "fewer photons, or a larger tol.",
@@ -76,7 +78,7 @@ def _significant(sizes: np.ndarray, states: Index, left: np.ndarray) -> np.ndarr
     return np.asarray(sizes.take(states, 1) * left > _NEGLIGIBLE * largest)
 
 
-class Box:
+class TruncatedOperators:
     """Entries may use `sizes` levels. The operators have a margin more, to show where they lead."""
 
     def __init__(self, generator: Generator, sizes: tuple[int, ...]) -> None:
@@ -87,7 +89,8 @@ class Box:
         products = generator.products(self.outer)
         self.profiles = [product.profile for product in products]
         self.factors = [
-            [Factor(*bands.flattened()) for bands in product[1:] if bands] for product in products
+            [OperatorEntries(*bands.flattened()) for bands in product[1:] if bands]
+            for product in products
         ]
         self.batch = max(len(factor.values) for own in self.factors for factor in own)
         self.peaks = [1.0, *(generator.drive.peaks.max(1) if generator.drive else ())]
@@ -151,10 +154,10 @@ class Box:
 
     def reach(self, states: Index) -> Index:
         """The basis states that any number of moves lead to from these, in order."""
-        return reached(*self._edges, states, self.count)
+        return reachable_nodes(*self._edges, states, self.count)
 
     @cached_property
     def sectors(self) -> Index:
         """A label for each basis state. No operator joins two of them, so each keeps its weight."""
-        labels = connected_components(graph(*self._edges, self.count), directed=False)[1]
+        labels = connected_components(directed_graph(*self._edges, self.count), directed=False)[1]
         return np.asarray(labels, np.intp)

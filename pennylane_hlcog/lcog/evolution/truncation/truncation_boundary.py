@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...fock.fock_truncation import Sizing
+from ...fock.fock_truncation import FockTruncation
 from ...runtime.limits import FINE_CUT
-from .active_subspace import Space
+from .active_subspace import ActiveSubspace
 
 # An entry beyond the rim could be in resonance, and gather what flows out for the whole time. That
 # ignores every cancellation, so it is allowed this many cuts: for a ket, and for a coherence.
@@ -19,12 +19,12 @@ def trace_norm(sizes: np.ndarray, is_population: np.ndarray) -> float:
     return float(np.sqrt(sizes @ sizes) + sizes @ is_population)
 
 
-def _accumulates(space: Space, cut: float) -> bool:
+def _accumulates(space: ActiveSubspace, cut: float) -> bool:
     """With the finest cut, what a long time gathers is no more than its rounding."""
     return bool(space.density and space.duration and cut > FINE_CUT)
 
 
-def _fastest_damping(space: Space) -> float:
+def _fastest_damping(space: ActiveSubspace) -> float:
     """About that of any entry, in any member of the batch, at any time."""
     box, total = space.box, np.zeros(space.size)
     for profile, factors in zip(box.profiles, box.factors, strict=True):
@@ -34,7 +34,7 @@ def _fastest_damping(space: Space) -> float:
     return float(total.max())
 
 
-def steady_outflow(space: Space, rates: np.ndarray, cut: float) -> np.ndarray:
+def steady_outflow(space: ActiveSubspace, rates: np.ndarray, cut: float) -> np.ndarray:
     """For each entry of an operator: the error, over its size, of losing it at these rates.
 
     Damping would have brought it back, in phase unless it turns faster than it is damped. That much
@@ -50,12 +50,12 @@ def steady_outflow(space: Space, rates: np.ndarray, cut: float) -> np.ndarray:
     return np.asarray(shares * rates * space.duration / _OUTFLOW_CUTS[0])
 
 
-class Rim:
+class TruncationBoundary:
     """The entries of a space that lead out of it, weighted by how much could follow."""
 
-    def __init__(self, space: Space, duration: float, sizing: Sizing) -> None:
+    def __init__(self, space: ActiveSubspace, duration: float, truncation: FockTruncation) -> None:
         self.entries = at = np.flatnonzero(space.exits)
-        self.is_population, self.sizing = space.is_population[at], sizing
+        self.is_population, self.truncation = space.is_population[at], truncation
         self.near = np.minimum(space.exits[at] * duration, 1)
         damping, allowed = space.damping[at], np.array(_OUTFLOW_CUTS[space.density])
         if space.density:
@@ -67,18 +67,27 @@ class Rim:
             allowed = np.where(is_high, _OUTFLOW_CUTS[0], allowed)
         gathered = space.exits[at] / (allowed * np.maximum(damping, 1 / max(duration, 1e-300)))
         # A population can leak away steadily, however fast it is damped.
-        leaked = np.minimum(space.leaks[at] * duration, sizing.cut / _NOISE) * self.is_population
+        leaked = (
+            np.minimum(space.leaks[at] * duration, truncation.truncation_tol / _NOISE)
+            * self.is_population
+        )
         # What leaves for a basis state that is not held at all does harm only in second order.
         rates = np.where(space.is_population, space.exits, space.gaps)
-        lasting = np.minimum(steady_outflow(space, rates, sizing.cut)[at], sizing.cut / _NOISE)
+        lasting = np.minimum(
+            steady_outflow(space, rates, truncation.truncation_tol)[at],
+            truncation.truncation_tol / _NOISE,
+        )
         self._far = np.maximum(np.max([leaked, gathered, lasting], 0) - 1, 0)
         self.heaviest = 1 + float(self._far.max(initial=0))
         # The missing levels shift the energies too, by the square of a coherence with the rim. The
         # phases of a state that no jump disturbs drift by that for the whole time.
-        self._drifts = space.exits[at] * duration * _accumulates(space, sizing.cut)
+        self._drifts = space.exits[at] * duration * _accumulates(space, truncation.truncation_tol)
 
     def weighted(self, sizes: np.ndarray, error: float) -> np.ndarray:
         """For the largest sizes that its entries have had, each known to within `error`."""
-        noise = max(min(error, 1e-3 * self.sizing.cut), _NOISE * (not self.sizing.limits.is_graded))
+        noise = max(
+            min(error, 1e-3 * self.truncation.truncation_tol),
+            _NOISE * (not self.truncation.limits.is_graded),
+        )
         certain = np.maximum(sizes - noise, 0)
         return np.asarray(self.near * sizes + (self._far + self._drifts * certain) * certain)

@@ -18,9 +18,9 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ... import xp
-from ...evolution.drive import Part
+from ...evolution.drive import GeneratorTerm
 from ...gaussian.linalg import times
-from ...gaussian.maps import Displace, GaussianMap, Steps
+from ...gaussian.maps import Displace, GaussianMap, PlacedMaps
 from ...gaussian.operators import TermSum, Word
 from ...gaussian.table import Gaussians
 from ...runtime.error_estimates import EPSILON
@@ -29,7 +29,7 @@ from ...runtime.labels import Hidden, Labels, bras, unused
 from ...state.density import trace_modes
 from ...state.model import State
 from ...xp import Array
-from .time_evolution import Evolving
+from .time_evolution import EvolutionInstruction
 
 # Up to this many states of the qubits, or pairs of them under damping, each gets its own map, which
 # takes a small part of a second. The choice affects only the time.
@@ -38,7 +38,7 @@ FEW_BRANCHES = 64
 # This many units of roundoff in the largest exponent are taken for zero.
 _ROUNDOFFS = 32
 
-Evolution = TypeVar("Evolution", bound=Evolving)
+Evolution = TypeVar("Evolution", bound=EvolutionInstruction)
 
 
 def _at_rows(bits: np.ndarray, linear: Array) -> Array:
@@ -64,7 +64,7 @@ class Forces(Generic[Evolution]):
 
         drive = evolution.drive
         if drive is not None:
-            parts = tuple(Part(*map(renamed, part.operators)) for part in drive.parts)
+            parts = tuple(GeneratorTerm(*map(renamed, part.operators)) for part in drive.parts)
             drive = replace(drive, parts=parts)
         self.stand_in: Evolution = replace(  # type: ignore[type-var]
             evolution,
@@ -144,7 +144,7 @@ class Forces(Generic[Evolution]):
         rows = representatives(term, len(keys))
         members = np.array([[(q, "Z") in word for word in self.words] for q in self.qubits], float)
         bits = (register.bits_of(qubits)[rows] @ members) % 2 + 0j
-        return state.holding(table.select(register.term[rows]), register.with_terms(term)), bits
+        return state.with_parts(table.select(register.term[rows]), register.with_terms(term)), bits
 
     def _on_each_side(
         self, state: State, outputs: Labels, act: Callable[[Gaussians, np.ndarray], Gaussians]
@@ -161,7 +161,7 @@ class Forces(Generic[Evolution]):
         return state.with_gaussians(mirrored.conj().renamed(exchanged))
 
     def unitary(
-        self, state: State, branches_of: Callable[[Evolution, Bits], Sequence[Steps]]
+        self, state: State, branches_of: Callable[[Evolution, Bits], Sequence[PlacedMaps]]
     ) -> State:
         """`branches_of` gives each branch as maps that move no mean, and then a displacement."""
         shared: list[GaussianMap] = []

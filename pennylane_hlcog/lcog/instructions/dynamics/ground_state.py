@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...evolution.drive import Part
+from ...evolution.drive import GeneratorTerm
 from ...evolution.gaussian.propagator import is_gaussian
 from ...evolution.generator import Generator
-from ...evolution.stationary.eigenstates import DEGENERATE, Lowest, Quadratic
+from ...evolution.stationary.eigenstates import DEGENERATE, LowestEigenstates, QuadraticHamiltonian
 from ...fock.hamiltonians import wires_of
 from ...gaussian.evolution import unitary_steps
 from ...gaussian.operators import PAULI, TermSum
@@ -17,7 +17,7 @@ from ...state.register import Register
 from ...xp import Array
 from ..gates.gaussian_gate import GaussianGate
 from ..gates.qubits import QubitGate
-from ..operator_wires import OfOperators
+from ..operator_wires import OnOperatorWires
 from ..wires import Attach
 
 #: With more qubits, a Hamiltonian is not taken one bit string at a time.
@@ -26,7 +26,9 @@ _SMALLEST_TAIL = 1e-14  # below it, an eigenvector is only rounding
 
 
 def is_quadratic(hamiltonian: TermSum) -> bool:
-    return is_gaussian([Part(hamiltonian)]) and len(wires_of(hamiltonian)[0]) <= MOST_CONTROLS
+    return (
+        is_gaussian([GeneratorTerm(hamiltonian)]) and len(wires_of(hamiltonian)[0]) <= MOST_CONTROLS
+    )
 
 
 def _require_gap(energies: np.ndarray, scale: np.ndarray) -> None:
@@ -40,7 +42,7 @@ def _require_gap(energies: np.ndarray, scale: np.ndarray) -> None:
 
 
 @dataclass(slots=True)
-class Ground(OfOperators):
+class PrepareGroundState(OnOperatorWires):
     hamiltonian: TermSum
     directions: tuple[tuple[Array, complex], ...] = ()  # as those of an evolution
     reshapes, numbers = True, ("hamiltonian",)
@@ -57,25 +59,25 @@ class Ground(OfOperators):
         qubits, modes, limits = self.qubits, self.modes, state.limits
         generator = Generator(self.hamiltonian, (), qubits + modes, False)
         if self.is_gaussian:
-            quadratic = Quadratic("GroundState", generator, qubits)
+            quadratic = QuadraticHamiltonian("GroundState", generator, qubits)
             if len(patterns := np.unique(quadratic.lowest.argmin(0))) == 1:
                 return Attach(self._gaussian(quadratic, patterns[0], state), self.wires).apply(
                     state
                 )
-        tail = max(limits.cut, _SMALLEST_TAIL)
-        lowest = Lowest("GroundState", generator, len(qubits), 2, tail, limits)
+        tail = max(limits.truncation_tol, _SMALLEST_TAIL)
+        lowest = LowestEigenstates("GroundState", generator, len(qubits), 2, tail, limits)
         _require_gap(lowest.energies, lowest.scale)
         vector = lowest.ground()
         tensor = vector.reshape(-1, 1, 1, *lowest.space.box.sizes)
         empty = Register.dense(qubits, np.zeros((1, 1 << len(qubits))), limits)
         register = empty.with_levels(dict.fromkeys(modes, 1)).with_tensor(tensor, qubits + modes)
-        doubts = tuple(lowest.doubts.found)
-        prepared = State(Gaussians.constant(), register, discarded=tail, doubts=doubts)
+        estimates = tuple(lowest.estimates.found)
+        prepared = State(Gaussians.constant(), register, discarded=tail, estimates=estimates)
         # The size of the top levels only estimates what the missing ones would have changed.
         prepared.error_is_proven = False
         return Attach(prepared, self.wires).apply(state)
 
-    def _gaussian(self, quadratic: Quadratic, pattern: int, state: State) -> State:
+    def _gaussian(self, quadratic: QuadraticHamiltonian, pattern: int, state: State) -> State:
         if self.qubits:
             _require_gap(np.sort(quadratic.lowest.T), 1e-5 * np.abs(quadratic.lowest).max(0))
         made = State.vacuum(state.limits)

@@ -20,7 +20,7 @@ from ...fock.axes import known
 from ...gaussian.linalg import exchange, times
 from ...gaussian.operators import Shape, TermSum, Word
 from ...gaussian.polynomial import Polynomial, degree_of
-from ...gaussian.taylor import held_labels
+from ...gaussian.taylor import generating_labels
 from ...runtime.labels import Labels, both_sides, without
 from ...state.model import State
 
@@ -58,7 +58,7 @@ def ket_moments(state: State, modes: Labels, norm: float) -> KetMoments:
     <a> = N (b + A b*). Noise is included, since its environment is among the ket's variables.
     """
     table = unweighted(state).gaussians
-    others = without(table.variables, (*modes, *held_labels(state.held)))
+    others = without(table.variables, (*modes, *generating_labels(state.generating)))
     table = table.restricted(modes + others)
     b, count = table.b[0], len(modes)
     centres, covariances, log_norms = b, None, table.c[0].real
@@ -83,12 +83,12 @@ def ket_moments(state: State, modes: Labels, norm: float) -> KetMoments:
     log_cancellation = max(log_total - np.log(norm), 0.0)
     deviations = 2 * np.sqrt(log_cancellation - np.log(TAIL_AMPLITUDE))
     # Each exact photon is one more quantum on top of the Gaussian, and n quanta reach 2√n further.
-    deviations += 2 * np.sqrt(sum(sum(group.orders) for group in state.held))
+    deviations += 2 * np.sqrt(sum(sum(group.orders) for group in state.generating))
     means = np.hstack([centres[:, :count], centres[:, :count].conj()])
     return KetMoments(means, covariances, table.group, float(deviations))
 
 
-class ModeOperator:
+class ModeCoupling:
     """B = f·ξ + :ξ·Q·ξ:/2 for ξ = (a, a†): what one Pauli word multiplies."""
 
     def __init__(self, polynomial: Polynomial, modes: Labels) -> None:
@@ -156,7 +156,7 @@ class LevelShifts:
             if shape.word
         ]
         self._parts = np.array([part for part, _, _ in couplings], np.intp)
-        self._operators = [ModeOperator(polynomial, modes) for _, _, polynomial in couplings]
+        self._operators = [ModeCoupling(polynomial, modes) for _, _, polynomial in couplings]
         #: A coupling of this degree in a and a† turns that many times faster than the modes do.
         self.degree = max((polynomial.degree for _, _, polynomial in couplings), default=1)
         # One row for each transition that the qubits' own terms drive, and a column per coupling.

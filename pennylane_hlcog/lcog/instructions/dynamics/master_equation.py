@@ -8,20 +8,20 @@ from ... import xp
 from ...evolution.clocks import require_own_clocks
 from ...evolution.drive import Drive
 from ...evolution.gaussian.propagator import is_gaussian
-from ...evolution.gaussian.qubit_flips import Flips
+from ...evolution.gaussian.qubit_flips import QubitFlips
 from ...evolution.generator import Generator
-from ...evolution.integrate import evolved
-from ...fock.fock_truncation import Sizing
+from ...evolution.integrate import evolve_axes
+from ...fock.fock_truncation import FockTruncation
 from ...gaussian import channels
 from ...gaussian.linalg import exchange
-from ...gaussian.maps import Displace, GaussianMap, Step
+from ...gaussian.maps import Displace, GaussianMap, PlacedMap
 from ...gaussian.operators import TermSum
 from ...runtime.indexing import Bits, Index, distinct, pack, representatives
 from ...runtime.labels import Hidden, both_sides
-from ...runtime.limits import Shortfall
+from ...runtime.limits import ResourceLimitExceeded
 from ...state.conversion import in_fock_form
 from ...state.density import with_classical
-from ...state.fock_form import squared_up
+from ...state.fock_form import with_equal_sides
 from ...state.frame_changes import unframed
 from ...state.merge import merged
 from ...state.model import State
@@ -33,10 +33,10 @@ from ..control import branch_of_rows, by_branch
 from ..fock_gate import FockGate
 from ..framed_evolution import Following
 from ..gates.gaussian_gate import GaussianGate
-from ..measurement.projections import left_with, renormalised
+from ..measurement.projections import renormalised, with_projected_rows
 from .forces import Forces
 from .qubit_decay import with_jumps
-from .time_evolution import Evolving
+from .time_evolution import EvolutionInstruction
 
 _SINGLE_RUNS = (
     " This is a density matrix. Single runs need only kets: give the QNode shots, or use "
@@ -45,7 +45,7 @@ _SINGLE_RUNS = (
 
 
 @dataclass(slots=True)
-class Dissipation(Evolving):
+class MasterEquation(EvolutionInstruction):
     """dρ/dt = −i[H, ρ] + Σ LρL† − {L†L, ρ}/2. Conditions must be classical."""
 
     hamiltonian: TermSum
@@ -70,12 +70,12 @@ class Dissipation(Evolving):
         return self.sums_jumps or is_gaussian(part for _, part in generator.parts)
 
     @property
-    def flips(self) -> Flips | None:
+    def flips(self) -> QubitFlips | None:
         """If the times of its qubits' jumps are all that keeps it from being Gaussian."""
         time = xp.value(self.time)
         if time is None or np.isinf(time).any() or not self.modes or not self.qubits:
             return None
-        return Flips.of(self.generator, self.qubits)
+        return QubitFlips.of(self.generator, self.qubits)
 
     def apply(self, state: State) -> State:
         modes = self.modes
@@ -84,9 +84,9 @@ class Dissipation(Evolving):
             return renormalised(after) if self.loses_trace else after
         try:
             return self.on_shared_clock(state.limits)._in_fock_form(in_fock_form(state, modes))
-        except Shortfall as shortfall:
+        except ResourceLimitExceeded as exceeded:
             if self.jumps and not np.isinf(xp.detach(self.time)).any():
-                shortfall.remedy += _SINGLE_RUNS
+                exceeded.remedy += _SINGLE_RUNS
             raise
 
     def _as_density(self, state: State) -> State:
@@ -102,8 +102,8 @@ class Dissipation(Evolving):
             after = self._integrated(self._as_density(state), generator)
         else:
             parameters = replace(generator, density=False), self.time, self.copies
-            after = FockGate(evolved, parameters, self.qubits, self.modes).in_place(state)
-        return left_with(after, after.register)
+            after = FockGate(evolve_axes, parameters, self.qubits, self.modes).in_place(state)
+        return with_projected_rows(after, after.register)
 
     def _on_gaussians(self, state: State) -> State:
         qubits, modes, attenuation = self.qubits, self.modes, state.attenuation
@@ -129,7 +129,7 @@ class Dissipation(Evolving):
         def select(_: Bits) -> Index:
             return pattern
 
-        branches = tuple((Step.of(action, both_sides(modes)),) for action in actions)
+        branches = tuple((PlacedMap.of(action, both_sides(modes)),) for action in actions)
         gate = GaussianGate(branches, sides, select, self.conditions)
         state = gate.apply_to_one_side(state.with_register(register))
         state.weighted = True
@@ -168,17 +168,17 @@ class Dissipation(Evolving):
         dilation = channels.purified(GaussianMap(K=action.K, U=action.U, A=action.A, c=c))
         environment = tuple(Hidden((self.tag, k)) for k in range(len(dilation.weights)))
         state = Leak(dilation, modes, environment, (), self.conditions).apply(state)
-        shift = Step.of(Displace(mean[:, len(modes) :, 0]), modes)
+        shift = PlacedMap.of(Displace(mean[:, len(modes) :, 0]), modes)
         return GaussianGate(((shift,),), conditions=self.conditions).apply(state)
 
     def _integrated(self, state: State, generator: Generator) -> State:
-        def act(skipped: int, x: Array, register: Register, sizing: Sizing) -> Array:
+        def act(skipped: int, x: Array, register: Register, truncation: FockTruncation) -> Array:
             if skipped:
                 return x
             axes = list(map(register.axis, both_sides(generator.wires)))
-            return evolved(x, axes, sizing, generator, self.time, self.copies)
+            return evolve_axes(x, axes, truncation, generator, self.time, self.copies)
 
         register = state.register.unpin(both_sides(self.qubits))
-        return squared_up(
+        return with_equal_sides(
             by_branch(state, *branch_of_rows(register, (), None, self.conditions, 1), act)
         )

@@ -14,13 +14,13 @@ from math import ceil
 import numpy as np
 
 from ...compression.policy import compressed
-from ...evolution.gaussian.trotter_parts import halves
-from ...evolution.integrate import forwards
+from ...evolution.gaussian.trotter_parts import qubit_and_mode_terms
+from ...evolution.integrate import on_forward_clock
 from ...gaussian.operators import TermSum
 from ...readout.expectations import Readout
 from ...readout.rounding import note_extremes
 from ...runtime import interrupts
-from ...runtime.limits import DEFAULT_MAX_TERMS, Oversize, Shortfall
+from ...runtime.limits import DEFAULT_MAX_TERMS, BatchTooLarge, ResourceLimitExceeded
 from ...state.merge import superposed
 from ...state.model import State
 from ...xp import Array
@@ -28,7 +28,7 @@ from ..base import Instruction
 from ..gates.quadratic_exponential import is_quadratic
 from .level_shifts import NO_SHIFTS
 from .split_steps import EXTRAPOLATION, SplitSteps
-from .unitary_evolution import Exponential
+from .unitary_evolution import UnitaryEvolution
 
 _MOST_QUBITS, _MOST_STEPS = 8, 20_000
 _BOLDER, _SAFETY = 1.6, 0.9  # a step over the one before, and over what its error allows
@@ -46,21 +46,21 @@ _BRIGHT_REMEDY = (
 
 def can_split(i: Instruction) -> bool:
     """Whether the qubits' own terms are all that keep an evolution from being Gaussian."""
-    if type(i) is not Exponential or i.conditions or i.is_gaussian or not i.modes:
+    if type(i) is not UnitaryEvolution or i.conditions or i.is_gaussian or not i.modes:
         return False
-    rest = TermSum.sum(halves(each)[1] for each in i.operators)
+    rest = TermSum.sum(qubit_and_mode_terms(each)[1] for each in i.operators)
     return len(i.qubits) <= _MOST_QUBITS and is_quadratic(rest)
 
 
 @dataclass(slots=True)
-class Splitting(Exponential):
+class SplitEvolution(UnitaryEvolution):
     """A broadcast one runs a member at a time, and hands its last `lengths` on to the next."""
 
     lengths: list[float] = field(default_factory=list)
     is_gaussian = is_stepped = True
 
     def stepper(self) -> tuple[SplitSteps, Array]:
-        generator, time, _ = forwards(self.generator, self.time, 1)
+        generator, time, _ = on_forward_clock(self.generator, self.time, 1)
         return SplitSteps(generator), time
 
     def apply(self, state: State) -> State:
@@ -68,7 +68,7 @@ class Splitting(Exponential):
 
     def _require_one_ket(self, state: State) -> None:
         if state.density or state.register.levels or state.traced or self.is_traced:
-            raise Shortfall(
+            raise ResourceLimitExceeded(
                 "can be split into steps only on kets in Gaussian form, with no backpropagation",
                 "Keep master equations and non-Gaussian gates out of the circuit. Differentiate "
                 'by scalar parameters, with diff_method="adjoint" and no broadcasting.',
@@ -76,8 +76,10 @@ class Splitting(Exponential):
             )
         if max(state.batch, self.generator.batch, len(self.time)) > 1:
             if state.limits.is_divisible:
-                raise Oversize(1)
-            raise Shortfall("can be split for one member of a batch only", "Run them one by one.")
+                raise BatchTooLarge(1)
+            raise ResourceLimitExceeded(
+                "can be split for one member of a batch only", "Run them one by one."
+            )
 
     def steps(
         self, state: State, is_differentiated: bool = False
@@ -120,7 +122,7 @@ class Splitting(Exponential):
             # The shifts depend on the envelopes, so they are known for this piece alone.
             steps_left = (stop - now) / min(pace, longest_at_start) + (end - stop) / pace
             if not (needed := taken + steps_left) < allowed_steps:
-                raise Shortfall(
+                raise ResourceLimitExceeded(
                     f"needs about {needed:.3g} steps, and {allowed_steps:,} are allowed",
                     _BRIGHT_REMEDY if longest_at_start < 0.5 * pace else _FAST_REMEDY,
                 )

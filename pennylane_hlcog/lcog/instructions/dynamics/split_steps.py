@@ -21,15 +21,15 @@ from ...evolution.gaussian.trotter_parts import (
     along_the_batch,
     areas,
     fastest_mode_frequency,
-    halves,
     is_star,
+    qubit_and_mode_terms,
     qubit_matrix,
 )
 from ...evolution.generator import Generator
 from ...fock.axes import known
 from ...fock.hamiltonians import wires_of
 from ...gaussian.linalg import exponential
-from ...gaussian.maps import Displace, GaussianMap, Recipe, Step
+from ...gaussian.maps import Displace, GaussianMap, PlacedMap, Recipe
 from ...gaussian.operators import TermSum
 from ...runtime.labels import Labels
 from ...state.merge import superposed
@@ -90,7 +90,7 @@ class SplitSteps:
     def __init__(self, generator: Generator) -> None:
         self.drive, H = generator.drive, generator.hamiltonian
         operators = H, *(self.drive.operators if self.drive else ())
-        own, rest = zip(*(halves(each.rounded()) for each in operators), strict=True)
+        own, rest = zip(*(qubit_and_mode_terms(each.rounded()) for each in operators), strict=True)
         self.qubits = tuple({q: None for each in own for q in wires_of(each)[0]})
         self.modes = tuple({m: None for each in rest for m in wires_of(each)[1]})
         self.matrices = [qubit_matrix(each, self.qubits) for each in own]
@@ -131,9 +131,9 @@ class SplitSteps:
             own = []
             for action in (step.action() for step in steps):
                 if type(action) is Displace:
-                    own.append(Step.of(Displace(action.alpha[None, :, 0]), self.modes))
+                    own.append(PlacedMap.of(Displace(action.alpha[None, :, 0]), self.modes))
                     continue
-                own.append(Step.of(GaussianMap(c=action.c.sum().reshape(1)), ()))
+                own.append(PlacedMap.of(GaussianMap(c=action.c.sum().reshape(1)), ()))
                 if action.U is not None:
                     turns = [Rotations(self.modes, action.U[None, :, 0, 0])]
             branches.append(tuple(own))

@@ -15,21 +15,21 @@ from ...evolution.gaussian.propagator import (
     without_memory,
 )
 from ...evolution.generator import Generator
-from ...evolution.integrate import forwards, replaced
+from ...evolution.integrate import on_forward_clock, with_finite_times
 from ...fock.axes import known
 from ...gaussian.maps import GaussianMap
 from ...gaussian.operators import TermSum
-from ...runtime.error_estimates import AT_ONCE
+from ...runtime.error_estimates import WARN_AT_ONCE
 from ...runtime.indexing import Bits
 from ...runtime.labels import Labels
 from ...runtime.limits import Limits
 from ...state.model import State
 from ...xp import Array
 from ..base import Controllable
-from ..operator_wires import OfOperators
+from ..operator_wires import OnOperatorWires
 
 
-class Evolving(OfOperators, Controllable):
+class EvolutionInstruction(OnOperatorWires, Controllable):
     """The batch comes in runs of `copies` members that differ only in their times."""
 
     __slots__ = ()
@@ -97,7 +97,9 @@ class Evolving(OfOperators, Controllable):
         if self.drive is None:
             time, generator = self.time, self.generator
             if (value := xp.value(time)) is not None and np.isinf(value).any():
-                time = replaced(time, np.full(1, settling_time(generator, self.qubits, bits)))
+                time = with_finite_times(
+                    time, np.full(1, settling_time(generator, self.qubits, bits))
+                )
                 actions = constant_maps(generator, self.qubits, bits, time)
                 return [without_memory(action, np.isinf(value)) for action in actions]
             return constant_maps(generator, self.qubits, bits, time)
@@ -109,7 +111,7 @@ class Evolving(OfOperators, Controllable):
         if count > clocks.FEW_CLOCKS and (common := clocks.on_common_clock(generator, time)):
             only_member = np.zeros(len(common.is_backward), np.intp)
             maps = DrivenMaps(common.generator, self.qubits, bits, limits)
-            actions = maps.between(common.begin, common.end, only_member, AT_ONCE)
+            actions = maps.between(common.begin, common.end, only_member, WARN_AT_ONCE)
             return [_inverted_where(common.is_backward, action) for action in actions]
         # Members with their own generators would each be stopped at the times of all the others.
         generators = generator.batch // copies if time.shape[0] > 1 else 1
@@ -117,9 +119,9 @@ class Evolving(OfOperators, Controllable):
             (generator, time), copies = clocks.on_stretched_clock(generator, time, limits), 1
         else:
             clocks.require_own_clocks(drive, time, copies, limits)
-        generator, time, copies = forwards(generator, time, copies)
+        generator, time, copies = on_forward_clock(generator, time, copies)
         member = np.arange(max(generator.batch, time.shape[0])) // copies % generator.batch
-        return DrivenMaps(generator, self.qubits, bits, limits).maps(time, member, AT_ONCE)
+        return DrivenMaps(generator, self.qubits, bits, limits).maps(time, member, WARN_AT_ONCE)
 
 
 def _inverted_where(is_backward: np.ndarray, action: GaussianMap) -> GaussianMap:

@@ -7,18 +7,24 @@ from math import prod
 import numpy as np
 
 from ... import xp
-from ...evolution.drive import Drive, Part
+from ...evolution.drive import Drive, GeneratorTerm
 from ...evolution.gaussian.propagator import is_gaussian
 from ...evolution.gaussian.trotter_parts import fewest_levels
 from ...fock import hamiltonians
 from ...fock.axes import known
 from ...gaussian.evolution import unitary_steps
-from ...gaussian.maps import Recipe, Step, Steps
+from ...gaussian.maps import PlacedMap, PlacedMaps, Recipe
 from ...gaussian.operators import Shape, TermSum
 from ...gaussian.polynomial import Polynomial, degree_of
 from ...runtime.indexing import Bits, Index, pack, unpack
 from ...runtime.labels import Hidden, Label, Labels, bras, mode_name, without
-from ...runtime.limits import DEFAULT_MAX_TERMS, NUMBERS_PER_TERM, Limits, Shortfall, need_of
+from ...runtime.limits import (
+    DEFAULT_MAX_TERMS,
+    NUMBERS_PER_TERM,
+    Limits,
+    ResourceLimitExceeded,
+    need_of,
+)
 from ...state.conversion import in_fock_form, likely_levels
 from ...state.model import State
 from ...state.register import Register
@@ -28,7 +34,7 @@ from ..fock_gate import unitary_evolution
 from ..gates.gaussian_gate import GaussianGate
 from ..gates.quadratic_exponential import branches_at, gaussian_exponential, is_quadratic
 from .forces import Forces
-from .time_evolution import Evolving
+from .time_evolution import EvolutionInstruction
 
 # Below this many amplitudes, converting a mode is cheaper than a Gaussian for each photon number.
 _FEW_AMPLITUDES, _MANY_MODES = 1 << 14, 8
@@ -39,7 +45,7 @@ _LEVELS_OF_A_PUSH = 5
 
 
 @dataclass(slots=True)
-class Exponential(Evolving):
+class UnitaryEvolution(EvolutionInstruction):
     """exp(−iHt) for an H that is not one Gaussian gate, or its time-ordered form under a drive.
 
     If it conserves the photon numbers of some modes, and is quadratic once they are known, then
@@ -59,16 +65,16 @@ class Exponential(Evolving):
     def is_gaussian(self) -> bool:  # type: ignore[override]
         if self.drive is None:
             # With no mode, a constant H is quicker as one matrix on the qubits.
-            return is_gaussian([Part(self.hamiltonian)]) and bool(self.modes)
-        return is_gaussian([Part(self.hamiltonian), *self.drive.parts])
+            return is_gaussian([GeneratorTerm(self.hamiltonian)]) and bool(self.modes)
+        return is_gaussian([GeneratorTerm(self.hamiltonian), *self.drive.parts])
 
-    def adjoint(self) -> "Exponential":
+    def adjoint(self) -> "UnitaryEvolution":
         if self.drive is None:
             return replace(self, hamiltonian=self.hamiltonian.scaled(-1.0))
         drive = replace(self.drive, start=self.drive.start + self.time)
         return replace(self, drive=drive, time=-self.time)
 
-    def _branches(self, bits: Bits, state: State) -> tuple[Steps, ...]:
+    def _branches(self, bits: Bits, state: State) -> tuple[PlacedMaps, ...]:
         """The Gaussian evolution for each row of the qubits' bits."""
         if self.drive is None:
             _require_branches(len(bits), len(self.modes), state.limits)
@@ -114,11 +120,11 @@ class Exponential(Evolving):
     def _require_room(self, limits: Limits) -> None:
         """The levels of many modes would take minutes to outgrow the memory, so look ahead."""
         time = float(np.abs(known(self.time)).max())
-        least = fewest_levels(self.hamiltonian, time, max(limits.cut, limits.tol))
+        least = fewest_levels(self.hamiltonian, time, max(limits.truncation_tol, limits.tol))
         amplitudes = prod(least) << len(self.qubits)
         if amplitudes > (allowed := limits.allowance(NUMBERS_PER_TERM)):
             what = f"amplitudes or more in Fock form for {len(least)} modes"
-            raise Shortfall(
+            raise ResourceLimitExceeded(
                 need_of(amplitudes, what, allowed),
                 "The levels of all wires in Fock form multiply. Couple fewer of them.",
                 raisable=False,
@@ -164,7 +170,7 @@ class Exponential(Evolving):
         turns, gate = gaussian_exponential(hamiltonian)
         digits = tuple(Hidden(("photon number", k)) for k in range((count - 1).bit_length()))
 
-        def for_number(step: Step, n: int) -> Step:
+        def for_number(step: PlacedMap, n: int) -> PlacedMap:
             return step._replace(recipe=Recipe.of(step.recipe.build()[n::count]))
 
         def select(bits: Bits) -> Index:
@@ -195,7 +201,9 @@ def _require_branches(count: int, modes: int, limits: Limits) -> None:
     """Check the branches of a constant evolution, which are each solved and applied in turn."""
     remedy = "Put fewer of its qubits in superposition."
     if count > (allowed := limits.allowance(_MOST_BRANCHES / DEFAULT_MAX_TERMS)):
-        raise Shortfall(need_of(count, "different Gaussian evolutions", allowed), remedy)
+        raise ResourceLimitExceeded(
+            need_of(count, "different Gaussian evolutions", allowed), remedy
+        )
     # Each has a flow of a and a†, and two integrals of it.
     limits.require_entries(3 * count * (2 * modes) ** 2, remedy)
 

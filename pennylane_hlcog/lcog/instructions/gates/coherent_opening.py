@@ -51,4 +51,4 @@ class CoherentOpening(Instruction):
         table = Gaussians(self.modes, A, np.zeros(size, np.intp), b[None], c[None])
         pinned, values = bits[:, None][:, : len(self.qubits)], amplitudes.reshape(1, size, 1, 1)
         rows = Register(counting(size), self.qubits, pinned, (), values, state.limits)
-        return state.holding(table, rows.without_zero_rows()).pruned()
+        return state.with_parts(table, rows.without_zero_rows()).pruned()

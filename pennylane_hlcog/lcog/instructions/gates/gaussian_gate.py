@@ -9,15 +9,15 @@ from ... import xp
 from ...fock import gaussian_gates
 from ...fock.axes import known
 from ...fock.displaced_basis import DIM, brightness, middle, off_centre
-from ...fock.fock_truncation import Sizing
+from ...fock.fock_truncation import FockTruncation
 from ...gaussian.linalg import identity, submatrix
-from ...gaussian.maps import Displace, GaussianMap, Recipe, Step, Steps, reverse
+from ...gaussian.maps import Displace, GaussianMap, PlacedMap, PlacedMaps, Recipe, reverse
 from ...gaussian.shifts import between_frames, keeps_frames, past_frames, stacked
 from ...runtime.indexing import Bits, Index, counting, distinct
 from ...runtime.labels import Label, Labels, bras
 from ...runtime.limits import Limits
 from ...state.conversion import in_form_of_partners
-from ...state.fock_form import charged, sizing_for, squared_up
+from ...state.fock_form import truncation_for, with_equal_sides, with_truncation_error
 from ...state.frame_changes import centred, frames_of, unframed, with_frames, with_phase
 from ...state.model import State
 from ...state.register import Register
@@ -30,7 +30,7 @@ from ..control import branch_of_entries, branch_of_rows, by_branch
 class GaussianGate(Controllable):
     """Gaussian operators, with one branch for each value that `select` gives to the controls."""
 
-    branches: tuple[Steps, ...]
+    branches: tuple[PlacedMaps, ...]
     controls: Labels = ()
     select: Callable[[Bits], Index] | None = None
     conditions: Conditions = ()
@@ -58,7 +58,7 @@ class GaussianGate(Controllable):
         state, on_levels = on_levels._in_frames(state)
         state = on_levels._on_amplitudes(state)
         if state.density:
-            state = squared_up(on_levels.on_bra()._on_amplitudes(state))
+            state = with_equal_sides(on_levels.on_bra()._on_amplitudes(state))
         return state if rest is None or not rest.modes else rest.on_gaussians(state)
 
     def _in_frames(self, state: State) -> "tuple[State, GaussianGate]":
@@ -89,9 +89,9 @@ class GaussianGate(Controllable):
         branches, common = [], np.zeros(1)
         for k, (own, reached, phase) in enumerate(moved):
             gaps, turn = between_frames(reached, new)
-            own += (Step.of(Displace(gaps), modes),) * bool(xp.traced(gaps) or gaps.any())
+            own += (PlacedMap.of(Displace(gaps), modes),) * bool(xp.traced(gaps) or gaps.any())
             if k or self.conditions:
-                own += (Step.of(GaussianMap(c=1j * (phase + turn - common)), ()),)
+                own += (PlacedMap.of(GaussianMap(c=1j * (phase + turn - common)), ()),)
             else:
                 common = phase + turn
             branches.append(own)
@@ -120,10 +120,12 @@ class GaussianGate(Controllable):
             keys, term = distinct(keys)
             branch, parent = np.divmod(keys, len(table))
         state.limits.require_table(len(keys), table.A.shape[1], len(table.variables), state.density)
-        return state.holding(table.branched(parent, branch, self._cases), register.with_terms(term))
+        return state.with_parts(
+            table.branched(parent, branch, self._cases), register.with_terms(term)
+        )
 
     @property
-    def _cases(self) -> tuple[Steps, ...]:
+    def _cases(self) -> tuple[PlacedMaps, ...]:
         """The branches, and one that does nothing for the rows that fail a condition."""
         return (*self.branches, ()) if self.conditions else self.branches
 
@@ -156,10 +158,10 @@ class GaussianGate(Controllable):
             if len(kinds) == 1 and (kind := kinds.pop()[1]):
                 return self._at_once(state, steps[0].inputs[0], kind)
 
-        def act(branch: int, x: Array, register: Register, sizing: Sizing) -> Array:
+        def act(branch: int, x: Array, register: Register, truncation: FockTruncation) -> Array:
             for step in self._cases[branch]:
                 axes = list(map(register.axis, step.inputs))
-                x = gaussian_gates.applied(x, axes, step.action(), sizing)
+                x = gaussian_gates.applied(x, axes, step.action(), truncation)
             return x
 
         return by_branch(state, *self.branch_of_rows(state.register), act)
@@ -171,7 +173,7 @@ class GaussianGate(Controllable):
         )
         x, axis, cases = register.tensor(), register.axis(mode), self._cases
         state = state.with_register(register)
-        sizing = sizing_for(state)
+        truncation = truncation_for(state)
         if kind is GaussianMap:
             factors = [steps[0].action().U[:, 0] if steps else np.ones((1, 1)) for steps in cases]
             x = gaussian_gates.rotated(x, axis, xp.take(xp.concatenate(factors, 1), branch, 1))
@@ -181,14 +183,14 @@ class GaussianGate(Controllable):
                 [1.0 - 2 * (steps[0].inverted != step.inverted) if steps else 0 for steps in cases]
             )
             alpha = step.action().alpha.reshape(-1, *(1,) * branch.ndim)
-            x = gaussian_gates.displaced(x, axis, alpha, sizing, signs[branch][None])
+            x = gaussian_gates.displaced(x, axis, alpha, truncation, signs[branch][None])
         else:
             shifts = [steps[0].action().alpha if steps else np.zeros((1, 1)) for steps in cases]
             x = gaussian_gates.displaced(
-                x, axis, xp.take(xp.concatenate(shifts, 1), branch, 1), sizing
+                x, axis, xp.take(xp.concatenate(shifts, 1), branch, 1), truncation
             )
         state.register = register.with_tensor(x)
-        return charged(state, sizing)
+        return with_truncation_error(state, truncation)
 
     @property
     def wires(self) -> Labels:
@@ -202,7 +204,7 @@ class GaussianGate(Controllable):
         return [step.recipe for steps in self.branches for step in steps]
 
 
-def _is_far(steps: Iterable[Step], limits: Limits) -> bool:
+def _is_far(steps: Iterable[PlacedMap], limits: Limits) -> bool:
     """Whether they hold a displacement that is worth a frame."""
     shifts = (each.alpha for step in steps if type(each := step.recipe.build()) is Displace)
     return any(np.abs(known(alpha)).max() >= brightness(limits) for alpha in shifts)
@@ -213,7 +215,7 @@ def is_passive(action: GaussianMap | Displace | None) -> bool:
     return type(action) is GaussianMap and action.A is action.K is action.t is action.b is None
 
 
-def _kind(step: Step) -> type | None:
+def _kind(step: PlacedMap) -> type | None:
     """The class of a displacement, or of a rotation with no phase, of one mode."""
     action = step.recipe.build()
     if len(step.inputs) == 1 and (
@@ -223,7 +225,7 @@ def _kind(step: Step) -> type | None:
     return None
 
 
-def is_separable(step: Step) -> bool:
+def is_separable(step: PlacedMap) -> bool:
     action = step.recipe.build()
     if len(step.inputs) < 2 or type(action) is Displace:
         return True
@@ -234,7 +236,7 @@ def is_separable(step: Step) -> bool:
     )
 
 
-def _part_of(step: Step, on_levels: Collection[Label], inside: bool) -> Step | None:
+def _part_of(step: PlacedMap, on_levels: Collection[Label], inside: bool) -> PlacedMap | None:
     """A separable step on those of its modes that are `on_levels`, or on the others."""
     at = np.array(
         [i for i, mode in enumerate(step.inputs) if (mode in on_levels) == inside], np.intp
@@ -245,7 +247,7 @@ def _part_of(step: Step, on_levels: Collection[Label], inside: bool) -> Step | N
         return None
     action, modes = step.action(), tuple(step.inputs[i] for i in at)
     if isinstance(action, Displace):
-        return Step.of(Displace(xp.take(action.alpha, at, 1)), modes)
-    return Step.of(
+        return PlacedMap.of(Displace(xp.take(action.alpha, at, 1)), modes)
+    return PlacedMap.of(
         GaussianMap(U=submatrix(action.U, at, at), c=action.c if inside else None), modes
     )

@@ -9,7 +9,7 @@ from ...fock import pulses
 from ...fock.pulses import Pulse
 from ...runtime.labels import Bra, Label, Labels
 from ...state.conversion import in_fock_form
-from ...state.fock_form import charged, sizing_for, squared_up
+from ...state.fock_form import truncation_for, with_equal_sides, with_truncation_error
 from ...state.frame_changes import with_phase
 from ...state.model import State
 from ..base import Instruction
@@ -65,7 +65,7 @@ class PulseSequence(Instruction):
             for matrix, alpha, signs in self.pulses
         )
         qubit = None if self.qubit is None else Bra(self.qubit)
-        return squared_up(
+        return with_equal_sides(
             PulseSequence(qubit, Bra(self.mode), mirrored, self.roomy)._on_one_side(state)
         )
 
@@ -75,12 +75,12 @@ class PulseSequence(Instruction):
         state, ways = state.with_register(register), len(wires)
         batch = register.amplitudes.shape[0]
         x = register.amplitudes.reshape(batch, -1, ways, register.levels[self.mode])
-        sizing = replace(sizing_for(state), labels=(self.mode,))
+        truncation = replace(truncation_for(state), labels=(self.mode,))
         own = self.pulses if ways == 2 else [p._replace(signs=(1.0,)) for p in self.pulses]
-        y = pulses.applied(x.transpose((2, 3, 0, 1)), own, sizing, self.roomy)
+        y = pulses.applied(x.transpose((2, 3, 0, 1)), own, truncation, self.roomy)
         amplitudes = y.transpose((2, 3, 0, 1)).reshape(
             y.shape[2], len(register), register.ensemble, -1
         )
         levels = {**register.levels, self.mode: y.shape[1]}
         state.register = replace(register, amplitudes=amplitudes, levels=levels)
-        return charged(state, sizing)
+        return with_truncation_error(state, truncation)

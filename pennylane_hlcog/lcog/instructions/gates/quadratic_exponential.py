@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from ...gaussian.evolution import evolutions
-from ...gaussian.maps import Steps, reverse
+from ...gaussian.maps import PlacedMaps, reverse
 from ...gaussian.operators import TO_Z, TermSum
 from ...runtime.indexing import Bits, Index, pack
 from ...runtime.labels import Label, Labels
@@ -67,7 +67,7 @@ def gaussian_exponential(hamiltonian: TermSum) -> tuple[list[QubitGate], Gaussia
     common = [words.pop(frozenset())] if frozenset() in words else []
     if len(words) == 1 and not common:
         (steps,) = evolutions(list(words.values()), np.ones((1, 1)))
-        branches: tuple[Steps, ...] = (steps, reverse(steps))
+        branches: tuple[PlacedMaps, ...] = (steps, reverse(steps))
     else:
         signs = [(1,) * len(common) + row for row in product((1, -1), repeat=len(words))]
         branches = evolutions([*common, *words.values()], np.array(signs))
@@ -86,7 +86,7 @@ def gaussian_evolution(hamiltonian: TermSum, time: Array) -> list[Instruction]:
     return [*turns, gate, *(turn.adjoint() for turn in turns)]
 
 
-def branches_at(hamiltonian: TermSum, qubits: Labels, bits: Bits) -> tuple[Steps, ...]:
+def branches_at(hamiltonian: TermSum, qubits: Labels, bits: Bits) -> tuple[PlacedMaps, ...]:
     """exp(−iH) for each row of `bits`, where H is quadratic and its words have only Z."""
     members = [[(qubit, "Z") in shape.word for shape in hamiltonian.terms] for qubit in qubits]
     signs = 1 - 2 * ((bits @ np.array(members, int)) & 1)

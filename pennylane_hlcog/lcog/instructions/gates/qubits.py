@@ -13,7 +13,7 @@ from ...runtime.labels import Hidden, Labels, bras
 from ...state.model import State
 from ...state.register import Register, is_monomial
 from ...xp import Array
-from ..base import Conditions, Controllable, tested
+from ..base import Conditions, Controllable, evaluate_conditions
 
 _FLAG = Hidden("condition")
 
@@ -29,7 +29,7 @@ def _multiply(
     """Apply a matrix where the conditions hold, and `otherwise` times the identity elsewhere."""
     if not conditions:
         return register.apply(matrix, support, qubits)
-    register, passed = tested(register, conditions)
+    register, passed = evaluate_conditions(register, conditions)
     flagged = register.with_bits(
         (*register.pinned, _FLAG), np.column_stack([register.bits, passed.astype(np.uint8)])
     )

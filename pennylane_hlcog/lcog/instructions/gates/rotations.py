@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ... import xp
-from ...gaussian.maps import GaussianMap, Step
+from ...gaussian.maps import GaussianMap, PlacedMap
 from ...runtime.labels import Labels, bras
 from ...state.model import State
 from ...xp import Array
@@ -27,7 +27,7 @@ class Rotations(Instruction):
     def apply(self, state: State) -> State:
         if state.register.levels:
             for k, mode in enumerate(self.modes):
-                step = Step.of(GaussianMap(U=self.factors[:, k, None, None]), (mode,))
+                step = PlacedMap.of(GaussianMap(U=self.factors[:, k, None, None]), (mode,))
                 state = GaussianGate(((step,),)).apply(state)
             return state
         table = state.gaussians.rotated(self.factors, self.modes)

@@ -8,13 +8,13 @@ import numpy as np
 
 from ... import xp
 from ...fock.axes import known, resized
-from ...fock.fock_truncation import Sizing
+from ...fock.fock_truncation import FockTruncation
 from ...fock.hamiltonians import bands_of, photon_shift
-from ...gaussian.maps import GaussianMap, Step
+from ...gaussian.maps import GaussianMap, PlacedMap
 from ...gaussian.operators import Shape, TermSum
 from ...gaussian.polynomial import Polynomial
 from ...gaussian.shifts import shifted
-from ...gaussian.taylor import Held
+from ...gaussian.taylor import GeneratingVariables
 from ...overlaps.pair_moments import taylor_weights
 from ...runtime.labels import Hidden, Labels, bras
 from ...state.cancellation import (
@@ -30,29 +30,33 @@ from ...state.photon_counting import without_spent
 from ...xp import Array
 from ..fock_gate import FockGate
 from ..gates.gaussian_gate import GaussianGate
-from ..operator_wires import OfOperators
-from .projections import left_with
+from ..operator_wires import OnOperatorWires
+from .projections import with_projected_rows
 
 
-def multiplied(
-    x: Array, axes: Sequence[int], sizing: Sizing, operator: TermSum, wires: Labels
+def times_operator(
+    x: Array, axes: Sequence[int], truncation: FockTruncation, operator: TermSum, wires: Labels
 ) -> Array:
     for axis, wire in zip(axes, wires, strict=True):
-        sizing.require(x, axis, size := x.shape[axis] + photon_shift(operator, wire, x.shape[axis]))
+        truncation.require(
+            x, axis, size := x.shape[axis] + photon_shift(operator, wire, x.shape[axis])
+        )
         x = resized(x, axis, size)
     order = (0, *axes, *(k for k in range(1, len(x.shape)) if k not in axes))
     x = x.transpose(order)
     sizes = x.shape[1 : 1 + len(axes)]
     values, index = bands_of(operator, wires, tuple(sizes)).flattened()
-    sizing.limits.require_operator(len(index) * prod(x.shape[1:]), x.shape[0])
+    truncation.limits.require_operator(len(index) * prod(x.shape[1:]), x.shape[0])
     y = (xp.take(x.reshape(x.shape[0], prod(sizes), -1), index, 1) * values[..., None]).sum(1)
     return y.reshape(-1, *x.shape[1:]).transpose(tuple(np.argsort(order).tolist()))
 
 
-def _generating_function(polynomial: Polynomial, tag: Hidden) -> tuple[Step, Held]:
+def _generating_function(
+    polynomial: Polynomial, tag: Hidden
+) -> tuple[PlacedMap, GeneratingVariables]:
     """exp(s·a†) exp(r·a) in held variables r and s, whose Taylor coefficients are the monomials."""
     modes, (orders, weights) = polynomial.modes, taylor_weights(polynomial)
-    held = Held(
+    generating = GeneratingVariables(
         tuple(Hidden((tag, k)) for k in range(len(orders))), tuple(orders.values()), weights
     )
     lowers, raises = (
@@ -63,7 +67,7 @@ def _generating_function(polynomial: Polynomial, tag: Hidden) -> tuple[Step, Hel
         np.pad(raises, ((len(modes), 0), (0, len(orders)))),
     )
     action = GaussianMap(U=U[None] + 0j, A=(A | A.T)[None] + 0j)
-    return Step.of(action, modes, modes + held.labels), held
+    return PlacedMap.of(action, modes, modes + generating.labels), generating
 
 
 def _surviving(
@@ -78,7 +82,7 @@ def _surviving(
 
 
 @dataclass(slots=True)
-class ApplyJump(OfOperators):
+class ApplyJump(OnOperatorWires):
     """ρ -> AρA†. Its trace is a rate, not a probability, so no shot is lost. `tag` is unique."""
 
     operator: TermSum
@@ -95,14 +99,14 @@ class ApplyJump(OfOperators):
         return not self.modes or list(self.operator.terms) == [Shape()]
 
     def _on_gaussians(self, state: State, operator: TermSum) -> State:
-        step, held = _generating_function(operator.terms[Shape()], self.tag)
+        step, generating = _generating_function(operator.terms[Shape()], self.tag)
         after = GaussianGate(((step,),)).on_gaussians(state)
-        both = (held, held.on_bra())[: 1 + state.density]
-        return without_spent(replace(after, held=(*state.held, *both), weighted=True))
+        both = (generating, generating.on_bra())[: 1 + state.density]
+        return without_spent(replace(after, generating=(*state.generating, *both), weighted=True))
 
     def _on_levels(self, state: State, operator: TermSum) -> State:
         parameters = shifted(operator, frames_of(state, self.modes)), self.wires
-        return FockGate(multiplied, parameters, self.qubits, self.modes).in_place(state)
+        return FockGate(times_operator, parameters, self.qubits, self.modes).in_place(state)
 
     def apply(self, state: State) -> State:
         size = np.maximum(known(self.operator.rate), 1e-300)
@@ -125,7 +129,7 @@ class ApplyJump(OfOperators):
             after = self._on_levels(before, operator)
             # Weak light leaves little of a state, but keeps its digits. Qubits alone may not.
             reference = after if self.modes else after.with_register(state.register)
-            after = left_with(reference, after.register)
+            after = with_projected_rows(reference, after.register)
             surviving = _surviving(surviving_in_fock_form, self._on_levels, before, operator)
         # A cancellation magnifies all the rounding that the state already had.
         after.surviving = xp.minimum(after.surviving, state.surviving * surviving)

@@ -10,7 +10,7 @@ from ...fock.axes import contracted
 from ...fock.displaced_basis import elements
 from ...fock.wavefunctions import radius, wavefunctions
 from ...gaussian.linalg import identity
-from ...gaussian.maps import GaussianMap, Step
+from ...gaussian.maps import GaussianMap, PlacedMap
 from ...runtime.indexing import Index, pack
 from ...runtime.labels import Label, Labels, without
 from ...state.cancellation import surviving_a_count
@@ -46,7 +46,7 @@ def record_qubit(qubit: Label, record: Label) -> list[Instruction]:
 
 def record_click(mode: Label, record: Label) -> list[Instruction]:
     """|0> ⊗ P + |1> ⊗ (1 − P) on a fresh record qubit, where P projects the mode on vacuum."""
-    vacuum = Step.of(GaussianMap(U=0 * identity(1)[None]), (mode,))
+    vacuum = PlacedMap.of(GaussianMap(U=0 * identity(1)[None]), (mode,))
     return [
         QubitGate.constant((record,), np.array([[1, 0], [1, 0]])),
         GaussianGate(((vacuum,), ()), (record,), pack),
@@ -70,7 +70,7 @@ class Weighted(Instruction):
         return self
 
 
-def left_with(state: State, after: Register) -> State:
+def with_projected_rows(state: State, after: Register) -> State:
     """The state with projected rows: rescaled, or a long chain of outcomes would underflow."""
     old, new = (xp.largest(xp.absolute(xp.detach(r.amplitudes))) for r in (state.register, after))
     scale = xp.maximum(new, 1e-100)
@@ -88,7 +88,7 @@ def _projected(state: State, mode: Label, bra: Array) -> State:
         register = register.with_amplitudes(
             x.reshape(*x.shape[:3], -1), without(register.free, (side,))
         )
-    return left_with(state.forgetting_frames((mode,)), register)
+    return with_projected_rows(state.forgetting_frames((mode,)), register)
 
 
 @dataclass(slots=True)
@@ -106,11 +106,11 @@ class ProjectQubit(Instruction):
         kept = (before.bits_of(sides) == np.reshape(self.bit, (-1, 1, 1))).all(axis=2)
         if len(kept) > 1:
             after = before.with_amplitudes(before.amplitudes * kept[..., None, None])
-            return left_with(state, after.forgetting(sides).summed())
+            return with_projected_rows(state, after.forgetting(sides).summed())
         after = before.where(kept[0])
         if self.reset:
             after = after.forgetting(sides)
-        return left_with(state, after)
+        return with_projected_rows(state, after)
 
     @property
     def wires(self) -> Labels:
@@ -128,7 +128,7 @@ class ProjectQubit(Instruction):
 
 def renormalised(state: State) -> State:
     """An outcome far in the tails has a probability below the smallest float, but a valid state."""
-    if state.held:
+    if state.generating:
         return state
     shift = xp.largest(log_sizes(state))
     return state.with_gaussians(state.gaussians.scaled(-shift[:, None])).rescaled(shift)
@@ -174,7 +174,7 @@ class ProjectPosition(Instruction):
             + 0.5 * self.log_jacobian
             - count * np.log(np.pi) / 4,
         )
-        return GaussianGate(((Step.of(action, self.modes, ()),),))
+        return GaussianGate(((PlacedMap.of(action, self.modes, ()),),))
 
     def apply(self, state: State) -> State:
         levels, gain = state.register.levels, self.gain

@@ -12,8 +12,8 @@ from ...gaussian.table import Gaussians
 from ...readout.phase_space import TO_WAVEFUNCTION, X, to_marginal
 from ...runtime.indexing import unpack
 from ...runtime.labels import Hidden, Label, without
-from ...runtime.limits import Shortfall
-from ...state.density import discard_modes, held_on_both_sides, mode_terms
+from ...runtime.limits import ResourceLimitExceeded
+from ...state.density import discard_modes, generating_on_both_sides, mode_terms
 from ...state.model import State
 from ...state.norms import log_sizes
 from ...xp import Array
@@ -39,7 +39,7 @@ def _peaks(state: State, mode: Label, phi: float) -> tuple[np.ndarray, np.ndarra
 def _is_apart(state: State, mode: Label) -> bool:
     """Whether each density term is one function of this mode, times one of all the others."""
     table, sides = state.gaussians, state.sides((mode,))
-    if not state.density or state.held:
+    if not state.density or state.generating:
         return False
     if not (others := without(table.variables, sides)):
         return True
@@ -108,12 +108,14 @@ class ProjectWindow(Instruction):
         rows, factors = state.register, xp.take(integrals.reshape(shape), state.register.term, 1)
         rows = rows.with_amplitudes(rows.amplitudes * factors[..., None, None])
         return renormalised(
-            replace(state.holding(rest.scaled(peak.reshape(shape)), rows), weighted=True)
+            replace(state.with_parts(rest.scaled(peak.reshape(shape)), rows), weighted=True)
         )
 
     def _extent(self, state: State) -> tuple[np.ndarray, np.ndarray, float]:
         """Where in the window the state is, and how fast <x|ρ|x> can vary there."""
-        extra = (2 * sum(n for group in held_on_both_sides(state) for n in group.orders)) ** 0.5
+        extra = (
+            2 * sum(n for group in generating_on_both_sides(state) for n in group.orders)
+        ) ** 0.5
         centre, width, height = _peaks(state, self.mode, 0.0)
         nearest = np.clip(centre, known(self.low)[:, None], known(self.high)[:, None])
         away = np.abs(nearest - centre) / width
@@ -147,7 +149,7 @@ class ProjectWindow(Instruction):
         phase = float((frequency * known(length)).max())
         count = 4 * int((phase / 4 + 3 * phase ** (1 / 3) + 8) / 4 + 1)
         if count > _MOST_NODES:
-            raise Shortfall(
+            raise ResourceLimitExceeded(
                 f"needs {count:,} points to resolve its window, and {_MOST_NODES:,} are allowed",
                 "Use a narrower window, or sample the outcome with shots.",
                 raisable=False,
@@ -181,4 +183,4 @@ class ProjectWindow(Instruction):
             rows = rows.with_bits(
                 rows.pinned + digits, np.hstack([rows.bits, unpack(node, len(digits))])
             )
-        return renormalised(replace(state.holding(table, rows), weighted=True))
+        return renormalised(replace(state.with_parts(table, rows), weighted=True))

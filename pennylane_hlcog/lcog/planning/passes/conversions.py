@@ -4,15 +4,15 @@ from collections.abc import Collection, Sequence
 
 from ...circuit.stages import Stage
 from ...instructions.base import Instruction
-from ...instructions.dynamics.master_equation import Dissipation
-from ...instructions.dynamics.unitary_evolution import Exponential
+from ...instructions.dynamics.master_equation import MasterEquation
+from ...instructions.dynamics.unitary_evolution import UnitaryEvolution
 from ...instructions.gates.gaussian_gate import GaussianGate
 from ...instructions.gates.pulse_sequence import PulseSequence
 from ...instructions.measurement.feedback import Feedback
-from ...instructions.wires import Discard, Peek, ToFockForm
+from ...instructions.wires import Peek, ToFockForm, TraceOut
 from ...runtime.labels import Label
 
-_NEEDING = GaussianGate, Dissipation, Exponential, Feedback
+_NEEDING = GaussianGate, MasterEquation, UnitaryEvolution, Feedback
 
 
 def with_conversions(stages: Sequence[Stage], chosen: Collection[Label]) -> list[Stage]:
@@ -26,7 +26,7 @@ def with_conversions(stages: Sequence[Stage], chosen: Collection[Label]) -> list
 
     for stage in stages:
         instructions, touched = list[Instruction](), list[Label]()
-        prepares = not stage.is_traced and any(type(i) is Discard for i in stage.instructions[:1])
+        prepares = not stage.is_traced and any(type(i) is TraceOut for i in stage.instructions[:1])
         for instruction in stage.instructions:
             wires, emptied = instruction.wires, instruction.emptied
             if isinstance(instruction, _NEEDING) and not prepares:

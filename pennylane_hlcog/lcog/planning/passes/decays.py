@@ -7,8 +7,8 @@ from math import inf, log, prod
 from ...circuit.stages import Stage
 from ...evolution.semiclassical.classical_motion import driven_distance
 from ...fock.axes import known
-from ...instructions.dynamics.master_equation import Dissipation
-from ...runtime.limits import Limits, Shortfall
+from ...instructions.dynamics.master_equation import MasterEquation
+from ...runtime.limits import Limits, ResourceLimitExceeded
 from .. import costs
 from ..survey import Survey
 
@@ -16,22 +16,28 @@ from ..survey import Survey
 _NODES, _NODES_PER_AMPLITUDE = 12.0, 4.0
 
 
-def _distance(i: Dissipation, survey: Survey) -> float:
+def _distance(i: MasterEquation, survey: Survey) -> float:
     generator, time = i.generator, float(known(i.time).max())
     clusters = [survey.of[mode] for mode in i.modes]
     before = max(cluster.start + sum(map(abs, cluster.pushes)) for cluster in clusters)
     return before + max(driven_distance(generator, mode, time, 1.0) for mode in i.modes)
 
 
-def _terms(i: Dissipation, distance: float, limits: Limits) -> float:
+def _terms(i: MasterEquation, distance: float, limits: Limits) -> float:
     """About how many it makes of one, from qubits that are all excited."""
-    flips, time, allowed = i.flips, float(known(i.time).max()), max(limits.cut, limits.tol)
+    flips, time, allowed = (
+        i.flips,
+        float(known(i.time).max()),
+        max(limits.truncation_tol, limits.tol),
+    )
     assert flips is not None
     try:
         sequences, _ = flips.sequences((1,) * 2 * len(i.qubits), time, allowed)
-    except Shortfall:
+    except ResourceLimitExceeded:
         return inf
-    digits = [log(max(each.chance(time) / allowed, 3)) / -log(limits.cut) for each in sequences]
+    digits = [
+        log(max(each.chance(time) / allowed, 3)) / -log(limits.truncation_tol) for each in sequences
+    ]
     nodes = _NODES + _NODES_PER_AMPLITUDE * distance
     pairs = zip(sequences, digits, strict=True)
     return sum((nodes * share**0.5) ** (len(each.patterns) - 1) for each, share in pairs)
@@ -41,7 +47,7 @@ def with_jump_sums(
     stages: Sequence[Stage], limits: Limits, is_forced: bool, is_differentiated: bool
 ) -> Sequence[Stage]:
     every = [i for stage in stages for i in stage.instructions]
-    decays = {id(i): i for i in every if type(i) is Dissipation and i.flips is not None}
+    decays = {id(i): i for i in every if type(i) is MasterEquation and i.flips is not None}
     if not decays:
         return stages
     summed = [
@@ -55,8 +61,12 @@ def with_jump_sums(
     ]
     survey = Survey(summed)
     # Probes would be shaken by terms that no such sum can hold.
-    has_probes = is_differentiated and any(not i.is_gaussian and id(i) not in decays for i in every)
-    if has_probes or not all(survey.of[m].is_gaussian for i in decays.values() for m in i.modes):
+    has_perturbed_copies = is_differentiated and any(
+        not i.is_gaussian and id(i) not in decays for i in every
+    )
+    if has_perturbed_copies or not all(
+        survey.of[m].is_gaussian for i in decays.values() for m in i.modes
+    ):
         return stages
     distances = [_distance(i, survey) for i in decays.values()]
     pairs = list(zip(decays.values(), distances, strict=True))

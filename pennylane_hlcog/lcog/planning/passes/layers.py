@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...circuit.stages import Stage, build_recipes
-from ...gaussian.maps import Displace, Step
+from ...gaussian.maps import Displace, PlacedMap
 from ...instructions.base import Instruction
 from ...instructions.gates.gaussian_gate import GaussianGate, is_passive
 from ...instructions.gates.rotations import Rotations
@@ -56,7 +56,7 @@ def _joined(gates: Sequence[tuple[Label, Any, Any]]) -> list[Instruction]:
     for depth, control in sorted(groups, key=lambda key: key[0]):
         modes, shifts, before = zip(*groups[depth, control], strict=True)
         alphas = np.transpose(shifts) * np.conj(before) + 0j
-        branches = tuple((Step.of(Displace(alpha[None]), modes),) for alpha in alphas)
+        branches = tuple((PlacedMap.of(Displace(alpha[None]), modes),) for alpha in alphas)
         joined.append(GaussianGate(branches, *control))
     return joined + [Rotations(tuple(turns), np.array([[*turns.values()]]) + 0j)] * bool(turns)
 

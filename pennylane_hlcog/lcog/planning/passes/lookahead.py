@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ... import xp
-from ...circuit.stages import Stage, Tidying, doublings
+from ...circuit.stages import Lookahead, Stage, doublings
 from ...instructions.channels import SMALL_WEIGHT
 from ...instructions.gates.gaussian_gate import GaussianGate
 from ...instructions.gates.qubits import QubitChannel
@@ -37,9 +37,9 @@ def with_tidying(stages: Sequence[Stage], ahead: int = 0, may_move: bool = False
         # Compression shares each Gaussian between the qubits' states. A controlled gate that
         # follows with no doubling would only split them again.
         may_compress = not (reshaping and only_gates and in_a_run)
-        tidying = Tidying(ahead, may_wait, may_compress, may_drop, may_move)
+        lookahead = Lookahead(ahead, may_wait, may_compress, may_drop, may_move)
         result.append(
-            Stage(stage.source, instructions, stage.postselects, stage.is_traced, tidying)
+            Stage(stage.source, instructions, stage.postselects, stage.is_traced, lookahead)
         )
         ahead += count
         if reshaping:

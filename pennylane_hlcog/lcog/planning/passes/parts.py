@@ -14,7 +14,7 @@ from ...instructions.base import Instruction
 from ...instructions.measurement.feedback import Feedback
 from ...instructions.wires import Attach, Peek
 from ...readout.rounding import checked_readout
-from ...runtime.error_estimates import Doubts
+from ...runtime.error_estimates import ErrorEstimates
 from ...runtime.labels import Label, Labels
 from ...state.model import State
 
@@ -39,13 +39,15 @@ class Apart(Instruction):
         return self.labels
 
     def apply(self, state: State) -> State:
-        start = replace(State.vacuum(state.limits), lenient=state.lenient)
+        start = replace(State.vacuum(state.limits), accepts_large_errors=state.accepts_large_errors)
         part = Simulation(self.stages).run(start)
         if part.modes or part.register.wires:
             return Attach(part, self.labels).apply(state)
-        trace = checked_readout(part, outcome=self.outcome, doubts=(doubts := Doubts())).norm
+        trace = checked_readout(
+            part, outcome=self.outcome, estimates=(estimates := ErrorEstimates())
+        ).norm
         log_scale = state.log_scale + part.log_scale + xp.log(trace)
-        return replace(state, log_scale=log_scale, doubts=(*state.doubts, *doubts.found))
+        return replace(state, log_scale=log_scale, estimates=(*state.estimates, *estimates.found))
 
 
 @dataclass(eq=False, slots=True)

@@ -18,8 +18,8 @@ from ...circuit.stages import Stage
 from ...evolution.derivatives.perturbation import SHAKE
 from ...fock.axes import known
 from ...gaussian.maps import Recipe
-from ...instructions.dynamics.ground_state import Ground
-from ...instructions.dynamics.time_evolution import Evolving
+from ...instructions.dynamics.ground_state import PrepareGroundState
+from ...instructions.dynamics.time_evolution import EvolutionInstruction
 from ...runtime.limits import FINEST_DENSE_CUT, Limits
 from ...xp import Array
 from .shaking import Copies, Shaker
@@ -28,16 +28,18 @@ from .shaking import Copies, Shaker
 def for_probes(limits: Limits, order: int) -> Limits:
     """A derivative shows in a probe only as a part of size `SHAKE`, so cuts must be finer."""
     finer = SHAKE ** max(order - 1, 0)
-    cut = max(limits.cut * finer, min(limits.cut, FINEST_DENSE_CUT))
+    cut = max(limits.truncation_tol * finer, min(limits.truncation_tol, FINEST_DENSE_CUT))
     tol = min(limits.tol / 8, 0.01 * SHAKE) * finer
-    return replace(limits, cut=cut, tol=tol, members=2 * limits.members, has_probes=True)
+    return replace(
+        limits, truncation_tol=cut, tol=tol, members=2 * limits.members, has_perturbed_copies=True
+    )
 
 
 def require_room_for_profiles(stages: Sequence[Stage], limits: Limits) -> None:
     """`with_probes` gives each member its own copy of a trained envelope's profiles."""
     for stage in stages:
         for i in stage.instructions:
-            if isinstance(i, Evolving) and i.drive and xp.traced(i.drive.coefficients):
+            if isinstance(i, EvolutionInstruction) and i.drive and xp.traced(i.drive.coefficients):
                 with limits.naming(stage.source):
                     limits.require_entries(prod(i.drive.coefficients.shape[1:]))
 
@@ -80,8 +82,8 @@ class _Probes(Copies):
         return self.joined(recipe.build(), twin and twin.build())
 
     def instruction(self, i: Any) -> list[Any]:
-        if isinstance(i, Ground):
+        if isinstance(i, PrepareGroundState):
             return [self.shaker.ground(i)]
-        if isinstance(i, Evolving):
+        if isinstance(i, EvolutionInstruction):
             return self.shaker.evolution(i, id(i) in self.series)
         return super().instruction(i)

@@ -9,13 +9,13 @@ import numpy as np
 from ... import xp
 from ...circuit.parameter_maps import NumberMap
 from ...evolution.derivatives.perturbation import SHAKE, profiles_of
-from ...evolution.drive import Drive, Part
+from ...evolution.drive import Drive, GeneratorTerm
 from ...fock.axes import known
 from ...fock.hamiltonians import is_diagonal
-from ...gaussian.maps import Displace, GaussianMap, Step
+from ...gaussian.maps import Displace, GaussianMap, PlacedMap
 from ...gaussian.operators import GaussianFactor, LevelMatrix, QubitMatrix, Shape, TermSum
 from ...gaussian.polynomial import Polynomial
-from ...instructions.dynamics.ground_state import Ground
+from ...instructions.dynamics.ground_state import PrepareGroundState
 from ...runtime.labels import Hidden
 from ...xp import Array
 
@@ -73,7 +73,7 @@ class Shaker:
         ]
         return self._evolutions(copy, trained, leaps)
 
-    def ground(self, i: Ground) -> Ground:
+    def ground(self, i: PrepareGroundState) -> PrepareGroundState:
         """Its trained terms move by a small part of its smallest energy."""
         push, sizes = self._random_terms(i.hamiltonian, False), i.hamiltonian.weights
         if changes := {id(weight): change for weight, change in i.directions}:
@@ -98,7 +98,7 @@ class Shaker:
         for given, part, area in zip(drive.parts, copy.parts, areas, strict=True):
             size = is_probe / (area or np.inf) ** (1 / len(part.operators))
             pushes = (self._random_terms(each, False).scaled(size) for each in given.operators)
-            parts.append(Part(*map(TermSum.sum, zip(part.operators, pushes, strict=True))))
+            parts.append(GeneratorTerm(*map(TermSum.sum, zip(part.operators, pushes, strict=True))))
         return replace(
             copy,
             parts=tuple(parts),
@@ -123,7 +123,7 @@ class Shaker:
                 action = factor.step.action()
                 if isinstance(action, Displace) and xp.traced(action.alpha):
                     action = Displace(known(action.alpha) + 0.1 * random())
-                    factor = GaussianFactor(Step.of(action, factor.wires))
+                    factor = GaussianFactor(PlacedMap.of(action, factor.wires))
             if not isinstance(factor, QubitMatrix | LevelMatrix):
                 return Copies(self.batch)(factor)
             if getattr(factor, "sparse", False):

@@ -5,19 +5,19 @@ from dataclasses import fields
 
 from ...circuit.stages import Stage
 from ...instructions.base import Instruction
-from ...instructions.dynamics.split_evolution import Splitting, can_split
-from ...instructions.dynamics.unitary_evolution import Exponential
+from ...instructions.dynamics.split_evolution import SplitEvolution, can_split
+from ...instructions.dynamics.unitary_evolution import UnitaryEvolution
 
 
-def splittable(stages: Sequence[Stage]) -> list[Exponential]:
-    found = (i for stage in stages for i in stage.instructions if type(i) is Exponential)
+def splittable(stages: Sequence[Stage]) -> list[UnitaryEvolution]:
+    found = (i for stage in stages for i in stage.instructions if type(i) is UnitaryEvolution)
     return list(filter(can_split, found))
 
 
 def _split(i: Instruction) -> Instruction:
     if not can_split(i):
         return i
-    return Splitting(**{each.name: getattr(i, each.name) for each in fields(Exponential)})
+    return SplitEvolution(**{each.name: getattr(i, each.name) for each in fields(UnitaryEvolution)})
 
 
 def with_splitting(stages: Sequence[Stage]) -> list[Stage]:
