@@ -301,7 +301,9 @@ def _state(mp: stock.StateMP, circuit: Circuit) -> Query:
         if not modes:
             return _qubit_state(reading, qubits, circuit)
         state = reduced(reading.state, wires, "records")
-        state = replace(state, log_scale=-xp.log(reading.readout.norm), estimates=())
+        state = replace(
+            state, log_scale=-xp.log(reading.readout.norm), error=state.error._replace(estimates=())
+        )
         state = state.with_limits(replace(state.limits, members=1))
         results = []
         for i, place in enumerate(reading.members):

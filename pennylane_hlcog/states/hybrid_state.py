@@ -178,11 +178,11 @@ class HybridState(FiguresOfMerit, Monitoring):
         It is a bound if `error_is_proven`, and otherwise an estimate. Rounding comes on top.
         """
         state = self._state
-        if not (state.discarded or state.trimmed):
+        if not state.error.has_removed:
             return 0.0
-        if not state.bounded:
+        if not state.error.is_bounded:
             return 1.0
-        return min(1.0, state.error(float(np.exp(-xp.detach(state.log_scale)[0]))))
+        return min(1.0, state.error.trace_distance(float(np.exp(-xp.detach(state.log_scale)[0]))))
 
     @property
     def error_is_proven(self) -> bool:
@@ -200,7 +200,7 @@ class HybridState(FiguresOfMerit, Monitoring):
             >>> run(lambda: hlcog.Lindblad(hlcog.QuadX("m"), [a @ a], 1.0)).error_is_proven
             False
         """
-        return bool(self._state.error_is_proven) or self.error_bound == 0
+        return bool(self._state.error.is_proven) or self.error_bound == 0
 
     @cached_property
     def _gaussian(self) -> State:

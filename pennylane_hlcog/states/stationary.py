@@ -146,7 +146,9 @@ class Fluctuations:
             self._require_known_wires(owner, operators[-len(others) :], evolution)
             stage = Stage(owner, translator.translate(evolution))
         # Each result is judged by itself, and the state's own `error_bound` comes on top.
-        exact = replace(self._state, discarded=0.0, trimmed=0.0, accepts_large_errors=False)
+        exact = replace(
+            self._state, error=self._state.error.forgetting_removed(), accepts_large_errors=False
+        )
 
         def rename(label: Any) -> Any:
             return label if label in (*self._qubits, *self._modes) else Hidden(("given", label))

@@ -17,6 +17,7 @@ import numpy as np
 from ..lcog import xp
 from ..lcog.gaussian.table import Gaussians
 from ..lcog.gaussian.taylor import GeneratingVariables, generating_labels
+from ..lcog.runtime.error_record import ErrorRecord
 from ..lcog.runtime.labels import Bra, Hidden, Label, Labels
 from ..lcog.runtime.limits import Limits
 from ..lcog.state.model import State
@@ -68,7 +69,7 @@ def _contents(stored: Stored) -> dict[str, Any]:
         "qubits": _to_json(stored.qubits),
         "modes": _to_json(stored.modes),
         "density": state.density,
-        "error_is_proven": bool(state.error_is_proven),
+        "error_is_proven": bool(state.error.is_proven),
         "variables": list(map(code, table.variables)),
         "pinned": list(map(code, register.pinned)),
         "free": list(map(code, register.free)),
@@ -83,12 +84,10 @@ def _contents(stored: Stored) -> dict[str, Any]:
         frames["frames"] = np.concatenate(list(state.frames.values())) + 0j
     weights = [np.ones(1) if w is None else w for w in state.environment.values()]
     # The arrays' trace is exp(−log_scale), so one number holds both kinds of error.
-    discarded = (
-        state.discarded + state.trimmed * float(np.exp(0.5 * state.log_scale[0]))
-        if state.trimmed
-        else state.discarded
-    )
-    discarded = discarded if state.bounded else np.inf
+    error, discarded = state.error, state.error.ket_norm
+    if error.trace_norm:
+        discarded += error.trace_norm * float(np.exp(0.5 * state.log_scale[0]))
+    discarded = discarded if error.is_bounded else np.inf
     scalars = (
         state.log_scale[0],
         discarded,
@@ -238,6 +237,8 @@ def _state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Store
     )
     register = Register(term, pinned, bits, free, amplitudes[None], Limits(), levels)
     scale, left = np.array([log_scale]), np.array([surviving])
+    # An older file does not say which errors were estimates, so only an exact state is proven.
+    is_proven = header.get("error_is_proven", discarded == 0) is True
     state = State(
         table,
         register,
@@ -249,10 +250,8 @@ def _state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Store
         left,
         peak_exponent,
         squeezing_factor,
-        discarded,
+        ErrorRecord(ket_norm=discarded, is_proven=is_proven),
         frames=dict(zip(framed, origins, strict=True)),
-        # An older file does not say which errors were estimates, so only an exact state is proven.
-        error_is_proven=header.get("error_is_proven", discarded == 0) is True,
     )
     return Stored(state, qubits, modes, float(header["hbar"]))
 

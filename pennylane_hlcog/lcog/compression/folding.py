@@ -92,4 +92,4 @@ def on_a_line(state: State) -> State:
     points = Register.superposition(np.ones((1, t.shape[1])), state.limits)
     error = _LINE_ERROR * np.linalg.norm(unit.register.amplitudes, axis=(2, 3)).sum()
     spread = state.with_parts(line, unit.register.product(points, t.shape[1]))
-    return replace(spread, weighted=True, discarded=state.discarded + error)
+    return replace(spread, weighted=True, error=state.error.adding(ket_norm=error))

@@ -70,7 +70,7 @@ def _as_kets(state: State) -> State:
         gaussians=Gaussians.constant(),
         register=rows.with_amplitudes(kets[:, None], wires),
         density=False,
-        trimmed=state.trimmed + float(lost.max()),
+        error=state.error.adding(trace_norm=float(lost.max())),
         compress_at=(state.compress_at[0], kets.shape[1]),
     )
 
@@ -95,7 +95,7 @@ def _leading(state: State) -> State:
     return replace(
         state,
         register=register.with_amplitudes(members),
-        trimmed=state.trimmed + float(lost.max()) * overlap_factor(state) ** 2,
+        error=state.error.adding(trace_norm=float(lost.max()) * overlap_factor(state) ** 2),
         compress_at=(state.compress_at[0], members.shape[2]),
     )
 

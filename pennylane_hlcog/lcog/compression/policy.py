@@ -114,4 +114,4 @@ def _compressed(state: State, tol: float, fold: bool = False) -> State:
 def _without_held(state: State, tol: float) -> State:
     norm = float(Readout(state).norm[0])
     spread, bound = coherent_rings.expanded(state, norm, tol, to_compress=True)
-    return replace(merged(spread), discarded=state.discarded + bound * norm**0.5)
+    return replace(merged(spread), error=state.error.adding(ket_norm=bound * norm**0.5))

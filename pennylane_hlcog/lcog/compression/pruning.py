@@ -68,7 +68,7 @@ def projected(state: State, tol: float) -> State:
     bits = rows.bits[representatives(sector, len(patterns))][own]
     register = rows.with_rows(term, bits, kept.reshape(1, *kets.shape))
     smaller = state.with_parts(unit.gaussians.select(pivots), register)
-    return replace(smaller, discarded=state.discarded + error**0.5)
+    return replace(smaller, error=state.error.adding(ket_norm=error**0.5))
 
 
 def _solved(triangle: np.ndarray, coordinates: np.ndarray) -> np.ndarray:

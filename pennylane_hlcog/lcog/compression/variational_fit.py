@@ -112,5 +112,5 @@ def moved(state: State, tol: float) -> State | None:
     bits = rows.bits[representatives(sector, len(patterns))][own]
     register = rows.with_rows(term, bits, target.norm * fit.amplitudes.reshape(1, -1, *shape[1:]))
     fewer = Gaussians(table.variables, table.A, np.zeros(len(b), np.intp), b[None], c[None])
-    discarded = state.discarded + target.norm * fit.error**0.5
-    return replace(plain.with_parts(fewer, register), discarded=discarded, centres=len(b))
+    error = state.error.adding(ket_norm=target.norm * fit.error**0.5)
+    return replace(plain.with_parts(fewer, register), error=error, centres=len(b))

@@ -38,18 +38,12 @@ def evolve_axes(
         truncation.require(x, axes[0], x.shape[axes[0]])
         y = columns * _phases(generator, sizes, time)
     else:
-        own = replace(
-            truncation, labels=[truncation.labels[axis] for axis in axes], lost=0.0, rounding=0.0
-        )
+        own = replace(truncation, labels=[truncation.labels[axis] for axis in axes])
         if np.isinf(known(time)).any():
             y, sizes = _with_endless_times(columns, sizes, own, generator, time)
         else:
             y, sizes = evolve_columns(columns, sizes, own, generator, time, copies)
-        truncation.estimates, truncation.is_proven = own.estimates, own.is_proven
-        truncation.lost, truncation.rounding = (
-            truncation.lost + own.lost,
-            truncation.rounding + own.rounding,
-        )
+        truncation.error = own.error
     return restored(y, sizes)
 
 

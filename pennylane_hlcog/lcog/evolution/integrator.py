@@ -74,8 +74,6 @@ class Integrator:
             sizes,
         )
         self.duration, self._may_leap = float(stops[-1]), may_leap
-        # What flows out through the rim is judged by tuned weights, so the error is an estimate.
-        truncation.is_proven = False
         # Every member has unit norm, so that a faint one is as accurate as a bright one.
         norms = np.linalg.norm(x.reshape(len(x), -1), axis=1)
         self.norms = np.where(norms > 0, norms, 1.0)
@@ -85,7 +83,7 @@ class Integrator:
         own, places = self.first.located(sizes)
         magnitudes[places] = 0
         diagonal = magnitudes[:: int(len(magnitudes) ** 0.5) + 1].sum() * generator.density
-        truncation.lost += float(self.norms.max() * (np.linalg.norm(magnitudes) + diagonal))
+        truncation.charge(float(self.norms.max() * (np.linalg.norm(magnitudes) + diagonal)))
         entries = np.zeros((len(x), self.first.size, x.shape[2]), complex)
         entries[:, own] = x.take(places, 1) / self.norms[:, None, None]
         y = self.first.packed(entries)
@@ -177,8 +175,11 @@ class Integrator:
                 sizes = np.nan_to_num(sizes, nan=1, posinf=1)
                 other = growth.grown(space, boundary, sizes, haste, terms > 6 * _TERMS_PER_SPACE)
             else:
-                truncation.lost += float(scale * (step.error + max(held - worst, 0)))
-                truncation.rounding += step.rounding
+                # What flows out through the boundary is judged by tuned weights, and so estimated.
+                truncation.charge(
+                    float(scale * (step.error + max(held - worst, 0))), is_proven=False
+                )
+                truncation.error = truncation.error.with_rounding(step.rounding)
                 later = self._reached(now, step, stepper)
                 reached = len(self.stops) if later >= end else int(self.stops.searchsorted(later))
                 yield AcceptedStep(space, stepper, now, later, step, slice(done, reached))
@@ -195,7 +196,7 @@ class Integrator:
                 kept = other.taken(y, space)
                 if other.size < space.size:
                     dropped = largest_entry_norms(y - space.taken(kept, other))
-                    truncation.lost += float(scale * trace_norm(dropped, space.is_population))
+                    truncation.charge(float(scale * trace_norm(dropped, space.is_population)))
                 space, y, (stepper, boundary) = (
                     other,
                     other.rotated(kept, -time),

@@ -62,7 +62,7 @@ class SampledStates:
                 levels, tail = self._filled(space, y) if trims else (space.levels, 0.0)
                 final, lost = tuple(map(max, final, levels)), max(lost, tail)
                 parts.append((space, which, y))
-        integrator.truncation.lost += lost * float(integrator.norms.max())
+        integrator.truncation.charge(lost * float(integrator.norms.max()))
         result = None
         for space, which, y in parts:
             entries = (

@@ -108,5 +108,5 @@ def _on_a_grid(
     momenta = 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(len(q), q[1] - q[0]))
     spectrum = np.fft.fftshift(np.fft.fft(values, axis=0), 0)
     quickest = max(map(abs, _extent(spectrum, momenta, 4 * noise)))
-    truncation.lost += 2 * tail * float(squares(plain).sum(0).max()) ** 0.5
+    truncation.charge(2 * tail * float(squares(plain).sum(0).max()) ** 0.5)
     return truncation.applied(kernel, x, front, 0.5 * (outermost**2 + quickest**2) + 3, noise)

@@ -134,7 +134,7 @@ def narrowed(x: Array, axis: int, gap: np.ndarray, truncation: FockTruncation) -
         if (
             missed <= max(truncation.truncation_tol / factor, _ELEMENT_NOISE * size**0.25) * norms
         ).all():
-            truncation.lost += factor * float(missed.max())
+            truncation.charge(factor * float(missed.max()))
             return truncation.trimmed(y, axis)
         count *= 2
     return None

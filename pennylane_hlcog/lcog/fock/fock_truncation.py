@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 
 from .. import xp
-from ..runtime.error_estimates import ErrorEstimate
+from ..runtime.error_record import NO_ERROR, ErrorRecord
 from ..runtime.labels import Label, mode_name
 from ..runtime.limits import Limits, ResourceLimitExceeded
 from ..xp import Array
@@ -43,19 +43,21 @@ class FockTruncation:
         labels: The mode on each axis, for errors; None for any other axis.
         cut: The fraction of the array's norm that one cut may remove.
         density: Whether it is an operator, so that a loss is measured in the trace norm.
-        lost: A bound on the norm of all that was cut, and of the rounding in dense products.
-        rounding: An estimate of the relative rounding in long evolutions, which no cut lessens.
-        is_proven: False once any part of `lost` is an estimate rather than a measured norm.
+        error: What has been cut so far, with the rounding in dense products.
     """
 
     labels: Sequence[Label]
     limits: Limits
     truncation_tol: float
     density: bool = False
-    lost: float = 0.0
-    rounding: float = 0.0
-    estimates: tuple[ErrorEstimate, ...] = ()
-    is_proven: bool = True
+    error: ErrorRecord = NO_ERROR
+
+    def charge(self, norm: float, is_proven: bool = True) -> None:
+        """Record that a part with this norm, or for an operator this trace norm, was removed."""
+        if self.density:
+            self.error = self.error.adding(0.0, norm, is_proven)
+        else:
+            self.error = self.error.adding(norm, 0.0, is_proven)
 
     @property
     def noise(self) -> float:
@@ -107,7 +109,7 @@ class FockTruncation:
             if spare < top:
                 return 0
             cut = above.item(spare - 1) ** 0.5 if spare else 0.0
-            self.lost += cut + (above.item(top - 1) ** 0.5 if top else 0.0) + noise * total**0.5
+            self.charge(cut + (above.item(top - 1) ** 0.5 if top else 0.0) + noise * total**0.5)
             return size - spare
         tails, norm = self.tails(weights, others)
         noise *= size**0.5 * others**0.25 if self.density else 1.0
@@ -116,7 +118,7 @@ class FockTruncation:
             return 0
         # What a wall at the top has reflected is no more than what reached it.
         removed = float(tails[keep] + (tails[size - top] if top else 0)) if keep < size else 0.0
-        self.lost += norm * (removed + noise)
+        self.charge(norm * (removed + noise))
         return keep
 
     def others(self, x: Array, axis: int) -> int:

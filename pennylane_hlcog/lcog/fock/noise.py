@@ -120,7 +120,7 @@ def exchanged_density(
     most = max(most, xp.orders_wanted(weights, ket.leaked))
     levels = size + most * is_gain
     truncation.require(x, axes[0], levels, levels / size)
-    truncation.lost += dropped
+    truncation.charge(dropped)
 
     overlap = (ket.leaked * xp.conj(bra.leaked) * weights).sum(-1) / np.sqrt(leaks[0] * leaks[1])
     sides = [scaled_powers(kept, size) for kept in (ket.kept, xp.conj(bra.kept))]

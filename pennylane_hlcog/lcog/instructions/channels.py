@@ -121,7 +121,7 @@ class Leak(Controllable):
             x, dropped = noise.exchanged_ket(
                 x, axis, ket, truncation, allowed_drop(state, ket.leaked)
             )
-            state.trimmed += dropped * overlap_factor(state) ** 2
+            state.error = state.error.adding(trace_norm=dropped * overlap_factor(state) ** 2)
             x = truncation.trimmed(x, axis)
         state.register = register.with_tensor(x)
         return with_equal_sides(with_truncation_error(state, truncation))
@@ -254,7 +254,7 @@ class Dephasing(Controllable):
             nodes, weights = noise.random_phases(spread, drop)
             truncation_for(state).require(x, axis, size, len(nodes))
             weight = float(np.nanmax((np.abs(known(register.amplitudes)) ** 2).sum((1, 2, 3))))
-            state.trimmed += drop * weight * overlap_factor(state) ** 2
+            state.error = state.error.adding(trace_norm=drop * weight * overlap_factor(state) ** 2)
             x = noise.dephased_ket(x, axis, xp.sqrt(self.gamma)[:, None] * acts, nodes, weights)
         state.register = register.with_tensor(x)
         return state

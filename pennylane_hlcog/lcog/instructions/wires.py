@@ -74,10 +74,10 @@ class Attach(Instruction):
         state = state.with_register(state.register.forgetting(stale))
         joint = density.tensor_product(state, self.prepared)
         for one, other in ((state, self.prepared), (self.prepared, state)):
-            if one.discarded or one.trimmed:
-                norm = _norm(other) + other.discarded
-                joint.discarded += one.discarded * norm
-                joint.trimmed += one.trimmed * norm * norm
+            if one.error.has_removed:
+                # The error of one factor is multiplied by the norm of the other.
+                removed = one.error.amplified(_norm(other) + other.error.ket_norm)
+                joint.error = joint.error.adding(removed.ket_norm, removed.trace_norm)
         joint.most_levels = max(state.most_levels, self.prepared.most_levels)
         return joint
 

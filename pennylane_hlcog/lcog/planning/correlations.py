@@ -26,6 +26,7 @@ from ..instructions.wires import Attach
 from ..readout import two_states
 from ..readout.rounding import checked_readout
 from ..runtime.error_estimates import ErrorEstimates
+from ..runtime.error_record import NO_ERROR
 from ..runtime.errors import NoSteadyState, PrecisionError, TermLimitError
 from ..runtime.indexing import Index
 from ..runtime.labels import Hidden, Labels, both_sides, without
@@ -86,7 +87,7 @@ def correlation(setting: Setting, A: TermSum, B: TermSum) -> np.ndarray:
 
     def read(state: State, estimates: ErrorEstimates) -> np.ndarray:
         # The three have traces near 1, so what was cut counts as it does in any mean.
-        own = replace(state, discarded=0.0, trimmed=0.0)
+        own = replace(state, error=state.error.forgetting_removed())
         return np.asarray(
             checked_readout(own, [A], estimates=estimates).values[0] * np.exp(state.log_scale)
         )
@@ -128,7 +129,7 @@ def steady_state(
         ((_, state),) = setting.run(
             [], lambda state, estimates: (checked_readout(state, estimates=estimates), state)[1]
         )
-        state = replace(reduced(state, wires, "spectrum"), discarded=0.0, trimmed=0.0, estimates=())
+        state = replace(reduced(state, wires, "spectrum"), error=NO_ERROR)
         _require_steady(given, state, wires)
         return state
 

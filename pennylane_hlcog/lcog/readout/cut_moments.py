@@ -105,7 +105,7 @@ def check(
         if order < 2:
             continue
         top, trace = max(state.most_levels, *levels.values()), float(xp.detach(readout.norm).min())
-        crude = state.error(trace) * top**order
+        crude = state.error.trace_distance(trace) * top**order
         if order <= _HARMLESS_ORDER and crude < FEW_DIGITS * np.abs(mean).min():
             continue
         populations = _Populations(readout, modes)
@@ -127,7 +127,7 @@ def _error_and_size(
     terms: Terms, populations: _Populations, state: State, trace: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """For a part of norm δ cut from a ket, the error is δ(‖Oψ‖ + ‖O†ψ‖) and δ² times O there."""
-    amplitude, weight = state.discarded / trace**0.5, state.trimmed / trace
+    amplitude, weight = state.error.ket_norm / trace**0.5, state.error.trace_norm / trace
     error, size = np.zeros(1), np.zeros(1)
     for monomial, coefficient in terms:
         size = size + coefficient * prod(populations.size(*entry) for entry in monomial)

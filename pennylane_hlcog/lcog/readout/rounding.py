@@ -57,7 +57,7 @@ def require_possible(state: State, source: object) -> None:
         if surviving.min() * NO_DIGITS > EPSILON:
             return
         outcome, remedy = f"The outcome of {source}", "Post-select on a likelier one"
-        if not (state.discarded or state.trimmed):
+        if not state.error.has_removed:
             raise (
                 _unresolved(outcome, "rounding", remedy)
                 if surviving.all()
@@ -105,8 +105,8 @@ def term_sizes(state: State, readout: Readout) -> Array:
 
 def error_estimate(state: State, norm: Array) -> float:
     """How far compression may have moved the state, in trace distance."""
-    known = xp.value(norm) if state.discarded or state.trimmed else None
-    return 0.0 if known is None else state.error(float(known.min()))
+    known = xp.value(norm) if state.error.has_removed else None
+    return 0.0 if known is None else state.error.trace_distance(float(known.min()))
 
 
 def checked_readout(
@@ -129,7 +129,7 @@ def checked_readout(
     counts_photons = state.generating or any(o.counts_photons for o in operators)
     if counts_photons and table.variables and not xp.traced(norm):
         drift = _drift(state, operators, readout)
-    estimates.add(state.estimates)
+    estimates.add(state.error.estimates)
     inspect = partial(
         _inspect,
         estimates,
@@ -146,7 +146,7 @@ def checked_readout(
         xp.check(
             lambda lost: estimates.add_rounding(EPSILON * float(lost.max()), Cause.POWERS), lost
         )
-    if (state.discarded or state.trimmed) and (known := xp.value(norm)) is not None:
+    if state.error.has_removed and (known := xp.value(norm)) is not None:
         _check_cuts(state, known, outcome, estimates)
         if state.register.levels and operators:
             values = [xp.detach(x) / known for x in readout.values]
@@ -165,7 +165,7 @@ def _check_cuts(
         state.accepts_large_errors,
     )
     likelihood = np.log(norm) + xp.detach(state.log_scale)
-    is_magnified = outcome and (likelihood.min() < np.log(0.1) or not state.bounded)
+    is_magnified = outcome and (likelihood.min() < np.log(0.1) or not state.error.is_bounded)
     # However loose `tol` is, an outcome can favour what was cut, and many fits can err alike.
     most = 0.1 if is_magnified else max(0.2, 50 * tol) if state.centres > 0 else 1.0
     if bound <= (allowed := min(tolerated(tol, accepts_large_errors), most)):

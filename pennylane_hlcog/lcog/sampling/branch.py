@@ -85,7 +85,9 @@ class Branch:
 
     def in_groups(self, draw: Unravelling) -> Iterator["Branch"]:
         """With a state that is ready for single runs, and as many shots as one group of them."""
-        state, size = draw.prepared(replace(self.state, discarded=0.0, trimmed=0.0))
+        state, size = draw.prepared(
+            replace(self.state, error=self.state.error.forgetting_removed())
+        )
         whole = replace(self, state=state)
         for which in np.array_split(np.arange(len(self.shots)), -(-len(self.shots) // size)):
             yield whole.part(which)
@@ -199,7 +201,7 @@ class Branch:
 
     def _after(self, *projections: Instruction) -> "Branch":
         # A rare outcome magnifies the error of its own shot, but not that of the distribution.
-        state = replace(self.state, discarded=0.0, trimmed=0.0)
+        state = replace(self.state, error=self.state.error.forgetting_removed())
         for projection in projections:
             state = projection.apply(state)
         return replace(self, state=_without_negligible_rows(merged(state)))

@@ -194,7 +194,9 @@ def _expanded(state: State, group: Labels) -> State:
     x = x.reshape(*x.shape, *(1,) * len(opened)) * spread.reshape(
         *spread.shape[:2], *(1,) * (len(x.shape) - 2), *spread.shape[2:]
     )
-    truncation.lost *= float(np.nanmax(np.linalg.norm(known(rows.amplitudes), axis=(2, 3)).sum(1)))
+    truncation.error = truncation.error.times(
+        float(np.nanmax(np.linalg.norm(known(rows.amplitudes), axis=(2, 3)).sum(1)))
+    )
     rest = table.restricted(without(table.variables, group)).scaled(log_norms + np.log(norms))
     if not rest.variables or (not rest.traced and np.abs(rest.A).max() <= _UNCOUPLED):
         rest = replace(rest, A=np.zeros((1, 1, *rest.A.shape[2:]), complex), group=0 * rest.group)
@@ -229,7 +231,7 @@ def _amplitudes(
         norms = np.where(norms > 0, norms, 1.0)
         x = x / along(norms, 1, len(x.shape))
         # Every term is judged on its own, whatever its weight in the state.
-        terms, lost = known(x).reshape(-1, *sizes), truncation.lost
+        terms, error_before = known(x).reshape(-1, *sizes), truncation.error
         weights = (squares(np.moveaxis(terms, 1 + k, 0)) for k in range(len(sizes)))
         kept = [
             truncation.kept(each, truncation.others(terms, 1 + k), 2)
@@ -237,7 +239,7 @@ def _amplitudes(
         ]
         if all(kept):
             break
-        truncation.lost = lost
+        truncation.error = error_before
         sizes = [
             size if keep else int(1.4 * size) + 2 for size, keep in zip(sizes, kept, strict=True)
         ]

@@ -146,9 +146,7 @@ def tensor_product(first: State, second: State) -> State:
         max(first.peak_exponent, second.peak_exponent),
         max(first.squeezing_factor, second.squeezing_factor),
         accepts_large_errors=first.accepts_large_errors or second.accepts_large_errors,
-        bounded=first.bounded and second.bounded,
-        error_is_proven=first.error_is_proven and second.error_is_proven,
-        estimates=first.estimates + second.estimates,
+        error=first.error.plus(second.error).forgetting_removed(),
         frames={**first.frames, **second.frames},
     )
 

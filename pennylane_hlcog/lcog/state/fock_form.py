@@ -50,18 +50,13 @@ def truncation_for(state: State) -> FockTruncation:
 
 def with_truncation_error(state: State, truncation: FockTruncation) -> State:
     """Add what was lost to the bounds of a state that was just made, and is not shared yet."""
-    lost, estimates = truncation.lost * overlap_factor(state), ErrorEstimates()
-    estimates.add_rounding(truncation.rounding, Cause.LONG_EVOLUTION)
-    state.estimates += (*truncation.estimates, *estimates.found)
-    if truncation.rounding > EPSILON:
+    error, too_large = truncation.error.times(overlap_factor(state)), ErrorEstimates()
+    too_large.add_rounding(error.rounding, Cause.LONG_EVOLUTION)
+    if error.rounding > EPSILON:
         # A later cancellation magnifies this rounding. By itself, it has just been doubted.
-        surviving = EPSILON / min(truncation.rounding, 0.5 * FEW_DIGITS)
+        surviving = EPSILON / min(error.rounding, 0.5 * FEW_DIGITS)
         state.surviving = xp.minimum(state.surviving, np.full(1, surviving))
-    state.error_is_proven &= truncation.is_proven or not lost
-    if state.density:
-        state.trimmed += lost
-    else:
-        state.discarded += lost
+    state.error = state.error.plus(error._replace(rounding=0.0)).with_estimates(too_large.found)
     return state
 
 

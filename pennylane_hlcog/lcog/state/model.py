@@ -12,20 +12,18 @@ from ..gaussian.table import Gaussians
 from ..gaussian.taylor import GeneratingVariables, generating_labels
 from ..overlaps.matrix_elements import Kets
 from ..overlaps.pair_formula import Weights
-from ..runtime.error_estimates import ErrorEstimate
+from ..runtime.error_record import NO_ERROR, ErrorRecord
 from ..runtime.indexing import Index, distinct, pack
 from ..runtime.labels import Bra, Label, Labels, both_sides, bras, ket_side, without
 from ..runtime.limits import Limits
 from ..xp import Array
 from .register import Register
 
-
 # Earlier releases pickled these fields of `State` under other names.
 _RENAMED_FIELDS = {
     "held": "generating",
     "strain": "squeezing_factor",
     "lenient": "accepts_large_errors",
-    "doubts": "estimates",
 }
 
 
@@ -53,45 +51,41 @@ class State:
     # errors grow with both, and undoing the displacement or the squeezing does not undo them.
     peak_exponent: float = 0.0
     squeezing_factor: float = 1.0
-    # A bound on the norm of everything that compression has removed from the stored ket.
-    discarded: float = 0.0
+    # What cuts and compression have removed, and any other errors to warn of.
+    error: ErrorRecord = NO_ERROR
     # The number of Gaussians past which to compress again, and the size of the ensemble that the
     # last compression left.
     compress_at: tuple[float, float] = (0, 0)
-    # False once `discarded` is only an estimate, as after post-selecting an ideal homodyne.
-    bounded: bool = True
-    # The same for what was removed from the stored density operator, in the trace norm.
-    trimmed: float = 0.0
     # Whether errors far above those of tol=0 are accepted: with shots, or from a prepared state.
     accepts_large_errors: bool = False
-    # About long evolutions, and about parts of the circuit that have been read and removed.
-    estimates: tuple[ErrorEstimate, ...] = ()
     # The most levels that a mode has had in Fock form. What was cut may have lain that high.
     most_levels: int = 0
     # The origin α from which a mode in Fock form counts its photons, where that is not 0.
     frames: Frames = field(default_factory=dict)
     # How many Gaussians the last compression moved into place; −1 once moving has stopped paying.
     centres: int = 0
-    # False once any part of `discarded` or `trimmed` is an estimate rather than a measured norm.
-    error_is_proven: bool = True
     # The factor by which undriven damping has shrunk every field, and with it the rounding that
     # brighter fields left behind, since the last operation that could add light.
     attenuation: float = 1.0
 
     def __setstate__(self, pickled: tuple[None, dict[str, Any]]) -> None:
-        """Older pickles call `peak_exponent` by another name, and lack the last fields."""
+        """Older pickles have other names for some fields, and lack the later ones."""
         fields = {"frames": {}, "centres": 0, "attenuation": 1.0, **pickled[1]}
         for old, new in _RENAMED_FIELDS.items():
             if old in fields:
                 fields[new] = fields.pop(old)
         if "reach" in fields:
-            fields.update(peak_exponent=fields.pop("reach"), estimates=(), most_levels=0)
+            fields.update(peak_exponent=fields.pop("reach"), most_levels=0)
             # Limits are pickled by position, and only their first two fields have kept theirs.
             rows = fields["register"]
             limits = Limits(rows.limits.max_terms, rows.limits.tol)
             fields["register"] = replace(rows, limits=limits)
-        # No older release recorded which errors were estimates, so only an exact state is proven.
-        fields.setdefault("error_is_proven", not (fields["discarded"] or fields["trimmed"]))
+        if "error" not in fields:
+            ket_norm, trace_norm = fields.pop("discarded"), fields.pop("trimmed")
+            # No older release recorded which errors were estimates, so none of theirs is proven.
+            error = NO_ERROR.adding(ket_norm, trace_norm, is_proven=False)
+            error = error._replace(is_bounded=fields.pop("bounded"))
+            fields["error"] = error.with_estimates(fields.pop("doubts", ()))
         for name, value in fields.items():
             setattr(self, name, value)
 
@@ -152,16 +146,12 @@ class State:
             self.surviving,
             self.peak_exponent,
             self.squeezing_factor,
-            self.discarded,
+            self.error,
             self.compress_at,
-            self.bounded,
-            self.trimmed,
             self.accepts_large_errors,
-            self.estimates,
             self.most_levels,
             self.frames,
             self.centres,
-            self.error_is_proven,
             self.attenuation,
         )
 
@@ -188,16 +178,10 @@ class State:
         """Note that the arrays were divided by exp(log_factor), of shape (batch,)."""
         change = (1 if self.density else 2) * log_factor
         state = replace(self, log_scale=self.log_scale + change)
-        if self.discarded or self.trimmed:
+        if self.error.has_removed:
             factor = float(np.exp(-0.5 * np.fmin.reduce(xp.detach(change))))
-            state.discarded, state.trimmed = self.discarded * factor, self.trimmed * factor * factor
+            state.error = self.error.amplified(factor)
         return state
-
-    def error(self, trace: float) -> float:
-        """A bound on the trace distance from the exact state, given the arrays' own trace."""
-        if not (self.discarded or self.trimmed):
-            return 0.0
-        return self.discarded / trace**0.5 + self.trimmed / trace if trace > 0 else np.inf
 
     def with_limits(self, limits: Limits) -> "State":
         return self.with_register(replace(self.register, limits=limits))

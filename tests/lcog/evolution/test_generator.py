@@ -182,8 +182,8 @@ def test_levels_grow_until_the_state_is_within_the_loss_that_is_reported(name):
         truncation = sizing_of(generator, cut)
         state, grown = evolve(generator, start, levels, np.array([time]), truncation)
         error = norm(padded(state, grown, cutoffs, generator.density) - expected)
-        assert error <= truncation.lost + 1e-13
-        assert truncation.lost <= 2 * cut
+        assert error <= (truncation.error.ket_norm + truncation.error.trace_norm) + 1e-13
+        assert (truncation.error.ket_norm + truncation.error.trace_norm) <= 2 * cut
         sizes.append(prod(grown.values()))
     assert sizes[0] < sizes[1] < sizes[2]
 

@@ -100,7 +100,7 @@ def test_a_limit_that_is_resolved_raises_no_doubt(name):
     levels, _, H, jumps, _ = MODELS[name]
     truncation = sizing_of(generator_of(levels, H, jumps))
     steady_state(H, jumps, random_state(levels, True), levels, truncation)
-    assert not truncation.estimates
+    assert not truncation.error.estimates
 
 
 def test_a_warm_bath_gives_a_thermal_state_on_levels_that_grow():

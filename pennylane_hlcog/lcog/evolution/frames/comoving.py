@@ -16,6 +16,7 @@ from ...fock.axes import known, with_levels
 from ...fock.fock_truncation import FockTruncation
 from ...gaussian.operators import Shape, TermSum
 from ...gaussian.shifts import between_frames
+from ...runtime.error_record import NO_ERROR
 from ...runtime.indexing import Index, counting
 from ...runtime.labels import Labels
 from ...runtime.limits import ResourceLimitExceeded
@@ -112,12 +113,14 @@ class Follower:
             for each in (centres, alphas)
         ]
         (gaps, phase), x, count = between_frames(*columns), self._tensor(state), len(state.sizes)
-        truncation = replace(self.truncation, labels=[None, *self.truncation.labels], lost=0.0)
+        truncation = replace(
+            self.truncation, labels=[None, *self.truncation.labels], error=NO_ERROR
+        )
         for k, place in enumerate(self._places):
             for side in range(self._sides):
                 gap = xp.conj(gaps[:, k]) if side else gaps[:, k]
                 x = frames_on.moved(x, 1 + place + side * count, gap, truncation)
-        self.truncation.lost += truncation.lost
+        self.truncation.error = self.truncation.error.plus(truncation.error)
         found = tuple(x.shape[1:-1])
         sizes = tuple(max(found[k::count]) for k in range(count))
         x = with_levels(x.reshape(x.shape[0], prod(found), -1), found, sizes * self._sides)
@@ -397,7 +400,7 @@ class _Stretch:
         """Each of these members after its own time."""
         follower, local, drive = self.follower, self._local(), self.generator.drive
         truncation, everyone = follower.truncation, counting(len(self.starts))
-        before = truncation.lost, truncation.rounding
+        before = truncation.error
         # It is zero, but carries the derivative by the drive's start, which moves the frames too.
         offset = xp.broadcast(drive.start if drive else np.zeros(1), everyone.shape)
         state = follower._moved(self.state, self.state.alphas, self.starts)
@@ -409,9 +412,9 @@ class _Stretch:
         try:
             x, sizes = evolve_to_times(state.x, state.sizes, truncation, generator, time, member)
         except Drifted:
-            truncation.lost, truncation.rounding = before
+            truncation.error = before
             raise
-        truncation.rounding += local.rounding
+        truncation.error = truncation.error.with_rounding(local.rounding)
         clock = time + xp.take(offset, member, 0)
         phase = xp.take(state.phase, member % state.phase.shape[0], 0)
         if local.energy is not None and not self.generator.density:

@@ -86,9 +86,8 @@ def settled(
     errors = [state - previous, *map(euler_step, rounding * phases)]
     state[within_error(state, np.abs(errors).max(0))] = 0
     # The cut also covers the entries of x that were too small to be held.
-    truncation.lost += float(norms.max()) * (escaped + truncation.truncation_tol)
-    truncation.rounding += float(rounding.max()) * steps**0.5
-    truncation.is_proven = False
+    truncation.charge(float(norms.max()) * (escaped + truncation.truncation_tol), is_proven=False)
+    truncation.error = truncation.error.with_rounding(float(rounding.max()) * steps**0.5)
 
     pairs = zip(space.levels, sizes, truncation.labels, strict=False)
     levels = tuple(size if label is None else needed for needed, size, label in pairs)

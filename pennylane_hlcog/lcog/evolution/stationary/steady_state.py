@@ -179,8 +179,7 @@ class SteadyState:
             sizes = boundary.weighted(np.abs(self.state).max(0)[boundary.entries], 0.0)
             if (held := trace_norm(sizes, boundary.is_population)) <= growth.allowed:
                 self.outflow = float(np.linalg.norm(self.state * space.exits, axis=1).max())
-                self.truncation.lost += held * float(np.abs(known(self.x)).max())
-                self.truncation.is_proven = False
+                self.truncation.charge(held * float(np.abs(known(self.x)).max()), is_proven=False)
                 return
             is_full = not np.abs(self.state[:, boundary.entries]).sum(1).max() < _FULL_RIM
             if space.size > (_MANY_ENTRIES if is_full else _MOST_ENTRIES):
@@ -315,11 +314,11 @@ def solve_steady_state(
     if not is_unique and generator.batch > 1 + is_traced:
         return _one_by_one(x, sizes, truncation, generator, evolve, 1 + is_traced)
     if is_unresolved:
-        truncation.estimates += (UNRESOLVED,)
+        truncation.error = truncation.error.with_estimates([UNRESOLVED])
     elif is_incomplete:
-        truncation.estimates += (UNHELD_ATTRACTOR,)
+        truncation.error = truncation.error.with_estimates([UNHELD_ATTRACTOR])
     if is_unique:
-        truncation.rounding += 0.1 * EPSILON / SHIFT * lasting**0.5
+        truncation.error = truncation.error.with_rounding(0.1 * EPSILON / SHIFT * lasting**0.5)
         if not is_degenerate:
             found.state = without_solver_noise(found.mean, found.state)
         return found.result()

@@ -12,6 +12,7 @@ from ...fock.hamiltonians import wires_of
 from ...gaussian.evolution import unitary_steps
 from ...gaussian.operators import PAULI, TermSum
 from ...gaussian.table import Gaussians
+from ...runtime.error_record import NO_ERROR
 from ...state.model import State
 from ...state.register import Register
 from ...xp import Array
@@ -72,9 +73,9 @@ class PrepareGroundState(OnOperatorWires):
         empty = Register.dense(qubits, np.zeros((1, 1 << len(qubits))), limits)
         register = empty.with_levels(dict.fromkeys(modes, 1)).with_tensor(tensor, qubits + modes)
         estimates = tuple(lowest.estimates.found)
-        prepared = State(Gaussians.constant(), register, discarded=tail, estimates=estimates)
         # The size of the top levels only estimates what the missing ones would have changed.
-        prepared.error_is_proven = False
+        error = NO_ERROR.adding(ket_norm=tail, is_proven=False).with_estimates(estimates)
+        prepared = State(Gaussians.constant(), register, error=error)
         return Attach(prepared, self.wires).apply(state)
 
     def _gaussian(self, quadratic: QuadraticHamiltonian, pattern: int, state: State) -> State:

@@ -118,10 +118,5 @@ def with_jumps(
     (estimates := ErrorEstimates()).add_rounding(rounding / trace, Cause.BRIGHTNESS)
     after = state.with_parts(Gaussians.joined(tables), Register.stacked(parts)).pruned()
     # The quadrature's error follows from the integrand's size on ellipses that are only sampled.
-    after.error_is_proven &= not error
-    return replace(
-        after,
-        weighted=True,
-        trimmed=state.trimmed + error,
-        estimates=(*state.estimates, *estimates.found),
-    )
+    record = state.error.adding(trace_norm=error, is_proven=False).with_estimates(estimates.found)
+    return replace(after, weighted=True, error=record)

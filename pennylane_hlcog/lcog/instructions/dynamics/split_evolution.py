@@ -128,9 +128,8 @@ class SplitEvolution(UnitaryEvolution):
                 )
             if is_resolved and error <= tol * norm:
                 after = superposed(parts, EXTRAPOLATION)
-                after.discarded += error
                 # Step doubling estimates the error, and does not bound it.
-                after.error_is_proven = False
+                after.error = after.error.adding(ket_norm=error, is_proven=False)
                 note_extremes(after)
                 ahead = 2 * ceil((end - now) / trial) + _DOUBLINGS_AFTERWARDS
                 state = compressed(after, ahead, may_move=True)

@@ -138,8 +138,6 @@ class ApplyJump(OnOperatorWires):
             state.most_levels, *after.register.levels.values(), 1 + 2 * state.peak_exponent
         )
         gain = sum(len(p.terms) * photons ** (p.degree / 2) for p in operator.terms.values())
-        after.discarded, after.trimmed = after.discarded * gain, after.trimmed * gain**2
-        if self.modes and (after.discarded or after.trimmed):
-            # A ladder operator is unbounded, so its gain on what was cut can only be estimated.
-            after.error_is_proven = False
+        # A ladder operator is unbounded, so its gain on what was cut can only be estimated.
+        after.error = after.error.amplified(gain, is_proven=not self.modes)
         return replace(after, log_scale=after.log_scale + 2 * np.log(size))

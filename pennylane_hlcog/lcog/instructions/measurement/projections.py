@@ -181,14 +181,15 @@ class ProjectPosition(Instruction):
         at = np.array([k for k, mode in enumerate(self.modes) if mode not in levels], np.intp)
         rest = replace(self, modes=tuple(self.modes[k] for k in at), x=xp.take(self.x, at, 1))
         after = replace(rest.gate().apply(state), weighted=True)
-        if state.discarded or state.trimmed:
-            if gain == np.inf:
+        if state.error.has_removed:
+            error, is_ideal = state.error, gain == np.inf
+            if is_ideal:
                 gain = prod(_peak_amplitude(state, mode) for mode in self.modes)
                 gain *= np.exp(0.5 * self.log_jacobian)
                 # A cut lies in levels near the mode's own; a compression could lie anywhere.
-                after.bounded = state.bounded and not (rest.modes and state.limits.tol)
-                after.error_is_proven = False
-            after.discarded, after.trimmed = state.discarded * gain, state.trimmed * gain * gain
+                if rest.modes and state.limits.tol:
+                    error = error._replace(is_bounded=False)
+            after.error = error.amplified(gain, is_proven=not is_ideal)
         for k, mode in enumerate(self.modes):
             if mode in levels:
                 # The frame also adds a phase, which every row shares.

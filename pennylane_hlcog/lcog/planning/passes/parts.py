@@ -47,7 +47,9 @@ class Apart(Instruction):
             part, outcome=self.outcome, estimates=(estimates := ErrorEstimates())
         ).norm
         log_scale = state.log_scale + part.log_scale + xp.log(trace)
-        return replace(state, log_scale=log_scale, estimates=(*state.estimates, *estimates.found))
+        return replace(
+            state, log_scale=log_scale, error=state.error.with_estimates(estimates.found)
+        )
 
 
 @dataclass(eq=False, slots=True)
