@@ -21,6 +21,7 @@ from helpers import (
     qnode,
     run,
 )
+from pennylane.exceptions import DeviceError
 from scipy.linalg import expm
 
 import pennylane_hlcog as hlcog
@@ -487,3 +488,55 @@ def test_sparse_unitaries_and_allocated_wires():
         return qml.expval(hlcog.QuadX("m"))
 
     assert_close(qnode(circuit)(), -2.0)
+
+
+@pytest.mark.parametrize(
+    "push",
+    [
+        lambda H: qml.evolve(H, 0.5),
+        lambda H: qml.exp(H, -0.5j),
+        lambda H: qml.evolve(H + 0.0 * N("m"), 0.5),
+        lambda H: qml.adjoint(qml.evolve(2 * H, -0.25)),
+    ],
+)
+@pytest.mark.parametrize("direction", ["left", "right"])
+def test_compiling_keeps_gates_on_their_side_of_an_evolution(push, direction):
+    def circuit():
+        qml.X(0), qml.H(1)
+        qml.ctrl(push(qml.Z(1) @ P("m")), 0)
+        qml.H(1)
+        return qml.expval(qml.X(1) @ X("m"))
+
+    assert_close(qml.compile(qnode(circuit))(), 1.0)
+    assert_close(qml.transforms.commute_controlled(qnode(circuit), direction=direction)(), 1.0)
+
+
+def test_measurements_with_different_options_differ():
+    for make in (
+        lambda n: hlcog.fock_probs(0, n),
+        lambda n: hlcog.effective_squeezing(0, n),
+        lambda n: hlcog.wigner(0, np.arange(n), [0.0]),
+    ):
+        assert qml.equal(make(3), make(3))
+        assert not qml.equal(make(3), make(5))
+
+
+@pytest.mark.skipif(not hasattr(qml, "THadamard"), reason="PennyLane has no qutrits")
+@pytest.mark.parametrize(
+    "body",
+    [
+        lambda: qml.THadamard(0),
+        lambda: qml.adjoint(qml.TRX(0.1, 0)),
+        lambda: qml.pow(qml.TShift(0), 0.5),
+        lambda: qml.TritFlip(0.1, 0.1, 0.1, 0),
+        lambda: qml.QutritBasisState([2], 0),
+        lambda: qml.expval(qml.GellMann(0, 3)),
+    ],
+)
+def test_qutrit_operations_are_refused_by_name(body):
+    def circuit():
+        made = body()
+        return made if isinstance(made, qml.measurements.MeasurementProcess) else qml.probs(0)
+
+    with pytest.raises(DeviceError, match=r"^(T|Qutrit|GellMann).*acts on a qutrit"):
+        run(circuit)

@@ -152,3 +152,35 @@ def test_a_machine_with_too_little_memory(monkeypatch):
     monkeypatch.setattr(FockGate, "in_place", exhausted)
     message = refusal(lambda: state_after(lambda: (hlcog.FockState(1, 0), hlcog.Kerr(0.1, 0))))
     assert re.search("Kerr on wires.*more memory than the machine can give", message)
+
+
+def refusal_of_gates(gates, **options):
+    with pytest.raises(hlcog.TermLimitError) as caught:
+        run(
+            lambda: (gates(), qml.expval(qml.sum(*map(N, range(6)))))[1], form="gaussian", **options
+        )
+    return str(caught.value)
+
+
+def test_a_refusal_names_its_cause_and_only_remedies_that_apply():
+    def layers():
+        for k in range(8):
+            qml.H("q"), hlcog.ConditionalDisplacement(1.0, k, ["q", 0])
+
+    grids = refusal_of_gates(lambda: [hlcog.GKPState(0.0, 0.0, 0.05, m) for m in range(6)])
+    assert "prepared superposition" in grids
+    assert not any(word in grids for word in ("controlled", "tol >", "ackprop"))
+    deep = refusal_of_gates(layers, max_terms=100)
+    assert all(part in deep for part in ("128 Gaussian kets", "controlled", "tol > 0"))
+    assert "ackprop" not in deep
+
+
+def test_kets_that_outgrow_compression_are_refused_early():
+    def spin_boson():
+        for _ in range(40):
+            qml.RX(0.25, "q")
+            for mode in range(6):
+                hlcog.ConditionalDisplacement(0.06, np.pi / 2, ["q", mode])
+                hlcog.Rotation(0.15 * (1 + mode), mode)
+
+    assert "independent Gaussian kets, which grow" in refusal_of_gates(spin_boson, tol=1e-6)

@@ -8,6 +8,8 @@ from helpers import RandomCircuit, assert_close, differences, qnode
 
 import pennylane_hlcog as hlcog
 
+A, C, N, X = hlcog.AnnihilationOp, hlcog.CreationOp, hlcog.NumberOperator, hlcog.QuadX
+
 pytestmark = pytest.mark.filterwarnings("ignore::pennylane_hlcog.FiniteDifferenceWarning")
 METHODS = ["backprop", "parameter-shift"]
 START = np.array([0.3, 0.5])
@@ -267,3 +269,33 @@ def test_torch_func(torch):
     node, size = qnode(two_pushes), torch.tensor(0.3, dtype=torch.float64)
     assert_close(torch.func.grad(node)(size).item(), 1.2)
     assert_close(torch.func.jvp(node, (size,), (torch.ones_like(size),))[1].item(), 1.2)
+
+
+def kerr(strength):
+    return strength * N("m") @ N("m")
+
+
+def test_torch_forward_mode_through_evolutions_and_pulses():
+    torch = pytest.importorskip("torch")
+
+    def pushed(t):
+        qml.evolve(0.5 * X("m"), t)
+        return qml.expval(N("m"))
+
+    def damped(t):
+        hlcog.CoherentState(1.0, 0.0, "m")
+        hlcog.Lindblad(kerr(0.1), [A("m")], t)
+        return qml.expval(N("m"))
+
+    def turned(kappa):
+        hlcog.CoherentState(1.0, 0.0, "m")
+        hlcog.Kerr(kappa, "m")
+        hlcog.Displacement(0.1, 0.0, "m")
+        return qml.expval(N("m"))
+
+    times, at = torch.tensor([0.4, 0.5], dtype=torch.float64), torch.tensor(0.1).double()
+    assert_close(torch.func.vmap(qnode(pushed))(times).numpy(), times.numpy() ** 2 / 4)
+    assert_close(torch.func.jacfwd(qnode(damped))(at).item(), -np.exp(-at.item()))
+    twice = np.exp(2j * at.item())
+    slope = 0.2 * (1j * (1 + 2 * twice) * np.exp(1j * at.item() + twice - 1)).real
+    assert_close(torch.func.jacfwd(qnode(turned))(at).item(), slope)

@@ -239,3 +239,18 @@ def test_shots(noise):
     for each in (circuit, fed_back):
         expected = np.real(fock.results(each, ["q"], MODES, 14))
         assert_close(np.array(qnode(each, shots=20_000, seed=0)()), expected, 0.03)
+
+
+@pytest.mark.parametrize("tol", [0, 1e-6])
+def test_an_excursion_that_is_over_by_the_end_of_an_evolution(tol):
+    """The light goes out to 36 photons and comes back, and only the qubit's phase remembers."""
+
+    def circuit():
+        qml.Hadamard("q")
+        qml.evolve(N("m") + 3 * (qml.Projector([1], "q") @ X("m")), 2 * np.pi + 0.0)
+        hlcog.Lindblad(
+            N("m") + 3.1 * (qml.Projector([1], "q") @ X("m")), [1e-30 * A("m")], 2 * np.pi
+        )
+        return qml.expval(qml.X("q"))
+
+    assert_close(run(circuit, form="fock", tol=tol), np.cos(2 * np.pi * 3.1**2), 1e-9 + 20 * tol)

@@ -11,6 +11,7 @@ import pennylane as qml
 import pytest
 from circuits import CD, N, X, deep, layers
 from helpers import RandomCircuit, assert_close, everything, qnode, run
+from scipy.linalg import expm
 
 import pennylane_hlcog as hlcog
 from pennylane_hlcog.lcog.planning.planner import PASSES, Options
@@ -210,3 +211,25 @@ import pennylane_hlcog
 assert all(typename_to_type[name] is kind for name, kind in before.items())
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_auto_answers_what_fock_form_answers():
+    def circuit():
+        for _ in range(50):
+            qml.RX(0.1, "q")
+            for mode, (size, angle) in enumerate([(0.19, -0.5), (0.12, -1.5)]):
+                CD(size, 0.0, ["q", mode])
+                hlcog.Rotation(angle, mode)
+        return qml.expval(qml.Z("q"))
+
+    a = np.diag(np.sqrt(np.arange(1, 24)), 1)
+    ket = np.zeros((2, 24, 24), complex)
+    ket[0, 0, 0] = 1
+    kicks = [
+        [np.exp(1j * angle * np.arange(24))[:, None] * expm(s * size * (a.T - a)) for s in (1, -1)]
+        for size, angle in [(0.19, -0.5), (0.12, -1.5)]
+    ]
+    for _ in range(50):
+        ket = np.einsum("ij,jab->iab", qml.RX.compute_matrix(0.1), ket)
+        ket = np.array([kicks[0][q] @ ket[q] @ kicks[1][q].T for q in (0, 1)])
+    assert_close(run(circuit), (abs(ket[0]) ** 2 - abs(ket[1]) ** 2).sum(), 1e-8)

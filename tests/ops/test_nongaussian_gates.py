@@ -4,7 +4,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 from circuits import MODES, N, P, X
-from helpers import assert_close, assert_matches_fock, everything, run
+from helpers import assert_close, assert_matches_fock, everything, qnode, run
 from scipy.stats import unitary_group
 
 import pennylane_hlcog as hlcog
@@ -113,3 +113,43 @@ def test_pennylanes_classes(name, wires):
 def test_refusals(gate, error, message):
     with pytest.raises(error, match=message):
         run(around(gate))
+
+
+def slope_at(circuit, value=0.0, **options):
+    return qml.grad(qnode(circuit, **options))(qml.numpy.array(value))
+
+
+@pytest.mark.parametrize(
+    "a, r, gamma", [(12, 0.8, 0.34), (5, 0.0, 0.5), (2, 0.3, 0.2), (0, -1.0, 0.05), (9, 1.2, -0.2)]
+)
+def test_a_cubic_kick_never_wraps_round(a, r, gamma):
+    def circuit(back):
+        hlcog.DisplacedSqueezedState(a, 0.0, r, 0.0, "m")
+        hlcog.CubicPhase(gamma, "m")
+        if back:
+            hlcog.CubicPhase(-gamma, "m")
+        return qml.expval(P("m"))
+
+    assert_close(run(circuit, False), gamma * (4 * a * a + np.exp(-2 * r)), 1e-9)
+    if abs(gamma) * a * a < 20:
+        assert_close(run(circuit, True), 0.0, 1e-9)
+
+
+def test_the_slope_of_a_strong_cubic_kick():
+    def circuit(a):
+        hlcog.DisplacedSqueezedState(a, 0.0, 0.5, 0.0, "m")
+        hlcog.CubicPhase(0.4, "m")
+        return qml.expval(P("m"))
+
+    assert_close(slope_at(circuit, 5.0), 0.4 * 8 * 5, 1e-8)
+
+
+def test_a_huge_gate_angle_warns():
+    def circuit():
+        qml.X("q")
+        hlcog.FockState(1, "m")
+        hlcog.JaynesCummings(62831853071795.88, 0.0, ["q", "m"])
+        return qml.expval(qml.Z("q"))
+
+    with pytest.warns(hlcog.PrecisionWarning):
+        qnode(circuit)()

@@ -130,3 +130,12 @@ def test_jax_vmap_compiles_nothing_after_its_first_call(caplog):
     with jax.log_compiles():
         assert_close(np.asarray(mapped(k)), kerr_mean(np.asarray(k)).real)
     assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
+
+
+def test_an_operator_inside_a_trotter_product_is_no_step():
+    def circuit():
+        flip = qml.pauli_decompose(np.array([[0, 1.0], [1, 0]]))
+        qml.TrotterProduct(flip @ qml.Z(1) + qml.Z(1), 0.3, check_hermitian=False)
+        return qml.expval(qml.Z(0))
+
+    assert_close(qnode(circuit)(), np.cos(0.6))
