@@ -6,7 +6,7 @@ from math import inf
 
 import numpy as np
 
-from ..evolution.derivatives.taming import tamed
+from ..evolution.derivatives.perturbation import rescaled_generator
 from ..evolution.frames.comoving import Follower, Framed
 from ..evolution.frames.rotating import without_carriers
 from ..evolution.generator import Drifted, Generator, Watch
@@ -131,7 +131,7 @@ class Following:
         """The rows that fail a condition stay where they are, so the frames must too."""
         generator = self.generator
         if state.limits.has_perturbed_copies:
-            generator = tamed(generator, frame_changes.distances(state, modes))
+            generator = rescaled_generator(generator, frame_changes.distances(state, modes))
         roofs = tuple(most if wire in state.frames else inf for wire in generator.wires)
         local = displaced_generator.standing(generator, frame_changes.frames_of(state, modes))
         return self.in_place(state, replace(local, watch=Watch((), roofs)))

@@ -12,6 +12,7 @@ from cachetools import LRUCache
 
 from ..circuit.plan import Plan
 from ..circuit.stages import Stage, build_recipes, doublings
+from ..evolution.derivatives.perturbation import perturbed_limits
 from ..fock.axes import known
 from ..instructions.dynamics.master_equation import MasterEquation
 from ..instructions.wires import Attach
@@ -26,7 +27,7 @@ from .passes.light_cone import light_cone
 from .passes.lookahead import with_tidying
 from .passes.opening import MOST_KETS, with_opening
 from .passes.parts import in_parts
-from .passes.perturbed_copies import for_probes, require_room_for_profiles, with_probes
+from .passes.perturbed_copies import require_room_for_coefficients, with_perturbed_copies
 from .passes.pulses import has_own_derivative, with_sequences
 from .passes.sampling import with_draws_apart
 from .passes.splitting import splittable, with_splitting
@@ -303,9 +304,9 @@ class Planner:
         pulses = pulses and (self.is_reverse or not self.order)
         roomy = bool(self.order) and pulses and has_own_derivative(stages)
         if probes := bool(self.order) and cuts and not roomy:
-            limits = for_probes(limits, self.order)
-            require_room_for_profiles(stages, limits)
-            stages = with_probes(stages, self.batch)
+            limits = perturbed_limits(limits, self.order)
+            require_room_for_coefficients(stages, limits)
+            stages = with_perturbed_copies(stages, self.batch)
         if pulses:
             stages = with_sequences(stages, route.fock_modes, roomy)
         if route.fock_modes:

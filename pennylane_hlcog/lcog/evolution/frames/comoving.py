@@ -21,7 +21,7 @@ from ...runtime.indexing import Index, counting
 from ...runtime.labels import Labels
 from ...runtime.limits import ResourceLimitExceeded
 from ...xp import Array
-from ..derivatives.taming import tamed
+from ..derivatives.perturbation import rescaled_generator
 from ..generator import Drifted, Generator, Watch
 from ..heisenberg import heisenberg_derivative
 from ..integrate import evolve_columns, evolve_to_times, on_forward_clock, with_finite_times
@@ -148,7 +148,7 @@ class Follower:
 
     def _tamed(self, generator: Generator, peaks: np.ndarray) -> Generator:
         sizes = np.maximum(peaks, self.peaks).tolist()
-        return tamed(generator, dict(zip(self.modes, sizes, strict=True)))
+        return rescaled_generator(generator, dict(zip(self.modes, sizes, strict=True)))
 
     def _for_finite_times(self, state: Framed, time: Array, copies: int) -> Framed:
         generator, duration, copies = on_forward_clock(self.generator, time, copies)

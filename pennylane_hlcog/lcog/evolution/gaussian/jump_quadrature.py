@@ -27,7 +27,7 @@ from ...runtime.indexing import Index, counting
 from ...runtime.labels import Labels, both_sides
 from ...runtime.limits import Limits, ResourceLimitExceeded
 from ...xp import Array
-from ..derivatives.perturbation import SHAKE, nudged_table
+from ..derivatives.perturbation import PERTURBATION, perturbed_table
 from .propagator import DrivenMaps, constant_maps
 from .qubit_flips import REMEDY, JumpSequence, Pattern, QubitFlips
 
@@ -203,10 +203,10 @@ class JumpQuadrature:
             fit = _Fit(self, table, sizes, radii, sequence, allowed)
             values = fit.values
         else:
-            own = nudged_table(table)
+            own = perturbed_table(table)
             before, after = log_norms_of(table, radii), log_norms_of(own, radii)
             own = Gaussians(own.variables, own.A, own.group, own.b, own.c + before - after)
-            fit = _Fit(self.probe, own, sizes, radii, sequence, allowed * SHAKE)
+            fit = _Fit(self.probe, own, sizes, radii, sequence, allowed * PERTURBATION)
             values = self._sampled(table, sequence, fit.breaks, fit.cells, fit.count)
         nodes, error = fit.nodes()
         if (count := len(table) * int(nodes.prod(1, float).sum())) > self.limits.max_terms:

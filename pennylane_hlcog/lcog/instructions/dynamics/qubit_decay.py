@@ -6,7 +6,7 @@ import numpy as np
 
 from ... import xp
 from ...evolution.clocks import require_few_clocks
-from ...evolution.derivatives.perturbation import nudged_generator
+from ...evolution.derivatives.perturbation import perturbed_generator
 from ...evolution.gaussian.jump_quadrature import JumpQuadrature, Terms, log_norms_of
 from ...evolution.gaussian.qubit_flips import QubitFlips
 from ...evolution.generator import Generator
@@ -52,7 +52,7 @@ def with_jumps(
     assert flips is not None
     times = JumpQuadrature(flips, qubits, xp.broadcast(time, (count,)), counting(count), limits)
     if state.gaussians.traced or xp.traced(time, *generator.arrays):
-        gaussian = nudged_generator(
+        gaussian = perturbed_generator(
             replace(given, jumps=flips.gaussian.jumps), float(signed.max()) or np.inf
         )
         probe = QubitFlips(on_forward_clock(gaussian, signed, 1)[0], flips.untraced_flips)

@@ -1,8 +1,8 @@
-"""Size a state that is being differentiated for its derivatives too.
+"""Double the batch of a circuit that is being differentiated, and perturb its second half.
 
-A derivative can live where the state does not: at θ = 0 a branch has no weight, yet its derivative
-may lie at 36 photons. So the batch is doubled, with the trained numbers of the second half shaken.
-Those members hold every derivative's levels, and arrays are cut to fit the whole batch.
+Arrays in Fock form are truncated to fit the whole batch, so the perturbed copies keep the levels
+that a derivative needs. `evolution/derivatives/perturbation.py` explains why, and decides how far
+each number moves. This pass only applies that to stages.
 """
 
 from collections.abc import Sequence
@@ -13,77 +13,135 @@ from typing import Any
 import numpy as np
 
 from ... import xp
+from ...circuit.parameter_maps import NumberMap
 from ...circuit.plan import split_at_batch, time_series
 from ...circuit.stages import Stage
-from ...evolution.derivatives.perturbation import SHAKE
+from ...evolution.derivatives.perturbation import (
+    Perturber,
+    Piece,
+    perturbed_array,
+    perturbed_coefficients,
+)
 from ...fock.axes import known
-from ...gaussian.maps import Recipe
+from ...gaussian.maps import Displace, GaussianMap, Recipe
 from ...instructions.dynamics.ground_state import PrepareGroundState
 from ...instructions.dynamics.time_evolution import EvolutionInstruction
-from ...runtime.limits import FINEST_DENSE_CUT, Limits
+from ...runtime.labels import Hidden
+from ...runtime.limits import Limits
 from ...xp import Array
-from .shaking import Copies, Shaker
 
 
-def for_probes(limits: Limits, order: int) -> Limits:
-    """A derivative shows in a probe only as a part of size `SHAKE`, so cuts must be finer."""
-    finer = SHAKE ** max(order - 1, 0)
-    cut = max(limits.truncation_tol * finer, min(limits.truncation_tol, FINEST_DENSE_CUT))
-    tol = min(limits.tol / 8, 0.01 * SHAKE) * finer
-    return replace(
-        limits, truncation_tol=cut, tol=tol, members=2 * limits.members, has_perturbed_copies=True
-    )
+def with_perturbed_copies(stages: Sequence[Stage], batch: int) -> list[Stage]:
+    """The stages for a batch of twice the size, whose second half is perturbed."""
+    instructions = [instruction for stage in stages for instruction in stage.instructions]
+    recipes = [recipe for instruction in instructions for recipe in instruction.recipes()]
+    series = None
+    if batch > 1:
+        _, batched_stages = split_at_batch(stages)
+        series = time_series(batched_stages[0])
+    return _PerturbedBatch(batch, recipes, series).stages(stages)
 
 
-def require_room_for_profiles(stages: Sequence[Stage], limits: Limits) -> None:
-    """`with_probes` gives each member its own copy of a trained envelope's profiles."""
+def require_room_for_coefficients(stages: Sequence[Stage], limits: Limits) -> None:
+    """Refuse if each batch member cannot have its own copy of a trained drive's coefficients."""
     for stage in stages:
-        for i in stage.instructions:
-            if isinstance(i, EvolutionInstruction) and i.drive and xp.traced(i.drive.coefficients):
+        for instruction in stage.instructions:
+            drive = instruction.drive if isinstance(instruction, EvolutionInstruction) else None
+            if drive and xp.traced(drive.coefficients):
                 with limits.naming(stage.source):
-                    limits.require_entries(prod(i.drive.coefficients.shape[1:]))
+                    limits.require_entries(prod(drive.coefficients.shape[1:]))
 
 
-def with_probes(stages: Sequence[Stage], batch: int) -> list[Stage]:
-    recipes = [recipe for stage in stages for i in stage.instructions for recipe in i.recipes()]
-    series = _whole_series(stages) if batch > 1 else ()
-    return _Probes(batch, recipes, series).stages(stages)
+class _DoubledBatch(NumberMap):
+    """Doubles the batch, with the same numbers, untraced, in its second half."""
+
+    def __init__(self, batch: int) -> None:
+        super().__init__()
+        self.batch = batch
+
+    def second_half(self, x: Array) -> Array:
+        """The numbers that the copies get in place of x."""
+        return known(x)
+
+    def joined(self, x: Array, copy: Array = None) -> Array:
+        """An array or a Gaussian map, followed along the batch axis by its copy."""
+        if isinstance(x, GaussianMap | Displace):
+            copies = [None] * len(x.parts()) if copy is None else copy.parts()
+            return type(x)(*map(self.joined, x.parts(), copies))
+        is_shared_by_batch = getattr(x, "shape", ())[:1] in ((), (1,))
+        if is_shared_by_batch and not xp.traced(x):
+            return x
+        if not x.shape:
+            x = x.reshape(1)
+        if copy is None:
+            copy = self.second_half(x)
+        half_shape = (self.batch, *x.shape[1:])
+        return xp.concatenate([xp.broadcast(half, half_shape) for half in (x, copy)], 0)
+
+    def array(self, x: Array) -> Array:
+        return self.joined(x)
 
 
-def _whole_series(stages: Sequence[Stage]) -> list[int]:
-    """The id of an evolution whose members all start alike, and differ only in their times."""
-    found = time_series(split_at_batch(stages)[1][0])
-    return [] if found is None else [id(found)]
+class _PerturbedBatch(_DoubledBatch):
+    """Doubles the batch, with the trained numbers of its second half perturbed.
 
+    `series` is the evolution, if any, whose batch members start alike and differ only in time.
+    """
 
-class _Probes(Copies):
-    def __init__(self, batch: int, recipes: Sequence[Recipe], series: Sequence[int]) -> None:
+    def __init__(self, batch: int, recipes: Sequence[Recipe], series: Any) -> None:
         super().__init__(batch)
-        self.shaker = Shaker(batch)
-        self.series, self.rng = series, np.random.default_rng(0)
-        # Shaking a gate's parameters, and not its entries, keeps it unitary.
-        self.twins = {
+        self.series = series
+        self.perturber = Perturber(batch, lambda operator: _DoubledBatch(batch)(operator))
+        self.rng = np.random.default_rng(0)
+        # Perturbing a gate's parameters, and not its entries, keeps it unitary.
+        self.perturbed_recipes = {
             id(recipe): Recipe(recipe.rule, list(map(self.second_half, recipe.parameters)))
             for recipe in recipes
             if xp.traced(*recipe.parameters)
         }
-        Recipe.prepare([*recipes, *self.twins.values()])
+        Recipe.prepare([*recipes, *self.perturbed_recipes.values()])
 
     def second_half(self, x: Array) -> Array:
-        if not xp.traced(x):
-            return x
-        noise = self.rng.uniform(0.5 * SHAKE, SHAKE, x.shape)
-        if len(x.shape) > 2 and x.shape[-1] == x.shape[-2]:
-            noise = 0.5 * (noise + xp.transposed(noise))
-        return known(x) + (noise * (0.6 + 0.8j) if xp.is_complex(x) else noise)
+        return perturbed_array(x, self.rng)
 
     def built(self, recipe: Recipe) -> Any:
-        twin = self.twins.get(id(recipe))
-        return self.joined(recipe.build(), twin and twin.build())
+        perturbed = self.perturbed_recipes.get(id(recipe))
+        return self.joined(recipe.build(), perturbed and perturbed.build())
 
     def instruction(self, i: Any) -> list[Any]:
         if isinstance(i, PrepareGroundState):
-            return [self.shaker.ground(i)]
+            hamiltonian = self.perturber.ground_state_hamiltonian(i.hamiltonian, i.directions)
+            return [replace(i, hamiltonian=hamiltonian)]
         if isinstance(i, EvolutionInstruction):
-            return self.shaker.evolution(i, id(i) in self.series)
+            return self._evolutions(i)
         return super().instruction(i)
+
+    def _evolutions(self, evolution: Any) -> list[Any]:
+        """The evolutions of the doubled batch that replace this one."""
+        doubled = _DoubledBatch(self.batch)(evolution)
+        if evolution is self.series:
+            doubled = replace(doubled, copies=self.batch)
+        pushes = self.perturber.pushes(evolution.generator, evolution.time, evolution.directions)
+        if evolution.drive is not None:
+            coefficients = perturbed_coefficients(evolution.drive)
+            drive = replace(
+                doubled.drive,
+                parts=self.perturber.drive_parts(doubled.drive, coefficients, pushes),
+                coefficients=self.joined(evolution.drive.coefficients, coefficients),
+            )
+            doubled = replace(doubled, drive=drive)
+        if not pushes.has_constant_terms:
+            return [doubled]
+        pieces = self.perturber.pieces(doubled.generator, doubled.time, doubled.copies, pushes)
+        return [_as_instruction(piece, number, doubled) for number, piece in enumerate(pieces)]
+
+
+def _as_instruction(piece: Piece, number: int, evolution: Any) -> Any:
+    """One piece of an evolution, as an instruction of the same kind."""
+    fields: dict[str, Any] = {"hamiltonian": piece.hamiltonian, "time": piece.time}
+    if piece.jumps:
+        # Each piece leaks into an environment of its own, which the tag names.
+        fields.update(jumps=tuple(piece.jumps), tag=Hidden((evolution.tag, number)))
+    if piece.is_sudden:
+        fields.update(drive=None, copies=1)
+    return replace(evolution, **fields)
