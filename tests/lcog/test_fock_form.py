@@ -249,7 +249,9 @@ def test_an_excursion_that_is_over_by_the_end_of_an_evolution(tol):
         qml.Hadamard("q")
         qml.evolve(N("m") + 3 * (qml.Projector([1], "q") @ X("m")), 2 * np.pi + 0.0)
         hlcog.Lindblad(
-            N("m") + 3.1 * (qml.Projector([1], "q") @ X("m")), [1e-30 * A("m")], 2 * np.pi
+            N("m") + 3.1 * (qml.Projector([1], "q") @ X("m")),
+            [1e-30 * hlcog.AnnihilationOp("m")],
+            2 * np.pi,
         )
         return qml.expval(qml.X("q"))
 
