@@ -1,4 +1,8 @@
-"""`explain`: how the device would run a call, without running it."""
+"""`explain`: how the device would run a call, without running it.
+
+The call's tapes are translated and planned exactly as for a real run. The explanation is then read
+off the plan that the planner expects to succeed, and no stage of it is applied.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -23,7 +27,9 @@ from ..ops.parameters import is_traced
 from ..translation.expansion import may_train
 from .hybrid import HybridDevice
 
-_RESULT_BYTES = 64  # for each number in a result, with the copies that are made of it
+# The bytes for each number in a result: a complex one, and about three copies on its way to the
+# user. It is set by hand, and only changes the memory that is reported.
+_RESULT_BYTES = 64
 
 
 @dataclass(frozen=True)
@@ -52,18 +58,22 @@ class Explanation:
     split_modes: int = 0
 
     def __repr__(self) -> str:
-        rows = [
-            (
-                f"{form.capitalize()} form",
-                some_of(tuple(m for m in self.forms if self.forms[m] == form)),
-            )
-            for form in ("gaussian", "fock")
+        rows = []
+        for form in ("gaussian", "fock"):
+            modes = tuple(mode for mode in self.forms if self.forms[mode] == form)
+            rows.append((f"{form.capitalize()} form", some_of(modes)))
+        if self.frames:
+            rows.append(("Moving frames", some_of(self.frames)))
+        if self.summed_decays:
+            rows.append(("Summed decays", some_of(self.summed_decays)))
+        if self.split_modes:
+            rows.append(("Split in steps", f"{self.split_modes} modes"))
+        rows += [
+            ("Gradient", str(self.diff_method)),
+            ("Batch", f"{self.batch:,}"),
+            ("Stages", f"{self.stages:,}"),
+            ("Memory", f"about {self.bytes / 1e6:.2g} MB"),
         ]
-        rows += [("Moving frames", some_of(self.frames))] * bool(self.frames)
-        rows += [("Summed decays", some_of(self.summed_decays))] * bool(self.summed_decays)
-        rows += [("Split in steps", f"{self.split_modes} modes")] * bool(self.split_modes)
-        rows += [("Gradient", str(self.diff_method)), ("Batch", f"{self.batch:,}")]
-        rows += [("Stages", f"{self.stages:,}"), ("Memory", f"about {self.bytes / 1e6:.2g} MB")]
         return "\n".join(f"{name:<15}{value}" for name, value in rows)
 
 
@@ -98,44 +108,63 @@ def explain(qnode: qml.QNode) -> Callable[..., Explanation]:
     return explained
 
 
-def _any(*values: Any) -> bool:
-    return bool(values)
+def _explained(tape: QuantumScript, settings: Settings, diff_method: Any) -> Explanation:
+    """Plan one tape, and describe the plan."""
+    parameters = tape.get_parameters(trainable_only=False)
+    is_trained = may_train(*parameters) or is_traced(*parameters)
+    if diff_method == "best":
+        # With nothing to train, report the method that training every parameter would take.
+        diff_method = choice.best(tape, settings, 1, may_train if is_trained else _has_any)
+    method_name = getattr(diff_method, "__name__", diff_method)
 
-
-def _result_size(mp: MeasurementProcess, circuit: Circuit) -> int:
-    """The numbers in it, beyond those of the state."""
-    qubits, modes = circuit.split(mp.wires.labels or circuit.wires)
-    if isinstance(mp, StateMP):
-        is_matrix = circuit.translator.mixes or isinstance(mp, DensityMatrixMP)
-        return 1 if modes else 2 << len(qubits) * (1 + is_matrix)
-    if isinstance(mp, FockProbsMP):
-        return prod(circuit.fock_shape(mp))
-    try:
-        return prod(mp.shape(circuit.tape.shots.total_shots, len(qubits)))
-    except QuantumFunctionError:  # such as counts, which has no shape
-        return 1
-
-
-def _explained(tape: QuantumScript, settings: Settings, method: Any) -> Explanation:
-    values = tape.get_parameters(trainable_only=False)
-    trains = may_train(*values) or is_traced(*values)
-    if method == "best":
-        method = choice.best(tape, settings, 1, may_train if trains else _any)
-    name = getattr(method, "__name__", method)
     tape = detached(expanded(tape))
     batch = broadcasting.size(tape) or 1
     if tape.shots or broadcasting.computes_with_outcomes(tape):
+        # Such a batch runs one member at a time, so the first stands for all.
         tape = (broadcasting.split(tape) or [tape])[0]
     circuit = Circuit(tape, settings)
     planner = sampled.planned(circuit)[1] if tape.shots else analytic.planned(circuit, None)[1]
     plan, survey = planner.plan(planner.expected), planner.survey
-    converted = final_fock_modes(plan.stages, survey)
-    clusters = [cluster for cluster in survey.clusters if not converted.isdisjoint(cluster.modes)]
-    kept = len(planner.stages) * (trains and name == "backprop")
-    forms = {mode: "fock" if mode in converted else "gaussian" for mode in circuit.translator.modes}
-    size = costs.peak_bytes(survey, clusters, plan.batch, kept)
-    size += _RESULT_BYTES * batch * sum(_result_size(mp, circuit) for mp in circuit.measurements)
-    framed = framed_modes(planner.stages, converted) if converted else ()
-    frames = tuple(mode for mode in forms if mode in framed)
-    choices = frames, planner.summed_qubits, planner.split_modes * planner.expected.splits
-    return Explanation(forms, name, size, batch, len(plan.stages), *choices)
+
+    fock_modes = final_fock_modes(plan.stages, survey)
+    modes = circuit.translator.modes
+    framed = framed_modes(planner.stages, fock_modes) if fock_modes else ()
+
+    fock_clusters = [
+        cluster for cluster in survey.clusters if not fock_modes.isdisjoint(cluster.modes)
+    ]
+    # Backpropagation keeps the state after every stage.
+    stored_stages = len(planner.stages) if is_trained and method_name == "backprop" else 0
+    state_bytes = costs.peak_bytes(survey, fock_clusters, plan.batch, stored_stages)
+    result_numbers = batch * sum(_result_size(mp, circuit) for mp in circuit.measurements)
+    return Explanation(
+        forms={mode: "fock" if mode in fock_modes else "gaussian" for mode in modes},
+        diff_method=method_name,
+        bytes=state_bytes + _RESULT_BYTES * result_numbers,
+        batch=batch,
+        stages=len(plan.stages),
+        frames=tuple(mode for mode in modes if mode in framed),
+        summed_decays=planner.summed_qubits,
+        split_modes=planner.split_modes if planner.expected.splits else 0,
+    )
+
+
+def _has_any(*parameters: Any) -> bool:
+    return bool(parameters)
+
+
+def _result_size(mp: MeasurementProcess, circuit: Circuit) -> int:
+    """How many numbers a measurement returns, beyond those of the state itself."""
+    qubits, modes = circuit.split(mp.wires.labels or circuit.wires)
+    if isinstance(mp, StateMP):
+        if modes:
+            return 1  # A HybridState shares the arrays of the simulation.
+        is_matrix = circuit.translator.mixes or isinstance(mp, DensityMatrixMP)
+        entries = 4 ** len(qubits) if is_matrix else 2 ** len(qubits)
+        return 2 * entries
+    if isinstance(mp, FockProbsMP):
+        return prod(circuit.fock_shape(mp))
+    try:
+        return prod(mp.shape(circuit.tape.shots.total_shots, len(qubits)))
+    except QuantumFunctionError:  # Some measurements, such as counts, have no shape.
+        return 1

@@ -1,4 +1,10 @@
-"""The PennyLane device."""
+"""The PennyLane device, which only connects PennyLane's calls to the packages that do the work.
+
+PennyLane calls it in this order. `supports_derivatives` and `setup_execution_config` settle the
+gradient method, by `gradients/choice.py`. `preprocess_transforms` brings each tape to the form that
+the method needs. `execute` then runs the tapes, by `execution/run.py`, and the methods for
+derivatives run them through `gradients/adjoint.py`.
+"""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -30,6 +36,7 @@ from . import options
 
 @qml.transform
 def _exactly_hashed(tape: QuantumScript) -> tuple[list[QuantumScript], Postprocessing]:
+    """Give a tape a hash that PennyLane's cache can trust."""
     return [ExactTape.of(tape)], itemgetter(0)
 
 
@@ -37,17 +44,21 @@ _for_boundary = qml.transform(guards.for_boundary)
 _normalised = qml.transform(normalised)
 
 
+# The module that lets each of these libraries call autograd, which is faster on small arrays. Each
+# imports its library, so it is loaded only when it is needed.
 _CALLBACKS = {"jax": "..gradients.jax_callback", "torch": "..gradients.torch_function"}
 
 
 def _on_host(run: Run, tape: QuantumScript, rng: np.random.Generator | None) -> Any:
-    callback = import_module(_CALLBACKS[str(run.interface)], __package__)  # it imports the library
+    """Run a tape for JAX or torch through autograd; or directly, if that cannot serve it."""
+    callback = import_module(_CALLBACKS[str(run.interface)], __package__)
     tape = expanded(tape)
     results = callback.through_autograd(tape, run)
     return run(tape, rng) if results is None else results
 
 
 def _has_own_process(tape: QuantumScript) -> bool:
+    """Whether its one measurement runs circuits by itself, in a way that we do not know."""
     mp = tape.measurements[0] if len(tape.measurements) == 1 else None
     return isinstance(mp, MeasurementTransform) and not isinstance(mp, SHADOWS)
 
@@ -65,9 +76,9 @@ class HybridDevice(Device):
         hbar: Sets the units: x = sqrt(hbar/2) (a + a†).
         seed: Makes samples reproducible: anything that `numpy.random.default_rng` takes, a JAX
             key, or "global" to draw one from NumPy's global generator.
-        tol: With `tol=0`, the device warns or refuses before its cuts can change a result by 1e-9,
-            or rounding by 1e-6. Otherwise, from 1e-7 up, each compression or cut of the state may
-            change it by this fraction of its norm.
+        tol: With `tol=0`, the device warns or refuses when it finds that its cuts could change a
+            result by 1e-9, or rounding by 1e-6. Otherwise, from 1e-7 up, each compression or cut of
+            the state may change it by this fraction of its norm.
         max_terms: The most Gaussians that a state may hold. Past it, `TermLimitError`.
         max_workers: Spread the work over this many processes.
         executor: Spread it over any `concurrent.futures.Executor`, such as Dask's, instead.
@@ -110,8 +121,10 @@ class HybridDevice(Device):
         self._rng = options.generator_from(seed)
         self._workers = options.workers_from(max_workers, executor)
         self._progress = options.progress_from(progress)
-        self._warned: set[str] = set()  # the gates whose finite differences a warning has named
-        self._debugger: Any = None  # PennyLane looks for it, to let a device take snapshots
+        # The gates whose finite differences a warning has named, so that it comes only once.
+        self._warned: set[str] = set()
+        # PennyLane looks for this attribute, to let a device take its own snapshots.
+        self._debugger: Any = None
 
     @property
     def hbar(self) -> float:
@@ -130,6 +143,12 @@ class HybridDevice(Device):
     def preprocess_transforms(
         self, execution_config: ExecutionConfig | None = None
     ) -> qml.CompilePipeline:
+        """The transforms that a tape needs under the chosen gradient method.
+
+        Backpropagation takes the tape as it is. Any other method passes it over PennyLane's
+        boundary with the array library, for which it is decomposed and checked first, unless the
+        method's own expansion has done that.
+        """
         pipeline = qml.CompilePipeline()
         method = execution_config and execution_config.gradient_method
         if method == "backprop":
@@ -144,7 +163,9 @@ class HybridDevice(Device):
         return pipeline
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
+        """Run some tapes, and return a result for each."""
         config = execution_config or ExecutionConfig()
+        # Only under backpropagation do we hand results back in the user's array library.
         interface = None
         if config.gradient_method == "backprop" and config.interface.value:
             interface = config.interface.value.removesuffix("-jit")
@@ -160,6 +181,7 @@ class HybridDevice(Device):
                 for tape in circuits
             )
         if config.gradient_keyword_arguments == choice.TRACKED and self.tracker.active:
+            # Backpropagation stands in for the adjoint method here, so it is tracked as that is.
             self.tracker.update(derivative_batches=1, derivatives=len(circuits))
             self.tracker.record()
         execute = partial(_on_host, run) if interface in _CALLBACKS else run
@@ -180,9 +202,10 @@ class HybridDevice(Device):
         return self._with_jacobians(circuits)
 
     def _with_jacobians(self, tapes: Sequence[QuantumScript]) -> tuple[Any, Any]:
+        """The results and the Jacobians of some tapes, by the adjoint method."""
         tasks = [partial(adjoint.results_and_jacobian, tape, self._settings) for tape in tapes]
         pairs = self._results(tasks, tapes)
-        return tuple(pair[0] for pair in pairs), tuple(pair[1] for pair in pairs)
+        return tuple(result for result, _ in pairs), tuple(jacobian for _, jacobian in pairs)
 
     def supports_vjp(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
@@ -194,15 +217,19 @@ class HybridDevice(Device):
         self, circuits: Any, cotangents: Any, execution_config: ExecutionConfig | None = None
     ) -> Any:
         pairs = zip(circuits, cotangents, strict=True)
-        return self._results([partial(adjoint.vjp, *p, self._settings) for p in pairs], circuits)
+        tasks = [partial(adjoint.vjp, tape, cotangent, self._settings) for tape, cotangent in pairs]
+        return self._results(tasks, circuits)
 
     def _results(self, tasks: Sequence[Callable[[], Any]], tapes: Sequence[QuantumScript]) -> Any:
-        """Many tapes go to the workers whole. One stays here, and hands out its own parts."""
+        """Run one task for each tape, under the device's workers, progress bars and limits.
+
+        Several tasks go to the workers whole. A single one runs here, and hands out its own parts.
+        """
         workers = self._workers
         if workers is not None and any(is_traced(*t.get_parameters(False)) for t in tapes):
-            workers = None  # derivatives cannot leave this process
+            workers = None  # A traced array cannot leave this process.
         if workers is not None and blocks_other_threads():
-            workers = None
+            workers = None  # A worker thread would wait for PennyLane's recording lock for ever.
         with (
             parallel.using(workers),
             progress.showing(self._progress),

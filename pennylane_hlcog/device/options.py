@@ -1,4 +1,4 @@
-"""Checks on the device's options."""
+"""Check the device's options, and turn each into what the rest of the package takes."""
 
 import math
 from concurrent.futures import Executor
@@ -16,7 +16,7 @@ from ..lcog.runtime.labels import without
 from ..lcog.runtime.limits import Limits
 from ..ops.base import WiresLike
 
-# An error is measured through its square, and double precision resolves that to about 1e-15.
+# Derived: an error is measured through its square, which double precision resolves to about 1e-15.
 SMALLEST_TOL = 1e-7
 
 
@@ -25,6 +25,7 @@ def _refusal(name: str, value: Any, requirement: str, remedy: str) -> ValueError
 
 
 def _is_number(value: Any) -> bool:
+    """Whether it is one finite real number, which a bool is not."""
     value = value[()] if isinstance(value, np.ndarray) else value
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
@@ -38,6 +39,7 @@ def _count(name: str, value: Any, remedy: str) -> int:
 def settings_from(
     wires: Wires | None, modes: WiresLike, hbar: Any, tol: Any, max_terms: Any, form: Any
 ) -> Settings:
+    """The options that decide a result."""
     if not (_is_number(hbar) and hbar > 0):
         raise _refusal("hbar", hbar, "a positive number", "PennyLane uses 2.")
     if not (_is_number(tol) and (tol == 0 or SMALLEST_TOL <= tol < 1)):
@@ -60,6 +62,7 @@ def settings_from(
 
 
 def generator_from(seed: Any) -> np.random.Generator:
+    """The device's random generator, from any of the seeds that `default.qubit` takes."""
     if isinstance(seed, str) and seed == "global":
         seed = np.random.randint(1 << 31)  # noqa: NPY002
     elif type(seed).__module__.startswith("jax"):
@@ -73,10 +76,12 @@ def generator_from(seed: Any) -> np.random.Generator:
 
 
 def workers_from(max_workers: Any, executor: Any) -> int | Executor | None:
+    """A number of processes, the user's executor, or None to work in this process."""
     if executor is None:
         return None if max_workers is None else _count("max_workers", max_workers, "Or pass None.")
     if max_workers is not None:
         raise _refusal("max_workers", max_workers, "None with an executor", "Size the executor.")
+    # A Dask client is no executor itself, but gives one.
     executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
     if isinstance(executor, type) or not hasattr(executor, "submit"):
         remedy = "Pass an instance, such as ProcessPoolExecutor() or Dask's client.get_executor()."

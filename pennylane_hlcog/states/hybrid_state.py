@@ -1,4 +1,9 @@
-"""`HybridState`: what `qml.state()` returns for a circuit with modes."""
+"""`HybridState`: what `qml.state()` returns for a circuit with modes.
+
+It wraps the engine's `State`, which works at hbar = 1 and has a batch axis. Each method checks its
+arguments, converts the units, calls the engine under the state's limits, and drops that axis. The
+figures of merit, the stationary analyses and single runs are in base classes of their own.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -36,15 +41,26 @@ from ..optional import optional
 from ..translation.observables import is_hermitian, operator_of
 from ..translation.translator import Translator
 from . import old_pickles, storage
+from .file_contents import Stored
 from .merit import FiguresOfMerit
 from .monitoring import Monitoring
 from .reduced_rerun import ReducedRerun
 
+# Up to this many kets with an environment, `num_terms` pairs and merges them, which may leave fewer
+# terms than the square of the kets. It is set by hand; past it, the count is that before merging.
 _PAIRED_FOR_COUNTING = 256
-_FEWER_POINTS = "Ask for less accuracy, or use wigner, to_fock or expval, which are exact."
+# Past this many kets, `to_fock` first moves the environment into the ensemble. It is set by hand,
+# and only changes the time taken.
 _FEW_KETS = 16
+# The error at which `block` aims if it is given no `accuracy`. The manual states it.
 _RING_ACCURACY = 1e-8
-_CHOSEN_TAIL, _WARNED_TAIL = 1e-10, 1e-6
+# Set by hand near the rounding of the amplitudes: no lattice of coherent states is made finer.
+_FINEST_LATTICE_ERROR = 1e-13
+# The share of the trace that `to_fock` leaves out if it chooses the cutoff. The manual states it.
+_CHOSEN_TAIL = 1e-10
+# The share of the trace past which the user's own cutoff is warned of. The manual states it.
+_WARNED_TAIL = 1e-6
+_FEWER_POINTS = "Ask for less accuracy, or use wigner, to_fock or expval, which are exact."
 
 
 class Block(tuple[Any, Any, Any]):
@@ -97,13 +113,15 @@ class HybridState(FiguresOfMerit, Monitoring):
         wrapper = cls.__new__(cls)
         vars(wrapper).update(_state=state, _qubits=qubits, _modes=modes, _hbar=hbar)
         vars(wrapper).update(_identity=uuid4(), _rerun=rerun)
+        # The user has accepted this error, so a circuit that starts here need not warn of it.
         if wrapper.error_bound > tolerated(0, False):
             vars(wrapper).update(_state=replace(state, accepts_large_errors=True))
         return wrapper
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {**vars(self), "_rerun": None, "_workers": None}
-        return {**own, "gaussian_rerun": cloudpickle.dumps(self._rerun)}
+        # A circuit may hold the user's closures, which only cloudpickle takes. Workers stay behind.
+        attributes = {**vars(self), "_rerun": None, "_workers": None}
+        return {**attributes, "gaussian_rerun": cloudpickle.dumps(self._rerun)}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         """A pickle of version 2 has no circuit that can be read, so it opens as `load` would."""
@@ -182,7 +200,7 @@ class HybridState(FiguresOfMerit, Monitoring):
             return 0.0
         if not state.error.is_bounded:
             return 1.0
-        return min(1.0, state.error.trace_distance(float(np.exp(-xp.detach(state.log_scale)[0]))))
+        return min(1.0, state.error.trace_distance(_trace_of_arrays(state)))
 
     @property
     def error_is_proven(self) -> bool:
@@ -209,6 +227,7 @@ class HybridState(FiguresOfMerit, Monitoring):
 
     @cached_property
     def _density(self) -> State:
+        """`_gaussian` as a density operator, whose terms are the paper's."""
         with self._state.limits.naming("HybridState's block form"):
             return merged(to_density(self._gaussian))
 
@@ -232,13 +251,17 @@ class HybridState(FiguresOfMerit, Monitoring):
             state = self._density
         rows = state.register.ending_with(tuple(state.register.levels))
         amplitudes = xp.detach(rows.amplitudes)[0]
-        present = amplitudes.reshape(*amplitudes.shape[:2], -1, prod(rows.levels.values())).any(-1)
+        fock_size = prod(rows.levels.values())
+        # (rows, ensemble, basis states of the free qubits): whether any Fock level is filled.
+        is_present = amplitudes.reshape(*amplitudes.shape[:2], -1, fock_size).any(-1)
         if state.density:
-            return int(present.sum())
-        # A ket entry and a bra entry make a term if some member of the ensemble has both.
-        members = present.swapaxes(1, 2).reshape(-1, state.register.ensemble)
-        kinds, counts = np.unique(members, axis=0, return_counts=True)
-        return int(counts @ (kinds @ kinds.T.astype(np.float32) > 0) @ counts)
+            return int(is_present.sum())
+        # A ket entry and a bra entry make a term if some ket of the ensemble has both. Entries
+        # that lie in the same kets are counted together, to avoid a matrix over all their pairs.
+        kets_of_entry = is_present.swapaxes(1, 2).reshape(-1, state.register.ensemble)
+        patterns, counts = np.unique(kets_of_entry, axis=0, return_counts=True)
+        share_a_ket = patterns @ patterns.T.astype(np.float32) > 0
+        return int(counts @ share_a_ket @ counts)
 
     def block(self, j: str = "", k: str = "", accuracy: float | None = None) -> Block:
         """`(log_weights, means, covs)` of the complex Gaussians in ρⱼₖ = <j|ρ|k>.
@@ -251,34 +274,37 @@ class HybridState(FiguresOfMerit, Monitoring):
         within `accuracy` in the Hilbert–Schmidt norm of ρ. The result's `error_bound` is what was
         reached. With no `accuracy`, that warns.
         """
-        wanted = self._bits("j", j) + self._bits("k", k)
-        is_finite = not (self._gaussian.generating or self._gaussian.register.levels)
-        state, bound = (self._density, 0.0) if is_finite else self._in_rings(accuracy)
-        rows = qubit_block(state, self._qubits, wanted).register
-        present = xp.detach(rows.amplitudes)[0, :, 0, 0].nonzero()[0]
-        weights = xp.take(rows.amplitudes[:, :, 0, 0], present, 1)
-        table = state.gaussians.select(rows.term)
-        d, mean, covariance = (
-            xp.take(x, present, 1) for x in phase_space.gaussian_parameters(table, self._modes)
-        )
-        d = d + xp.log(weights) + state.log_scale[:, None]
-        results = d, mean * self._hbar**0.5, covariance * self._hbar
-        block = Block(xp.export(x[0], None) for x in results)
-        block.error_bound = bound
+        bits = self._bits("j", j) + self._bits("k", k)
+        if self._gaussian.generating or self._gaussian.register.levels:
+            state, expansion_error = self._in_coherent_states(accuracy)
+        else:
+            state, expansion_error = self._density, 0.0
+        rows = qubit_block(state, self._qubits, bits).register
+        used_rows = xp.detach(rows.amplitudes)[0, :, 0, 0].nonzero()[0]
+        weights = xp.take(rows.amplitudes[:, :, 0, 0], used_rows, 1)
+        parameters = phase_space.gaussian_parameters(state.gaussians.select(rows.term), self._modes)
+        log_traces, means, covariances = (xp.take(array, used_rows, 1) for array in parameters)
+        log_weights = log_traces + xp.log(weights) + state.log_scale[:, None]
+        in_units = log_weights, means * self._hbar**0.5, covariances * self._hbar
+        block = Block(xp.export(array[0], None) for array in in_units)
+        block.error_bound = expansion_error
         return block
 
-    def _in_rings(self, accuracy: float | None) -> tuple[State, float]:
-        wanted = _RING_ACCURACY if accuracy is None else accuracy
-        wanted = float(checked("HybridState.block", Parameter("accuracy", low=0, high=1), wanted))
+    def _in_coherent_states(self, accuracy: float | None) -> tuple[State, float]:
+        """The density operator as a finite sum of Gaussians, and a bound on its error."""
+        allowed = _RING_ACCURACY if accuracy is None else accuracy
+        allowed = float(checked("HybridState.block", Parameter("accuracy", low=0, high=1), allowed))
         state, bound = self._gaussian, 0.0
         with state.limits.naming("HybridState.block, expanding in coherent states,", _FEWER_POINTS):
             if state.register.levels:
-                bound = max(wanted / (1 + bool(state.generating)), 1e-13)
+                # If rings are needed too, they get the other half of the error.
+                share = allowed / 2 if state.generating else allowed
+                bound = max(share, _FINEST_LATTICE_ERROR)
                 state = on_lattices(state, bound)
             if state.generating:
-                norm = float(np.exp(-xp.detach(state.log_scale)[0]))
-                state, reached = coherent_rings.expanded(state, norm, wanted - bound)
-                bound += reached
+                trace = _trace_of_arrays(state)
+                state, ring_error = coherent_rings.expanded(state, trace, allowed - bound)
+                bound += ring_error
             state = to_density(state)
         if accuracy is None:
             warnings.warn(
@@ -312,6 +338,7 @@ class HybridState(FiguresOfMerit, Monitoring):
         return wires[0]
 
     def _at_points(self, density: Callable[[State], xp.Array], unit: float) -> Any:
+        """A normalised distribution on a grid, in the device's units, checked for rounding."""
         scale = xp.exp(self._state.log_scale[0])
         values = rounding.checked_points(lambda state: density(state) * scale, self._state)
         return xp.export(values[0] / unit, None)
@@ -406,10 +433,13 @@ class HybridState(FiguresOfMerit, Monitoring):
         return self._in_fock_basis("HybridState.to_fock", cutoff)[0]
 
     def _cutoff_holding(self, left_out: float) -> int:
+        """A cutoff for all the modes that leaves out at most this share of the trace."""
         share = left_out / max(len(self._modes), 1)
         return max((levels_holding(self._state, mode, share) for mode in self._modes), default=1)
 
     def _in_fock_basis(self, owner: str, cutoff: int | None) -> tuple[Any, int]:
+        """The density matrix, and its cutoff. `owner` names the public method in messages."""
+
         def entries(state: State) -> xp.Array:
             state = without_environment(state) if len(state.gaussians) > _FEW_KETS else state
             matrix = number_basis.density_matrix(state, self._qubits, self._modes, levels)
@@ -422,8 +452,10 @@ class HybridState(FiguresOfMerit, Monitoring):
                 else checked_cutoff(owner, cutoff)
             )
             matrix = rounding.checked_entries(entries, self._state)[0]
-            known = xp.value(matrix)
-            if known is not None and (missing := 1 - np.trace(known).real) > _WARNED_TAIL:
+            # A matrix that JAX is compiling has no values to check.
+            values = xp.value(matrix)
+            missing = 0.0 if values is None else 1 - np.trace(values).real
+            if missing > _WARNED_TAIL:
                 try:
                     remedy = f"Pass cutoff={self._cutoff_holding(_WARNED_TAIL / 2)}, or none."
                 except TermLimitError:
@@ -456,12 +488,17 @@ class HybridState(FiguresOfMerit, Monitoring):
             >>> hlcog.HybridState.load(folder / "cat.npz")
             HybridState(qubits=[], modes=['m'], num_terms=4, hbar=2, error_bound=0)
         """
-        storage.save(path, storage.Stored(self._state, self._qubits, self._modes, self._hbar))
+        storage.save(path, Stored(self._state, self._qubits, self._modes, self._hbar))
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "HybridState":
         """Read what `save` wrote. A truncated, foreign or newer file raises `ValueError`."""
         return cls._of(*storage.load(path))
+
+
+def _trace_of_arrays(state: State) -> float:
+    """The trace of the operator that the arrays describe, which `log_scale` normalises."""
+    return float(np.exp(-xp.detach(state.log_scale)[0]))
 
 
 def with_workers(results: Any, workers: int | Executor | None) -> Any:

@@ -1,4 +1,7 @@
-"""The figures of merit of a `HybridState`."""
+"""The methods of a `HybridState` that are not linear in the state, or that describe its shape.
+
+Each checks its wires, converts the units, and leaves the mathematics to `lcog/merit/`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -23,6 +26,8 @@ from ..translation.translator import Translator
 
 
 class FiguresOfMerit(ABC):
+    """A base class of `HybridState`, which supplies the attributes and the abstract methods."""
+
     _state: State
     _qubits: Labels
     _modes: Labels
@@ -39,11 +44,13 @@ class FiguresOfMerit(ABC):
 
     @contextmanager
     def _computing(self, owner: str) -> Iterator[None]:
+        """Compute under the state's limits, after checking that its own digits can be trusted."""
         with self._state.limits.naming(f"HybridState.{owner}"), np.errstate(all="ignore"):
             rounding.checked_readout(self._state)
             yield
 
     def _wires(self, owner: str, wires: WiresLike, only_modes: bool = False) -> Labels:
+        """The given labels, checked; or all of the state's, for None."""
         known = self._modes if only_modes else self._qubits + self._modes
         given = Wires(list(known) if wires is None else wires)
         self._require_among(owner, given, known, "modes" if only_modes else "wires")
@@ -98,15 +105,16 @@ class FiguresOfMerit(ABC):
                 f"HybridState.fidelity: other must be a HybridState, received {other!r}. For a "
                 "preparation, return hlcog.fidelity(preparation) from the QNode."
             )
-        mine, theirs = ((each._qubits, each._modes) for each in (self, other))
-        if list(map(len, mine)) != list(map(len, theirs)):
+        mine, theirs = (self._qubits, self._modes), (other._qubits, other._modes)
+        if (len(self._qubits), len(self._modes)) != (len(other._qubits), len(other._modes)):
             raise WireError(
                 f"HybridState.fidelity: the states must have as many qubits and modes, received "
                 f"{mine} and {theirs}. Take state.reduced(wires) of the larger."
             )
-        wires, labels = sum(mine, ()), sum(theirs, ())
-        same = list(map(set, mine)) == list(map(set, theirs))
-        names = dict(zip(labels, labels if same else wires, strict=True))
+        wires, other_wires = self._qubits + self._modes, other._qubits + other._modes
+        has_same_labels = list(map(set, mine)) == list(map(set, theirs))
+        names = dict(zip(other_wires, other_wires if has_same_labels else wires, strict=True))
+        # The other state's environment must not be taken for this one's.
         target = other._state.renamed(lambda label: names.get(label, Hidden(("other", label))))
         with self._computing("fidelity"):
             return xp.export(figures.fidelity(target, self._state, wires)[0], None)
@@ -173,12 +181,15 @@ class FiguresOfMerit(ABC):
             >>> print(f"{light.quantum_fisher(hlcog.NumberOperator(0)):.6f}")
             200.000000
         """
-        received = repr(generator).replace("%", "%%")
-        problem = f"HybridState.quantum_fisher: generator must be %s, received {received}. %s."
-        if not isinstance(generator, qml.operation.Operator):
-            raise TypeError(
-                problem % ("an operator", "Pass one such as hlcog.NumberOperator(wire)")
+
+        def problem(requirement: str, remedy: str) -> str:
+            return (
+                f"HybridState.quantum_fisher: generator must be {requirement}, received "
+                f"{generator!r}. {remedy}."
             )
+
+        if not isinstance(generator, qml.operation.Operator):
+            raise TypeError(problem("an operator", "Pass one such as hlcog.NumberOperator(wire)"))
         qml.QueuingManager.remove(generator)
         self._wires("quantum_fisher", generator.wires)
         self._require_constant("quantum_fisher", *map(xp.adopt, generator.data))
@@ -188,5 +199,5 @@ class FiguresOfMerit(ABC):
             with unrecorded():
                 operator = operator_of(generator, translator)
                 if translator.batch or not is_hermitian(generator, translator):
-                    raise ValueError(problem % ("one Hermitian operator", "Add its adjoint to it"))
+                    raise ValueError(problem("one Hermitian operator", "Add its adjoint to it"))
             return fisher.quantum_fisher(self._state, operator)

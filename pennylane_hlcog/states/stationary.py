@@ -1,7 +1,12 @@
-"""Energies, decay rates, correlations and spectra, of constant generators."""
+"""Energies, decay rates, correlations and spectra, of constant generators.
+
+These need no circuit. Each call checks its arguments, translates PennyLane's operators into the
+engine's, and leaves the mathematics to `lcog/evolution/stationary/` and `planning/correlations.py`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -30,9 +35,12 @@ from ..translation.stationary import constant_operators, generator_of
 from ..translation.translator import Translator
 
 Jumps: TypeAlias = Operator | Sequence[Operator]
-# For each unit of `max_terms`. A delay takes about 0.1 ms, so that is two minutes at its default.
+# The delays that one call may have, for each unit of `max_terms`. A delay takes about 0.1 ms, so
+# that is two minutes at its default. Past it, the call is refused.
 _DELAYS_PER_TERM = 1
-_TAIL = 1e-7  # of an eigenvector, whose square moves an energy
+# The amplitude that an eigenvector may have in its top levels. An energy errs by about its square,
+# so this is derived from double precision.
+_TAIL = 1e-7
 
 
 def whole_number(owner: str, count: Any) -> int:
@@ -64,20 +72,25 @@ def energies(H: Operator, count: int, *, hbar: float = 2.0) -> np.ndarray:
     count, limits = whole_number("energies", count), Limits()
     translator = _translator_in_units("energies", hbar, limits)
     (operator,) = constant_operators("energies", H, (), translator)
-    _, (part,) = along_z([GeneratorTerm(operator)]) or ([], [GeneratorTerm(operator)])
-    generator, qubits = generator_of(part.left, (), (), False)
+    # If each qubit meets only one Pauli operator, turning that into Z leaves the energies alone,
+    # and may show that H is quadratic for each bit string.
+    turned = along_z([GeneratorTerm(operator)])
+    if turned:
+        _, (term,) = turned
+        operator = term.left
+    generator, qubits = generator_of(operator, (), (), False)
     with limits.naming("energies"), np.errstate(all="ignore"):
-        if is_quadratic(part.left):
-            found = QuadraticHamiltonian("energies", generator, qubits).energies(count)[0]
+        if is_quadratic(operator):
+            values = QuadraticHamiltonian("energies", generator, qubits).energies(count)[0]
         else:
             lowest = LowestEigenstates("energies", generator, len(qubits), count, _TAIL, limits)
             lowest.estimates.announce()
-            found = lowest.energies[0]
-    if len(found) < count:
+            values = lowest.energies[0]
+    if len(values) < count:
         raise ValueError(
-            f"energies: count must be at most the {len(found)} states of H, received {count}."
+            f"energies: count must be at most the {len(values)} states of H, received {count}."
         )
-    return np.asarray(found)
+    return np.asarray(values)
 
 
 def decay_rates(H: Operator | None, jumps: Jumps, count: int, *, hbar: float = 2.0) -> np.ndarray:
@@ -92,13 +105,13 @@ def decay_rates(H: Operator | None, jumps: Jumps, count: int, *, hbar: float = 2
     """
     count, limits = whole_number("decay_rates", count), Limits()
     translator = _translator_in_units("decay_rates", hbar, limits)
-    H, *own = constant_operators("decay_rates", H, listed(jumps), translator)
-    if not any(jump.rate.any() for jump in own):
+    hamiltonian, *jump_operators = constant_operators("decay_rates", H, listed(jumps), translator)
+    if not any(jump.rate.any() for jump in jump_operators):
         raise ValueError(
             f"decay_rates: there must be a jump, received {jumps!r}. With no damping there is no "
             "steady state; use hlcog.energies."
         )
-    generator, qubits = generator_of(H, own, (), True)
+    generator, qubits = generator_of(hamiltonian, jump_operators, (), True)
     with limits.naming("decay_rates"), np.errstate(all="ignore"):
         return slowest_rates.decay_rates(generator, len(qubits), count, limits)
 
@@ -128,7 +141,7 @@ class Fluctuations:
     ) -> None:
         """Any other wire would be read as an idle vacuum, which hides a mistyped label."""
         known = tuple(dict.fromkeys((*self._qubits, *self._modes, *evolution.wires.labels)))
-        observed = (wire for each in observables for kind in wires_of(each) for wire in kind)
+        observed = [wire for observable in observables for wire in chain(*wires_of(observable))]
         if unknown := without(tuple(dict.fromkeys(observed)), known):
             raise WireError(
                 f"{owner}: each observed wire must be in the state, H or the jumps, which have "
@@ -138,6 +151,7 @@ class Fluctuations:
     def _under(
         self, owner: str, H: Operator | None, jumps: Jumps, others: Sequence[Operator], time: Any
     ) -> tuple[correlations.Setting, list[Any]]:
+        """This state with its evolution for `time`; and H, the jumps and `others`, translated."""
         self._require_constant(owner)
         translator = self._translator()
         operators = constant_operators(owner, H, [*listed(jumps), *others], translator)
@@ -151,6 +165,7 @@ class Fluctuations:
         )
 
         def rename(label: Any) -> Any:
+            # The state's own environment must not be taken for that of the evolution.
             return label if label in (*self._qubits, *self._modes) else Hidden(("given", label))
 
         wires = tuple(translator.qubits), tuple(translator.modes)
@@ -198,14 +213,15 @@ class Fluctuations:
         frequencies = constants(owner, Parameter("omegas", ndim=1), omegas)
         if not frequencies.size:
             return frequencies
-        setting, (own, *rest, observed) = self._under(owner, H, jumps, [A], np.inf)
-        generator = generator_of(own, rest, [observed], True)[0]
+        setting, operators = self._under(owner, H, jumps, [A], np.inf)
+        hamiltonian, *jump_operators, observed = operators
+        generator = generator_of(hamiltonian, jump_operators, [observed], True)[0]
 
-        def lasting(time: float) -> correlations.Setting:
+        def evolving_for(time: float) -> correlations.Setting:
             return self._under(owner, H, jumps, [A], time)[0]
 
         with self._state.limits.naming(owner), np.errstate(all="ignore"):
-            steady = correlations.steady_state(setting, generator, lasting)
+            steady = correlations.steady_state(setting, generator, evolving_for)
             values = correlations.spectrum(
                 steady, setting.modes, generator, observed, frequencies.ravel()
             )
@@ -213,7 +229,9 @@ class Fluctuations:
 
 
 def constants(owner: str, parameter: Parameter, given: Any) -> np.ndarray:
-    if xp.traced(values := checked(owner, parameter, given)):
+    """An argument as a checked array of real numbers that nothing is differentiating."""
+    values = checked(owner, parameter, given)
+    if xp.traced(values):
         raise ValueError(
             f"{owner}: {parameter.name} must be constant, but is being differentiated."
         )
