@@ -1,20 +1,47 @@
 """The generator of an evolution, as sparse operators on any number of levels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .. import xp
 from ..fock.bands import Bands
-from ..fock.hamiltonians import bands_of, photon_shift
+from ..fock.hamiltonians import bands_of, photon_shift, wires_of
 from ..gaussian.operators import TermSum
 from ..runtime.indexing import Index
-from ..runtime.labels import Labels
+from ..runtime.labels import Labels, without
 from ..xp import Array
 from .drive import Drive, GeneratorTerm
+
+#: An operator Σ f_k(t) A_k, as pairs (k, A_k). The f_k are the coefficient functions of a drive,
+#: counted from 1, and f_0 = 1.
+TimedOperator = tuple[tuple[int, TermSum], ...]
+
+_AnyOperator = TypeVar("_AnyOperator", TermSum, Bands)
+
+
+def drift_term(left: _AnyOperator, right: _AnyOperator | None = None) -> _AnyOperator:
+    """Return what one term of a generator adds to the drift K = −iH − Σ L†L/2.
+
+    That is −iH for a Hamiltonian H = `left`, and −R†L/2 for a jump's pair L = `left`, R = `right`.
+    """
+    if right is None:
+        return left.scaled(-1j)
+    return (right.adjoint() @ left).scaled(-0.5)
+
+
+def polynomial_modes(operators: Sequence[TermSum], wires: Labels) -> Labels:
+    """Return the modes among `wires` that these operators act on, and only as polynomials.
+
+    Only such a mode can follow a moving frame, since a → a + α then gives finitely many terms.
+    """
+    modes = {mode for operator in operators for mode in wires_of(operator)[1]}
+    chains = (shape.chain for operator in operators for shape in operator.terms)
+    not_polynomial = (wire for chain in chains for factor in chain for wire in factor.wires)
+    return without((wire for wire in wires if wire in modes), not_polynomial)
 
 
 class OperatorProduct(NamedTuple):
@@ -51,6 +78,10 @@ class Generator:
     drive: Drive | None = None
     scale: Array = 1.0
     watch: Watch | None = None
+    #: Usually empty, and a jump that depends on time is then multiplied out into pairs of terms in
+    #: the drive. Single runs apply the jump L(t) itself, so they need it as a sum. Then this says,
+    #: for each part of the drive, what it is a summand of: 0 for H, and j for `jumps[j − 1]`.
+    summand_slots: tuple[int, ...] = ()
 
     @property
     def operators(self) -> tuple[TermSum, ...]:
@@ -59,9 +90,23 @@ class Generator:
     @cached_property
     def parts(self) -> list[tuple[int, GeneratorTerm]]:
         """Each with its profile."""
+        assert not any(self.summand_slots), "its driven jumps have not been multiplied out"
         jumps = [(0, GeneratorTerm(jump, jump)) for jump in self.jumps if jump.weights]
         driven = enumerate(self.drive.parts if self.drive else (), start=1)
         return [(0, GeneratorTerm(self.hamiltonian)), *jumps, *driven]
+
+    @cached_property
+    def timed_operators(self) -> tuple[TimedOperator, ...]:
+        """H(t), and then each jump L(t). The first summand of each is its constant part."""
+        driven = self.drive.parts if self.drive else ()
+        slots = self.summand_slots
+        if not slots:
+            assert all(part.right is None for part in driven), "a jump has been multiplied out"
+            slots = (0,) * len(driven)
+        summands = [[(0, constant)] for constant in (self.hamiltonian, *self.jumps)]
+        for function, (slot, part) in enumerate(zip(slots, driven, strict=True), start=1):
+            summands[slot].append((function, part.left))
+        return tuple(map(tuple, summands))
 
     def shifts(self, sizes: tuple[int, ...]) -> tuple[int, ...]:
         """For each wire, the most photons that one product can add to so many; 0 for a qubit."""
@@ -120,10 +165,10 @@ class Generator:
         for profile, part in self.parts:
             left = bands_of(part.left.rounded(), self.wires, sizes)
             if part.right is None:
-                drifts.setdefault(profile, []).append(left.scaled(-1j))
+                drifts.setdefault(profile, []).append(drift_term(left))
                 continue
             right = left if part.right is part.left else bands_of(part.right, self.wires, sizes)
-            drifts.setdefault(profile, []).append((right.adjoint() @ left).scaled(-0.5))
+            drifts.setdefault(profile, []).append(drift_term(left, right))
             leaps.append(OperatorProduct(profile, left.scaled(self.scale), right))
         # The Hermitian part of 2Kρ is Kρ + ρK†.
         factor = self.scale * (1 + self.density)

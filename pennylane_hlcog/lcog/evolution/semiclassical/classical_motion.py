@@ -20,7 +20,7 @@ from ...gaussian.polynomial import Monomial, Polynomial, degree_of
 from ...runtime import interrupts
 from ...runtime.labels import Label, Labels, without
 from ..drive import Drive, GeneratorTerm
-from ..generator import Generator
+from ..generator import Generator, polynomial_modes
 from . import multistart
 
 _SPREAD_STARTS, _ANGLES = 48, 11
@@ -46,10 +46,7 @@ _STILL = 0.3  # a mode that will move less than this needs no moving frame
 
 def movable_modes(generator: Generator) -> Labels:
     """The modes on which it is a polynomial."""
-    modes = dict.fromkeys(m for each in generator.operators for m in wires_of(each)[1])
-    chains = (shape.chain for each in generator.operators for shape in each.terms)
-    held = (wire for chain in chains for factor in chain for wire in factor.wires)
-    return without((wire for wire in generator.wires if wire in modes), held)
+    return polynomial_modes(generator.operators, generator.wires)
 
 
 def _by_raising(operator: TermSum, mode: Label) -> TermSum:

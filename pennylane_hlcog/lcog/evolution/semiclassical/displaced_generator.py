@@ -4,6 +4,7 @@ In a frame D(α(t)), a becomes a + α, and H gains −i(α̇a† − α̇*a) + I
 cancel here, in the coefficients, and no step of the evolution ever meets them.
 """
 
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import product
 from math import prod
@@ -17,7 +18,7 @@ from ...gaussian.polynomial import ONE, Monomial, Polynomial
 from ...gaussian.shifts import Frames, expanded, shifted, value_of, without_constant
 from ...runtime.error_estimates import EPSILON
 from ...runtime.indexing import Index
-from ...runtime.labels import Labels
+from ...runtime.labels import Label, Labels
 from ...runtime.limits import ResourceLimitExceeded
 from ...xp import Array
 from ..drive import Drive, GeneratorTerm
@@ -42,6 +43,41 @@ def _hermitian_part(operator: TermSum) -> TermSum:
     return TermSum.sum([operator, operator.adjoint()]).scaled(0.5)
 
 
+def _force(constant: Array, jump: TermSum) -> TermSum:
+    """Return i c* L, whose Hermitian part is the Hamiltonian H in D[L + c] = D[L] − i[H, ·]."""
+    return jump.scaled(1j * xp.conj(constant))
+
+
+class DisplacedJumpPair(NamedTuple):
+    """One term of a jump's pair (L, R), expanded in the α of some frames.
+
+    Its weight is w = p(α) q(α)*, for the monomials p = `left_powers` and q = `right_powers`. It
+    adds w times the pair (`left`, `right`) to the generator, and the Hermitian part of
+    w* · `force` to H. Neither operator of the pair holds a multiple of the identity, and either
+    may be empty.
+    """
+
+    left_powers: Monomial
+    right_powers: Monomial
+    left: TermSum
+    right: TermSum
+    force: TermSum | None
+
+
+def displaced_jump_pairs(
+    left: TermSum, right: TermSum, modes: Collection[Label]
+) -> Iterator[DisplacedJumpPair]:
+    """Substitute a → a + α on these modes in a jump's pair, and turn its constants into forces."""
+    lefts, rights = expanded(left, modes), expanded(right, modes)
+    for (left_powers, left_term), (right_powers, right_term) in product(
+        lefts.items(), rights.items()
+    ):
+        constant, left_term = without_constant(left_term)
+        _, right_term = without_constant(right_term)
+        force = None if constant is None else _force(constant, right_term)
+        yield DisplacedJumpPair(left_powers, right_powers, left_term, right_term, force)
+
+
 def standing(generator: Generator, frames: Frames) -> Generator:
     """A constant in a jump is only a force: D[L + c] = D[L] − i[i(c*L − cL†)/2, ·]."""
     terms, jumps = [shifted(generator.hamiltonian, frames)], []
@@ -49,7 +85,7 @@ def standing(generator: Generator, frames: Frames) -> Generator:
         constant, rest = without_constant(shifted(jump, frames))
         jumps.append(rest)
         if constant is not None:
-            terms.append(_hermitian_part(rest.scaled(1j * xp.conj(constant))))
+            terms.append(_hermitian_part(_force(constant, rest)))
     if drive := generator.drive:
         parts = (
             GeneratorTerm(*(shifted(each, frames) for each in part.operators))
@@ -111,23 +147,19 @@ class _Profiles:
                 self.terms[shape, monomial] = total + term, size + np.abs(xp.detach(term))
 
     def _add_part(self, part: GeneratorTerm, profile: Array | None) -> None:
-        lefts, scale = (
-            expanded(part.left.rounded(), self.alphas),
-            self.one if profile is None else profile,
-        )
+        scale = self.one if profile is None else profile
         if part.right is None:
+            lefts = expanded(part.left.rounded(), self.alphas)
             if profile is None:
                 self.fixed = lefts.pop(ONE, self.fixed)
             for powers, operator in lefts.items():
                 self.add(operator, scale * value_of(powers, self.alphas))
             return
-        for (p, left), (q, right) in product(
-            lefts.items(), expanded(part.right, self.alphas).items()
-        ):
-            (constant, left), right = without_constant(left), without_constant(right)[1]
+        pairs = displaced_jump_pairs(part.left.rounded(), part.right, self.alphas)
+        for p, q, left, right, force in pairs:
             values = scale * (value_of(p, self.alphas) * np.conj(value_of(q, self.alphas)) + 0j)
-            if constant is not None:
-                self.add(right.scaled(1j * xp.conj(constant)), xp.conj(values))
+            if force is not None:
+                self.add(force, xp.conj(values))
             if not (left.terms and right.terms):
                 continue
             if profile is None and not (p or q):
@@ -142,7 +174,7 @@ class _Profiles:
         for shape, polynomial in self.fixed.terms.items():
             for monomial, weight in polynomial.terms.items():
                 term = TermSum({shape: Polynomial({monomial: weight})})
-                if {(shape, monomial), (shape, _mirrored(monomial))}.isdisjoint(self.terms):
+                if {(shape, monomial), (shape, mirrored(monomial))}.isdisjoint(self.terms):
                     kept.append(term)
                 else:
                     self.add(term, self.one)
@@ -166,7 +198,7 @@ class _Profiles:
                     self.add(TermSum.polynomial(Polynomial({monomial: mean})), values)
         joined = {(Shape(), ONE): self.terms.pop((Shape(), ONE))}
         for (shape, monomial), (values, size) in self.terms.items():
-            mirror = shape, _mirrored(monomial)
+            mirror = shape, mirrored(monomial)
             if mirror in joined and not (shape.matrices or shape.chain):
                 joined[mirror] = joined[mirror][0] + xp.conj(values), joined[mirror][1] + size
             else:
@@ -175,14 +207,15 @@ class _Profiles:
         for (shape, monomial), (values, size) in joined.items():
             term = TermSum.polynomial(Polynomial({monomial: 1.0})) @ factors[shape]
             parts.append((GeneratorTerm(_hermitian_part(term)), xp.real(values), size))
-            if shape.matrices or shape.chain or monomial != _mirrored(monomial):
+            if shape.matrices or shape.chain or monomial != mirrored(monomial):
                 parts.append(
                     (GeneratorTerm(_hermitian_part(term.scaled(1j))), xp.imag(values), size)
                 )
         return parts
 
 
-def _mirrored(monomial: Monomial) -> Monomial:
+def mirrored(monomial: Monomial) -> Monomial:
+    """Return the adjoint of a monomial in a† and a, or the conjugate of one in α* and α."""
     return frozenset((mode, down, up) for mode, up, down in monomial)
 
 
