@@ -23,7 +23,7 @@ from pennylane_hlcog.lcog.evolution.truncation.truncated_operators import Trunca
 from pennylane_hlcog.lcog.fock.fock_truncation import FockTruncation
 from pennylane_hlcog.lcog.gaussian.operators import TermSum
 from pennylane_hlcog.lcog.gaussian.polynomial import Polynomial
-from pennylane_hlcog.lcog.monitoring.monitor import Monitor
+from pennylane_hlcog.lcog.monitoring.monitor import Monitor, SeenBy
 from pennylane_hlcog.lcog.monitoring.recorded_runs import Start, recorded
 from pennylane_hlcog.lcog.runtime.limits import Limits
 
@@ -127,19 +127,12 @@ def generator_of(wires, H, jumps=None, drive=None):
 
 def monitor_of(wires, H, clicks=(), currents=(), unseen=(), observables=(), driven=None):
     """`driven` is some profiles, and the Hamiltonian that each of them multiplies."""
-    profiles, hamiltonians = driven or (None, ())
-
-    def constant(jumps):
-        return tuple(((0, L.terms),) for L in jumps)
-
+    drive = drive_of(*driven) if driven else None
+    observers = {SeenBy.COUNTER: clicks, SeenBy.HOMODYNE: currents, SeenBy.NOBODY: unseen}
     return Monitor(
-        wires=tuple(wires),
+        generator=generator_of(wires, H, [*clicks, *currents, *unseen], drive),
         modes=tuple(wire for wire in wires if wire != QUBIT),
-        hamiltonian=tuple(enumerate(part.terms for part in (H, *hamiltonians))),
-        clicks=constant(clicks),
-        currents=constant(currents),
-        unseen=constant(unseen),
-        drive=drive_of(profiles) if driven else None,
+        seen_by=tuple(observer for observer, jumps in observers.items() for _ in jumps),
         observables=tuple(observable.terms for observable in observables),
     )
 

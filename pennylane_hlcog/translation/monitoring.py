@@ -15,7 +15,7 @@ from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.dynamics.master_equation import MasterEquation
 from ..lcog.instructions.dynamics.unravelled_evolution import Unravelling
 from ..lcog.instructions.measurement.feedback import Feedback, Values
-from ..lcog.monitoring.monitor import Monitor, Timed
+from ..lcog.monitoring.monitor import Monitor, SeenBy
 from ..lcog.runtime.labels import Count, Hidden, Labels
 from ..ops.evolutions import Lindblad
 from ..ops.outcomes.detection import Recorded
@@ -44,30 +44,23 @@ def monitor_for(
     """With its time. `counts` has the numbers of its clicks, its currents and its unseen jumps."""
     found = _finite(op, ledger, is_linear=True)
     operators = [*found.operators, *observables]
-    arrays = Generator(TermSum({}), tuple(operators), (), True, found.drive).arrays
-    if ledger.batch or xp.traced(found.time, *arrays):
+    qubits, modes = (
+        tuple({w: None for each in operators for w in wires_of(each)[k]}) for k in (0, 1)
+    )
+    jumps = tuple(found.jumps.get(slot, TermSum({})) for slot in range(1, 1 + sum(counts)))
+    generator = Generator(
+        found.H, jumps, qubits + modes, True, found.drive, summand_slots=tuple(found.slots)
+    )
+    is_traced = any(operator.rounded().traced for operator in operators)
+    if ledger.batch or is_traced or xp.traced(found.time, *generator.arrays):
         raise DeviceError(
             f"{op.name} takes constant coefficients, but one is broadcast or being differentiated. "
             "Call it once for each value. A QNode with Lindblad has derivatives."
         )
-    driven = list(
-        enumerate(zip(found.slots, found.drive.parts if found.drive else (), strict=True), start=1)
-    )
-
-    def timed(slot: int) -> Timed:
-        fixed = found.jumps.get(slot, TermSum({})) if slot else found.H
-        return (0, fixed), *((k, part.left) for k, (own, part) in driven if own == slot)
-
-    slots = iter(range(1, 1 + sum(counts)))
-    jumps = [tuple(timed(next(slots)) for _ in range(count)) for count in counts]
-    qubits, modes = (
-        tuple({w: None for each in operators for w in wires_of(each)[k]}) for k in (0, 1)
-    )
     drive = found.drive and found.drive.on_own_clock(found.time)
-    clicks, currents, unseen = jumps
-    monitor = Monitor(
-        qubits + modes, modes, timed(0), clicks, currents, unseen, drive, tuple(observables)
-    )
+    observers = zip((SeenBy.COUNTER, SeenBy.HOMODYNE, SeenBy.NOBODY), counts, strict=True)
+    seen_by = tuple(observer for observer, count in observers for _ in range(count))
+    monitor = Monitor(replace(generator, drive=drive), modes, seen_by, tuple(observables))
     return monitor, float(found.time.item())
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..runtime import interrupts
 from ..runtime.indexing import Index
-from .monitor import Bound, adjoint, detector_part, drift, in_frames, products
+from .monitor import Bound, click_rate, drift, in_frames, operator_part
 from .runs import Runs, Which, dagger, squares
 
 _MOST_TERMS = 30
@@ -149,7 +149,7 @@ class Clicks:
             lengths = np.minimum(lengths, _LONGEST / K.norm)
             K = self.drift(which, profiles := runs.profiles(now, lengths))
         leaps = [
-            runs.bound(("unseen", k), partial(detector_part, jump, 1), which, profiles)
+            runs.bound(("unseen", k), partial(operator_part, jump), which, profiles)
             for k, jump in enumerate(self.monitor.unseen)
         ]
         quiet, shift, is_shifted = max(K.powers, 2), np.zeros(0), False
@@ -260,10 +260,7 @@ class Clicks:
         if not self.monitor.currents:
             return np.column_stack([0 * now, series.exponent]), True
 
-        def total_rate(framed: tuple[object, ...]) -> list:
-            jumps = [in_frames(jump, framed) for jump in self.monitor.clicks]
-            return [term for own in jumps for term in products(adjoint(own), own)]
-
+        total_rate = partial(click_rate, self.monitor)
         rates = []
         for share, x in enumerate(
             [series.terms[0], runs.normalised(series.at(0.5 * fractions)), y]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .clicks import Clicks
-from .monitor import Bound, detector_part
+from .monitor import Bound, adjoint_operator_part, constant_part, operator_part
 from .runs import Runs, Which, overlaps, squares
 
 _BIAS = 0.25  # of the sampling error of a result of size 1
@@ -34,8 +34,8 @@ def detectors_of(runs: Runs, which: Which, time: float) -> list[Detector]:
     return [
         Detector(
             *(
-                runs.bound(("current", j, k), partial(detector_part, L, k), which, profiles)
-                for k in range(3)
+                runs.bound(("current", j, k), partial(part, L), which, profiles)
+                for k, part in enumerate((constant_part, operator_part, adjoint_operator_part))
             )
         )
         for j, L in enumerate(runs.monitor.currents)
@@ -116,7 +116,7 @@ class HomodyneStepControl:
         profiles, x = runs.profiles(np.array([time])), x / _size(x)
         K, others = self.clicks.drift(_SAMPLE, profiles), self.monitor.clicks + self.monitor.unseen
         jumps = [
-            runs.bound(("leap", j), partial(detector_part, J, 1), _SAMPLE, profiles)
+            runs.bound(("leap", j), partial(operator_part, J), _SAMPLE, profiles)
             for j, J in enumerate(others)
         ]
         Kx, leaps = K(x), [J(x) for J in jumps]

@@ -15,7 +15,7 @@ from ..gaussian.shifts import Frames
 from ..runtime.indexing import Index
 from ..runtime.labels import Labels, mode_name
 from ..runtime.limits import Limits
-from .monitor import Bound, Factor, Monitor, Operator
+from .monitor import Bound, Monitor, Operator, Weight
 
 #: What a step may lose, and what the top levels may hold, with `tol=0`.
 FINEST_ERROR = 1e-9
@@ -26,7 +26,7 @@ _EMPTY = 0.01  # of the cut, so that levels which are given up are not soon need
 _OPERATORS_KEPT = 128
 
 Which = Index | slice
-Terms = Iterable[tuple[Factor, TermSum]]
+Terms = Iterable[tuple[Weight, TermSum]]
 
 
 def squares(x: np.ndarray) -> np.ndarray:
@@ -128,12 +128,12 @@ class Runs:
     @property
     def shifts(self) -> list[int]:
         if (key := (self.sizes, self.framed)) not in self._shifts:
-            self._shifts[key] = self.monitor.shifts(*key)
+            self._shifts[key] = self.monitor.photon_shifts(*key)
         return self._shifts[key]
 
     def _fewest_levels(self, k: int) -> int:
         """A matrix leaps over empty levels, so it is held whole, with room for what follows it."""
-        written = self.monitor.written[k]
+        written = self.monitor.matrix_levels[k]
         return written + self.shifts[k] * (0 < written <= self.sizes[k])
 
     def has_room_for(self, y: np.ndarray) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from ...evolution.generator import Generator
 from ...evolution.integrate import as_columns
 from ...monitoring.clicks import Clicks
-from ...monitoring.monitor import Monitor
+from ...monitoring.monitor import Monitor, SeenBy
 from ...monitoring.recorded_runs import Start, group_size
 from ...monitoring.runs import Runs
 from ...runtime.labels import Label, Labels, without
@@ -37,7 +37,7 @@ def start_of(state: State, monitor: Monitor) -> Start:
     # The kets that were left out may have been all that filled the top levels.
     tensor = kets.reshape(*sizes, -1)
     for axis, wire in enumerate(monitor.wires):
-        if wire in monitor.modes and not monitor.written[axis]:
+        if wire in monitor.modes and not monitor.matrix_levels[axis]:
             weights = (np.abs(np.moveaxis(tensor, axis, 0)) ** 2).reshape(sizes[axis], -1).sum(1)
             filled = np.flatnonzero(weights > _LEFT_OUT**2 * weights.sum())
             tensor = tensor.take(np.arange(filled[-1] + 1), axis)
@@ -60,13 +60,7 @@ def _likely_kets(columns: np.ndarray) -> np.ndarray:
 
 def monitor_of(generator: Generator, modes: Labels) -> Monitor:
     """With a counter on every jump, for a generator on its own clock whose jumps are constant."""
-    driven = enumerate(
-        (part.left for part in generator.drive.parts) if generator.drive else (), start=1
-    )
-    jumps = tuple(((0, jump),) for jump in generator.jumps)
-    return Monitor(
-        generator.wires, modes, ((0, generator.hamiltonian), *driven), jumps, drive=generator.drive
-    )
+    return Monitor(generator, modes, (SeenBy.COUNTER,) * len(generator.jumps))
 
 
 @dataclass(slots=True)
