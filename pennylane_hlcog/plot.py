@@ -22,12 +22,29 @@ from .states.hybrid_state import HybridState
 
 __all__ = ["blocks", "fock", "husimi", "marginal", "wigner"]
 
+# All of these are set by eye. They change how a picture looks and how long it takes, but no value.
+# The most qubits whose blocks still make a legible grid.
 _MAX_BLOCK_QUBITS = 3
-_FEWEST_POINTS, _MOST_POINTS, _MOST_ON_A_LINE = 161, 1201, 200_001
-_UNSHOWN = 1e-4  # the probability that a range may leave out
+# The points along each axis of a picture of phase space, and in a marginal.
+_FEWEST_POINTS = 161
+_MOST_POINTS = 1201
+_MOST_ON_A_LINE = 200_001
+# A state that spans Δp has fringes in x with a period of about 2π/Δp, at hbar = 1. This many points
+# for each unit of ΔxΔp put five in each fringe.
+_POINTS_PER_AREA = 0.8
+# A grid may be this many times too coarse, which leaves two points in a fringe, before it warns.
+_COARSEST = 2.5
+# The Husimi function is as smooth as the vacuum, and spreads that much further than the state.
+_HUSIMI_POINTS_PER_UNIT = 10
+_HUSIMI_MARGIN = 1.5
+# The probability that a histogram of photon numbers may leave out.
+_UNSHOWN = 1e-4
+# Past this many photon numbers, a filled outline replaces the bars.
+_MOST_BARS = 200
 
 
 def _mode(owner: str, state: HybridState, wire: WiresLike) -> Any:
+    """The mode to draw, checked. A state's only mode need not be named."""
     if not isinstance(state, HybridState):
         raise TypeError(
             f"plot.{owner}: state must be a HybridState, received {type(state).__name__}. Return "
@@ -42,6 +59,7 @@ def _mode(owner: str, state: HybridState, wire: WiresLike) -> Any:
 
 
 def _axes(ax: Any, rows: int = 1, **options: Any) -> tuple[Any, Any]:
+    """The user's axes with their figure, or a new figure with a square grid of axes."""
     if ax is not None:
         return np.ravel(ax)[0].figure, ax
     pyplot = optional("matplotlib.pyplot", "hlcog.plot", "plot")
@@ -52,15 +70,17 @@ def _points(state: HybridState, mode: Any, phi: float, most: int, given: Any = N
     """A grid in one quadrature. Fringes are as fine as the other quadrature is wide."""
     if given is not None:
         return grid("plot", "the grid", given)
-    plain = state._state.map_arrays(xp.detach)
-    (low, high), (start, stop) = (extent.span(plain, mode, phi + t) for t in (0, np.pi / 2))
-    wanted = int((high - low) * (stop - start) * 0.8)
-    if wanted > 2.5 * most:
+    constant_state = state._state.map_arrays(xp.detach)
+    low, high = extent.span(constant_state, mode, phi)
+    conjugate_low, conjugate_high = extent.span(constant_state, mode, phi + np.pi / 2)
+    wanted = int((high - low) * (conjugate_high - conjugate_low) * _POINTS_PER_AREA)
+    if wanted > _COARSEST * most:
         warnings.warn(
             f"This state may have fringes that need {wanted:,} points, and the plot has {most:,}. "
             "Pass a grid on a smaller range to resolve them.",
             stacklevel=3,
         )
+    # An odd count puts a point at the centre, where a cat has its central fringe.
     count = int(np.clip(wanted, _FEWEST_POINTS, most)) | 1
     return np.linspace(low, high, count) * state.hbar**0.5
 
@@ -68,6 +88,7 @@ def _points(state: HybridState, mode: Any, phi: float, most: int, given: Any = N
 def _mesh(
     ax: Any, x: np.ndarray, p: np.ndarray, values: np.ndarray, peak: float, unit: float
 ) -> Any:
+    """Draw values (len(p), len(x)) on a colour scale from −peak to peak, with lengths in `unit`."""
     x, p, values, peak = x / unit, p / unit, values * unit**2, peak * unit**2
     mesh = ax.pcolormesh(
         x, p, values, cmap="RdBu_r", vmin=-peak, vmax=peak, shading="gouraud", rasterized=True
@@ -89,6 +110,7 @@ class _Plane(NamedTuple):
 
 
 def _plane(owner: str, state: HybridState, plane: str) -> _Plane:
+    """The coordinates that the user's `plane` names."""
     if plane == "xp":
         return _Plane(1.0, ("x", "p"), f"(x, p), ħ = {state.hbar:g}")
     if plane == "alpha":
@@ -121,19 +143,20 @@ def wigner(
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('Re α', 'Im α')
     """
-    mode, own = _mode("wigner", state, wire), _plane("wigner", state, plane)
-    x, p = own.in_quadratures(x), own.in_quadratures(p)
+    mode = _mode("wigner", state, wire)
+    coordinates = _plane("wigner", state, plane)
+    x, p = coordinates.in_quadratures(x), coordinates.in_quadratures(p)
     x = _points(state, mode, 0.0, _MOST_POINTS, x)
     p = _points(state, mode, np.pi / 2, _MOST_POINTS, p)
     values = xp.detach(state.wigner([mode], x, p))
     fig, ax = _axes(ax)
     fig.colorbar(
-        _mesh(ax, x, p, values, np.abs(values).max(), own.unit),
+        _mesh(ax, x, p, values, np.abs(values).max(), coordinates.unit),
         ax=ax,
-        label=f"W{own.arguments}",
+        label=f"W{coordinates.arguments}",
         shrink=0.8,
     )
-    ax.set(xlabel=own.labels[0], ylabel=own.labels[1])
+    ax.set(xlabel=coordinates.labels[0], ylabel=coordinates.labels[1])
     return fig, ax
 
 
@@ -156,18 +179,22 @@ def husimi(
         ('x', 'p')
     """
     mode, grids = _mode("husimi", state, wire), []
-    own = _plane("husimi", state, plane)
-    for phi, given in ((0.0, own.in_quadratures(x)), (np.pi / 2, own.in_quadratures(p))):
+    coordinates = _plane("husimi", state, plane)
+    for phi, given in (
+        (0.0, coordinates.in_quadratures(x)),
+        (np.pi / 2, coordinates.in_quadratures(p)),
+    ):
         low, high = extent.span(state._state.map_arrays(xp.detach), mode, phi)
-        count = int(np.clip(10 * (high - low), _FEWEST_POINTS, _MOST_POINTS))
-        chosen = np.linspace(low - 1.5, high + 1.5, count) * state.hbar**0.5
+        count = int(np.clip(_HUSIMI_POINTS_PER_UNIT * (high - low), _FEWEST_POINTS, _MOST_POINTS))
+        low, high = low - _HUSIMI_MARGIN, high + _HUSIMI_MARGIN
+        chosen = np.linspace(low, high, count) * state.hbar**0.5
         grids.append(chosen if given is None else given)
     values = xp.detach(state.husimi([mode], *grids))
     fig, ax = _axes(ax)
-    mesh = _mesh(ax, grids[0], grids[1], values, values.max(), own.unit)
-    mesh.set(cmap="Reds", clim=(0, values.max() * own.unit**2))
-    fig.colorbar(mesh, ax=ax, label=f"Q{own.arguments}", shrink=0.8)
-    ax.set(xlabel=own.labels[0], ylabel=own.labels[1])
+    mesh = _mesh(ax, grids[0], grids[1], values, values.max(), coordinates.unit)
+    mesh.set(cmap="Reds", clim=(0, values.max() * coordinates.unit**2))
+    fig.colorbar(mesh, ax=ax, label=f"Q{coordinates.arguments}", shrink=0.8)
+    ax.set(xlabel=coordinates.labels[0], ylabel=coordinates.labels[1])
     return fig, ax
 
 
@@ -197,14 +224,15 @@ def blocks(
             f"plot.blocks takes at most {_MAX_BLOCK_QUBITS} qubits, and one axis for each of their "
             f"blocks, received {count} qubits and {4**count} blocks. Use state.reduced(wires)."
         )
-    own = _plane("blocks", state, plane)
-    x = _points(state, mode, 0.0, _MOST_POINTS // 2, own.in_quadratures(x))
-    p = _points(state, mode, np.pi / 2, _MOST_POINTS // 2, own.in_quadratures(p))
+    coordinates = _plane("blocks", state, plane)
+    x = _points(state, mode, 0.0, _MOST_POINTS // 2, coordinates.in_quadratures(x))
+    p = _points(state, mode, np.pi / 2, _MOST_POINTS // 2, coordinates.in_quadratures(p))
     strings, unit = list(product((0, 1), repeat=count)), state.hbar**0.5
     density, panels = state._blocks.map_arrays(xp.detach), {}
     for j, k in product(strings, repeat=2):
         block = qubit_block(density, state.qubits, j + k)
         if j > k:
+            # `wigner` gives the real part, and that of −iρ is the imaginary part of ρ.
             block = block.with_register(
                 block.register.with_amplitudes(-1j * block.register.amplitudes)
             )
@@ -216,13 +244,13 @@ def blocks(
     )
     peak = max(np.abs(values).max() for values in panels.values())
     for panel, ((j, k), values) in zip(np.ravel(ax), panels.items(), strict=True):
-        mesh = _mesh(panel, x, p, values, peak, own.unit)
+        mesh = _mesh(panel, x, p, values, peak, coordinates.unit)
         name = f"⟨{''.join(map(str, j))}|ρ|{''.join(map(str, k))}⟩"
         panel.set(title=name if j == k else f"{'Re' if j < k else 'Im'} {name}")
-        panel.set(
-            xlabel=own.labels[0] * (j == strings[-1]), ylabel=own.labels[1] * (k == strings[0])
-        )
-    fig.colorbar(mesh, ax=list(np.ravel(ax)), label=f"W{own.arguments}", shrink=0.8)
+        # Only the bottom row and the left column are labelled.
+        panel.set(xlabel=coordinates.labels[0] if j == strings[-1] else "")
+        panel.set(ylabel=coordinates.labels[1] if k == strings[0] else "")
+    fig.colorbar(mesh, ax=list(np.ravel(ax)), label=f"W{coordinates.arguments}", shrink=0.8)
     return fig, ax
 
 
@@ -259,17 +287,19 @@ def fock(
         [0.0, 0.0, 0.0, 1.0]
     """
     mode = _mode("fock", state, wire)
-    plain = state._state.map_arrays(xp.detach)
+    constant_state = state._state.map_arrays(xp.detach)
 
     def up_to(levels: int) -> np.ndarray:
-        def entries(each: Any) -> np.ndarray:
-            return probabilities(each, (), (mode,), levels)[0, 0] * np.exp(plain.log_scale[0])
+        def entries(copy: Any) -> np.ndarray:
+            return probabilities(copy, (), (mode,), levels)[0, 0] * np.exp(
+                constant_state.log_scale[0]
+            )
 
-        with plain.limits.naming("plot.fock"):
-            return np.maximum(checked_entries(entries, plain), 0)
+        with constant_state.limits.naming("plot.fock"):
+            return np.maximum(checked_entries(entries, constant_state), 0)
 
     if cutoff is None:
-        heights = up_to(extent.likely_photons(plain, mode))
+        heights = up_to(extent.likely_photons(constant_state, mode))
         while heights.sum() < 1 - _UNSHOWN:
             heights = up_to(3 * len(heights) // 2)
         heights = heights[: heights.cumsum().searchsorted(1 - _UNSHOWN) + 2]
@@ -277,7 +307,7 @@ def fock(
         heights = up_to(checked_cutoff("plot.fock", cutoff))
     fig, ax = _axes(ax)
     levels = np.arange(len(heights))
-    if len(heights) <= 200:
+    if len(heights) <= _MOST_BARS:
         ax.bar(levels, heights)
     else:
         ax.fill_between(levels, heights, step="mid")

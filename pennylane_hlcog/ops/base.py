@@ -1,4 +1,10 @@
-"""What all of the plugin's operators share."""
+"""What all of the plugin's operators share.
+
+An operator declares its parameters once, as its `signature`. Their number, their names as keywords,
+the checks on their values and broadcasting all follow from that. An operation then states its
+action once, as the engine's `instructions`, for the `Context` of the circuit that is being
+translated.
+"""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -49,11 +55,12 @@ class Context(Protocol):
 
 
 def with_batch_axis(owner: str, name: str, value: Array, ndim: int, context: Context) -> Array:
-    extra = len(value.shape) - ndim
-    if extra == 1:
+    """A parameter of `ndim` axes with a leading batch axis, of length 1 if it has none."""
+    extra_axes = len(value.shape) - ndim
+    if extra_axes == 1:
         context.broadcast(owner, value.shape[0])
         return value
-    if extra:
+    if extra_axes:
         kind = "a scalar" if ndim == 0 else f"an array with {ndim} axes"
         raise ValueError(
             f"{owner}: {name} must be {kind}, or a batch of them, received shape "
@@ -63,6 +70,7 @@ def with_batch_axis(owner: str, name: str, value: Array, ndim: int, context: Con
 
 
 def one_wire(owner: str, wires: WiresLike) -> qml.wires.Wires:
+    """The wires of something that acts on exactly one mode, checked."""
     wires = qml.wires.Wires(wires)
     if len(wires) != 1:
         raise qml.exceptions.WireError(
@@ -72,7 +80,7 @@ def one_wire(owner: str, wires: WiresLike) -> qml.wires.Wires:
 
 
 def as_columns(values: Sequence[Array]) -> list[Array]:
-    """Scalars in the shape that the engine's rules take."""
+    """Scalars with the shape (batch, 1, 1), as the engine's rules take them."""
     return [value.reshape(-1, 1, 1) for value in values]
 
 
@@ -99,6 +107,7 @@ class ModeOperator(OwnName, Operator):
     has_decomposition = has_generator = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
+        """Derive what PennyLane needs to know of the parameters from the class's `signature`."""
         if "signature" in vars(cls):
             cls.num_params = len(cls.signature)
             if "ndim_params" not in vars(cls):
@@ -113,15 +122,17 @@ class ModeOperator(OwnName, Operator):
         deprecated = {"id": custom_id} if _PENNYLANE_TAKES_ID and custom_id is not None else {}
         if named:
             params = self._with_named(params, named)
+        # A complex α where (|α|, φ) is meant would otherwise fail as a missing argument.
         first = params[0] if params else 0.0
-        is_plain = isinstance(first, _MAY_BE_COMPLEX)
-        is_complex = is_plain and np.iscomplexobj(first) and np.any(np.imag(first))
+        may_be_complex = isinstance(first, _MAY_BE_COMPLEX)
+        is_complex = may_be_complex and np.iscomplexobj(first) and np.any(np.imag(first))
         if is_complex and len(signature) > 1 and signature[1].role is Role.DIRECTION:
             names = tuple(parameter.name for parameter in signature)
             raise complex_amplitude_error(type(self).__name__, names, params[0])
         super().__init__(*params, wires=wires, **deprecated)
 
     def _with_named(self, params: tuple[Any, ...], named: dict[str, Any]) -> tuple[Any, ...]:
+        """All the parameters in order, when the last of them were given by name."""
         missing = [parameter.name for parameter in self.signature[len(params) :]]
         if sorted(named) != sorted(missing):
             names = ", ".join(parameter.name for parameter in self.signature)
@@ -161,12 +172,15 @@ class ModeOperator(OwnName, Operator):
         return values
 
     def _refuse_complex_amplitude(self, position: int, given: Any) -> None:
-        rest = self.parameter_specs[position:]
-        if "complex" in str(getattr(given, "dtype", type(given))):
-            known = xp.value(given)
-            takes_angle = len(rest) > 1 and rest[1].role is Role.DIRECTION
-            if takes_angle and known is not None and known.imag.any():
-                raise complex_amplitude_error(self.name, tuple(p.name for p in rest), known)
+        """If a refused value is a complex amplitude, raise the error that says how to pass one."""
+        if "complex" not in str(getattr(given, "dtype", type(given))):
+            return
+        from_here = self.parameter_specs[position:]
+        is_followed_by_angle = len(from_here) > 1 and from_here[1].role is Role.DIRECTION
+        value = xp.value(given)
+        if is_followed_by_angle and value is not None and value.imag.any():
+            names = tuple(parameter.name for parameter in from_here)
+            raise complex_amplitude_error(self.name, names, value)
 
     def generator(self) -> Operator:
         raise qml.exceptions.GeneratorUndefinedError(
@@ -199,11 +213,12 @@ class ModeOperation(ModeOperator, Operation):
     is_unitary: ClassVar[bool] = False
 
     def instructions(self, context: Context) -> list[Instruction]:
+        """What the operation does, as the engine's instructions."""
         raise NotImplementedError
 
     @property
     def basis(self) -> str:
-        """`qml.compile` would swap two gates whose bases are both None, as if they commuted."""
+        """Raises, since `qml.compile` would swap two gates whose bases are both None."""
         raise AttributeError(f"{self.name} acts on a mode, and has no qubit basis.")
 
     @property

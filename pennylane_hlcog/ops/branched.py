@@ -40,6 +40,7 @@ def _circuit(owner: str, gates: Operator | Sequence[Operator]) -> Circuit:
 
 
 def _parsed(owner: str, branches: Branches, controls: Wires) -> tuple[tuple[str, Circuit], ...]:
+    """The user's branches as pairs of a bit string and a circuit, checked."""
     if not isinstance(branches, Mapping):
         raise TypeError(
             f"{owner}: branches must map bit strings to gates, received {branches!r}. Pass a "
@@ -55,11 +56,12 @@ def _parsed(owner: str, branches: Branches, controls: Wires) -> tuple[tuple[str,
 
 
 class Branched(ModeOperation):
-    """Its data are those of the operations inside it, in order."""
+    """An operation that holds other operations, whose data are its own, in order."""
 
     def _assemble(
         self, branches: Sequence[tuple[str, Circuit]], controls: Wires, preparations: Circuit = ()
     ) -> None:
+        """Initialise from the branches, and from the preparations of any environment."""
         self.hyperparameters.update(branches=tuple(branches), env_state=preparations)
         self.num_qubits = len(controls)
         used = Wires.all_wires([Wires([]), *(gate.wires for gate in self.inner)])
@@ -74,6 +76,7 @@ class Branched(ModeOperation):
 
     @property
     def inner(self) -> Iterator[Operator]:
+        """The gates of all the branches, and then the preparations of any environment."""
         for _, circuit in self.hyperparameters["branches"]:
             yield from circuit
         yield from self.hyperparameters["env_state"]
@@ -82,6 +85,7 @@ class Branched(ModeOperation):
     def _built(
         cls, gates: Sequence[Operator], layout: Sequence[tuple[str, int]], controls: Wires
     ) -> Any:
+        """The inverse of `inner` and `_layout`."""
         remaining = iter(gates)
         for gate in gates:
             qml.QueuingManager.remove(gate)
@@ -90,9 +94,13 @@ class Branched(ModeOperation):
         op._assemble(branches, controls, tuple(remaining))
         return op
 
+    @property
+    def _layout(self) -> tuple[tuple[str, int], ...]:
+        """The bit string of each branch, and its number of gates."""
+        return tuple((key, len(circuit)) for key, circuit in self.hyperparameters["branches"])
+
     def _flatten(self) -> tuple[Circuit, Hashable]:
-        layout = tuple((key, len(circuit)) for key, circuit in self.hyperparameters["branches"])
-        return tuple(self.inner), (layout, self.control_wires)
+        return tuple(self.inner), (self._layout, self.control_wires)
 
     @classmethod
     def _unflatten(cls, data: Sequence[Operator], metadata: Any) -> Any:
@@ -101,15 +109,16 @@ class Branched(ModeOperation):
     def with_data(self, data: Sequence[Any]) -> Any:
         values = iter(data)
         gates = [bind_new_parameters(g, list(islice(values, len(g.data)))) for g in self.inner]
-        return self._built(gates, *self._flatten()[1])  # type: ignore[misc]
+        return self._built(gates, self._layout, self.control_wires)
 
     def map_wires(self, wire_map: Mapping[Hashable, Hashable]) -> Any:
         with unrecorded():
             gates = [gate.map_wires(wire_map) for gate in self.inner]
             controls = Wires([wire_map.get(wire, wire) for wire in self.control_wires])
-            return self._built(gates, self._flatten()[1][0], controls)  # type: ignore[index]
+            return self._built(gates, self._layout, controls)
 
     def _own_inner(self) -> list[Operator]:
+        """`inner`, with other packages' operators replaced by ours."""
         with unrecorded():
             return [as_own(gate) for gate in self.inner]
 
@@ -122,10 +131,12 @@ class Branched(ModeOperation):
         return tuple(p for gate in self._own_inner() for p in specs_of(gate))
 
     def _controlled_gate(self, context: Context) -> GaussianGate:
+        """Σⱼ |j><j| ⊗ Uⱼ, as one instruction."""
         branches = self.hyperparameters["branches"]
         patterns = [np.array(list(map(int, key)), np.uint8) for key, _ in branches]
 
         def select(bits: Bits) -> Index:
+            # Bits that match no pattern take one more branch, which does nothing.
             branch = np.full(len(bits), len(patterns), np.intp)
             for i, pattern in enumerate(patterns):
                 branch[(bits == pattern).all(axis=1)] = i

@@ -1,4 +1,9 @@
-"""Evolution in continuous time, of closed and of open systems."""
+"""Evolution in continuous time, of closed and of open systems.
+
+PennyLane trains, broadcasts and shifts only what is in an operation's `data`. So an evolution takes
+its Hamiltonian and jumps apart, and lists every number in them there. Each operator's `Place` says
+how to put them together again, which `translation/evolutions.py` does.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import islice
@@ -26,10 +31,14 @@ START = Parameter("start", Role.ENERGY)
 
 
 def _ranks(op: Operator) -> tuple[int, ...]:
-    return per_datum(op, _ranks, 0) if parts_of(op) else tuple(op.ndim_params) * bool(op.data)
+    """The number of axes of each entry of `op.data`, when it is not broadcast."""
+    if parts_of(op):
+        return per_datum(op, _ranks, 0)
+    return tuple(op.ndim_params) if op.data else ()
 
 
 def coefficient_specs(operators: Sequence[Operator]) -> tuple[Parameter, ...]:
+    """A description of each number in these operators, in the order of their data."""
     ranks = (rank for operator in operators for rank in _ranks(operator))
     return tuple(Parameter("a coefficient", Role.ENERGY, ndim=rank) for rank in ranks)
 
@@ -42,6 +51,7 @@ class Place(NamedTuple):
 
 
 def _constant_part(H: ParametrizedHamiltonian) -> list[Operator]:
+    """The sum of the terms with no envelope, as a list that is empty if there are none."""
     with unrecorded():
         terms = list(map(qml.s_prod, H.coeffs_fixed, H.ops_fixed))
         return [qml.sum(*terms)] if terms[1:] else terms
@@ -58,11 +68,14 @@ def _entries_taken(H: ParametrizedHamiltonian) -> int:
 
 
 def _entries(owner: str, generators: Sequence[Any], params: Any) -> list[Any]:
-    """The p of each envelope."""
-    driven = [each for each in generators if isinstance(each, ParametrizedHamiltonian)]
-    counts = list(map(_entries_taken, driven))
-    is_list = hasattr(params, "__len__") and getattr(params, "shape", 1) != ()
-    given = [] if params is None else list(params) if is_list else None
+    """Share `params` out among the envelopes of H and the jumps, giving one p for each."""
+    driven = [H for H in generators if isinstance(H, ParametrizedHamiltonian)]
+    counts = [_entries_taken(H) for H in driven]
+    given: list[Any] | None = None
+    if params is None:
+        given = []
+    elif hasattr(params, "__len__") and getattr(params, "shape", 1) != ():
+        given = list(params)
     if given is not None and len(driven) == 1 and hasattr(driven[0], "reorder_fn"):
         given = given[: counts[0]]  # PennyLane lets a hardware Hamiltonian ignore the rest.
     if given is None or len(given) != sum(counts):
@@ -72,17 +85,80 @@ def _entries(owner: str, generators: Sequence[Any], params: Any) -> list[Any]:
             f"envelopes, received {received}. List those of H first; one that ignores p may have "
             "None."
         )
-    remaining, entries = iter(given), list[Any]()
+    remaining = iter(given)
+    entries: list[Any] = []
     for H, count in zip(driven, counts, strict=True):
         share = list(islice(remaining, count))
         entries += H.reorder_fn(share, H.coeffs_parametrized) if hasattr(H, "reorder_fn") else share
     return entries
 
 
-class TimeEvolution(ModeOperation):
-    """Its data are t, then its operators', then the arrays of `params`, and then `start`.
+def _require_operators(owner: str, generators: Sequence[Any]) -> None:
+    """Check H, which comes first and may be None, and then the jumps."""
+    for slot, generator in enumerate(generators):
+        is_absent_hamiltonian = slot == 0 and generator is None
+        if not (isinstance(generator, Generator) or is_absent_hamiltonian):
+            raise TypeError(
+                f"{owner}: H and each jump must be an operator, received {generator!r}. Pass "
+                "such as 0.1 * hlcog.AnnihilationOp(wire), None for no H, or [] for no jumps."
+            )
 
-    Without envelopes, it has neither of the last two.
+
+def _taken_apart(
+    owner: str, generators: Sequence[Any], params: Any, start: Number
+) -> tuple[list[Place], list[Operator], list[Any]]:
+    """Every operator in H and the jumps with its place, and the arrays of the envelopes' p."""
+    places: list[Place] = []
+    operators: list[Operator] = []
+    arrays: list[Any] = []
+    entries = iter(_entries(owner, generators, params))
+    for slot, generator in enumerate(generators):
+        if generator is None:
+            continue
+        is_driven = isinstance(generator, ParametrizedHamiltonian)
+        for operator in _constant_part(generator) if is_driven else [generator]:
+            places.append(Place(slot))
+            operators.append(operator)
+        if not is_driven:
+            continue
+        for f, operator in zip(
+            generator.coeffs_parametrized, generator.ops_parametrized, strict=True
+        ):
+            envelope, arrays_of_p = Function.of(owner, f, next(entries), _first(start))
+            places.append(Place(slot, envelope))
+            operators.append(operator)
+            arrays += arrays_of_p
+    return places, operators, arrays
+
+
+def _wires_of(operators: Sequence[Operator]) -> Wires:
+    return Wires.all_wires([Wires([]), *(operator.wires for operator in operators)])
+
+
+def _relabelled(owner: str, operators: Sequence[Operator], wires: WiresLike) -> list[Operator]:
+    """The operators with their wires, in order of appearance, replaced by these."""
+    old_wires, new_wires = _wires_of(operators), Wires(wires)
+    if len(new_wires) != len(old_wires):
+        raise WireError(
+            f"{owner}: wires must have one label for each of its operators' wires "
+            f"{old_wires.tolist()}, received {new_wires.tolist()}. Leave it out to use those."
+        )
+    wire_map = dict(zip(old_wires, new_wires, strict=True))
+    with unrecorded():
+        return [operator.map_wires(wire_map) for operator in operators]
+
+
+def _constant_places(count: int, has_hamiltonian: bool) -> tuple[Place, ...]:
+    """The places of so many operators without envelopes: H, if there is one, and then jumps."""
+    first_slot = 0 if has_hamiltonian else 1
+    return tuple(Place(first_slot + position) for position in range(count))
+
+
+class TimeEvolution(ModeOperation):
+    """What `Schrodinger` and `Lindblad` share.
+
+    The data are t, then those of the operators, then the arrays of `params`, and then `start`.
+    Without envelopes, there are neither of the last two.
     """
 
     num_wires = None
@@ -91,41 +167,19 @@ class TimeEvolution(ModeOperation):
     def _from_arguments(
         self, generators: Sequence[Any], t: Number, params: Any, start: Number, wires: WiresLike
     ) -> None:
-        owner, places, operators, arrays = type(self).__name__, list[Place](), list[Operator](), []
-        for k, each in enumerate(generators):
-            if not isinstance(each, Generator) and (k or each is not None):
-                raise TypeError(
-                    f"{owner}: H and each jump must be an operator, received {each!r}. Pass "
-                    "such as 0.1 * hlcog.AnnihilationOp(wire), None for no H, or [] for no jumps."
-                )
-        entries = iter(_entries(owner, generators, params))
-        for slot, each in enumerate(generators):
-            is_driven = isinstance(each, ParametrizedHamiltonian)
-            fixed = _constant_part(each) if is_driven else [] if each is None else [each]
-            places, operators = places + [Place(slot)] * len(fixed), operators + fixed
-            for f, op in (
-                zip(each.coeffs_parametrized, each.ops_parametrized, strict=True)
-                if is_driven
-                else ()
-            ):
-                function, own = Function.of(owner, f, next(entries), _first(start))
-                places.append(Place(slot, function))
-                operators.append(op)
-                arrays += own
+        """Initialise from what the user passed. `generators` are H and then the jumps."""
+        owner = type(self).__name__
+        _require_operators(owner, generators)
+        places, operators, arrays = _taken_apart(owner, generators, params, start)
         identities = [place.envelope.identity for place in places if place.envelope]
         warn_of_overwritten_variables([x for x in identities if isinstance(x, Binding)])
-        withdraw([each for each in generators if each is not None])
+        # PennyLane has queued H and the jumps as if they were gates.
+        withdraw([generator for generator in generators if generator is not None])
         if wires is not None:
-            own = Wires.all_wires([Wires([]), *(operator.wires for operator in operators)])
-            if len(wires := Wires(wires)) != len(own):
-                raise WireError(
-                    f"{owner}: wires must have one label for each of its operators' wires "
-                    f"{own.tolist()}, received {wires.tolist()}. Leave it out to use those."
-                )
-            with unrecorded():
-                operators = [op.map_wires(dict(zip(own, wires, strict=True))) for op in operators]
-        timing = [start] * any(place.envelope for place in places)
-        self._from_parts(t, operators, arrays + timing, tuple(places))
+            operators = _relabelled(owner, operators, wires)
+        if identities:
+            arrays.append(start)
+        self._from_parts(t, operators, arrays, tuple(places))
 
     def _from_parts(
         self,
@@ -134,6 +188,7 @@ class TimeEvolution(ModeOperation):
         arrays: Sequence[Any],
         places: tuple[Place, ...],
     ) -> None:
+        """Initialise from operators that have been taken apart. `arrays` ends with the start."""
         self._places, self._operators, self._arrays = places, tuple(operators), tuple(arrays)
         pairs = list(zip(places, operators, strict=True))
         fixed = [(place.slot, op) for place, op in pairs if place.envelope is None]
@@ -142,15 +197,17 @@ class TimeEvolution(ModeOperation):
         if self.is_driven:
             self.hyperparameters["terms"] = tuple(pairs)
         withdraw(operators)
-        wires = Wires.all_wires([Wires([]), *(operator.wires for operator in operators)])
-        super().__init__(t, *(x for op in operators for x in op.data), *arrays, wires=wires)
+        coefficients = [value for operator in operators for value in operator.data]
+        super().__init__(t, *coefficients, *arrays, wires=_wires_of(operators))
 
     @property
     def inner(self) -> tuple[Operator, ...]:
+        """The operators that make up H and the jumps."""
         return self._operators
 
     @property
     def places(self) -> tuple[Place, ...]:
+        """Where each of the `inner` operators stands."""
         return self._places
 
     @property
@@ -159,28 +216,34 @@ class TimeEvolution(ModeOperation):
 
     @property
     def hides_derivatives(self) -> bool:
+        """Whether an envelope closes over a traced number, which is then not among the data."""
         return any(place.envelope and place.envelope.hides for place in self.places)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        if "_places" not in state:  # a pickle from before there were envelopes
+        if "_places" not in state:  # This pickle is from before there were envelopes.
             H, jumps = self.hyperparameters["H"], self.hyperparameters["jumps"]
-            self._operators, self._arrays = (H,) * (H is not None) + jumps, ()
-            self._places = tuple(Place(k + (H is None)) for k in range(len(self._operators)))
+            self._operators = jumps if H is None else (H, *jumps)
+            self._arrays = ()
+            self._places = _constant_places(len(self._operators), H is not None)
 
     def _described(self, slot: int) -> str:
-        pairs = zip(self.places, self.inner, strict=True)
-        own = ((place.envelope, op) for place, op in pairs if place.slot == slot)
-        return " + ".join(f"{f.name} * ({op!r})" if f else repr(op) for f, op in own) or "None"
+        """H, or one jump, as text."""
+        summands = [
+            f"{place.envelope.name} * ({operator!r})" if place.envelope else repr(operator)
+            for place, operator in zip(self.places, self.inner, strict=True)
+            if place.slot == slot
+        ]
+        return " + ".join(summands) or "None"
 
     @property
     def parameter_specs(self) -> tuple[Parameter, ...]:
-        shaping = (rank for _, f in self.places if f is not None for rank in f.ranks)
+        ranks_of_p = (rank for _, f in self.places if f is not None for rank in f.ranks)
         return (
             self.time,
             *coefficient_specs(self.inner),
-            *(Parameter("params", Role.ENERGY, ndim=rank, is_complex=True) for rank in shaping),
-            *(START,) * self.is_driven,
+            *(Parameter("params", Role.ENERGY, ndim=rank, is_complex=True) for rank in ranks_of_p),
+            *([START] if self.is_driven else []),
         )
 
     @property
@@ -189,19 +252,22 @@ class TimeEvolution(ModeOperation):
 
     def _flatten(self) -> tuple[tuple[Any, ...], Hashable]:
         leaves = self.data[0], *self.inner, *self._arrays
-        return leaves, (self.places,) if self.is_driven else (
-            self.hyperparameters["H"] is not None,
-        )
+        if self.is_driven:
+            return leaves, (self.places,)
+        # Without envelopes, the metadata keep the plain form that earlier releases saved.
+        return leaves, (self.hyperparameters["H"] is not None,)
 
     @classmethod
     def _unflatten(cls, data: Sequence[Any], metadata: Any) -> Self:
-        if not isinstance(places := metadata if np.isscalar(metadata) else metadata[0], tuple):
-            places = tuple(Place(k + (not places)) for k in range(len(data) - 1))
+        places = metadata if np.isscalar(metadata) else metadata[0]
+        if not isinstance(places, tuple):
+            places = _constant_places(len(data) - 1, has_hamiltonian=bool(places))
         op = cls.__new__(cls)
         op._from_parts(data[0], data[1 : 1 + len(places)], data[1 + len(places) :], places)
         return op
 
     def with_data(self, data: Sequence[Any]) -> Self:
+        """The same evolution with a new value for each entry of `data`."""
         values = iter(data[1:])
         operators = [rebound(op, list(islice(values, len(op.data)))) for op in self.inner]
         return self._unflatten((data[0], *operators, *values), (self.places,))
@@ -213,6 +279,7 @@ class TimeEvolution(ModeOperation):
 
 
 def _first(start: Number) -> float:
+    """One of the starts as a plain number, at which to try an envelope; 0 under `jax.jit`."""
     value = xp.value(xp.adopt(start))
     return float(value.real.flat[0]) if value is not None and value.size else 0.0
 
@@ -265,16 +332,22 @@ class Schrodinger(TimeEvolution):
 
     @classmethod
     def replacing(cls, op: ParametrizedEvolution) -> "Schrodinger":
-        """PennyLane's own solver can step over a pulse."""
+        """`qml.evolve(H)(params, t)` as our own operation.
+
+        PennyLane's own solver can step over a pulse, so it is never used.
+        """
         if op.t is None:
             raise ValueError(
                 "qml.evolve of a ParametrizedHamiltonian needs its parameters and its times, but "
                 "received neither. Call it, as in qml.evolve(H)(params, t)."
             )
         times, options = op.t, op.hyperparameters
-        first, last = times[0], times if options["return_intermediate"] else times[-1]
-        if options["return_intermediate"] and options["complementary"]:
+        if not options["return_intermediate"]:
+            first, last = times[0], times[-1]
+        elif options["complementary"]:
             first, last = times, times[-1]
+        else:
+            first, last = times[0], times
         return cls(op.H, last - first, list(op.data), first)
 
 

@@ -17,8 +17,14 @@ from .recording import unlocked
 _NOT_A_GATE = (
     "Use a channel for an operation that is not, or scipy.linalg.polar to remove rounding."
 )
-# How far an array may be from its constraint: what eight typed digits, or single precision, allow.
-_TYPED, _SINGLE = 1e-7, 1e-5
+# How far an array may be from its constraint, such as unitarity. These are set by hand, to accept
+# a matrix that was typed with eight digits, and one that was computed in single precision.
+_TYPED = 1e-7
+_SINGLE = 1e-5
+# A matrix with more rows than this is tested for unitarity on a few random columns, at a fraction
+# of the cost. It is set by hand, and only changes the time taken.
+_LARGEST_FULL_TEST = 64
+_TEST_COLUMNS = 4
 
 
 class Role(Enum):
@@ -36,6 +42,16 @@ class Role(Enum):
 
 
 class Parameter(NamedTuple):
+    """The description of one parameter of an operator.
+
+    Attributes:
+        name: As the user writes it, and as errors quote it.
+        role: What decides its shift rule.
+        low, high: The closed range that it must lie in.
+        ndim: Its axes, when it is not broadcast.
+        is_complex: Whether it may have an imaginary part.
+    """
+
     name: str
     role: Role = Role.OTHER
     low: float = -math.inf
@@ -53,10 +69,12 @@ SQUEEZE = Parameter("r", Role.SQUEEZING), Parameter("phi", Role.DIRECTION)
 
 
 def suffixed(parameters: tuple[Parameter, ...], *suffixes: str) -> tuple[Parameter, ...]:
+    """The parameters once for each suffix, as a gate with one set for each bit has them."""
     return tuple(p._replace(name=p.name + suffix) for suffix in suffixes for p in parameters)
 
 
 def complex_amplitude_error(owner: str, names: tuple[str, ...], value: Any) -> ValueError:
+    """The error for a complex α, where the parameters with these names start with (|α|, φ)."""
     rest = "".join(f"{name}, " for name in names[2:])
     return ValueError(
         f"{owner} takes a complex amplitude as two real numbers ({names[0]}, {names[1]}), "
@@ -78,6 +96,7 @@ def is_zero(value: Array) -> bool:
 
 def checked(owner: str, parameter: Parameter, given: Any) -> Array:
     """A user's value in double precision, checked now or, under `jax.jit`, when it is known."""
+    # A float within its range is the commonest case, and this runs for every parameter.
     if isinstance(given, float) and parameter.low < given < parameter.high and not parameter.ndim:
         return given if type(given) is np.float64 else np.float64(given)
     try:
@@ -90,22 +109,22 @@ def checked(owner: str, parameter: Parameter, given: Any) -> Array:
             f"{owner}: {parameter.name} must be numeric, received {given!r}. {hint}"
         ) from None
     if xp.is_complex(value) and not parameter.is_complex:
-        known = xp.value(value)
-        if known is None or known.imag.any():
+        numbers = xp.value(value)
+        if numbers is None or numbers.imag.any():
             raise ValueError(
-                f"{owner}: {parameter.name} must be real, received {known}. Give a complex number "
+                f"{owner}: {parameter.name} must be real, received {numbers}. Give a complex number "
                 "as its magnitude and its angle."
             )
         value = xp.real(value)
-    plain = xp.detach(value)
-    is_scalar = isinstance(plain, np.ndarray | np.float64) and not plain.ndim
-    if is_scalar and plain.dtype == float and parameter.low < float(plain) < parameter.high:
+    constant = xp.detach(value)
+    is_scalar = isinstance(constant, np.ndarray | np.float64) and not constant.ndim
+    if is_scalar and constant.dtype == float and parameter.low < float(constant) < parameter.high:
         return value
-    xp.check(partial(_in_range, owner, parameter, xp.traced(value)), plain)
+    xp.check(partial(_require_in_range, owner, parameter), constant)
     return value
 
 
-def _in_range(owner: str, parameter: Parameter, traced: bool, value: np.ndarray) -> None:
+def _require_in_range(owner: str, parameter: Parameter, value: np.ndarray) -> None:
     name, low, high = parameter.name, parameter.low, parameter.high
     if not np.isfinite(value).all():
         raise ValueError(
@@ -136,12 +155,13 @@ def require_smooth(owner: str, parameter: Parameter, value: Array) -> None:
 
 
 def tolerance_for(given: Any) -> float:
+    """How far this array may be from a constraint, given the precision that it came in."""
     dtype = str(getattr(given, "dtype", ""))
     return _SINGLE if dtype.endswith(("float32", "complex64")) else _TYPED
 
 
 def require_shape(owner: str, name: str, value: Array, shape: tuple[int, ...], why: str) -> None:
-    """`value` has a batch axis first."""
+    """Check the shape of a value, apart from the batch axis that it has first."""
     if tuple(value.shape[1:]) != shape:
         raise ValueError(
             f"{owner}: {name} must have shape {shape} for {why}, received shape "
@@ -152,6 +172,8 @@ def require_shape(owner: str, name: str, value: Array, shape: tuple[int, ...], w
 def _require_small(
     defect: Callable[..., np.ndarray], tolerance: float, message: str, *arrays: Array
 ) -> None:
+    """Check that `defect(*arrays)` is within the tolerance, or raise `message` with its size."""
+
     def inspect(*values: np.ndarray) -> None:
         worst = float(np.max(defect(*values)))
         # A gradient widens the type before it gets here, but the digits still tell.
@@ -164,11 +186,15 @@ def _require_small(
 
 
 def require_unitary(owner: str, U: Array, tolerance: float, remedy: str = _NOT_A_GATE) -> None:
+    """Check U†U = 1."""
+
     def defect(U: np.ndarray) -> np.ndarray:
         size = U.shape[-1]
-        # A few random columns test a large matrix at a fraction of the cost.
-        probe = np.eye(size) if size <= 64 else np.random.default_rng(0).normal(size=(size, 4))
-        return np.abs(xp.dagger(U) @ (U @ probe) - probe)
+        if size <= _LARGEST_FULL_TEST:
+            columns = np.eye(size)
+        else:
+            columns = np.random.default_rng(0).normal(size=(size, _TEST_COLUMNS))
+        return np.abs(xp.dagger(U) @ (U @ columns) - columns)
 
     message = (
         f"{owner}: the matrix must be unitary, but U†U differs from the identity by {{:.2g}}. "
@@ -178,9 +204,11 @@ def require_unitary(owner: str, U: Array, tolerance: float, remedy: str = _NOT_A
 
 
 def require_symplectic(owner: str, S: Array, tolerance: float) -> None:
+    """Check SΩSᵀ = Ω."""
     form = symplectic_form(S.shape[-1] // 2)
 
     def defect(S: np.ndarray) -> np.ndarray:
+        # Strong squeezing makes large entries, whose rounding is allowed for.
         scale = np.maximum(np.abs(S) @ np.abs(form) @ xp.transposed(np.abs(S)), 1)
         return np.abs(S @ form @ xp.transposed(S) - form) / scale
 
@@ -199,6 +227,8 @@ def _negativity(matrix: np.ndarray) -> np.ndarray:
 
 
 def require_hermitian(owner: str, name: str, matrix: Array, tolerance: float) -> None:
+    """Check M = M†, relative to the largest entry."""
+
     def defect(M: np.ndarray) -> np.ndarray:
         return np.abs(M - xp.dagger(M)) / max(1, np.abs(M).max())
 
@@ -211,6 +241,7 @@ def require_hermitian(owner: str, name: str, matrix: Array, tolerance: float) ->
 
 
 def require_covariance(owner: str, V: Array, hbar: float, tolerance: float) -> None:
+    """Check the uncertainty principle, V + i(hbar/2)Ω ≥ 0."""
     form = symplectic_form(V.shape[-1] // 2)
     message = (
         f"{owner}: V must obey the uncertainty principle V + i(hbar/2)Ω ≥ 0, but has an eigenvalue "
@@ -223,6 +254,7 @@ def require_covariance(owner: str, V: Array, hbar: float, tolerance: float) -> N
 def require_completely_positive(
     owner: str, X: Array, Y: Array, hbar: float, tolerance: float
 ) -> None:
+    """Check that V -> XVXᵀ + Y is a channel: Y + i(hbar/2)(Ω − XΩXᵀ) ≥ 0."""
     form = symplectic_form(X.shape[-1] // 2)
 
     def defect(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
@@ -236,6 +268,7 @@ def require_completely_positive(
 
 
 def require_unit_norm(owner: str, ket: Array, tolerance: float) -> None:
+    """Check <ψ|ψ> = 1, for each member of the batch."""
     message = (
         f"{owner}: the state must have norm 1, but its squared norm is off by {{:.2g}}. Divide it "
         "by np.linalg.norm(state)."
@@ -245,6 +278,7 @@ def require_unit_norm(owner: str, ket: Array, tolerance: float) -> None:
 
 
 def require_density_matrix(owner: str, matrix: Array, tolerance: float) -> None:
+    """Check that ρ is Hermitian and positive, with unit trace."""
     require_hermitian(owner, "the density matrix", matrix, tolerance)
     message = f"{owner}: the trace must be 1, but is off by {{:.2g}}. Divide the matrix by it."
     _require_small(lambda M: np.abs(np.trace(M, 0, -2, -1) - 1), tolerance, message, matrix)

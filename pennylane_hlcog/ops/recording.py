@@ -11,48 +11,58 @@ from threading import Thread, local
 
 from pennylane.queuing import AnnotatedQueue, QueuingManager
 
-_own = local()  # `held` has this thread's outermost `unrecorded`, while it is open
-_PATIENCE = 0.25  # seconds, far longer than it takes to start a thread
+# Its attribute `lock` releases what this thread's outermost `unrecorded` holds, while that is open.
+_this_thread = local()
+# The seconds after which a thread that has not got the lock is taken to be blocked. It is set by
+# hand, far above the time to start a thread. If it is too short, work stays off the workers.
+_PATIENCE = 0.25
 
 
-def _take_lock(held: ExitStack) -> None:
-    held.enter_context(AnnotatedQueue())
-    held.enter_context(QueuingManager.stop_recording())
+def _take_lock(lock: ExitStack) -> None:
+    """Take PennyLane's lock and stop its recording, until `lock` is closed."""
+    lock.enter_context(AnnotatedQueue())
+    lock.enter_context(QueuingManager.stop_recording())
 
 
 @contextmanager
 def unrecorded() -> Iterator[None]:
-    """Other threads wait to record until it is left, so heavy work in it must be `unlocked`."""
-    outer = getattr(_own, "held", None)
+    """A context in which operators that are made join no circuit.
+
+    Other threads wait to record until it is left, so heavy work in it must be `unlocked`.
+    """
+    outer = getattr(_this_thread, "lock", None)
     if outer is not None and not QueuingManager.recording():
         yield
         return
-    with ExitStack() as held:
-        _take_lock(held)
-        _own.held = held
+    with ExitStack() as lock:
+        _take_lock(lock)
+        _this_thread.lock = lock
         try:
             yield
         finally:
-            _own.held = outer
+            _this_thread.lock = outer
 
 
 @contextmanager
 def unlocked() -> Iterator[None]:
     """Let other threads record during work that makes no operators."""
-    if (held := getattr(_own, "held", None)) is None or QueuingManager.recording():
+    if (lock := getattr(_this_thread, "lock", None)) is None or QueuingManager.recording():
         yield
         return
-    held.close()
-    _own.held = None
+    lock.close()
+    _this_thread.lock = None
     try:
         yield
     finally:
-        _take_lock(held)
-        _own.held = held
+        _take_lock(lock)
+        _this_thread.lock = lock
 
 
 def withdraw(operators: Sequence[object]) -> None:
-    """From every open recording: `qml.cond` opens its own after its arguments were made."""
+    """Remove operators from every open recording.
+
+    The innermost is not enough, since `qml.cond` opens its own after its arguments were made.
+    """
     with AnnotatedQueue():
         queues = []
         while QueuingManager.recording():
@@ -65,7 +75,7 @@ def withdraw(operators: Sequence[object]) -> None:
 
 def blocks_other_threads() -> bool:
     """Whether another thread would have to wait to record, as it would if this one is recording."""
-    probe = Thread(target=withdraw, args=[()], daemon=True)
-    probe.start()
-    probe.join(_PATIENCE)
-    return probe.is_alive()
+    trial = Thread(target=withdraw, args=[()], daemon=True)
+    trial.start()
+    trial.join(_PATIENCE)
+    return trial.is_alive()

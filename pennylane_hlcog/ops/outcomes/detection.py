@@ -1,4 +1,10 @@
-"""Mid-circuit measurements of modes. Each leaves vacuum behind."""
+"""Mid-circuit measurements of modes. Each leaves vacuum behind.
+
+A measurement is deferred: its mode moves to a hidden wire, which holds the outcome as a quantum
+variable until something needs the value. A `Record` says where that is. Every Gaussian measurement
+is first turned, by gates and ancillas, into one of x on some hidden wires. A post-selected outcome
+is instead projected on at once.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar
@@ -35,9 +41,10 @@ Recorded = tuple[list[Instruction], Record]
 
 
 class ModeMeasure(ModeOperator, MidMeasure):
-    """PennyLane must see a `MidMeasure`, to follow the outcome to where it is used.
+    """A measurement of modes in mid-circuit.
 
-    A continuous post-selected value is the last of the data, so that it can be trained.
+    It is a `MidMeasure`, so that PennyLane follows the outcome to where it is used. A continuous
+    post-selected value is the last of the data, so that it can be trained.
     """
 
     function: ClassVar[str]
@@ -79,6 +86,7 @@ class ModeMeasure(ModeOperator, MidMeasure):
         raise NotImplementedError
 
     def _moved(self, context: Context) -> tuple[list[Instruction], Labels]:
+        """The instructions that move its modes to fresh hidden wires, and those wires."""
         hidden = tuple(context.fresh() for _ in self.wires)
         return list(map(Rename, self.wires.labels, hidden)), hidden
 
@@ -86,23 +94,35 @@ class ModeMeasure(ModeOperator, MidMeasure):
 bind_new_parameters.register(ModeMeasure, ModeMeasure.with_data)
 
 
-def _positions(
-    turns: list[Instruction],
+def _read_positions(
+    preparation: list[Instruction],
     modes: Labels,
     decode: Callable[..., Any],
-    wanted: Sequence[Array],
+    postselected: Sequence[Array],
     log_jacobian: float,
     gain: float,
 ) -> Recorded:
-    """Finish a Gaussian measurement, whose outcome is `decode` of the x of `modes` at hbar = 1."""
-    if not wanted:
-        return turns, Record(positions=modes, decode=decode)
-    x = xp.concatenate([part.reshape(-1, 1) for part in wanted], 1)
-    outcome = decode(*(x[:, i] if x.shape[0] > 1 else x[0, i] for i in range(len(modes))))
-    return [*turns, ProjectPosition(modes, x, log_jacobian, gain)], Record.known(outcome)
+    """Finish a Gaussian measurement, which `preparation` has turned into reading x on some modes.
+
+    Args:
+        preparation: The gates that come first.
+        modes: Those whose x is read, at hbar = 1.
+        decode: Gives the user's outcome from one x for each mode.
+        postselected: The x of each mode, to condition on. It is empty to keep every outcome.
+        log_jacobian: The logarithm of the factor from a density in x to one in the user's outcome.
+        gain: The norm of the whole measurement operator, by which it can magnify an earlier error.
+    """
+    if not postselected:
+        return preparation, Record(positions=modes, decode=decode)
+    x = xp.concatenate([value.reshape(-1, 1) for value in postselected], 1)
+    is_broadcast = x.shape[0] > 1
+    outcome = decode(*(x[:, k] if is_broadcast else x[0, k] for k in range(len(modes))))
+    return [*preparation, ProjectPosition(modes, x, log_jacobian, gain)], Record.known(outcome)
 
 
 class Homodyne(ModeMeasure):
+    """x cos φ + p sin φ, read as x after a rotation by −φ."""
+
     function, short_label, is_continuous = "measure_homodyne", "x", True
     specs = Parameter("phi", Role.ANGLE), Parameter("postselect")
 
@@ -111,11 +131,15 @@ class Homodyne(ModeMeasure):
         return self.data[1] if self.data[1:] else None
 
     def recorded(self, context: Context) -> Recorded:
-        (phi, *wanted), unit = self.values(context), context.hbar**0.5
-        turns, hidden = self._moved(context)
-        turns.append(placed(gates.rotation, [-phi], hidden))
-        wanted = [value / unit for value in wanted]
-        return _positions(turns, hidden, lambda x: unit * x, wanted, -np.log(unit), np.inf)
+        phi, *postselected = self.values(context)
+        unit = context.hbar**0.5
+        preparation, hidden = self._moved(context)
+        preparation.append(placed(gates.rotation, [-phi], hidden))
+        postselected = [value / unit for value in postselected]
+        # An eigenstate of x has no finite norm, and so neither has this measurement.
+        return _read_positions(
+            preparation, hidden, lambda x: unit * x, postselected, -np.log(unit), gain=np.inf
+        )
 
 
 class WindowedHomodyne(ModeMeasure):
@@ -140,13 +164,14 @@ class WindowedHomodyne(ModeMeasure):
 
     def recorded(self, context: Context) -> Recorded:
         """The instructions leave the outcome as it is; the record has the window."""
-        (phi, *finite), unit = self.values(context), context.hbar**0.5
+        phi, *finite = self.values(context)
+        unit = context.hbar**0.5
         low, high = (xp.adopt(edge).reshape(-1) for edge in self._edges(finite))
         xp.check(_require_interval, low, high)
-        turns, hidden = self._moved(context)
-        turns.append(placed(gates.rotation, [-phi], hidden))
+        preparation, hidden = self._moved(context)
+        preparation.append(placed(gates.rotation, [-phi], hidden))
         window = ProjectWindow(hidden[0], low / unit, high / unit)
-        return turns, Record(positions=hidden, decode=lambda x: unit * x, window=window)
+        return preparation, Record(positions=hidden, decode=lambda x: unit * x, window=window)
 
 
 def _require_interval(low: Any, high: Any) -> None:
@@ -159,18 +184,18 @@ def _require_interval(low: Any, high: Any) -> None:
 
 def split_quadratures(modes: Labels, ancillas: Labels) -> list[Instruction]:
     """Leave (x + x')/√2 in the x of each ancilla, and (p − p')/√2 in the x of each mode."""
-    half, zero, quarter = (np.float64(angle) for angle in (np.pi / 4, 0, -np.pi / 2))
-    return [
-        gate
-        for pair in zip(modes, ancillas, strict=True)
-        for gate in (
-            placed(gates.beamsplitter, [half, zero], pair),
-            placed(gates.rotation, [quarter], pair[:1]),
-        )
-    ]
+    balanced = [np.float64(np.pi / 4), np.float64(0)]
+    p_into_x = [np.float64(-np.pi / 2)]
+    instructions: list[Instruction] = []
+    for mode, ancilla in zip(modes, ancillas, strict=True):
+        instructions.append(placed(gates.beamsplitter, balanced, (mode, ancilla)))
+        instructions.append(placed(gates.rotation, p_into_x, (mode,)))
+    return instructions
 
 
 class Heterodyne(ModeMeasure):
+    """x and p at once, after mixing with vacuum on a balanced beam splitter."""
+
     function, short_label, is_continuous = "measure_heterodyne", "α", True
     specs = Parameter("Re postselect"), Parameter("Im postselect")
 
@@ -179,13 +204,23 @@ class Heterodyne(ModeMeasure):
         return self.data[0] + 1j * self.data[1] if self.data else None
 
     def recorded(self, context: Context) -> Recorded:
-        (turns, hidden), ancilla = self._moved(context), (context.fresh(),)
-        turns += split_quadratures(hidden, ancilla)
-        wanted = self.values(context)
-        return _positions(turns, ancilla + hidden, lambda x, p: x + 1j * p, wanted, 0, np.pi**-0.5)
+        preparation, hidden = self._moved(context)
+        ancilla = (context.fresh(),)
+        preparation += split_quadratures(hidden, ancilla)
+        # The measurement operator is <α|/√π, and the two x that are read are the parts of α.
+        return _read_positions(
+            preparation,
+            ancilla + hidden,
+            lambda real, imaginary: real + 1j * imaginary,
+            self.values(context),
+            log_jacobian=0,
+            gain=np.pi**-0.5,
+        )
 
 
 class Generaldyne(ModeMeasure):
+    """A heterodyne whose ancillas are in a Gaussian state of covariance V, instead of vacuum."""
+
     function, short_label, is_continuous = "measure_generaldyne", "V", True
     specs = Parameter("V", ndim=2), Parameter("postselect", ndim=1)
 
@@ -194,26 +229,35 @@ class Generaldyne(ModeMeasure):
         return self.data[1] if self.data[1:] else None
 
     def recorded(self, context: Context) -> Recorded:
-        (V, *wanted), count = self.values(context), len(self.wires)
+        V, *postselected = self.values(context)
+        count = len(self.wires)
         check_covariance(self.name, V, count, context.hbar, tolerance_for(self.data[0]))
+        # The beam splitter divides each quadrature by √2, and the engine works at hbar = 1.
         unit = (2 * context.hbar) ** 0.5
-        if wanted:
-            require_shape(self.name, "postselect", wanted[0], (2 * count,), f"{count} modes")
-            wanted = [wanted[0][:, i] / unit for i in range(2 * count)]
-        turns, hidden = self._moved(context)
-        ancillas, mirror = tuple(context.fresh() for _ in hidden), np.repeat([1.0, -1.0], count)
+        if postselected:
+            (outcome,) = postselected
+            require_shape(self.name, "postselect", outcome, (2 * count,), f"{count} modes")
+            postselected = [outcome[:, k] / unit for k in range(2 * count)]
+        preparation, hidden = self._moved(context)
+        # The ancillas' p enters the outcome with a minus sign, so they get V with p reversed.
+        ancillas = tuple(context.fresh() for _ in hidden)
+        signs = np.repeat([1.0, -1.0], count)
         centre = np.zeros((1, 2 * count))
-        turns += gaussian_state(V * np.outer(mirror, mirror), centre, ancillas, context)
-        turns += split_quadratures(hidden, ancillas)
+        preparation += gaussian_state(V * np.outer(signs, signs), centre, ancillas, context)
+        preparation += split_quadratures(hidden, ancillas)
 
         def decode(*x: Any) -> Any:
             return unit * (xp.vector(x) if xp.traced(*x) else np.array(x).T)
 
-        jacobian, gain = -2 * count * np.log(unit), (np.pi * unit**2) ** (-count / 2)
-        return _positions(turns, ancillas + hidden, decode, wanted, jacobian, gain)
+        log_jacobian = -2 * count * np.log(unit)
+        gain = (np.pi * unit**2) ** (-count / 2)
+        modes = ancillas + hidden
+        return _read_positions(preparation, modes, decode, postselected, log_jacobian, gain)
 
 
 class PhotonCount(ModeMeasure):
+    """The photon number."""
+
     function, short_label = "measure_fock", "n"
 
     def recorded(self, context: Context) -> Recorded:
@@ -225,13 +269,16 @@ class PhotonCount(ModeMeasure):
 
 
 class Threshold(ModeMeasure):
+    """Whether there is any photon, which is recorded on a hidden qubit."""
+
     function, short_label = "measure_threshold", "●"
 
     def recorded(self, context: Context) -> Recorded:
         mode, record = self.wires[0], context.fresh()
         if self.postselect == 0:
             return [CountPhotons(mode, 0, record)], Record.known(0)
-        click, forget = record_click(mode, record), TraceOut((), (mode,), context.fresh())
+        click = record_click(mode, record)
+        forget = TraceOut((), (mode,), context.fresh())
         if self.postselect is None:
             return [*click, forget], Record(qubits=(record,))
         return [*click, ProjectQubit(record, 1, reset=True), forget], Record.known(1)
@@ -243,13 +290,17 @@ class Threshold(ModeMeasure):
 
 
 def _given(value: Any) -> tuple[Any, ...]:
+    """An optional parameter as the data that it adds."""
     return () if value is None else (value,)
 
 
-_FAR = 1e100  # an open end among finite ones in a batch
+# Stands for an open end among the finite ones of a batch, since parameters must be finite. Any
+# value beyond every state would do, if its square does not overflow.
+_FAR = 1e100
 
 
 def _windowed(wires: Wires, phi: Any, postselect: Any, window: Any) -> WindowedHomodyne:
+    """A homodyne that keeps the outcomes within a window, whose finite ends are its parameters."""
     pair = tuple(window) if np.iterable(window) else ()
     if postselect is not None or len(pair) != 2:
         raise ValueError(
@@ -258,9 +309,11 @@ def _windowed(wires: Wires, phi: Any, postselect: Any, window: Any) -> WindowedH
         )
     edges = {}
     for side, edge, infinity in zip(("low", "high"), pair, (-np.inf, np.inf), strict=True):
-        if (known := xp.value(edge)) is None or not np.all(known == infinity):
-            is_open = known is not None and np.any(known == infinity)
-            edges[side] = qml.math.clip(edge, -_FAR, _FAR) if is_open else edge
+        values = xp.value(edge)
+        if values is not None and np.all(values == infinity):
+            continue  # An end that is open for the whole batch is no parameter.
+        is_partly_open = values is not None and np.any(values == infinity)
+        edges[side] = qml.math.clip(edge, -_FAR, _FAR) if is_partly_open else edge
     return WindowedHomodyne(phi, *edges.values(), wires=wires, sides=tuple(edges))
 
 
@@ -300,7 +353,9 @@ def measure_heterodyne(wire: WiresLike, postselect: Any = None) -> Outcome:
         >>> print(f"{circuit():.6f}")
         2.000000
     """
-    parts = [part(a + 0j) for a in _given(postselect) for part in (qml.math.real, qml.math.imag)]
+    parts = []
+    if postselect is not None:
+        parts = [qml.math.real(postselect + 0j), qml.math.imag(postselect + 0j)]
     return Outcome([Heterodyne(*parts, wires=one_wire(Heterodyne.function, wire))])
 
 

@@ -1,4 +1,8 @@
-"""The outcome of a measurement on modes, and arithmetic on it."""
+"""The outcome of a measurement on modes, and arithmetic on it.
+
+An outcome has no value while the circuit is being written. So arithmetic on outcomes builds a
+function of the measurements' results, which is evaluated for each shot.
+"""
 
 import operator
 from collections.abc import Callable, Hashable, Mapping
@@ -12,7 +16,7 @@ from ...lcog import xp
 
 
 def require_constant(value: Any) -> Any:
-    """A parameter hidden in a function of an outcome would have no gradient."""
+    """The value, checked not to be traced: inside a function of an outcome it has no gradient."""
     is_array = hasattr(value, "shape") and not isinstance(value, np.ndarray | np.generic)
     if is_array and xp.traced(xp.adopt(value)):
         raise ValueError(
@@ -23,6 +27,8 @@ def require_constant(value: Any) -> Any:
 
 
 def _binary(function: Callable[[Any, Any], Any], reflected: bool = False) -> Any:
+    """The method of `Outcome` for a binary operator; if `reflected`, with its operands swapped."""
+
     def method(self: "Outcome", other: Any) -> "Outcome":
         return combined(function, *((other, self) if reflected else (self, other)))
 
@@ -34,28 +40,31 @@ def _unary(function: Callable[[Any], Any]) -> Any:
 
 
 def _as_number(x: Any) -> Any:
-    """NumPy adds truth values by OR, and refuses to subtract them."""
+    """Truth values as 0 and 1. NumPy would add them by OR, and refuses to subtract them."""
     return x * 1 if getattr(x, "dtype", None) == np.bool_ else x
 
 
 def combined(function: Callable[..., Any], *operands: Any) -> "Outcome":
     """`function` of some outcomes and constants, as an outcome."""
-    values = [x for x in operands if isinstance(require_constant(x), MeasurementValue)]
+    outcomes = [x for x in operands if isinstance(require_constant(x), MeasurementValue)]
     # The caller may fill an array with other numbers before the circuit runs.
     operands = tuple(x.copy() if isinstance(x, np.ndarray) else x for x in operands)
-    sources = {m.meas_uid: m for value in values for m in value.measurements}
+    measurements = {m.meas_uid: m for outcome in outcomes for m in outcome.measurements}
 
     def evaluate(*results: Any) -> Any:
-        known = dict(zip(sources, results, strict=True))
-        arguments = [
-            x.processing_fn(*(known[m.meas_uid] for m in x.measurements))
-            if isinstance(x, MeasurementValue)
-            else x
-            for x in operands
-        ]
-        return function(*(arguments if function is np.invert else map(_as_number, arguments)))
+        result_of = dict(zip(measurements, results, strict=True))
 
-    return Outcome(list(sources.values()), evaluate)
+        def value_of(operand: Any) -> Any:
+            if not isinstance(operand, MeasurementValue):
+                return operand
+            return operand.processing_fn(*(result_of[m.meas_uid] for m in operand.measurements))
+
+        arguments = [value_of(operand) for operand in operands]
+        if function is np.invert:  # It would turn the number 1 into −2, and not into 0.
+            return function(*arguments)
+        return function(*map(_as_number, arguments))
+
+    return Outcome(list(measurements.values()), evaluate)
 
 
 class Outcome(MeasurementValue):

@@ -19,6 +19,7 @@ def _itself(value: Any) -> Any:
 
 
 def _finite(results: list[Any]) -> np.ndarray:
+    """The results of a user's function as an array, checked to be finite constants."""
     array = np.array(list(map(require_constant, results)))
     if array.dtype.kind in "fc" and not np.isfinite(array).all():
         raise ValueError(
@@ -43,6 +44,7 @@ class Record:
 
     @classmethod
     def known(cls, outcome: Any) -> "Record":
+        """The record of a post-selected outcome."""
         return cls(decode=lambda: outcome)
 
     @property
@@ -50,6 +52,7 @@ class Record:
         return Wanted(self.qubits, self.photons, self.positions)
 
     def outcome(self, values: Mapping[Label, Any]) -> Any:
+        """The outcome, given the value of each hidden wire."""
         return self.decode(*(values[label] for label in self.wires.labels))
 
 
@@ -65,6 +68,7 @@ class Signal:
         return Wanted.union([record.wires for record in self.records])
 
     def value(self, values: Mapping[Label, Any]) -> Any:
+        """The function's value, given that of each hidden wire."""
         outcomes = [record.outcome(values) for record in self.records]
         result = (self.function or _itself)(*outcomes)
         return result if values or xp.traced(*outcomes) else require_constant(result)
@@ -84,12 +88,14 @@ class Signal:
         if self.function is None or not wires.labels:
             return np.asarray(self.value(values))
         rows = np.stack([values[label] for label in wires.labels], axis=1)
-        run = np.arange(len(rows))
+        row_of_run = np.arange(len(rows))
         if not wires.positions:
-            rows, run = np.unique(rows, axis=0, return_inverse=True)
+            # Discrete outcomes repeat, so the function is called once for each distinct pattern.
+            rows, row_of_run = np.unique(rows, axis=0, return_inverse=True)
         kinds = [float if label in wires.positions else int for label in wires.labels]
         results = [
             self.value({w: kind(v) for w, kind, v in zip(wires.labels, kinds, row, strict=True)})
             for row in rows.tolist()
         ]
-        return _finite(results)[run.ravel()]  # NumPy 2.0.0 gives the inverse a second axis
+        # NumPy 2.0.0 gives the inverse of `unique` a second axis.
+        return _finite(results)[row_of_run.ravel()]

@@ -12,10 +12,12 @@ T = TypeVar("T")
 
 
 def parts_of(op: Operator) -> Sequence[Operator]:
+    """The operands of a sum or a product, or the base of a modifier; otherwise none."""
     return getattr(op, "operands", None) or ([op.base] if hasattr(op, "base") else [])
 
 
 def holds(op: Operator, *kinds: type) -> bool:
+    """Whether the operator, or any part of it, is of one of these kinds."""
     return isinstance(op, kinds) or any(holds(part, *kinds) for part in parts_of(op))
 
 

@@ -17,8 +17,12 @@ from ..envelopes import Shaped
 from ..parameters import is_traced
 from .binding import Binding, name_of
 
+# The structure of a p that is a single array.
+_ONE_ARRAY = 0
+
 
 def library_of(x: Any) -> str:
+    """The array library that made x: "jax", "torch", or else "numpy"."""
     package = type(x).__module__.partition(".")[0]
     return {"jax": "jax", "jaxlib": "jax", "torch": "torch"}.get(package, "numpy")
 
@@ -29,6 +33,7 @@ def converted(x: Array, library: str) -> Any:
 
 
 def in_double_precision(library: str) -> AbstractContextManager[Any]:
+    """A context in which this library computes in double precision, which JAX must be told."""
     if library != "jax":
         return nullcontext()
     jax = import_module("jax")
@@ -37,32 +42,44 @@ def in_double_precision(library: str) -> AbstractContextManager[Any]:
 
 
 def _eagerly() -> AbstractContextManager[Any]:
-    """Under `jax.jit`, even a function of constants would look as if it were being traced."""
+    """A context in which JAX evaluates at once.
+
+    Under `jax.jit`, even a function of constants would otherwise look as if it were being traced.
+    """
     return sys.modules["jax"].ensure_compile_time_eval() if "jax" in sys.modules else nullcontext()
 
 
 def _flattened(p: Any) -> tuple[list[Any], Hashable]:
-    """The arrays in some lists and dictionaries. A list of plain numbers is one array."""
+    """The arrays in p, which may nest lists and dictionaries, and the structure that held them.
+
+    The structure is None for no array, `_ONE_ARRAY` for one, and otherwise a pair: a dictionary's
+    keys or None for a list, and the structure of each item. A list of plain numbers is one array.
+    """
     if isinstance(p, list | tuple) and p and all(isinstance(x, int | float | complex) for x in p):
-        return [np.array(p) * 1.0], 0
+        return [np.array(p) * 1.0], _ONE_ARRAY
     if p is None:
         return [], None
     if not isinstance(p, list | tuple | dict | SequenceBox):
-        return [p], 0
-    parts = [_flattened(x) for x in (p.values() if isinstance(p, dict) else p)]
+        return [p], _ONE_ARRAY
     keys = tuple(p) if isinstance(p, dict) else None
-    return [x for leaves, _ in parts for x in leaves], (keys, tuple(shape for _, shape in parts))
+    items = [_flattened(item) for item in (p.values() if isinstance(p, dict) else p)]
+    leaves = [leaf for item_leaves, _ in items for leaf in item_leaves]
+    return leaves, (keys, tuple(structure for _, structure in items))
 
 
 def _rebuilt(leaves: list[Any], structure: Any) -> Any:
-    if not structure:
-        return None if structure is None else leaves.pop(0)
-    keys, parts = structure[0], [_rebuilt(leaves, part) for part in structure[1]]
-    return parts if keys is None else dict(zip(keys, parts, strict=True))
+    """The inverse of `_flattened`. It takes the arrays that it uses off the front of `leaves`."""
+    if structure is None:
+        return None
+    if structure == _ONE_ARRAY:
+        return leaves.pop(0)
+    keys, item_structures = structure
+    items = [_rebuilt(leaves, item) for item in item_structures]
+    return items if keys is None else dict(zip(keys, items, strict=True))
 
 
 def _stand_in(x: Any) -> np.ndarray:
-    """Its numbers, or any of its shape while JAX is compiling."""
+    """The numbers of x; or while JAX is compiling and there are none, any of the same shape."""
     value = xp.value(xp.adopt(x))
     return np.full(np.shape(x), 0.5) if value is None else value
 
@@ -86,35 +103,48 @@ class Function:
     def of(
         cls, owner: str, f: Callable[..., Any], p: Any, time: float
     ) -> tuple["Function", list[Any]]:
+        """Wrap a user's envelope, and take its p apart into arrays.
+
+        f is tried at this `time`, to find which array library it is written in, and whether p has
+        a batch axis. p has one if f gives a single number only without p's first axis.
+        """
         if isinstance(f, Shaped):
-            is_list = isinstance(p, list | tuple | SequenceBox) and len(p)
-            p = (qml.math.stack(list(p)) if is_traced(*p) else np.array(p)) if is_list else p
-            f.pieces(p)
-            return cls(type(f), 0, (1, 0), identity=type(f)), [p, f.duration]
+            if isinstance(p, list | tuple | SequenceBox) and len(p):
+                p = qml.math.stack(list(p)) if is_traced(*p) else np.array(p)
+            f.pieces(p)  # This checks the shape of p.
+            return cls(type(f), _ONE_ARRAY, (1, 0), identity=type(f)), [p, f.duration]
         leaves, structure = _flattened(p)
-        plain, problem = list(map(_stand_in, leaves)), None
-        # It is broadcast over the first axis of p if it gives one number only without that axis.
-        for values in (plain, [x[0] if x.ndim and len(x) else x for x in plain]):
-            for library in ("numpy", *(name for name in ("torch", "jax") if name in sys.modules)):
-                trial = cls(f, structure, tuple(x.ndim for x in values), library)
+        whole_batch = [_stand_in(leaf) for leaf in leaves]
+        first_member = [leaf[0] if leaf.ndim and len(leaf) else leaf for leaf in whole_batch]
+        libraries = ["numpy", *(name for name in ("torch", "jax") if name in sys.modules)]
+        first_problem = None
+        for values in (whole_batch, first_member):
+            for library in libraries:
+                trial = cls(f, structure, tuple(value.ndim for value in values), library)
                 try:
-                    with np.errstate(all="ignore"), _eagerly():
-                        own = [converted(x, library) for x in (*values, np.array(time))]
-                        result = trial(own[:-1], own[-1])
+                    result = trial._tried(values, time)
                     shape = xp.adopt(result).shape
-                except Exception as error:  # It may be meant for another library
-                    problem = problem or error
+                except Exception as error:  # It may be meant for another library.
+                    first_problem = first_problem or error
                     continue
-                if not shape:
-                    library = library_of(result) if library == "numpy" else library
-                    hides, binding = is_traced(result), Binding(owner, f)
-                    return cls(f, structure, trial.ranks, library, hides, binding), leaves
-                problem = problem or ValueError(f"it returned shape {tuple(shape)}")
-                break
+                if shape:
+                    first_problem = first_problem or ValueError(f"it returned shape {tuple(shape)}")
+                    break
+                # A function in JAX or torch may accept NumPy's arrays, but returns its own kind.
+                library = library_of(result) if library == "numpy" else library
+                hides, binding = is_traced(result), Binding(owner, f)
+                return cls(f, structure, trial.ranks, library, hides, binding), leaves
         raise ValueError(
-            f"{owner}: the envelope {trial.name} must return one number for f(p, t), but at "
-            f"t = {time:g} and p = {p!r}, {problem}. Give `params` one entry for each envelope."
-        ) from problem
+            f"{owner}: the envelope {name_of(f)} must return one number for f(p, t), but at "
+            f"t = {time:g} and p = {p!r}, {first_problem}. Give `params` one entry for each "
+            "envelope."
+        ) from first_problem
+
+    def _tried(self, values: Sequence[np.ndarray], time: float) -> Any:
+        """f(p, t) for plain numbers, handed over as arrays of its library."""
+        with np.errstate(all="ignore"), _eagerly():
+            leaves = [converted(value, self.library) for value in values]
+            return self(leaves, converted(np.array(time), self.library))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self.as_made())
@@ -133,11 +163,15 @@ class Function:
 
     @property
     def names_trained_number(self) -> bool:
-        """One that f only compares with t leaves no trace in its result, but may move a jump."""
+        """Whether f closes over a trained scalar.
+
+        One that f only compares with t leaves no trace in its result, but may move a jump.
+        """
         return isinstance(self.identity, Binding) and self.identity.snapshot.has_trained_scalar
 
     @property
     def is_shaped(self) -> bool:
+        """Whether it is `piecewise` or `spline`, whose polynomials are known without a fit."""
         return isinstance(self.f, type) and issubclass(self.f, Shaped)
 
     def __call__(self, leaves: Sequence[Any], t: Any) -> Any:

@@ -14,6 +14,7 @@ _PACKAGE = __name__.partition(".")[0]
 
 
 def _is_taken(name: str) -> bool:
+    """Whether PennyLane's registry already has a class under this bare name."""
     with suppress(ValueError):
         return bool(get_typename_type(f"qp.{name}"))
     return False
