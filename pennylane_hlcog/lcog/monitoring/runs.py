@@ -6,9 +6,9 @@ from math import ceil, prod
 import numpy as np
 from cachetools import LRUCache
 
+from ..evolution.frames import policy
 from ..fock import elementary
 from ..fock.axes import along, ladder, resized
-from ..fock.displaced_basis import BRIGHT
 from ..fock.fock_truncation import FockTruncation
 from ..gaussian.operators import TermSum
 from ..gaussian.shifts import Frames
@@ -19,8 +19,6 @@ from .monitor import Bound, Monitor, Operator, Weight
 
 #: What a step may lose, and what the top levels may hold, with `tol=0`.
 FINEST_ERROR = 1e-9
-_CENTRED = 0.5  # a mean this near its frame's origin is left where it is
-_NARROW = 0.5  # the share of a mode's photons that are its mean's, for a frame to help
 _MORE_LEVELS, _WORTH_CUTTING = 1.2, 0.6
 _EMPTY = 0.01  # of the cut, so that levels which are given up are not soon needed again
 _OPERATORS_KEPT = 128
@@ -188,7 +186,7 @@ class Runs:
         """Move each run's frames to its means, and start one for light that has become bright."""
         for mode in self.monitor.movable:
             k = self.monitor.wires.index(mode)
-            if mode not in self.alphas and self.sizes[k] < (BRIGHT + 3) ** 2:
+            if mode not in self.alphas and not policy.runs_may_be_bright(self.sizes[k]):
                 continue
             x = self._tensor(self.x)
             means = self.mean(self.x, ladder(x[None], 1 + k, 0, 1).reshape(self.x.shape))
@@ -199,14 +197,13 @@ class Runs:
                         self.x.shape
                     ),
                 )
-                shares = np.abs(means) ** 2 - _NARROW * photons.real
-                if np.abs(means).max() < BRIGHT or shares.min() < -BRIGHT:
+                if not policy.runs_take_frame(means, photons.real):
                     continue
                 self.alphas[mode] = np.zeros(self.count, complex)
-            if np.abs(means).max() > _CENTRED:
+            if policy.runs_move_frame(means):
                 self._displace(k, -means)
                 self.alphas[mode] = self.alphas[mode] + means
-                if self.sizes[k] >= (BRIGHT + 3) ** 2:
+                if policy.runs_may_be_bright(self.sizes[k]):
                     # The shift spreads the old top's edge, as large as a cut, over far levels.
                     self.tighten(empty=2.0)
 
