@@ -6,33 +6,26 @@ the state given one record of all those detectors.
 
 Runs differ in their time and in their frames α, but share their matrices. So an operator is kept
 as an *expansion* Σ weight · A, where each A is a fixed operator, and each weight is a product of
-the drive's coefficient functions f_k(t) and of powers of α* and α.
+the drive's coefficient functions f_k(t) and of powers of α* and α. (A mode in the *frame* α counts
+its photons from the coherent state |α>, so that every operator has a + α in place of a.)
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
 from itertools import product
-from math import prod
 from typing import NamedTuple
-
-import numpy as np
-from scipy import sparse
 
 from ..evolution.drive import Drive
 from ..evolution.generator import Generator, TimedOperator, drift_term, polynomial_modes
 from ..evolution.semiclassical.classical_motion import written_levels
 from ..evolution.semiclassical.displaced_generator import displaced_jump_pairs, mirrored
-from ..fock.bands import as_sparse
-from ..fock.hamiltonians import bands_of, photon_shift
-from ..fock.propagation import largest_row
+from ..fock.hamiltonians import photon_shift
 from ..gaussian.operators import TermSum
 from ..gaussian.polynomial import ONE, Monomial
-from ..gaussian.shifts import expanded, value_of, without_constant
-from ..runtime.labels import Label, Labels
-
-_NEGLIGIBLE = 1e-13  # of a profile, within one step
+from ..gaussian.shifts import expanded, without_constant
+from ..runtime.labels import Labels
 
 
 class SeenBy(Enum):
@@ -218,84 +211,3 @@ def _drift_of_uncounted_jump(
                 yield weight, drift_term(pair.force.adjoint().scaled(0.5))
             if pair.left.terms and pair.right.terms:
                 yield weight, drift_term(pair.left, pair.right)
-
-
-class Operator:
-    """Σ factor · matrix on some levels. States have the axes (entries, columns, runs)."""
-
-    def __init__(
-        self, terms: Iterable[tuple[Weight, TermSum]], wires: Labels, sizes: tuple[int, ...]
-    ) -> None:
-        alike: dict[Weight, list[TermSum]] = {Weight(): []}
-        for factor, operator in terms:
-            alike.setdefault(factor, []).append(operator)
-        self.factors = list(alike)
-        matrices = [_matrix(TermSum.sum(own), wires, sizes) for own in alike.values()]
-        self.norms = np.array([largest_row(matrix) for matrix in matrices])
-        self.matrix = matrices[0] if len(matrices) == 1 else sparse.hstack(matrices, format="csr")
-
-    def at(self, alphas: Mapping[Label, np.ndarray], profiles: np.ndarray | None) -> "Bound":
-        """`profiles` (profiles, powers, runs) are polynomials in the fraction of a step."""
-        weights = []
-        for own, powers in self.factors[1:]:
-            series = np.atleast_2d(value_of(powers, alphas)) + 0j
-            for k in own:
-                series = _convolved(series, profiles[k - 1])  # type: ignore[index]
-            sizes = np.abs(series).max(1)
-            weights.append(
-                series[: 1 + np.flatnonzero(sizes > _NEGLIGIBLE * sizes.max()).max(initial=0)]
-            )
-        return Bound(self, weights)
-
-
-def _convolved(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    total = np.zeros((len(first) + len(second) - 1, max(first.shape[1], second.shape[1])), complex)
-    for power, row in enumerate(first):
-        total[power : power + len(second)] += row * second
-    return total
-
-
-def _matrix(operator: TermSum, wires: Labels, sizes: tuple[int, ...]) -> sparse.csr_array:
-    """A product is made on more levels, so that every entry is exact."""
-    has_chains = any(shape.chain for shape in operator.terms)
-    outer = tuple(
-        n + has_chains * photon_shift(operator, w, n) for w, n in zip(wires, sizes, strict=True)
-    )
-    if not (bands := bands_of(operator, wires, outer)).values:
-        return sparse.csr_array((prod(sizes),) * 2, dtype=complex)
-    matrix = as_sparse(*bands.flattened())
-    kept = np.arange(prod(outer)).reshape(outer)[tuple(map(slice, sizes))].ravel()
-    return matrix if outer == sizes else matrix[kept][:, kept]
-
-
-@dataclass(frozen=True, slots=True)
-class Bound:
-    """An operator for some runs: the series (powers, runs) of each of its factors but the first."""
-
-    operator: Operator
-    weights: list[np.ndarray]
-
-    @property
-    def powers(self) -> int:
-        return max(map(len, self.weights), default=1)
-
-    @property
-    def norm(self) -> float:
-        sizes = [1.0, *(np.abs(series).sum(0).max() for series in self.weights)]
-        return float(self.operator.norms @ sizes)
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return self.on_series(x[None])
-
-    def on_series(self, terms: np.ndarray) -> np.ndarray:
-        """The highest term of its product with a series in the fraction of the step."""
-        matrix, last = self.operator.matrix, terms[-1]
-        mixed = last
-        if self.weights:
-            mixed = np.empty((1 + len(self.weights), *last.shape), complex)
-            mixed[0] = last
-            for out, series in zip(mixed[1:], self.weights, strict=True):
-                np.multiply(last, series[0], out=out)
-                for power in range(1, min(len(series), len(terms))):
-                    out += terms[-1 - power] * series[power]
-        return np.asarray(matrix @ mixed.reshape(matrix.shape[1], -1)).reshape(last.shape)

@@ -152,7 +152,7 @@ def test_a_click_falls_where_the_chance_of_none_meets_its_threshold(model):
     counters = Clicks(runs, ChosenThresholds(thresholds), duration, keeps_times=True)
     counters.advance(0.0, duration)
     rho, now = model.first_state, 0.0
-    for threshold, (_, (channel,), (time,)) in zip(thresholds, counters.found, strict=True):
+    for threshold, (_, (channel,), (time,)) in zip(thresholds, counters.rounds, strict=True):
         rho = model.without_clicks(rho, now, time)
         assert np.trace(rho).real == pytest.approx(np.exp(-threshold), abs=ACCURACY)
         rho, now = model.after_click(rho, channel), time
