@@ -302,7 +302,7 @@ THRESHOLDS = [
         {"lcog.evolution.truncation.active_subspace._WORTH_A_FRAME": 1e-9}, "closed_master_equation"
     ),
     row({"lcog.evolution.frames.rotating._FAST": 0}, "rotating_cavity"),
-    row({"lcog.evolution.gaussian.propagator._SMALL_SYSTEM": 0}, "gaussian_pulse"),
+    row({"lcog.evolution.gaussian.driven_propagator._SMALL_SYSTEM": 0}, "gaussian_pulse"),
     row({"lcog.evolution.gaussian.jump_quadrature._TILE": 1}, "bright_decay"),
     row({"lcog.evolution.stationary.eigenvalues._DENSE": 0}, "lowest_energies"),
     row(

@@ -13,7 +13,7 @@ from scipy.special import erf
 import pennylane_hlcog as hlcog
 from pennylane_hlcog.lcog.circuit.plan import Plan
 from pennylane_hlcog.lcog.evolution import clocks, sampled_states
-from pennylane_hlcog.lcog.evolution.gaussian import propagator
+from pennylane_hlcog.lcog.evolution.gaussian import driven_propagator
 from pennylane_hlcog.lcog.runtime import limits
 
 a, n, x, p = hlcog.AnnihilationOp, hlcog.NumberOperator, hlcog.QuadX, hlcog.QuadP
@@ -360,8 +360,8 @@ def test_a_long_series_of_a_small_state_needs_no_pieces(monkeypatch):
 def test_steps_that_are_solved_and_read_one_at_a_time(name, monkeypatch):
     circuit = KINDS[name].circuit
     expected = run(circuit, FEW_TIMES)
-    monkeypatch.setattr(propagator, "COLLOCATED_AT_ONCE", 1)
-    monkeypatch.setattr(propagator, "FEW_ITERATIONS", 0)
+    monkeypatch.setattr(driven_propagator, "COLLOCATED_AT_ONCE", 1)
+    monkeypatch.setattr(driven_propagator, "FEW_ITERATIONS", 0)
     monkeypatch.setattr(sampled_states, "READ_AT_ONCE", 1)
     assert_close(run(circuit, FEW_TIMES), expected)
 

@@ -28,7 +28,8 @@ from ...runtime.labels import Labels, both_sides
 from ...runtime.limits import Limits, ResourceLimitExceeded
 from ...xp import Array
 from ..derivatives.perturbation import PERTURBATION, perturbed_table
-from .propagator import DrivenMaps, constant_maps
+from .driven_propagator import DrivenMaps
+from .propagator import constant_maps
 from .qubit_flips import REMEDY, JumpSequence, Pattern, QubitFlips
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 5, 16  # for each time, in each panel
@@ -256,7 +257,11 @@ class _Fit:
             times.flips.gaussian.drive,
             len(sequence.patterns) - 1,
         )
-        self.radii, self.allowed, self.sizes = radii, allowed, sizes * sequence.size(longest)
+        self.radii, self.allowed, self.sizes = (
+            radii,
+            allowed,
+            sizes * sequence.amplitude_bound(longest),
+        )
         norms = np.exp(log_norms_of(table, radii)).max(0)
         weight = float(norms @ sizes) * sequence.chance(longest) + 1e-300
         self.count = int(np.clip(7 + np.log10(weight / allowed), _FEWEST_SAMPLES, _MOST_SAMPLES))

@@ -1,4 +1,9 @@
-"""A Hamiltonian as two parts that are each solved exactly: the qubits' own, and a Gaussian rest."""
+"""The two parts of a Hamiltonian that a split (Trotter) step solves exactly, and their sizes.
+
+H = H_qubits + H_modes. The first part touches no mode, and is exponentiated as a small matrix. The
+second has every term with a mode in it, and its exponential must be a Gaussian gate that the qubits
+control. `instructions/dynamics/split_steps.py` alternates the two.
+"""
 
 from collections.abc import Sequence
 
@@ -12,23 +17,28 @@ from ...runtime.labels import Hidden, Labels
 from ...xp import Array
 from ..drive import Drive
 
+#: The single mode that stands for all of them in `modes_as_batch`.
 EACH_MODE = Hidden("each mode")
+# `fewest_levels` counts no further than this. It is set by hand. A smaller one weakens that lower
+# bound, so that a hopeless evolution is refused later.
+_MOST_LEVELS_COUNTED = 30
 
 
 def qubit_and_mode_terms(operator: TermSum) -> tuple[TermSum, TermSum]:
-    """The terms that touch no mode, and the others."""
-    own, rest = {}, {}
+    """Divide an operator into the terms that touch no mode, and the others."""
+    qubit_terms = {}
+    mode_terms = {}
     for shape, polynomial in operator.terms.items():
-        others = dict(polynomial.terms)
-        if not shape.chain and ONE in others:
-            own[shape] = Polynomial({ONE: others.pop(ONE)})
-        if others:
-            rest[shape] = Polynomial(others)
-    return TermSum(own), TermSum(rest)
+        weights = dict(polynomial.terms)
+        if not shape.chain and ONE in weights:
+            qubit_terms[shape] = Polynomial({ONE: weights.pop(ONE)})
+        if weights:
+            mode_terms[shape] = Polynomial(weights)
+    return TermSum(qubit_terms), TermSum(mode_terms)
 
 
 def qubit_matrix(operator: TermSum, qubits: Labels) -> Array:
-    """(1, d, d), of an operator that touches no mode."""
+    """Return the dense matrix (1, 2^qubits, 2^qubits) of an operator that touches no mode."""
     size = 1 << len(qubits)
     if not operator.terms:
         return np.zeros((1, size, size), complex)
@@ -37,66 +47,90 @@ def qubit_matrix(operator: TermSum, qubits: Labels) -> Array:
 
 
 def fastest_mode_frequency(operator: TermSum) -> float:
-    """A bound on the frequencies of the quadratic terms: the largest row sum of their matrix."""
+    """Bound the frequencies of the quadratic terms, by the largest row sum of their matrix."""
     row_sums: dict[object, float] = {}
     for polynomial in operator.terms.values():
         for monomial, weight in polynomial.terms.items():
             if degree_of(monomial) == 2:
-                size = float(np.abs(xp.detach(weight)).max())
+                magnitude = float(np.abs(xp.detach(weight)).max())
+                # The equation for a has this term once for each a† in it.
                 for mode, creations, _ in monomial:
-                    row_sums[mode] = row_sums.get(mode, 0) + creations * size
+                    row_sums[mode] = row_sums.get(mode, 0) + creations * magnitude
     return max(row_sums.values(), default=0.0)
 
 
-def is_star(operator: TermSum) -> bool:
-    """Whether each mode is only turned by a fixed frequency and pushed, apart from the others."""
+def has_independent_modes(operator: TermSum) -> bool:
+    """Whether it is Σ_k (ω_k a_k† a_k + F_k a_k† + F_k† a_k), with qubits only in the forces F."""
     for shape, polynomial in operator.terms.items():
-        allowed = {(1, 0), (0, 1), *[(1, 1)] * (shape == Shape())}
-        if any(len(m) != 1 or next(iter(m))[1:] not in allowed for m in polynomial.terms):
-            return False
+        allowed_powers = {(1, 0), (0, 1)}  # of a† and of a
+        if shape == Shape():
+            allowed_powers.add((1, 1))
+        for monomial in polynomial.terms:
+            if len(monomial) != 1:
+                return False
+            ((_, creations, annihilations),) = monomial
+            if (creations, annihilations) not in allowed_powers:
+                return False
     return True
 
 
-def along_the_batch(operator: TermSum, modes: Labels) -> TermSum:
-    """A star as an operator on `EACH_MODE`, with one member of the batch for each of its modes."""
-    places, terms = {mode: k for k, mode in enumerate(modes)}, {}
+def modes_as_batch(operator: TermSum, modes: Labels) -> TermSum:
+    """Write an operator that `has_independent_modes` on `EACH_MODE`, with a batch over the modes.
+
+    Its exponential then takes one small calculation for all the modes, and no matrix between them.
+    The operator must have a single batch member.
+    """
+    place_of = {mode: place for place, mode in enumerate(modes)}
+    terms = {}
     for shape, polynomial in operator.terms.items():
-        alike: dict[tuple[int, int], list[tuple[int, Array]]] = {}
-        for ((mode, up, down),), weight in polynomial.terms.items():
-            alike.setdefault((up, down), []).append((places[mode], weight + np.zeros(1, complex)))
-        weights: dict[Monomial, Array] = {}
-        for powers, own in alike.items():
-            at, values = zip(*own, strict=True)
-            spread = xp.segment_sum(xp.concatenate(values, 0)[None], np.array(at), len(modes))
-            weights[frozenset([(EACH_MODE, *powers)])] = spread[0]
-        terms[shape] = Polynomial(weights)
+        by_powers: dict[tuple[int, int], list[tuple[int, Array]]] = {}
+        for ((mode, creations, annihilations),), weight in polynomial.terms.items():
+            entry = place_of[mode], weight + np.zeros(1, complex)
+            by_powers.setdefault((creations, annihilations), []).append(entry)
+
+        batched_weights: dict[Monomial, Array] = {}
+        for powers, entries in by_powers.items():
+            places, weights = zip(*entries, strict=True)
+            # A mode that lacks this term gets a weight of zero.
+            by_mode = xp.segment_sum(xp.concatenate(weights, 0)[None], np.array(places), len(modes))
+            batched_weights[frozenset([(EACH_MODE, *powers)])] = by_mode[0]
+        terms[shape] = Polynomial(batched_weights)
     return TermSum(terms)
 
 
-def areas(drive: Drive, begin: Array, length: Array) -> Sequence[Array]:
-    """The integral (1,) of each profile over a time that lies within one piece."""
+def pulse_areas(drive: Drive, begin: Array, length: Array) -> Sequence[Array]:
+    """Return ∫ f(t) dt, of shape (1,), for each coefficient function f of a drive.
+
+    The interval, from `begin` (1,) for `length` (1,), must lie within one piece of the drive.
+    """
     piece = drive.piece_at(xp.detach(begin + 0.5 * length))[:, None]
+    # (parts, powers): the coefficients of vᵖ for t = begin + v · length. ∫ vᵖ dv is 1/(p + 1).
     series = drive.within(piece, (begin + drive.start)[:, None], length[:, None])[0, :, 0]
-    whole = series @ (1 / np.arange(1, series.shape[1] + 1)) * length
-    return [whole[k : k + 1] for k in range(len(drive.parts))]
+    areas = series @ (1 / np.arange(1, series.shape[1] + 1)) * length
+    return [areas[k : k + 1] for k in range(len(drive.parts))]
 
 
-def fewest_levels(hamiltonian: TermSum, time: float, cut: float) -> list[int]:
-    """For each mode that a constant force pushes, what Fock form would need at the very least.
+def fewest_levels(hamiltonian: TermSum, time: float, truncation_tol: float) -> list[int]:
+    """Estimate from below the Fock levels of each mode that a constant force pushes.
 
-    The push is taken to last only until the fastest term of all could have turned it round.
+    A force F displaces its mode by α = F t, which gives level n an amplitude of about αⁿ/√n!. The
+    levels with amplitudes above `truncation_tol` are counted, and at least two.
     """
     forces: dict[object, list[float]] = {}
     for polynomial in hamiltonian.terms.values():
-        for (mode, up, down), weight in (
-            (*m, w) for m, w in polynomial.terms.items() if len(m) == 1
-        ):
-            if (up, down) == (1, 0):
-                forces.setdefault(mode, []).append(
-                    float(np.abs(xp.detach(xp.rounded(weight))).max())
-                )
-    time, levels = min(time, 1 / (float(hamiltonian.rate.max()) + 1e-300)), np.arange(1, 30)
-    # Two qubits can pull against each other.
-    distances = np.array([max(2 * max(own) - sum(own), 0) * time for own in forces.values()])
-    tails = np.cumprod(distances[:, None] / np.sqrt(levels), 1)
-    return list((2 + (tails[:, 1:] > cut).sum(1)).tolist())
+        for monomial, weight in polynomial.terms.items():
+            if len(monomial) != 1:
+                continue
+            ((mode, creations, annihilations),) = monomial
+            if (creations, annihilations) == (1, 0):
+                magnitude = float(np.abs(xp.detach(xp.rounded(weight))).max())
+                forces.setdefault(mode, []).append(magnitude)
+
+    # The push is taken to last only until the fastest term of all could have turned it round.
+    push_time = min(time, 1 / (float(hamiltonian.rate.max()) + 1e-300))
+    # Two qubits can pull against each other, so only the strongest force less the others is sure.
+    net_forces = [max(2 * max(on_mode) - sum(on_mode), 0) for on_mode in forces.values()]
+    displacements = np.array([force * push_time for force in net_forces])
+    photons = np.arange(1, _MOST_LEVELS_COUNTED)
+    amplitudes = np.cumprod(displacements[:, None] / np.sqrt(photons), 1)
+    return list((2 + (amplitudes[:, 1:] > truncation_tol).sum(1)).tolist())
