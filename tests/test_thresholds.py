@@ -7,8 +7,8 @@ from helpers import RandomCircuit, assert_close, shared
 from threshold_scenarios import MODES, QUBITS, SCENARIOS, N, X, gradient, random_results
 from thresholds import ALL_AT_ONCE, THRESHOLDS, shrunk
 
+from pennylane_hlcog.lcog.evolution.frames import policy
 from pennylane_hlcog.lcog.fock import displaced_basis
-from pennylane_hlcog.lcog.planning import forms
 
 
 def assert_agrees_with_the_plain_route(name, values):
@@ -57,8 +57,8 @@ def test_random_circuits_past_all_thresholds(seed):
 def test_a_threshold_is_set_where_it_was_imported_and_then_restored():
     original = displaced_basis.BRIGHT
     with shrunk({"lcog.fock.displaced_basis.BRIGHT": 3.5}):
-        assert displaced_basis.BRIGHT == forms.BRIGHT == 3.5
-    assert displaced_basis.BRIGHT == forms.BRIGHT == original
+        assert displaced_basis.BRIGHT == policy.BRIGHT == 3.5
+    assert displaced_basis.BRIGHT == policy.BRIGHT == original
 
 
 def test_a_threshold_that_no_longer_exists_fails():

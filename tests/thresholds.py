@@ -173,8 +173,8 @@ THRESHOLDS = [
     # Fock form
     row(
         {
-            "lcog.state.frame_changes.FEW_AMPLITUDES": 0,
-            "lcog.instructions.framed_evolution._GATE_LEVELS": 4,
+            "lcog.evolution.frames.policy.FEW_AMPLITUDES_FOR_A_GATE": 0,
+            "lcog.evolution.frames.policy._GATE_LEVELS": 4,
         },
         "bright_kerr",
     ),
@@ -187,9 +187,9 @@ THRESHOLDS = [
     row({"lcog.fock.spectra.MOST_SHARED_PHOTONS": 0}, "fock_gates"),
     row({"lcog.fock.spectra._SMALL": 0}, "fock_gates"),
     row({"lcog.fock.displaced_basis.BRIGHT": 3.5}, "dim_kerr"),
-    row({"lcog.state.frame_changes.FEW_AMPLITUDES": 0}, "bright_kerr"),
+    row({"lcog.evolution.frames.policy.FEW_AMPLITUDES_FOR_A_GATE": 0}, "bright_kerr"),
     row({"lcog.state.fock_form._WORTH_CUTTING": 0}, "cut_levels"),
-    row({"lcog.instructions.framed_evolution._FEW_AMPLITUDES": 0}, "bright_kerr"),
+    row({"lcog.evolution.frames.policy._FEW_AMPLITUDES_FOR_AN_EVOLUTION": 0}, "bright_kerr"),
     row({"lcog.instructions.dynamics.unitary_evolution._FEW_AMPLITUDES": 0}, "both_forms"),
     # Mixtures and compression
     row({"lcog.compression.environments._SMALL_ENSEMBLE": 1}, "repeated_resets"),

@@ -53,18 +53,10 @@ class OperatorProduct(NamedTuple):
 
 
 class Watch(NamedTuple):
-    """For each wire: how far its centre may drift from its origin, and the levels it may have."""
+    """For each wire, the levels that it may have."""
 
-    drifts: tuple[float, ...]
     roofs: tuple[float, ...]
     likely: tuple[float, ...] = ()  # the levels that it is expected to fill, which only saves time
-
-
-class Drifted(Exception):
-    """By this time, a narrow state was further from its origin than its `Watch` allows."""
-
-    def __init__(self, time: float) -> None:
-        self.time = time
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from .derivatives.adjoint_pass import AdjointRecord
 from .drive import time_direction
 from .generator import Generator
 from .integrator import Integrator
+from .outcomes import Drifted, DriftTest, Evolved
 from .sampled_states import SampledStates
 from .stationary.steady_state import solve_steady_state
 
@@ -28,7 +29,8 @@ def evolve_axes(
     generator: Generator,
     time: Array,
     copies: int = 1,
-) -> Array:
+    drift_test: DriftTest | None = None,
+) -> Array | Drifted:
     """`axes` are those of the generator's wires, followed for an operator by their bra copies.
 
     The batch comes in runs of `copies` members that differ only in their times.
@@ -42,7 +44,10 @@ def evolve_axes(
         if np.isinf(known(time)).any():
             y, sizes = _with_endless_times(columns, sizes, own, generator, time)
         else:
-            y, sizes = evolve_columns(columns, sizes, own, generator, time, copies)
+            outcome = _evolve_until_drift(columns, sizes, own, generator, time, copies, drift_test)
+            if isinstance(outcome, Drifted):
+                return outcome
+            y, sizes = outcome
         truncation.error = own.error
     return restored(y, sizes)
 
@@ -117,6 +122,20 @@ def evolve_columns(
     copies: int = 1,
 ) -> tuple[Array, tuple[int, ...]]:
     """For x of shape (batch, entries, columns): the same afterwards, and its numbers of levels."""
+    outcome = _evolve_until_drift(x, sizes, truncation, generator, time, copies, None)
+    assert isinstance(outcome, Evolved)
+    return outcome
+
+
+def _evolve_until_drift(
+    x: Array,
+    sizes: tuple[int, ...],
+    truncation: FockTruncation,
+    generator: Generator,
+    time: Array,
+    copies: int,
+    drift_test: DriftTest | None,
+) -> Evolved | Drifted:
     generator, duration, copies = on_forward_clock(generator, time, copies)
     if copies > 1 and x.shape[0] > 1:
         x = xp.take(x, np.arange(0, x.shape[0], copies), 0)
@@ -125,7 +144,7 @@ def evolve_columns(
         # Members with their own generators and their own times all evolve for a unit of time.
         generator, duration, times = replace(generator, scale=duration), np.ones(1), np.ones(1)
     member = np.arange(max(members, len(times))) // copies % members
-    return evolve_to_times(x, sizes, truncation, generator, duration, member)
+    return evolve_to_times(x, sizes, truncation, generator, duration, member, drift_test)
 
 
 def evolve_to_times(
@@ -135,7 +154,8 @@ def evolve_to_times(
     generator: Generator,
     duration: Array,
     member: Index,
-) -> tuple[Array, tuple[int, ...]]:
+    drift_test: DriftTest | None = None,
+) -> Evolved | Drifted:
     """Result i is `member[i]` after its duration, for a generator on its own clock."""
     members = max(x.shape[0], generator.batch)
     stops, stop = np.unique(np.broadcast_to(known(duration), member.shape), return_inverse=True)
@@ -144,22 +164,24 @@ def evolve_to_times(
     pulls_back = is_traced and xp.takes_pull_backs(*arrays)
     first = np.broadcast_to(known(x), (members, *x.shape[1:]))
     integrator = Integrator(
-        generator, first, sizes, stops, truncation, not (pulls_back and generator.drive)
+        generator, first, sizes, stops, truncation, not (pulls_back and generator.drive), drift_test
     )
     recording, results = AdjointRecord(integrator), SampledStates(integrator, member, stop)
     for leg in (
         recording.kept(integrator.accepted_steps()) if pulls_back else integrator.accepted_steps()
     ):
         results.add(leg)
+    if integrator.drifted is not None:
+        return integrator.drifted
     if is_traced and not pulls_back:
         final = tuple(map(max, results.levels, sizes))
         sides, own = 1 + generator.density, generator.members(member)
         x = with_levels(xp.take(x, member % x.shape[0], 0), sizes * sides, final * sides)
-        return autodiff.evolved(x, own, final, duration, truncation.limits), final
+        return Evolved(autodiff.evolved(x, own, final, duration, truncation.limits), final)
     # A derivative may lie in the levels that are empty, which the probes fill next.
     result, final = results.joined(trims=not xp.traced(*arrays[1:]))
     if not is_traced:
-        return result, final
+        return Evolved(result, final)
     start = generator.drive.start if generator.drive else np.zeros(1)
 
     def pull_back(g: np.ndarray) -> list[np.ndarray]:
@@ -167,4 +189,6 @@ def evolve_to_times(
         pairs = zip(own, (x, duration, start), strict=True)
         return [*(d if len(d) == v.shape[0] else d.sum(0)[None] for d, v in pairs), *inputs]
 
-    return xp.with_pull_back(result, [x, duration, start, *recording.inputs], pull_back), final
+    return Evolved(
+        xp.with_pull_back(result, [x, duration, start, *recording.inputs], pull_back), final
+    )

@@ -10,7 +10,8 @@ from ..fock.fock_truncation import FockTruncation
 from ..fock.propagation import largest_row
 from ..runtime import interrupts, progress
 from ..runtime.indexing import Index
-from .generator import Drifted, Generator
+from .generator import Generator
+from .outcomes import Drifted, DriftTest
 from .propagators.step import PropagatorStep
 from .propagators.stepper import Stepper
 from .truncation.active_subspace import ActiveSubspace, find_keys
@@ -22,7 +23,6 @@ _HERMITIAN = 1e-14  # the relative size of an anti-Hermitian part that is only r
 # Making a space costs about as much as this many terms of a step in it.
 _TERMS_PER_SPACE = 300
 _MOST_HASTE = 32.0
-_NARROW = 0.7  # the share of a state's photons that are its mean's, for a frame to help
 # A state is running away if it has these entries, after growing so much while its time doubled.
 _MANY_ENTRIES, _RUNAWAY = 60_000, 3.0
 #: A step that ends within this fraction of a time has reached it.
@@ -66,7 +66,11 @@ class Integrator:
         stops: np.ndarray,
         truncation: FockTruncation,
         may_leap: bool = True,
+        drift_test: DriftTest | None = None,
     ) -> None:
+        self._drift_test = drift_test
+        #: Set if the steps ended early, because the state failed the drift test.
+        self.drifted: Drifted | None = None
         self.generator, self.stops, self.truncation, self.given_sizes = (
             generator,
             stops,
@@ -124,10 +128,12 @@ class Integrator:
             goal = min(goal, float(drive.edges[stepper.piece(now) + 1]))
         return end_of_step(step, now, goal)
 
-    def _require_near_origin(self, space: ActiveSubspace, step: PropagatorStep, now: float) -> None:
+    def _has_drifted(self, space: ActiveSubspace, step: PropagatorStep, now: float) -> bool:
         """More levels are no cure for a state that is only moving. An operator counts as a ket."""
-        watch, box = self.generator.watch, space.box
-        for k, allowed in enumerate(watch.drifts if watch else ()):
+        test, box = self._drift_test, space.box
+        if test is None:
+            return False
+        for k, allowed in enumerate(test.radii):
             if space.levels[k] <= 2 * allowed**2:
                 continue
             entries = self.to_entries(space, space.rotated(step.end, np.array([now + step.length])))
@@ -136,8 +142,9 @@ class Integrator:
             weights = np.vecdot(entries, entries).real
             norms = weights.sum(1) + 1e-300
             mean = np.abs(np.vecdot(entries[:, below], entries) @ (is_held * n**0.5)) / norms
-            if ((mean > allowed) & (mean**2 > _NARROW * (weights @ n) / norms)).any():
-                raise Drifted(now + 0.5 * step.length)
+            if ((mean > allowed) & (mean**2 > test.coherent_share * (weights @ n) / norms)).any():
+                return True
+        return False
 
     def accepted_steps(self) -> Iterator[AcceptedStep]:
         with progress.bar(100, "%") as advance:
@@ -169,7 +176,9 @@ class Integrator:
                 )
                 held = trace_norm(sizes, boundary.is_population)
             if not held <= growth.allowed:
-                self._require_near_origin(space, step, now)
+                if self._has_drifted(space, step, now):
+                    self.drifted = Drifted(now + 0.5 * step.length)
+                    return
                 if now > entered:  # a state that has filled its rim again so soon is on the move
                     haste = min(2 * haste, _MOST_HASTE) if terms < _TERMS_PER_SPACE else 1.0
                 sizes = np.nan_to_num(sizes, nan=1, posinf=1)

@@ -37,7 +37,7 @@ from ..state.register import Register
 from ..xp import Array
 from .base import Conditions, Controllable
 from .control import branch_of_rows, by_branch
-from .framed_evolution import Following
+from .framed_evolution import FockEvolution, try_gate_in_frames
 from .gates.gaussian_gate import GaussianGate
 
 # Nearer to zero, a weight's square root has too steep a derivative for an ensemble of kets.
@@ -232,10 +232,10 @@ class Dephasing(Controllable):
             np.zeros(1),
         )
         generator = Generator(TermSum.identity().scaled(0.0), (), (self.mode,), True, drive)
-        gate = self._on_photon_numbers
-        return Following(generator, np.ones(1), lambda plain, _: gate(plain), gate=gate).apply(
-            state
-        )
+        outcome = try_gate_in_frames(state, FockEvolution(generator, np.ones(1)))
+        if isinstance(outcome, State):
+            return outcome
+        return centred(self._on_photon_numbers(outcome.state), outcome.modes_to_centre)
 
     def _on_photon_numbers(self, state: State) -> State:
         register, size = state.register, state.register.levels[self.mode]

@@ -8,19 +8,18 @@ import numpy as np
 
 from .. import xp
 from ..evolution.generator import Generator
-from ..evolution.integrate import evolve_axes
 from ..fock.fock_truncation import FockTruncation
 from ..gaussian.operators import TermSum
-from ..runtime.labels import Labels, bras, without
+from ..runtime.labels import Labels, bras
 from ..state.conversion import in_fock_form
 from ..state.fock_form import with_equal_sides
-from ..state.frame_changes import unframed
+from ..state.frame_changes import centred, unframed
 from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
 from .base import Conditions, Controllable
 from .control import branch_of_rows, by_branch
-from .framed_evolution import Following
+from .framed_evolution import FockEvolution, try_gate_in_frames
 
 
 @dataclass(slots=True)
@@ -46,8 +45,12 @@ class FockGate(Controllable):
             return self.in_place(unframed(state, self.modes))
         wires = self.qubits + self.modes
         generator = Generator(self.exponent(*wires, *self.parameters), (), wires, False)
-        own = unitary_evolution(generator, np.ones(1), self.qubits, 1, self.conditions)
-        return replace(own, gate=self.in_place).apply(state)
+        outcome = try_gate_in_frames(
+            state, FockEvolution(generator, np.ones(1), 1, self.conditions)
+        )
+        if isinstance(outcome, State):
+            return outcome
+        return centred(self.in_place(outcome.state), outcome.modes_to_centre)
 
     def in_place(self, state: State) -> State:
         """On the levels as they are, whatever their frames."""
@@ -82,15 +85,3 @@ class FockGate(Controllable):
 
     def adjoint(self) -> "FockGate":
         return replace(self, parameters=(self.invert(self.parameters[0]), *self.parameters[1:]))
-
-
-def unitary_evolution(
-    generator: Generator, time: Array, qubits: Labels, copies: int, conditions: Conditions
-) -> Following:
-    modes = without(generator.wires, qubits)
-
-    def in_place(state: State, own: Generator) -> State:
-        gate = FockGate(evolve_axes, (own, time, copies), qubits, modes, conditions=conditions)
-        return gate.in_place(state)
-
-    return Following(generator, time, in_place, copies, conditions)

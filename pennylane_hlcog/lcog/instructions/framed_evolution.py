@@ -1,171 +1,310 @@
-"""Evolve a state in Fock form, in frames where its light is bright and they pay."""
+"""Evolve a `State` whose modes are in Fock form, in frames where its light is bright.
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+A frame is the displaced origin α from which a mode counts its photons. `evolution.frames.policy`
+decides when frames pay, and this module carries that out. An evolution takes one of three ways:
+
+- *In place:* the amplitudes are integrated on the levels that they have. Dim light goes this way,
+  with no frames. If it turns bright after all, the integrator stops with `Drifted`, and the
+  evolution starts again in moving frames.
+- *In moving frames,* which follow the classical path of the light (`evolution.frames.comoving`).
+- *In fixed frames,* if the evolution has a condition. The rows of the state that fail it stay where
+  they are, and all rows share their frames, so the frames cannot move.
+
+Frames fail when the state grows too wide about its centre, as under a strong Kerr term. The
+evolution is then done without them if the state fits, and is refused if it does not.
+
+Instructions call `evolve`. One that has a quicker way to act on a mode with no frame calls
+`try_gate_in_frames`, which may answer that it should use that way.
+"""
+
+from dataclasses import replace
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
+from .. import xp
 from ..evolution.derivatives.perturbation import rescaled_generator
-from ..evolution.frames.comoving import Follower, Framed
+from ..evolution.frames import policy
+from ..evolution.frames.comoving import evolve_in_moving_frames
+from ..evolution.frames.framed_modes import FramedAmplitudes, FramedModes
 from ..evolution.frames.rotating import without_carriers
-from ..evolution.generator import Drifted, Generator, Watch
-from ..evolution.integrate import as_columns
+from ..evolution.generator import Generator, Watch
+from ..evolution.integrate import as_columns, evolve_axes
+from ..evolution.outcomes import Drifted, DriftTest
 from ..evolution.semiclassical import displaced_generator
-from ..evolution.semiclassical.classical_motion import driven_distance, movable_modes
+from ..evolution.semiclassical.classical_motion import movable_modes
 from ..fock.axes import known
-from ..fock.displaced_basis import brightness
+from ..gaussian.operators import TermSum
 from ..gaussian.shifts import stacked
-from ..runtime.labels import Labels, without
-from ..runtime.limits import MAX_LEVELS, ResourceLimitExceeded
+from ..runtime.indexing import distinct
+from ..runtime.labels import Label, Labels, both_sides, bras, without
+from ..runtime.limits import ResourceLimitExceeded
 from ..state import frame_changes
 from ..state.density import to_density
 from ..state.fock_form import truncation_for, with_equal_sides, with_truncation_error
 from ..state.merge import merged
 from ..state.model import State
+from ..state.register import Register
 from ..xp import Array
 from .base import Conditions
+from .control import branch_of_rows
 from .gates.quadratic_exponential import gaussian_evolution
 
-# A ket with up to this many amplitudes evolves as quickly with no frame.
-_FEW_AMPLITUDES = 1024
-# Frames that have failed are given up for a state of at most this many amplitudes.
-_MOST_AMPLITUDES = 1 << 22
-# A gate that is one pass with no frame keeps a frame only for a state within this many levels. One
-# that cannot do without would take minutes past the others: for a ket, and for an operator.
-_GATE_LEVELS, _MOST_LEVELS = 256, (4096, 450)
-# A frame cannot turn with the light for some outcomes only, so below this |α| it is a burden.
-_FAR_FOR_A_CONDITION = 16.0
 
+class FockEvolution(NamedTuple):
+    """An evolution under `generator` for `time` (batch,), of the rows that meet `conditions`.
 
-@dataclass(slots=True)
-class Following:
-    """One evolution. `in_place` runs a generator on the levels as they are, whatever their frames.
-
-    `gate` is a quick way to do the same where there are no frames.
+    The batch comes in runs of `copies` members that differ only in their times.
     """
 
     generator: Generator
     time: Array
-    in_place: Callable[[State, Generator], State]
     copies: int = 1
     conditions: Conditions = ()
-    gate: Callable[[State], State] | None = None
 
-    def apply(self, state: State) -> State:
-        generator = self.generator
-        modes = tuple(wire for wire in generator.wires if wire in state.register.levels)
-        movable = movable_modes(generator) if modes else ()
-        state = frame_changes.unframed(state, without(modes, movable))
-        radii, distances = self._radii(state, movable), frame_changes.distances(state, movable)
-        if self.gate is not None:
-            state = frame_changes.centred(state, movable)
-            distances = frame_changes.distances(state, movable)
-            is_small = frame_changes.plain_size(state, distances) <= frame_changes.FEW_AMPLITUDES
-            if not distances or (is_small and not state.limits.has_perturbed_copies):
-                return self.gate(frame_changes.unframed(state, modes))
-        elif self.conditions and max(distances.values(), default=0) < _FAR_FOR_A_CONDITION:
-            return self.in_place(frame_changes.unframed(state, modes), generator)
-        elif not self._is_bright(state, movable, radii):
-            state = frame_changes.unframed(state, modes)
-            drifts = (
-                dict(zip(movable, 1.2 * radii, strict=True))
-                if np.isfinite(known(self.time)).all()
-                else {}
-            )
-            watch = Watch(tuple(drifts.get(wire, inf) for wire in generator.wires), ())
-            try:
-                return self.in_place(
-                    state, replace(generator, watch=None if self.conditions else watch)
-                )
-            except Drifted:
-                pass
-        return self._in_frames_or_without(state, movable, radii)
+    @property
+    def longest_time(self) -> float:
+        """The largest |t| in the batch."""
+        return float(np.abs(known(self.time)).max())
 
-    def _radii(self, state: State, modes: Labels) -> np.ndarray:
-        """The |α| from which each mode is worth a frame."""
-        rows, least = state.register, brightness(state.limits)
-        if self.generator.density or state.density:
-            return np.full(len(modes), least)
-        others = [
-            rows.size * rows.ensemble // rows.levels[mode] * 4 ** (len(modes) - 1) for mode in modes
-        ]
-        return np.maximum(np.sqrt(_FEW_AMPLITUDES / np.array(others, float)) - 4.3, least)
 
-    def _is_bright(self, state: State, modes: Labels, radii: np.ndarray) -> bool:
-        time, distances = (
-            float(np.abs(known(self.time)).max()),
-            frame_changes.distances(state, modes),
-        )
-        return any(
-            distances.get(mode, 0) >= radius
-            or state.register.levels[mode] >= (radius + 4) ** 2
-            or driven_distance(self.generator, mode, time, radius) > 0
-            for mode, radius in zip(modes, radii.tolist(), strict=True)
-        )
+class ApplyDirectly(NamedTuple):
+    """The outcome that a gate has not been applied, and should act on `state` in its own way.
 
-    def _in_frames_or_without(self, state: State, modes: Labels, radii: np.ndarray) -> State:
-        distances = frame_changes.distances(state, modes)
-        fits = frame_changes.plain_size(state, distances) <= _MOST_AMPLITUDES
-        fits = fits and max(distances.values(), default=0) ** 2 < MAX_LEVELS
-        most = _GATE_LEVELS if self.gate and fits else _MOST_LEVELS[state.density]
-        peaks = np.array([distances.get(mode, 0.0) for mode in modes])
-        try:
-            if self.conditions:
-                return self._in_fixed_frames(state, modes, most)
-            return self._followed(state, modes, radii, most, peaks)
-        except ResourceLimitExceeded:
-            reached = dict(zip(modes, peaks.tolist(), strict=True))
-            pinned = without(state.sides(self.generator.wires), state.register.free)
-            if (
-                not fits
-                or frame_changes.plain_size(state, reached) * 2 ** len(pinned) > _MOST_AMPLITUDES
-            ):
-                raise
+    The gate's modes have no frames in `state`. Afterwards, `modes_to_centre` should be passed to
+    `frame_changes.centred`, since they held bright light and may be worth a frame again.
+    """
+
+    state: State
+    modes_to_centre: Labels = ()
+
+
+def evolve(state: State, evolution: FockEvolution) -> State:
+    """Return the state after an evolution, in frames or without them, as the policy decides."""
+    state, radii = _with_movable_frames_only(state, evolution.generator)
+    modes = tuple(radii)
+    distances = frame_changes.distances(state, modes)
+    if evolution.conditions and not policy.condition_keeps_frames(distances):
+        return evolve_in_place(frame_changes.unframed(state, modes), evolution)
+
+    if not policy.expects_bright_light(
+        evolution.generator, evolution.longest_time, radii, distances, state.register.levels
+    ):
         state = frame_changes.unframed(state, modes)
-        if self.gate is None:
-            return self.in_place(state, self.generator)
-        return frame_changes.centred(self.gate(state), modes)
+        drift_test = None
+        if not evolution.conditions and np.isfinite(known(evolution.time)).all():
+            drift_test = policy.drift_test(evolution.generator.wires, radii)
+        outcome = _evolve_until_drift(state, evolution, drift_test)
+        if not isinstance(outcome, Drifted):
+            return outcome
 
-    def _in_fixed_frames(self, state: State, modes: Labels, most: int) -> State:
-        """The rows that fail a condition stay where they are, so the frames must too."""
-        generator = self.generator
-        if state.limits.has_perturbed_copies:
-            generator = rescaled_generator(generator, frame_changes.distances(state, modes))
-        roofs = tuple(most if wire in state.frames else inf for wire in generator.wires)
-        local = displaced_generator.standing(generator, frame_changes.frames_of(state, modes))
-        return self.in_place(state, replace(local, watch=Watch((), roofs)))
+    evolved = _try_frames(state, evolution, radii, is_gate=False)
+    if evolved is None:
+        return evolve_in_place(frame_changes.unframed(state, modes), evolution)
+    return evolved
 
-    def _followed(
-        self, state: State, modes: Labels, radii: np.ndarray, most: int, peaks: np.ndarray
-    ) -> State:
-        """It raises `peaks` to the furthest that each mode gets."""
-        if self.generator.density:
+
+def try_gate_in_frames(state: State, evolution: FockEvolution) -> State | ApplyDirectly:
+    """Return the state after the evolution that equals a gate, unless the gate itself is better."""
+    state, radii = _with_movable_frames_only(state, evolution.generator)
+    modes = tuple(radii)
+    state = frame_changes.centred(state, modes)
+    distances = frame_changes.distances(state, modes)
+    size_without_frames = frame_changes.size_without_frames(state, distances)
+    if not policy.gate_keeps_frames(distances, size_without_frames, state.limits):
+        return ApplyDirectly(frame_changes.unframed(state, modes))
+
+    evolved = _try_frames(state, evolution, radii, is_gate=True)
+    if evolved is None:
+        return ApplyDirectly(frame_changes.unframed(state, modes), modes)
+    return evolved
+
+
+def evolve_in_place(state: State, evolution: FockEvolution) -> State:
+    """Return the state after an evolution of its amplitudes as they are, whatever their frames."""
+    outcome = _evolve_until_drift(state, evolution, None)
+    assert not isinstance(outcome, Drifted)
+    return outcome
+
+
+def _with_movable_frames_only(
+    state: State, generator: Generator
+) -> tuple[State, dict[Label, float]]:
+    """Drop the frames of the modes on which the generator cannot be displaced.
+
+    Returns that state, and for each of the other modes the |α| from which it is worth a frame.
+    """
+    modes = tuple(wire for wire in generator.wires if wire in state.register.levels)
+    movable = movable_modes(generator) if modes else ()
+    state = frame_changes.unframed(state, without(modes, movable))
+    register = state.register
+    amplitudes = register.size * register.ensemble
+    radii = policy.frame_radii(
+        [amplitudes // register.levels[mode] for mode in movable],
+        generator.density or state.density,
+        state.limits,
+    )
+    return state, dict(zip(movable, radii.tolist(), strict=True))
+
+
+def _evolve_until_drift(
+    state: State, evolution: FockEvolution, drift_test: DriftTest | None
+) -> State | Drifted:
+    """Evolve the amplitudes in place: ρ by a master equation, or ψ → Uψ, or ρ → UρU†."""
+    wires = evolution.generator.wires
+    if evolution.generator.density:
+        outcome = _evolve_rows(state, both_sides(wires), evolution, drift_test)
+    else:
+        outcome = _evolve_rows(state, wires, evolution, drift_test)
+        if isinstance(outcome, Drifted) or not state.density:
+            return outcome
+        bra_conditions = tuple(condition.on_bra() for condition in evolution.conditions)
+        on_bra = evolution._replace(conditions=bra_conditions)
+        outcome = _evolve_rows(outcome, bras(wires), on_bra, drift_test, is_conjugated=True)
+    return outcome if isinstance(outcome, Drifted) else with_equal_sides(outcome)
+
+
+def _evolve_rows(
+    state: State,
+    wires: Labels,
+    evolution: FockEvolution,
+    drift_test: DriftTest | None,
+    is_conjugated: bool = False,
+) -> State | Drifted:
+    """Evolve the axes of these wires, in the rows that meet the conditions.
+
+    With `is_conjugated` it applies U* in place of U, as the bra side of an operator needs.
+    """
+    generator, time, copies, conditions = evolution
+    register = state.register.unpin(without(wires, state.register.levels))
+    register, is_skipped = branch_of_rows(register, (), None, conditions, 1)
+    state = state.with_register(register)
+    truncation = truncation_for(state)
+    parts = []
+    for skips in distinct(is_skipped)[0].tolist():
+        rows = register.where(is_skipped == skips)
+        tensor = rows.tensor()
+        if not skips:
+            axes = [rows.axis(wire) for wire in wires]
+            tensor = xp.conj(tensor) if is_conjugated else tensor
+            outcome = evolve_axes(tensor, axes, truncation, generator, time, copies, drift_test)
+            if isinstance(outcome, Drifted):
+                return outcome
+            tensor = xp.conj(outcome) if is_conjugated else outcome
+        parts.append(rows.with_tensor(tensor))
+    state.register = parts[0] if len(parts) == 1 else Register.stacked(parts)
+    return with_truncation_error(state, truncation)
+
+
+def _try_frames(
+    state: State, evolution: FockEvolution, radii: dict[Label, float], is_gate: bool
+) -> State | None:
+    """Return the state after an evolution in frames, or None if it should be done without them.
+
+    Raises:
+        ResourceLimitExceeded: If the frames fail, and the state would not fit without them either.
+    """
+    modes = tuple(radii)
+    distances = frame_changes.distances(state, modes)
+    fits_without_frames = policy.fits_without_frames(
+        frame_changes.size_without_frames(state, distances), max(distances.values(), default=0)
+    )
+    most_levels = policy.most_levels_in_a_frame(is_gate and fits_without_frames, state.density)
+    moving_frames = _MovingFrames(evolution, radii, most_levels, distances)
+    try:
+        if evolution.conditions:
+            return _evolve_in_fixed_frames(state, evolution, modes, most_levels)
+        return moving_frames.evolve(state)
+    except ResourceLimitExceeded:
+        # Without frames, the basis must reach as far out as the light went, and each pinned qubit
+        # of the generator becomes an axis of two levels.
+        reached = dict(zip(modes, moving_frames.peak_distances.tolist(), strict=True))
+        pinned = without(state.sides(evolution.generator.wires), state.register.free)
+        size = frame_changes.size_without_frames(state, reached) * 2 ** len(pinned)
+        if fits_without_frames and policy.fits_without_frames(size):
+            return None
+        raise
+
+
+def _evolve_in_fixed_frames(
+    state: State, evolution: FockEvolution, modes: Labels, most_levels: int
+) -> State:
+    """Evolve in place, under the generator as it looks from the frames that the modes have."""
+    generator = evolution.generator
+    if state.limits.has_perturbed_copies:
+        generator = rescaled_generator(generator, frame_changes.distances(state, modes))
+    ceilings = tuple(most_levels if wire in state.frames else inf for wire in generator.wires)
+    displaced = displaced_generator.standing(generator, frame_changes.frames_of(state, modes))
+    displaced = replace(displaced, watch=Watch(ceilings))
+    return evolve_in_place(state, evolution._replace(generator=displaced))
+
+
+class _MovingFrames:
+    """One attempt at an evolution in frames that follow the light.
+
+    It is an object so that `peak_distances` can still be read when the attempt has failed.
+    """
+
+    def __init__(
+        self,
+        evolution: FockEvolution,
+        radii: dict[Label, float],
+        most_levels: int,
+        distances: dict[Label, float],
+    ) -> None:
+        self._evolution = evolution
+        self._radii = radii
+        self._most_levels = most_levels
+        self._start_distances = np.array([distances.get(mode, 0.0) for mode in radii])
+        self._framed_modes: FramedModes | None = None
+
+    @property
+    def peak_distances(self) -> np.ndarray:
+        """The largest |α| that each mode has had, or was about to have."""
+        if self._framed_modes is None:
+            return self._start_distances
+        return np.asarray(np.maximum(self._start_distances, self._framed_modes.peak_distances))
+
+    def evolve(self, state: State) -> State:
+        """Return the state afterwards, with the frames in which its light has ended."""
+        generator, time = self._evolution.generator, self._evolution.time
+        if generator.density:
             state = merged(to_density(state))
-        generator, wires = replace(self.generator, density=state.density), self.generator.wires
-        carriers, longest = None, float(np.abs(known(self.time)).max())
-        if longest < inf:
-            generator, carriers = without_carriers(generator, modes, longest)
-        register = state.register.unpin(state.sides(without(wires, state.register.levels)))
-        state, axes = state.with_register(register), list(map(register.axis, state.sides(wires)))
-        x, sizes, restored = as_columns(register.tensor(), axes, len(wires))
-        truncation = truncation_for(state)
-        truncation.labels = [truncation.labels[axis] for axis in axes]
-        follower = Follower(generator, modes, radii, truncation, most)
-        try:
-            x, sizes, alphas, phase = follower.evolved(
-                Framed(x, sizes, stacked(state.frames, modes)), self.time, self.copies
-            )
-        finally:
-            np.maximum(peaks, follower.peaks, out=peaks)
-        state.register = register.with_tensor(restored(x, sizes))
-        state = frame_changes.with_frames(
-            with_equal_sides(with_truncation_error(state, truncation)),
-            dict(zip(modes, alphas.T, strict=True)),
-        )
-        state = frame_changes.with_phase(state, phase)
-        state.peak_exponent = max(state.peak_exponent, 0.5 * float(peaks.max()) ** 2)
-        if carriers is not None and carriers.terms:
-            for gate in gaussian_evolution(carriers, self.time):
+        generator = replace(generator, density=state.density)
+
+        # A frame would have to follow every turn of a fast rotation. One that commutes with the
+        # other terms is taken out, and applied afterwards as a Gaussian gate.
+        carriers = TermSum({})
+        longest_time = self._evolution.longest_time
+        if longest_time < inf:
+            generator, carriers = without_carriers(generator, tuple(self._radii), longest_time)
+        state = self._follow(state, generator)
+        if carriers.terms:
+            for gate in gaussian_evolution(carriers, time):
                 state = gate.apply(state)
         return frame_changes.without_dim_frames(state)
+
+    def _follow(self, state: State, generator: Generator) -> State:
+        """Take the amplitudes out of the state, evolve them, and put them back with new frames."""
+        wires, modes = generator.wires, tuple(self._radii)
+        register = state.register.unpin(state.sides(without(wires, state.register.levels)))
+        state = state.with_register(register)
+        axes = [register.axis(side) for side in state.sides(wires)]
+        columns, sizes, to_tensor = as_columns(register.tensor(), axes, len(wires))
+        truncation = truncation_for(state)
+        truncation.labels = [truncation.labels[axis] for axis in axes]
+
+        self._framed_modes = FramedModes(generator, self._radii, truncation, self._most_levels)
+        start = FramedAmplitudes(columns, sizes, stacked(state.frames, modes))
+        end = evolve_in_moving_frames(
+            self._framed_modes, generator, start, self._evolution.time, self._evolution.copies
+        )
+
+        state.register = register.with_tensor(to_tensor(end.amplitudes, end.sizes))
+        state = with_equal_sides(with_truncation_error(state, truncation))
+        state = frame_changes.with_frames(state, dict(zip(modes, end.alphas.T, strict=True)))
+        state = frame_changes.with_phase(state, end.phase)
+        # Phases of about |α|² have been rounded all along the path, and not only at its end.
+        state.peak_exponent = max(state.peak_exponent, 0.5 * float(self.peak_distances.max()) ** 2)
+        return state

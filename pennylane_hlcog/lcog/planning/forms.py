@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from ..circuit.stages import Stage
-from ..evolution.semiclassical.classical_motion import driven_distance, movable_modes
-from ..fock.displaced_basis import BRIGHT
+from ..evolution.frames import policy
+from ..evolution.semiclassical.classical_motion import movable_modes
 from ..gaussian.maps import Displace
 from ..gaussian.shifts import keeps_frames, past_frames
 from ..instructions.base import Instruction
@@ -18,7 +18,6 @@ from ..instructions.fock_gate import FockGate
 from ..instructions.gates.gaussian_gate import GaussianGate, is_passive, is_separable
 from ..instructions.wires import Attach
 from ..runtime.labels import Label
-from ..state.frame_changes import FEW_AMPLITUDES
 from .passes.parts import Apart
 from .survey import Survey
 
@@ -87,15 +86,19 @@ def framed_modes(stages: Sequence[Stage], converted: Collection[Label]) -> set[L
         elif isinstance(i, EvolutionInstruction):
             movable, time = movable_modes(i.generator), float(np.abs(i.time).max())
             for mode in i.modes:
-                pushed = driven_distance(i.generator, mode, time, BRIGHT)
+                pushed = policy.forecast_driven_distance(i.generator, mode, time)
                 own = centres.get(mode, np.zeros(1))
                 centres[mode] = (own if np.abs(own).max() > pushed else np.full(1, pushed)) * (
                     mode in movable
                 )
         elif isinstance(i, FockGate):
             for mode in (m for m in i.modes if m in centres):
-                is_small = np.abs(centres[mode]).max() ** 2 < FEW_AMPLITUDES and not is_mixed
-                centres[mode] = centres[mode] * (i.exponent is not None and not is_small)
+                keeps_frame = policy.forecast_gate_keeps_frame(
+                    np.abs(centres[mode]).max(), is_mixed
+                )
+                centres[mode] = centres[mode] * (i.exponent is not None and keeps_frame)
         is_mixed |= isinstance(i, MasterEquation) and not i.is_gaussian
         centres = {mode: alpha for mode, alpha in centres.items() if mode not in i.emptied}
-    return {m for m in converted if m in centres and np.abs(centres[m]).max() >= BRIGHT}
+    return {
+        m for m in converted if m in centres and policy.forecast_has_frame(np.abs(centres[m]).max())
+    }

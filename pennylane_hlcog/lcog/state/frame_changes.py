@@ -7,6 +7,7 @@ from math import prod
 import numpy as np
 
 from .. import xp
+from ..evolution.frames import policy
 from ..fock import displaced_basis
 from ..fock.axes import contracted, known
 from ..gaussian.shifts import Frames, between_frames
@@ -15,9 +16,6 @@ from ..runtime.limits import MAX_LEVELS, ResourceLimitExceeded
 from ..xp import Array
 from .fock_form import truncation_for, with_equal_sides, with_truncation_error
 from .model import State
-
-#: Up to this many amplitudes, a gate is cheaper with no frame.
-FEW_AMPLITUDES = 1 << 14
 
 
 def frames_of(state: State, modes: Iterable[Label]) -> dict[Label, np.ndarray]:
@@ -71,21 +69,17 @@ def recentred(state: State, centres: Mapping[Label, Array]) -> State:
     new = {mode: known(centre) for mode, centre in centres.items()}
     if xp.traced(*centres.values()):
         new = {mode: displaced_basis.off_centre(alpha, state.limits) for mode, alpha in new.items()}
-    new = {
-        mode: alpha * (np.abs(alpha).max() >= displaced_basis.DIM) for mode, alpha in new.items()
-    }
+    new = {mode: policy.zeroed_if_dim(alpha) for mode, alpha in new.items()}
     return reframed(state, new, centres)
 
 
-def plain_levels(levels: int, distance: float) -> float:
-    """About how many levels a mode would need with no frame."""
-    return float((distance + max(levels**0.5, 4.3)) ** 2) if distance else levels
-
-
-def plain_size(state: State, distances: Mapping[Label, float]) -> float:
+def size_without_frames(state: State, distances: Mapping[Label, float]) -> float:
     """About how many amplitudes it would have with no frames, if these were so far out."""
     rows = state.register
-    ratios = (plain_levels(rows.levels[m], d) / rows.levels[m] for m, d in distances.items())
+    ratios = (
+        policy.levels_without_frame(rows.levels[m], d) / rows.levels[m]
+        for m, d in distances.items()
+    )
     return float(rows.size * rows.ensemble * prod(ratios) ** (1 + state.density))
 
 
@@ -98,7 +92,9 @@ def unframed(state: State, modes: Iterable[Label]) -> State:
     if not state.frames or not (own := distances(state, modes)):
         return state
     for mode, distance in own.items():
-        if (levels := plain_levels(state.register.levels[mode], distance)) > MAX_LEVELS:
+        if (
+            levels := policy.levels_without_frame(state.register.levels[mode], distance)
+        ) > MAX_LEVELS:
             raise ResourceLimitExceeded(
                 f"needs {levels:,.0f} Fock levels for {mode_name(mode)}, counted from the vacuum, "
                 f"and {MAX_LEVELS:,} are allowed",
@@ -111,19 +107,20 @@ def unframed(state: State, modes: Iterable[Label]) -> State:
 
 def without_dim_frames(state: State) -> State:
     return unframed(
-        state, [m for m, far in distances(state, state.frames).items() if far < displaced_basis.DIM]
+        state, [m for m, far in distances(state, state.frames).items() if policy.is_dim(far)]
     )
 
 
 def centred(state: State, modes: Labels) -> State:
     """Move these modes' frames to their centres, wherever that saves most of a large state."""
     for mode in modes:
-        register, bright = state.register, displaced_basis.brightness(state.limits)
-        if register.size * register.ensemble <= FEW_AMPLITUDES or register.levels[mode] < bright**2:
+        register = state.register
+        amplitudes = register.size * register.ensemble
+        if not policy.is_worth_centring(amplitudes, register.levels[mode], state.limits):
             continue
         x, truncation = register.tensor(), truncation_for(state)
         mean = displaced_basis.centre_and_spread(known(x), register.axis(mode))[0]
-        if np.abs(mean).max() < bright:
+        if policy.is_near_origin(mean, state.limits):
             continue
         mean = displaced_basis.off_centre(mean, state.limits) if xp.traced(x) else mean
         for side, gap in _sides(state, mode, -mean):

@@ -70,6 +70,8 @@ _GATE_LEVELS = 256
 # Any other evolution in a frame would take minutes past these levels.
 _MOST_LEVELS_OF_A_KET = 4096
 _MOST_LEVELS_OF_AN_OPERATOR = 450
+# A state that is foreseen to need at most these levels is tried, whatever its ceiling.
+_FEW_LEVELS = 200
 # When frames have failed, a state of at most this many amplitudes is evolved without them.
 _MOST_AMPLITUDES_WITHOUT_FRAMES = 1 << 22
 # Several steady states share no frame, so the dimmest of them may have at most this many photons.
@@ -187,6 +189,11 @@ def level_ceiling(levels: int, peak_distance: float, most_levels: float) -> floa
     """Return the levels past which a moving frame no longer pays. They may always double."""
     levels_from_vacuum = (peak_distance + max(levels**0.5, _TAIL_WIDTH)) ** 2
     return float(min(max(_WORTH_A_FRAME * levels_from_vacuum, 2 * levels), most_levels))
+
+
+def is_refused_early(foreseen_levels: float) -> bool:
+    """Return whether an estimate of the levels is large enough to be held against the ceiling."""
+    return foreseen_levels > _FEW_LEVELS
 
 
 # Frames that follow the light

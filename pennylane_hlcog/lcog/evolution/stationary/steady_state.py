@@ -201,7 +201,7 @@ class SteadyState:
         )
 
     def lasting(self) -> float:
-        """The same as `ShiftedResolvent.lasting`, also for the entries that no population is coupled to."""
+        """As `ShiftedResolvent.lasting`, also for the entries coupled to no population."""
         space, box, state = self.mean.space, self.mean.space.box, self.state
         sizes = np.abs(state) + self.seed
         if self.has_hidden_well or any(written_levels(self.generator)):
@@ -293,6 +293,26 @@ def solve_steady_state(
     generator: Generator,
     evolve: Evolve,
 ) -> tuple[Array, tuple[int, ...]]:
+    """Return the steady state and its levels. `evolve` is used if it depends on the way there."""
+    steady = _steady_state(x, sizes, truncation, generator, evolve)
+    assert steady is not None
+    return steady
+
+
+def steady_state_without_evolving(
+    x: Array, sizes: tuple[int, ...], truncation: FockTruncation, generator: Generator
+) -> tuple[Array, tuple[int, ...]] | None:
+    """Return the steady state and its levels, or None if it depends on the way there."""
+    return _steady_state(x, sizes, truncation, generator, None)
+
+
+def _steady_state(
+    x: Array,
+    sizes: tuple[int, ...],
+    truncation: FockTruncation,
+    generator: Generator,
+    evolve: Evolve | None,
+) -> tuple[Array, tuple[int, ...]] | None:
     found = SteadyState(x, sizes, truncation, generator)
     lasting = found.lasting()
     # What flows out of the rim could make a conserved quantity seem to decay that slowly.
@@ -301,7 +321,7 @@ def solve_steady_state(
     is_incomplete = found.has_unheld_well or found.misses_a_well()
     if truncation.truncation_tol > FINE_CUT and is_doubtful and not is_incomplete:
         truncation.truncation_tol = FINE_CUT
-        return solve_steady_state(x, sizes, truncation, generator, evolve)
+        return _steady_state(x, sizes, truncation, generator, evolve)
     is_degenerate = not lasting < _LASTING
     is_traced = xp.traced(*generator.arrays)
     is_finite = found.growth.is_closed and found.mean.space.has_one_scale(
@@ -322,6 +342,8 @@ def solve_steady_state(
         if not is_degenerate:
             found.state = without_solver_noise(found.mean, found.state)
         return found.result()
+    if evolve is None:
+        return None
     norm, time = float(found.mean.shift.max()) / SHIFT, found.time
     state, plain = known(x), generator.with_arrays(xp.untraced)
     # The smallest entries are slow to follow in time, so the wait is found without them.
@@ -359,17 +381,18 @@ def _one_by_one(
     sizes: tuple[int, ...],
     truncation: FockTruncation,
     generator: Generator,
-    evolve: Evolve,
+    evolve: Evolve | None,
     ways: int,
-) -> tuple[Array, tuple[int, ...]]:
+) -> tuple[Array, tuple[int, ...]] | None:
     """Members may differ in what they conserve. Each stays with its probe, if it has one."""
     groups = np.arange(generator.batch).reshape(ways, -1).T
-    parts = [
-        solve_steady_state(
-            xp.take(x, own % x.shape[0], 0), sizes, truncation, generator.members(own), evolve
-        )
-        for own in groups
-    ]
+    parts = []
+    for group in groups:
+        start = xp.take(x, group % x.shape[0], 0)
+        steady = _steady_state(start, sizes, truncation, generator.members(group), evolve)
+        if steady is None:
+            return None
+        parts.append(steady)
     final = tuple(np.max([levels for _, levels in parts], 0).tolist())
     joined = xp.concatenate([with_levels(y, levels * 2, final * 2) for y, levels in parts], 0)
     return xp.take(joined, groups.ravel().argsort(), 0), final

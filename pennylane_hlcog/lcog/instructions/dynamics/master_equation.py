@@ -10,8 +10,6 @@ from ...evolution.drive import Drive
 from ...evolution.gaussian.propagator import is_gaussian
 from ...evolution.gaussian.qubit_flips import QubitFlips
 from ...evolution.generator import Generator
-from ...evolution.integrate import evolve_axes
-from ...fock.fock_truncation import FockTruncation
 from ...gaussian import channels
 from ...gaussian.linalg import exchange
 from ...gaussian.maps import Displace, GaussianMap, PlacedMap
@@ -21,17 +19,13 @@ from ...runtime.labels import Hidden, both_sides
 from ...runtime.limits import ResourceLimitExceeded
 from ...state.conversion import in_fock_form
 from ...state.density import with_classical
-from ...state.fock_form import with_equal_sides
 from ...state.frame_changes import unframed
 from ...state.merge import merged
 from ...state.model import State
-from ...state.register import Register
 from ...xp import Array
 from ..base import Conditions
 from ..channels import Leak
-from ..control import branch_of_rows, by_branch
-from ..fock_gate import FockGate
-from ..framed_evolution import Following
+from ..framed_evolution import FockEvolution, evolve, evolve_in_place
 from ..gates.gaussian_gate import GaussianGate
 from ..measurement.projections import renormalised, with_projected_rows
 from .forces import Forces
@@ -94,15 +88,15 @@ class MasterEquation(EvolutionInstruction):
 
     def _in_fock_form(self, state: State) -> State:
         generator = self.generator
+        evolution = FockEvolution(generator, self.time, self.copies, self.conditions)
         if not self.loses_trace:
-            own = Following(generator, self.time, self._integrated, self.copies, self.conditions)
-            return own.apply(self._as_density(state))
+            return evolve(self._as_density(state), evolution)
         state = unframed(state, self.modes)
         if any(part.right is not None for _, part in generator.parts):
-            after = self._integrated(self._as_density(state), generator)
+            after = evolve_in_place(self._as_density(state), evolution)
         else:
-            parameters = replace(generator, density=False), self.time, self.copies
-            after = FockGate(evolve_axes, parameters, self.qubits, self.modes).in_place(state)
+            on_kets = FockEvolution(replace(generator, density=False), self.time, self.copies)
+            after = evolve_in_place(state, on_kets)
         return with_projected_rows(after, after.register)
 
     def _on_gaussians(self, state: State) -> State:
@@ -170,15 +164,3 @@ class MasterEquation(EvolutionInstruction):
         state = Leak(dilation, modes, environment, (), self.conditions).apply(state)
         shift = PlacedMap.of(Displace(mean[:, len(modes) :, 0]), modes)
         return GaussianGate(((shift,),), conditions=self.conditions).apply(state)
-
-    def _integrated(self, state: State, generator: Generator) -> State:
-        def act(skipped: int, x: Array, register: Register, truncation: FockTruncation) -> Array:
-            if skipped:
-                return x
-            axes = list(map(register.axis, both_sides(generator.wires)))
-            return evolve_axes(x, axes, truncation, generator, self.time, self.copies)
-
-        register = state.register.unpin(both_sides(self.qubits))
-        return with_equal_sides(
-            by_branch(state, *branch_of_rows(register, (), None, self.conditions, 1), act)
-        )

@@ -26,11 +26,12 @@ from ...runtime.limits import (
     need_of,
 )
 from ...state.conversion import in_fock_form, likely_levels
+from ...state.frame_changes import centred
 from ...state.model import State
 from ...state.register import Register
 from ...xp import Array
 from ..base import Conditions
-from ..fock_gate import unitary_evolution
+from ..framed_evolution import FockEvolution, evolve, evolve_in_place, try_gate_in_frames
 from ..gates.gaussian_gate import GaussianGate
 from ..gates.quadratic_exponential import branches_at, gaussian_exponential, is_quadratic
 from .forces import Forces
@@ -99,7 +100,7 @@ class UnitaryEvolution(EvolutionInstruction):
         return gate.on_gaussians(state.with_register(register))
 
     def apply(self, state: State) -> State:
-        qubits, modes = self.qubits, self.modes
+        modes = self.modes
         if self.stays_gaussian(state):
             return self._as_gaussian_gate(state)
         levels = {m: likely_levels(state, m) for m in modes if m not in state.register.levels}
@@ -112,10 +113,15 @@ class UnitaryEvolution(EvolutionInstruction):
         if self.is_gaussian:
             self._require_terms_in_fock_form(state.limits)
         timed = self.on_shared_clock(state.limits)
-        own = unitary_evolution(timed.generator, timed.time, qubits, timed.copies, self.conditions)
-        if self.drive is None and hamiltonians.is_diagonal(self.hamiltonian):
-            own.gate = lambda plain: own.in_place(plain, own.generator)
-        return own.apply(in_fock_form(state, modes))
+        evolution = FockEvolution(timed.generator, timed.time, timed.copies, self.conditions)
+        state = in_fock_form(state, modes)
+        if self.drive is not None or not hamiltonians.is_diagonal(self.hamiltonian):
+            return evolve(state, evolution)
+        # With no frames, a diagonal H is a gate: one phase for each amplitude.
+        outcome = try_gate_in_frames(state, evolution)
+        if isinstance(outcome, State):
+            return outcome
+        return centred(evolve_in_place(outcome.state, evolution), outcome.modes_to_centre)
 
     def _require_room(self, limits: Limits) -> None:
         """The levels of many modes would take minutes to outgrow the memory, so look ahead."""
