@@ -1,4 +1,9 @@
-"""What all instructions share, and the conditions that control them."""
+"""What all instructions share, and the conditions that control them.
+
+An *instruction* is one thing that the engine can do to a state. Each operation of a circuit is
+translated into a few of them. Besides `apply`, an instruction declares some facts about itself, so
+that a circuit can be planned without being run.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -14,17 +19,19 @@ from ..state.register import Register
 
 
 class Condition(NamedTuple):
-    """A test on the bits of some qubits, with one row of bits per case."""
+    """A test on some qubits. `test` maps their bits (rows, qubits) to truth values (rows,)."""
 
     qubits: Labels
     test: Callable[[Bits], np.ndarray]
 
     @classmethod
     def equal(cls, qubits: Labels, values: Sequence[int]) -> "Condition":
+        """Make the condition that the qubits have exactly these bits."""
         wanted = np.array(values, np.uint8)
         return cls(qubits, lambda bits: (bits == wanted).all(axis=1))
 
     def on_bra(self) -> "Condition":
+        """Return the same test, on the bra side of a density operator."""
         return Condition(bras(self.qubits), self.test)
 
 
@@ -32,12 +39,16 @@ Conditions = tuple[Condition, ...]
 
 
 def evaluate_conditions(register: Register, conditions: Conditions) -> tuple[Register, np.ndarray]:
-    register = register.pin(tuple(dict.fromkeys(q for c in conditions for q in c.qubits)))
+    """Pin the tested qubits, and return the register and whether each row passes every test."""
+    tested = dict.fromkeys(qubit for condition in conditions for qubit in condition.qubits)
+    register = register.pin(tuple(tested))
     passed = [condition.test(register.bits_of(condition.qubits)) for condition in conditions]
     return register, np.logical_and.reduce(passed)
 
 
 class Instruction:
+    """The base of all instructions. Subclasses are dataclasses, and override the flags below."""
+
     __slots__ = ()
 
     #: Whether the state may need merging, compressing or a check of its size afterwards.
@@ -50,34 +61,40 @@ class Instruction:
     is_continuous = False
     #: False if it adds no field to the modes, or else updates `State.attenuation` itself.
     adds_light: ClassVar[bool] = True
-    #: The fields that hold numbers with a batch axis.
+    #: The names of the fields that hold numbers with a batch axis. A batch is cut into pieces, and
+    #: perturbed, through these fields alone (see `circuit.parameter_maps`).
     numbers: ClassVar[tuple[str, ...]] = ()
 
     def apply(self, state: State) -> State:
+        """Return the state afterwards. The arrays of `state` may be shared, but are not changed."""
         raise NotImplementedError
 
     @property
     def wires(self) -> Labels:
+        """Every qubit and mode that it acts on or is controlled by."""
         raise NotImplementedError
 
     @property
     def emptied(self) -> Labels:
-        """The wires that it leaves in |0> or vacuum, and apart from the rest."""
+        """The wires that it leaves in |0> or vacuum, uncorrelated with all the others."""
         return ()
 
     def adjoint(self) -> "Instruction":
-        """Defined for the instructions that are one linear operator on a ket."""
+        """Return the adjoint. Only instructions that are one linear operator on a ket have one."""
         raise NotImplementedError
 
     def when(self, condition: Condition) -> "Instruction":
-        """Defined for the instructions that can be part of a controlled operation."""
+        """Return an instruction that acts only where the condition holds, if that is possible."""
         raise NotImplementedError
 
     def recipes(self) -> Iterable[Recipe]:
+        """Return its matrices and maps as recipes, so that alike ones can be built together."""
         return ()
 
 
 class Controllable(Instruction):
+    """An instruction that is controlled by adding to its field `conditions`."""
+
     __slots__ = ()
     conditions: Conditions
 
@@ -86,6 +103,7 @@ class Controllable(Instruction):
 
     @property
     def condition_qubits(self) -> Labels:
-        return (
-            tuple([q for each in self.conditions for q in each.qubits]) if self.conditions else ()
-        )
+        """The qubits that the conditions read. One may appear more than once."""
+        if not self.conditions:
+            return ()
+        return tuple([qubit for condition in self.conditions for qubit in condition.qubits])

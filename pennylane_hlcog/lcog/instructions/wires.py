@@ -1,8 +1,11 @@
-"""Preparing, moving and discarding wires."""
+"""Instructions that add wires to the state, discard them, rename them or change their form.
+
+A wire that the state does not mention is in |0> or vacuum. So a reset is a partial trace, and a
+preparation is a partial trace followed by a tensor product.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -23,7 +26,9 @@ class TraceOut(Instruction):
     qubits: Labels
     modes: Labels
     tag: Hashable
-    reshapes, adds_light = True, False
+
+    reshapes = True
+    adds_light = False
 
     def when(self, condition: Condition) -> Self:
         # An operation's own environment is empty wherever the operation is not applied.
@@ -43,11 +48,17 @@ class TraceOut(Instruction):
 
 
 def _norm(state: State) -> float:
-    """Of the stored ket. While JAX compiles, by the bound that a probability is at most 1."""
-    square = xp.value(Readout(state.map_arrays(xp.detach)).norm)
-    if square is None and (log_scale := xp.value(state.log_scale)) is not None:
-        square = np.exp(-log_scale)
-    return np.inf if square is None else float(np.abs(square).max()) ** 0.5
+    """Return the largest norm in the batch of the stored arrays, without their `log_scale`.
+
+    While JAX compiles, it is bounded instead: exp(log_scale) · norm² is a probability, at most 1.
+    """
+    squared_norm = xp.value(Readout(state.map_arrays(xp.detach)).norm)
+    if squared_norm is None:
+        log_scale = xp.value(state.log_scale)
+        if log_scale is None:
+            return np.inf
+        squared_norm = np.exp(-log_scale)
+    return float(np.abs(squared_norm).max()) ** 0.5
 
 
 @dataclass(slots=True)
@@ -56,7 +67,9 @@ class Attach(Instruction):
 
     prepared: State
     labels: Labels
-    reshapes, numbers = True, ("prepared",)
+
+    reshapes = True
+    numbers = ("prepared",)
 
     @property
     def is_gaussian(self) -> bool:  # type: ignore[override]
@@ -70,13 +83,15 @@ class Attach(Instruction):
         return self
 
     def apply(self, state: State) -> State:
-        stale = tuple(q for q in state.register.pinned if q in state.sides(self.labels))
-        state = state.with_register(state.register.forgetting(stale))
+        # A qubit in |0> may still be listed as pinned, and would then appear twice in the product.
+        sides = state.sides(self.labels)
+        still_listed = tuple(qubit for qubit in state.register.pinned if qubit in sides)
+        state = state.with_register(state.register.forgetting(still_listed))
         joint = density.tensor_product(state, self.prepared)
-        for one, other in ((state, self.prepared), (self.prepared, state)):
-            if one.error.has_removed:
+        for factor, other in ((state, self.prepared), (self.prepared, state)):
+            if factor.error.has_removed:
                 # The error of one factor is multiplied by the norm of the other.
-                removed = one.error.amplified(_norm(other) + other.error.ket_norm)
+                removed = factor.error.amplified(_norm(other) + other.error.ket_norm)
                 joint.error = joint.error.adding(removed.ket_norm, removed.trace_norm)
         joint.most_levels = max(state.most_levels, self.prepared.most_levels)
         return joint
@@ -88,6 +103,8 @@ class Attach(Instruction):
 
 @dataclass(slots=True)
 class ToFockForm(Instruction):
+    """Convert modes to Fock form, at the point in the circuit that the planner has chosen."""
+
     modes: Labels
 
     is_gaussian = False
@@ -127,14 +144,20 @@ class Rename(Instruction):
 
 @dataclass(slots=True)
 class Peek(Instruction):
-    """Show `read` the state as the gates `first` would make it, and go on without those."""
+    """Pass the state to the callback `read`, and leave it unchanged.
+
+    The instructions in `first`, such as a change of basis, act only on the copy that is read.
+    """
 
     read: Callable[[State], None]
     labels: Labels
     first: Sequence[Instruction] = ()
 
     def apply(self, state: State) -> State:
-        self.read(reduce(lambda seen, gate: gate.apply(seen), self.first, state))
+        shown = state
+        for instruction in self.first:
+            shown = instruction.apply(shown)
+        self.read(shown)
         return state
 
     @property

@@ -1,4 +1,20 @@
-"""Gaussian gates, on modes in either form."""
+"""Gaussian gates, which qubits may control, on modes in Gaussian form or in Fock form.
+
+A controlled gate is Σ_k P_k ⊗ G_k. Here P_k projects on the bit strings of the controls that choose
+*branch* k, and G_k is a sequence of Gaussian operators, its *steps*. The controls are pinned, so
+that each row of the state has definite bits and takes exactly one branch. A density operator gets
+the gate on its ket side, and the complex conjugate on its bra side.
+
+In Gaussian form, G_k changes the (A, b, c) of each Gaussian. One that is shared by rows of
+different branches is copied first, which is how a controlled gate doubles the terms.
+
+In Fock form, G_k acts on the amplitudes. A mode there may have a *frame* α, which means that its
+state is D(α) applied to the stored amplitudes. Since G D(α) = exp(iφ) D(β) G₀ for a G₀ that
+displaces nothing, a gate can move the frame to β, and a large displacement then costs no levels.
+
+A gate on modes of both forms is split in two. That needs steps which do not couple the two forms,
+so any mode that a step couples to Fock form is converted first.
+"""
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
@@ -28,173 +44,42 @@ from ..control import branch_of_entries, branch_of_rows, by_branch
 
 @dataclass(slots=True)
 class GaussianGate(Controllable):
-    """Gaussian operators, with one branch for each value that `select` gives to the controls."""
+    """Gaussian operators, with one branch for each value that `select` gives to the controls.
+
+    Attributes:
+        branches: For each branch, its steps in the order in which they act.
+        controls: The qubits that choose the branch.
+        select: Maps the controls' bits (rows, controls) to branches (rows,). None means branch 0.
+        conditions: Further tests on qubits. A row that fails one is left as it is.
+    """
 
     branches: tuple[PlacedMaps, ...]
     controls: Labels = ()
     select: Callable[[Bits], Index] | None = None
     conditions: Conditions = ()
-    is_unitary, numbers = True, ("branches",)
+
+    is_unitary = True
+    numbers = ("branches",)
 
     @property
     def is_controlled(self) -> bool:
         return bool(self.controls or self.conditions)
 
+    # Only a controlled gate can change the number of terms.
     reshapes = is_controlled
 
     @property
     def modes(self) -> Labels:
-        return tuple({w: None for steps in self.branches for step in steps for w in step.inputs})
-
-    def apply(self, state: State) -> State:
-        if not (levels := state.register.levels) or levels.keys().isdisjoint(modes := self.modes):
-            return self.on_gaussians(state)
-        rest = None
-        if all(mode in levels for mode in modes):
-            on_levels = self
-        else:
-            state = self._joined_in_fock_form(state)
-            on_levels, rest = self._split(state.register.levels.keys())
-        state, on_levels = on_levels._in_frames(state)
-        state = on_levels._on_amplitudes(state)
-        if state.density:
-            state = with_equal_sides(on_levels.on_bra()._on_amplitudes(state))
-        return state if rest is None or not rest.modes else rest.on_gaussians(state)
-
-    def _in_frames(self, state: State) -> "tuple[State, GaussianGate]":
-        """The state with the frames that this gate leads to, and what is left to do within them.
-
-        The new frame lies in the middle of where the branches take the old one.
-        """
-        modes, steps = self.modes, [step for steps in self.branches for step in steps]
-        if len(modes) > 1:
-            state = centred(state, modes)
-        if not (frames := frames_of(state, modes)) and not _is_far(steps, state.limits):
-            return state, self
-        if not all(map(keeps_frames, steps)):
-            return unframed(state, modes), self
-        frames = {mode: frames.get(mode, np.zeros(1, complex)) for mode in modes}
-        moved, new = [past_frames(own, frames) for own in self.branches], frames
-        if not self.conditions:
-            taken = distinct(self.branch_of_rows(state.register)[1])[0]
-            if state.density:
-                taken = np.union1d(taken, self.on_bra().branch_of_rows(state.register)[1])
-            images = xp.stack([stacked(moved[k][1], modes) for k in taken], 1)
-            centres = middle(known(images))
-            centres = off_centre(centres, state.limits) if xp.traced(images) else centres
-            centres = centres * (np.abs(centres).max(0) >= DIM)
-            if not (centres.any() or frames_of(state, modes)):
-                return state, self
-            new = dict(zip(modes, centres.T, strict=True))
-        branches, common = [], np.zeros(1)
-        for k, (own, reached, phase) in enumerate(moved):
-            gaps, turn = between_frames(reached, new)
-            own += (PlacedMap.of(Displace(gaps), modes),) * bool(xp.traced(gaps) or gaps.any())
-            if k or self.conditions:
-                own += (PlacedMap.of(GaussianMap(c=1j * (phase + turn - common)), ()),)
-            else:
-                common = phase + turn
-            branches.append(own)
-        return with_phase(with_frames(state, new), common), replace(self, branches=tuple(branches))
-
-    def on_bra(self) -> "GaussianGate":
-        branches = tuple(tuple(step.on_bra() for step in steps) for steps in self.branches)
-        conditions = tuple(condition.on_bra() for condition in self.conditions)
-        return GaussianGate(branches, bras(self.controls), self.select, conditions)
-
-    def on_gaussians(self, state: State) -> State:
-        state = self.apply_to_one_side(state)
-        return self.on_bra().apply_to_one_side(state) if state.density else state
-
-    def apply_to_one_side(self, state: State) -> State:
-        table = state.gaussians
-        if not self.is_controlled:
-            return state.with_gaussians(table.after(self.branches[0]))
-        register, branch = self.branch_of_rows(state.register)
-        keys, term, parent = (
-            branch * len(table) + register.term,
-            counting(len(branch)),
-            register.term,
+        """The modes that any step reads, each once."""
+        return tuple(
+            {mode: None for steps in self.branches for step in steps for mode in step.inputs}
         )
-        if np.count_nonzero(keys[1:] <= keys[:-1]):
-            keys, term = distinct(keys)
-            branch, parent = np.divmod(keys, len(table))
-        state.limits.require_table(len(keys), table.A.shape[1], len(table.variables), state.density)
-        return state.with_parts(
-            table.branched(parent, branch, self._cases), register.with_terms(term)
-        )
-
-    @property
-    def _cases(self) -> tuple[PlacedMaps, ...]:
-        """The branches, and one that does nothing for the rows that fail a condition."""
-        return (*self.branches, ()) if self.conditions else self.branches
-
-    def branch_of_rows(self, register: Register) -> tuple[Register, Index]:
-        return branch_of_rows(
-            register, self.controls, self.select, self.conditions, len(self.branches)
-        )
-
-    def _joined_in_fock_form(self, state: State) -> State:
-        """A step that couples a mode in Fock form to others converts those."""
-        coupling = [s.inputs for steps in self.branches for s in steps if not is_separable(s)]
-        return in_form_of_partners(state, coupling)
-
-    def _split(self, on_levels: Collection[Label]) -> "tuple[GaussianGate, GaussianGate]":
-        """The part of the gate on these modes, and the part on the others."""
-
-        def part(inside: bool) -> GaussianGate:
-            branches = tuple(
-                tuple(found for step in steps if (found := _part_of(step, on_levels, inside)))
-                for steps in self.branches
-            )
-            return replace(self, branches=branches)
-
-        return part(True), part(False)
-
-    def _on_amplitudes(self, state: State) -> State:
-        steps = [step for steps in self.branches for step in steps]
-        if self.is_controlled and all(len(branch) < 2 for branch in self.branches):
-            kinds = {(step.inputs, _kind(step)) for step in steps}
-            if len(kinds) == 1 and (kind := kinds.pop()[1]):
-                return self._at_once(state, steps[0].inputs[0], kind)
-
-        def act(branch: int, x: Array, register: Register, truncation: FockTruncation) -> Array:
-            for step in self._cases[branch]:
-                axes = list(map(register.axis, step.inputs))
-                x = gaussian_gates.applied(x, axes, step.action(), truncation)
-            return x
-
-        return by_branch(state, *self.branch_of_rows(state.register), act)
-
-    def _at_once(self, state: State, mode: Label, kind: type) -> State:
-        """Displace or rotate all branches together, with a parameter that varies between them."""
-        register, branch = branch_of_entries(
-            state.register, self.controls, self.select, self.conditions, len(self.branches)
-        )
-        x, axis, cases = register.tensor(), register.axis(mode), self._cases
-        state = state.with_register(register)
-        truncation = truncation_for(state)
-        if kind is GaussianMap:
-            factors = [steps[0].action().U[:, 0] if steps else np.ones((1, 1)) for steps in cases]
-            x = gaussian_gates.rotated(x, axis, xp.take(xp.concatenate(factors, 1), branch, 1))
-        elif len({id(steps[0].recipe) for steps in cases if steps}) == 1:
-            step = next(steps[0] for steps in cases if steps)
-            signs = np.array(
-                [1.0 - 2 * (steps[0].inverted != step.inverted) if steps else 0 for steps in cases]
-            )
-            alpha = step.action().alpha.reshape(-1, *(1,) * branch.ndim)
-            x = gaussian_gates.displaced(x, axis, alpha, truncation, signs[branch][None])
-        else:
-            shifts = [steps[0].action().alpha if steps else np.zeros((1, 1)) for steps in cases]
-            x = gaussian_gates.displaced(
-                x, axis, xp.take(xp.concatenate(shifts, 1), branch, 1), truncation
-            )
-        state.register = register.with_tensor(x)
-        return with_truncation_error(state, truncation)
 
     @property
     def wires(self) -> Labels:
-        modes = [w for steps in self.branches for step in steps for w in step.inputs + step.outputs]
+        modes = [
+            mode for steps in self.branches for step in steps for mode in step.inputs + step.outputs
+        ]
         return (*self.controls, *self.condition_qubits, *modes)
 
     def adjoint(self) -> "GaussianGate":
@@ -203,51 +88,278 @@ class GaussianGate(Controllable):
     def recipes(self) -> Iterable[Recipe]:
         return [step.recipe for steps in self.branches for step in steps]
 
+    def on_bra(self) -> "GaussianGate":
+        """Return the complex conjugate gate, on the bra copies of the wires."""
+        branches = tuple(tuple(step.on_bra() for step in steps) for steps in self.branches)
+        conditions = tuple(condition.on_bra() for condition in self.conditions)
+        return GaussianGate(branches, bras(self.controls), self.select, conditions)
 
-def _is_far(steps: Iterable[PlacedMap], limits: Limits) -> bool:
-    """Whether they hold a displacement that is worth a frame."""
-    shifts = (each.alpha for step in steps if type(each := step.recipe.build()) is Displace)
-    return any(np.abs(known(alpha)).max() >= brightness(limits) for alpha in shifts)
+    def branch_of_rows(self, register: Register) -> tuple[Register, Index]:
+        """Pin the controls, and return the register and each row's index in `_cases`."""
+        return branch_of_rows(
+            register, self.controls, self.select, self.conditions, len(self.branches)
+        )
+
+    @property
+    def _cases(self) -> tuple[PlacedMaps, ...]:
+        """The branches, and one that does nothing for the rows that fail a condition."""
+        return (*self.branches, ()) if self.conditions else self.branches
+
+    def apply(self, state: State) -> State:
+        levels = state.register.levels
+        if not levels:
+            return self.on_gaussians(state)
+        modes = self.modes
+        if levels.keys().isdisjoint(modes):
+            return self.on_gaussians(state)
+
+        if all(mode in levels for mode in modes):
+            fock_part = self
+            gaussian_part = None
+        else:
+            state = self._with_coupled_modes_converted(state)
+            fock_modes = state.register.levels.keys()
+            fock_part = self._part_in_form(fock_modes, is_fock_part=True)
+            gaussian_part = self._part_in_form(fock_modes, is_fock_part=False)
+
+        state, fock_part = fock_part._moving_frames(state)
+        state = fock_part._on_amplitudes(state)
+        if state.density:
+            state = with_equal_sides(fock_part.on_bra()._on_amplitudes(state))
+        if gaussian_part is None or not gaussian_part.modes:
+            return state
+        return gaussian_part.on_gaussians(state)
+
+    # Gaussian form
+
+    def on_gaussians(self, state: State) -> State:
+        """Apply the gate to modes in Gaussian form, on both sides of a density operator."""
+        state = self.apply_to_one_side(state)
+        return self.on_bra().apply_to_one_side(state) if state.density else state
+
+    def apply_to_one_side(self, state: State) -> State:
+        """Apply the gate to the variables that it names, and not to their bra copies."""
+        table = state.gaussians
+        if not self.is_controlled:
+            return state.with_gaussians(table.after(self.branches[0]))
+
+        # The new table has one Gaussian for each pair (branch, old Gaussian) that some row has.
+        register, branch = self.branch_of_rows(state.register)
+        pair_keys = branch * len(table) + register.term
+        if np.count_nonzero(pair_keys[1:] <= pair_keys[:-1]):
+            pair_keys, new_term = distinct(pair_keys)
+            branch, old_term = np.divmod(pair_keys, len(table))
+        else:
+            # The keys increase strictly, so each row is a pair of its own, already in order.
+            new_term = counting(len(branch))
+            old_term = register.term
+        state.limits.require_table(
+            len(pair_keys), table.A.shape[1], len(table.variables), state.density
+        )
+        return state.with_parts(
+            table.branched(old_term, branch, self._cases), register.with_terms(new_term)
+        )
+
+    # Modes in both forms
+
+    def _with_coupled_modes_converted(self, state: State) -> State:
+        """Convert to Fock form every mode that a step couples to one in that form."""
+        coupled_modes = [
+            step.inputs for steps in self.branches for step in steps if not is_separable(step)
+        ]
+        return in_form_of_partners(state, coupled_modes)
+
+    def _part_in_form(self, fock_modes: Collection[Label], is_fock_part: bool) -> "GaussianGate":
+        """Return the factor of the gate that acts on `fock_modes`, or the one on the others."""
+        branches = []
+        for steps in self.branches:
+            factors = [_factor_of_step(step, fock_modes, is_fock_part) for step in steps]
+            branches.append(tuple(factor for factor in factors if factor is not None))
+        return replace(self, branches=tuple(branches))
+
+    # Fock form
+
+    def _moving_frames(self, state: State) -> "tuple[State, GaussianGate]":
+        """Return the state with its new frames, and the gate that remains for the amplitudes.
+
+        Branch k takes the old frame α to some β_k, but all rows must share one new frame γ. So
+
+            G_k D(α) = exp(iφ_k) D(β_k) G₀_k = exp(iφ_k + iθ_k) D(γ) D(β_k − γ) G₀_k,
+
+        and the amplitudes get D(β_k − γ) G₀_k and the phase. Any γ gives the same state, and a poor
+        one only costs levels.
+        """
+        modes = self.modes
+        all_steps = [step for steps in self.branches for step in steps]
+        if len(modes) > 1:
+            state = centred(state, modes)
+        frames = frames_of(state, modes)
+        if not frames and not _displaces_far(all_steps, state.limits):
+            return state, self
+        if not all(map(keeps_frames, all_steps)):
+            return unframed(state, modes), self
+
+        old_frames = {mode: frames.get(mode, np.zeros(1, complex)) for mode in modes}
+        # Each entry is (G₀_k, β_k, φ_k).
+        commuted = [past_frames(steps, old_frames) for steps in self.branches]
+        if self.conditions:
+            # The rows that fail a condition are not acted on, so the frame cannot move.
+            new_frames = old_frames
+        else:
+            centres = self._middle_of_images(state, [images for _, images, _ in commuted])
+            if not (centres.any() or frames_of(state, modes)):
+                return state, self
+            new_frames = dict(zip(modes, centres.T, strict=True))
+
+        branches = []
+        global_phase = np.zeros(1)
+        for k, (steps, images, phase) in enumerate(commuted):
+            offsets, offset_phase = between_frames(images, new_frames)
+            if xp.traced(offsets) or offsets.any():
+                steps += (PlacedMap.of(Displace(offsets), modes),)
+            if k == 0 and not self.conditions:
+                # The first branch's phase is made global, and the others keep their difference.
+                global_phase = phase + offset_phase
+            else:
+                relative_phase = phase + offset_phase - global_phase
+                steps += (PlacedMap.of(GaussianMap(c=1j * relative_phase), ()),)
+            branches.append(steps)
+        state = with_phase(with_frames(state, new_frames), global_phase)
+        return state, replace(self, branches=tuple(branches))
+
+    def _middle_of_images(self, state: State, images: list[dict[Label, Array]]) -> np.ndarray:
+        """Choose the new frames (batch, modes), amid the β_k of the branches that rows take."""
+        modes = self.modes
+        taken = distinct(self.branch_of_rows(state.register)[1])[0]
+        if state.density:
+            taken = np.union1d(taken, self.on_bra().branch_of_rows(state.register)[1])
+        points = xp.stack([stacked(images[k], modes) for k in taken], 1)  # (batch, taken, modes)
+        centres = middle(known(points))
+        if xp.traced(points):
+            centres = off_centre(centres, state.limits)
+        # A mode that stays near the origin throughout the batch gets no frame.
+        is_worth_a_frame = np.abs(centres).max(0) >= DIM
+        return np.asarray(centres * is_worth_a_frame)
+
+    def _on_amplitudes(self, state: State) -> State:
+        """Apply the gate to one side of modes in Fock form, within their frames."""
+        all_steps = [step for steps in self.branches for step in steps]
+        if self.is_controlled and all(len(steps) < 2 for steps in self.branches):
+            kinds = {(step.inputs, _single_mode_kind(step)) for step in all_steps}
+            if len(kinds) == 1:
+                inputs, kind = kinds.pop()
+                if kind is not None:
+                    return self._all_branches_at_once(state, inputs[0], kind)
+
+        def act(
+            branch: int, tensor: Array, register: Register, truncation: FockTruncation
+        ) -> Array:
+            for step in self._cases[branch]:
+                axes = list(map(register.axis, step.inputs))
+                tensor = gaussian_gates.applied(tensor, axes, step.action(), truncation)
+            return tensor
+
+        return by_branch(state, *self.branch_of_rows(state.register), act)
+
+    def _all_branches_at_once(self, state: State, mode: Label, kind: type) -> State:
+        """Displace or rotate one mode, by a parameter that differs between the branches.
+
+        Every branch is empty or is one step of this `kind`, so the rows need not be separated.
+        """
+        register, branch = branch_of_entries(
+            state.register, self.controls, self.select, self.conditions, len(self.branches)
+        )
+        tensor = register.tensor()
+        axis = register.axis(mode)
+        cases = self._cases
+        state = state.with_register(register)
+        truncation = truncation_for(state)
+
+        if kind is GaussianMap:
+            factors = [steps[0].action().U[:, 0] if steps else np.ones((1, 1)) for steps in cases]
+            factor_of_entry = xp.take(xp.concatenate(factors, 1), branch, 1)
+            tensor = gaussian_gates.rotated(tensor, axis, factor_of_entry)
+        elif len({id(steps[0].recipe) for steps in cases if steps}) == 1:
+            # The branches share one recipe, so each displaces by α, by −α, or not at all.
+            reference = next(steps[0] for steps in cases if steps)
+            signs = np.array([_relative_sign(steps, reference) for steps in cases])
+            alpha = reference.action().alpha.reshape(-1, *(1,) * branch.ndim)
+            tensor = gaussian_gates.displaced(tensor, axis, alpha, truncation, signs[branch][None])
+        else:
+            alphas = [steps[0].action().alpha if steps else np.zeros((1, 1)) for steps in cases]
+            alpha_of_entry = xp.take(xp.concatenate(alphas, 1), branch, 1)
+            tensor = gaussian_gates.displaced(tensor, axis, alpha_of_entry, truncation)
+        state.register = register.with_tensor(tensor)
+        return with_truncation_error(state, truncation)
+
+
+def _relative_sign(steps: PlacedMaps, reference: PlacedMap) -> float:
+    """Return 1 if a branch is the displacement `reference`, −1 if its inverse, and 0 if empty."""
+    if not steps:
+        return 0.0
+    return 1.0 if steps[0].inverted == reference.inverted else -1.0
+
+
+def _displaces_far(steps: Iterable[PlacedMap], limits: Limits) -> bool:
+    """Whether any step is a displacement that is large enough to be worth a frame."""
+    for step in steps:
+        action = step.recipe.build()
+        if type(action) is Displace and np.abs(known(action.alpha)).max() >= brightness(limits):
+            return True
+    return False
 
 
 def is_passive(action: GaussianMap | Displace | None) -> bool:
-    """Whether it neither squeezes nor displaces."""
+    """Whether an operator neither squeezes nor displaces."""
     return type(action) is GaussianMap and action.A is action.K is action.t is action.b is None
 
 
-def _kind(step: PlacedMap) -> type | None:
-    """The class of a displacement, or of a rotation with no phase, of one mode."""
+def _single_mode_kind(step: PlacedMap) -> type | None:
+    """Return `Displace` for a displacement of one mode, `GaussianMap` for a rotation, or None.
+
+    A rotation that comes with a global phase does not count.
+    """
     action = step.recipe.build()
-    if len(step.inputs) == 1 and (
-        type(action) is Displace or (is_passive(action) and action.c is None)
-    ):
+    if len(step.inputs) != 1:
+        return None
+    if type(action) is Displace or (is_passive(action) and action.c is None):
         return type(action)
     return None
 
 
 def is_separable(step: PlacedMap) -> bool:
+    """Whether a step is known to be a product of operators on single modes.
+
+    A traced matrix never counts as diagonal, since its zeros may have derivatives.
+    """
     action = step.recipe.build()
     if len(step.inputs) < 2 or type(action) is Displace:
         return True
-    return (
-        is_passive(action)
-        and not xp.traced(action.U)
-        and not (action.U * (1 - identity(len(step.inputs)))).any()
-    )
+    if not is_passive(action) or xp.traced(action.U):
+        return False
+    off_diagonal = action.U * (1 - identity(len(step.inputs)))
+    return not off_diagonal.any()
 
 
-def _part_of(step: PlacedMap, on_levels: Collection[Label], inside: bool) -> PlacedMap | None:
-    """A separable step on those of its modes that are `on_levels`, or on the others."""
-    at = np.array(
-        [i for i, mode in enumerate(step.inputs) if (mode in on_levels) == inside], np.intp
+def _factor_of_step(
+    step: PlacedMap, fock_modes: Collection[Label], is_fock_part: bool
+) -> PlacedMap | None:
+    """Return the factor of a step on `fock_modes`, or on the others; None if there is none.
+
+    A step on modes of both forms must be separable. Its global phase, like a step with no modes at
+    all, goes to the Fock part alone, so that it is applied once.
+    """
+    positions = np.array(
+        [i for i, mode in enumerate(step.inputs) if (mode in fock_modes) == is_fock_part], np.intp
     )
-    if len(at) == len(step.inputs):
-        return step if step.inputs or inside else None
-    if not len(at):
+    if len(positions) == len(step.inputs):
+        return step if step.inputs or is_fock_part else None
+    if not len(positions):
         return None
-    action, modes = step.action(), tuple(step.inputs[i] for i in at)
+    action = step.action()
+    modes = tuple(step.inputs[i] for i in positions)
     if isinstance(action, Displace):
-        return PlacedMap.of(Displace(xp.take(action.alpha, at, 1)), modes)
-    return PlacedMap.of(
-        GaussianMap(U=submatrix(action.U, at, at), c=action.c if inside else None), modes
-    )
+        return PlacedMap.of(Displace(xp.take(action.alpha, positions, 1)), modes)
+    log_phase = action.c if is_fock_part else None
+    rotation = GaussianMap(U=submatrix(action.U, positions, positions), c=log_phase)
+    return PlacedMap.of(rotation, modes)

@@ -1,4 +1,14 @@
-"""exp(−iH) as Gaussian gates, for an H that is quadratic for each state of the qubits."""
+"""exp(−iH) as Gaussian gates, for an H that is quadratic for each state of the qubits.
+
+Write H = Σ_w W_w ⊗ H_w, where each *word* W_w is a product of Pauli operators, and each H_w is at
+most quadratic in the ladder operators. Suppose that each qubit meets only one of X, Y and Z, its
+*letter*. Then gates T on single qubits turn every letter into Z, and every word into a sign
+s_w = ±1, the parity of its qubits' bits. So
+
+    exp(−iH) = T† [Σ_bits |bits><bits| ⊗ exp(−i Σ_w s_w H_w)] T,
+
+and the bracket is a `GaussianGate` with one branch for each set of signs.
+"""
 
 from collections.abc import Mapping
 from itertools import product
@@ -17,77 +27,103 @@ from .qubits import QubitGate
 
 # A gate lists a branch for each set of signs of its Pauli words, whatever the state. With more
 # words than this, the evolution waits for the state, and solves only the branches that it holds.
+# Set by hand; a wrong value costs only time.
 MAX_WORDS = 10
 
 
 def common_letters(hamiltonian: TermSum) -> dict[Label, str] | None:
-    """The one Pauli operator that each qubit meets; None if some qubit meets several."""
+    """Return the one Pauli operator that each qubit meets.
+
+    The result is None if some qubit meets several, or if a term has a general matrix on qubits.
+    """
     letters: dict[Label, str] = {}
     for shape in hamiltonian.terms:
-        if shape.matrices or any(letters.setdefault(q, p) != p for q, p in shape.word):
+        if shape.matrices:
             return None
+        for qubit, letter in shape.word:
+            if letters.setdefault(qubit, letter) != letter:
+                return None
     return letters
 
 
 def has_few_words(hamiltonian: TermSum) -> bool:
+    """Whether a branch can be listed for every set of signs of the Pauli words."""
     return len({shape.word for shape in hamiltonian.terms if shape.word}) <= MAX_WORDS
 
 
 def turns_to_z(letters: Mapping[Label, str]) -> list[QubitGate]:
-    """The gates after which each qubit's Pauli operator is Z."""
-    return [QubitGate.constant((q,), TO_Z[p]) for q, p in letters.items() if p != "Z"]
+    """Return the gates T, after which each qubit's Pauli operator is Z."""
+    return [
+        QubitGate.constant((qubit,), TO_Z[letter])
+        for qubit, letter in letters.items()
+        if letter != "Z"
+    ]
 
 
 def with_z_words(operator: TermSum) -> TermSum:
-    """The operator as it is seen after `turns_to_z`."""
-    return TermSum.collect(
-        (shape._replace(word=frozenset((qubit, "Z") for qubit, _ in shape.word)), polynomial)
-        for shape, polynomial in operator.terms.items()
-    )
+    """Return T O T†, the operator as it is seen after `turns_to_z`."""
+    terms = []
+    for shape, polynomial in operator.terms.items():
+        z_word = frozenset((qubit, "Z") for qubit, _ in shape.word)
+        terms.append((shape._replace(word=z_word), polynomial))
+    return TermSum.collect(terms)
 
 
 def is_quadratic(hamiltonian: TermSum, numbered: Labels = ()) -> bool:
-    """Whether it is one Gaussian gate, controlled by qubits and by some modes' photon numbers."""
-    if not has_few_words(hamiltonian):
+    """Whether exp(−iH) is one Gaussian gate, controlled by qubits and by some photon numbers.
+
+    `numbered` lists the modes whose photon numbers H conserves. They act as controls, so any
+    function of them is allowed.
+    """
+    if not has_few_words(hamiltonian) or common_letters(hamiltonian) is None:
         return False
-    return common_letters(hamiltonian) is not None and all(
-        all(mode in numbered for factor in shape.chain for mode in factor.wires)
-        and all(
-            sum(u + d for m, u, d in monomial if m not in numbered) <= 2
-            for monomial in polynomial.terms
-        )
-        for shape, polynomial in hamiltonian.terms.items()
-    )
+    for shape, polynomial in hamiltonian.terms.items():
+        # The chain holds a term's factors that are not part of its polynomial, such as projectors.
+        if any(mode not in numbered for factor in shape.chain for mode in factor.wires):
+            return False
+        for monomial in polynomial.terms:
+            degree = sum(up + down for mode, up, down in monomial if mode not in numbered)
+            if degree > 2:
+                return False
+    return True
 
 
 def gaussian_exponential(hamiltonian: TermSum) -> tuple[list[QubitGate], GaussianGate]:
-    """The turns to the Pauli words' common eigenbasis, and there one branch per set of signs."""
+    """Return the gates T and the Gaussian gate G for which exp(−iH) = T† G T."""
     letters = common_letters(hamiltonian) or {}
-    words = {shape.word: polynomial for shape, polynomial in hamiltonian.terms.items()}
-    common = [words.pop(frozenset())] if frozenset() in words else []
-    if len(words) == 1 and not common:
-        (steps,) = evolutions(list(words.values()), np.ones((1, 1)))
+    by_word = {shape.word: polynomial for shape, polynomial in hamiltonian.terms.items()}
+    # The part that acts on no qubit has the sign +1 in every branch.
+    uncontrolled = [by_word.pop(frozenset())] if frozenset() in by_word else []
+
+    if len(by_word) == 1 and not uncontrolled:
+        # The branch of −H is the inverse of that of H, so one exponential serves both.
+        (steps,) = evolutions(list(by_word.values()), np.ones((1, 1)))
         branches: tuple[PlacedMaps, ...] = (steps, reverse(steps))
     else:
-        signs = [(1,) * len(common) + row for row in product((1, -1), repeat=len(words))]
-        branches = evolutions([*common, *words.values()], np.array(signs))
-    if not words:
+        fixed_signs = (1,) * len(uncontrolled)
+        signs = [fixed_signs + choice for choice in product((1, -1), repeat=len(by_word))]
+        branches = evolutions([*uncontrolled, *by_word.values()], np.array(signs))
+    if not by_word:
         return [], GaussianGate(branches)
-    members = np.array([[(q, p) in word for word in words] for q, p in letters.items()], int)
+
+    # (qubits, words): 1 where the qubit is in the word.
+    is_in_word = np.array([[pauli in word for word in by_word] for pauli in letters.items()], int)
 
     def select(bits: Bits) -> Index:
-        return pack((bits @ members) & 1)
+        # Read as a binary number, the words' parities count the branches in the order of `product`.
+        return pack((bits @ is_in_word) & 1)
 
     return turns_to_z(letters), GaussianGate(branches, tuple(letters), select)
 
 
 def gaussian_evolution(hamiltonian: TermSum, time: Array) -> list[Instruction]:
+    """Return the instructions of exp(−iHt)."""
     turns, gate = gaussian_exponential(hamiltonian.times(time))
     return [*turns, gate, *(turn.adjoint() for turn in turns)]
 
 
 def branches_at(hamiltonian: TermSum, qubits: Labels, bits: Bits) -> tuple[PlacedMaps, ...]:
-    """exp(−iH) for each row of `bits`, where H is quadratic and its words have only Z."""
-    members = [[(qubit, "Z") in shape.word for shape in hamiltonian.terms] for qubit in qubits]
-    signs = 1 - 2 * ((bits @ np.array(members, int)) & 1)
-    return evolutions(list(hamiltonian.terms.values()), signs)
+    """Return exp(−iH) for each row of `bits` (rows, qubits). The words of H must have only Z."""
+    is_in_word = [[(qubit, "Z") in shape.word for shape in hamiltonian.terms] for qubit in qubits]
+    parities = (bits @ np.array(is_in_word, int)) & 1
+    return evolutions(list(hamiltonian.terms.values()), 1 - 2 * parities)

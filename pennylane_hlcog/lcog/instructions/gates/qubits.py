@@ -1,4 +1,9 @@
-"""Gates and channels on qubits."""
+"""Gates and channels on qubits. They change the register, and never the Gaussians.
+
+Each matrix comes with its *support*: a Boolean matrix that marks the entries which can be non-zero
+for any value of the parameters. The register uses it to decide which qubits can stay pinned. The
+values themselves cannot decide that, because an entry that is zero may have a derivative.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -15,10 +20,11 @@ from ...state.register import Register, is_monomial
 from ...xp import Array
 from ..base import Conditions, Controllable, evaluate_conditions
 
+# A temporary pinned qubit, whose bit says whether a row has passed the conditions.
 _FLAG = Hidden("condition")
 
 
-def _multiply(
+def _multiply_one_side(
     register: Register,
     matrix: Array,
     support: np.ndarray,
@@ -26,20 +32,24 @@ def _multiply(
     conditions: Conditions,
     otherwise: float = 1.0,
 ) -> Register:
-    """Apply a matrix where the conditions hold, and `otherwise` times the identity elsewhere."""
+    """Apply a matrix where the conditions hold, and `otherwise` times the identity elsewhere.
+
+    `matrix` has the shape (batch, d, d), and `support` (d, d).
+    """
     if not conditions:
         return register.apply(matrix, support, qubits)
+    # However many qubits the conditions read, the matrix gains only the flag as a control.
     register, passed = evaluate_conditions(register, conditions)
     flagged = register.with_bits(
         (*register.pinned, _FLAG), np.column_stack([register.bits, passed.astype(np.uint8)])
     )
     eye = identity(len(support))[None]
-    matrix = xp.block([[otherwise * eye, 0 * eye], [0 * eye, matrix]])
-    support = block_diag(np.eye(len(support), dtype=bool), support)
-    return flagged.apply(matrix, support, (_FLAG, *qubits)).forgetting((_FLAG,))
+    controlled = xp.block([[otherwise * eye, 0 * eye], [0 * eye, matrix]])
+    controlled_support = block_diag(np.eye(len(support), dtype=bool), support)
+    return flagged.apply(controlled, controlled_support, (_FLAG, *qubits)).forgetting((_FLAG,))
 
 
-def _sandwich(
+def _multiply(
     state: State,
     matrix: Array,
     support: np.ndarray,
@@ -47,34 +57,47 @@ def _sandwich(
     conditions: Conditions,
     otherwise: float = 1.0,
 ) -> Register:
-    register = _multiply(state.register, matrix, support, qubits, conditions, otherwise)
+    """Return the register of M|ψ>, or of MρM†. The arguments are as in `_multiply_one_side`."""
+    register = _multiply_one_side(state.register, matrix, support, qubits, conditions, otherwise)
     if not state.density:
         return register
-    on_bra = tuple(condition.on_bra() for condition in conditions)
-    return _multiply(register, xp.conj(matrix), support, bras(qubits), on_bra, otherwise)
+    bra_conditions = tuple(condition.on_bra() for condition in conditions)
+    return _multiply_one_side(
+        register, xp.conj(matrix), support, bras(qubits), bra_conditions, otherwise
+    )
 
 
 @dataclass(slots=True)
 class QubitGate(Controllable):
-    """A matrix that can be non-zero only where `support` is true, whatever its parameters."""
+    """A matrix on qubits, of which the first is the most significant.
+
+    Attributes:
+        matrix: Builds an array of shape (batch, d, d).
+        support: Where the matrix that is applied can be non-zero, whatever its parameters.
+        inverted: Whether to apply the conjugate transpose of `matrix`.
+    """
 
     qubits: Labels
     matrix: Recipe
     support: np.ndarray
     inverted: bool = False
     conditions: Conditions = ()
-    is_unitary, numbers = True, ("matrix",)
+
+    is_unitary = True
+    numbers = ("matrix",)
 
     @classmethod
     def constant(cls, qubits: Labels, matrix: np.ndarray) -> "QubitGate":
+        """Make a gate from a matrix (d, d) that has no parameters."""
         return cls(qubits, Recipe.of(matrix[None] + 0j), matrix != 0)
 
     def action(self) -> Array:
+        """Return the matrix (batch, d, d) that is applied."""
         return xp.dagger(self.matrix.build()) if self.inverted else self.matrix.build()
 
     def apply(self, state: State) -> State:
-        rows = _sandwich(state, self.action(), self.support, self.qubits, self.conditions)
-        return state.with_register(rows)
+        register = _multiply(state, self.action(), self.support, self.qubits, self.conditions)
+        return state.with_register(register)
 
     @property
     def wires(self) -> Labels:
@@ -89,20 +112,32 @@ class QubitGate(Controllable):
 
 @dataclass(slots=True)
 class QubitChannel(Controllable):
+    """ρ -> Σ_k K_k ρ K_k†, for Kraus matrices of shape (batch, d, d) with these supports.
+
+    A ket does not become a density operator. The kets K_k|ψ> become members of its ensemble.
+    """
+
     qubits: Labels
     kraus: Sequence[Array]
     supports: Sequence[np.ndarray]
     conditions: Conditions = ()
-    reshapes, numbers = True, ("kraus",)
+
+    reshapes = True
+    numbers = ("kraus",)
 
     def apply(self, state: State) -> State:
+        # The parts can be combined only if they agree on which qubits are pinned, so that is
+        # settled first. Pinned qubits can stay so if no K_k makes a superposition of bit strings.
         sides = state.sides(self.qubits)
         register = state.register.including(sides)
-        sparse = any(q in register.pinned for q in sides) and all(map(is_monomial, self.supports))
+        has_pinned = any(qubit in register.pinned for qubit in sides)
+        stays_pinned = has_pinned and all(map(is_monomial, self.supports))
         register = register.pin(state.sides(self.condition_qubits))
-        state = state.with_register(register.pin(sides) if sparse else register.unpin(sides))
+        state = state.with_register(register.pin(sides) if stays_pinned else register.unpin(sides))
+
+        # Where a condition fails the channel is the identity: K_0 = 1, and the others vanish.
         parts = (
-            _sandwich(state, matrix, support, self.qubits, self.conditions, float(k == 0))
+            _multiply(state, matrix, support, self.qubits, self.conditions, 1.0 if k == 0 else 0.0)
             for k, (matrix, support) in enumerate(zip(self.kraus, self.supports, strict=True))
         )
         combine = Register.total if state.density else Register.mixture

@@ -13,9 +13,13 @@ from .gaussian_gate import GaussianGate
 
 @dataclass(slots=True)
 class Rotations(Instruction):
+    """exp(i Σ_m φ_m n_m), which takes a Bargmann function f(z_m) to f(exp(iφ_m) z_m)."""
+
     modes: Labels
-    factors: Array  # (batch, modes)
-    is_unitary, numbers = True, ("factors",)
+    factors: Array  # exp(iφ), with shape (batch, modes)
+
+    is_unitary = True
+    numbers = ("factors",)
 
     @property
     def wires(self) -> Labels:
@@ -26,6 +30,7 @@ class Rotations(Instruction):
 
     def apply(self, state: State) -> State:
         if state.register.levels:
+            # Some of the modes may be in Fock form, which the general gate deals with.
             for k, mode in enumerate(self.modes):
                 step = PlacedMap.of(GaussianMap(U=self.factors[:, k, None, None]), (mode,))
                 state = GaussianGate(((step,),)).apply(state)

@@ -1,4 +1,8 @@
-"""An instruction that needs the sampled values of some hidden wires."""
+"""Instructions that depend on the sampled outcome of a measurement.
+
+A measurement only moves its outcome into a hidden wire. `Feedback` marks the point at which some of
+those wires must be given values, one for each run (or shot), because what follows depends on them.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +13,7 @@ import numpy as np
 from ...runtime.labels import Click, Label, Labels
 from ..base import Condition, Instruction
 
+#: For each sampled wire, its outcome in every run.
 Values = Mapping[Label, np.ndarray]
 
 
@@ -21,8 +26,12 @@ class Wanted(NamedTuple):
 
     @classmethod
     def union(cls, parts: "Sequence[Wanted]") -> "Wanted":
-        kinds = zip(*parts, strict=True)
-        return cls(*(tuple(dict.fromkeys(w for wires in kind for w in wires)) for kind in kinds))
+        """Return all the wires of these parts, each once, in the order of first appearance."""
+        fields = []
+        for wires_by_part in zip(*parts, strict=True):
+            wires = [wire for part in wires_by_part for wire in part]
+            fields.append(tuple(dict.fromkeys(wires)))
+        return cls(*fields)
 
     @property
     def modes(self) -> Labels:
@@ -30,6 +39,7 @@ class Wanted(NamedTuple):
 
     @property
     def are_bits(self) -> bool:
+        """Whether every outcome is 0 or 1: that of a qubit, or of a click detector."""
         return all(isinstance(mode, Click) for mode in self.modes)
 
     @property
@@ -41,26 +51,37 @@ class Wanted(NamedTuple):
 class Feedback(Instruction):
     """Sample `wanted`; then, in the runs that pass every guard, apply what `respond` returns.
 
-    Both take one value per run. It has no `apply`: only a sampler can run it.
+    It has no `apply`, because only a sampler can run it.
+
+    Attributes:
+        wanted: The hidden wires whose outcomes are needed.
+        targets: The wires that the response can act on.
+        respond: Makes the instructions from the outcomes.
+        guards: Tests on the outcomes. Each gives one truth value for each run.
+        may_wait: Whether nothing needs the outcome yet. It is then drawn now only in Fock form,
+            where keeping the hidden wire would cost an axis of the amplitudes.
+        keeps: A post-selection, which says which runs go on at all.
+        draw: If set, an object that evolves each run by itself, and gives the values of `wanted`.
     """
 
     wanted: Wanted
     targets: Labels = ()
     respond: Callable[[Values], Sequence[Instruction]] = lambda _: ()
     guards: tuple[Callable[[Values], np.ndarray], ...] = ()
-    # An outcome that could wait is drawn now only in Fock form, where waiting would cost an axis.
     may_wait: bool = False
-    keeps: Callable[[Values], np.ndarray] | None = None  # which runs go on at all
-    # If set, it evolves each run by itself, and gives the values of `wanted`.
+    keeps: Callable[[Values], np.ndarray] | None = None
     draw: Any = None
 
     @classmethod
     def guarded(
         cls, wanted: Wanted, guard: Callable[[Values], np.ndarray], inner: Sequence[Instruction]
     ) -> "Feedback":
-        if len(inner) == 1 and isinstance(first := inner[0], Feedback):
-            both = Wanted.union([wanted, first.wanted])
-            return replace(first, wanted=both, guards=(guard, *first.guards))
+        """Make the feedback that applies `inner` in the runs whose outcomes pass `guard`."""
+        if len(inner) == 1 and isinstance(inner[0], Feedback):
+            # Nested feedback becomes one instruction with several guards.
+            nested = inner[0]
+            all_wanted = Wanted.union([wanted, nested.wanted])
+            return replace(nested, wanted=all_wanted, guards=(guard, *nested.guards))
         targets = tuple(wire for instruction in inner for wire in instruction.wires)
         return cls(wanted, targets, lambda _: inner, (guard,))
 

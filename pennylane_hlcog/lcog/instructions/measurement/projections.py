@@ -1,4 +1,13 @@
-"""Instructions for measurements: recording an outcome, and conditioning on one."""
+"""Instructions for measurements: recording an outcome, and conditioning on one.
+
+To *record* an outcome is to entangle it with a hidden qubit, on which later gates can be
+conditioned. Nothing is sampled, and the state keeps every outcome.
+
+To *condition* on an outcome is to apply its bra: <bit|, <x| or <n|. The state is not normalised
+afterwards, so its trace is the probability (or the density) of all the outcomes so far. A long
+chain of outcomes would underflow, so the arrays are kept near unit size, and the factor goes into
+`State.log_scale`.
+"""
 
 from dataclasses import dataclass, replace
 from math import prod
@@ -11,6 +20,7 @@ from ...fock.displaced_basis import elements
 from ...fock.wavefunctions import radius, wavefunctions
 from ...gaussian.linalg import identity
 from ...gaussian.maps import GaussianMap, PlacedMap
+from ...runtime.error_record import ErrorRecord
 from ...runtime.indexing import Index, pack
 from ...runtime.labels import Label, Labels, without
 from ...state.cancellation import surviving_a_count
@@ -24,6 +34,18 @@ from ..gates.gaussian_gate import GaussianGate
 from ..gates.qubits import QubitGate
 
 _CNOT = np.eye(4)[[0, 1, 3, 2]]
+
+# These floors are set by hand. They keep a division finite when an outcome is impossible.
+# Amplitudes are never divided by less than this.
+_SMALLEST_SCALE = 1e-100
+# The floor of the size before a projection.
+_SMALLEST_SIZE = 1e-300
+# The floor of 1 − |A|, which is about the rounding of A.
+_SMALLEST_GAP = 1e-16
+
+# How far the momenta of a Gaussian are taken to reach, in units of (1 − |A|)^(−1/2). Set by hand;
+# it changes the estimate of a homodyne's error, and not the state.
+_MOMENTUM_WIDTHS = 4
 
 
 @dataclass(slots=True)
@@ -41,15 +63,22 @@ class Dephase(Instruction):
 
 
 def record_qubit(qubit: Label, record: Label) -> list[Instruction]:
+    """Return the instructions that copy a qubit's bit to a fresh record qubit."""
     return [QubitGate.constant((qubit, record), _CNOT), Dephase(record)]
 
 
 def record_click(mode: Label, record: Label) -> list[Instruction]:
-    """|0> ⊗ P + |1> ⊗ (1 − P) on a fresh record qubit, where P projects the mode on vacuum."""
-    vacuum = PlacedMap.of(GaussianMap(U=0 * identity(1)[None]), (mode,))
+    """Return the instructions that write to a fresh record qubit whether a mode has any photon.
+
+    With P the projector on the vacuum, which is Gaussian, the three steps are
+
+        |0> ψ  ->  |0> ψ + |1> ψ  ->  |0> Pψ + |1> ψ  ->  |0> Pψ + |1> (1 − P)ψ.
+    """
+    # On a Bargmann function, P is f(z) -> f(0).
+    vacuum_projector = PlacedMap.of(GaussianMap(U=0 * identity(1)[None]), (mode,))
     return [
         QubitGate.constant((record,), np.array([[1, 0], [1, 0]])),
-        GaussianGate(((vacuum,), ()), (record,), pack),
+        GaussianGate(((vacuum_projector,), ()), (record,), pack),
         QubitGate.constant((record,), np.array([[1, 0], [-1, 1]])),
         Weighted(),
     ]
@@ -71,22 +100,29 @@ class Weighted(Instruction):
 
 
 def with_projected_rows(state: State, after: Register) -> State:
-    """The state with projected rows: rescaled, or a long chain of outcomes would underflow."""
-    old, new = (xp.largest(xp.absolute(xp.detach(r.amplitudes))) for r in (state.register, after))
-    scale = xp.maximum(new, 1e-100)
+    """Return the state with the register that a projection has left, rescaled to unit size.
+
+    The factor by which the largest amplitude has shrunk goes into `State.surviving`: if it is tiny,
+    what is left may be only rounding.
+    """
+    size_before = xp.largest(xp.absolute(xp.detach(state.register.amplitudes)))
+    size_after = xp.largest(xp.absolute(xp.detach(after.amplitudes)))
+    scale = xp.maximum(size_after, _SMALLEST_SCALE)
     after = after.with_amplitudes(after.amplitudes / scale[:, None, None, None])
     state = state.with_register(after).pruned().rescaled(xp.log(scale))
-    state.surviving = xp.minimum(state.surviving, new / xp.maximum(old, 1e-300))
+    fraction = size_after / xp.maximum(size_before, _SMALLEST_SIZE)
+    state.surviving = xp.minimum(state.surviving, fraction)
     return state
 
 
 def _projected(state: State, mode: Label, bra: Array) -> State:
-    """Apply a bra (batch, levels of its frame) to a mode, which leaves the register."""
+    """Apply a bra (batch, levels of its frame) to a mode in Fock form, and remove the mode."""
     register = state.register
-    for side, own in zip(state.sides((mode,)), (bra, xp.conj(bra)), strict=False):
-        x = contracted(register.tensor(), register.axis(side), own[:, None])
+    # A ket has one side, so it never meets the conjugate.
+    for side, components in zip(state.sides((mode,)), (bra, xp.conj(bra)), strict=False):
+        tensor = contracted(register.tensor(), register.axis(side), components[:, None])
         register = register.with_amplitudes(
-            x.reshape(*x.shape[:3], -1), without(register.free, (side,))
+            tensor.reshape(*tensor.shape[:3], -1), without(register.free, (side,))
         )
     return with_projected_rows(state.forgetting_frames((mode,)), register)
 
@@ -103,11 +139,13 @@ class ProjectQubit(Instruction):
     def apply(self, state: State) -> State:
         sides = state.sides((self.qubit,))
         before = state.register.pin(sides)
-        kept = (before.bits_of(sides) == np.reshape(self.bit, (-1, 1, 1))).all(axis=2)
-        if len(kept) > 1:
-            after = before.with_amplitudes(before.amplitudes * kept[..., None, None])
+        # (batch, rows): whether the row has the wanted bit on every side.
+        matches = (before.bits_of(sides) == np.reshape(self.bit, (-1, 1, 1))).all(axis=2)
+        if len(matches) > 1:
+            # The members of a batch share their rows, so each zeroes those that it does not want.
+            after = before.with_amplitudes(before.amplitudes * matches[..., None, None])
             return with_projected_rows(state, after.forgetting(sides).summed())
-        after = before.where(kept[0])
+        after = before.where(matches[0])
         if self.reset:
             after = after.forgetting(sides)
         return with_projected_rows(state, after)
@@ -118,7 +156,7 @@ class ProjectQubit(Instruction):
 
     @property
     def emptied(self) -> Labels:
-        return self.wires * self.reset
+        return self.wires if self.reset else ()
 
     def adjoint(self) -> QubitGate:
         matrix = np.zeros((2, 2))
@@ -127,27 +165,35 @@ class ProjectQubit(Instruction):
 
 
 def renormalised(state: State) -> State:
-    """An outcome far in the tails has a probability below the smallest float, but a valid state."""
+    """Return the same state with its largest Gaussian at unit norm, and the factor in `log_scale`.
+
+    An outcome far in the tails has a probability below the smallest float, but a valid state. With
+    generating variables a Gaussian's norm is not that of its term, so nothing is done.
+    """
     if state.generating:
         return state
-    shift = xp.largest(log_sizes(state))
-    return state.with_gaussians(state.gaussians.scaled(-shift[:, None])).rescaled(shift)
+    log_largest = xp.largest(log_sizes(state))
+    return state.with_gaussians(state.gaussians.scaled(-log_largest[:, None])).rescaled(log_largest)
 
 
 def _peak_amplitude(state: State, mode: Label) -> float:
-    """An estimate of |f(x)| / ‖f‖ for what compression removed, which is at most sqrt(Δp).
+    """Estimate max |f(x)| / ‖f‖, for the wavefunction f of what has been removed from the state.
 
-    That part is made of Gaussians like the state's own, so its momenta are taken to be like theirs.
+    That ratio is at most about sqrt(Δp), where Δp is the range of the momenta in f. What was
+    removed is made of Gaussians or levels like the state's, so it is taken to have a like range.
     """
     if mode in state.register.levels:
         return float(radius(2 * state.register.levels[mode]) ** 0.5)
     table = state.gaussians.including((mode,))
-    at = table.variables.index(mode)
-    A, b = xp.value(table.A[..., at, at]), xp.value(table.b[..., at])
+    position = table.variables.index(mode)
+    A = xp.value(table.A[..., position, position])
+    b = xp.value(table.b[..., position])
     if A is None or b is None:
+        # There are no values while JAX compiles.
         return np.inf
-    stretch = 1 / max(1 - np.abs(A).max(), 1e-16)
-    return float((stretch * np.abs(b - b.mean()).max() + 4 * stretch**0.5) ** 0.5)
+    squeezing_factor = 1 / max(1 - np.abs(A).max(), _SMALLEST_GAP)
+    range_of_centres = squeezing_factor * np.abs(b - b.mean()).max()
+    return float((range_of_centres + _MOMENTUM_WIDTHS * squeezing_factor**0.5) ** 0.5)
 
 
 @dataclass(slots=True)
@@ -162,9 +208,16 @@ class ProjectPosition(Instruction):
     x: Array
     log_jacobian: float = 0.0
     gain: float = np.inf
-    reshapes, is_continuous, numbers = True, True, ("x",)
+
+    reshapes = True
+    is_continuous = True
+    numbers = ("x",)
 
     def gate(self) -> GaussianGate:
+        """Return <x| as a Gaussian operator. For each mode of a Bargmann function f,
+
+        <x|f> = π^(−1/4) exp(−x²/2) [exp(−∂²/2) f](√2 x).
+        """
         count = len(self.modes)
         action = GaussianMap(
             K=-identity(count)[None],
@@ -177,25 +230,34 @@ class ProjectPosition(Instruction):
         return GaussianGate(((PlacedMap.of(action, self.modes, ()),),))
 
     def apply(self, state: State) -> State:
-        levels, gain = state.register.levels, self.gain
-        at = np.array([k for k, mode in enumerate(self.modes) if mode not in levels], np.intp)
-        rest = replace(self, modes=tuple(self.modes[k] for k in at), x=xp.take(self.x, at, 1))
-        after = replace(rest.gate().apply(state), weighted=True)
+        levels = state.register.levels
+        positions = np.array(
+            [k for k, mode in enumerate(self.modes) if mode not in levels], np.intp
+        )
+        gaussian_modes = tuple(self.modes[k] for k in positions)
+        gaussian_part = replace(self, modes=gaussian_modes, x=xp.take(self.x, positions, 1))
+        after = replace(gaussian_part.gate().apply(state), weighted=True)
         if state.error.has_removed:
-            error, is_ideal = state.error, gain == np.inf
-            if is_ideal:
-                gain = prod(_peak_amplitude(state, mode) for mode in self.modes)
-                gain *= np.exp(0.5 * self.log_jacobian)
-                # A cut lies in levels near the mode's own; a compression could lie anywhere.
-                if rest.modes and state.limits.tol:
-                    error = error._replace(is_bounded=False)
-            after.error = error.amplified(gain, is_proven=not is_ideal)
+            after.error = self._magnified_error(state, bool(gaussian_modes))
+
         for k, mode in enumerate(self.modes):
             if mode in levels:
-                # The frame also adds a phase, which every row shares.
+                # A frame α shifts x by √2 Re α. It also adds a phase, which every row shares.
                 x = self.x[:, k] - 2**0.5 * np.real(state.frames.get(mode, np.zeros(1)))
                 after = _projected(after, mode, wavefunctions(x, levels[mode]))
         return renormalised(after)
+
+    def _magnified_error(self, state: State, has_gaussian_modes: bool) -> ErrorRecord:
+        """Return the record of errors, after the bra has acted on what was removed too."""
+        error = state.error
+        if self.gain != np.inf:
+            return error.amplified(self.gain)
+        gain = prod(_peak_amplitude(state, mode) for mode in self.modes)
+        gain *= np.exp(0.5 * self.log_jacobian)
+        # A cut lies in levels near the mode's own, but a compression could lie anywhere.
+        if has_gaussian_modes and state.limits.tol:
+            error = error._replace(is_bounded=False)
+        return error.amplified(gain, is_proven=False)
 
     @property
     def wires(self) -> Labels:
@@ -209,23 +271,35 @@ class ProjectPosition(Instruction):
 
 @dataclass(slots=True)
 class CountPhotons(Instruction):
-    """Apply <n| to a mode, leaving vacuum. `label` names the held variable."""
+    """Apply <n| to a mode, leaving vacuum. `label` names the generating variable, if one is needed.
+
+    `photons` may differ within a batch if the mode is in Fock form or holds coherent states.
+    """
 
     mode: Label
     photons: int | Index
     label: Label
-    reshapes, adds_light = True, False
+
+    reshapes = True
+    adds_light = False
 
     def apply(self, state: State) -> State:
-        if (size := state.register.levels.get(self.mode)) is not None:
-            photons = np.reshape(self.photons, (-1, 1))
-            if (alpha := state.frames.get(self.mode)) is None:
-                return _projected(state, self.mode, 1.0 * (photons == np.arange(size)))
-            return _projected(state, self.mode, elements(alpha, photons, size)[:, 0])
+        level_count = state.register.levels.get(self.mode)
+        if level_count is not None:
+            return _projected(state, self.mode, self._bra_in_frame(state, level_count))
         after = renormalised(count_photons(state, self.mode, self.photons, self.label, both=True))
-        if (surviving := surviving_a_count(state, self.mode, self.photons)).min() < 1:
+        surviving = surviving_a_count(state, self.mode, self.photons)
+        if surviving.min() < 1:
             after.surviving = xp.minimum(after.surviving, surviving)
         return after
+
+    def _bra_in_frame(self, state: State, level_count: int) -> np.ndarray:
+        """Return <n|D(α)|k> with shape (batch, levels k), where α is the mode's frame."""
+        photons = np.reshape(self.photons, (-1, 1))
+        frame = state.frames.get(self.mode)
+        if frame is None:
+            return np.where(photons == np.arange(level_count), 1.0, 0.0)
+        return elements(frame, photons, level_count)[:, 0]
 
     @property
     def wires(self) -> Labels:
@@ -239,7 +313,7 @@ class CountPhotons(Instruction):
 
 @dataclass(slots=True)
 class InsertPhotons(Instruction):
-    """Apply |n><0| to a mode of a ket."""
+    """Apply |n><0| to a mode of a ket. It is the adjoint of `CountPhotons`."""
 
     mode: Label
     photons: int

@@ -1,4 +1,20 @@
-"""Post-select a quadrature on an interval: a mixture over the nodes of a quadrature rule."""
+"""Post-select the quadrature x of a mode on an interval, its *window*.
+
+The mode is measured and left in vacuum. The other wires are left in the mixture
+
+    ∫ dx <x|ρ|x>  ≈  Σ_j w_j <x_j|ρ|x_j>,
+
+where x_j and w_j are the nodes and weights of a Gauss–Legendre rule. The window, which may be
+infinite, is first narrowed to where the state is above rounding. The number of nodes then follows
+from an estimate of the integrand's highest frequency. There are three cases:
+
+- In Fock form, the mode's axis of levels becomes an axis of nodes, which is traced out.
+- In Gaussian form, each node makes a copy of every Gaussian.
+- If no density term correlates the mode with another, each term is only multiplied by an integral.
+
+A term's distribution is exp(c + b x + A x²/2). Its modulus is a Gaussian with the centre
+−Re b / Re A and the width (−Re A)^(−1/2), and the imaginary parts make fringes.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,7 +27,7 @@ from ...gaussian.linalg import gauss_rule, submatrix
 from ...gaussian.table import Gaussians
 from ...readout.phase_space import TO_WAVEFUNCTION, X, to_marginal
 from ...runtime.indexing import unpack
-from ...runtime.labels import Hidden, Label, without
+from ...runtime.labels import Hidden, Label, Labels, without
 from ...runtime.limits import ResourceLimitExceeded
 from ...state.density import discard_modes, generating_on_both_sides, mode_terms
 from ...state.model import State
@@ -20,33 +36,100 @@ from ...xp import Array
 from ..base import Instruction
 from .projections import renormalised
 
-_DIGITS = 34.0  # natural ones: what lies lower is rounding
+# A weight below exp(−34) = 2e-15 of the largest is taken to be rounding. Set by hand; a smaller
+# value loses accuracy, and a larger one costs nodes.
+_LOG_RANGE = 34.0
+# A window that needs more nodes is refused. Set by hand.
 _MOST_NODES = 1 << 14
+# A Gaussian of width σ is taken to have no frequency above this number over σ, where its Fourier
+# transform is exp(−32). Set by hand; too small a value loses accuracy, and a large one costs nodes.
+_BANDWIDTH = 8
+# How many widths are added to the range of the terms' mean momenta, for the tails on both sides.
+# Set by hand, with the same effects.
+_MOMENTUM_WIDTHS = 15
+# Keeps the logarithm of a zero weight finite. Set by hand, near the smallest float.
+_SMALLEST_WEIGHT = 1e-300
 
 
 def _peaks(state: State, mode: Label, phi: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The centre, width and log height of each term of a quadrature's distribution."""
+    """Return the centre, width and log height of each term of a quadrature's distribution.
+
+    The quadrature is x cos φ + p sin φ, and each array has the shape (batch, density terms).
+    """
     tiles = []
     for table, weights in mode_terms(state.map_arrays(known), (mode,)):
         table = to_marginal(table, mode, np.full((1, 1, 1), phi)).restricted((X,))
-        A, b = table.spread_A[..., 0, 0].real, table.b[..., 0].real
-        height = table.c.real + np.log(np.abs(weights[..., 0]) + 1e-300) - 0.5 * b * b / A
-        tiles.append(np.broadcast_arrays(-b / A, (-A) ** -0.5, height))
-    centre, width, height = np.concatenate(tiles, -1)
-    return centre, width, height
+        A = table.spread_A[..., 0, 0].real
+        b = table.b[..., 0].real
+        log_weight = np.log(np.abs(weights[..., 0]) + _SMALLEST_WEIGHT)
+        log_height = table.c.real + log_weight - 0.5 * b * b / A
+        tiles.append(np.broadcast_arrays(-b / A, (-A) ** -0.5, log_height))
+    centre, width, log_height = np.concatenate(tiles, -1)
+    return centre, width, log_height
 
 
-def _is_apart(state: State, mode: Label) -> bool:
+def _terms_factorise(state: State, mode: Label) -> bool:
     """Whether each density term is one function of this mode, times one of all the others."""
-    table, sides = state.gaussians, state.sides((mode,))
     if not state.density or state.generating:
         return False
-    if not (others := without(table.variables, sides)):
+    sides = state.sides((mode,))
+    others = without(state.gaussians.variables, sides)
+    if not others:
         return True
-    table = table.including(sides)
-    return not (
-        xp.traced(table.A) or submatrix(table.A, *map(table.positions, (sides, others))).any()
-    )
+    table = state.gaussians.including(sides)
+    if xp.traced(table.A):
+        # A coupling that is zero may have a derivative.
+        return False
+    return not submatrix(table.A, table.positions(sides), table.positions(others)).any()
+
+
+def _clipped(edge: Array, low: np.ndarray, high: np.ndarray) -> Array:
+    """Clip a window's edge to [low, high]. It keeps its derivative only where it was inside."""
+    nearest = np.clip(known(edge), low, high)
+    is_inside = nearest == known(edge)
+    if is_inside.any() and xp.traced(edge):
+        # The difference is zero, but has the edge's derivative.
+        return nearest + (edge - known(edge)) * is_inside
+    return nearest
+
+
+def _node_count(phase: float) -> int:
+    """Return how many nodes integrate a wave that turns by `phase` radians across the interval.
+
+    Gauss's rule starts to converge at phase/4 nodes. The margin beyond that is set by hand: less
+    would lose accuracy, and more would cost terms. The count is rounded up to a multiple of 4.
+    """
+    needed = phase / 4 + 3 * phase ** (1 / 3) + 8
+    return 4 * int(needed / 4 + 1)
+
+
+def _at_nodes(table: Gaussians, sides: Labels, x: Array, weights: Array) -> Gaussians:
+    """Return √w_j <x_j| on each of these sides of every Gaussian, for nodes (batch, nodes).
+
+    The Gaussians of the result are ordered by node, and then as they were.
+    """
+    for side in sides:
+        table = table.mapped(TO_WAVEFUNCTION, (side,), (side,))
+    others = table.restricted(without(table.variables, sides))
+
+    # With every side's variable set to x, the exponent is that of `others`, plus
+    # x (slope + coupling·z) + curvature x²/2, where z are the other variables.
+    positions = table.positions(sides)
+    summed_columns = xp.take(table.spread_A, positions, -1).sum(-1)
+    slope = xp.take(table.b, positions, -1).sum(-1)
+    curvature = xp.take(summed_columns, positions, -1).sum(-1)
+    coupling = xp.take(summed_columns, table.positions(others.variables), -1)
+
+    node_count = x.shape[1]
+    x = x[:, :, None]  # (batch, nodes, terms)
+    b = others.b[:, None] + x[..., None] * coupling[:, None]
+    c = others.c[:, None] + x * (slope[:, None] + 0.5 * x * curvature[:, None])
+    c = c + xp.log(weights)[..., None] * (0.5 * len(sides))
+
+    term_count = node_count * len(others)
+    b = b.reshape(b.shape[0], term_count, len(others.variables))
+    c = c.reshape((c.shape[0], term_count))
+    return Gaussians(others.variables, others.A, np.tile(others.group, node_count), b, c)
 
 
 @dataclass(slots=True)
@@ -56,7 +139,9 @@ class ProjectWindow(Instruction):
     mode: Label
     low: Array
     high: Array
-    reshapes, numbers = True, ("low", "high")
+
+    reshapes = True
+    numbers = ("low", "high")
 
     @property
     def wires(self) -> tuple[Label]:
@@ -65,89 +150,24 @@ class ProjectWindow(Instruction):
     emptied = wires
 
     def apply(self, state: State) -> State:
-        if (size := state.register.levels.get(self.mode)) is None:
-            if _is_apart(state, self.mode):
-                return self._term_by_term(state)
-            return self._on_gaussians(state, *self._nodes(state, *self._extent(state)))
-        half_width = np.full(1, radius(size))
-        origin = 2**0.5 * state.frames.get(self.mode, np.zeros(1)).real
-        x, weights = self._nodes(state, origin - half_width, origin + half_width, 2 * radius(size))
-        x = x - origin[:, None]
-        bras, rows = wavefunctions(x, size) * xp.sqrt(weights)[..., None], state.register
-        for side in state.sides(self.wires):
-            rows = rows.with_tensor(contracted(rows.tensor(), rows.axis(side), bras))
-        return discard_modes(state.with_register(rows), self.wires, None)
-
-    def _term_by_term(self, state: State) -> State:
-        """Each term is integrated over its own few widths, and stays one term."""
-        table = to_marginal(state.gaussians, self.mode, np.zeros((1, 1, 1)))
-        own, rest = table.restricted((X,)), table.restricted(without(table.variables, (X,)))
-        shape = max(state.batch, self.low.shape[0], self.high.shape[0]), len(table)
-        A, b, low, high = (
-            xp.broadcast(x, shape).reshape(-1)
-            for x in (own.spread_A[..., 0, 0], own.b[..., 0], self.low[:, None], self.high[:, None])
-        )
-        curvature, slope = known(A), known(b)
-        centre, width = -slope.real / curvature.real, (-curvature.real) ** -0.5
-        nearest = np.clip(centre, known(low), known(high))
-        away, peak = (
-            np.abs(nearest - centre) / width,
-            nearest * (slope + 0.5 * nearest * curvature).real,
-        )
-        heights = peak.reshape(shape) + log_sizes(State(rest, state.register))
-        matters = ~(heights < heights.max(1, keepdims=True) - 2 * _DIGITS).ravel()
-        half_width = width * np.sqrt(away**2 + 2 * _DIGITS)
-        fringes = np.abs((slope + curvature * nearest).imag) + np.abs(curvature.imag) * half_width
-        frequency = (away + 8) / width + fringes * matters
-        x, weights = replace(self, low=low, high=high)._nodes(
-            state, centre - half_width, centre + half_width, frequency
-        )
-        integrals = (xp.exp(x * (b[:, None] + 0.5 * x * A[:, None]) - peak[:, None]) * weights).sum(
-            1
-        )
-        rows, factors = state.register, xp.take(integrals.reshape(shape), state.register.term, 1)
-        rows = rows.with_amplitudes(rows.amplitudes * factors[..., None, None])
-        return renormalised(
-            replace(state.with_parts(rest.scaled(peak.reshape(shape)), rows), weighted=True)
-        )
-
-    def _extent(self, state: State) -> tuple[np.ndarray, np.ndarray, float]:
-        """Where in the window the state is, and how fast <x|ρ|x> can vary there."""
-        extra = (
-            2 * sum(n for group in generating_on_both_sides(state) for n in group.orders)
-        ) ** 0.5
-        centre, width, height = _peaks(state, self.mode, 0.0)
-        nearest = np.clip(centre, known(self.low)[:, None], known(self.high)[:, None])
-        away = np.abs(nearest - centre) / width
-        inside = height - 0.5 * away**2
-        matters = inside > inside.max(1, keepdims=True) - _DIGITS - 4 * extra**2
-        half_width = width * (np.sqrt(away**2 + 2 * _DIGITS) + extra)
-        low = np.where(matters, centre - half_width, np.inf).min(1)
-        high = np.where(matters, centre + half_width, -np.inf).max(1)
-        steepest = np.where(matters, (away + 8 + extra) / width, 0).max()
-        centre, width, _ = _peaks(state, self.mode, np.pi / 2)
-        return (
-            low,
-            high,
-            float(max(steepest, np.ptp(centre, axis=1).max() + (15 + 2 * extra) * width.max())),
-        )
+        if self.mode in state.register.levels:
+            return self._on_amplitudes(state)
+        if _terms_factorise(state, self.mode):
+            return self._term_by_term(state)
+        low, high, frequency = self._extent(state)
+        x, weights = self._nodes(low, high, frequency)
+        return self._on_gaussians(state, x, weights)
 
     def _nodes(
-        self, state: State, low: np.ndarray, high: np.ndarray, frequency: float | np.ndarray
+        self, low: np.ndarray, high: np.ndarray, frequency: float | np.ndarray
     ) -> tuple[Array, Array]:
-        def clipped(edge: Array) -> Array:
-            nearest = np.clip(known(edge), low, high)
-            is_inside = nearest == known(edge)
-            return (
-                nearest + (edge - known(edge)) * is_inside
-                if is_inside.any() and xp.traced(edge)
-                else nearest
-            )
+        """Return nodes and weights (batch, nodes) for the part of the window in [low, high].
 
-        start = clipped(self.low)
-        length = clipped(self.high) - start
-        phase = float((frequency * known(length)).max())
-        count = 4 * int((phase / 4 + 3 * phase ** (1 / 3) + 8) / 4 + 1)
+        `frequency` is the integrand's highest, in radians for each unit of x.
+        """
+        start = _clipped(self.low, low, high)
+        length = _clipped(self.high, low, high) - start
+        count = _node_count(float((frequency * known(length)).max()))
         if count > _MOST_NODES:
             raise ResourceLimitExceeded(
                 f"needs {count:,} points to resolve its window, and {_MOST_NODES:,} are allowed",
@@ -157,30 +177,108 @@ class ProjectWindow(Instruction):
         nodes, weights = gauss_rule(count)
         return start[:, None] + length[:, None] * nodes, length[:, None] * weights
 
-    def _on_gaussians(self, state: State, x: Array, weights: Array) -> State:
-        table, rows, count = state.gaussians, state.register, x.shape[1]
-        state.limits.require_table(len(table) * count, 1, len(table.variables), state.density)
-        state.limits.require_amplitudes(len(rows) * count, rows.ensemble * rows.width)
-        sides = state.sides(self.wires)
-        for side in sides:
-            table = table.mapped(TO_WAVEFUNCTION, (side,), (side,))
-        rest, at = table.restricted(without(table.variables, sides)), table.positions(sides)
-        pull = xp.take(table.spread_A, at, -1).sum(-1)
-        slope, curvature = xp.take(table.b, at, -1).sum(-1), xp.take(pull, at, -1).sum(-1)
-        pull, x = xp.take(pull, table.positions(rest.variables), -1), x[:, :, None]
-        b = rest.b[:, None] + x[..., None] * pull[:, None]
-        c = rest.c[:, None] + x * (slope[:, None] + 0.5 * x * curvature[:, None])
-        c = c + xp.log(weights)[..., None] * (0.5 * len(sides))
-        shape = c.shape[0], count * len(rest)
-        b = b.reshape(b.shape[0], shape[1], len(rest.variables))
-        table = Gaussians(rest.variables, rest.A, np.tile(rest.group, count), b, c.reshape(shape))
+    def _on_amplitudes(self, state: State) -> State:
+        """Turn the levels of a mode in Fock form into nodes, and trace those out."""
+        register = state.register
+        level_count = register.levels[self.mode]
+        # The levels fill a disc of phase space round the frame. Its radius limits x, and also p,
+        # which is the frequency of a wavefunction. A product of two has twice that frequency.
+        disc_radius = radius(level_count)
+        half_width = np.full(1, disc_radius)
+        origin = 2**0.5 * state.frames.get(self.mode, np.zeros(1)).real
+        x, weights = self._nodes(origin - half_width, origin + half_width, 2 * disc_radius)
 
-        node, row = np.divmod(np.arange(count * len(rows)), len(rows))
-        rows = rows.select(row)
-        rows = rows.with_terms(node * len(rest) + rows.term)
-        if not state.density:  # bits that nothing reads keep the nodes from interfering
-            digits = tuple(Hidden((self.mode, k)) for k in range((count - 1).bit_length()))
-            rows = rows.with_bits(
-                rows.pinned + digits, np.hstack([rows.bits, unpack(node, len(digits))])
-            )
-        return renormalised(replace(state.with_parts(table, rows), weighted=True))
+        bras = wavefunctions(x - origin[:, None], level_count) * xp.sqrt(weights)[..., None]
+        for side in state.sides(self.wires):
+            tensor = contracted(register.tensor(), register.axis(side), bras)
+            register = register.with_tensor(tensor)
+        return discard_modes(state.with_register(register), self.wires, None)
+
+    def _term_by_term(self, state: State) -> State:
+        """Integrate each density term over its own few widths, so that it stays one term."""
+        table = to_marginal(state.gaussians, self.mode, np.zeros((1, 1, 1)))
+        marginal = table.restricted((X,))
+        others = table.restricted(without(table.variables, (X,)))
+
+        # Every pair of a batch member and a term gets a rule of its own, along one flat axis.
+        batch = max(state.batch, self.low.shape[0], self.high.shape[0])
+        shape = batch, len(table)
+        A = xp.broadcast(marginal.spread_A[..., 0, 0], shape).reshape(-1)
+        b = xp.broadcast(marginal.b[..., 0], shape).reshape(-1)
+        low = xp.broadcast(self.low[:, None], shape).reshape(-1)
+        high = xp.broadcast(self.high[:, None], shape).reshape(-1)
+
+        # Within the window, a term is largest at the point that is nearest to its centre.
+        curvature = known(A)
+        slope = known(b)
+        centre = -slope.real / curvature.real
+        width = (-curvature.real) ** -0.5
+        nearest = np.clip(centre, known(low), known(high))
+        widths_away = np.abs(nearest - centre) / width
+        log_peak = nearest * (slope + 0.5 * nearest * curvature).real
+        half_width = width * np.sqrt(widths_away**2 + 2 * _LOG_RANGE)
+
+        # The fringes of a term that is far below rounding need not be resolved.
+        log_heights = log_peak.reshape(shape) + log_sizes(State(others, state.register))
+        is_negligible = log_heights < log_heights.max(1, keepdims=True) - 2 * _LOG_RANGE
+        fringes = np.abs((slope + curvature * nearest).imag) + np.abs(curvature.imag) * half_width
+        frequency = (widths_away + _BANDWIDTH) / width + fringes * ~is_negligible.ravel()
+        windows = replace(self, low=low, high=high)
+        x, weights = windows._nodes(centre - half_width, centre + half_width, frequency)
+
+        # The peak is taken out of the integral and put into c, so that neither can overflow.
+        integrand = xp.exp(x * (b[:, None] + 0.5 * x * A[:, None]) - log_peak[:, None])
+        integrals = (integrand * weights).sum(1).reshape(shape)
+        register = state.register
+        row_factors = xp.take(integrals, register.term, 1)
+        register = register.with_amplitudes(register.amplitudes * row_factors[..., None, None])
+        after = state.with_parts(others.scaled(log_peak.reshape(shape)), register)
+        return renormalised(replace(after, weighted=True))
+
+    def _extent(self, state: State) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the range of x (batch,) that matters, and the highest frequency of <x|ρ|x>."""
+        # Generating variables of total order n multiply each Gaussian by a polynomial. Like a
+        # Hermite polynomial, it is taken to reach √(2n) widths further, in both x and p.
+        total_order = sum(n for group in generating_on_both_sides(state) for n in group.orders)
+        extra_widths = (2 * total_order) ** 0.5
+
+        centre, width, log_height = _peaks(state, self.mode, 0.0)
+        nearest = np.clip(centre, known(self.low)[:, None], known(self.high)[:, None])
+        widths_away = np.abs(nearest - centre) / width
+        log_inside = log_height - 0.5 * widths_away**2
+        # The polynomial can also lift a low Gaussian, for which the last term is a hand-set margin.
+        log_floor = log_inside.max(1, keepdims=True) - _LOG_RANGE - 4 * extra_widths**2
+        matters = log_inside > log_floor
+
+        # At this distance from its centre, a term is `_LOG_RANGE` below its peak in the window.
+        half_width = width * (np.sqrt(widths_away**2 + 2 * _LOG_RANGE) + extra_widths)
+        low = np.where(matters, centre - half_width, np.inf).min(1)
+        high = np.where(matters, centre + half_width, -np.inf).max(1)
+        steepest = np.where(matters, (widths_away + _BANDWIDTH + extra_widths) / width, 0).max()
+
+        # Fringes in x have the frequency of a difference between two momenta.
+        momentum, momentum_width, _ = _peaks(state, self.mode, np.pi / 2)
+        tails = (_MOMENTUM_WIDTHS + 2 * extra_widths) * momentum_width.max()
+        fastest_fringe = np.ptp(momentum, axis=1).max() + tails
+        return low, high, float(max(steepest, fastest_fringe))
+
+    def _on_gaussians(self, state: State, x: Array, weights: Array) -> State:
+        """Copy every Gaussian and every row for each of the nodes `x` (batch, nodes)."""
+        table = state.gaussians
+        register = state.register
+        node_count = x.shape[1]
+        state.limits.require_table(len(table) * node_count, 1, len(table.variables), state.density)
+        state.limits.require_amplitudes(
+            len(register) * node_count, register.ensemble * register.width
+        )
+        copies = _at_nodes(table, state.sides(self.wires), x, weights)
+
+        node, row = np.divmod(np.arange(node_count * len(register)), len(register))
+        register = register.select(row)
+        register = register.with_terms(node * len(table) + register.term)
+        if not state.density:
+            # The nodes must not interfere, so each writes its number on qubits that nothing reads.
+            digits = tuple(Hidden((self.mode, k)) for k in range((node_count - 1).bit_length()))
+            bits = np.hstack([register.bits, unpack(node, len(digits))])
+            register = register.with_bits(register.pinned + digits, bits)
+        return renormalised(replace(state.with_parts(copies, register), weighted=True))
