@@ -1,4 +1,23 @@
-"""A hybrid state: Gaussians, the qubit amplitudes that multiply them, and what has been traced."""
+"""The state of qubits and modes: Gaussians, and the amplitudes that multiply them.
+
+A ket is a sum over *rows*. Row r is a bit string on some qubits, a vector on the other qubits and
+on any modes in Fock form, and one Gaussian of the modes in Gaussian form:
+
+    |ψ> = Σ_r |bits_r> ⊗ |amplitudes_r> ⊗ f_term(r)(a†)|0>,
+    f_k(z) = exp(c_k + b_k·z + z·A_k·z/2).
+
+`Gaussians` holds the f_k, and `Register` holds the rest. Each variable z of the Gaussians is
+
+- a mode of the circuit; or
+- part of the *environment*, a mode that noise has leaked into, which a read-out traces out; or
+- a *generating variable*, whose n-th Taylor coefficient stands for exactly n photons.
+
+A density operator is stored as the same kind of sum, with a `Bra` copy of every wire and variable.
+
+Most arrays begin with a *batch* axis, which has one entry (a batch member) for each value of the
+broadcast parameters. Its length is 1 in an array that all the members share. An array is *traced*
+if it is being differentiated or compiled.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -32,13 +51,21 @@ class State:
     """A ket, or a density operator held as a ket with a `Bra` copy of every qubit and variable.
 
     A ket may stand for a mixed state: its ensemble axis and its `environment` variables are traced
-    at read-out. n controlled gates then make 2ⁿ Gaussians where the density form has 4ⁿ.
+    out at read-out. n controlled gates then make 2ⁿ Gaussians where the density form has 4ⁿ.
+
+    States share their arrays, which are never changed in place. A field is assigned only by the
+    code that has just made the state. A new field must also be listed in `with_parts`, and be given
+    a default in `__setstate__`, for older pickles.
     """
 
     gaussians: Gaussians
     register: Register
+    # Whether the arrays describe a density operator, and not a ket.
     density: bool = False
+    # The variables that a read-out traces out, by exp(w ∂_ket ∂_bra), each with its weight w of
+    # shape (batch,). None stands for w = 1.
     environment: Weights = field(default_factory=dict)
+    # The generating variables, in groups, with the orders of their wanted coefficients.
     generating: tuple[GeneratingVariables, ...] = ()
     # The state is exp(log_scale) times the density operator that the arrays describe.
     log_scale: Array = field(default_factory=lambda: np.zeros(1))
@@ -51,7 +78,7 @@ class State:
     # errors grow with both, and undoing the displacement or the squeezing does not undo them.
     peak_exponent: float = 0.0
     squeezing_factor: float = 1.0
-    # What cuts and compression have removed, and any other errors to warn of.
+    # What truncation and compression have removed, and any other errors to warn of.
     error: ErrorRecord = NO_ERROR
     # The number of Gaussians past which to compress again, and the size of the ensemble that the
     # last compression left.
@@ -69,19 +96,20 @@ class State:
     attenuation: float = 1.0
 
     def __setstate__(self, pickled: tuple[None, dict[str, Any]]) -> None:
-        """Older pickles have other names for some fields, and lack the later ones."""
+        """Load a pickle. Older ones have other names for some fields, and lack the later ones."""
         fields = {"frames": {}, "centres": 0, "attenuation": 1.0, **pickled[1]}
-        for old, new in _RENAMED_FIELDS.items():
-            if old in fields:
-                fields[new] = fields.pop(old)
+        for old_name, new_name in _RENAMED_FIELDS.items():
+            if old_name in fields:
+                fields[new_name] = fields.pop(old_name)
         if "reach" in fields:
             fields.update(peak_exponent=fields.pop("reach"), most_levels=0)
             # Limits are pickled by position, and only their first two fields have kept theirs.
-            rows = fields["register"]
-            limits = Limits(rows.limits.max_terms, rows.limits.tol)
-            fields["register"] = replace(rows, limits=limits)
+            register = fields["register"]
+            limits = Limits(register.limits.max_terms, register.limits.tol)
+            fields["register"] = replace(register, limits=limits)
         if "error" not in fields:
-            ket_norm, trace_norm = fields.pop("discarded"), fields.pop("trimmed")
+            ket_norm = fields.pop("discarded")
+            trace_norm = fields.pop("trimmed")
             # No older release recorded which errors were estimates, so none of theirs is proven.
             error = NO_ERROR.adding(ket_norm, trace_norm, is_proven=False)
             error = error._replace(is_bounded=fields.pop("bounded"))
@@ -91,6 +119,7 @@ class State:
 
     @classmethod
     def vacuum(cls, limits: Limits) -> "State":
+        """Make the state that mentions no wire: every qubit is in |0>, and every mode in vacuum."""
         return cls(Gaussians.constant(), Register.dense((), np.ones((1, 1)), limits))
 
     @property
@@ -99,16 +128,18 @@ class State:
 
     @property
     def qubits(self) -> Labels:
+        """The qubits that the register lists, pinned or free."""
         return ket_side(without(self.register.wires, self.register.levels))
 
     @property
     def modes(self) -> Labels:
         """The modes in Gaussian form that have left vacuum."""
-        unseen = (*self.environment, *generating_labels(self.generating))
-        return ket_side(without(self.gaussians.variables, unseen))
+        internal = (*self.environment, *generating_labels(self.generating))
+        return ket_side(without(self.gaussians.variables, internal))
 
     @property
     def fock_modes(self) -> Labels:
+        """The modes in Fock form."""
         return ket_side(self.register.levels)
 
     @property
@@ -117,6 +148,7 @@ class State:
         return not self.density and not self.environment and self.register.ensemble == 1
 
     def _arrays(self) -> list[Array]:
+        """Return the arrays on which a result depends."""
         table = self.gaussians
         weights = [*self.environment.values(), *(group.weights for group in self.generating)]
         stored = [table.A, table.b, table.c, self.register.amplitudes, self.log_scale]
@@ -124,17 +156,21 @@ class State:
 
     @property
     def traced(self) -> bool:
+        """Whether any array is being differentiated or compiled."""
         return xp.traced(*self._arrays())
 
     @property
     def batch(self) -> int:
+        """The number of batch members."""
         return max(int(array.shape[0]) for array in self._arrays())
 
     def sides(self, labels: Labels) -> Labels:
+        """Return these labels, and for a density operator their bra copies after them."""
         return both_sides(labels) if self.density else labels
 
     def with_parts(self, gaussians: Gaussians, register: Register) -> "State":
-        # Faster than dataclasses.replace, and called for every gate.
+        """Return a copy with other Gaussians and another register."""
+        # This runs for every gate, and is faster than `dataclasses.replace`.
         return State(
             gaussians,
             register,
@@ -162,10 +198,14 @@ class State:
         return self.with_parts(gaussians, self.register)
 
     def forgetting_frames(self, modes: Labels) -> "State":
-        """For modes that are about to leave the register, or to be read from their own origins."""
+        """Drop these modes' frames, and leave their amplitudes as they are.
+
+        That suits a mode that is about to leave the register, or to be read from its own origin.
+        """
         if not self.frames:
             return self
-        return replace(self, frames={m: a for m, a in self.frames.items() if m not in modes})
+        frames = {mode: alpha for mode, alpha in self.frames.items() if mode not in modes}
+        return replace(self, frames=frames)
 
     def pruned(self) -> "State":
         """Drop the Gaussians that no row uses."""
@@ -176,26 +216,33 @@ class State:
 
     def rescaled(self, log_factor: Array) -> "State":
         """Note that the arrays were divided by exp(log_factor), of shape (batch,)."""
+        # `log_scale` multiplies the density operator, which is quadratic in a ket's arrays.
         change = (1 if self.density else 2) * log_factor
         state = replace(self, log_scale=self.log_scale + change)
         if self.error.has_removed:
-            factor = float(np.exp(-0.5 * np.fmin.reduce(xp.detach(change))))
-            state.error = self.error.amplified(factor)
+            # The errors are absolute norms, so they are divided too. The batch shares one record,
+            # which takes the largest gain of any member.
+            gain = float(np.exp(-0.5 * np.fmin.reduce(xp.detach(change))))
+            state.error = self.error.amplified(gain)
         return state
 
     def with_limits(self, limits: Limits) -> "State":
         return self.with_register(replace(self.register, limits=limits))
 
     def kets(self, sector: Index | None = None) -> Kets:
+        """Return the rows' Gaussians, for overlaps. Only rows of one `sector` (rows,) are paired.
+
+        By default a sector is a string of pinned bits, since different ones are orthogonal.
+        """
         register = self.register
         sector = pack(register.bits) if sector is None else sector
         return Kets(self.gaussians, self.generating, register.term, sector)
 
     def map_arrays(self, function: Callable[[Array], Array]) -> "State":
-        """Apply a function to every array that has a batch axis."""
+        """Apply a function to every array that has a batch axis, always in the same order."""
 
-        def optional(x: Array | None) -> Array | None:
-            return None if x is None else function(x)
+        def optional(weights: Array | None) -> Array | None:
+            return None if weights is None else function(weights)
 
         table = self.gaussians
         A, b, c = function(table.A), function(table.b), function(table.c)
@@ -203,10 +250,10 @@ class State:
             self,
             gaussians=Gaussians(table.variables, A, table.group, b, c),
             register=self.register.with_amplitudes(function(self.register.amplitudes)),
-            environment={label: optional(w) for label, w in self.environment.items()},
+            environment={label: optional(weight) for label, weight in self.environment.items()},
             generating=tuple(
-                GeneratingVariables(g.labels, g.orders, optional(g.weights))
-                for g in self.generating
+                GeneratingVariables(group.labels, group.orders, optional(group.weights))
+                for group in self.generating
             ),
             log_scale=function(self.log_scale),
             surviving=function(self.surviving),
@@ -214,18 +261,19 @@ class State:
         )
 
     def members(self, index: Index) -> "State":
-        """Some members of the batch."""
+        """Return the state of these batch members alone."""
         return self.map_arrays(lambda x: x if x.shape[0] == 1 else xp.take(x, index, 0))
 
     def renamed(self, rename: Callable[[Label], Label]) -> "State":
         """Rename every qubit and variable; their bra copies follow."""
 
-        def either(label: Label) -> Label:
+        def rename_on_its_side(label: Label) -> Label:
             return Bra(rename(label.label)) if isinstance(label, Bra) else rename(label)
 
-        return self._relabelled(either)
+        return self._relabelled(rename_on_its_side)
 
     def _relabelled(self, rename: Callable[[Label], Label]) -> "State":
+        """Rename every label, treating a bra copy as a label of its own."""
         names = {old: rename(old) for old in self.gaussians.variables + self.register.wires}
         return replace(
             self,
@@ -237,15 +285,16 @@ class State:
         )
 
     def vectorised(self, rename: Callable[[Label], Label]) -> "State":
-        """A density operator as a ket, whose inner product is the Hilbert–Schmidt one.
+        """Return a density operator as a ket, whose inner product is the Hilbert–Schmidt one.
 
-        It has no frames, so two states must have had the same ones to be compared.
+        `rename` must give the bra copies ordinary labels. The ket has no frames, so two states must
+        have had the same ones to be compared.
         """
         ket = replace(self, frames={})._relabelled(rename)
         return replace(ket, density=False, weighted=True, log_scale=2 * self.log_scale)
 
     def diagonal_rows(self, qubits: Labels) -> "State":
-        """For a density operator: remove the coherences of these qubits, and pin them."""
+        """Pin these qubits of a density operator, and remove their coherences."""
         register = self.register.pin(both_sides(qubits))
         equal = (register.bits_of(qubits) == register.bits_of(bras(qubits))).all(axis=1)
         return self.with_register(register.where(equal)).pruned()

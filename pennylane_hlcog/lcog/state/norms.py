@@ -11,7 +11,11 @@ from .model import State
 
 
 def log_sizes(state: State) -> Array:
-    """The logarithm of each Gaussian's norm, or trace, with no derivative and nothing held."""
+    """Return the logarithm of each Gaussian's norm, or of a density term's |trace|.
+
+    The result has the shape (batch, terms), and carries no derivative. It takes no account of the
+    Taylor coefficients that generating variables stand for.
+    """
     table = state.gaussians
     table = Gaussians(
         table.variables, xp.detach(table.A), table.group, xp.detach(table.b), xp.detach(table.c)
@@ -19,8 +23,10 @@ def log_sizes(state: State) -> Array:
     if state.density:
         return xp.real(traced_table(table, dict.fromkeys(state.modes)).c)
     if table.coherent and not state.environment:
+        # ‖exp(c + b·z)‖ = exp(Re c + |b|²/2).
         return xp.real(table.c + 0.5 * (xp.conj(table.b) * table.b).sum(-1))
-    weights = {v: xp.detach(state.environment.get(v)) for v in table.variables}
-    each = np.arange(len(table))[:, None]
-    halves = Pairing(table, table, weights, (), ()).halves(each, each)
+    weights = {label: xp.detach(state.environment.get(label)) for label in table.variables}
+    # An overlap is exp(p·q), with p from the bra and q from the ket. Each term meets only itself.
+    terms = np.arange(len(table))[:, None]
+    halves = Pairing(table, table, weights, (), ()).halves(terms, terms)
     return 0.5 * xp.real((halves.p * halves.q).sum((2, 3)))

@@ -1,4 +1,10 @@
-"""Putting photons into a mode and counting them, by held variables."""
+"""Putting photons into a mode and counting them, by means of generating variables.
+
+For a ket f(a†)|0>, the amplitude <n|f> is the coefficient of zⁿ/√n! in f(z). So counting n photons
+only renames the mode's variable, and notes that this coefficient is wanted. The variable is then a
+*generating variable*: no gate acts on it, and its coefficient is taken at read-out. Likewise |n> is
+the coefficient of yⁿ/√n! in exp(z y). Neither adds any terms.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -16,7 +22,11 @@ from ..runtime.labels import Bra, Label, without
 from ..xp import Array
 from .model import State
 
+# Multiplies a state by exp(z y), in two new variables.
 _GENERATING_FUNCTION = GaussianMap(U=np.zeros((1, 2, 0), complex), A=exchange(1)[None])
+# The least |b| whose power goes into the exponent c. A smaller b may be zero, which has no
+# logarithm. Set by hand; it only moves a factor between c and the amplitudes.
+_SMALLEST_FIELD = 1e-3
 
 
 def count_photons(
@@ -24,9 +34,12 @@ def count_photons(
 ) -> State:
     """Apply <n| to a mode, leaving vacuum; with `both`, to each side of a density operator.
 
-    Coherent states need no held variable, and may have one n for each member of the batch.
+    `label` names the generating variable. Coherent states need none, and may have one n for each
+    member of the batch.
     """
-    sides = [(mode, label), (Bra(mode), Bra(label))] if both and state.density else [(mode, label)]
+    sides = [(mode, label)]
+    if both and state.density:
+        sides.append((Bra(mode), Bra(label)))
     for variable, name in sides:
         table = state.gaussians.including((variable,))
         if table.is_coherent_in(variable):
@@ -34,20 +47,28 @@ def count_photons(
         elif photons:
             generating = (*state.generating, GeneratingVariables((name,), (int(photons),)))
             state = replace(state, gaussians=table.renamed({variable: name}), generating=generating)
+        # Unless it has been renamed, the variable is set to 0, which is <0|.
         remaining = without(state.gaussians.variables, (variable,))
         state = state.with_gaussians(state.gaussians.restricted(remaining))
     return replace(state, weighted=True)
 
 
 def _times_power(state: State, table: Gaussians, variable: Label, photons: int | Index) -> State:
-    """Multiply by bⁿ / sqrt(n!): its size goes into c, and what can vanish into the amplitudes."""
-    b, n = table.b[..., table.variables.index(variable)], np.reshape(photons, (-1, 1))
-    size = xp.maximum(xp.absolute(xp.detach(b)), 1e-3)
+    """Multiply each term by bⁿ/√n!, which is <n| on exp(b z).
+
+    Its size goes into c, where it cannot overflow. What can vanish goes into the amplitudes.
+    """
+    b = table.b[..., table.variables.index(variable)]  # (batch, terms)
+    n = np.reshape(photons, (-1, 1))
+    size = xp.maximum(xp.absolute(xp.detach(b)), _SMALLEST_FIELD)
     if xp.traced(b):
-        # The libraries differ on the derivatives of a power at zero.
+        # The libraries differ on the derivatives of a power at zero, so it is made of products:
+        # by squaring once for each binary digit of n.
         power: Array = np.ones(b.shape)
         for digit in f"{photons:b}":
-            power = power * power * (b / size) if digit == "1" else power * power
+            power = power * power
+            if digit == "1":
+                power = power * (b / size)
     else:
         power = (b / size) ** n
     rows = state.register
@@ -69,22 +90,32 @@ def insert_photons(state: State, mode: Label, photons: int, label: Label) -> Sta
 
 
 def without_spent(state: State) -> State:
-    """Resolve the held variables that nothing couples to a mode or an environment any more."""
-    table, labels = state.gaussians, generating_labels(state.generating)
-    rest = without(table.variables, labels)
-    coupling = submatrix(table.A, table.positions(labels), table.positions(rest))
-    if not labels or (rest and (xp.traced(coupling) or coupling.any())):
+    """Take the generating variables' coefficients now, if A couples none of them to the others.
+
+    Each Gaussian is then a function of the generating variables times one of the others. The first
+    factor's coefficient is a number, which goes into the amplitudes.
+    """
+    table = state.gaussians
+    labels = generating_labels(state.generating)
+    others = without(table.variables, labels)
+    coupling = submatrix(table.A, table.positions(labels), table.positions(others))
+    if not labels or (others and (xp.traced(coupling) or coupling.any())):
         return state
+
     require_resolvable(state.generating, len(table))
-    own = table.restricted(labels) if not rest else replace(table.restricted(labels), c=0 * table.c)
-    values = own.in_tiles(partial(resolve, labels, generating=state.generating), state.generating)
+    generating_part = table.restricted(labels)
+    if others:
+        # The constant c stays with the other factor.
+        generating_part = replace(generating_part, c=0 * table.c)
+    take_coefficients = partial(resolve, labels, generating=state.generating)
+    coefficients = generating_part.in_tiles(take_coefficients, state.generating)
     register = state.register
     register = register.with_amplitudes(
-        register.amplitudes * xp.take(values, register.term, 1)[..., None]
+        register.amplitudes * xp.take(coefficients, register.term, 1)[..., None]
     )
-    if rest:
-        return replace(
-            state.with_parts(table.restricted(rest), register), generating=(), weighted=True
-        )
+    if others:
+        after = state.with_parts(table.restricted(others), register)
+        return replace(after, generating=(), weighted=True)
+    # No variable is left, so every row has the Gaussian 1.
     register = register.with_terms(0 * register.term).summed()
     return replace(state.with_parts(Gaussians.constant(), register), generating=())

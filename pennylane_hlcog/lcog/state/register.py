@@ -1,10 +1,24 @@
-"""The qubit side of a state: which amplitudes multiply which Gaussian."""
+"""The discrete side of a state: which amplitudes multiply which Gaussian.
+
+A state is a sum of *rows*,
+
+    Σ_r |bits[r]> ⊗ |amplitudes[r]> ⊗ |Gaussian number term[r]>.
+
+Each qubit is stored in one of two ways. A *pinned* qubit has a definite bit in each row, as the
+control of a Gaussian gate needs. The *free* qubits share a dense vector in each row. So a circuit
+of qubits alone is one row with a state vector, and a GHZ state can be two rows of bits. `pin` and
+`unpin` move qubits between the two, and never change the state.
+
+A mode in Fock form is one more free wire, with any number of levels in place of two.
+
+The amplitudes also have an *ensemble* axis. It lists the kets ψ_e of an incoherent mixture
+Σ_e |ψ_e><ψ_e|, all of which have the same rows. Those kets are the ensemble's members.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,35 +38,52 @@ from ..runtime.indexing import (
 from ..runtime.labels import Label, Labels, all_different, without
 from ..runtime.limits import Limits
 from ..xp import Array
+from .pinned_blocks import block_plan, is_monomial
+
+__all__ = ["Register", "is_monomial"]
+
+# The axes of the amplitudes that come before the wires: batch, rows and ensemble.
+_LEADING_AXES = 3
+# The indices that split rows are cached if there will be at most this many rows. Set by hand; it
+# trades memory for time, and changes no result.
+_MOST_CACHED_ROWS = 1024
 
 
 @dataclass(slots=True)
 class Register:
-    """Rows of |bits> ⊗ amplitudes ⊗ Gaussian.
+    """Rows of |bits> ⊗ amplitudes ⊗ Gaussian. A qubit that is neither pinned nor free is in |0>.
 
-    A row gives a bit to each *pinned* qubit and a dense vector to the *free* ones, so a circuit of
-    qubits alone is one state vector and a GHZ state is two rows. The ensemble axis lists the kets
-    of an incoherent mixture. A qubit that is neither pinned nor free is in |0>. A mode in Fock form
-    is one more free wire, with `levels` entries in place of two.
+    The methods return new registers, which share whatever arrays have not changed.
+
+    Attributes:
+        term: The index of each row's Gaussian, with shape (rows,).
+        pinned: The qubits that have a definite bit in each row.
+        bits: Those bits, with shape (rows, pinned).
+        free: The other qubits, and the modes in Fock form.
+        amplitudes: Shape (batch, rows, ensemble, width). The last axis runs over the basis states
+        of
+            the free wires, of which the first is the most significant.
+        limits: The sizes that the register may grow to.
+        levels: The number of levels of each free wire that is a mode.
     """
 
-    term: Index  # (rows,): each row's Gaussian
+    term: Index
     pinned: Labels
-    bits: Bits  # (rows, pinned)
+    bits: Bits
     free: Labels
-    amplitudes: Array  # (batch, rows, ensemble, width)
+    amplitudes: Array
     limits: Limits
     levels: Mapping[Label, int] = field(default_factory=dict)
 
     @classmethod
     def dense(cls, qubits: Labels, vector: Array, limits: Limits) -> "Register":
-        """One row, for Gaussian 0, with a state vector of shape (batch, 2**qubits)."""
+        """Make one row, for Gaussian 0, with a state vector of shape (batch, 2**qubits)."""
         bits = np.zeros((1, 0), np.uint8)
         return cls(counting(1), (), bits, qubits, vector[:, None, None] + 0j, limits)
 
     @classmethod
     def superposition(cls, amplitudes: Array, limits: Limits) -> "Register":
-        """No qubits, and row k for Gaussian k with amplitude `amplitudes[:, k]`."""
+        """Make a register of no qubits, whose row k is `amplitudes[:, k]` times Gaussian k."""
         count = amplitudes.shape[1]
         bits = np.zeros((count, 0), np.uint8)
         return cls(counting(count), (), bits, (), amplitudes[..., None, None], limits)
@@ -66,6 +97,7 @@ class Register:
 
     @property
     def ensemble(self) -> int:
+        """The number of kets in the mixture."""
         return int(self.amplitudes.shape[2])
 
     @property
@@ -75,37 +107,46 @@ class Register:
 
     @property
     def width(self) -> int:
+        """The number of basis states of the free wires."""
         return int(self.amplitudes.shape[3])
 
     def sizes(self, wires: Labels) -> tuple[int, ...]:
+        """Return the number of basis states of each wire."""
         return tuple([self.levels.get(wire, 2) for wire in wires])
 
     def tensor(self) -> Array:
-        """The amplitudes with one axis for each free wire."""
-        return self.amplitudes.reshape(*self.amplitudes.shape[:3], *self.sizes(self.free))
+        """Return the amplitudes with shape (batch, rows, ensemble, each free wire...)."""
+        leading = self.amplitudes.shape[:_LEADING_AXES]
+        return self.amplitudes.reshape(*leading, *self.sizes(self.free))
 
     def axis(self, wire: Label) -> int:
-        return 3 + self.free.index(wire)
+        """Return the axis of a free wire in `tensor`."""
+        return _LEADING_AXES + self.free.index(wire)
 
     def with_tensor(self, x: Array, free: Labels | None = None) -> "Register":
-        """The inverse of `tensor`, for any numbers of levels. New wires are modes."""
+        """Undo `tensor`, reading the numbers of levels from the shape. New wires are modes."""
         free = self.free if free is None else free
-        sizes = zip(free, x.shape[3:], strict=True)
-        levels = {w: size for w, size in sizes if w in self.levels or w not in self.free}
-        amplitudes = x.reshape(*x.shape[:3], -1)
+        sizes = zip(free, x.shape[_LEADING_AXES:], strict=True)
+        levels = {
+            wire: size for wire, size in sizes if wire in self.levels or wire not in self.free
+        }
+        amplitudes = x.reshape(*x.shape[:_LEADING_AXES], -1)
         return Register(self.term, self.pinned, self.bits, free, amplitudes, self.limits, levels)
 
     def with_levels(self, levels: Mapping[Label, int]) -> "Register":
         """Pad or cut these modes. One that is not in Fock form yet starts in vacuum."""
         if all(self.levels.get(mode) == size for mode, size in levels.items()):
             return self
-        free, x = (*self.free, *without(levels, self.free)), self.tensor()
-        x = x.reshape(*x.shape, *(1,) * (len(free) - len(self.free)))
+        new_modes = without(levels, self.free)
+        free = (*self.free, *new_modes)
+        tensor = self.tensor()
+        tensor = tensor.reshape(*tensor.shape, *(1,) * len(new_modes))
         for mode, size in levels.items():
-            x = resized(x, 3 + free.index(mode), size)
-        return self.with_tensor(x, free)
+            tensor = resized(tensor, _LEADING_AXES + free.index(mode), size)
+        return self.with_tensor(tensor, free)
 
     def with_amplitudes(self, amplitudes: Array, free: Labels | None = None) -> "Register":
+        """Replace the amplitudes, and perhaps the free wires. Remaining modes keep their levels."""
         free = self.free if free is None else free
         levels = self.levels
         if levels and free is not self.free:
@@ -124,12 +165,15 @@ class Register:
         )
 
     def renamed(self, names: Mapping[Label, Label]) -> "Register":
-        pinned, free = (tuple(names.get(q, q) for q in side) for side in (self.pinned, self.free))
+        """Rename the wires that `names` lists."""
+        pinned = tuple(names.get(qubit, qubit) for qubit in self.pinned)
+        free = tuple(names.get(wire, wire) for wire in self.free)
         levels = {names.get(mode, mode): size for mode, size in self.levels.items()}
         all_different(pinned + free)
         return Register(self.term, pinned, self.bits, free, self.amplitudes, self.limits, levels)
 
     def including(self, qubits: Iterable[Label]) -> "Register":
+        """Add any of these qubits that are not listed yet, pinned at 0."""
         new = tuple(q for q in qubits if q not in self.free and q not in self.pinned)
         if not new:
             return self
@@ -137,6 +181,7 @@ class Register:
         return self.with_bits(self.pinned + new, bits)
 
     def bits_of(self, qubits: Labels) -> Bits:
+        """Return the bits (rows, qubits) of some pinned qubits."""
         if qubits == self.pinned:
             return self.bits
         return self.bits[:, [self.pinned.index(q) for q in qubits]]
@@ -147,12 +192,11 @@ class Register:
         return self.with_bits(kept, self.bits_of(kept) if kept else self.bits[:, :0])
 
     def select(self, rows: Index) -> "Register":
-        amplitudes = xp.take(self.amplitudes, rows, 1)
-        term, bits = self.term[rows], self.bits[rows]
-        return self.with_rows(term, bits, amplitudes)
+        """Keep the rows with these indices, in this order."""
+        return self.with_rows(self.term[rows], self.bits[rows], xp.take(self.amplitudes, rows, 1))
 
     def where(self, keep: np.ndarray) -> "Register":
-        """The rows that `keep` marks; if there is none, one row that is zero."""
+        """Keep the rows that `keep` marks. A register is never empty, so at worst one is zeroed."""
         if keep.all():
             return self
         if keep.any():
@@ -167,34 +211,39 @@ class Register:
         return self.where(self.amplitudes.any(axis=(0, 2, 3)))
 
     def ending_with(self, qubits: Labels) -> "Register":
-        """Reorder the free qubits so that these come last."""
-        count = len(self.free)
-        if self.free[count - len(qubits) :] == qubits:
+        """Reorder the free wires so that these come last."""
+        if self.free[len(self.free) - len(qubits) :] == qubits:
             return self
         order = without(self.free, qubits) + qubits
-        shape = self.amplitudes.shape
-        axes = (0, *(1 + self.free.index(q) for q in order))
+        axes = (0, *(1 + self.free.index(wire) for wire in order))
         moved = self.amplitudes.reshape(-1, *self.sizes(self.free)).transpose(axes)
-        return self.with_amplitudes(moved.reshape(shape), order)
+        return self.with_amplitudes(moved.reshape(self.amplitudes.shape), order)
 
     def pin(self, qubits: Labels) -> "Register":
-        """Split the rows by the values of these qubits."""
+        """Pin these qubits. Each row becomes one for each bit string of those that were free."""
         register = self.including(qubits)
-        moving = tuple(q for q in qubits if q in register.free)
+        moving = tuple(qubit for qubit in qubits if qubit in register.free)
         if not moving:
             return register
         register = register.ending_with(moving)
-        batch, rows, ensemble, _ = register.amplitudes.shape
-        ways = 1 << len(moving)
-        self.limits.require_rows(rows * ways)
-        split = register.amplitudes.reshape(batch, rows, -1, ways).transpose((0, 3, 1, 2))
-        row, new_bits = _splitting(rows, len(moving))
+        batch, row_count, ensemble, _ = register.amplitudes.shape
+        pattern_count = 1 << len(moving)
+        new_count = row_count * pattern_count
+        self.limits.require_rows(new_count)
+
+        # The new rows are ordered by bit string, and then by the row that they came from.
+        split = register.amplitudes.reshape(batch, row_count, -1, pattern_count)
+        split = split.transpose((0, 3, 1, 2))
+        split_rows = _split_rows if new_count > _MOST_CACHED_ROWS else _cached_split_rows
+        old_row, bits = split_rows(row_count, len(moving))
+        if register.pinned:
+            bits = np.concatenate([register.bits[old_row], bits], axis=1)
         return Register(
-            register.term[row],
+            register.term[old_row],
             register.pinned + moving,
-            np.concatenate([register.bits[row], new_bits], axis=1) if register.pinned else new_bits,
+            bits,
             register.free[: -len(moving)],
-            split.reshape(batch, rows * ways, ensemble, -1),
+            split.reshape(batch, new_count, ensemble, -1),
             self.limits,
             self.levels,
         ).without_zero_rows()
@@ -202,121 +251,145 @@ class Register:
     def unpin(self, qubits: Labels) -> "Register":
         """Make these qubits free, joining the rows that differ only in them."""
         register = self.including(qubits)
-        moving = tuple(q for q in qubits if q in register.pinned)
+        moving = tuple(qubit for qubit in qubits if qubit in register.pinned)
         if not moving:
             return register
-        rest = register.forgetting(moving)
-        batch, rows, ensemble, width = rest.amplitudes.shape
-        ways = 1 << len(moving)
-        if ways == 2 and is_counting(rest.term):
-            self.limits.require_amplitudes(rows, ensemble * width * ways)
-            spread = rest.amplitudes[..., None] * identity(2)[register.bits_of(moving)][:, None]
-            return rest.with_amplitudes(
-                spread.reshape(batch, rows, ensemble, -1), rest.free + moving
-            )
-        member, position = rest._classes()
-        rows = len(member)
-        self.limits.require_amplitudes(rows, ensemble * width * ways)
-        slots = position * ways + pack(register.bits_of(moving))
-        spread = xp.segment_sum(rest.amplitudes, slots, rows * ways)
+        stripped = register.forgetting(moving)
+        batch, row_count, ensemble, width = stripped.amplitudes.shape
+        pattern_count = 1 << len(moving)
+        free = stripped.free + moving
+
+        if pattern_count == 2 and is_counting(stripped.term):
+            # Each row has its own Gaussian, so none join. Each gains the basis vector of its bit.
+            self.limits.require_amplitudes(row_count, ensemble * width * pattern_count)
+            basis_vectors = identity(2)[register.bits_of(moving)][:, None]
+            widened = stripped.amplitudes[..., None] * basis_vectors
+            return stripped.with_amplitudes(widened.reshape(batch, row_count, ensemble, -1), free)
+
+        # An old row goes into the slot of its new row that its bits of `moving` spell.
+        example_row, new_row = stripped._equal_rows()
+        new_count = len(example_row)
+        self.limits.require_amplitudes(new_count, ensemble * width * pattern_count)
+        slots = new_row * pattern_count + pack(register.bits_of(moving))
+        joined = xp.segment_sum(stripped.amplitudes, slots, new_count * pattern_count)
         if ensemble * width > 1:
-            spread = spread.reshape(batch, rows, ways, -1).swapaxes(2, 3)
-        amplitudes = spread.reshape(batch, rows, ensemble, -1)
-        term, bits = rest.term[member], rest.bits[member]
+            # The freed qubits become the least significant wires.
+            joined = joined.reshape(batch, new_count, pattern_count, -1).swapaxes(2, 3)
         return Register(
-            term, rest.pinned, bits, rest.free + moving, amplitudes, self.limits, self.levels
+            stripped.term[example_row],
+            stripped.pinned,
+            stripped.bits[example_row],
+            free,
+            joined.reshape(batch, new_count, ensemble, -1),
+            self.limits,
+            self.levels,
         )
 
-    def _classes(self) -> tuple[Index, Index]:
-        """Group the rows with one Gaussian and equal bits: a member of each, each row's group."""
+    def _equal_rows(self) -> tuple[Index, Index]:
+        """Group the rows that have one Gaussian and equal bits.
+
+        Returns:
+            One row of each group, with shape (groups,), and the group of each row, (rows,).
+        """
         keys = self.term
         if self.pinned:
-            patterns, pattern = distinct(pack(self.bits))
-            keys = keys * len(patterns) + pattern
-        classes, position = distinct(keys)
-        return representatives(position, len(classes)), position
+            patterns, pattern_of_row = distinct(pack(self.bits))
+            keys = keys * len(patterns) + pattern_of_row
+        groups, group_of_row = distinct(keys)
+        return representatives(group_of_row, len(groups)), group_of_row
 
     def summed(self) -> "Register":
         """Add up the rows that have one Gaussian and equal bits."""
         if is_counting(self.term):
             return self
-        member, position = self._classes()
-        if len(member) == len(self):
+        example_row, new_row = self._equal_rows()
+        if len(example_row) == len(self):
             return self
-        amplitudes = xp.segment_sum(self.amplitudes, position, len(member))
-        term, bits = self.term[member], self.bits[member]
-        return self.with_rows(term, bits, amplitudes)
+        amplitudes = xp.segment_sum(self.amplitudes, new_row, len(example_row))
+        return self.with_rows(self.term[example_row], self.bits[example_row], amplitudes)
 
     def like(self, other: "Register") -> "Register":
-        """The same state, with qubits pinned, free and ordered as in `other`."""
+        """Return the same state, with qubits pinned, free and ordered as in `other`."""
         register = self.pin(other.pinned).unpin(other.free).ending_with(other.free)
         return register.with_bits(other.pinned, register.bits_of(other.pinned))
 
     def apply(self, matrix: Array, support: np.ndarray, qubits: Labels) -> "Register":
-        """Apply a matrix (batch, d, d) that can be non-zero only where `support` is true."""
+        """Apply a matrix (batch, d, d) that can be non-zero only where `support` is true.
+
+        Pinned qubits stay pinned if the matrix allows it, as `pinned_blocks` explains.
+        """
         register = self.including(qubits)
-        is_pinned = tuple(q in register.pinned for q in qubits)
+        is_pinned = tuple(qubit in register.pinned for qubit in qubits)
         if not any(is_pinned):
             return register.apply_to_free(xp.transposed(matrix), qubits)
-        plan = _plan(support.tobytes(), is_pinned)
+
+        plan = block_plan(support.tobytes(), is_pinned)
         if plan.pin_all:
             return register.pin(qubits).apply(matrix, support, qubits)
         if plan.unpin:
-            return register.unpin(tuple(qubits[i] for i in plan.unpin)).apply(
-                matrix, support, qubits
-            )
-        pinned = tuple(q for q in qubits if q in register.pinned)
+            superposed = tuple(qubits[position] for position in plan.unpin)
+            return register.unpin(superposed).apply(matrix, support, qubits)
+
+        # Each row's bits choose the block that acts on its free qubits, and then its new bits.
+        pinned = tuple(qubit for qubit in qubits if qubit in register.pinned)
         pattern = pack(register.bits_of(pinned))
         blocks = xp.take(matrix.reshape(matrix.shape[0], -1), plan.blocks[pattern], 1)
         register = register.apply_to_free(blocks, without(qubits, pinned))
-        if plan.image is None:
+        if plan.new_bits is None:
             return register
         bits = register.bits.copy()
-        bits[:, [register.pinned.index(q) for q in pinned]] = plan.image[pattern]
+        bits[:, [register.pinned.index(qubit) for qubit in pinned]] = plan.new_bits[pattern]
         return register.with_bits(register.pinned, bits)
 
     def apply_to_free(self, transposed: Array, qubits: Labels) -> "Register":
-        """Multiply by one transposed matrix (batch, d, d), or by one per row."""
+        """Apply M to free wires, given Mᵀ with the shape (batch, d, d) or (batch, rows, d, d)."""
         register = self.ending_with(qubits)
-        batch, *shape = register.amplitudes.shape
-        per_row = transposed.shape[1:-2]
+        batch, *member_shape = register.amplitudes.shape
+        row_axis = transposed.shape[1:-2]  # This is empty if all rows share the matrix.
         if not qubits:
-            factor = transposed if per_row else transposed[:, None]
+            factor = transposed if row_axis else transposed[:, None]
             return register.with_amplitudes(register.amplitudes * factor)
-        columns = register.amplitudes.reshape(batch, *per_row, -1, transposed.shape[-1])
-        return register.with_amplitudes((columns @ transposed).reshape(-1, *shape))
+        vectors = register.amplitudes.reshape(batch, *row_axis, -1, transposed.shape[-1])
+        return register.with_amplitudes((vectors @ transposed).reshape(-1, *member_shape))
 
     def into_ensemble(self, qubits: Labels) -> "Register":
-        """Trace qubits out of a ket: their basis states become members of the ensemble."""
-        pinned = tuple(q for q in qubits if q in self.pinned)
-        free = tuple(q for q in qubits if q in self.free)
+        """Trace wires out of a ket ψ: each <j|ψ>, for their basis states j, joins the ensemble."""
+        pinned = tuple(qubit for qubit in qubits if qubit in self.pinned)
+        free = tuple(wire for wire in qubits if wire in self.free)
         register = self.ending_with(free)
         if free:
-            batch, rows, ensemble, _ = register.amplitudes.shape
-            ways = prod(self.sizes(free))
-            moved = register.amplitudes.reshape(batch, rows, ensemble, -1, ways).swapaxes(3, 4)
-            amplitudes = moved.reshape(batch, rows, ensemble * ways, -1)
+            batch, row_count, ensemble, _ = register.amplitudes.shape
+            state_count = prod(self.sizes(free))
+            split = register.amplitudes.reshape(batch, row_count, ensemble, -1, state_count)
+            amplitudes = split.swapaxes(3, 4).reshape(batch, row_count, ensemble * state_count, -1)
             register = register.with_amplitudes(amplitudes, register.free[: -len(free)])
         if pinned:
-            patterns, member = distinct(pack(register.bits_of(pinned)))
-            register = register.forgetting(pinned).spread(member, len(patterns))
+            patterns, pattern_of_row = distinct(pack(register.bits_of(pinned)))
+            register = register.forgetting(pinned).spread(pattern_of_row, len(patterns))
         return register
 
     def spread(self, member: Index, count: int) -> "Register":
-        """Make rows with different `member` mutually incoherent."""
+        """Make rows with different `member` mutually incoherent.
+
+        `member` (rows,) has values below `count`. The ensemble grows by the factor `count`, and
+        each row is zero outside its own part of it.
+        """
         if count == 1:
             return self
-        first, position = self._classes()
+        example_row, new_row = self._equal_rows()
+        new_count = len(example_row)
         batch, _, ensemble, width = self.amplitudes.shape
-        self.limits.require_amplitudes(len(first), count * ensemble * width)
-        amplitudes = xp.segment_sum(self.amplitudes, position * count + member, len(first) * count)
-        amplitudes = amplitudes.reshape(batch, len(first), -1, width)
-        term, bits = self.term[first], self.bits[first]
-        return self.with_rows(term, bits, amplitudes)
+        self.limits.require_amplitudes(new_count, count * ensemble * width)
+        amplitudes = xp.segment_sum(self.amplitudes, new_row * count + member, new_count * count)
+        amplitudes = amplitudes.reshape(batch, new_count, -1, width)
+        return self.with_rows(self.term[example_row], self.bits[example_row], amplitudes)
 
     @staticmethod
     def stacked(parts: Sequence["Register"]) -> "Register":
-        """All the rows of registers that have one layout."""
+        """List all the rows of registers that have the same pinned and free wires, in one order.
+
+        Each mode is padded to the most levels that it has in any of them.
+        """
         if parts[0].levels:
             levels = {mode: max(part.levels[mode] for part in parts) for mode in parts[0].levels}
             parts = [part.with_levels(levels) for part in parts]
@@ -334,7 +407,7 @@ class Register:
 
     @staticmethod
     def total(parts: Iterable["Register"]) -> "Register":
-        """The sum of registers that have one layout."""
+        """Add registers that have the same pinned and free wires, and join their equal rows."""
         parts = iter(parts)
         total = next(parts)
         for part in parts:
@@ -346,7 +419,7 @@ class Register:
 
     @staticmethod
     def mixture(parts: Iterable["Register"]) -> "Register":
-        """The incoherent mixture of kets that have one layout."""
+        """Mix, incoherently, kets that have the same pinned and free wires."""
         kets: list[Register] = []
         for part in parts:
             kets.append(part)
@@ -357,77 +430,35 @@ class Register:
         return Register.stacked(kets).spread(member, len(kets))
 
     def product(self, other: "Register", other_terms: int) -> "Register":
-        """The tensor product, for Gaussians combined by `Gaussians.product`."""
+        """Return the tensor product, with a row for each pair of rows.
+
+        Gaussians j and k become number j · `other_terms` + k, as in `Gaussians.product`.
+        """
         all_different(self.wires + other.wires)
-        rows = len(self) * len(other)
+        row_count = len(self) * len(other)
         ensemble = self.ensemble * other.ensemble
-        self.limits.require_amplitudes(rows, ensemble * self.width * other.width)
-        mine, theirs = np.divmod(np.arange(rows), len(other))
+        self.limits.require_amplitudes(row_count, ensemble * self.width * other.width)
+        first_row, second_row = np.divmod(np.arange(row_count), len(other))
+        # After the batch, the axes come in pairs: two of rows, two of ensembles, two of widths.
         outer = (
             self.amplitudes[:, :, None, :, None, :, None]
             * other.amplitudes[:, None, :, None, :, None, :]
         )
         return Register(
-            self.term[mine] * other_terms + other.term[theirs],
+            self.term[first_row] * other_terms + other.term[second_row],
             self.pinned + other.pinned,
-            np.concatenate([self.bits[mine], other.bits[theirs]], axis=1),
+            np.concatenate([self.bits[first_row], other.bits[second_row]], axis=1),
             self.free + other.free,
-            outer.reshape(outer.shape[0], rows, ensemble, -1),
+            outer.reshape(outer.shape[0], row_count, ensemble, -1),
             self.limits,
             {**self.levels, **other.levels},
         )
 
 
-def _splitting(rows: int, qubits: int) -> tuple[Index, Bits]:
-    """For rows repeated once per value of some qubits: each one's source, and those bits."""
-    return (_split_rows if rows << qubits > 1024 else _few_split_rows)(rows, qubits)
+def _split_rows(row_count: int, qubit_count: int) -> tuple[Index, Bits]:
+    """Repeat the rows for each bit string of some qubits. Return each copy's source and bits."""
+    pattern, old_row = np.divmod(np.arange(row_count << qubit_count), row_count)
+    return old_row, unpack(pattern, qubit_count)
 
 
-def _split_rows(rows: int, qubits: int) -> tuple[Index, Bits]:
-    pattern, row = np.divmod(np.arange(rows << qubits), rows)
-    return row, unpack(pattern, qubits)
-
-
-_few_split_rows = lru_cache(maxsize=256)(_split_rows)
-
-
-def is_monomial(support: np.ndarray) -> bool:
-    """Whether a matrix sends each basis state to at most one other, and no two to the same."""
-    return _is_monomial(support.tobytes(), len(support))
-
-
-@lru_cache(maxsize=1024)
-def _is_monomial(support_bytes: bytes, size: int) -> bool:
-    support = np.frombuffer(support_bytes, bool).reshape(size, -1)
-    return bool(support.sum(-1).max() <= 1 and support.sum(-2).max() <= 1)
-
-
-class _Plan(NamedTuple):
-    """How to apply a matrix to partly pinned qubits: change what is pinned, or act by blocks."""
-
-    blocks: Index  # (pattern, free in, free out): positions in the flattened matrix
-    image: Bits | None = None  # the pinned bits that each pattern becomes, if they change
-    pin_all: bool = False
-    unpin: tuple[int, ...] = ()
-
-
-@lru_cache(maxsize=1024)
-def _plan(support_bytes: bytes, is_pinned: tuple[bool, ...]) -> _Plan:
-    count = len(is_pinned)
-    size = 1 << count
-    support = np.frombuffer(support_bytes, bool).reshape(size, size)
-    pinned = [i for i in range(count) if is_pinned[i]]
-    order = pinned + [i for i in range(count) if not is_pinned[i]]
-    basis = np.arange(size).reshape((2,) * count).transpose(order).reshape(1 << len(pinned), -1)
-    reaches = np.asarray(support[basis[:, :, None, None], basis].any(axis=(1, 3)))  # (out, in)
-    patterns = np.arange(len(basis))
-    if is_monomial(reaches):
-        image = reaches.argmax(axis=0)
-        idle = ~reaches.any(axis=0)  # give them the patterns that no other row becomes
-        image[idle] = patterns[~reaches.any(axis=1)]
-        blocks = basis[image][:, None, :] * size + basis[:, :, None]
-        return _Plan(blocks, None if (image == patterns).all() else unpack(image, len(pinned)))
-    if is_monomial(support):
-        return _Plan(patterns, pin_all=True)
-    changed = np.asarray(unpack(np.bitwise_xor(*reaches.nonzero()), len(pinned)).any(axis=0))
-    return _Plan(patterns, unpin=tuple(i for i, hit in zip(pinned, changed, strict=True) if hit))
+_cached_split_rows = lru_cache(maxsize=256)(_split_rows)
