@@ -25,16 +25,20 @@ from scipy import sparse
 from scipy.linalg import block_diag, expm, expm_frechet
 from scipy.special import factorial
 
+from pennylane_hlcog.lcog.evolution.propagators.arnoldi import arnoldi_step
 from pennylane_hlcog.lcog.evolution.propagators.constant_generator import ConstantPropagator
 from pennylane_hlcog.lcog.evolution.propagators.dense_exponential import (
     DenseStep,
     RepeatedSquares,
-    packing,
+    pack_into_blocks,
 )
 from pennylane_hlcog.lcog.evolution.propagators.driven_taylor import DrivenTaylorSeries, kernel
+from pennylane_hlcog.lcog.evolution.propagators.faber import enclosing_ellipse, faber_step
+from pennylane_hlcog.lcog.evolution.propagators.field_of_values import enclosing_rectangle
 from pennylane_hlcog.lcog.evolution.propagators.polynomial_steps import PolynomialPropagator
 from pennylane_hlcog.lcog.evolution.propagators.rational_krylov import rational_step
 from pennylane_hlcog.lcog.evolution.propagators.stepper import Stepper
+from pennylane_hlcog.lcog.evolution.propagators.taylor import taylor_step
 
 EPSILON = np.finfo(float).eps
 # A step may magnify its rounding e⁵ times, and it sums some tens of terms.
@@ -83,13 +87,12 @@ def assert_follows_exponential(step, G, start):
 
 
 def polynomial_step(method, G, start, time, error_rate):
-    propagator = PolynomialPropagator(blocks_of(G), error_rate, False)
-    methods = {
-        "taylor": propagator._by_taylor,
-        "faber": propagator._by_faber,
-        "arnoldi": propagator._by_arnoldi,
-    }
-    return methods[method](start, time)
+    matrix = blocks_of(G)
+    bounds = enclosing_rectangle(matrix)
+    if method == "faber":
+        return faber_step(enclosing_ellipse(matrix, bounds), start, time, error_rate)
+    take_step = {"taylor": taylor_step, "arnoldi": arnoldi_step}[method]
+    return take_step(matrix, bounds, start, time, error_rate)
 
 
 @pytest.mark.parametrize("method", ["taylor", "faber", "arnoldi"])
@@ -165,7 +168,7 @@ class TestRationalSteps:
 
 def squares_of(G, labels=None):
     labels = np.zeros(G.shape[-1], int) if labels is None else labels
-    return RepeatedSquares(blocks_of(G), *packing(labels), np.abs(G).sum(-1).max())
+    return RepeatedSquares(blocks_of(G), *pack_into_blocks(labels), np.abs(G).sum(-1).max())
 
 
 class TestSquaring:
@@ -212,9 +215,9 @@ class TestSquaring:
 def kind_of(step):
     if isinstance(step, DenseStep):
         return "squaring"
-    if step.krylov is None:
+    if step.reduced_generator is None:
         return "series"
-    return "rational" if step.krylov.shape == (1, 1) else "arnoldi"
+    return "rational" if step.reduced_generator.shape == (1, 1) else "arnoldi"
 
 
 @pytest.mark.parametrize(

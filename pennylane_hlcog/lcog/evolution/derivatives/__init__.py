@@ -1,1 +1,5 @@
-"""Derivatives of an evolution in Fock form, and the perturbed copies that size them."""
+"""Derivatives of an evolution in Fock form.
+
+`adjoint_pass` gives first derivatives in reverse mode, through the `adjoint_integrals`. `autodiff`
+gives all others, more slowly. `perturbation` makes sure that the levels which they need are kept.
+"""

@@ -1,4 +1,4 @@
-"""The recurrence of `series.py` as one loop. Importing this loads Numba."""
+"""The recurrence of `driven_taylor.py` as one compiled loop. Importing this loads Numba."""
 
 import numba
 import numpy as np
@@ -17,26 +17,33 @@ def fill_terms(
     columns: np.ndarray,
     entries: np.ndarray,
 ) -> None:
-    """The last three arguments are the matrix in compressed rows."""
-    count, members, profiles, powers = weights.shape
-    real = terms.view(np.float64)
-    batch, size = real.shape[1:]
-    mixed = np.empty((profiles, batch, size))
-    vector = mixed.reshape(-1).view(terms.dtype)
+    """Add Σ_k G_k Σ_p weights[n, :, k, p] · terms[n + p] to terms[n + powers], for each n in turn.
+
+    Args:
+        terms: (powers + count, batch, entries). The first `powers` are known, and the rest zero.
+        weights: (count, batch or 1, matrices, powers).
+        row_starts, columns, entries: The matrices G_k side by side, in compressed rows.
+    """
+    count, members, matrices, powers = weights.shape
+    # The weights are real, so complex numbers are mixed as pairs of real ones.
+    real_terms = terms.view(np.float64)
+    batch, size = real_terms.shape[1:]
+    mixed = np.empty((matrices, batch, size))
+    mixed_vector = mixed.reshape(-1).view(terms.dtype)
     for n in range(count):
-        for profile in range(profiles):
+        for k in range(matrices):
             for member in range(batch):
-                out = mixed[profile, member]
+                out = mixed[k, member]
                 out[:] = 0
                 for power in range(powers):
-                    weight = weights[n, min(member, members - 1), profile, power]
+                    weight = weights[n, min(member, members - 1), k, power]
                     if weight != 0:
-                        earlier = real[n + power, member]
+                        earlier = real_terms[n + power, member]
                         for i in range(size):
                             out[i] += weight * earlier[i]
         term = terms[n + powers].reshape(-1)
         for row in range(len(term)):
             total = term[row]
             for j in range(row_starts[row], row_starts[row + 1]):
-                total += entries[j] * vector[columns[j]]
+                total += entries[j] * mixed_vector[columns[j]]
             term[row] = total

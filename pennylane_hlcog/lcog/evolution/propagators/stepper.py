@@ -1,12 +1,19 @@
-"""Steps under a generator that may depend on time, forwards or backwards.
+"""Steps of dy/dt = G(t) y, forwards or backwards, where G(t) = G_0 + Σ_k f_k(t) G_k.
 
-Within a piece of the profiles the solution has a Taylor series, whose terms follow from one
-another. Its length is chosen as in Jorba and Zou, "A software package for the numerical
-integration of ODEs by means of high-order Taylor methods".
+The real coefficient functions f_k belong to a `Drive`. Each is a polynomial within each *piece* of
+time, in a variable u that runs from −1 to 1 across the piece. No step crosses the edge of a piece.
+
+- Without a drive, and in a long piece in which every f_k is constant, G is one matrix, and
+  `constant_generator` takes the step.
+- Otherwise the solution has a Taylor series within the piece. The f_k are expanded about the start
+  of the step here, and `driven_step_control` sums the series.
+
+A backward stepper solves dλ/dt = −G(t)† λ towards earlier times, for the costate λ of a gradient.
+Its steps have positive lengths too, and their times count backwards from where they start.
 """
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, reduce
 from operator import add, matmul
 
 import numpy as np
@@ -18,44 +25,36 @@ from ...runtime.indexing import Index
 from ...runtime.limits import Limits
 from ..drive import Drive, substitution
 from .constant_generator import ConstantPropagator
+from .driven_step_control import DrivenStepControl
 from .driven_taylor import DrivenTaylorSeries
-from .step import FINEST_WEIGHT, GROWTH, PropagatorStep, sample_times
+from .step import PropagatorStep
 
-_MOST_TERMS, _BASIS_NUMBERS = 128, 1 << 23
-_LONGEST = 80.0  # radians, by a bound on the generator: no series of so many terms goes further
+# The Taylor terms expected for each radian. Set by hand, and decides only when an evolution is
+# refused as too long.
 _TERMS_PER_RADIAN = 3.0
-# A piece in which no profile moves has cheaper steps, worth setting up past this many radians.
+# A piece in which G is constant has cheaper steps, worth setting up past this many radians. Set by
+# hand, and affects only time.
 _LONG_REST = 300.0
-_MARGIN = 1e-2  # a series ends at least this far below its allowed error
-_SHORT = 0.5  # of the most terms: a series so short that its step could be twice as long
-_FRACTIONS = 0.96 ** np.arange(64)
-
-
-@lru_cache(maxsize=256)
-def _powers(count: int) -> np.ndarray:
-    return np.power.outer(_FRACTIONS, np.arange(count))
-
-
-@lru_cache(maxsize=1024)
-def _samples(count: int, choice: int) -> np.ndarray:
-    return np.power.outer(_FRACTIONS[choice] * sample_times(count // 3), np.arange(count))
-
-
-def _terms_for(radians: float, error: float) -> int:
-    if np.e * radians > _MOST_TERMS:
-        return _MOST_TERMS
-    count, term = 1, radians
-    while term > error and count < _MOST_TERMS:
-        count += 1
-        term *= radians / count
-    return count
+# The highest powers of the f_k are dropped while each adds less to G than this share of the error
+# rate: first for a whole piece, and then for one step. Set by hand. Larger ones lose accuracy.
+_NEGLIGIBLE_IN_PIECE = 1e-3
+_NEGLIGIBLE_IN_STEP = 1e-2
 
 
 class Stepper:
-    """For the constant matrix and then each profile's. A backward one takes their adjoints.
+    """Takes steps of states (batch, entries, columns) under one set of matrices.
 
-    What a series leaves out lies in the fastest levels. It must not be taken for a full rim, which
-    counts them with this `weight`.
+    Args:
+        matrices: G_0 and then each G_k. Each is shared by the batch, or has one diagonal block for
+            each batch member.
+        drive: The coefficient functions, or None if there is only G_0.
+        error: The relative error allowed in all the steps together.
+        duration: The time over which that error is shared out.
+        limits: The limits on work.
+        labels: Computes a label for each entry, shared by all that G couples. Without it no dense
+            step is taken.
+        backward_members: For a backward stepper, the batch members that it holds. See `backward`.
+        weight: The largest weight of an entry in the check of the truncation boundary.
     """
 
     def __init__(
@@ -66,171 +65,155 @@ class Stepper:
         duration: float,
         limits: Limits,
         labels: Callable[[], Index] | None = None,
-        live: Index | None = None,
+        backward_members: Index | None = None,
         weight: float = 1.0,
     ) -> None:
-        self.matrices, self.drive, self.limits, self._labels = matrices, drive, limits, labels
-        self.error, self.duration, self.live = error, duration, live
-        self.error_rate, self.sign = error / (duration or 1), 1 if live is None else -1
-        self._margin = min(_MARGIN, 1 / weight)
-        self._rests: dict[int, ConstantPropagator] = {}
-        self._radians = _LONGEST / 4  # of the next step's trial
-        self._terms = _MOST_TERMS // 6  # that it is likely to need
-        self._by_shape: dict[tuple[int, ...], DrivenTaylorSeries] = {}
+        self.matrices = matrices
+        self.drive = drive
+        self.error = error
+        self.duration = duration
+        self.error_rate = error / (duration or 1)
+        self.limits = limits
+        self.direction = 1 if backward_members is None else -1
+        self._labels = labels
+        self._backward_members = backward_members
+        self._boundary_weight = weight
+        self._constant_by_piece: dict[int, ConstantPropagator] = {}
+        self._series_by_shape: dict[tuple[int, ...], DrivenTaylorSeries] = {}
 
-    def backward(self, live: Index, size: int) -> "Stepper":
-        """For some members of the batch, each with `size` entries."""
+    def backward(self, members: Index, size: int) -> "Stepper":
+        """The stepper for the costates of some batch members, each of which has `size` entries."""
         matrices = self.matrices
-        if matrices[0].shape[0] > size * len(live):
-            rows = (size * live[:, None] + np.arange(size)).ravel()
+        if matrices[0].shape[0] > size * len(members):
+            rows = (size * members[:, None] + np.arange(size)).ravel()
             matrices = [matrix[rows][:, rows] for matrix in matrices]
         adjoints = [matrix.T.conj().tocsr() for matrix in matrices]
-        return Stepper(adjoints, self.drive, self.error, self.duration, self.limits, None, live)
+        return Stepper(
+            adjoints, self.drive, self.error, self.duration, self.limits, backward_members=members
+        )
 
     @cached_property
     def coefficients(self) -> np.ndarray:
-        """(pieces, batch, 1 + profiles, powers), with the constant's profile first."""
+        """The f_k in powers of u, (pieces, batch or 1, matrices, powers), with f_0 = 1 first."""
         assert self.drive is not None
-        own = known(self.drive.coefficients)
-        own = own if self.live is None or len(own) == 1 else own[self.live]
-        one = np.broadcast_to(np.eye(1, own.shape[3]), (len(own), 1, *own.shape[2:]))
-        return np.ascontiguousarray(np.moveaxis(np.concatenate([one, own], 1), 2, 0))
+        driven = known(self.drive.coefficients)
+        if self._backward_members is not None and len(driven) != 1:
+            driven = driven[self._backward_members]
+        batch, _, pieces, powers = driven.shape
+        constant = np.broadcast_to(np.eye(1, powers), (batch, 1, pieces, powers))
+        return np.ascontiguousarray(np.moveaxis(np.concatenate([constant, driven], 1), 2, 0))
+
+    def piece(self, now: float) -> int:
+        """The piece that a step from `now` lies in. On an edge, that depends on the direction."""
+        assert self.drive is not None
+        edges = self.drive.edges
+        index = edges.searchsorted(now, "right" if self.direction > 0 else "left") - 1
+        return min(max(int(index), 0), len(edges) - 2)
+
+    def velocity(self, y: np.ndarray, now: float, piece: int | None = None) -> np.ndarray:
+        """G(now) y. Under a drive the piece must be given, since G may jump at an edge."""
+        values = np.ones((1, 1))  # of the f_k, (batch or 1, matrices)
+        if self.drive is not None and piece is not None:
+            low, high = self.drive.edges[piece : piece + 2]
+            u = 2 * (now - low) / (high - low) - 1
+            coefficients = self.coefficients[piece]
+            values = coefficients @ u ** np.arange(coefficients.shape[2])
+        weighted_states = np.ascontiguousarray(values.T[:, :, None, None] * y)
+        velocity = np.zeros(y.shape, y.dtype)
+        self._series(y).add_products(weighted_states, velocity)
+        return velocity
+
+    def step(self, y: np.ndarray, now: float, time_left: float, elapsed: float) -> PropagatorStep:
+        """One step from y at the time `now`, no longer than `time_left`.
+
+        `elapsed` is how long the state has evolved undisturbed, which is how long its fast motion
+        has had to decay.
+        """
+        if self.drive is None:
+            return self._constant_propagator(0, y).step(y, time_left, elapsed)
+        piece = self.piece(now)
+        low, high = self.drive.edges[piece : piece + 2].tolist()
+        if self.direction > 0:
+            ahead, behind = high - now, now - low
+        else:
+            ahead, behind = now - low, high - now
+        time_left = min(time_left, ahead)
+        norm, powers = self._norms_and_powers[piece]
+        if powers == 1 and norm * (high - low) > _LONG_REST:
+            # Entering the piece changed the generator, which may have started fast motion again.
+            return self._constant_propagator(piece, y).step(y, time_left, min(elapsed, behind))
+        while True:
+            trial = self._control.trial_length(norm, time_left)
+            coefficients = self.coefficients[piece, :, :, :powers] * trial
+            if powers > 1:
+                # Change the variable from u to the fraction v of the trial. Over so short a time,
+                # the highest powers may no longer matter.
+                half_width = 0.5 * (high - low)
+                u_now = (now - low) / half_width - 1
+                u_change = self.direction * trial / half_width
+                coefficients = coefficients @ substitution(u_now, u_change, powers)
+                power_norms = self._norms @ np.abs(coefficients).max(0)
+                matters = power_norms > _NEGLIGIBLE_IN_STEP * self.error_rate * trial
+                coefficients = coefficients[:, :, : powers - matters[::-1].argmax()]
+            step = self._control.attempt(self._series(y), y, coefficients, trial, norm * trial)
+            if step is not None:
+                return step
 
     @cached_property
     def _norms(self) -> np.ndarray:
+        """The largest absolute row sum of each matrix."""
         return np.array([largest_row(matrix) for matrix in self.matrices])
 
     @cached_property
-    def _pieces(self) -> tuple[list[float], list[int]]:
-        """A bound on the generator in each piece, and the powers that matter there."""
-        assert self.drive is not None
-        sizes = np.abs(self.coefficients).max(1).swapaxes(1, 2) @ self._norms
-        matters = sizes > 1e-3 * self.error_rate
-        counts = np.where(matters, np.arange(sizes.shape[1]), 0).max(1) + 1
-        radians = sizes.sum(1) * np.diff(self.drive.edges)
-        stepped = np.where(counts > 1, radians, np.minimum(radians, _LONG_REST)).sum()
-        self.limits.require_work(_TERMS_PER_RADIAN * stepped, sum(m.nnz for m in self.matrices))
-        return sizes.sum(1).tolist(), counts.tolist()
+    def _control(self) -> DrivenStepControl:
+        return DrivenStepControl(
+            self._norms, self.error_rate, self.limits.is_graded, self._boundary_weight
+        )
 
-    def piece(self, now: float) -> int:
-        """The one that a step from now lies in."""
-        assert self.drive is not None
-        edges = self.drive.edges
-        found = edges.searchsorted(now, "right" if self.sign > 0 else "left") - 1
-        return min(max(int(found), 0), len(edges) - 2)
+    @cached_property
+    def _norms_and_powers(self) -> list[tuple[float, int]]:
+        """A bound on G in each piece, and how many powers of u matter there.
 
-    def _at_rest(self, piece: int, y: np.ndarray) -> ConstantPropagator:
-        if piece not in self._rests:
+        This also refuses a drive whose Taylor steps would be too much work, before any is taken.
+        """
+        assert self.drive is not None
+        power_norms = np.abs(self.coefficients).max(1).swapaxes(1, 2) @ self._norms
+        matters = power_norms > _NEGLIGIBLE_IN_PIECE * self.error_rate  # (pieces, powers)
+        powers = np.where(matters, np.arange(power_norms.shape[1]), 0).max(1) + 1
+        norms = power_norms.sum(1)
+        radians = norms * np.diff(self.drive.edges)
+        # A long constant piece is not stepped this way, and checks its own work.
+        taylor_radians = np.where(powers > 1, radians, np.minimum(radians, _LONG_REST)).sum()
+        product_work = sum(matrix.nnz for matrix in self.matrices)
+        self.limits.require_work(_TERMS_PER_RADIAN * taylor_radians, product_work)
+        return list(zip(norms.tolist(), powers.tolist(), strict=True))
+
+    def _constant_propagator(self, piece: int, y: np.ndarray) -> ConstantPropagator:
+        """The propagator of a piece in which G is constant. Only the latest is kept in memory."""
+        if piece not in self._constant_by_piece:
             matrix = self.matrices[0]
             if self.drive is not None:
-                weights = np.broadcast_to(
-                    self.coefficients[piece, :, :, 0].T, (len(self._norms), len(y))
-                )
-                scales = (sparse.diags_array(w.repeat(y.shape[1])) for w in weights)
-                matrix = reduce(add, map(matmul, scales, self._for_batch(y))).tocsr()
-            own = ConstantPropagator(matrix, self.error, self.error_rate, self.limits, self._labels)
-            self._rests = {piece: own}
-        return self._rests[piece]
+                batch, entries, _ = y.shape
+                values = self.coefficients[piece, :, :, 0].T
+                values = np.broadcast_to(values, (len(self.matrices), batch))
+                # Each batch member's rows of G_k are scaled by its own value of f_k.
+                scales = (sparse.diags_array(value.repeat(entries)) for value in values)
+                matrix = reduce(add, map(matmul, scales, self._matrices_for_batch(y))).tocsr()
+            propagator = ConstantPropagator(
+                matrix, self.error, self.error_rate, self.limits, self._labels
+            )
+            self._constant_by_piece = {piece: propagator}
+        return self._constant_by_piece[piece]
 
-    def _for_batch(self, y: np.ndarray) -> list[sparse.csr_array]:
-        if (copies := len(y) * y.shape[1] // self.matrices[0].shape[0]) == 1:
+    def _matrices_for_batch(self, y: np.ndarray) -> list[sparse.csr_array]:
+        """The matrices with one diagonal block for each batch member of y, even if all agree."""
+        copies = len(y) * y.shape[1] // self.matrices[0].shape[0]
+        if copies == 1:
             return self.matrices
         return [repeated(matrix, copies) for matrix in self.matrices]
 
-    def velocity(self, y: np.ndarray, now: float, piece: int | None = None) -> np.ndarray:
-        """G y."""
-        weights = np.ones((1, 1))
-        if self.drive is not None and piece is not None:
-            low, high = self.drive.edges[piece : piece + 2]
-            own = self.coefficients[piece]
-            weights = own @ (2 * (now - low) / (high - low) - 1) ** np.arange(own.shape[2])
-        mixed = np.ascontiguousarray(weights.T[:, :, None, None] * y)
-        self._series(y).times(mixed, change := np.zeros(y.shape, y.dtype))
-        return change
-
     def _series(self, y: np.ndarray) -> DrivenTaylorSeries:
-        if y.shape not in self._by_shape:
-            self._by_shape[y.shape] = DrivenTaylorSeries(self._for_batch(y), y)
-        return self._by_shape[y.shape]
-
-    def step(self, y: np.ndarray, now: float, left: float, elapsed: float) -> PropagatorStep:
-        """One step from y, of at most the time `left`. Nothing has disturbed it for `elapsed`."""
-        if self.drive is None:
-            return self._at_rest(0, y).step(y, left, elapsed)
-        piece = self.piece(now)
-        low, high = self.drive.edges[piece : piece + 2].tolist()
-        ahead, behind = (high - now, now - low)[:: self.sign]
-        left, norm, powers = min(left, ahead), self._pieces[0][piece], self._pieces[1][piece]
-        if powers == 1 and norm * (high - low) > _LONG_REST:
-            return self._at_rest(piece, y).step(y, left, min(elapsed, behind))
-        while True:
-            trial = left if norm * left <= 1.2 * self._radians else self._radians / norm
-            own = self.coefficients[piece, :, :, :powers] * trial
-            if powers > 1:
-                half = 0.5 * (high - low)
-                own = own @ substitution((now - low) / half - 1, self.sign * trial / half, powers)
-                matters = self._norms @ np.abs(own).max(0) > 1e-2 * self.error_rate * trial
-                own = own[:, :, : powers - matters[::-1].argmax()]
-            step = self._by_taylor(y, own, trial, norm * trial)
-            if step is not None:
-                return step
-            self._radians = norm * trial * _FRACTIONS[-1]
-
-    def _by_taylor(
-        self, y: np.ndarray, own: np.ndarray, trial: float, radians: float
-    ) -> PropagatorStep | None:
-        """`own` has the profiles times the trial length, as polynomials in the fraction of it."""
-        powers, scale = own.shape[2], float(np.abs(y).max())
-        error = max(self.error_rate * trial, 0 if self.limits.is_graded else 0.1 * FINEST_WEIGHT)
-        most = max(min(_MOST_TERMS, _BASIS_NUMBERS // y.size), 24)
-        count = min(_terms_for(radians, error) + 2 * powers - 1, most)
-        series, choice = self._series(y), 0
-        if powers == 1 and count < most and radians <= GROWTH:
-            (basis,) = series.terms(y, own, count, count)
-        else:
-            pulls = self._norms @ np.abs(own).max(0)
-            basis, sizes = self._until_negligible(series, y, own, pulls, error, count)
-            is_short, count = len(basis) < _SHORT * most, len(basis)
-            # What the series leaves out is at most the generator times its last terms.
-            defect = np.convolve(sizes, pulls)[count - 1 :]
-            table = _powers(count + powers)
-            fits = table[:, count:] @ defect <= (count * error * sizes[0]) * _FRACTIONS
-            largest = np.exp(GROWTH) if error < 1e-11 else error / FINEST_WEIGHT
-            fits &= (table[:, :count] * sizes).max(1) <= largest * sizes[0]
-            if not fits[choice := int(fits.argmax())] and scale:
-                return None
-            if choice or radians >= self._radians:
-                bolder = 2.0 if is_short and sizes.max() <= sizes[0] else 1.12
-                self._radians = min(bolder * radians * _FRACTIONS[choice], _LONGEST)
-
-        def at(s: np.ndarray) -> np.ndarray:
-            return np.vander(s / trial, count, increasing=True)
-
-        return PropagatorStep(
-            y, basis, trial * _FRACTIONS[choice], at, _samples(count, choice), error
-        )
-
-    def _until_negligible(
-        self,
-        series: DrivenTaylorSeries,
-        y: np.ndarray,
-        own: np.ndarray,
-        pulls: np.ndarray,
-        error: float,
-        most: int,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The terms and their norms. `pulls` bounds the generator's part with each power of time.
-
-        Far fewer than `most` are enough if the fastest levels are nearly empty.
-        """
-        later, sizes = pulls[::-1].cumsum()[::-1], np.zeros(0)
-        # A gradient's integral takes its nodes from the terms, and must resolve the profiles too.
-        for basis in series.terms(y, own, max(self._terms, 2 * len(pulls)), most):
-            lines = basis[len(sizes) :].view(float).reshape(len(basis) - len(sizes), -1)
-            sizes = np.append(sizes, np.sqrt(np.vecdot(lines, lines)))
-            left_out = np.convolve(sizes, later)[: len(sizes)]
-            needed = 2 + np.flatnonzero(left_out > self._margin * error * sizes[0]).max(initial=0)
-            if needed <= len(sizes):
-                break
-        self._terms = int(needed) + 2
-        return basis, sizes
+        """The maker of Taylor terms for states of this shape."""
+        if y.shape not in self._series_by_shape:
+            self._series_by_shape[y.shape] = DrivenTaylorSeries(self._matrices_for_batch(y), y)
+        return self._series_by_shape[y.shape]
