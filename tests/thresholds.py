@@ -260,9 +260,9 @@ THRESHOLDS = [
         "damped_pulse_gradient",
     ),
     row({"lcog.evolution.propagators.driven_taylor._FEW_TERMS": 1}, "pulse"),
-    row({"lcog.evolution.propagators.stepper._BASIS_NUMBERS": 1}, "pulse"),
+    row({"lcog.evolution.propagators.driven_step_control._BASIS_NUMBERS": 1}, "pulse"),
     row({"lcog.evolution.propagators.stepper._LONG_REST": 0}, "steps"),
-    row({"lcog.evolution.propagators.polynomial_steps._BASIS_NUMBERS": 1}, "master_equation"),
+    row({"lcog.evolution.propagators.faber._BASIS_NUMBERS": 1}, "master_equation"),
     row(
         {"lcog.evolution.derivatives.adjoint_integrals._GATHERED": 1},
         "pulse_gradient",
