@@ -15,7 +15,7 @@ from ..ops.plumbing.composite import parts_of, per_datum
 from ..ops.plumbing.rebinding import rebound
 from ..ops.recording import unrecorded
 from ..states.hybrid_state import HybridState
-from ..translation.translator import measurements_read_by
+from ..translation.schedule import measurements_read_by
 
 
 def _ranks(op: Operator) -> tuple[int, ...]:

@@ -24,8 +24,9 @@ from ..measurements import FockProbsMP
 from ..ops.foreign.hybridlane import as_stock
 from ..ops.recording import unrecorded
 from ..translation.observables import operator_of
+from ..translation.schedule import measurements_read_by, outcomes_read_by
 from ..translation.symbols import polynomials
-from ..translation.translator import Translator, measurements_read_by, outcomes_read_by
+from ..translation.translator import Translator
 from .boundary import unwrapped
 from .structure import structure_of
 from .tapes import expanded

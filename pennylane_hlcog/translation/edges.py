@@ -36,8 +36,11 @@ from ..lcog.xp import Array
 # `linspace` and sums of steps. A sliver is 3/4 as wide, and its width times the fastest rate is the
 # relative error of a derivative by a duration.
 SAME_TIME = 64 * EPSILON
-# Where a moved edge goes, and where the sliver after it ends, in units of that tolerance.
-_EDGE_OFFSET, _SLIVER_END = 1 / 8, 7 / 8
+# Where a moved edge goes, in units of that tolerance. Set by hand: it must be several rounding
+# errors, or rounding again decides the side of a trained time, and so its derivative.
+_EDGE_OFFSET = 1 / 8
+# Where the sliver after it ends, in the same units. Set by hand, to lie within the tolerance.
+_SLIVER_END = 7 / 8
 
 
 class Marks(NamedTuple):
@@ -49,6 +52,8 @@ class Marks(NamedTuple):
 
 
 class Cleared(NamedTuple):
+    """The edges of the pieces, once they are clear of the trained times."""
+
     edges: np.ndarray
     #: For each moving edge, the index of the sliver after it. It is −1 where none is needed,
     #: because every evolution stays on one side: the edge lies on an end of the whole drive, or
@@ -78,7 +83,7 @@ def trained_times(start: Array, time: Array, has_moving_edges: bool, is_unitary:
 
 
 def with_margins(edges: np.ndarray, marks: Marks) -> np.ndarray:
-    """With the first and last edge moved outwards from any mark on them.
+    """Return the edges, with the first and last moved outwards from any mark on them.
 
     A drive is zero beyond those, where one member's clock runs on while another is not yet done.
     """
@@ -114,11 +119,12 @@ def cleared(
     tolerance = np.minimum.reduceat(tolerances[order], firsts)
 
     def cluster_of(points: np.ndarray) -> np.ndarray:
-        """−1 for a point that lies in none."""
+        """Return the cluster of each point, or −1 for a point that lies in none."""
         candidate = low.searchsorted(points, "right") - 1
         return np.where(points <= high[candidate], candidate, -1)
 
     def holds(points: np.ndarray) -> np.ndarray:
+        """Return, for each cluster, whether one of the points lies in it."""
         return np.isin(np.arange(len(low)), cluster_of(points))
 
     # The envelopes were fitted only inside the windows, so a time on a window's end must use the

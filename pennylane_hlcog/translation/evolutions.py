@@ -1,4 +1,12 @@
-"""`Schrodinger` and `Lindblad`, as one instruction for each set of wires that they join."""
+"""Translate `Schrodinger` and `Lindblad` into one instruction for each set of wires that they join.
+
+Both solve dρ/dt = −i[H(t), ρ] + Σ_j D[L_j(t)]ρ, where `Schrodinger` has no jump operators L_j.
+`translated` checks the operation, and gives its constant operators and a `Drive` for the terms that
+depend on time (`drives.py`). `time_evolution` then splits the generator into groups that commute,
+because evolving those one after another is exact, and far cheaper than evolving them together.
+
+Operators are numbered by *slot*: H is in slot 0, and the jump operators count from 1.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -31,84 +39,92 @@ from ..lcog.xp import Array
 from ..ops.base import with_batch_axis
 from ..ops.evolutions import START, TimeEvolution
 from ..ops.parameters import checked, is_zero
-from .drives import Profiles, Term, windows_of
+from .drives import CoefficientFunctions, DrivenTerm, windows_of
 from .envelopes import Envelope
 from .exponentials import evolution, hamiltonian_of, in_pauli_words, require_sparse, with_directions
 from .hermiticity import require_hermitian, require_hermitian_throughout
 from .ledger import Ledger
 from .observables import operator_of
 
-_ENDLESS = np.full(1, 1e100)
+# Stands for t = ∞ in the choice of the precision of H. Any time that counts as long would do.
+_VERY_LONG_TIME = np.full(1, 1e100)
 
 
 class Summand(NamedTuple):
-    """A summand of a generator."""
+    """A summand of a generator, and the drive's coefficient function that multiplies it, if any."""
 
     part: GeneratorTerm
-    profile: int | None = None
+    function_index: int | None = None
 
 
 class Translated(NamedTuple):
-    """An evolution's operators. Slot 0 is H, and the jumps count from 1."""
+    """An evolution's operators and times, in the engine's terms."""
 
-    H: TermSum
+    H: TermSum  # its constant part
     jumps: dict[int, TermSum]  # the constant part of each, by its slot
     drive: Drive | None
     slots: list[int]  # of the drive's parts
-    time: Array
-    is_endless: bool
+    time: Array  # (batch,)
+    is_endless: bool  # whether some batch member has t = ∞, and so asks for the steady state
     operators: list[TermSum]  # one for each of the operation's `inner`
 
 
 def translated(op: TimeEvolution, ledger: Ledger, is_linear: bool = False) -> Translated:
-    """With `is_linear`, the drive has the terms of the jumps, and not their products."""
-    time, finite = _times(op, ledger)
-    is_endless = finite is not time
-    operators = [
-        hamiltonian_of(each, _ENDLESS if is_endless else time, ledger)
-        if place == (0, None)
-        else in_pauli_words(operator_of(each, ledger))
-        for place, each in zip(op.places, op.inner, strict=True)
-    ]
+    """Check an evolution, and translate its operators, times and envelopes.
+
+    With `is_linear`, the drive has the terms of the jump operators, and not their products.
+    """
+    time, finite_time = _times(op, ledger)
+    is_infinite = finite_time is not time
+    operators = []
+    for place, inner in zip(op.places, op.inner, strict=True):
+        if place == (0, None):  # This is the constant part of H.
+            operators.append(
+                hamiltonian_of(inner, _VERY_LONG_TIME if is_infinite else time, ledger)
+            )
+        else:
+            operators.append(in_pauli_words(operator_of(inner, ledger)))
     for operator in operators:
         require_sparse(op.name, operator)
-    fixed = {p.slot: each for p, each in zip(op.places, operators, strict=True) if not p.envelope}
-    H = fixed.pop(0, TermSum({}))
+
+    placed = zip(op.places, operators, strict=True)
+    constants = {place.slot: operator for place, operator in placed if not place.envelope}
+    H = constants.pop(0, TermSum({}))
     problem = f"needs a Hermitian H, received {op.hyperparameters['H']}"
     remedy = (
         "Add each term's adjoint" if op.is_unitary else "Put what is not Hermitian in the jumps"
     )
     require_hermitian(op.name, H.rounded(), f"{problem}. {remedy}")
-    stretched = ledger.duration(H.rate, finite)
-    time = time * ledger.stretch if is_endless else stretched
+
+    stretched = ledger.duration(H.rate, finite_time)
+    time = time * ledger.stretch if is_infinite else stretched
     is_driven = op.is_driven and not is_zero(time)
     drive, slots = _drive(op, operators, time, ledger, is_linear) if is_driven else (None, [])
-    return Translated(H, fixed, drive, slots, time, is_endless, operators)
+    return Translated(H, constants, drive, slots, time, is_infinite, operators)
 
 
 def time_evolution(op: TimeEvolution, ledger: Ledger) -> list[Instruction]:
-    H, jumps, drive, _, time, is_endless, operators = translated(op, ledger)
+    """Return the instructions of a `Schrodinger` or a `Lindblad`."""
+    H, jumps, drive, _, time, is_infinite, operators = translated(op, ledger)
     if is_zero(time):
         return []
-    pieces = [Summand(GeneratorTerm(term)) for term in _terms(H)]
-    pieces += [Summand(GeneratorTerm(jump, jump)) for jump in jumps.values()]
-    for k, part in enumerate(drive.parts if drive else ()):
-        own = map(GeneratorTerm, _terms(part.left)) if part.right is None else [part]
-        pieces += [Summand(each, k) for each in own]
-    groups = _independent(pieces, op.is_unitary, drive is not None)
-    if is_endless and not any(piece.part.right for group in groups for piece in group):
+    groups = _commuting_groups(_summands(H, jumps, drive), op.is_unitary, drive is not None)
+    if is_infinite and not any(summand.part.right for group in groups for summand in group):
         raise NoSteadyState("nothing is damped")
-    found = [i for group in groups for i in _instructions(group, drive, time, is_endless, ledger)]
-    return with_directions(found, zip(op.inner, operators, strict=True), ledger)
+    instructions = []
+    for group in groups:
+        instructions += _instructions(group, drive, time, is_infinite, ledger)
+    return with_directions(instructions, zip(op.inner, operators, strict=True), ledger)
 
 
 def _times(op: TimeEvolution, ledger: Ledger) -> tuple[Array, Array]:
-    """As they are, and with 0 for any that is endless."""
+    """Return the times (batch,), and the same with 0 for ∞: the same object if none is infinite."""
     try:
-        given = xp.value(time := xp.adopt(op.data[0]))
-    except TypeError:
-        given = None
-    if given is None or op.is_unitary or not np.isposinf(given.real).any():
+        time = xp.adopt(op.data[0])
+        value = xp.value(time)
+    except TypeError:  # It is no number, for which `checked` has the message.
+        value = None
+    if value is None or op.is_unitary or not np.isposinf(value.real).any():
         time = with_batch_axis(op.name, "t", checked(op.name, op.time, op.data[0]), 0, ledger)
         return time, time
     if op.is_driven:
@@ -120,34 +136,44 @@ def _times(op: TimeEvolution, ledger: Ledger) -> tuple[Array, Array]:
     return time, checked(op.name, op.time, with_finite_times(time, np.zeros(1)))
 
 
+def _envelope_parameters(op: TimeEvolution, ledger: Ledger) -> list[list[Array]]:
+    """Return the checked arrays of p for each of the operation's terms; none for a constant one.
+
+    The operation's data are t, the data of its operators, these arrays, and `start`.
+    """
+    first = 1 + sum(len(inner.data) for inner in op.inner)
+    arrays = (
+        with_batch_axis(op.name, spec.name, checked(op.name, spec, given), spec.ndim, ledger)
+        for spec, given in zip(op.parameter_specs[first:-1], op.data[first:-1], strict=True)
+    )
+    return [
+        list(islice(arrays, len(function.ranks))) if function else [] for _, function in op.places
+    ]
+
+
 def _drive(
     op: TimeEvolution, operators: Sequence[TermSum], time: Array, ledger: Ledger, is_linear: bool
 ) -> tuple[Drive, list[int]]:
-    count = 1 + sum(len(each.data) for each in op.inner)
-    arrays = iter(
-        with_batch_axis(op.name, spec.name, checked(op.name, spec, given), spec.ndim, ledger)
-        for spec, given in zip(op.parameter_specs[count:-1], op.data[count:-1], strict=True)
-    )
-    leaves = [list(islice(arrays, len(f.ranks))) if f else [] for _, f in op.places]
+    """Return the drive of the terms that have envelopes, and the slot of each of its parts."""
+    parameters = _envelope_parameters(op, ledger)
     start = with_batch_axis(op.name, "start", checked(op.name, START, op.data[-1]), 0, ledger)
-    values = [xp.value(x) for x in (start, start + time, *(x for own in leaves for x in own))]
-    if any(value is None for value in values):
+    end = start + time
+    needed = [start, end, *(array for arrays in parameters for array in arrays)]
+    if any(xp.value(array) is None for array in needed):
         if not xp.is_only_planning():
             raise ValueError(
                 f"{op.name} reads its envelopes at times that depend on the values of its "
                 "parameters, which jax.jit and jax.vmap hide when a QNode returns a state, or when "
                 "an envelope gets one outside `params`. Return numbers, or call it plainly."
             )
-        pairs = zip(op.places, operators, strict=True)
-        parts = tuple(GeneratorTerm(each, each if slot else None) for (slot, f), each in pairs if f)
-        slots = [slot for slot, f in op.places if f]
-        return Drive(parts, np.arange(2.0), np.zeros((1, len(parts), 1, 1)), start), slots
-    windows = windows_of(known(start), known(start + time))
-    terms = [
-        Term(slot, each, None if f is None else Envelope(op.name, f, own, windows[0]))
-        for (slot, f), each, own in zip(op.places, operators, leaves, strict=True)
-    ]
-    drive, slots, times, profiles = Profiles(
+        return _placeholder_drive(op, operators, start)
+
+    windows = windows_of(known(start), known(end))
+    terms = []
+    for (slot, function), operator, arrays in zip(op.places, operators, parameters, strict=True):
+        envelope = None if function is None else Envelope(op.name, function, arrays, windows[0])
+        terms.append(DrivenTerm(slot, operator, envelope))
+    functions = CoefficientFunctions(
         op.name,
         terms,
         start,
@@ -156,78 +182,138 @@ def _drive(
         ledger.limits,
         is_unitary=op.is_unitary,
         is_linear=is_linear,
-    ).drive()
-    in_H = [k for k, slot in enumerate(slots) if not slot]
+    )
+    drive, slots, node_times, node_values = functions.drive()
+    in_H = [k for k, slot in enumerate(slots) if slot == 0]
     if in_H:
-        own = [drive.parts[k].left for k in in_H]
-        require_hermitian_throughout(op.name, own, profiles[:, in_H], times)
+        hamiltonians = [drive.parts[k].left for k in in_H]
+        require_hermitian_throughout(op.name, hamiltonians, node_values[:, in_H], node_times)
     return drive, slots
 
 
+def _placeholder_drive(
+    op: TimeEvolution, operators: Sequence[TermSum], start: Array
+) -> tuple[Drive, list[int]]:
+    """Return a drive with the right operators and zero coefficients, to plan with but not run."""
+    parts = []
+    slots = []
+    for (slot, function), operator in zip(op.places, operators, strict=True):
+        if function:
+            parts.append(GeneratorTerm(operator, operator if slot else None))
+            slots.append(slot)
+    return Drive(tuple(parts), np.arange(2.0), np.zeros((1, len(parts), 1, 1)), start), slots
+
+
+def _summands(H: TermSum, jumps: dict[int, TermSum], drive: Drive | None) -> list[Summand]:
+    """Split a generator into summands: each term of a Hamiltonian, and each whole dissipator."""
+    summands = [Summand(GeneratorTerm(term)) for term in _terms(H)]
+    summands += [Summand(GeneratorTerm(jump, jump)) for jump in jumps.values()]
+    for k, part in enumerate(drive.parts if drive else ()):
+        if part.right is None:
+            summands += [Summand(GeneratorTerm(term), k) for term in _terms(part.left)]
+        else:
+            summands.append(Summand(part, k))
+    return summands
+
+
 def _terms(operator: TermSum) -> Iterator[TermSum]:
+    """Yield each monomial of an operator, with its other factors and its weight."""
     for shape, polynomial in operator.terms.items():
         for monomial, weight in polynomial.terms.items():
             yield TermSum({shape: Polynomial({monomial: weight})})
 
 
 def along_z(parts: Sequence[GeneratorTerm]) -> tuple[list[QubitGate], list[GeneratorTerm]] | None:
-    """If they are Gaussian in some basis of the qubits: the turns to it, and the parts there."""
+    """Rotate the qubits so that they only control a Gaussian evolution, if that can be done.
+
+    That needs each qubit to appear with one Pauli letter alone, which is then turned to Z.
+
+    Returns:
+        The gates to apply first and undo afterwards, and the parts in that basis; or None.
+    """
     operators = [operator for part in parts for operator in part.operators]
-    every_term = TermSum({s: p for operator in operators for s, p in operator.terms.items()})
-    if (letters := common_letters(every_term)) is None:
+    # Only the shapes of these terms are read, so it does not matter that weights are overwritten.
+    terms = {}
+    for operator in operators:
+        terms.update(operator.terms)
+    every_term = TermSum(terms)
+    letters = common_letters(every_term)
+    if letters is None:
         return None
     # With no mode, many words are quicker as one matrix on the qubits.
-    if not has_few_words(every_term) and not any(wires_of(each)[1] for each in operators):
+    if not has_few_words(every_term) and not any(wires_of(operator)[1] for operator in operators):
         return None
-    turned = [GeneratorTerm(*map(with_z_words, part.operators)) for part in parts]
-    return (turns_to_z(letters), turned) if is_gaussian(turned) else None
+    rotated = [GeneratorTerm(*map(with_z_words, part.operators)) for part in parts]
+    return (turns_to_z(letters), rotated) if is_gaussian(rotated) else None
 
 
-def _independent(
-    pieces: Sequence[Summand], keeps_phase: bool, is_driven: bool
+def _commuting_groups(
+    summands: Sequence[Summand], keeps_phase: bool, is_driven: bool
 ) -> list[list[Summand]]:
-    """Groups that commute, because they share no wire.
+    """Sort the summands into groups that commute, because they share no wire.
 
-    A drive costs the cube of the modes, so there they may share qubits that only control.
+    The cost of a driven Gaussian evolution grows as the cube of its modes, so there the groups may
+    share qubits that only control. A multiple of the identity is dropped unless `keeps_phase`.
     """
-    are_controls = is_driven and along_z([piece.part for piece in pieces]) is not None
+    qubits_only_control = is_driven and along_z([summand.part for summand in summands]) is not None
     groups: list[tuple[set[Label], list[Summand]]] = []
-    for piece in pieces:
-        kinds = [wires_of(each) for each in piece.part.operators]
-        qubits, modes = ({wire for own in kinds for wire in own[k]} for k in (0, 1))
-        left = piece.part.left
-        if not (qubits or modes or keeps_phase) or not (left.traced or left.rate.any()):
+    for summand in summands:
+        qubits: set[Label] = set()
+        modes: set[Label] = set()
+        for operator in summand.part.operators:
+            its_qubits, its_modes = wires_of(operator)
+            qubits.update(its_qubits)
+            modes.update(its_modes)
+        if not (qubits or modes or keeps_phase):
             continue
-        wires, members = (modes if are_controls else qubits | modes) or {None}, [piece]
-        for other, its in [group for group in groups if not wires.isdisjoint(group[0])]:
-            wires, members = wires | other, its + members
-        groups = [*(group for group in groups if wires.isdisjoint(group[0])), (wires, members)]
-    return [members for _, members in groups]
+        operator = summand.part.left
+        if not (operator.traced or operator.rate.any()):  # It is zero, and has no derivative.
+            continue
+        # Summands with no wire of their own form one group, under the label None.
+        wires = (modes if qubits_only_control else qubits | modes) or {None}
+        joined = [summand]
+        separate = []
+        for group_wires, group in groups:
+            if wires.isdisjoint(group_wires):
+                separate.append((group_wires, group))
+            else:
+                wires = wires | group_wires
+                joined = group + joined
+        groups = [*separate, (wires, joined)]
+    return [group for _, group in groups]
 
 
 def _instructions(
-    pieces: Sequence[Summand], drive: Drive | None, time: Array, is_endless: bool, ledger: Ledger
+    group: Sequence[Summand], drive: Drive | None, time: Array, is_infinite: bool, ledger: Ledger
 ) -> list[Instruction]:
-    if not is_endless and all(
-        piece.profile is None and piece.part.right is None for piece in pieces
-    ):
-        return evolution(TermSum.sum(piece.part.left for piece in pieces), time)
-    parts = [piece.part for piece in pieces]
-    turns, parts = along_z(parts) or ([], parts)
-    by_profile: dict[int | None, list[GeneratorTerm]] = {None: []}
-    for piece, part in zip(pieces, parts, strict=True):
-        by_profile.setdefault(piece.profile, []).append(part)
-    fixed = by_profile.pop(None)
-    H = TermSum.sum(part.left for part in fixed if part.right is None)
-    if by_profile and drive is not None:
-        joined = (
-            GeneratorTerm(TermSum.sum(p.left for p in own), own[0].right)
-            for own in by_profile.values()
-        )
-        drive = drive.only(list(by_profile), tuple(joined))  # type: ignore[arg-type]
-    own = drive if by_profile else None
-    whole: UnitaryEvolution | MasterEquation = UnitaryEvolution(H, time)
-    if is_endless or any(part.right is not None for part in parts):
-        jumps = tuple(part.left for part in fixed if part.right is not None)
-        whole = MasterEquation(H, jumps, time, Hidden(ledger.fresh()))
-    return [*turns, replace(whole, drive=own), *(turn.adjoint() for turn in turns)]
+    """Return the instructions that evolve the state under one group of summands."""
+    parts = [summand.part for summand in group]
+    is_constant = all(summand.function_index is None for summand in group)
+    is_dissipative = any(part.right is not None for part in parts)
+    if is_constant and not is_dissipative and not is_infinite:
+        return evolution(TermSum.sum(part.left for part in parts), time)
+
+    rotations, parts = along_z(parts) or ([], parts)
+    constant_parts = []
+    driven_parts: dict[int, list[GeneratorTerm]] = {}
+    for summand, part in zip(group, parts, strict=True):
+        if summand.function_index is None:
+            constant_parts.append(part)
+        else:
+            driven_parts.setdefault(summand.function_index, []).append(part)
+    H = TermSum.sum(part.left for part in constant_parts if part.right is None)
+    group_drive = None
+    if driven_parts and drive is not None:
+        group_drive = drive.only(list(driven_parts), tuple(map(_rejoined, driven_parts.values())))
+
+    equation: UnitaryEvolution | MasterEquation = UnitaryEvolution(H, time)
+    if is_infinite or is_dissipative:
+        jumps = tuple(part.left for part in constant_parts if part.right is not None)
+        equation = MasterEquation(H, jumps, time, Hidden(ledger.fresh()))
+    undoing = [rotation.adjoint() for rotation in rotations]
+    return [*rotations, replace(equation, drive=group_drive), *undoing]
+
+
+def _rejoined(parts: Sequence[GeneratorTerm]) -> GeneratorTerm:
+    """Add up the summands that `_summands` made from one part of a drive."""
+    return GeneratorTerm(TermSum.sum(part.left for part in parts), parts[0].right)

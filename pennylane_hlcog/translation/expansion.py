@@ -1,4 +1,10 @@
-"""Decompose operations until each is one that the translator knows."""
+"""Decompose operations until each is *primitive*: one that the translator knows.
+
+The primitives are the package's own operations, mid-circuit measurements, qubit channels and
+preparations, matrices on a few qubits, exponentials, and adjoints, controls and conditions of one
+primitive. Everything else is decomposed by PennyLane's rules, with the same choice of branch for a
+fractional power as `default.qubit` makes.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
@@ -21,34 +27,40 @@ from ..ops.plumbing.composite import holds
 from ..ops.plumbing.rebinding import rebindable
 from .qubit_gates import BUILT_IN, UNUSED_HELPER, is_qutrit, refuse_qutrits
 
-# Larger qubit operations are decomposed if they can be.
+#: Qubit operations on more wires are decomposed if they can be. Set by hand; it affects only time.
 MATRIX_WIRES = 4
-_DENSE_WIRES = 6  # the most on which a power or an exponential is taken of a dense matrix
+# The most wires on which a power or an exponential is taken of a dense matrix. Set by hand; it
+# affects time and memory.
+_DENSE_WIRES = 6
 
+#: Says whether an operation that could be primitive should be kept whole.
 Keep = Callable[[Operator], bool]
 _NATIVE = (ModeOperation, MidMeasure, Channel, qml.Snapshot, qml.QubitDensityMatrix, qml.Projector)
 # An allocated wire has a label of its own, and so starts in |0> like any other.
 _NO_EFFECT = (qml.Identity, qml.Barrier, qml.WireCut, Allocate, Deallocate)
-_IDLE = frozenset(_NO_EFFECT)
+_NO_EFFECT_SET = frozenset(_NO_EFFECT)
 
 
 def _always(op: Operator) -> bool:
+    """Keep every operation that can be kept."""
     return True
 
 
 @cache
 def _is_native(kind: type) -> bool:
-    if issubclass(kind, SNAP):
+    """Return whether every operation of this class is primitive, whatever `keep` says."""
+    if issubclass(kind, SNAP):  # A shift rule needs it one level at a time.
         return False
     return kind in BUILT_IN or (issubclass(kind, _NATIVE + _NO_EFFECT) and not is_qutrit(kind))
 
 
 def has_no_effect(op: Operator) -> bool:
-    return not _IDLE.isdisjoint(type(op).__mro__)  # isinstance is slow for abstract classes
+    """Return whether it leaves the state alone. `isinstance` is slow for abstract classes."""
+    return not _NO_EFFECT_SET.isdisjoint(type(op).__mro__)
 
 
 def primitives(operations: Iterable[Operator], keep: Keep = _always) -> Iterator[Operator]:
-    """The operations in time order, decomposed. Call it while no circuit is being recorded.
+    """Yield the operations in time order, decomposed. Call it while no circuit is being recorded.
 
     A qubit operation that has a matrix is decomposed all the same if `keep` rejects it.
     """
@@ -56,15 +68,19 @@ def primitives(operations: Iterable[Operator], keep: Keep = _always) -> Iterator
         kind: type = type(op)
         if _is_native(kind):
             yield op
-        elif (parts := _parts(op, keep)) is None:
+            continue
+        parts = _parts(op, keep)
+        if parts is None:
             yield rebindable(op)
         else:
             yield from primitives(parts, keep)
 
 
 def _parts(op: Operator, keep: Keep) -> list[Operator] | None:
-    if (own := as_own(op)) is not op:
-        return [own]
+    """Return one step of an operation's decomposition, in time order; None if it is primitive."""
+    equivalent = as_own(op)  # This is the package's version of another library's gate on modes.
+    if equivalent is not op:
+        return [equivalent]
     if isinstance(op, ParametrizedEvolution):
         return [Schrodinger.replacing(op)]
     refuse_qutrits(op)
@@ -73,21 +89,26 @@ def _parts(op: Operator, keep: Keep) -> list[Operator] | None:
     if isinstance(op, qml.StatePrep) and keep(op):
         return None
     if isinstance(op, Conditional):
-        return _wrapped(op, keep, lambda part: Conditional(op.meas_val, part))
+        return _modified_parts(op, keep, lambda part: Conditional(op.meas_val, part))
     if isinstance(op, Adjoint):
-        parts = _wrapped(op, keep, qml.adjoint)
+        parts = _modified_parts(op, keep, qml.adjoint)
         return None if parts is None else parts[::-1]
     if is_small_matrix(op) and keep(op):
         return None
+    return _parts_without_matrix(op, keep)
+
+
+def _parts_without_matrix(op: Operator, keep: Keep) -> list[Operator] | None:
+    """Continue `_parts`, for an operation whose matrix is to be used only as a last resort."""
     if isinstance(op, Controlled):
-        return _wrapped(op, keep, lambda part: qml.ctrl(part, op.control_wires, op.control_values))
+        return _modified_parts(
+            op, keep, lambda part: qml.ctrl(part, op.control_wires, op.control_values)
+        )
     if isinstance(op, Prod):
         return list(op.operands[::-1])
     if isinstance(op, Pow):
         return _power(op)
-    if is_sparse_evolution(op):
-        return None
-    if isinstance(op, qml.QubitUnitary):
+    if is_sparse_evolution(op) or isinstance(op, qml.QubitUnitary):
         return None
     if op.has_decomposition:
         return list(op.decomposition())
@@ -97,40 +118,48 @@ def _parts(op: Operator, keep: Keep) -> list[Operator] | None:
 
 
 def is_sparse_evolution(op: Operator) -> bool:
-    """Whether an exponential is applied through its generator, and never as a matrix."""
+    """Return whether it is an exponential that is applied through its generator, not a matrix."""
     return isinstance(op, Exp) and (len(op.wires) > _DENSE_WIRES or not op.has_matrix)
 
 
 def may_train(*values: object) -> bool:
-    return any(type(x) is not float and qml.math.requires_grad(x) for x in values)
+    """Return whether PennyLane counts any of the values as trainable."""
+    return any(type(value) is not float and qml.math.requires_grad(value) for value in values)
 
 
 def is_small_matrix(op: Operator) -> bool:
-    # A fractional power of a matrix has no derivative; default.qubit decomposes it too.
-    composite = isinstance(op, Prod) or (
-        isinstance(op, Pow) and (whole_number(op.z) is not None or may_train(op.z, *op.data))
-    )
+    """Return whether an operation is best applied as its own matrix on qubits."""
+    if isinstance(op, Prod):
+        return False
+    # A whole power is repeated. A fractional power of a matrix has no derivative, so default.qubit
+    # decomposes a trainable one too.
+    if isinstance(op, Pow) and (whole_number(op.z) is not None or may_train(op.z, *op.data)):
+        return False
     # autograd cannot go cleanly through PennyLane's matrices of these.
-    composite |= isinstance(op, Controlled) and holds(op.base, qml.GlobalPhase, Exp, Pow, Prod)
-    composite |= holds(op, ParametrizedEvolution)
-    return not composite and len(op.wires) <= MATRIX_WIRES and bool(op.has_matrix)
+    if isinstance(op, Controlled) and holds(op.base, qml.GlobalPhase, Exp, Pow, Prod):
+        return False
+    if holds(op, ParametrizedEvolution):
+        return False
+    return len(op.wires) <= MATRIX_WIRES and bool(op.has_matrix)
 
 
-def _wrapped(
-    op: Operator, keep: Keep, wrap: Callable[[Operator], Operator]
+def _modified_parts(
+    op: Operator, keep: Keep, modify: Callable[[Operator], Operator]
 ) -> list[Operator] | None:
-    """Push a modifier inside its base's decomposition."""
-    parts = list(primitives([op.base], lambda part: keep(part) and not _is_preparation(part)))
+    """Apply an adjoint, control or condition to each part of its base; None if it has none."""
+
+    def keep_inside(part: Operator) -> bool:
+        # A preparation can be inverted or controlled only as a sequence of gates.
+        return keep(part) and not isinstance(part, qml.StatePrep)
+
+    parts = list(primitives([op.base], keep_inside))
     if len(parts) == 1 and parts[0] is op.base:
         return None
-    return [wrap(part) for part in parts]
-
-
-def _is_preparation(op: Operator) -> bool:
-    return isinstance(op, qml.StatePrep)
+    return [modify(part) for part in parts]
 
 
 def whole_number(z: object) -> int | None:
+    """Return an exponent as an int, or None unless it is one constant, whole number."""
     exponent = xp.adopt(z)
     if xp.traced(exponent) or exponent.ndim or np.iscomplexobj(exponent) or exponent % 1:
         return None
@@ -138,23 +167,34 @@ def whole_number(z: object) -> int | None:
 
 
 def _repeated(op: Operator, times: int) -> list[Operator]:
+    """Return a whole power as repeats of an operation, or of its inverse."""
     return [op if times > 0 else qml.adjoint(op)] * abs(times)
 
 
 def _principal_power(op: Pow) -> list[Operator] | None:
-    """As on default.qubit. Scaling an angle, or inverting afterwards, can take another branch."""
-    base, inversions = op.base, 0
+    """Decompose the principal power of a matrix, or return None to take it of the whole matrix.
+
+    That is the power that default.qubit takes. Scaling an angle, or inverting afterwards, can give
+    another branch. Only the controls of a large gate are taken outside, as C(U)^z = C(U^z).
+    """
+    base = op.base
+    is_inverted = False
     while isinstance(base, Adjoint):
-        base, inversions = base.base, inversions + 1
+        base = base.base
+        is_inverted = not is_inverted
     if len(op.wires) <= _DENSE_WIRES or not isinstance(base, Controlled):
         return None
-    target = qml.adjoint(base.base) if inversions % 2 else base.base
+    target = qml.adjoint(base.base) if is_inverted else base.base
     return [qml.ctrl(qml.pow(target, op.z), base.control_wires, base.control_values)]
 
 
 def _power(op: Pow) -> list[Operator] | None:
-    base, z = as_own(op.base), op.z
+    """Return one step of the decomposition of base^z; None to use its matrix."""
+    base = as_own(op.base)
+    z = op.z
     repeats = whole_number(z)
+    # A gate on modes or an exponential can often scale its parameter, which is quicker than more
+    # than two repeats.
     if repeats is not None and (abs(repeats) <= 2 or not isinstance(base, ModeOperation | Exp)):
         return _repeated(base, repeats)
     if repeats is None and op.has_matrix and not may_train(z, *op.data):
@@ -178,6 +218,7 @@ def _power(op: Pow) -> list[Operator] | None:
 
 
 def unsupported(op: Operator) -> DeviceError:
+    """Return the error for an operation that cannot be made primitive."""
     if isinstance(op, ModeOperator | qml.ops.Sum | qml.ops.SProd):
         return DeviceError(
             f"{op} is not supported as an operation on hlcog.hybrid: it is an observable. Measure "

@@ -1,4 +1,9 @@
-"""What is known about a circuit so far: the kind of each wire, the batch, and each outcome."""
+"""What is known about a circuit so far: the kind of each wire, the batch, and each outcome.
+
+PennyLane's wires have no type, so a wire becomes a qubit or a mode by its first use. Likewise the
+first broadcast parameter fixes the size of the batch. The `Ledger` notes these facts while the
+operations are translated in order, and refuses an operation that contradicts them.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -19,33 +24,51 @@ from ..ops.outcomes.records import Record, Signal
 
 
 class Ledger(ABC):
-    """The `Context` that operators are translated in."""
+    """The `Context` that operators are translated in. `Translator` completes it.
+
+    Attributes:
+        batch: The length of the broadcast parameters; None while there has been none.
+        qubits, modes: The wires of each kind, each with what first used it, for errors.
+        records: Where each mid-circuit outcome is kept, by its measurement's identifier.
+        sampled: The hidden wires that feedback has sampled so far.
+        stretch: A factor on the time of every evolution. It differs from 1 only in the second run
+            of `execution/long_phases.py`.
+        longest_phase: The largest rate × time of any evolution so far.
+        longest_trained_phase: The same, among those whose time is being differentiated.
+    """
 
     def __init__(
         self, hbar: float, limits: Limits, modes: Iterable[Label], has_shots: bool
     ) -> None:
-        self.hbar, self.limits, self.has_shots = hbar, limits, has_shots
-        self.sampled: set[Label] = set()  # the hidden wires that feedback has sampled so far
+        self.hbar = hbar
+        self.limits = limits
+        self.has_shots = has_shots
         self.batch: int | None = None
-        self.records: dict[str, Record] = {}
-        self.qubits: dict[Label, object] = {}  # each with what first used it
+        self.qubits: dict[Label, object] = {}
         self.modes: dict[Label, object] = dict.fromkeys(modes, "the device's `modes` argument")
-        self._position, self._made = -1, 0
-        #: The longest phase of any evolution so far, and a factor on the time of each.
-        self.longest_phase, self.stretch = 0.0, 1.0
-        self.longest_trained_phase = 0.0  # of those whose time is being differentiated
+        self.records: dict[str, Record] = {}
+        self.sampled: set[Label] = set()
+        self.stretch = 1.0
+        self.longest_phase = 0.0
+        self.longest_trained_phase = 0.0
+        self._position = -1  # of the operation that is being translated
+        self._labels_made = 0  # for that operation
 
     @abstractmethod
-    def translate(self, op: Operator) -> list[Instruction]: ...
+    def translate(self, op: Operator) -> list[Instruction]:
+        """Return the instructions of any supported operation."""
 
     @abstractmethod
-    def gaussian_steps(self, owner: str, op: Operator) -> PlacedMaps: ...
+    def gaussian_steps(self, owner: str, op: Operator) -> PlacedMaps:
+        """Return the maps of an operation, which must be a Gaussian unitary on modes."""
 
     def fresh(self) -> Label:
-        self._made += 1
-        return Hidden((self._position, self._made))
+        """Return a label for a hidden wire, which nothing else in the circuit has."""
+        self._labels_made += 1
+        return Hidden((self._position, self._labels_made))
 
     def broadcast(self, owner: str, size: int) -> None:
+        """Note that a parameter has a batch axis of this size, and refuse a second size."""
         if self.batch not in (None, size) or not size:
             raise ValueError(
                 f"{owner}: every broadcast parameter in a circuit must have the same, non-zero "
@@ -54,30 +77,36 @@ class Ledger(ABC):
         self.batch = size
 
     def duration(self, rate: Array, time: Array) -> Array:
-        """The time for which to evolve, with a note of the phase that this rate then makes."""
-        if (phases := xp.value(rate * xp.absolute(xp.detach(time)))) is not None:
-            self.longest_phase = max(self.longest_phase, float(phases.max()))
+        """Return the time for which to evolve, and note the phase, rate × |time|."""
+        phases = xp.value(rate * xp.absolute(xp.detach(time)))
+        if phases is not None:
+            phase = float(phases.max())
+            self.longest_phase = max(self.longest_phase, phase)
             if xp.differentiated(time):
-                self.longest_trained_phase = max(self.longest_trained_phase, float(phases.max()))
+                self.longest_trained_phase = max(self.longest_trained_phase, phase)
         return time if self.stretch == 1 else time * self.stretch
 
     def declare(self, user: object, qubits: Labels, modes: Labels) -> None:
-        """Note the kinds of some wires, and refuse a wire that is used as both."""
-        for wires, same, other in (
-            (qubits, self.qubits, self.modes),
-            (modes, self.modes, self.qubits),
-        ):
-            for wire in wires:
-                same.setdefault(wire, user)
-                if wire in other:
-                    as_qubit, as_mode = (_name(kind[wire]) for kind in (self.qubits, self.modes))
-                    raise wrong_kind_of_wire(
-                        f"Wire {wire!r} must be either a qubit or a mode, but it is a qubit for "
-                        f"{as_qubit} and a mode for {as_mode}. Use different labels; in a hybrid "
-                        "gate, the qubit wires come before the mode wires."
-                    )
+        """Note the kinds of the wires of `user`, and refuse a wire that is used as both."""
+        for wire in qubits:
+            self.qubits.setdefault(wire, user)
+            if wire in self.modes:
+                raise self._used_as_both(wire)
+        for wire in modes:
+            self.modes.setdefault(wire, user)
+            if wire in self.qubits:
+                raise self._used_as_both(wire)
+
+    def _used_as_both(self, wire: Label) -> Exception:
+        """Return the error for a wire that is both a qubit and a mode."""
+        return wrong_kind_of_wire(
+            f"Wire {wire!r} must be either a qubit or a mode, but it is a qubit for "
+            f"{_name(self.qubits[wire])} and a mode for {_name(self.modes[wire])}. Use different "
+            "labels; in a hybrid gate, the qubit wires come before the mode wires."
+        )
 
     def signal(self, value: MeasurementValue) -> Signal:
+        """Return a function of mid-circuit outcomes as a function of the wires that hold them."""
         for measurement in value.measurements:
             if measurement.meas_uid not in self.records:
                 raise DeviceError(
@@ -88,11 +117,13 @@ class Ledger(ABC):
         return Signal(records, value.processing_fn if value.has_processing else None)
 
     def reading(self, feedback: Feedback) -> Feedback:
+        """Note that a feedback instruction samples its wires, and return it."""
         self.sampled.update(feedback.wanted.labels)
         return feedback
 
 
 def _name(user: object) -> str:
+    """Return the name by which the user knows whatever used a wire."""
     if isinstance(user, MidMeasure):
         return str(getattr(user, "function", "qml.measure"))
     return str(user.name if isinstance(user, Operator) else user)

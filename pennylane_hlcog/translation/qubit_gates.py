@@ -1,4 +1,12 @@
-"""Qubit gates, channels and preparations, as instructions."""
+"""Translate qubit gates, channels and preparations into instructions.
+
+A gate is a matrix of shape (batch, 2ⁿ, 2ⁿ) and its *support*: a Boolean matrix that says which
+entries can be other than zero. The engine reads from the support whether a gate is diagonal or a
+permutation. If a parameter is *traced*, which is to say differentiated or compiled, the support
+must hold for all its values: RX(0) is diagonal, but its derivative is not.
+
+The commonest gates, `BUILT_IN`, have formulas here. Any other is asked for its matrix.
+"""
 
 from collections.abc import Callable
 from functools import cache, reduce
@@ -40,14 +48,18 @@ from ..ops.recording import unlocked
 
 _ANGLE = Parameter("the angle")
 _ANY = Parameter("each parameter", is_complex=True, ndim=1)
-_FULL, _DIAGONAL = np.ones((2, 2), bool), np.eye(2, dtype=bool)
-_MINUS_I = {letter: -1j * matrix for letter, matrix in PAULI.items()}
+# The supports of a gate on one qubit.
+_FULL = np.ones((2, 2), bool)
+_DIAGONAL = np.eye(2, dtype=bool)
+_MINUS_I_PAULI = {letter: -1j * matrix for letter, matrix in PAULI.items()}
 
 
 def _rotation(letter: str) -> Callable[[Array], Array]:
+    """Return the rule θ → exp(−iθP/2) = cos(θ/2) − i sin(θ/2) P, for this Pauli letter P."""
+
     def rule(angle: Array) -> Array:
         half = 0.5 * angle
-        return xp.cos(half) * identity(2) + xp.sin(half) * _MINUS_I[letter]
+        return xp.cos(half) * identity(2) + xp.sin(half) * _MINUS_I_PAULI[letter]
 
     return rule
 
@@ -56,18 +68,22 @@ _rx, _ry, _rz = map(_rotation, "XYZ")
 
 
 def _phase_shift(angle: Array) -> Array:
+    """Return diag(1, e^{iθ})."""
     return xp.exp(0.5j * angle) * _rz(angle)
 
 
 def _rot(phi: Array, theta: Array, omega: Array) -> Array:
+    """Return RZ(ω) RY(θ) RZ(φ)."""
     return _rz(omega) @ _ry(theta) @ _rz(phi)
 
 
 def _global_phase(angle: Array) -> Array:
+    """Return e^{−iθ}, a matrix on no qubits."""
     return xp.exp(-1j * angle)
 
 
-# PennyLane's own matrices cost more than a small circuit's whole simulation.
+# The rule and the support of each gate with parameters. PennyLane's own matrices cost more than a
+# small circuit's whole simulation.
 _RULES: dict[type, tuple[Callable[..., Array], np.ndarray]] = {
     qml.RX: (_rx, _FULL),
     qml.RY: (_ry, _FULL),
@@ -102,7 +118,10 @@ _FIXED_PATTERN = (
     qml.PhaseFlip,
     qml.ResetError,
 )
-# PennyLane adds 1e-14 under each square root, which would make impossible outcomes possible.
+# PennyLane adds this under each square root in a Kraus operator.
+_PENNYLANE_OFFSET = 1e-14
+# Entries up to this size are set to zero. Derived: just above √`_PENNYLANE_OFFSET`. With a smaller
+# value impossible outcomes become possible, and with a larger one weak noise is lost.
 _KRAUS_FLOOR = 1.001e-7
 _DAMPING = qml.AmplitudeDamping, qml.GeneralizedAmplitudeDamping, qml.PhaseDamping
 # Their matrices cast the angle in a way that makes autograd warn when it casts the gradient back.
@@ -115,12 +134,14 @@ _GAMMA = Parameter("gamma", singular=(1,))
 
 
 def is_qutrit(kind: type) -> bool:
+    """Return whether a class comes from one of PennyLane's modules for qutrits."""
     return any(
         "qutrit" in base.__module__ and "pennylane." in base.__module__ for base in kind.__mro__
     )
 
 
 def refuse_qutrits(op: Operator) -> None:
+    """Refuse an operator that acts on a qutrit, or has a part that does."""
     if is_qutrit(type(op)):
         raise DeviceError(
             f"{op.name} on wires {op.wires.tolist()} is not supported on hlcog.hybrid: a wire must "
@@ -132,21 +153,24 @@ def refuse_qutrits(op: Operator) -> None:
 
 @cache
 def _constant(kind: type[Operator]) -> tuple[Recipe, np.ndarray]:
+    """Return the matrix and the support of a gate without parameters."""
     matrix = np.asarray(kind(wires=range(kind.num_wires)).matrix(), complex)
     return Recipe.of(matrix[None]), matrix != 0
 
 
 def qubit_gate(op: Operator, context: Context) -> QubitGate:
+    """Return the instruction of a unitary on qubits."""
     kind: type = type(op)
     wires = op.wires.labels
     if kind in _RULES:
         rule, support = _RULES[kind]
-        values = [checked(op.name, _ANGLE, given) for given in op.data]
-        values = [
-            with_batch_axis(op.name, "the angle", value, 0, context) if value.shape else value
-            for value in values
+        angles = [checked(op.name, _ANGLE, given) for given in op.data]
+        angles = [
+            with_batch_axis(op.name, "the angle", angle, 0, context) if angle.shape else angle
+            for angle in angles
         ]
-        return QubitGate(wires if len(support) > 1 else (), Recipe(rule, values), support)
+        # A global phase acts on no qubit, whichever wires it names.
+        return QubitGate(wires if len(support) > 1 else (), Recipe(rule, angles), support)
     if kind in _CONSTANT:
         return QubitGate(wires, *_constant(kind))
 
@@ -167,7 +191,10 @@ def qubit_gate(op: Operator, context: Context) -> QubitGate:
 
 
 def _at_generic_values(op: Operator) -> Operator:
-    """The operation where no entry vanishes by accident."""
+    """Return the operation at parameters where no entry vanishes by accident.
+
+    They are small enough to be valid as probabilities too.
+    """
     return rebound(op, list(np.random.default_rng(0).uniform(0.1, 0.3, len(op.data))))
 
 
@@ -175,28 +202,22 @@ def _in_double_precision(op: Operator) -> Operator:
     """Check the parameters, and give the operation the engine's copies of any that need it."""
     data = []
     for given in op.data:
-        whole = "int" in str(getattr(given, "dtype", "")) and np.shape(given)
-        keep = whole or hasattr(given, "tocoo") or isinstance(given, str)
-        value = given if keep else checked(op.name, _ANY, given)
-        data.append(given if keep or isinstance(given, float | int) else xp.export(value, None))
+        is_integer_array = "int" in str(getattr(given, "dtype", "")) and np.shape(given)
+        is_sparse = hasattr(given, "tocoo")
+        if is_integer_array or is_sparse or isinstance(given, str):
+            data.append(given)
+            continue
+        value = checked(op.name, _ANY, given)
+        data.append(given if isinstance(given, float | int) else xp.export(value, None))
     changed = any(new is not old for new, old in zip(data, op.data, strict=True))
     return rebound(op, data) if changed else op
 
 
 def matrix_of(op: Operator, context: Context) -> Array:
-    """The matrix of any qubit operator, with a batch axis."""
+    """Return the matrix of any qubit operator, of shape (batch, 2ⁿ, 2ⁿ)."""
     refuse_qutrits(op)
     if isinstance(op, qml.ops.Exp):
-        # PennyLane's loses the derivatives of the generator under autograd.
-        factor = checked(op.name, _ANY, op.coeff)
-        factor = with_batch_axis(op.name, "the coefficient", factor, 0, context)
-        generator = matrix_of(op.base, context)
-        rate = xp.largest(xp.absolute(xp.detach(generator)))
-        factor = context.duration(rate, factor)[:, None, None]
-        if is_long(rate * xp.absolute(xp.detach(factor))[:, 0, 0]):
-            factor, generator = xp.extended(factor), _extended_matrix(op.base, op.wires, context)
-        with unlocked():
-            return exponential(factor * generator)
+        return _exponential_matrix(op, context)
     op = _in_double_precision(op)
     if any(map(isbox, op.data)):
         op = with_complex_angles(op, _CAST_TO_COMPLEX)
@@ -204,8 +225,25 @@ def matrix_of(op: Operator, context: Context) -> Array:
     return with_batch_axis(op.name, "the matrix", xp.adopt(matrix) + 0j, 2, context)
 
 
+def _exponential_matrix(op: qml.ops.Exp, context: Context) -> Array:
+    """Return exp(cG). PennyLane's own matrix loses the derivatives of G under autograd."""
+    factor = checked(op.name, _ANY, op.coeff)
+    factor = with_batch_axis(op.name, "the coefficient", factor, 0, context)
+    generator = matrix_of(op.base, context)
+    rate = xp.largest(xp.absolute(xp.detach(generator)))
+    factor = context.duration(rate, factor)[:, None, None]
+    if is_long(rate * xp.absolute(xp.detach(factor))[:, 0, 0]):
+        factor = xp.extended(factor)
+        generator = _extended_matrix(op.base, op.wires, context)
+    with unlocked():
+        return exponential(factor * generator)
+
+
 def _extended_matrix(op: Operator, wires: qml.wires.Wires, context: Context) -> Array:
-    """A sum in double precision would lose a slow term beside a fast one."""
+    """Return an operator's matrix on these wires, with its sums and products in extended precision.
+
+    A sum in double precision would lose a slow term beside a fast one.
+    """
     if isinstance(op, qml.ops.Sum):
         return reduce(add, (_extended_matrix(part, wires, context) for part in op.operands))
     if isinstance(op, qml.ops.SProd):
@@ -213,46 +251,53 @@ def _extended_matrix(op: Operator, wires: qml.wires.Wires, context: Context) -> 
         return scalar * _extended_matrix(op.base, wires, context)
     if isinstance(op, qml.ops.Prod):
         return reduce(matmul, (_extended_matrix(part, wires, context) for part in op.operands))
-    own = matrix_of(op, context)
-    size = own.shape[-1]
-    numbers = np.arange(1.0, 1 + size * size).reshape(size, size)
-    place = qml.math.expand_matrix(numbers, op.wires, wires).astype(np.intp)
-    padded = xp.concatenate([np.zeros((1, 1)), own.reshape(-1, size * size)], 1)
-    return xp.extended(xp.take(padded, place.ravel(), 1).reshape(-1, *place.shape))
+    # Expanding a matrix of the numbers 1, 2, … shows where each entry goes, with 0 for no entry.
+    # The entries are then gathered, which keeps their derivatives in every library.
+    matrix = matrix_of(op, context)
+    size = matrix.shape[-1]
+    entry_numbers = np.arange(1.0, 1 + size * size).reshape(size, size)
+    sources = qml.math.expand_matrix(entry_numbers, op.wires, wires).astype(np.intp)
+    zero_and_entries = xp.concatenate([np.zeros((1, 1)), matrix.reshape(-1, size * size)], 1)
+    return xp.extended(xp.take(zero_and_entries, sources.ravel(), 1).reshape(-1, *sources.shape))
 
 
 def qubit_channel(op: Channel, context: Context) -> QubitChannel:
+    """Return the instruction of ρ → Σ_k K_k ρ K_k†, with the support of each Kraus matrix K_k."""
     op = _in_double_precision(op)
     if isinstance(op, _DAMPING):
         require_smooth(op.name, _GAMMA, xp.adopt(op.data[0]))
     if isinstance(op, qml.GeneralizedAmplitudeDamping) and is_traced(op.data[0]):
-        # Its square root alone lacks PennyLane's 1e-14, and has a NaN for a derivative at 0.
-        op = rebound(op, [op.data[0] + 1e-14 * (1 - op.data[0]), op.data[1]])
+        # Its √γ alone lacks PennyLane's offset, and so has a NaN for a derivative at γ = 0.
+        gamma, probability = op.data
+        op = rebound(op, [gamma + _PENNYLANE_OFFSET * (1 - gamma), probability])
     kraus = [xp.adopt(matrix) + 0j for matrix in op.kraus_matrices()]
     kraus = [with_batch_axis(op.name, "each Kraus matrix", matrix, 2, context) for matrix in kraus]
     if xp.traced(*kraus):
-        supports = [np.ones(kraus[0].shape[1:], bool)] * len(kraus)
         if isinstance(op, _FIXED_PATTERN):
-            supports = [np.asarray(k) != 0 for k in _at_generic_values(op).kraus_matrices()]
+            generic = _at_generic_values(op).kraus_matrices()
+            supports = [np.asarray(matrix) != 0 for matrix in generic]
+        else:
+            supports = [np.ones(kraus[0].shape[1:], bool)] * len(kraus)
         return QubitChannel(op.wires.labels, kraus, supports)
-    if not isinstance(op, qml.QubitChannel):
+    if not isinstance(op, qml.QubitChannel):  # The user's own matrices have no offset to remove.
         kraus = [np.where(np.abs(matrix) > _KRAUS_FLOOR, matrix, 0) for matrix in kraus]
     kraus = [matrix for matrix in kraus if matrix.any()]
     return QubitChannel(op.wires.labels, kraus, [matrix.any(axis=0) for matrix in kraus])
 
 
 def qubit_preparation(op: Operator, qubits: Labels, context: Context) -> Attach:
-    """`StatePrep` or `QubitDensityMatrix`, on labels that hold |0>."""
-    given, size = op.data[0], 1 << len(qubits)
+    """Return the instruction of `StatePrep` or `QubitDensityMatrix`, on qubits that hold |0>."""
+    given = op.data[0]
     tolerance = tolerance_for(given)
-    value = checked(op.name, _ANY, given.toarray()[0] if hasattr(given, "tocoo") else given) + 0j
+    dense = given.toarray()[0] if hasattr(given, "tocoo") else given
+    value = checked(op.name, _ANY, dense) + 0j
     if isinstance(op, qml.QubitDensityMatrix):
+        size = 1 << len(qubits)
         matrix = with_batch_axis(op.name, "the state", value, 2, context)
         require_shape(op.name, "the state", matrix, (size, size), f"{len(qubits)} qubits")
         require_density_matrix(op.name, matrix, tolerance)
         return Attach(qubit_density(qubits, matrix, context.limits), qubits)
     vector = with_batch_axis(op.name, "the state", value, 1, context)
     require_unit_norm(op.name, vector, tolerance)
-    return Attach(
-        State(Gaussians.constant(), Register.dense(qubits, vector, context.limits)), qubits
-    )
+    state = State(Gaussians.constant(), Register.dense(qubits, vector, context.limits))
+    return Attach(state, qubits)

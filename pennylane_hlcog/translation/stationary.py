@@ -1,4 +1,8 @@
-"""`Jump` and `GroundState`, and the constant generators of stationary analysis."""
+"""Translate what is defined by constant operators alone, with no time.
+
+That is the operations `Jump`, which applies an operator to the state, and `GroundState`; and the
+generators whose spectra and steady states `states/stationary.py` finds outside any circuit.
+"""
 
 from collections.abc import Sequence
 
@@ -24,7 +28,10 @@ from .ledger import Ledger
 from .observables import operator_of
 
 
-def _translated(owner: str, op: qml.operation.Operator, ledger: Ledger, is_H: bool) -> TermSum:
+def _checked_operator(
+    owner: str, op: qml.operation.Operator, ledger: Ledger, *, is_H: bool
+) -> TermSum:
+    """Translate an operator, which must be banded, and Hermitian too if it is a Hamiltonian."""
     operator = in_pauli_words(operator_of(op, ledger))
     require_sparse(owner, operator)
     if is_H:
@@ -34,36 +41,41 @@ def _translated(owner: str, op: qml.operation.Operator, ledger: Ledger, is_H: bo
 
 
 def of_operator(op: OfOperator, ledger: Ledger) -> list[Instruction]:
-    operator = _translated(op.name, op.inner[0], ledger, not isinstance(op, Jump))
+    """Return the instructions of a `Jump` or a `GroundState`."""
+    operator = _checked_operator(op.name, op.inner[0], ledger, is_H=not isinstance(op, Jump))
     if isinstance(op, Jump):
         return [ApplyJump(operator, Hidden(ledger.fresh()))]
     qubits, modes = wires_of(operator)
-    if idle := without(op.wires.labels, qubits + modes):
+    idle_wires = without(op.wires.labels, qubits + modes)
+    if idle_wires:
         raise ValueError(
             "GroundState: H must have one lowest state, but it is degenerate: it is the identity "
-            f"on the wires {list(idle)}. Leave them out."
+            f"on the wires {list(idle_wires)}. Leave them out."
         )
-    turns, (part,) = along_z([GeneratorTerm(operator)]) or ([], [GeneratorTerm(operator)])
-    found = [TraceOut(qubits, modes, ledger.fresh()), PrepareGroundState(part.left)]
-    found += [turn.adjoint() for turn in turns]
-    return with_directions(found, [(op.inner[0], operator)], ledger)
+    # If H is Gaussian in some basis of the qubits, its ground state is found there and turned back.
+    parts = [GeneratorTerm(operator)]
+    rotations, (hamiltonian,) = along_z(parts) or ([], parts)
+    instructions = [TraceOut(qubits, modes, ledger.fresh()), PrepareGroundState(hamiltonian.left)]
+    instructions += [rotation.adjoint() for rotation in rotations]
+    return with_directions(instructions, [(op.inner[0], operator)], ledger)
 
 
 def constant_operators(
     owner: str, H: object, others: Sequence[object], ledger: Ledger
 ) -> list[TermSum]:
-    """H, which may be None, and then the others. None may be broadcast or differentiated."""
-    for k, each in enumerate([H, *others]):
-        if not isinstance(each, qml.operation.Operator) and (k or each is not None):
+    """Translate H, where None means zero, and then the others. All must be plain constants."""
+    given = list(others) if H is None else [H, *others]
+    for op in given:
+        if not isinstance(op, qml.operation.Operator):
             raise TypeError(
-                f"{owner}: H and the others must be constant operators, received {each!r}. "
+                f"{owner}: H and the others must be constant operators, received {op!r}. "
                 "Pass such as 0.1 * hlcog.AnnihilationOp(wire)."
             )
-    withdraw([each for each in (H, *others) if each is not None])
+    withdraw(given)  # Inside a QNode, they would otherwise count as gates.
     with unrecorded():
-        operators = [TermSum({}) if H is None else _translated(owner, H, ledger, True)]
-        operators += [_translated(owner, each, ledger, False) for each in others]
-    if ledger.batch or xp.traced(*(x for each in operators for x in each.arrays)):
+        operators = [TermSum({}) if H is None else _checked_operator(owner, H, ledger, is_H=True)]
+        operators += [_checked_operator(owner, op, ledger, is_H=False) for op in others]
+    if ledger.batch or xp.traced(*(array for operator in operators for array in operator.arrays)):
         raise DeviceError(
             f"{owner} takes constant coefficients, but one is broadcast or being differentiated. "
             "Call it once for each value. A QNode with GroundState or Lindblad has derivatives."
@@ -74,7 +86,11 @@ def constant_operators(
 def generator_of(
     H: TermSum, jumps: Sequence[TermSum], others: Sequence[TermSum], density: bool
 ) -> tuple[Generator, Labels]:
-    """On the wires of all these operators, of which the qubits are first; and those qubits."""
-    kinds = [wires_of(each) for each in (H, *jumps, *others)]
-    qubits, modes = (tuple({w: None for own in kinds for w in own[k]}) for k in (0, 1))
+    """Return the generator of H and the jumps, and the qubits among its wires, which come first.
+
+    Its wires include those of the `others`. With `density` it acts on ρ, and otherwise on a ket.
+    """
+    wires = [wires_of(operator) for operator in (H, *jumps, *others)]
+    qubits = tuple(dict.fromkeys(qubit for its_qubits, _ in wires for qubit in its_qubits))
+    modes = tuple(dict.fromkeys(mode for _, its_modes in wires for mode in its_modes))
     return Generator(H, tuple(jumps), qubits + modes, density), qubits
