@@ -1,6 +1,9 @@
 """Measurements that survive PennyLane's boundary with autograd, JAX and torch.
 
-Outside backpropagation, that boundary takes only real results whose shapes are declared.
+Outside backpropagation, that boundary takes only real results whose shapes and types it can ask for
+beforehand. So `normalise.py` replaces a complex result by its two parts, and wraps in `Declared` a
+measurement for which PennyLane would expect the wrong form. This has nothing to do with the
+truncation boundary.
 """
 
 from collections.abc import Hashable
@@ -20,23 +23,34 @@ class ComplexPart:
 
 
 class RealExpectation(ComplexPart, ExpectationMP):
-    pass
+    """Re <O>."""
 
 
 class ImaginaryExpectation(ComplexPart, ExpectationMP):
+    """Im <O>."""
+
     imaginary = True
 
 
 class RealVariance(ComplexPart, VarianceMP):
-    pass
+    """Re(<O²> − <O>²)."""
 
 
 class ImaginaryVariance(ComplexPart, VarianceMP):
+    """Im(<O²> − <O>²)."""
+
     imaginary = True
 
 
 class Declared(MeasurementProcess):
-    """A measurement with no parameters, whose result PennyLane would expect in the wrong form."""
+    """A measurement with no parameters, whose result PennyLane would expect in the wrong form.
+
+    Args:
+        inner: The measurement to make.
+        axes: The shape of its result, or of one shot's if it returns samples.
+        dtype: The type of its result.
+        imaginary: Which part of a complex result to keep; None for the result as it is.
+    """
 
     def __init__(
         self,
@@ -45,7 +59,10 @@ class Declared(MeasurementProcess):
         dtype: Any = float,
         imaginary: bool | None = None,
     ) -> None:
-        self.inner, self.axes, self.dtype, self.imaginary = inner, axes, dtype, imaginary
+        self.inner = inner
+        self.axes = axes
+        self.dtype = dtype
+        self.imaginary = imaginary
         self._shortname = inner._shortname
         super().__init__(wires=inner.wires or None)
 
@@ -79,10 +96,12 @@ class WeightMP(PostselectionProbabilityMP):
 
 
 def unwrapped(mp: MeasurementProcess) -> MeasurementProcess:
+    """Return the measurement that is really to be made."""
     return mp.inner if isinstance(mp, Declared) else mp
 
 
 def part_of(result: Any, mp: MeasurementProcess) -> Any:
+    """Return the part of a result that a measurement asks for: real, imaginary, or all of it."""
     imaginary = getattr(mp, "imaginary", None)
     if imaginary is None:
         return result

@@ -1,4 +1,9 @@
-"""Split a tape with broadcast parameters into one tape per value, and join the results."""
+"""Split a tape with broadcast parameters into one tape for each value, and join the results.
+
+The engine normally runs all the values, the *batch members*, at once. They are split where that
+cannot be done: for sampling, for compression, for a user's function of outcomes, and for gradient
+methods that know no batches.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,61 +24,73 @@ from ..translation.schedule import measurements_read_by
 
 
 def _ranks(op: Operator) -> tuple[int, ...]:
-    """The number of axes that each parameter has when it is not broadcast."""
+    """Return the number of axes that each parameter has when it is not broadcast."""
     if not parts_of(op) or isinstance(op, ModeOperator):
         return tuple(op.ndim_params) if op.data else ()
     return per_datum(op, _ranks, 0)
 
 
-def _batched(op: Operator) -> list[bool]:
+def _are_broadcast(op: Operator) -> list[bool]:
+    """Return, for each parameter, whether it has a batch axis."""
     if all(isinstance(value, float) for value in op.data):
         return [False] * len(op.data)
-    return [qml.math.ndim(x) > rank for x, rank in zip(op.data, _ranks(op), strict=True)]
+    return [qml.math.ndim(value) > rank for value, rank in zip(op.data, _ranks(op), strict=True)]
 
 
 def _holders(tape: QuantumScript) -> list[Operator | None]:
+    """Return what holds the parameters of each entry of a tape: an operation, or an observable."""
     return [*tape.operations, *(mp.obs for mp in tape.measurements)]
 
 
 def trains_arrays(tape: QuantumScript) -> bool:
-    """Whether a parameter that is an array even without broadcasting is being differentiated."""
-    holders = (op for op in _holders(tape) if op is not None and is_traced(*op.data))
-    return any(
-        rank and is_traced(x) for op in holders for x, rank in zip(op.data, _ranks(op), strict=True)
-    )
+    """Return whether a parameter that is an array even without broadcasting is differentiated."""
+    for op in _holders(tape):
+        if op is not None and is_traced(*op.data):
+            pairs = zip(op.data, _ranks(op), strict=True)
+            if any(rank and is_traced(value) for value, rank in pairs):
+                return True
+    return False
 
 
 def computes_with_outcomes(tape: QuantumScript) -> bool:
-    """Whether a broadcast post-selected value is used, other than as it is by `feedforward`."""
-    batched = {
-        op.meas_uid: op
+    """Return whether a broadcast post-selected value is used, other than as it is by `feedforward`.
+
+    A user's function of an outcome is written for one value, and cannot be given a batch.
+    """
+    broadcast = {
+        op.meas_uid
         for op in tape.operations
-        if isinstance(op, ModeMeasure) and op.data and any(_batched(op))
+        if isinstance(op, ModeMeasure) and op.data and any(_are_broadcast(op))
     }
-    return bool(batched) and any(
-        m.meas_uid in batched and m.postselect is not None
-        for thing in tape
-        if not (isinstance(thing, FeedForward) and thing.takes_a_quadrature_as_it_is)
-        for m in measurements_read_by(thing)
-    )
+    if not broadcast:
+        return False
+    for reader in tape:
+        if isinstance(reader, FeedForward) and reader.takes_a_quadrature_as_it_is:
+            continue
+        for measurement in measurements_read_by(reader):
+            if measurement.meas_uid in broadcast and measurement.postselect is not None:
+                return True
+    return False
 
 
 def representative(tape: QuantumScript) -> QuantumScript:
-    """A tape with the same wires and kinds of result, which one `Circuit` can hold."""
+    """Return a tape with the same wires and kinds of result, which one `Circuit` can hold."""
     if not computes_with_outcomes(tape):
         return tape
     return (split(tape) or [tape])[0]
 
 
 def size(tape: QuantumScript) -> int | None:
-    """Unlike `tape.batch_size`, it counts observables. The operations must be primitive."""
-    sizes = {
-        qml.math.shape(x)[0]
-        for op in {id(op): op for op in _holders(tape)}.values()
-        if op is not None
-        for x, flag in zip(op.data, _batched(op), strict=True)
-        if flag
-    }
+    """Return the size of the batch, or None. Unlike `tape.batch_size`, it counts observables.
+
+    The operations must be primitive.
+    """
+    distinct = {id(op): op for op in _holders(tape) if op is not None}
+    sizes: set[int] = set()
+    for op in distinct.values():
+        for value, is_broadcast in zip(op.data, _are_broadcast(op), strict=True):
+            if is_broadcast:
+                sizes.add(qml.math.shape(value)[0])
     if len(sizes) > 1 or 0 in sizes:
         raise ValueError(
             f"Every broadcast parameter in a circuit must have the same, non-zero length, received "
@@ -84,33 +101,42 @@ def size(tape: QuantumScript) -> int | None:
 
 @unrecorded()
 def split(tape: QuantumScript) -> list[QuantumScript] | None:
-    """None if nothing is broadcast."""
-    if (batch := size(tape)) is None:
+    """Return one tape for each batch member, or None if nothing is broadcast."""
+    batch = size(tape)
+    if batch is None:
         return None
     holders = _holders(tape)
-    flags = [[] if op is None else _batched(op) for op in holders]
-
-    def member(thing: Any, op: Operator, own: Sequence[bool], i: int) -> Any:
-        if not any(own):
-            return thing
-        data = [x[i] if flag else x for x, flag in zip(op.data, own, strict=True)]
-        bound = rebound(op, data)
-        return bound if thing is op else type(thing)(obs=bound)
-
-    count, tapes = len(tape.operations), []
-    for i in range(batch):
-        things = [member(*each, i) for each in zip(tape.circuit, holders, flags, strict=True)]
-        tapes.append(type(tape)(things[:count], things[count:], tape.shots))
+    flags = [[] if op is None else _are_broadcast(op) for op in holders]
+    operation_count = len(tape.operations)
+    tapes = []
+    for member in range(batch):
+        entries = [
+            _for_member(entry, holder, are_broadcast, member)
+            for entry, holder, are_broadcast in zip(tape.circuit, holders, flags, strict=True)
+        ]
+        tapes.append(type(tape)(entries[:operation_count], entries[operation_count:], tape.shots))
     return tapes
 
 
+def _for_member(entry: Any, holder: Any, are_broadcast: Sequence[bool], member: int) -> Any:
+    """Return an operation or a measurement with the parameters of one batch member."""
+    if not any(are_broadcast):
+        return entry
+    pairs = zip(holder.data, are_broadcast, strict=True)
+    data = [value[member] if is_broadcast else value for value, is_broadcast in pairs]
+    operator = rebound(holder, data)
+    return operator if entry is holder else type(entry)(obs=operator)
+
+
 def joined(results: Sequence[Any]) -> Any:
-    """Stack the members' results. What cannot be stacked stays a tuple."""
+    """Stack the batch members' results. What cannot be stacked stays a tuple."""
     first = results[0]
     if isinstance(first, dict | HybridState):
         return tuple(results)
+    # A tuple of results is joined entry by entry. Autograd wraps one in a `SequenceBox`.
     if not hasattr(first, "shape") or type(first).__name__ == "SequenceBox":
         return tuple(joined([result[i] for result in results]) for i in range(len(first)))
+    # Samples differ in length when post-selection has removed some.
     if len({tuple(result.shape) for result in results}) > 1:
         return tuple(results)
     return qml.math.stack(list(results))

@@ -52,6 +52,7 @@ class GaussianRerun:
 
     @classmethod
     def of(cls, circuit: Circuit, wires: Labels, member: int) -> "GaussianRerun":
+        """Return the rerun for the state of one batch member on these wires."""
         settings = circuit.settings
         return cls(
             circuit.tape,

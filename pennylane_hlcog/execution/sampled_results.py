@@ -1,6 +1,12 @@
-"""What each measurement needs from the shots, and how its result follows from them."""
+"""What each kind of measurement needs from the shots, and how its result follows from them.
+
+`statistic` dispatches on the class of the measurement, and returns a `Statistic`. That lists some
+*pieces*, each a function of one shot in certain bases (see `bases.py`). `sampled.py` draws the
+shots, evaluates the pieces, and gives their values to the statistic's `finish`.
+"""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import singledispatch
 from math import prod
@@ -13,7 +19,7 @@ from pennylane import measurements as stock
 from pennylane.exceptions import DeviceError
 from pennylane.measurements import MeasurementProcess
 
-from .. import measurements as own
+from .. import measurements as hybrid
 from ..lcog.readout.nonlinear_checks import require_logarithms
 from ..lcog.runtime.errors import PostselectionError
 from ..lcog.runtime.indexing import pack, unpack
@@ -26,7 +32,7 @@ from ..translation.observables import is_hermitian, operator_of
 from . import bases
 from .bases import BIT, PHOTONS, NotDiagonal, Quadrature, Samples, ShotFunction
 from .circuit import Circuit
-from .exact_results import decibels, measured_bits, qubits_of, stabilisers
+from .measured import decibels, measured_bits, qubits_of, stabilisers
 
 _INVALID = np.iinfo(np.int32).min  # PennyLane's mark for a lost shot, where shapes are fixed
 
@@ -36,16 +42,19 @@ class Tally(NamedTuple):
 
     values: Sequence[np.ndarray]  # one array per piece, for the shots that passed
     passed: float  # the fraction that passed the post-selections, times any density
-    padded_to: int = 0
+    padded_to: int = 0  # the length that samples must have, if their shape is fixed
 
 
 @dataclass(slots=True)
 class Statistic:
+    """The pieces that one measurement needs, and the function that makes its result from them."""
+
     pieces: Sequence[ShotFunction]
     finish: Callable[[Tally], Any]
 
 
 def _count(values: np.ndarray) -> int:
+    """Return the number of shots to average over, which must not be zero."""
     if not len(values):
         raise PostselectionError(
             "An average needs at least one shot, but none passed the post-selections. Take more "
@@ -55,11 +64,16 @@ def _count(values: np.ndarray) -> int:
 
 
 def _mean(values: np.ndarray) -> Any:
+    """Return the mean over the shots, which are on the first axis."""
     return values.sum(axis=0) / _count(values)
 
 
 @singledispatch
 def statistic(mp: MeasurementProcess, circuit: Circuit) -> Statistic:
+    """Return the statistic of a measurement.
+
+    This default serves a user's own `SampleMeasurement`, which is handed the bits of its qubits.
+    """
     if not isinstance(mp, stock.SampleMeasurement):
         raise DeviceError(
             f"The measurement {mp} is not accepted with finite shots on hlcog.hybrid: it needs "
@@ -67,11 +81,12 @@ def statistic(mp: MeasurementProcess, circuit: Circuit) -> Statistic:
         )
     qubits = qubits_of(mp, circuit)
     order = qml.wires.Wires(qubits)
-    return Statistic([_turned_bits(mp, circuit)], lambda t: mp.process_samples(t.values[0], order))
+    piece = _diagonalised_bits(mp, circuit)
+    return Statistic([piece], lambda tally: mp.process_samples(tally.values[0], order))
 
 
 def _wire_piece(wires: Labels, circuit: Circuit) -> ShotFunction:
-    """A bit for each qubit and a photon number for each mode."""
+    """Return the piece (shots, wires) of a bit for each qubit and a photon number for each mode."""
     qubits, modes = circuit.split(wires)
     if not wires:
         return ShotFunction({}, lambda _: np.zeros(0, int))
@@ -81,10 +96,11 @@ def _wire_piece(wires: Labels, circuit: Circuit) -> ShotFunction:
     )
 
 
-def _turned_bits(mp: MeasurementProcess, circuit: Circuit) -> ShotFunction:
-    """The bits of a measurement's qubits, after its diagonalising gates."""
+def _diagonalised_bits(mp: MeasurementProcess, circuit: Circuit) -> ShotFunction:
+    """Return the piece of the bits of a measurement's qubits, after its diagonalising gates."""
     piece = _wire_piece(qubits_of(mp, circuit), circuit)
     gates = mp.diagonalizing_gates()
+    # Gates on single qubits give each its own basis, which other measurements can then share.
     clusters = [gate.wires.labels for gate in gates]
     if any(len(wires) > 1 for wires in clusters):
         clusters = [mp.wires.labels]
@@ -95,6 +111,7 @@ def _turned_bits(mp: MeasurementProcess, circuit: Circuit) -> ShotFunction:
 
 
 def _signal_piece(signal: Signal) -> ShotFunction:
+    """Return the piece of a function of mid-circuit outcomes, read from their hidden wires."""
     wires = signal.wires
     setting: bases.Setting = dict.fromkeys(wires.qubits, BIT)
     setting.update(dict.fromkeys(wires.photons, PHOTONS))
@@ -103,7 +120,7 @@ def _signal_piece(signal: Signal) -> ShotFunction:
 
 
 def _shot_values(mp: MeasurementProcess, circuit: Circuit) -> ShotFunction:
-    """The value that one shot gives to a measurement, or `NotDiagonal`."""
+    """Return the piece of the value that each shot gives a measurement, or raise `NotDiagonal`."""
     if isinstance(mp.mv, list):
         return _signal_piece(circuit.translator.signal(combined(lambda *values: values, *mp.mv)))
     if mp.mv is not None:
@@ -117,16 +134,19 @@ def _shot_values(mp: MeasurementProcess, circuit: Circuit) -> ShotFunction:
     except NotDiagonal:
         if circuit.split(mp.wires.labels)[1]:
             raise
+        # On qubits alone, terms that do not commute can be diagonalised as one matrix.
         circuit.settings.limits.require_entries(4 ** len(mp.wires))
         piece = bases.matrix_piece(mp.wires.labels, qml.matrix(mp.obs, mp.wires))
     return _real(piece) if is_hermitian(mp.obs, circuit.translator) else piece
 
 
 def _real(piece: ShotFunction) -> ShotFunction:
+    """Return the real part of a piece."""
     return ShotFunction(piece.bases, lambda samples: np.real(piece.value(samples)))
 
 
 def _not_measurable(mp: MeasurementProcess) -> DeviceError:
+    """Return the error for an observable that no choice of bases can measure."""
     return DeviceError(
         f"{mp} is not supported on hlcog.hybrid with shots: each shot must read one quadrature or "
         "the photon number of each mode. Apply gates that bring the observable to that form, take "
@@ -135,6 +155,7 @@ def _not_measurable(mp: MeasurementProcess) -> DeviceError:
 
 
 def _raw(mp: MeasurementProcess, circuit: Circuit) -> ShotFunction:
+    """Return the piece of a measurement whose single shots the user sees."""
     try:
         return replace(_shot_values(mp, circuit), is_raw=True)
     except NotDiagonal:
@@ -143,6 +164,8 @@ def _raw(mp: MeasurementProcess, circuit: Circuit) -> ShotFunction:
 
 @statistic.register
 def _samples(mp: stock.SampleMP, circuit: Circuit) -> Statistic:
+    """Ask for the value of each shot, padded for the lost shots if the shape is fixed."""
+
     def finish(tally: Tally) -> np.ndarray:
         (values,) = tally.values
         if mp.numeric_type not in (int, float):
@@ -163,34 +186,39 @@ def _samples(mp: stock.SampleMP, circuit: Circuit) -> Statistic:
 
 @statistic.register
 def _counts(mp: stock.CountsMP, circuit: Circuit) -> Statistic:
+    """Ask how often each value occurs. Bits are joined as "01", and other numbers as "0,12"."""
     piece = _raw(mp, circuit)
     all_bits = all(isinstance(basis, bases.Eigenbasis) for basis in piece.bases.values())
     if mp.all_outcomes and not all_bits:
         raise DeviceError(
             f"{mp} is not supported on hlcog.hybrid: all_outcomes needs finitely many outcomes, "
-            "and a mode has endless ones. Leave it False, or use hlcog.fock_probs."
+            "and a mode has infinitely many. Leave it False, or use hlcog.fock_probs."
         )
+    separator = "" if all_bits else ","
 
-    def tallied(values: np.ndarray) -> dict[Any, np.int64]:
-        found, counts = np.unique(values, axis=0, return_counts=True)
-        keys = found.tolist()
+    def counted(values: np.ndarray) -> dict[Any, np.int64]:
+        distinct, counts = np.unique(values, axis=0, return_counts=True)
+        keys = distinct.tolist()
         if values.ndim > 1:
-            keys = [("" if all_bits else ",").join(map(str, key)) for key in keys]
+            keys = [separator.join(map(str, key)) for key in keys]
         return dict(zip(keys, counts, strict=True))
 
     def finish(tally: Tally) -> dict[Any, np.int64]:
         if not mp.all_outcomes:
-            return tallied(tally.values[0])
-        circuit.settings.limits.require_outcomes(ways := 1 << len(piece.bases))
-        bits = unpack(np.arange(ways), len(piece.bases)).T.astype(int)
-        possible = tallied(evaluated(piece, dict(zip(piece.bases, bits, strict=True)), ways))
-        return {**dict.fromkeys(possible, np.int64(0)), **tallied(tally.values[0])}
+            return counted(tally.values[0])
+        # The possible values are found from one made-up shot for each pattern of the bits.
+        pattern_count = 1 << len(piece.bases)
+        circuit.settings.limits.require_outcomes(pattern_count)
+        bits = unpack(np.arange(pattern_count), len(piece.bases)).T.astype(int)
+        patterns = dict(zip(piece.bases, bits, strict=True))
+        possible = counted(evaluated(piece, patterns, pattern_count))
+        return {**dict.fromkeys(possible, np.int64(0)), **counted(tally.values[0])}
 
     return Statistic([piece], finish)
 
 
 def evaluated(piece: ShotFunction, samples: Samples, count: int) -> np.ndarray:
-    """A piece's value in each of `count` shots, also when it is a constant."""
+    """Return a piece's value in each of `count` shots, also when it is a constant."""
     if not piece.bases:
         return np.repeat(np.asarray(piece.value({}))[None], count, axis=0)
     # With no shots, one made-up shot gives the shape and the type.
@@ -201,98 +229,129 @@ def evaluated(piece: ShotFunction, samples: Samples, count: int) -> np.ndarray:
 @statistic.register(stock.ExpectationMP)
 @statistic.register(stock.VarianceMP)
 def _moments(mp: MeasurementProcess, circuit: Circuit) -> Statistic:
-    variance = isinstance(mp, stock.VarianceMP)
-    if mp.obs is None or variance:
-        try:
-            piece = _shot_values(mp, circuit)
-        except NotDiagonal:
-            pass
-        else:
+    """Ask for a mean or a variance.
 
-            def from_values(tally: Tally) -> Any:
-                mean = _mean(values := tally.values[0])
-                deviations = np.abs(values - mean) if mp.obs is None else values - mean
-                return _mean(deviations**2) if variance else mean
+    A variance is taken of the shots' own values where they have them, so that it is not negative.
+    """
+    is_variance = isinstance(mp, stock.VarianceMP)
+    if mp.obs is None or is_variance:
+        with suppress(NotDiagonal):
+            return _moments_of_values(mp, _shot_values(mp, circuit), is_variance)
+    return _moments_by_terms(mp, circuit, is_variance)
 
-            return Statistic([piece], from_values)
 
+def _moments_of_values(mp: MeasurementProcess, piece: ShotFunction, is_variance: bool) -> Statistic:
+    """Ask for the mean or the variance of one piece.
+
+    As without shots, a complex outcome m has the variance <|m − <m>|²>, and an observable O has
+    <(O − <O>)²>.
+    """
+
+    def finish(tally: Tally) -> Any:
+        values = tally.values[0]
+        mean = _mean(values)
+        if not is_variance:
+            return mean
+        deviations = np.abs(values - mean) if mp.obs is None else values - mean
+        return _mean(deviations**2)
+
+    return Statistic([piece], finish)
+
+
+def _moments_by_terms(mp: MeasurementProcess, circuit: Circuit, is_variance: bool) -> Statistic:
+    """Ask for <O>, or for <O²> − <O>², with each term estimated in bases of its own."""
     operator = operator_of(mp.obs, circuit.translator)
-    hermitian = is_hermitian(mp.obs, circuit.translator)
+    is_real = is_hermitian(mp.obs, circuit.translator)
     try:
-        first = bases.estimators(operator)
-        second = bases.estimators(operator @ operator) if variance else []
+        mean_pieces = bases.estimators(operator)
+        square_pieces = bases.estimators(operator @ operator) if is_variance else []
     except NotDiagonal:
         raise _not_measurable(mp) from None
 
-    def from_terms(tally: Tally) -> Any:
+    def finish(tally: Tally) -> Any:
         means = [_mean(values) for values in tally.values]
-        mean = sum(means[: len(first)], np.float64(0))
-        result = sum(means[len(first) :]) - mean**2 if variance else mean
-        return np.real(result) if hermitian else result + 0j
+        mean = sum(means[: len(mean_pieces)], np.float64(0))
+        result = sum(means[len(mean_pieces) :]) - mean**2 if is_variance else mean
+        return np.real(result) if is_real else result + 0j
 
-    return Statistic(first + second, from_terms)
+    return Statistic(mean_pieces + square_pieces, finish)
 
 
 def _histogram(slots: np.ndarray, size: int) -> np.ndarray:
-    """The frequency of each slot below `size`."""
+    """Return the fraction of all the shots that fell in each slot below `size`."""
     return np.bincount(slots, minlength=size)[:size] / _count(slots)
 
 
 @statistic.register
 def _probabilities(mp: stock.ProbabilityMP, circuit: Circuit) -> Statistic:
+    """Ask for the frequency of each pattern of some qubits, or of some mid-circuit bits."""
     if mp.mv is not None:
         signal, size = measured_bits(mp, circuit)
         piece = _signal_piece(signal)
         return Statistic([piece], lambda tally: _histogram(tally.values[0].astype(int), size))
-    piece = _turned_bits(mp, circuit)
-    circuit.settings.limits.require_entries(size := 1 << len(piece.bases))
+    piece = _diagonalised_bits(mp, circuit)
+    size = 1 << len(piece.bases)
+    circuit.settings.limits.require_entries(size)
     return Statistic([piece], lambda tally: _histogram(pack(tally.values[0]), size))
 
 
 @statistic.register
-def _fock_probabilities(mp: own.FockProbsMP, circuit: Circuit) -> Statistic:
+def _fock_probabilities(mp: hybrid.FockProbsMP, circuit: Circuit) -> Statistic:
+    """Ask for the frequencies of bits and photon numbers, with one axis for each wire."""
     shape = circuit.fock_shape(mp)
-    circuit.settings.limits.require_entries(
-        size := prod(shape), "Use a smaller cutoff, or fewer wires."
-    )
+    size = prod(shape)
+    circuit.settings.limits.require_entries(size, "Use a smaller cutoff, or fewer wires.")
 
     def finish(tally: Tally) -> np.ndarray:
         (values,) = tally.values
         slots = np.ravel_multi_index(values.T, shape, mode="clip")
-        return _histogram(np.where((values < shape).all(axis=1), slots, size), size).reshape(shape)
+        # A shot beyond the cutoff goes to a spare slot, and so counts only towards the total.
+        is_within_cutoff = (values < shape).all(axis=1)
+        return _histogram(np.where(is_within_cutoff, slots, size), size).reshape(shape)
 
     return Statistic([_wire_piece(mp.wires.labels, circuit)], finish)
 
 
 @statistic.register
-def _postselection_probability(mp: own.PostselectionProbabilityMP, circuit: Circuit) -> Statistic:
+def _postselection_probability(
+    mp: hybrid.PostselectionProbabilityMP, circuit: Circuit
+) -> Statistic:
+    """Ask for the fraction of the shots that passed the post-selections."""
     return Statistic([], lambda tally: np.float64(tally.passed))
 
 
 @statistic.register
-def _effective_squeezing(mp: own.EffectiveSqueezingMP, circuit: Circuit) -> Statistic:
+def _effective_squeezing(mp: hybrid.EffectiveSqueezingMP, circuit: Circuit) -> Statistic:
+    """Ask for the effective squeezing of a grid state, from the means of its two stabilisers."""
+
     def finish(tally: Tally) -> np.ndarray:
         means = [_mean(values) for values in tally.values]
         require_logarithms(*means)
         return np.asarray(decibels(means, mp.options["amplitude"]))
 
-    return Statistic([bases.eigenvalues(each) for each in stabilisers(mp, circuit)], finish)
+    return Statistic(list(map(bases.eigenvalues, stabilisers(mp, circuit))), finish)
 
 
 @statistic.register
 def _schema_samples(mp: SchemaSampleMP, circuit: Circuit) -> Statistic:
+    """Ask for hybridlane's samples, for which a schema names the basis of each wire."""
     kinds = {wire: mp.basis_of(wire) for wire in mp.wires}
-    circuit.translator.declare(mp, (), tuple(w for w, kind in kinds.items() if kind != "Discrete"))
+    modes = tuple(wire for wire, kind in kinds.items() if kind != "Discrete")
+    circuit.translator.declare(mp, (), modes)
     unit = circuit.settings.hbar**0.5
 
     def piece(wire: Any, kind: str) -> ShotFunction:
-        if kind == "Position":
-            return ShotFunction({wire: Quadrature(0.0)}, lambda samples: unit * samples[wire], True)
-        if kind == "Coherent":
-            return ShotFunction(
-                {wire: bases.HETERODYNE}, lambda s: s[bases.partner(wire)] + 1j * s[wire], True
-            )
-        return ShotFunction(_wire_piece((wire,), circuit).bases, itemgetter(wire), True)
+        def position(samples: Samples) -> np.ndarray:
+            return np.asarray(unit * samples[wire])
 
-    pieces = [piece(*entry) for entry in kinds.items()]
+        def amplitude(samples: Samples) -> np.ndarray:
+            return samples[bases.partner(wire)] + 1j * samples[wire]
+
+        if kind == "Position":
+            return ShotFunction({wire: Quadrature(0.0)}, position, is_raw=True)
+        if kind == "Coherent":
+            return ShotFunction({wire: bases.HETERODYNE}, amplitude, is_raw=True)
+        return ShotFunction(_wire_piece((wire,), circuit).bases, itemgetter(wire), is_raw=True)
+
+    pieces = [piece(wire, kind) for wire, kind in kinds.items()]
     return Statistic(pieces, lambda tally: mp.result(dict(zip(kinds, tally.values, strict=True))))

@@ -1,4 +1,10 @@
-"""A key that is equal for tapes that should run the same way, so that the choice is made once."""
+"""A key that is equal for tapes that should run the same way, so that the choice is made once.
+
+An optimiser calls one circuit many times with slightly different numbers, and choosing a route or a
+gradient method afresh can cost as much as the run. So those choices are cached under this key. It
+holds the gates and their wires, and of their numbers only what an optimiser hardly changes: which
+are zero or trained, how many differ, and roughly how large they are together.
+"""
 
 from collections.abc import Hashable
 from math import isfinite, log2, sin
@@ -13,19 +19,23 @@ from ..ops.parameters import Role
 from ..translation.qubit_gates import BUILT_IN
 
 _ANGLES = Role.ANGLE, Role.DIRECTION
-_SIZE_CLASSES = 4  # for each doubling of the sum of the squared amplitudes
-_MOST_GATES = 5000  # past which a key would be too large to keep
+# The next three are set by hand, and a poor value costs time.
+# How many classes of size there are for each doubling of the sum of the squared amplitudes.
+_SIZE_CLASSES = 4
+# Past this many gates, a key would be too large to keep.
+_MOST_GATES = 5000
+# Two angles count as one if sin 2θ agrees to this many decimals.
+_ANGLE_DECIMALS = 9
 
 
 def structure_of(tape: QuantumScript) -> Hashable | None:
-    """The gates and their wires, and of their numbers only what an optimiser hardly changes.
-
-    That is which are zero or trained, how many differ, and roughly how large they are together.
-    None if an operation is more than its class, its wires and a few numbers.
-    """
+    """Return a tape's key; None if an operation is more than a class, wires and a few numbers."""
     if len(tape.operations) > _MOST_GATES:
         return None
-    gates, sizes, values = list[Hashable](), dict.fromkeys(Role, 0.0), set[float]()
+    gates: list[Hashable] = []
+    # These two describe the parameters of the gates on modes.
+    sums_of_squares = dict.fromkeys(Role, 0.0)
+    distinct_values: set[float] = set()
     for op in tape.operations:
         kind: type = type(op)
         if kind is MidMeasure:
@@ -34,22 +44,29 @@ def structure_of(tape: QuantumScript) -> Hashable | None:
         if kind not in BUILT_IN and (not isinstance(op, ModeOperation) or op.hyperparameters):
             return None
         gates.append((kind, op.wires.labels))
-        for k, x in enumerate(op.data):
-            if not isinstance(x, float):
-                if (
-                    known := xp.value(x if xp.traced(x) else xp.adopt(x))
-                ) is None or known.ndim > 1:
+        for index, number in enumerate(op.data):
+            if not isinstance(number, float):
+                # An array is described by its shape, and stood in for by its largest entry.
+                is_traced = xp.traced(number)
+                values = xp.value(number if is_traced else xp.adopt(number))
+                if values is None or values.ndim > 1:
                     return None
-                gates.append((xp.traced(x), known.shape))
-                x = float(np.abs(known).max(initial=0))
-            gates.append(not x)
-            if kind not in BUILT_IN:
-                role = op.parameter_specs[k].role
+                gates.append((is_traced, values.shape))
+                number = float(np.abs(values).max(initial=0))
+            gates.append(not number)  # whether it is zero
+            if kind in BUILT_IN:
+                continue
+            role = op.parameter_specs[index].role
+            if role in _ANGLES and isfinite(number):
                 # Displacements along one line merge, whichever way they point.
-                values.add(round(sin(2 * x), 9) if role in _ANGLES and isfinite(x) else abs(x))
-                sizes[role] += x * x
-    scale = [size for role, size in sizes.items() if role not in _ANGLES]
-    if not sum(scale) < np.inf:
+                distinct_values.add(round(sin(2 * number), _ANGLE_DECIMALS))
+            else:
+                distinct_values.add(abs(number))
+            sums_of_squares[role] += number * number
+
+    sizes = [size for role, size in sums_of_squares.items() if role not in _ANGLES]
+    if not sum(sizes) < np.inf:  # This is also so for a NaN.
         return None
-    results = tuple((type(mp), mp.wires.labels, mp.obs is None) for mp in tape.measurements)
-    return tuple(gates), results, len(values), *(round(_SIZE_CLASSES * log2(1 + s)) for s in scale)
+    size_classes = [round(_SIZE_CLASSES * log2(1 + size)) for size in sizes]
+    measurements = tuple((type(mp), mp.wires.labels, mp.obs is None) for mp in tape.measurements)
+    return tuple(gates), measurements, len(distinct_values), *size_classes
