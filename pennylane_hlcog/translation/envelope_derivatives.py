@@ -13,7 +13,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..lcog import xp
 from ..lcog.xp import Array
 
 # Derived: the weights of f(x + kh) − f(x − kh), for k = 1, 2, 3, in the central difference of sixth
