@@ -1,6 +1,15 @@
 """`Gaussians.mapped` for the commonest case, by overwriting rows and columns of copies.
 
-Differentiable code cannot assign into arrays, and reassembling them costs several times more.
+Differentiable code cannot assign into arrays, so the general method splits A into blocks and
+reassembles it, which costs several times more. Here all arrays are NumPy constants.
+
+The terms are exp(c + b·z + z·A·z/2), with one A of shape (1, 1, V, V), b of shape (batch, terms, V)
+and c of shape (batch, terms). The gate acts on the variables s. With N = (1 − K A_ss)⁻¹ and
+W = N K, its factor exp(∂·K·∂/2) gives
+
+    A → A + A_·s W A_s·,    b → b + b_s W A_s·,    c → c + (b_s·W·b_s + log det N)/2.
+
+Then U multiplies the rows and columns s, and the gate's own A and c are added.
 """
 
 import numpy as np
@@ -13,7 +22,7 @@ Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def suits(action: GaussianMap, A: Array, b: Array, c: Array) -> bool:
-    """A constant gate with no displacement and no batch, on constants with one quadratic part."""
+    """Whether the gate and the table are constants, with no displacement and a single A."""
     if action.U is None or action.t is not None or action.b is not None:
         return False
     for part in (A, action.K, action.U, action.A, action.c):
@@ -22,40 +31,56 @@ def suits(action: GaussianMap, A: Array, b: Array, c: Array) -> bool:
     return type(b) is type(c) is np.ndarray and A.shape[1] == 1
 
 
-def applied(action: Array, s: np.ndarray, A: np.ndarray, b: np.ndarray, c: np.ndarray) -> Arrays:
-    """`s` has the positions of the gate's variables."""
+def applied(
+    action: Array, touched: np.ndarray, A: np.ndarray, b: np.ndarray, c: np.ndarray
+) -> Arrays:
+    """Return A, b and c after a `GaussianMap` on the variables at the positions `touched`."""
     if action.c is not None:
         c = c + action.c[0]
-    if len(s) == 1 and action.K is not None and action.A is not None:
-        return _squeezed(action.K.item(), action.U.item(), action.A.item(), int(s[0]), A, b, c)
-    A, U = A[0, 0], action.U[0]
+    if len(touched) == 1 and action.K is not None and action.A is not None:
+        return _squeezed(
+            action.K.item(), action.U.item(), action.A.item(), int(touched[0]), A, b, c
+        )
+
+    # Both branches leave arrays that may be overwritten without harming the caller's.
+    A = A[0, 0]
     if action.K is None:
-        is_kept = action.A is None and not np.count_nonzero(A[s])
-        A, b = A if is_kept else A.copy(), b.copy()
+        A_will_change = action.A is not None or np.count_nonzero(A[touched])
+        if A_will_change:
+            A = A.copy()
+        b = b.copy()
     else:
-        rows, b_s = A.take(s, 0), b.take(s, -1)
-        N, logdet = inverse_and_logdet(identity(len(s)) - action.K[0] @ rows.take(s, 1))
+        rows = A.take(touched, 0)
+        b_s = b.take(touched, -1)
+        N, logdet = inverse_and_logdet(identity(len(touched)) - action.K[0] @ rows.take(touched, 1))
         W = N @ action.K[0]
-        h = b_s @ W
-        A, b, c = A + rows.T @ (W @ rows), b + h @ rows, c + 0.5 * ((h * b_s).sum(-1) - logdet)
-    if np.count_nonzero(rows := A[s]):
-        A[s] = U @ rows
-        A[:, s] = A.take(s, 1) @ U.T
+        W_b = b_s @ W
+        A = A + rows.T @ (W @ rows)
+        b = b + W_b @ rows
+        c = c + 0.5 * ((W_b * b_s).sum(-1) - logdet)
+
+    U = action.U[0]
+    rows = A[touched]
+    if np.count_nonzero(rows):
+        A[touched] = U @ rows
+        A[:, touched] = A.take(touched, 1) @ U.T
     if action.A is not None:
-        A[s[:, None], s] += action.A[0]
-    b[..., s] = b.take(s, -1) @ U.T
+        A[touched[:, None], touched] += action.A[0]
+    b[..., touched] = b.take(touched, -1) @ U.T
     return A[None, None], b, c
 
 
 def _squeezed(
-    K: complex, U: complex, added: complex, i: int, A: np.ndarray, b: np.ndarray, c: np.ndarray
+    K: complex, U: complex, gate_A: complex, i: int, A: np.ndarray, b: np.ndarray, c: np.ndarray
 ) -> Arrays:
-    """The same for one variable, in scalars."""
-    row, own = A[0, 0, i], b[..., i]
+    """Do `applied` for a gate on variable i alone, whose matrices are then scalars."""
+    row = A[0, 0, i]
+    b_i = b[..., i]
     N = 1 / (1 - K * row[i])
-    h = own * (N * K)
-    A, b = A + row[:, None] * (N * K * row), b + h[..., None] * row
+    W_b = b_i * (N * K)
+    A = A + row[:, None] * (N * K * row)
+    b = b + W_b[..., None] * row
     A[0, 0, i] = A[0, 0, :, i] = N * U * row
-    A[0, 0, i, i] = N * U * U * row[i] + added
-    b[..., i] = N * U * own
-    return A, b, c + 0.5 * (h * own + np.log(N))
+    A[0, 0, i, i] = N * U * U * row[i] + gate_A
+    b[..., i] = N * U * b_i
+    return A, b, c + 0.5 * (W_b * b_i + np.log(N))

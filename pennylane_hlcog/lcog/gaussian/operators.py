@@ -1,4 +1,15 @@
-"""Observables: sums of (qubit operator) ⊗ (polynomial) · (Gaussian gates and projectors)."""
+"""Observables, Hamiltonians and jump operators on qubits and modes, in symbolic form.
+
+A `TermSum` is a sum of terms, each of which is the product, from left to right,
+
+    (Pauli word) · (matrices on qubits) ⊗ (polynomial in a† and a) · (chain of mode factors).
+
+The *chain* holds what cannot be merged into the leading normal-ordered polynomial: Gaussian
+unitaries, Fock projectors, matrices on Fock levels, and polynomials that stand to the right of one
+of those. Everything but the leading polynomial is the term's `Shape`. Terms with equal shapes are
+collected by adding their polynomials. Factors that hold arrays are compared by identity, because
+the values of traced arrays (those being differentiated or compiled) may not be known.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
@@ -24,7 +35,15 @@ TO_Z = {
     "X": np.array([[1, 1], [1, -1]]) / np.sqrt(2),
     "Y": np.array([[1, -1j], [1, 1j]]) / np.sqrt(2),
 }
+# A product of Pauli operators, as pairs (qubit, "X", "Y" or "Z").
 Word = frozenset[tuple[Label, str]]
+
+# Set by hand, to allow for rounding: weights that differ by less than this, relative to the largest
+# one, count as equal in `equals_its_adjoint`. A smaller value misses Hermitian operators, and a
+# larger one lets an anti-Hermitian part of that size pass.
+_WEIGHT_TOLERANCE = 1e-13
+# Set by hand, with the same effects: the decimals to which the arrays of factors are compared.
+_COMPARED_DECIMALS = 12
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -45,6 +64,8 @@ class QubitMatrix:
 
 @dataclass(frozen=True, slots=True)
 class FockProjector:
+    """The projector |n><n| on these photon numbers of these modes."""
+
     wires: Labels
     photons: tuple[int, ...]
 
@@ -106,18 +127,22 @@ class Shape(NamedTuple):
 
 
 def _word_product(left: Word, right: Word) -> tuple[Word, complex]:
-    letters, phase = dict(left), 1 + 0j
-    for qubit, letter in right:
-        first = letters.pop(qubit, None)
-        if first is None:
-            letters[qubit] = letter
-        elif first != letter:
-            (letters[qubit],) = set("XYZ") - {first, letter}
-            phase *= 1j if first + letter in "XYZX" else -1j
+    """Multiply two Pauli words, and return the resulting word and its phase."""
+    letters = dict(left)
+    phase = 1 + 0j
+    for qubit, right_letter in right:
+        left_letter = letters.pop(qubit, None)
+        if left_letter is None:
+            letters[qubit] = right_letter
+        elif left_letter != right_letter:
+            # Two different Paulis give the third, times i if they are in cyclic order.
+            (letters[qubit],) = set("XYZ") - {left_letter, right_letter}
+            phase *= 1j if left_letter + right_letter in "XYZX" else -1j
     return frozenset(letters.items()), phase
 
 
 def _touched(factors: Iterable[QubitMatrix | ModeFactor]) -> set[Label]:
+    """Return the wires that any of these factors acts on."""
     return {wire for factor in factors for wire in factor.wires}
 
 
@@ -125,36 +150,57 @@ def _chain_product(left: Sequence[ModeFactor], right: Sequence[ModeFactor]) -> l
     """Join two chains, cancelling involutions and repeated projectors that meet."""
     chain = list(left)
     for factor in right:
-        wires = set(factor.wires)
-        at = next((i for i in reversed(range(len(chain))) if wires & set(chain[i].wires)), None)
-        last = None if at is None else chain[at]
-        if at is not None and _is_involution(last) and _is_involution(factor):
-            del chain[at]
-        elif not (isinstance(factor, FockProjector) and factor == last):
+        position = _last_on_wires(chain, set(factor.wires))
+        if position is None:
+            chain.append(factor)
+            continue
+        neighbour = chain[position]
+        if _is_involution(neighbour) and _is_involution(factor):
+            del chain[position]
+        elif not (isinstance(factor, FockProjector) and factor == neighbour):
             chain.append(factor)
     return chain
 
 
-def _is_involution(factor: ModeFactor | None) -> bool:
+def _last_on_wires(chain: Sequence[ModeFactor], wires: set[Label]) -> int | None:
+    """Return the position of the last factor that acts on any of these wires, if there is one."""
+    for position in reversed(range(len(chain))):
+        if not wires.isdisjoint(chain[position].wires):
+            return position
+    return None
+
+
+def _is_involution(factor: ModeFactor) -> bool:
+    """Whether the factor is marked as squaring to the identity, as the parity of a mode is."""
     return isinstance(factor, GaussianFactor) and factor.involution
 
 
 def _term_product(
-    left: Shape, first: Polynomial, right: Shape, second: Polynomial
+    left: Shape, left_polynomial: Polynomial, right: Shape, right_polynomial: Polynomial
 ) -> tuple[Shape, Polynomial]:
+    """Multiply two terms, and bring the product back to the standard order of factors."""
+    # A Pauli on the right joins the leading word, unless a matrix on its qubit is in the way. Then
+    # it stays where it is, as one more matrix.
     blocked = _touched(left.matrices)
-    late = [QubitMatrix((q,), PAULI[letter]) for q, letter in right.word if q in blocked]
-    word, phase = _word_product(left.word, frozenset(e for e in right.word if e[0] not in blocked))
-    if left.chain and _touched(left.chain) & set(second.modes):
-        polynomial, chain = first, [*left.chain, PolynomialFactor(second), *right.chain]
+    blocked_paulis = [
+        QubitMatrix((qubit,), PAULI[letter]) for qubit, letter in right.word if qubit in blocked
+    ]
+    free_paulis = frozenset(pauli for pauli in right.word if pauli[0] not in blocked)
+    word, phase = _word_product(left.word, free_paulis)
+
+    # Likewise the right polynomial joins the leading one, unless the left chain is in the way.
+    if left.chain and _touched(left.chain) & set(right_polynomial.modes):
+        polynomial = left_polynomial
+        chain = [*left.chain, PolynomialFactor(right_polynomial), *right.chain]
     else:
-        polynomial, chain = first @ second, _chain_product(left.chain, right.chain)
-    shape = Shape(word, (*left.matrices, *late, *right.matrices), tuple(chain))
+        polynomial = left_polynomial @ right_polynomial
+        chain = _chain_product(left.chain, right.chain)
+    shape = Shape(word, (*left.matrices, *blocked_paulis, *right.matrices), tuple(chain))
     return shape, polynomial if phase == 1 else polynomial.scaled(phase)
 
 
 class TermSum:
-    """A sum of terms word · matrices ⊗ polynomial · chain."""
+    """An operator, as the leading polynomial of each `Shape`. `@` is the operator product."""
 
     __slots__ = ("terms",)
 
@@ -163,24 +209,29 @@ class TermSum:
 
     @classmethod
     def identity(cls) -> "TermSum":
+        """Return the identity operator."""
         return cls.polynomial(Polynomial.constant())
 
     @classmethod
     def polynomial(cls, polynomial: Polynomial) -> "TermSum":
+        """Return the operator that is only this polynomial."""
         return cls({Shape(): polynomial})
 
     @classmethod
     def pauli(cls, qubit: Label, letter: str) -> "TermSum":
+        """Return the Pauli operator "X", "Y" or "Z" on one qubit."""
         return cls({Shape(word=frozenset([(qubit, letter)])): Polynomial.constant()})
 
     @classmethod
     def factor(cls, factor: QubitMatrix | ModeFactor) -> "TermSum":
+        """Return the operator that is only this factor."""
         if isinstance(factor, QubitMatrix):
             return cls({Shape(matrices=(factor,)): Polynomial.constant()})
         return cls({Shape(chain=(factor,)): Polynomial.constant()})
 
     @classmethod
     def collect(cls, terms: Iterable[tuple[Shape, Polynomial]]) -> "TermSum":
+        """Add terms, merging those of equal shape."""
         alike: dict[Shape, list[Polynomial]] = {}
         for shape, polynomial in terms:
             alike.setdefault(shape, []).append(polynomial)
@@ -188,10 +239,12 @@ class TermSum:
 
     @classmethod
     def sum(cls, summands: Iterable["TermSum"]) -> "TermSum":
+        """Add operators."""
         return cls.collect(term for summand in summands for term in summand.terms.items())
 
     @classmethod
     def product(cls, factors: Iterable["TermSum"]) -> "TermSum":
+        """Multiply operators, given from left to right."""
         total = None
         for factor in factors:
             total = factor if total is None else total @ factor
@@ -199,10 +252,12 @@ class TermSum:
 
     @property
     def counts_photons(self) -> bool:
+        """Whether any term has a Fock projector."""
         return any(isinstance(f, FockProjector) for shape in self.terms for f in shape.chain)
 
     @property
     def needs_levels(self) -> bool:
+        """Whether any term has a matrix on Fock levels."""
         return any(type(f) is LevelMatrix for shape in self.terms for f in shape.chain)
 
     @property
@@ -221,6 +276,7 @@ class TermSum:
 
     @property
     def weights(self) -> list[Coefficient]:
+        """The coefficients of all the leading polynomials, in a new list."""
         return [
             weight for polynomial in self.terms.values() for weight in polynomial.terms.values()
         ]
@@ -228,25 +284,28 @@ class TermSum:
     @property
     def arrays(self) -> list[Array]:
         """Its weights, and the numbers inside its factors that may be traced or broadcast."""
-        found = self.weights
+        arrays = self.weights
         for shape in self.terms:
-            found += [factor.matrix for factor in shape.matrices if not factor.sparse]
+            arrays += [factor.matrix for factor in shape.matrices if not factor.sparse]
             for factor in shape.chain:
                 if isinstance(factor, PolynomialFactor):
-                    found += factor.polynomial.terms.values()
+                    arrays += factor.polynomial.terms.values()
                 elif isinstance(factor, LevelMatrix):
-                    found.append(factor.matrix)
+                    arrays.append(factor.matrix)
                 elif isinstance(factor, GaussianFactor):
-                    found += [x for x in factor.step.recipe.build().parts() if x is not None]
-        return found
+                    arrays += [
+                        part for part in factor.step.recipe.build().parts() if part is not None
+                    ]
+        return arrays
 
     @property
     def traced(self) -> bool:
+        """Whether any of its numbers is being differentiated or compiled."""
         return xp.traced(*self.arrays)
 
     @property
     def rate(self) -> Array:
-        """The size of its largest coefficient, for each member of the batch."""
+        """The modulus of its largest coefficient, for each batch member."""
         sizes = (abs(xp.detach(weight)) for weight in self.weights)
         return reduce(xp.maximum, sizes, np.zeros(1))
 
@@ -255,53 +314,71 @@ class TermSum:
         return self._with_weights(lambda weight: xp.extended(weight + np.zeros(1)))
 
     def rounded(self) -> "TermSum":
+        """Return the same operator with coefficients in double precision."""
         return self._with_weights(xp.rounded)
 
     def _with_weights(self, change: Callable[[Coefficient], Coefficient]) -> "TermSum":
-        def changed(polynomial: Polynomial) -> Polynomial:
-            return Polynomial({monomial: change(w) for monomial, w in polynomial.terms.items()})
+        """Apply a function to the weights of every polynomial, leading or in a chain."""
 
-        def within(shape: Shape) -> Shape:
+        def changed(polynomial: Polynomial) -> Polynomial:
+            return Polynomial(
+                {monomial: change(weight) for monomial, weight in polynomial.terms.items()}
+            )
+
+        def with_changed_chain(shape: Shape) -> Shape:
             chain = (
-                PolynomialFactor(changed(f.polynomial)) if isinstance(f, PolynomialFactor) else f
-                for f in shape.chain
+                PolynomialFactor(changed(factor.polynomial))
+                if isinstance(factor, PolynomialFactor)
+                else factor
+                for factor in shape.chain
             )
             return shape._replace(chain=tuple(chain))
 
-        return TermSum({within(shape): changed(p) for shape, p in self.terms.items()})
+        return TermSum(
+            {
+                with_changed_chain(shape): changed(polynomial)
+                for shape, polynomial in self.terms.items()
+            }
+        )
 
     def with_arrays(self, change: Callable[[Array], Array]) -> "TermSum":
-        """Change each of its `arrays`."""
+        """Return the operator with a function applied to each of its `arrays`."""
 
         def changed(factor: Any) -> Any:
             if isinstance(factor, GaussianFactor):
                 action = factor.step.recipe.build()
-                parts = (None if x is None else change(x) for x in action.parts())
+                parts = (None if part is None else change(part) for part in action.parts())
                 step = factor.step._replace(recipe=Recipe.of(type(action)(*parts)))
                 return GaussianFactor(step, factor.involution)
-            if isinstance(factor, LevelMatrix | QubitMatrix) and not hasattr(
-                factor.matrix, "tocoo"
-            ):
+            is_matrix = isinstance(factor, LevelMatrix | QubitMatrix)
+            if is_matrix and not hasattr(factor.matrix, "tocoo"):  # sparse matrices are constant
                 return type(factor)(factor.wires, change(factor.matrix))
             return factor
 
-        return TermSum(
-            {
-                Shape(shape.word, *(tuple(map(changed, each)) for each in shape[1:])): polynomial
-                for shape, polynomial in self._with_weights(change).terms.items()
-            }
-        )
+        terms = {}
+        for shape, polynomial in self._with_weights(change).terms.items():
+            matrices = tuple(map(changed, shape.matrices))
+            chain = tuple(map(changed, shape.chain))
+            on_levels = tuple(map(changed, shape.on_levels))
+            terms[Shape(shape.word, matrices, chain, on_levels)] = polynomial
+        return TermSum(terms)
 
     def times(self, time: Coefficient, size: float = 1.0) -> "TermSum":
-        """H·t, in extended precision if its phases are long. A term may be as large as `size`."""
-        if any(map(xp.is_extended, self.weights)) or is_long(
-            size * self.rate * abs(xp.detach(time))
-        ):
+        """Return H·t, in extended precision if its phases are too long for double precision.
+
+        `size` is how large the operator that a weight multiplies may be, so that the largest
+        phase is about size · rate · t.
+        """
+        is_extended = any(map(xp.is_extended, self.weights))
+        if is_extended or is_long(size * self.rate * abs(xp.detach(time))):
             return self.extended().scaled(xp.extended(time))
         return self.scaled(time)
 
     def scaled(self, factor: Coefficient) -> "TermSum":
-        return TermSum({shape: p.scaled(factor) for shape, p in self.terms.items()})
+        """Multiply the operator by a number, or by one for each batch member."""
+        return TermSum(
+            {shape: polynomial.scaled(factor) for shape, polynomial in self.terms.items()}
+        )
 
     def __matmul__(self, other: "TermSum") -> "TermSum":
         return TermSum.collect(
@@ -311,46 +388,53 @@ class TermSum:
         )
 
     def adjoint(self) -> "TermSum":
-        return TermSum.sum(
-            TermSum.product(
-                [
-                    *(TermSum.factor(f.adjoint()) for f in reversed(shape.chain + shape.matrices)),
-                    TermSum({Shape(word=shape.word): polynomial.adjoint()}),
-                ]
-            )
-            for shape, polynomial in self.terms.items()
-        )
+        """Return the Hermitian conjugate, by multiplying each term's adjoint factors in reverse."""
+        adjoint_terms = []
+        for shape, polynomial in self.terms.items():
+            factors = [
+                TermSum.factor(factor.adjoint())
+                for factor in reversed(shape.chain + shape.matrices)
+            ]
+            factors.append(TermSum({Shape(word=shape.word): polynomial.adjoint()}))
+            adjoint_terms.append(TermSum.product(factors))
+        return TermSum.sum(adjoint_terms)
 
     def equals_its_adjoint(self) -> bool:
         """Compare the two normal forms by value. It can miss an identity, but not invent one."""
-        mine, mirror = self._normal_form(), self.adjoint()._normal_form()
-        scale = max((np.abs(weight).max() for weight in mine.values()), default=0)
+        form = self._normal_form()
+        adjoint_form = self.adjoint()._normal_form()
+        scale = max((np.abs(weight).max() for weight in form.values()), default=0)
         return all(
-            np.abs(mine.get(key, 0) - mirror.get(key, 0)).max() <= 1e-13 * scale
-            for key in mine.keys() | mirror.keys()
+            np.abs(form.get(key, 0) - adjoint_form.get(key, 0)).max() <= _WEIGHT_TOLERANCE * scale
+            for key in form.keys() | adjoint_form.keys()
         )
 
     def _normal_form(self) -> dict[Hashable, np.ndarray]:
+        """Return the weight of each product of factors, keyed by their values, not identities."""
         form: dict[Hashable, np.ndarray] = {}
         for shape, polynomial in self.terms.items():
             factors = (*shape.matrices, *shape.chain)
             # Factors on different wires commute, so only the order on each wire matters.
-            prints = [(factor.wires, _fingerprint(factor)) for factor in factors]
-            order = frozenset(
-                (wire, tuple(entry for entry in prints if wire in entry[0]))
+            fingerprints = [(factor.wires, _fingerprint(factor)) for factor in factors]
+            order_on_wires = frozenset(
+                (wire, tuple(entry for entry in fingerprints if wire in entry[0]))
                 for wire in _touched(factors)
             )
             for monomial, weight in polynomial.terms.items():
-                key = shape.word, order, monomial
+                key = shape.word, order_on_wires, monomial
                 form[key] = form.get(key, 0) + np.asarray(weight)
         return form
 
 
-def _digits(x: Array) -> Hashable:
-    return None if x is None else (np.round(x + 0j, 12) + 0.0).tobytes()
+def _digits(values: Array) -> Hashable:
+    """Return the rounded entries of an array as bytes. Adding 0.0 turns −0.0 into 0.0."""
+    if values is None:
+        return None
+    return (np.round(values + 0j, _COMPARED_DECIMALS) + 0.0).tobytes()
 
 
 def _fingerprint(factor: QubitMatrix | ModeFactor) -> Hashable:
+    """Return a key that is equal for factors whose numbers round to the same values."""
     if isinstance(factor, QubitMatrix):
         if not factor.sparse:
             return _digits(factor.matrix)
