@@ -1,7 +1,17 @@
-"""The gates that all others are made of, with constant parameters.
+"""The gates that all Gaussian ones are made of, with constant parameters.
 
-Each is phases and two products with a real matrix of eigenvectors. A parameter has as many axes as
-the amplitudes, and may vary along the batch and along any axis but the gate's own.
+They are the rotation R(φ) = exp(iφ a†a), the displacement, the squeezer and the beam splitter. Up
+to rotations, each of the last three is exp(i s G) for a real symmetric generator G:
+
+    a + a†,        (a² + a†²)/2,        a†b + ab†.
+
+`spectra` diagonalises G = V Λ Vᵀ once for each size, so a gate is V exp(i s Λ) Vᵀ: phases, and two
+products with a real matrix. Where V would cost too much, a sparse Chebyshev series is used.
+
+A parameter has as many axes as the amplitudes, and may vary along the batch and along any axis but
+the gate's own. The inner routines take amplitudes with the axes (branch, level, member, column).
+A *branch* is a state of a qubit that sets the sign of s, a *member* is one value of the parameters,
+and the *columns* are all remaining axes, flattened.
 """
 
 from collections.abc import Callable
@@ -16,234 +26,298 @@ from ..xp import Array
 from . import spectra
 from .axes import along, known, resized
 from .bands import Bands, ladder_band
-from .fock_truncation import FockTruncation, Kernel, next_standard_size, squares
+from .fock_truncation import TOP_LEVELS, FockTruncation, Kernel, next_standard_size, squares
 from .propagation import propagator
 
-# The vacuum's amplitude is below 1e-12 from this distance in phase space.
+# Set by hand: the radius |α| in phase space that is allowed for the vacuum's fluctuations, where
+# its wavefunction has fallen to exp(−|α|²) ≈ 1e-8. In a gate it only sets the first size tried, so
+# being wrong costs time. In `pulses` it also limits the levels of a derivative, hence its accuracy.
 VACUUM_RADIUS = 4.3
+# Set by hand: from this many phases on, `phases` builds them as products. It affects only speed.
 _MANY_PHASES = 512
+# Set by hand: the first size tried for a squeezer lets the squeezed vacuum's weights, which fall as
+# |τ|ⁿ, fall by this many powers of e. Being wrong costs time.
+_SQUEEZED_DECAY = 50
+# Set by hand: bounds on 1 − |τ| that keep that size finite. They affect nothing else.
+_SMALLEST_GAP = 1e-12
+_LARGEST_GAP = 0.999
 
 
 @lru_cache(maxsize=256)
 def _imaginary_count(count: int, ndim: int) -> np.ndarray:
+    """Return i·n for n < count, along the first of `ndim` axes."""
     return 1j * np.arange(count).reshape(-1, *(1,) * (ndim - 1))
 
 
 def phases(angle: np.ndarray, count: int) -> np.ndarray:
-    """exp(i n angle) along a new first axis, which replaces one of length 1."""
-    n = _imaginary_count(count, angle.ndim)
+    """Return exp(i n angle) for n < count, along the first axis, where `angle` has length 1."""
+    i_n = _imaginary_count(count, angle.ndim)
     if count * angle.size < _MANY_PHASES:
-        return np.exp(n * angle)
+        return np.exp(i_n * angle)
     # Products of a coarse and a fine table cost a tenth of as many exponentials.
     step = int(sqrt(count))
-    coarse, fine = np.exp(n[::step] * angle), np.exp(n[:step] * angle)
+    coarse = np.exp(i_n[::step] * angle)
+    fine = np.exp(i_n[:step] * angle)
     return (coarse[:, None] * fine).reshape(-1, *angle.shape[1:])[:count]
 
 
 @lru_cache(maxsize=1024)
 def front_axes(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
-    """The gate's axis, then those that its parameter varies along: NumPy's inner loop is long."""
+    """Return the order of axes in which to apply a gate whose parameter has this shape.
+
+    The gate's axis is first, then the batch, and then the other axes that the parameter varies
+    along. Those that it is constant along come last, which makes NumPy's inner loop long.
+    """
     others = sorted((k for k in range(1, len(shape)) if k != axis), key=lambda k: shape[k] == 1)
     return axis, 0, *others
 
 
-def for_batch(x: Array, parameter: np.ndarray) -> Array:
-    return xp.broadcast(x, (len(parameter), *x.shape[1:])) if len(parameter) > x.shape[0] else x
+def for_batch(amplitudes: Array, parameter: np.ndarray) -> Array:
+    """Broadcast the amplitudes over the batch, if only the parameter has one."""
+    if len(parameter) > amplitudes.shape[0]:
+        return xp.broadcast(amplitudes, (len(parameter), *amplitudes.shape[1:]))
+    return amplitudes
 
 
-def _times(matrices: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Real matrices times complex columns, as one real product."""
-    return (matrices @ z.view(float)).view(complex)
+def _times(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Multiply complex columns by real matrices, as one real product."""
+    return (matrices @ columns.view(float)).view(complex)
 
 
-def _by_parity(
-    x: np.ndarray, vectors: np.ndarray, act: Callable[[np.ndarray], object]
+def _in_eigenbasis(
+    amplitudes: np.ndarray, vectors: np.ndarray, act: Callable[[np.ndarray], object]
 ) -> np.ndarray:
-    """V act(Vᵀ x), with one V for the even levels and one for the odd.
+    """Return V act(Vᵀ ψ), with one real matrix V for the even levels and one for the odd.
 
-    x is contiguous, with the axes (way, level, member, column) and an even number of levels. `act`
-    works in place on the axes (way, parity, eigenvector, member, column).
+    Args:
+        amplitudes: ψ, contiguous, with the axes (branch, level, member, column) and an even number
+            of levels. It may have fewer levels than the result.
+        vectors: V, with shape (2, size/2, size/2). The result has `size` levels.
+        act: Changes an array with the axes (branch, parity, eigenvector, member, column) in place.
     """
-    ways, levels, members, columns = x.shape
-    by_parity = x.view(float).reshape(ways, levels // 2, 2, -1).swapaxes(1, 2)
-    flat = vectors[:, : levels // 2].swapaxes(1, 2) @ by_parity
-    act(flat.view(complex).reshape(ways, 2, -1, members, columns))
-    out = np.empty((ways, flat.shape[2], 2, 2 * members * columns))
-    np.matmul(vectors, flat, out=out.swapaxes(1, 2))
-    return out.view(complex).reshape(ways, -1, members, columns)
+    branches, levels, members, columns = amplitudes.shape
+    # Viewing each complex number as two real ones lets both products be real.
+    by_parity = amplitudes.view(float).reshape(branches, levels // 2, 2, -1).swapaxes(1, 2)
+    components = vectors[:, : levels // 2].swapaxes(1, 2) @ by_parity
+    act(components.view(complex).reshape(branches, 2, -1, members, columns))
+    # Writing through a transposed view interleaves the even and odd levels without a copy.
+    result = np.empty((branches, components.shape[2], 2, 2 * members * columns))
+    np.matmul(vectors, components, out=result.swapaxes(1, 2))
+    return result.view(complex).reshape(branches, -1, members, columns)
 
 
-def _is_by_steps(size: int, x: np.ndarray, limits: Limits) -> bool:
-    return limits.is_graded or not spectra.are_worth_finding(size, x.size // x.shape[1])
+def _prefers_series(size: int, amplitudes: np.ndarray, limits: Limits) -> bool:
+    """Whether to use the sparse series: for a large basis, or if tiny amplitudes need digits."""
+    columns = amplitudes.size // amplitudes.shape[1]
+    return limits.is_graded or not spectra.are_worth_finding(size, columns)
 
 
-def _by_steps(x: np.ndarray, strength: np.ndarray, generator: Bands, limits: Limits) -> np.ndarray:
-    """exp(i strength · generator) by sparse products, for a strength of shape (ways, members)."""
-    y = resized(x.swapaxes(0, 1), 0, generator.sizes[0])
-    y = propagator(generator, y.reshape(len(y), -1), -strength[None, ..., None], y.shape, limits)
-    return np.ascontiguousarray(y.swapaxes(0, 1))
+def _by_series(
+    amplitudes: np.ndarray, strength: np.ndarray, generator: Bands, limits: Limits
+) -> np.ndarray:
+    """Apply exp(i strength · generator) by sparse products; `strength` is (branches, members)."""
+    by_level = resized(amplitudes.swapaxes(0, 1), 0, generator.sizes[0])
+    time = -strength[None, ..., None]
+    by_level = propagator(
+        generator, by_level.reshape(len(by_level), -1), time, by_level.shape, limits
+    )
+    return np.ascontiguousarray(by_level.swapaxes(0, 1))
 
 
-def pushed(
-    x: np.ndarray,
+def position_kick(
+    amplitudes: np.ndarray,
     size: int,
     strength: np.ndarray,
     signs: np.ndarray,
     limits: Limits,
     power: int = 1,
 ) -> np.ndarray:
-    """exp(i sign · strength (a + a†)^power) in `size` levels, for an odd power.
+    """Apply exp(i sign · strength (a + a†)^power) in `size` levels, for an odd power.
 
-    Each way has its sign, and each member its strength. The cosine of that operator keeps the
-    parity of the photon number, and the sine flips it.
+    The amplitudes have the axes (branch, level, member, column). Each branch has its sign, and each
+    member its strength. a + a† takes an even singular vector to λ times its odd partner, and back.
+    So on each such pair the gate is cos θ + i sign · sin θ · (exchange), with θ = strength λ^power.
     """
-    if power == 1 and _is_by_steps(size, x, limits):
+    if power == 1 and _prefers_series(size, amplitudes, limits):
         position = ladder_band(size, 1, 0) + ladder_band(size, 0, 1)
-        return _by_steps(x, signs[:, None] * strength, position, limits)
+        return _by_series(amplitudes, signs[:, None] * strength, position, limits)
     values, vectors = spectra.position(size)
-    kick = np.exp(
-        (values if power == 1 else values**power)[:, None, None] * (1j * strength[:, None])
-    )
+    if power != 1:
+        values = values**power
+    kick = np.exp(values[:, None, None] * (1j * strength[:, None]))
 
-    def act(z: np.ndarray) -> None:
-        flipped = z[:, ::-1] * (kick.imag * (1j * signs).reshape(-1, 1, 1, 1, 1))
-        z *= kick.real
-        z += flipped
+    def rotate_pairs(components: np.ndarray) -> None:
+        exchanged = components[:, ::-1] * (kick.imag * (1j * signs).reshape(-1, 1, 1, 1, 1))
+        components *= kick.real
+        components += exchanged
 
-    return _by_parity(x, vectors, act)
+    return _in_eigenbasis(amplitudes, vectors, rotate_pairs)
 
 
-def turned_kernel(
+def rotated_kernel(
     gate: Callable[[np.ndarray, int, np.ndarray], np.ndarray],
     strength: np.ndarray,
     angle: np.ndarray,
 ) -> Kernel:
-    """R(angle) · gate(strength) · R(−angle). Each value of the parameters makes one member."""
+    """Return the kernel of R(angle) · gate(strength) · R(−angle).
 
-    def kernel(y: np.ndarray, levels: int, inverse: bool) -> np.ndarray:
-        varying = max(k for k, n in enumerate(strength.shape) if n > 1 or k == 1)
-        shape, count = (1, *y.shape[1 : varying + 1], *(1,) * (y.ndim - varying - 1)), len(y)
-        turn, x = (
-            phases(angle, max(levels, count)),
-            np.zeros((count + count % 2, *y.shape[1:]), complex),
-        )
-        np.multiply(y, turn[:count].conj(), out=x[:count])
-        each = np.broadcast_to(-strength if inverse else strength, shape).ravel()
-        return (
-            gate(x.reshape(1, len(x), len(each), -1), levels, each).reshape(-1, *y.shape[1:])
-            * turn[:levels]
-        )
+    The parameters have their axes in the order of `front_axes`. `gate(amplitudes, levels, s)` takes
+    the axes (branch, level, member, column) and one s for each member; negating s must invert it.
+    """
+
+    def kernel(amplitudes: np.ndarray, levels: int, inverse: bool) -> np.ndarray:
+        old_levels = len(amplitudes)
+        other_axes = amplitudes.shape[1:]
+        rotation = phases(angle, max(levels, old_levels))
+        # The gate needs an even number of levels.
+        rotated_back = np.zeros((old_levels + old_levels % 2, *other_axes), complex)
+        np.multiply(amplitudes, rotation[:old_levels].conj(), out=rotated_back[:old_levels])
+
+        # The batch, and the axes after it along which the strength varies, make up the members.
+        last_varying = max(k for k, length in enumerate(strength.shape) if length > 1 or k == 1)
+        member_shape = (1, *other_axes[:last_varying], *(1,) * (len(other_axes) - last_varying))
+        strengths = np.broadcast_to(-strength if inverse else strength, member_shape).ravel()
+        by_member = rotated_back.reshape(1, len(rotated_back), len(strengths), -1)
+        return gate(by_member, levels, strengths).reshape(-1, *other_axes) * rotation[:levels]
 
     return kernel
 
 
-def rotated(x: Array, axis: int, factor: np.ndarray) -> Array:
-    """Multiply n photons by factorⁿ, where the factor is a phase, or 0 to project on vacuum."""
-    leading = np.moveaxis(factor, axis, 0)
-    powers = phases(np.angle(leading), x.shape[axis])
-    if not leading.all():
-        powers[1:] *= leading != 0
-    return x * np.moveaxis(powers, 0, axis)
+def rotated(amplitudes: Array, axis: int, factor: np.ndarray) -> Array:
+    """Multiply level n by factorⁿ, where the factor is a phase, or 0 to project on vacuum."""
+    axis_first = np.moveaxis(factor, axis, 0)
+    powers = phases(np.angle(axis_first), amplitudes.shape[axis])
+    if not axis_first.all():
+        powers[1:] *= axis_first != 0
+    return amplitudes * np.moveaxis(powers, 0, axis)
 
 
 def displaced(
-    x: Array, axis: int, size: np.ndarray, angle: np.ndarray, truncation: FockTruncation
+    amplitudes: Array, axis: int, size: np.ndarray, angle: np.ndarray, truncation: FockTruncation
 ) -> Array:
-    """D(size · exp(i angle)). The size may be negative."""
+    """Apply D(size · exp(i angle)), where the real `size` may be negative.
+
+    It is exp(i size (a + a†)) = D(i size), rotated by angle − π/2.
+    """
     front = front_axes(size.shape, axis)
-    gate = partial(pushed, signs=np.ones(1), limits=truncation.limits)
-    kernel = turned_kernel(gate, size.transpose(front), angle.transpose(front) - np.pi / 2)
-    levels = levels_after(x.shape[axis], float(abs(size).max()))
-    return truncation.applied(kernel, for_batch(x, size), front, levels)
+    gate = partial(position_kick, signs=np.ones(1), limits=truncation.limits)
+    kernel = rotated_kernel(gate, size.transpose(front), angle.transpose(front) - np.pi / 2)
+    levels = levels_after(amplitudes.shape[axis], float(abs(size).max()))
+    return truncation.applied(kernel, for_batch(amplitudes, size), front, levels)
 
 
 def levels_after(levels: int, distance: float) -> float:
-    """The levels that hold a state after a displacement."""
+    """Return the levels to try for a state in `levels` levels after a displacement by `distance`.
+
+    N levels fill a disc of radius √N in phase space. The three extra ones let the top stay empty.
+    """
     return (max(sqrt(levels), VACUUM_RADIUS) + distance) ** 2 + 3
 
 
-def squeezed(x: Array, axis: int, tau: np.ndarray, truncation: FockTruncation) -> Array:
-    """The squeezer that makes exp(τ a†²/2)|0> of the vacuum, with a positive amplitude."""
-    largest = float(abs(tau).max())
-    if not largest:
-        return x
+def squeezed(amplitudes: Array, axis: int, tau: np.ndarray, truncation: FockTruncation) -> Array:
+    """Apply the squeezer that takes the vacuum to a positive multiple of exp(τ a†²/2)|0>.
+
+    It is exp(i r (a² + a†²)/2) with tanh r = |τ|, rotated by (arg τ − π/2)/2.
+    """
+    largest_tau = float(abs(tau).max())
+    if not largest_tau:
+        return amplitudes
     front = front_axes(tau.shape, axis)
     strength = np.arctanh(abs(tau)).transpose(front)
     direction = 0.5 * (np.angle(tau) - np.pi / 2).transpose(front)
 
-    def gate(y: np.ndarray, levels: int, r: np.ndarray) -> np.ndarray:
-        if _is_by_steps(levels, y, truncation.limits):
+    def gate(by_member: np.ndarray, levels: int, r: np.ndarray) -> np.ndarray:
+        if _prefers_series(levels, by_member, truncation.limits):
             generator = (ladder_band(levels, 2, 0) + ladder_band(levels, 0, 2)).scaled(0.5)
-            return _by_steps(y, r[None], generator, truncation.limits)
+            return _by_series(by_member, r[None], generator, truncation.limits)
         values, vectors = spectra.pairs(levels)
         kick = np.exp(values[..., None, None] * (1j * r[:, None]))
-        return _by_parity(y, vectors, lambda z: z.__imul__(kick))
+        return _in_eigenbasis(by_member, vectors, lambda components: components.__imul__(kick))
 
-    kernel = turned_kernel(gate, strength, direction)
-    gap = max(1 - largest, 1e-12)
-    levels = max(x.shape[axis] * (1 + largest) / gap, 50 / -np.log1p(-min(gap, 0.999)))
-    return truncation.applied(kernel, for_batch(x, tau), front, levels + 4)
+    kernel = rotated_kernel(gate, strength, direction)
+    # Classically, squeezing multiplies the photon number by up to exp(2r) = (1 + |τ|)/(1 − |τ|).
+    gap = max(1 - largest_tau, _SMALLEST_GAP)
+    levels_for_bulk = amplitudes.shape[axis] * (1 + largest_tau) / gap
+    levels_for_tail = _SQUEEZED_DECAY / -np.log1p(-min(gap, _LARGEST_GAP))
+    levels = max(levels_for_bulk, levels_for_tail) + 2 * TOP_LEVELS
+    return truncation.applied(kernel, for_batch(amplitudes, tau), front, levels)
 
 
-def _exchanged(y: np.ndarray, size: int, theta: np.ndarray, limits: Limits) -> np.ndarray:
-    """exp(iθ(a†b + ab†)) on the first two axes, keeping fewer than `size` photons in all."""
-    rest = y.shape[2:]
-    square = np.ascontiguousarray(resized(resized(y, 0, size), 1, size)).reshape(size * size, -1)
+def _beam_splitter(
+    amplitudes: np.ndarray, size: int, theta: np.ndarray, limits: Limits
+) -> np.ndarray:
+    """Apply exp(iθ(a†b + ab†)) to the first two axes, keeping fewer than `size` photons in all.
+
+    The result has shape (size, size, ...). The gate conserves the total, so it is exact on these.
+    """
+    other_axes = amplitudes.shape[2:]
+    square = np.ascontiguousarray(resized(resized(amplitudes, 0, size), 1, size))
+    square = square.reshape(size * size, -1)
     if size > spectra.MOST_SHARED_PHOTONS:
-        square = square * (np.add.outer(np.arange(size), np.arange(size)) < size).reshape(-1, 1)
+        is_kept = np.add.outer(np.arange(size), np.arange(size)) < size
+        square = square * is_kept.reshape(-1, 1)
         hop = ladder_band(size, 1, 0).tensor(ladder_band(size, 0, 1))
-        shape = size * size, *rest
-        return propagator(hop + hop.adjoint(), square, -theta, shape, limits).reshape(
-            size, size, *rest
-        )
+        result = propagator(hop + hop.adjoint(), square, -theta, (size * size, *other_axes), limits)
+        return result.reshape(size, size, *other_axes)
+
     values, vectors, gather = spectra.hopping(size)
-    z = _times(vectors.swapaxes(1, 2), square[gather])
+    components = _times(vectors.swapaxes(1, 2), square[gather])
+    # The eigenvalues are integers between −size and size, so their phases come from one table.
     kicks = phases(theta, 2 * size) * np.exp(-1j * size * theta)
-    z.reshape(*gather.shape, *rest)[...] *= kicks[values + size]
-    out = np.zeros(square.shape, complex)
-    out[gather] = _times(vectors, z)
-    return out.reshape(size, size, *rest)
+    components.reshape(*gather.shape, *other_axes)[...] *= kicks[values + size]
+    result = np.zeros(square.shape, complex)
+    result[gather] = _times(vectors, components)
+    return result.reshape(size, size, *other_axes)
 
 
-def mixed(x: Array, axes: tuple[int, int], theta: np.ndarray, truncation: FockTruncation) -> Array:
-    """exp(iθ(a†b + ab†)), for θ that varies along the batch alone."""
+def _weights_by_total(amplitudes: np.ndarray) -> np.ndarray:
+    """Return the weight (totals, batch) of each m + n, for the axes (m, n, batch, ...)."""
+    first_levels, second_levels, batch = amplitudes.shape[:3]
+    # Reading the padded rows back one entry shorter shifts row m by m places. That puts each total
+    # photon number in one column.
+    padded = np.zeros((first_levels, first_levels + second_levels, batch))
+    padded[:, :second_levels] = squares(amplitudes, 2)
+    sheared = padded.reshape(-1, batch)[:-first_levels].reshape(first_levels, -1, batch)
+    return sheared.sum(0)
+
+
+def mixed(
+    amplitudes: Array, axes: tuple[int, int], theta: np.ndarray, truncation: FockTruncation
+) -> Array:
+    """Apply the beam splitter exp(iθ(a†b + ab†)), for θ that varies along the batch alone."""
     if not theta.any():
-        return x
-    x = for_batch(x, theta)
-    front = (*axes, *(k for k in range(len(x.shape)) if k not in axes))
+        return amplitudes
+    amplitudes = for_batch(amplitudes, theta)
+    front = (*axes, *(k for k in range(len(amplitudes.shape)) if k not in axes))
     back = tuple(np.argsort(front).tolist())
-    plain, angle = known(x).transpose(front), theta.reshape(1, -1, *(1,) * (len(front) - 3))
-    first, second = plain.shape[:2]
-    others = max(truncation.others(x, axes[0]) // second, 1)
+    before = known(amplitudes).transpose(front)
+    angle = theta.reshape(1, -1, *(1,) * (len(front) - 3))
+    first_levels, second_levels = before.shape[:2]
+    others = max(truncation.others(amplitudes, axes[0]) // second_levels, 1)
 
-    # Shearing the table of weights puts each total photon number in one column.
-    sheared = np.zeros((first, first + second, plain.shape[2]))
-    sheared[:, :second] = squares(plain, 2)
-    totals = sheared.reshape(-1, plain.shape[2])[:-first].reshape(first, -1, plain.shape[2]).sum(0)
-    photons = truncation.kept(totals, others * second)
-    size = next_standard_size(photons - 1)
-    truncation.require(x, axes[0], size, size / second)
-    y = _exchanged(plain, size, angle, truncation.limits)
-    weights = squares(y, 2)
-    rows, columns = (
-        truncation.kept(weights.sum(k), others * size, 0, truncation.noise) for k in (1, 0)
-    )
-    result = y[:rows, :columns].transpose(back)
-    if type(x) is np.ndarray:
+    # Either mode may receive all the photons, so the basis is set by their total.
+    total_levels = truncation.kept(_weights_by_total(before), others * second_levels)
+    size = next_standard_size(total_levels - 1)
+    truncation.require(amplitudes, axes[0], size, size / second_levels)
+    after = _beam_splitter(before, size, angle, truncation.limits)
+    weights = squares(after, 2)
+    first_kept = truncation.kept(weights.sum(1), others * size, 0, truncation.noise)
+    second_kept = truncation.kept(weights.sum(0), others * size, 0, truncation.noise)
+    result = after[:first_kept, :second_kept].transpose(back)
+    if type(amplitudes) is np.ndarray:
         return result
 
-    def forward(v: np.ndarray) -> np.ndarray:
-        return _exchanged(v.transpose(front), size, angle, truncation.limits)[
-            :rows, :columns
-        ].transpose(back)
+    def forward(tangent: np.ndarray) -> np.ndarray:
+        square = _beam_splitter(tangent.transpose(front), size, angle, truncation.limits)
+        return square[:first_kept, :second_kept].transpose(back)
 
-    def adjoint(g: np.ndarray) -> np.ndarray:
-        whole = _exchanged(g.transpose(front), size, -angle, truncation.limits)
-        return resized(resized(whole, 0, first), 1, second).transpose(back)
+    def adjoint(cotangent: np.ndarray) -> np.ndarray:
+        square = _beam_splitter(cotangent.transpose(front), size, -angle, truncation.limits)
+        return resized(resized(square, 0, first_levels), 1, second_levels).transpose(back)
 
-    return xp.linear(x, result, forward, adjoint)
+    return xp.linear(amplitudes, result, forward, adjoint)
 
 
-def diagonal(x: Array, axis: int, angles: Array) -> Array:
-    """exp(i angles[n]), for angles of shape (batch, levels)."""
-    return x * along(xp.exp(1j * angles), axis, len(x.shape))
+def diagonal(amplitudes: Array, axis: int, angles: Array) -> Array:
+    """Multiply level n by exp(i angles[n]), for angles of shape (batch, levels)."""
+    return amplitudes * along(xp.exp(1j * angles), axis, len(amplitudes.shape))

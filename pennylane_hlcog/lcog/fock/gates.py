@@ -1,6 +1,7 @@
-"""The gates that are not Gaussian. Each takes the axes of its qubits and then of its modes.
+"""The gates that are not Gaussian, on photon-number amplitudes.
 
-Parameters have a batch axis first, and the first is negated to invert a gate.
+Each takes the amplitudes, the axes of its qubits and then of its modes, a `FockTruncation`, and its
+parameters. Parameters have a batch axis first, and the first is negated to invert a gate.
 """
 
 from collections.abc import Sequence
@@ -18,102 +19,146 @@ from .axes import along, contracted, known, ladder, per_member, resized, window
 from .fock_truncation import FockTruncation
 
 
-def kerr(x: Array, axes: Sequence[int], truncation: FockTruncation, kappa: Array) -> Array:
-    """exp(iκn²). Whole turns are removed in extended precision, since n² can be 1e9."""
-    truncation.require(x, axes[0], x.shape[axes[0]])
-    squares, constant = np.arange(x.shape[axes[0]]) ** 2, known(kappa)[:, None]
-    angles = constant * squares
-    if np.abs(constant).max() * squares[-1] > LONG_PHASE:
-        angles = xp.rounded_exponent(xp.extended(1j * constant) * squares).imag
+def kerr(amplitudes: Array, axes: Sequence[int], truncation: FockTruncation, kappa: Array) -> Array:
+    """Apply exp(iκn²). Whole turns are removed in extended precision, since n² can be 1e9."""
+    axis = axes[0]
+    truncation.require(amplitudes, axis, amplitudes.shape[axis])
+    n_squared = np.arange(amplitudes.shape[axis]) ** 2
+    constant = known(kappa)[:, None]
+    angles = constant * n_squared
+    if np.abs(constant).max() * n_squared[-1] > LONG_PHASE:
+        angles = xp.rounded_exponent(xp.extended(1j * constant) * n_squared).imag
     if xp.traced(kappa):
-        angles = angles + (kappa[:, None] - constant) * squares
-    return elementary.diagonal(x, axes[0], angles)
+        # This term is zero in value, and carries the derivative.
+        angles = angles + (kappa[:, None] - constant) * n_squared
+    return elementary.diagonal(amplitudes, axis, angles)
 
 
 def snap(
-    x: Array, axes: Sequence[int], truncation: FockTruncation, phases: Array, first: int = 0
+    amplitudes: Array,
+    axes: Sequence[int],
+    truncation: FockTruncation,
+    phases: Array,
+    first: int = 0,
 ) -> Array:
-    """exp(i phases[k]) on level first + k."""
+    """Multiply level first + k by exp(i phases[k]), and leave the other levels alone."""
     (axis,) = axes
     phases = phases.reshape(phases.shape[0], -1) + 0j
-    return elementary.diagonal(x, axis, window(phases, 1, -first, x.shape[axis]))
+    return elementary.diagonal(amplitudes, axis, window(phases, 1, -first, amplitudes.shape[axis]))
 
 
 def cubic_phase(
-    x: Array, axes: Sequence[int], truncation: FockTruncation, strength: Array
+    amplitudes: Array, axes: Sequence[int], truncation: FockTruncation, strength: Array
 ) -> Array:
-    """exp(i strength (a + a†)³)."""
-    (axis,), ndim = axes, len(x.shape)
-    y = cubic.applied(x, axis, per_member(known(strength), ndim), truncation)
-    if not (order := xp.orders_wanted(strength)):
-        return y
+    """Apply exp(i strength (a + a†)³)."""
+    (axis,) = axes
+    ndim = len(amplitudes.shape)
+    result = cubic.applied(amplitudes, axis, per_member(known(strength), ndim), truncation)
+    order = xp.orders_wanted(strength)
+    if not order:
+        return result
     change = 1j * per_member(strength - known(strength), ndim)
 
-    def generator(v: Array) -> Array:
+    def generator(state: Array) -> Array:
         for _ in range(3):
-            v = ladder(v, axis, 1, 0) + ladder(v, axis, 0, 1)
-        return change * v
+            state = ladder(state, axis, 1, 0) + ladder(state, axis, 0, 1)
+        return change * state
 
-    return variation.exponential(resized(y, axis, y.shape[axis] + 3 * order), generator, order)
+    # Each order of derivative can add three photons.
+    padded = resized(result, axis, result.shape[axis] + 3 * order)
+    return variation.exponential(padded, generator, order)
 
 
-def _halves(x: Array, qubit: int) -> tuple[Array, Array]:
-    lead = (slice(None),) * qubit
-    return x[(*lead, slice(0, 1))], x[(*lead, slice(1, 2))]
+def _halves(amplitudes: Array, qubit: int) -> tuple[Array, Array]:
+    """Return the parts with the qubit in |0> and in |1>, each keeping that axis."""
+    earlier_axes = (slice(None),) * qubit
+    return amplitudes[(*earlier_axes, slice(0, 1))], amplitudes[(*earlier_axes, slice(1, 2))]
 
 
 def jaynes_cummings(
-    x: Array,
+    amplitudes: Array,
     axes: Sequence[int],
     truncation: FockTruncation,
     theta: Array,
     phi: Array,
     anti: bool = False,
 ) -> Array:
-    """Turns |1, n − 1> into |0, n> by θ√n; with `anti`, |0, n − 1> into |1, n>."""
-    (qubit, axis), ndim = axes, len(x.shape)
-    size = x.shape[axis] + 1
-    truncation.require(x, axis, size)
-    more, fewer = _halves(resized(x, axis, size), qubit)[:: -1 if anti else 1]
+    """Apply exp(−iθ (exp(iφ) |0><1| a† + h.c.)), which rotates |1, n − 1> into |0, n> by θ√n.
+
+    With `anti`, the two states of the qubit change places.
+    """
+    qubit, axis = axes
+    ndim = len(amplitudes.shape)
+    size = amplitudes.shape[axis] + 1
+    truncation.require(amplitudes, axis, size)
+    # Of two coupled states, `more` has the extra photon. Shifting `fewer` up lines the pairs up.
+    zero, one = _halves(resized(amplitudes, axis, size), qubit)
+    more, fewer = (one, zero) if anti else (zero, one)
     fewer = window(fewer, axis, -1, size)
+
     angles = along(theta[:, None] * np.sqrt(np.arange(size)), axis, ndim)
-    cos, sin, turn = xp.cos(angles), -1j * xp.sin(angles), per_member(xp.exp(1j * phi), ndim)
-    more, fewer = cos * more + sin * turn * fewer, cos * fewer + sin * xp.conj(turn) * more
-    halves = [more, window(fewer, axis, 1, size)]
-    return truncation.trimmed(xp.concatenate(halves[:: -1 if anti else 1], qubit), axis)
+    cos = xp.cos(angles)
+    minus_i_sin = -1j * xp.sin(angles)
+    phase = per_member(xp.exp(1j * phi), ndim)
+    more, fewer = (
+        cos * more + minus_i_sin * phase * fewer,
+        cos * fewer + minus_i_sin * xp.conj(phase) * more,
+    )
+
+    fewer = window(fewer, axis, 1, size)
+    halves = [fewer, more] if anti else [more, fewer]
+    return truncation.trimmed(xp.concatenate(halves, qubit), axis)
 
 
 def selective_rotation(
-    x: Array, axes: Sequence[int], truncation: FockTruncation, theta: Array, phi: Array, level: int
+    amplitudes: Array,
+    axes: Sequence[int],
+    truncation: FockTruncation,
+    theta: Array,
+    phi: Array,
+    level: int,
 ) -> Array:
-    (qubit, axis), ndim = axes, len(x.shape)
-    angles = along(0.5 * theta[:, None] * (np.arange(x.shape[axis]) == level), axis, ndim)
-    cos, sin, turn = xp.cos(angles), -1j * xp.sin(angles), per_member(xp.exp(1j * phi), ndim)
-    zero, one = _halves(x, qubit)
-    return xp.concatenate(
-        [cos * zero + sin * xp.conj(turn) * one, cos * one + sin * turn * zero], qubit
-    )
+    """Apply exp(−iθ (X cos φ + Y sin φ)/2) to the qubit where the mode has `level` photons."""
+    qubit, axis = axes
+    ndim = len(amplitudes.shape)
+    is_selected = np.arange(amplitudes.shape[axis]) == level
+    angles = along(0.5 * theta[:, None] * is_selected, axis, ndim)
+    cos = xp.cos(angles)
+    minus_i_sin = -1j * xp.sin(angles)
+    phase = per_member(xp.exp(1j * phi), ndim)
+    zero, one = _halves(amplitudes, qubit)
+    new_zero = cos * zero + minus_i_sin * xp.conj(phase) * one
+    new_one = cos * one + minus_i_sin * phase * zero
+    return xp.concatenate([new_zero, new_one], qubit)
 
 
-def on_lowest_levels(x: Array, axes: Sequence[int], truncation: FockTruncation, U: Array) -> Array:
-    (axis,), count = axes, U.shape[-1]
-    truncation.require(x, axis, count)
-    y = contracted(resized(x, axis, count), axis, U)
-    if x.shape[axis] > count:
-        y = xp.concatenate([y, window(x, axis, count, x.shape[axis] - count)], axis)
-    return truncation.trimmed(y, axis)
+def on_lowest_levels(
+    amplitudes: Array, axes: Sequence[int], truncation: FockTruncation, U: Array
+) -> Array:
+    """Apply U, of shape (batch, d, d), to the lowest d levels, and leave the others alone."""
+    (axis,) = axes
+    count = U.shape[-1]
+    truncation.require(amplitudes, axis, count)
+    result = contracted(resized(amplitudes, axis, count), axis, U)
+    if amplitudes.shape[axis] > count:
+        result = xp.concatenate(
+            [result, window(amplitudes, axis, count, amplitudes.shape[axis] - count)], axis
+        )
+    return truncation.trimmed(result, axis)
 
 
 # The same gates as exp(−iH). Each of these gives H, from the gate's wires and its parameters.
 
 
 def kerr_exponent(mode: Label, kappa: Array) -> TermSum:
+    """Return H = −κn² = −κ (a†²a² + a†a)."""
     return TermSum.polynomial(
         Polynomial.ladder(mode, 2, 2, -kappa) + Polynomial.ladder(mode, 1, 1, -kappa)
     )
 
 
 def cubic_exponent(mode: Label, strength: Array) -> TermSum:
+    """Return H = −strength (a + a†)³."""
     position = Polynomial.ladder(mode, 1, 0) + Polynomial.ladder(mode, 0, 1)
     return TermSum.polynomial((position @ position @ position).scaled(-strength))
 
@@ -121,8 +166,11 @@ def cubic_exponent(mode: Label, strength: Array) -> TermSum:
 def jaynes_cummings_exponent(
     qubit: Label, mode: Label, theta: Array, phi: Array, anti: bool = False
 ) -> TermSum:
-    flip = TermSum.sum(
+    """Return H = θ exp(iφ) |0><1| a† + h.c., or with |1><0| if `anti`."""
+    twice_flip = TermSum.sum(
         [TermSum.pauli(qubit, "X"), TermSum.pauli(qubit, "Y").scaled(-1j if anti else 1j)]
     )
-    half = flip @ TermSum.polynomial(Polynomial.ladder(mode, 1, 0, 0.5 * theta * xp.exp(1j * phi)))
-    return TermSum.sum([half, half.adjoint()])
+    emission = twice_flip @ TermSum.polynomial(
+        Polynomial.ladder(mode, 1, 0, 0.5 * theta * xp.exp(1j * phi))
+    )
+    return TermSum.sum([emission, emission.adjoint()])

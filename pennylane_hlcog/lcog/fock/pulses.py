@@ -1,8 +1,14 @@
-"""Pulse sequences: gates on one qubit, between displacements of one mode that it controls.
+"""Pulse sequences: gates on one qubit, between displacements of one mode that the qubit controls.
 
 They are most of what runs in Fock form, so a whole sequence is one operation, on amplitudes with
-the axes (qubit, level, batch, column). Its derivative is one backward pass, in which the costate
-has a size of its own.
+the axes (qubit, level, batch, column). The columns are all other wires, flattened.
+
+With R(φ) = exp(iφ a†a), a displacement is D(α) = R(φ) exp(i|α|(a + a†)) R(−φ) for φ = arg α − π/2.
+The rotation that ends one pulse is merged with the one that begins the next.
+
+The derivative is one backward pass of the adjoint method. The *costate* <χ| is the derivative of
+the final scalar by the state. It is carried back through the inverse gates, in as many levels as it
+needs itself, and the derivative by a gate U is <χ| dU U† |ψ>, with both taken just after that gate.
 """
 
 from collections.abc import Sequence
@@ -17,10 +23,18 @@ from ..runtime import interrupts
 from ..runtime.limits import ResourceLimitExceeded
 from ..xp import Array
 from .axes import known, resized
-from .elementary import VACUUM_RADIUS, levels_after, phases, pushed
-from .fock_truncation import PRODUCT_NOISE, FockTruncation, next_standard_size
+from .elementary import VACUUM_RADIUS, levels_after, phases, position_kick
+from .fock_truncation import (
+    PRODUCT_NOISE,
+    TOP_LEVELS,
+    FockTruncation,
+    larger_size,
+    next_standard_size,
+)
 
-_STORED_BYTES = 1 << 28  # past this, the backward pass makes the states again
+# Set by hand: the memory for the states that the backward pass needs. Those that do not fit are
+# made again by running the gates backwards, which costs time.
+_STORED_BYTES = 1 << 28
 
 
 class Pulse(NamedTuple):
@@ -33,163 +47,249 @@ class Pulse(NamedTuple):
 
 @dataclass(slots=True)
 class _Ket:
-    """The amplitudes are x · exp(i n frame), so that one turn leads from a gate to the next."""
+    """A state R(angle)|amplitudes>, whose last rotation has not been carried out.
 
-    x: np.ndarray  # with an even number of levels
-    frame: np.ndarray  # (batch,)
+    The methods replace `amplitudes` and never overwrite it, so earlier arrays can be stored.
+    """
+
+    amplitudes: np.ndarray  # (qubit, level, batch, column), with an even number of levels
+    angle: np.ndarray  # (batch,)
     truncation: FockTruncation
 
-    def mix(self, matrix: np.ndarray) -> None:
-        x = self.x
+    def apply_to_qubit(self, matrix: np.ndarray) -> None:
+        """Apply a matrix of shape (batch, 2, 2) to the qubit."""
+        before = self.amplitudes
         if len(matrix) == 1:
-            self.x = (matrix[0] @ x.reshape(2, -1)).reshape(x.shape)
+            self.amplitudes = (matrix[0] @ before.reshape(2, -1)).reshape(before.shape)
         else:
             columns = matrix.T[:, :, None, :, None]
-            self.x = columns[0] * x[0]
-            self.x += columns[1] * x[1]
+            self.amplitudes = columns[0] * before[0]
+            self.amplitudes += columns[1] * before[1]
 
-    def turn(self, frame: np.ndarray) -> None:
-        factors = phases((self.frame - frame)[None, :, None], self.x.shape[1])
-        self.x, self.frame = np.multiply(self.x, factors, order="C"), frame
+    def rotate_basis(self, angle: np.ndarray) -> None:
+        """Write the same state with another `angle`."""
+        factors = phases((self.angle - angle)[None, :, None], self.amplitudes.shape[1])
+        self.amplitudes = np.multiply(self.amplitudes, factors, order="C")
+        self.angle = angle
 
-    def push(self, strength: np.ndarray, signs: np.ndarray, largest: float) -> None:
-        """exp(i sign · strength (a + a†)), in more levels until the top ones stay empty."""
-        x, truncation = self.x, self.truncation
-        size, each = next_standard_size(levels_after(x.shape[1], largest)), len(x) * x.shape[3]
-        others = max(each // x.shape[1], 1) if truncation.density else 1
+    def kick(self, strength: np.ndarray, signs: np.ndarray, largest_strength: float) -> None:
+        """Apply exp(i sign · strength (a + a†)), in more levels until the top ones stay empty."""
+        before = self.amplitudes
+        truncation = self.truncation
+        size = next_standard_size(levels_after(before.shape[1], largest_strength))
+        entries_per_level = len(before) * before.shape[3]
+        others = max(entries_per_level // before.shape[1], 1) if truncation.density else 1
         while True:
-            truncation.require_levels(1, size, size * each)
-            y = pushed(x, size, strength, signs, truncation.limits)
-            parts = y.view(float)
-            if keep := truncation.kept(
-                np.einsum("qnbc,qnbc->nb", parts, parts), others, 2, PRODUCT_NOISE
-            ):
+            truncation.require_levels(1, size, size * entries_per_level)
+            after = position_kick(before, size, strength, signs, truncation.limits)
+            real_view = after.view(float)
+            weights = np.einsum("qnbc,qnbc->nb", real_view, real_view)
+            keep = truncation.kept(weights, others, TOP_LEVELS, PRODUCT_NOISE)
+            if keep:
                 break
-            size = next_standard_size(1.25 * size + 4)
-        self.x = y[:, : keep + keep % 2]
+            size = larger_size(size)
+        self.amplitudes = after[:, : keep + keep % 2]
 
 
-class _Plain:
-    """The numbers of a sequence, with a row for each pulse."""
+class _PulseValues:
+    """The parameters of a sequence as NumPy constants, each indexed first by the pulse.
+
+    `alphas`, `strengths` = |α| and `angles` = arg α − π/2 have shape (pulses, batch).
+    """
 
     def __init__(self, pulses: Sequence[Pulse]) -> None:
-        self.matrices = [None if p.matrix is None else known(p.matrix) for p in pulses]
+        self.matrices = [None if pulse.matrix is None else known(pulse.matrix) for pulse in pulses]
         self.signs = [np.array(pulse.signs) for pulse in pulses]
         self.alphas = xp.concatenate([known(pulse.alpha) for pulse in pulses], 1).T
-        self.strengths, self.frames = np.abs(self.alphas), np.angle(self.alphas) - np.pi / 2
-        self.largest: list[float] = self.strengths.max(1).tolist()
+        self.strengths = np.abs(self.alphas)
+        self.angles = np.angle(self.alphas) - np.pi / 2
+        self.largest_strengths: list[float] = self.strengths.max(1).tolist()
 
-    def keep(self, members: np.ndarray) -> None:
-        self.matrices = [m if m is None or len(m) == 1 else m[members] for m in self.matrices]
+    def keep_members(self, members: np.ndarray) -> None:
+        """Drop all batch members but these."""
+        self.matrices = [
+            matrix if matrix is None or len(matrix) == 1 else matrix[members]
+            for matrix in self.matrices
+        ]
         if self.alphas.shape[1] > 1:
-            rows = self.alphas, self.strengths, self.frames
-            self.alphas, self.strengths, self.frames = (x[:, members] for x in rows)
+            self.alphas = self.alphas[:, members]
+            self.strengths = self.strengths[:, members]
+            self.angles = self.angles[:, members]
 
 
 def _levels_within(radius: float) -> int:
+    """Return an even number of levels that holds any state within this radius in phase space."""
     return 2 * int(0.5 * (radius + VACUUM_RADIUS) ** 2 + 1)
 
 
-def applied(x: Array, pulses: Sequence[Pulse], truncation: FockTruncation, roomy: bool) -> Array:
-    """With `roomy`, the result has every level that its derivative could reach.
+def applied(
+    amplitudes: Array, pulses: Sequence[Pulse], truncation: FockTruncation, roomy: bool
+) -> Array:
+    """Apply a sequence of pulses to amplitudes with the axes (qubit, level, batch, column).
 
-    A refusal says which pulse it came from.
+    With `roomy`, a result that is being differentiated is padded to every level that its derivative
+    could reach. The `place` of a `ResourceLimitExceeded` is the pulse that raised it.
     """
-    plain, given = _Plain(pulses), known(x)
-    inputs = [x, *(p.alpha for p in pulses), *(p.matrix for p in pulses if p.matrix is not None)]
-    batch = max(given.shape[2], *(part.shape[0] for part in inputs[1:]))
-    start = resized(given, 1, given.shape[1] + given.shape[1] % 2)
-    start = np.ascontiguousarray(xp.broadcast(start, (*start.shape[:2], batch, start.shape[3])))
-    ket, stored, room = (
-        _Ket(start, np.zeros(1), truncation),
-        [start],
-        _STORED_BYTES * xp.traced(*inputs),
-    )
-    for k, matrix in enumerate(plain.matrices):
+    values = _PulseValues(pulses)
+    initial = known(amplitudes)
+    parameters = [pulse.alpha for pulse in pulses]
+    parameters += [pulse.matrix for pulse in pulses if pulse.matrix is not None]
+    inputs = [amplitudes, *parameters]
+    is_traced = xp.traced(*inputs)
+
+    qubit_states, levels, batch, columns = initial.shape
+    batch = max(batch, *(parameter.shape[0] for parameter in parameters))
+    start = resized(initial, 1, levels + levels % 2)
+    start = np.ascontiguousarray(xp.broadcast(start, (*start.shape[:2], batch, columns)))
+    ket = _Ket(start, np.zeros(1), truncation)
+    stored = _forward(ket, values, _STORED_BYTES if is_traced else 0)
+    last_ket = replace(ket)
+    ket.rotate_basis(np.zeros(1))
+    if not is_traced:
+        return ket.amplitudes
+
+    # Before pulse k, the state and its derivatives lie within radii[k] of the origin.
+    radii = sqrt(levels) + np.append(0, values.strengths.cumsum(0).max(1))
+    size = ket.amplitudes.shape[1]
+    if roomy:
+        size = max(size, _levels_within(radii[-1]))
+    truncation.require_levels(1, size, size * qubit_states * columns)
+
+    def pull_back(cotangent: np.ndarray) -> list[np.ndarray]:
+        # This may be called many times, so it works on fresh copies of what `_backward` changes.
+        cotangents = _backward(cotangent, _PulseValues(pulses), stored, replace(last_ket), radii)
+        cotangents[0] = resized(cotangents[0], 1, levels)
+        return [
+            _summed_to(part, array.shape) for part, array in zip(cotangents, inputs, strict=True)
+        ]
+
+    return xp.with_pull_back(resized(ket.amplitudes, 1, size), inputs, pull_back)
+
+
+def _forward(ket: _Ket, values: _PulseValues, spare_bytes: int) -> list[np.ndarray]:
+    """Advance the ket through all pulses, and return its amplitudes before the first few.
+
+    Entry k is the state before pulse k, in the rotated basis of the pulse before it. As many are
+    stored as fit in `spare_bytes`, and always the first.
+    """
+    stored = [ket.amplitudes]
+    for k, matrix in enumerate(values.matrices):
         interrupts.check()
         if matrix is not None:
-            ket.mix(matrix)
-        ket.turn(plain.frames[k])
+            ket.apply_to_qubit(matrix)
+        ket.rotate_basis(values.angles[k])
         try:
-            ket.push(plain.strengths[k], plain.signs[k], plain.largest[k])
+            ket.kick(values.strengths[k], values.signs[k], values.largest_strengths[k])
         except ResourceLimitExceeded as exceeded:
             exceeded.place = k
             raise
-        if (room := room - ket.x.nbytes) > 0:
-            stored.append(ket.x)
-    last = replace(ket)
-    ket.turn(np.zeros(1))
-    if not xp.traced(*inputs):
-        return ket.x
-    radii = sqrt(given.shape[1]) + np.append(0, plain.strengths.cumsum(0).max(1))
-    size = max(ket.x.shape[1], _levels_within(radii[-1]) * roomy)
-    truncation.require_levels(1, size, size * len(given) * given.shape[3])
-
-    def pull_back(g: np.ndarray) -> list[np.ndarray]:
-        parts = _backward(g, _Plain(pulses), stored, replace(last), radii)
-        parts[0] = resized(parts[0], 1, given.shape[1])
-        return [_summed_to(part, x.shape) for part, x in zip(parts, inputs, strict=True)]
-
-    return xp.with_pull_back(resized(ket.x, 1, size), inputs, pull_back)
+        spare_bytes -= ket.amplitudes.nbytes
+        if spare_bytes > 0:
+            stored.append(ket.amplitudes)
+    return stored
 
 
-def _summed_to(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return x.sum(tuple(k for k, n in enumerate(shape) if n < x.shape[k]), keepdims=True)
+def _summed_to(cotangent: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Sum a cotangent over the axes along which an input of this shape was broadcast."""
+    return cotangent.sum(
+        tuple(k for k, length in enumerate(shape) if length < cotangent.shape[k]), keepdims=True
+    )
 
 
 def _backward(
-    g: np.ndarray, plain: _Plain, stored: list[np.ndarray], ket: _Ket, radii: np.ndarray
+    cotangent: np.ndarray,
+    values: _PulseValues,
+    stored: list[np.ndarray],
+    ket: _Ket,
+    radii: np.ndarray,
 ) -> list[np.ndarray]:
-    """The cotangents of the amplitudes, then of each α, and then of each matrix."""
-    batch, live = g.shape[2], np.asarray(g.any(axis=(0, 1, 3)))
-    members = live.nonzero()[0] if live.any() and not live.all() else slice(None)
+    """Return the cotangents of the initial amplitudes, then of each α, and then of each matrix.
+
+    `cotangent` is that of the final amplitudes, `ket` the final state, and `stored` what `_forward`
+    returned. Batch members whose cotangent is zero are skipped, as in one row of a Jacobian.
+    """
+    batch = cotangent.shape[2]
+    is_active = np.asarray(cotangent.any(axis=(0, 1, 3)))
+    members = is_active.nonzero()[0] if is_active.any() and not is_active.all() else slice(None)
     if isinstance(members, np.ndarray):
-        plain.keep(members)
+        values.keep_members(members)
+    # This is a copy, so what the backward pass truncates is not charged to the state.
     truncation = replace(ket.truncation, density=False)
-    ket = _Ket(ket.x[:, :, members], plain.frames[-1], truncation)
-    bra = _Ket(np.ascontiguousarray(g[:, :, members], complex).conj(), np.zeros(1), truncation)
-    keep = truncation.kept((np.abs(bra.x) ** 2).sum((0, 3)), 1)
-    bra.x = resized(bra.x, 1, keep + keep % 2)
-    bra.turn(plain.frames[-1])
-    alphas, matrices = [], []
-    for k in reversed(range(len(plain.signs))):
+    ket = _Ket(ket.amplitudes[:, :, members], values.angles[-1], truncation)
+    costate = _final_costate(cotangent[:, :, members], values.angles[-1], truncation)
+
+    by_alpha = []
+    by_matrix = []
+    for k in reversed(range(len(values.signs))):
         interrupts.check()
-        signs, matrix = plain.signs[k], plain.matrices[k]
-        alphas.append(_by_alpha(bra, ket.x, plain.alphas[k], signs))
-        for each in (bra,) if k < len(stored) else (bra, ket):
-            each.push(-plain.strengths[k], signs, plain.largest[k])
-            # No derivative of the state lies further out than all the displacements reach.
-            each.x = each.x[:, : _levels_within(radii[k])]
-            each.turn(plain.frames[k - 1] if k else np.zeros(1))
+        matrix = values.matrices[k]
+        by_alpha.append(_by_alpha(costate, ket.amplitudes, values.alphas[k], values.signs[k]))
+        _undo_displacement(costate, values, k, radii[k])
         if k < len(stored):
-            ket.x = stored[k][:, :, members]
-        elif matrix is not None:
-            ket.mix(xp.dagger(matrix))
+            ket.amplitudes = stored[k][:, :, members]
+        else:
+            _undo_displacement(ket, values, k, radii[k])
+            if matrix is not None:
+                ket.apply_to_qubit(xp.dagger(matrix))
         if matrix is not None:
-            common = min(bra.x.shape[1], ket.x.shape[1])
-            matrices.append(
-                np.einsum("inbc,jnbc->bij", bra.x[:, :common].conj(), ket.x[:, :common])
-            )
-            bra.mix(xp.dagger(matrix))
-    parts = [np.moveaxis(bra.x.conj(), 2, 0), *alphas[::-1], *matrices[::-1]]
+            # The ket is now before the matrix, and the costate still after it.
+            by_matrix.append(_by_matrix(costate.amplitudes, ket.amplitudes))
+            costate.apply_to_qubit(xp.dagger(matrix))
+
+    # With the batch axis first, the skipped members can be put back as zeros in the same way.
+    parts = [np.moveaxis(costate.amplitudes.conj(), 2, 0), *by_alpha[::-1], *by_matrix[::-1]]
     if isinstance(members, np.ndarray):
         parts = [xp.segment_sum(part[None], members, batch)[0] for part in parts]
     return [np.moveaxis(parts[0], 0, 2), *parts[1:]]
 
 
-def _by_alpha(bra: _Ket, ket: np.ndarray, alpha: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """dD(sα) D(sα)† = s (dα a† − dα* a) − i Im(α* dα), between two states in one frame."""
-    size = min(bra.x.shape[1], ket.shape[1]) + 1
-    left, right = resized(bra.x, 1, size).conj(), resized(ket, 1, size)
+def _final_costate(cotangent: np.ndarray, angle: np.ndarray, truncation: FockTruncation) -> _Ket:
+    """Return |χ>, the conjugate of the cotangent, truncated and in the last pulse's basis."""
+    costate = _Ket(np.ascontiguousarray(cotangent, complex).conj(), np.zeros(1), truncation)
+    keep = truncation.kept((np.abs(costate.amplitudes) ** 2).sum((0, 3)), 1)
+    costate.amplitudes = resized(costate.amplitudes, 1, keep + keep % 2)
+    costate.rotate_basis(angle)
+    return costate
+
+
+def _undo_displacement(state: _Ket, values: _PulseValues, k: int, radius: float) -> None:
+    """Take a state back through the displacement of pulse k, into the basis of the pulse before."""
+    state.kick(-values.strengths[k], values.signs[k], values.largest_strengths[k])
+    # No derivative of the state lies further out than all the earlier displacements reach, so the
+    # levels beyond cannot contribute.
+    state.amplitudes = state.amplitudes[:, : _levels_within(radius)]
+    state.rotate_basis(values.angles[k - 1] if k else np.zeros(1))
+
+
+def _by_matrix(costate: np.ndarray, ket: np.ndarray) -> np.ndarray:
+    """Return the cotangent <χ|i><j|ψ> of a matrix on the qubit, with shape (batch, 2, 2)."""
+    levels = min(costate.shape[1], ket.shape[1])
+    return np.einsum("inbc,jnbc->bij", costate[:, :levels].conj(), ket[:, :levels])
+
+
+def _by_alpha(costate: _Ket, ket: np.ndarray, alpha: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """Return the cotangent of α, with shape (batch, 1), from two states in the same basis.
+
+    For the sign s of each state of the qubit, dD(sα) D(sα)† = s (dα a† − dα* a) − i Im(α* dα).
+    The real part of that between <χ| and |ψ> is Re(cotangent · dα), where
+
+        cotangent = <s a†> − <s a>* − i α* Im<χ|ψ>.
+
+    In the rotated basis, a† gains the phase exp(−i angle).
+    """
+    size = min(costate.amplitudes.shape[1], ket.shape[1]) + 1
+    bra = resized(costate.amplitudes, 1, size).conj()
+    ket = resized(ket, 1, size)
     roots = np.sqrt(np.arange(1, size))
 
     def summed(products: np.ndarray, by_qubit: np.ndarray, by_level: np.ndarray) -> np.ndarray:
+        """Sum over all axes but the batch, with real weights, as one real matrix product."""
         flat = np.ascontiguousarray(products).reshape(-1, products[0, 0].size).view(float)
         total = np.outer(by_qubit, by_level).ravel() @ flat
         return total.view(complex).reshape(products.shape[2:]).sum(-1)
 
-    raised = summed(left[:, 1:] * right[:, :-1], signs, roots)
-    lowered = summed(left[:, :-1] * right[:, 1:], signs, roots)
-    overlap = summed(left * right, np.abs(signs), np.ones(size))
-    slope = np.exp(-1j * bra.frame) * (raised - lowered.conj()) - 1j * alpha.conj() * overlap.imag
-    return slope[:, None]
+    raised = summed(bra[:, 1:] * ket[:, :-1], signs, roots)
+    lowered = summed(bra[:, :-1] * ket[:, 1:], signs, roots)
+    overlap = summed(bra * ket, np.abs(signs), np.ones(size))
+    from_ladders = np.exp(-1j * costate.angle) * (raised - lowered.conj())
+    return (from_ladders - 1j * alpha.conj() * overlap.imag)[:, None]
