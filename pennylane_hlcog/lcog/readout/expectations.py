@@ -1,135 +1,75 @@
-"""Expectation values and qubit statistics, sharing one pass over the pairs wherever they can."""
+"""Expectation values and qubit statistics, sharing one sweep over the pairs wherever they can.
+
+An operator is a sum of terms, and each term is a product of
+
+- a qubit part: a Pauli word and matrices,
+- a polynomial P in the ladder operators of the modes in Gaussian form,
+- a "chain" C of further factors on those modes, such as displacements and Fock projectors, and
+- factors on the modes in Fock form, which act on the amplitudes as a qubit's matrix does.
+
+A ket is a sum of rows, each a Gaussian g_j times qubit amplitudes v_j. Its cost lies in the sum
+over all pairs of rows, Z_i = Σ_j <g_i|P C|g_j> v_j (see `brackets`). The terms that have the same
+chain and flip the same pinned qubits need the same pairs, so they share one sweep. The other parts
+of a term act on Z or on the bra's amplitudes afterwards, at a cost linear in the rows.
+
+A density operator has no pairs. Each of its Gaussians is replaced by the number tr(P C g_j).
+"""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from math import prod
 
 import numpy as np
 
 from .. import xp
-from ..gaussian.maps import GaussianMap
 from ..gaussian.operators import (
-    PAULI,
     FockProjector,
-    GaussianFactor,
-    LevelMatrix,
     ModeFactor,
-    QubitMatrix,
     Shape,
     TermSum,
 )
 from ..gaussian.polynomial import ONE, Polynomial
-from ..gaussian.taylor import GeneratingVariables, generating_labels, require_resolvable
-from ..overlaps.matrix_elements import gram_apply
-from ..overlaps.pair_moments import evaluate, taylor_weights
-from ..runtime.indexing import Bits, distinct, pack
+from ..gaussian.taylor import generating_labels, require_resolvable
+from ..overlaps.pair_moments import evaluate
 from ..runtime.labels import Bra, Hidden, Label, Labels, both_sides, bras, without
 from ..state.conversion import in_one_form
 from ..state.density import free_diagonal, qubit_trace, traced_table
 from ..state.model import State
-from ..state.photon_counting import count_photons, insert_photons, without_spent
+from ..state.photon_counting import count_photons, without_spent
 from ..state.register import Register
 from ..xp import Array
 from . import fock_factors
+from .brackets import IDENTITY, apply_factor, apply_qubit_part, weighted_kets
 
-_PAULI_SUPPORT = {letter: matrix[0] != 0 for letter, matrix in PAULI.items()}
+# A state with up to this many rows counts as small. With more than twice as many Gaussians, over
+# the whole batch, it pays to skip half of the pairs. Set by hand; a wrong value costs only time.
 _FEW_TERMS = 48
-# In a state of few terms, up to this many flipped qubits are freed, so that one pass over the pairs
-# reads them all. A wrong value costs only time.
+# In a small state, up to this many flipped qubits are freed, so that one sweep over the pairs
+# reads them all. Set by hand; a wrong value costs only time.
 _MOST_FREED = 6
-IDENTITY = Polynomial.constant()
 
-# exp(u z) f(z + v), on (z, u, v): derivatives by u and v are the normal-ordered a† and a.
-_LADDER_SOURCES = GaussianMap(
-    U=np.array([[[1], [0], [1]]], complex), A=np.array([[[0, 1, 0], [1, 0, 0], [0, 0, 0]]], complex)
-)
-
-
-def apply_factor(state: State, factor: ModeFactor, tag: Hashable) -> State:
-    """Multiply by a factor from the left, on the ket side alone."""
-    if isinstance(factor, GaussianFactor):
-        return state.with_gaussians(state.gaussians.after((factor.step,)))
-    if isinstance(factor, FockProjector):
-        for mode, photons in zip(factor.wires, factor.photons, strict=True):
-            state = count_photons(state, mode, photons, Hidden((tag, mode, "counted")))
-            state = insert_photons(state, mode, photons, Hidden((tag, mode, "restored")))
-        return state
-    assert not isinstance(factor, LevelMatrix), "its mode must be in Fock form"
-    table = state.gaussians
-    names: dict[Label, Label] = {}
-    for mode in factor.polynomial.modes:
-        names[Bra(mode)], names[mode] = Hidden((tag, mode, "up")), Hidden((tag, mode, "down"))
-        table = table.mapped(_LADDER_SOURCES, (mode,), (mode, names[Bra(mode)], names[mode]))
-    orders, weights = taylor_weights(factor.polynomial)
-    generating = GeneratingVariables(
-        tuple(names[source] for source in orders), tuple(orders.values()), weights
-    )
-    table = table.restricted(without(table.variables, set(names.values()) - set(generating.labels)))
-    return replace(state, gaussians=table, generating=(*state.generating, generating))
-
-
-def apply_qubit_part(register: Register, shape: Shape, *, adjoint: bool = False) -> Register:
-    """Multiply by a term's qubit operator, or its adjoint. Matrices must be on free qubits."""
-
-    def word(register: Register) -> Register:
-        for qubit, letter in shape.word:
-            register = register.apply(PAULI[letter], _PAULI_SUPPORT[letter], (qubit,))
-        return register
-
-    if adjoint:
-        register = word(register)
-    for factor in shape.matrices if adjoint else reversed(shape.matrices):
-        register = _apply_matrix(register, factor.adjoint() if adjoint else factor)
-    return register if adjoint else word(register)
-
-
-def _apply_matrix(register: Register, factor: QubitMatrix) -> Register:
-    if not factor.sparse:
-        return register.apply_to_free(xp.transposed(factor.matrix), factor.wires)
-    entries = factor.matrix.tocoo()
-    register = register.ending_with(factor.wires)
-    size = entries.shape[0]
-    products = xp.take(register.amplitudes.reshape(-1, size), entries.col, 1) * entries.data
-    summed = xp.segment_sum(products, entries.row.astype(np.intp), size)
-    return register.with_amplitudes(summed.reshape(register.amplitudes.shape))
-
-
-def _flat(register: Register) -> Array:
-    return register.amplitudes.reshape(*register.amplitudes.shape[:2], -1)
-
-
-def weigh(
-    bra: State, bits: Bits, ket: State, polynomials: Sequence[Polynomial], *, upper: bool = False
-) -> list[Array]:
-    """`gram_apply` between two kets of one qubit layout, with `bits` in place of the bra's."""
-    register = ket.register
-    if bits is register.bits:
-        left = right = distinct(pack(bits))[1] if register.pinned else pack(bits)
-    else:
-        sector = distinct(pack(np.concatenate([bits, register.bits])))[1]
-        left, right = sector[: len(bits)], sector[len(bits) :]
-    only_qubits = not (ket.gaussians.variables or bra.gaussians.variables) and not upper
-    if only_qubits and len(left) == len(right) == 1 and list(polynomials) == [IDENTITY]:
-        overlap = xp.exp(ket.gaussians.c + xp.conj(bra.gaussians.c)) * float(left[0] == right[0])
-        return [_flat(register) * overlap[..., None]]
-    sides = bra.kets(left), ket.kets(right)
-    return gram_apply(
-        *sides, _flat(register), polynomials, ket.environment, ket.limits, upper=upper
-    )
+Term = tuple[Shape, Polynomial]
 
 
 def inner(bra: State, ket: State) -> Array:
-    """<bra|ket> of the stored arrays, for a pure bra and each member of the ket's ensemble."""
+    """Compute <bra|ket> of the stored arrays, for a pure bra and each ket of an ensemble.
+
+    The result has shape (batch, ensemble), and leaves out both states' `log_scale`.
+    """
     bra, ket = in_one_form(bra, ket, for_overlap=True)
-    rows = ket.register.including(bra.register.wires)
-    left = bra.register.like(rows)
-    (Z,) = weigh(bra.with_register(left), left.bits, ket.with_register(rows), [IDENTITY])
-    Z = Z.reshape(Z.shape[0], len(left), rows.ensemble, -1)
-    return (xp.conj(left.amplitudes) * Z).sum((1, 3))
+    ket_rows = ket.register.including(bra.register.wires)
+    bra_rows = bra.register.like(ket_rows)
+    (Z,) = weighted_kets(
+        bra.with_register(bra_rows), bra_rows.bits, ket.with_register(ket_rows), [IDENTITY]
+    )
+    Z = Z.reshape(Z.shape[0], len(bra_rows), ket_rows.ensemble, -1)
+    return (xp.conj(bra_rows.amplitudes) * Z).sum((1, 3))
 
 
-def _without_held(state: State) -> State:
-    """If a ket has only held variables left, resolve them now: one side costs far less than two."""
+def _resolve_if_only_generating(state: State) -> State:
+    """Take a ket's Taylor coefficients now, if it has only generating variables left.
+
+    Taking them on one side costs far less than taking them for every pair of bra and ket.
+    """
     table = state.gaussians
     if not state.generating or len(table.variables) > len(generating_labels(state.generating)):
         return state
@@ -137,27 +77,121 @@ def _without_held(state: State) -> State:
 
 
 def _split_chain(
-    chain: Sequence[ModeFactor], modes: set[Label]
+    chain: Sequence[ModeFactor], polynomial_modes: set[Label]
 ) -> tuple[list[FockProjector], list[ModeFactor]]:
-    """Pick out the projectors that nothing else overlaps: they can act on both sides."""
-    alone, rest = [], []
+    """Split a chain into the projectors whose modes nothing else acts on, and the other factors.
+
+    Such a projector Π commutes with the rest O of its term, so <ψ|O Π|ψ> = <Πψ|O|Πψ>. It can then
+    act on both sides, where counting the photons removes the mode.
+    """
+    isolated_projectors = []
+    other_factors = []
     for factor in chain:
-        others = modes.union(*(other.wires for other in chain if other is not factor))
-        repeated = sum(other is factor for other in chain) > 1
-        if isinstance(factor, FockProjector) and not repeated and not others & set(factor.wires):
-            alone.append(factor)
+        busy_modes = polynomial_modes.union(*(f.wires for f in chain if f is not factor))
+        is_repeated = sum(other is factor for other in chain) > 1
+        is_isolated = not is_repeated and busy_modes.isdisjoint(factor.wires)
+        if isinstance(factor, FockProjector) and is_isolated:
+            isolated_projectors.append(factor)
         else:
-            rest.append(factor)
-    return alone, rest
+            other_factors.append(factor)
+    return isolated_projectors, other_factors
+
+
+def _with_qubits_freed(state: State, shapes: Sequence[Shape], open_qubits: Labels) -> State:
+    """Free the open qubits, those that matrices act on, and flipped ones if that is cheap.
+
+    Each set of flipped pinned qubits needs its own sweep. Freeing a qubit saves those sweeps, but
+    doubles the amplitudes of every row.
+    """
+    # The dictionaries serve as ordered sets.
+    to_free = dict.fromkeys(open_qubits)
+    paulis: list[tuple[Label, str]] = []
+    for shape in shapes:
+        paulis.extend(shape.word)
+        for factor in shape.matrices:
+            to_free.update(dict.fromkeys(factor.wires))
+    pauli_qubits = tuple({qubit: None for qubit, _ in paulis})
+    register = state.register.including(state.sides(pauli_qubits))
+    flipped = {q: None for q, letter in paulis if letter != "Z" and q in register.pinned}
+    most_flipped = _MOST_FREED if len(register) <= _FEW_TERMS else 1
+    if not state.density and len(flipped) <= most_flipped:
+        to_free.update(flipped)
+    return state.with_register(register.unpin(state.sides(tuple(to_free))))
+
+
+def _group_into_sweeps(state: State, terms: Sequence[Term]) -> list[list[int]]:
+    """Group the terms' indices by chain and by flipped pinned qubits. Term 0 comes first."""
+    pinned = state.register.pinned
+    sweeps: dict[Hashable, list[int]] = {}
+    for index, (shape, _) in enumerate(terms):
+        flips = frozenset(q for q, letter in shape.word if letter != "Z" and q in pinned)
+        sweeps.setdefault((shape.chain, () if state.density else flips), []).append(index)
+    return list(sweeps.values())
+
+
+def _weighted_ket_rows(
+    bra: State, ket: State, shape: Shape, polynomials: Sequence[Polynomial], half_of_pairs: bool
+) -> list[Register]:
+    """Compute Z for each polynomial, as amplitudes on the bra's rows.
+
+    `shape` is that of any term of the sweep, and says which pinned qubits are flipped.
+    """
+    register = bra.register
+    flips = [(q, "X") in shape.word or (q, "Y") in shape.word for q in register.pinned]
+    bits = register.bits ^ np.array(flips, np.uint8) if any(flips) else register.bits
+    sums = weighted_kets(bra, bits, ket, polynomials, upper=half_of_pairs)
+    layout = register.amplitudes.shape[1:]
+    return [register.with_amplitudes(Z.reshape(-1, *layout)) for Z in sums]
+
+
+def _weighted_density_rows(state: State, polynomials: Sequence[Polynomial]) -> list[Register]:
+    """Multiply each row of a density operator by tr(P g) of its Gaussian g, for each P."""
+    # The trace leaves open the variables whose derivatives give the polynomials' ladder operators.
+    sources = tuple(dict.fromkeys(source for p in polynomials for source in p.sources))
+    variables = without(state.gaussians.variables, generating_labels(state.generating)) + sources
+    modes = dict.fromkeys(v.label if isinstance(v, Bra) else v for v in variables)
+    table = traced_table(state.gaussians, modes, sources)
+    if state.generating:
+        require_resolvable(state.generating, len(table))
+
+    def traces_of_tile(A: Array, b: Array, c: Array) -> Array:
+        return xp.stack(evaluate(polynomials, table.variables, A, b, c, state.generating), 2)
+
+    traces = table.in_tiles(traces_of_tile, state.generating)
+    register = state.register
+    traces = xp.take(traces, register.term, 1)  # (batch, rows, polynomials)
+    return [
+        register.with_amplitudes(register.amplitudes * traces[:, :, i, None, None])
+        for i in range(len(polynomials))
+    ]
 
 
 class Readout:
-    """Unnormalised brackets of one state. `values` has one array (batch,) per operator.
+    """The unnormalised brackets <ψ|O|ψ>, or tr(Oρ), of one state's stored arrays.
 
-    `open_qubits` are those whose density matrix may be asked for. With `by_member`, each value is
-    a matrix between the kets of the ensemble. `operators` become those in the state's frames, whose
-    levels are also the ones that `probabilities` and `density_matrix` count.
+    The sweep that gives the norm is kept, so probabilities and reduced density matrices cost no
+    further sum over pairs. The methods' `qubits` may include modes in Fock form, whose levels are
+    counted from the state's frames.
+
+    Args:
+        state: The state to read.
+        operators: The operators O.
+        open_qubits: The qubits whose density matrix may be asked for.
+        by_member: Whether each value is a matrix (batch, ensemble, ensemble) between the kets of
+            the ensemble, instead of its trace.
+
+    Attributes:
+        norm: <ψ|ψ> or tr ρ, with shape (batch,).
+        values: One complex array of shape (batch,) for each operator.
+        operators: The operators, as they act on the levels of the state's frames.
+        state: The state, in the forms and the qubit layout that the operators need.
     """
+
+    # Set by the first sweep: the bra's rows, the Z of the identity on those rows, and whether that
+    # Z holds only half of the pairs. For a density operator, Z is its rows with the modes traced.
+    _bra_rows: Register
+    _weighted_rows: Register
+    _has_half_of_pairs: bool
 
     def __init__(
         self,
@@ -166,24 +200,25 @@ class Readout:
         open_qubits: Labels = (),
         by_member: bool = False,
     ) -> None:
-        self._by_member, self.operators = by_member, operators
-        if state.register.levels or any(each.needs_levels for each in operators):
+        self._by_member = by_member
+        self.operators = operators
+        if state.register.levels or any(operator.needs_levels for operator in operators):
             state = fock_factors.in_readable_form(state, operators)
-            operators = [fock_factors.in_frames(each, state) for each in operators]
-            self.operators = operators
-            operators = [fock_factors.separated(each, state.register.levels) for each in operators]
+            self.operators = [fock_factors.in_frames(operator, state) for operator in operators]
+            levels = state.register.levels
+            operators = [fock_factors.separated(operator, levels) for operator in self.operators]
+
+        # Term 0 is the identity, which gives the norm.
         terms = [(Shape(), IDENTITY)]
-        terms += [term for operator in operators for term in operator.terms.items()]
-        self.state = state = self._laid_out(state, [shape for shape, _ in terms], open_qubits)
-        self._halved = False
-        passes: dict[Hashable, list[int]] = {}
-        for i, (shape, _) in enumerate(terms):
-            flips = frozenset(q for q, p in shape.word if p != "Z" and q in state.register.pinned)
-            passes.setdefault((shape.chain, () if state.density else flips), []).append(i)
+        for operator in operators:
+            terms.extend(operator.terms.items())
+        self.state = _with_qubits_freed(state, [shape for shape, _ in terms], open_qubits)
+
         brackets: dict[int, Array] = {}
-        for members in passes.values():
-            results = self._pass([terms[i] for i in members], first=members[0] == 0)
-            brackets.update(zip(members, results, strict=True))
+        for indices in _group_into_sweeps(self.state, terms):
+            results = self._sweep([terms[i] for i in indices], gives_norm=indices[0] == 0)
+            brackets.update(zip(indices, results, strict=True))
+
         self.norm = xp.real(brackets[0])
         self.values: list[Array] = []
         start = 1
@@ -192,163 +227,151 @@ class Readout:
             self.values.append(sum(parts[1:], parts[0]) if parts else 0j * self.norm)
             start += len(parts)
 
-    @staticmethod
-    def _laid_out(state: State, shapes: Sequence[Shape], open_qubits: Labels) -> State:
-        """Free the qubits that matrices act on, and those flipped if that saves passes cheaply."""
-        freed = {**dict.fromkeys(open_qubits)}
-        freed.update({q: None for s in shapes for factor in s.matrices for q in factor.wires})
-        letters = [entry for shape in shapes for entry in shape.word]
-        register = state.register.including(state.sides(tuple({q: None for q, _ in letters})))
-        flipped = {q: None for q, p in letters if p != "Z" and q in register.pinned}
-        most_flipped = _MOST_FREED if len(register) <= _FEW_TERMS else 1
-        if not state.density and len(flipped) <= most_flipped:
-            freed.update(flipped)
-        return state.with_register(register.unpin(state.sides(tuple(freed))))
-
-    def _pass(self, terms: Sequence[tuple[Shape, Polynomial]], first: bool) -> list[Array]:
-        """The brackets of terms that have the same chain and flip the same pinned qubits."""
-        polynomials = [p for _, p in terms if p.degree]
+    def _sweep(self, terms: Sequence[Term], gives_norm: bool) -> list[Array]:
+        """Compute the brackets of terms with the same chain and the same flipped pinned qubits."""
+        # All the constant polynomials share the Z of the identity, and are scaled at the end.
+        polynomials = [polynomial for _, polynomial in terms if polynomial.degree]
         if len(polynomials) < len(terms):
             polynomials.insert(0, IDENTITY)
-        alone, chain = _split_chain(terms[0][0].chain, {m for p in polynomials for m in p.modes})
-        bra = self.state
-        for projector in alone:
-            for mode, n in zip(projector.wires, projector.photons, strict=True):
-                bra = count_photons(bra, mode, n, Hidden(("projector", mode)), both=True)
-        ket = bra
-        for position, factor in reversed(list(enumerate(chain))):
-            ket = apply_factor(ket, factor, ("factor", position))
+        first_shape = terms[0][0]
+        bra, ket = self._apply_chain(first_shape.chain, polynomials)
 
-        halved = False
+        half_of_pairs = False
         if ket.density:
-            weighed = self._weigh_density(ket, polynomials)
+            weighted = _weighted_density_rows(ket, polynomials)
         else:
-            same = ket is bra
-            halved = same and self._hermitian(terms) and not (ket.traced or self._by_member)
-            bra = _without_held(bra)
-            ket = bra if same else _without_held(ket)
-            weighed = self._weigh_kets(bra, ket, terms[0][0], polynomials, halved)
-        if first:
-            self._bra, self._weighed, self._halved = bra.register, weighed[0], halved
+            sides_are_equal = ket is bra
+            if sides_are_equal and self._can_skip_half(terms):
+                half_of_pairs = not (ket.traced or self._by_member)
+            bra = _resolve_if_only_generating(bra)
+            ket = bra if sides_are_equal else _resolve_if_only_generating(ket)
+            weighted = _weighted_ket_rows(bra, ket, first_shape, polynomials, half_of_pairs)
+        if gives_norm:
+            self._bra_rows = bra.register
+            self._weighted_rows = weighted[0]
+            self._has_half_of_pairs = half_of_pairs
 
-        by_identity = dict(zip(map(id, polynomials), weighed, strict=True))
-        results = []
+        rows_by_polynomial = dict(zip(map(id, polynomials), weighted, strict=True))
+        brackets = []
         for shape, polynomial in terms:
-            rows = by_identity[id(polynomial if polynomial.degree else IDENTITY)]
-            rows = fock_factors.applied(rows, shape.on_levels) if shape.on_levels else rows
+            rows = rows_by_polynomial[id(polynomial if polynomial.degree else IDENTITY)]
+            if shape.on_levels:
+                rows = fock_factors.applied(rows, shape.on_levels)
             if ket.density:
-                value = qubit_trace(apply_qubit_part(rows, shape)).amplitudes.sum((1, 2, 3))
+                bracket = qubit_trace(apply_qubit_part(rows, shape)).amplitudes.sum((1, 2, 3))
             else:
-                left = apply_qubit_part(bra.register, shape, adjoint=True).ending_with(rows.free)
-                if self._by_member:
-                    value = np.einsum(
-                        "brew,brfw->bef", left.amplitudes.conj(), rows.amplitudes, optimize=True
-                    )
-                else:
-                    value = (xp.conj(left.amplitudes) * rows.amplitudes).sum((1, 2, 3))
-                value = 2 * value.real + 0j if halved else value
-            scaled = not polynomial.degree and not polynomial.is_one
-            results.append(value * polynomial.terms.get(ONE, 0.0) if scaled else value)
-        return results
+                bracket = self._contract_with_bra(bra.register, shape, rows)
+            if half_of_pairs:
+                bracket = 2 * bracket.real + 0j
+            if not polynomial.degree and not polynomial.is_one:
+                bracket = bracket * polynomial.terms.get(ONE, 0.0)
+            brackets.append(bracket)
+        return brackets
 
-    def _hermitian(self, terms: Sequence[tuple[Shape, Polynomial]]) -> bool:
-        """Whether half of the pairs are enough, and there are enough pairs to care."""
-        register = self.state.register
-        return (
-            bool(self.state.gaussians.variables)
-            and len(self.state.gaussians) * self.state.batch > 2 * _FEW_TERMS
-            and not any(p != "Z" and q in register.pinned for q, p in terms[0][0].word)
-            and all(
-                not (s.matrices or s.on_levels) and (not p.degree or p.is_hermitian())
-                for s, p in terms
-            )
-        )
+    def _apply_chain(
+        self, chain: Sequence[ModeFactor], polynomials: Sequence[Polynomial]
+    ) -> tuple[State, State]:
+        """Return the bra and the ket after a chain. They are one object if they are equal."""
+        if not chain:
+            return self.state, self.state
+        polynomial_modes = {mode for polynomial in polynomials for mode in polynomial.modes}
+        isolated_projectors, other_factors = _split_chain(chain, polynomial_modes)
+        bra = self.state
+        for projector in isolated_projectors:
+            for mode, photons in zip(projector.wires, projector.photons, strict=True):
+                bra = count_photons(bra, mode, photons, Hidden(("projector", mode)), both=True)
+        ket = bra
+        for position, factor in reversed(list(enumerate(other_factors))):
+            ket = apply_factor(ket, factor, ("factor", position))
+        return bra, ket
 
-    @staticmethod
-    def _weigh_kets(
-        bra: State, ket: State, shape: Shape, polynomials: Sequence[Polynomial], halved: bool
-    ) -> list[Register]:
-        """For each polynomial, what the kets contribute to each bra row."""
-        register = bra.register
-        flips = [(q, "X") in shape.word or (q, "Y") in shape.word for q in register.pinned]
-        bits = register.bits ^ np.array(flips, np.uint8) if any(flips) else register.bits
-        sums = weigh(bra, bits, ket, polynomials, upper=halved)
-        layout = register.amplitudes.shape[1:]
-        return [register.with_amplitudes(Z.reshape(-1, *layout)) for Z in sums]
+    def _contract_with_bra(self, bra_rows: Register, shape: Shape, weighted: Register) -> Array:
+        """Compute Σ_i (Q† u_i)† Z_i, for a term's qubit part Q and the bra's amplitudes u."""
+        bra = apply_qubit_part(bra_rows, shape, adjoint=True).ending_with(weighted.free).amplitudes
+        if self._by_member:
+            # The axes are batch, row, ensemble (e and f) and the free wires.
+            return np.einsum("brew,brfw->bef", bra.conj(), weighted.amplitudes, optimize=True)
+        return (xp.conj(bra) * weighted.amplitudes).sum((1, 2, 3))
 
-    @staticmethod
-    def _weigh_density(state: State, polynomials: Sequence[Polynomial]) -> list[Register]:
-        """For each polynomial, the rows with their Gaussians traced out."""
-        sources = tuple(dict.fromkeys(v for p in polynomials for v in p.sources))
-        variables = (
-            without(state.gaussians.variables, generating_labels(state.generating)) + sources
-        )
-        modes = dict.fromkeys(v.label if isinstance(v, Bra) else v for v in variables)
-        table = traced_table(state.gaussians, modes, sources)
-        if state.generating:
-            require_resolvable(state.generating, len(table))
-        values = table.in_tiles(
-            lambda A, b, c: xp.stack(
-                evaluate(polynomials, table.variables, A, b, c, state.generating), 2
-            ),
-            state.generating,
-        )
-        register = state.register
-        values = xp.take(values, register.term, 1)
-        return [
-            register.with_amplitudes(register.amplitudes * values[:, :, i, None, None])
-            for i in range(len(polynomials))
-        ]
+    def _can_skip_half(self, terms: Sequence[Term]) -> bool:
+        """Whether pairs (i, j) and (j, i) are conjugates, and there are enough pairs to care."""
+        table = self.state.gaussians
+        if not table.variables or len(table) * self.state.batch <= 2 * _FEW_TERMS:
+            return False
+        pinned = self.state.register.pinned
+        if any(letter != "Z" and qubit in pinned for qubit, letter in terms[0][0].word):
+            return False
+        for shape, polynomial in terms:
+            if shape.matrices or shape.on_levels:
+                return False
+            if polynomial.degree and not polynomial.is_hermitian():
+                return False
+        return True
 
     def term_sizes(self) -> Array:
-        """For a density operator: the sum of the magnitudes of the terms of its trace."""
-        return xp.absolute(xp.detach(qubit_trace(self._weighed).amplitudes)).sum((1, 2, 3))
+        """Sum the magnitudes of the terms in a density operator's trace. The shape is (batch,)."""
+        return xp.absolute(xp.detach(qubit_trace(self._weighted_rows).amplitudes)).sum((1, 2, 3))
 
     def ensemble_overlaps(self) -> Array:
-        """For a ket: the matrix of overlaps between the members of its ensemble."""
-        ket, bra = (
-            rows.amplitudes.swapaxes(2, 3).reshape(-1, rows.size, rows.ensemble)
-            for rows in (self._weighed, self._bra)
-        )
-        return self._completed(xp.transposed(ket) @ xp.conj(bra))
+        """Return <ψ_f|ψ_e> between the kets of an ensemble, with axes (batch, e, f)."""
 
-    def _completed(self, matrix: Array) -> Array:
-        return matrix + xp.dagger(matrix) if self._halved else matrix
+        def as_columns(rows: Register) -> Array:
+            return rows.amplitudes.swapaxes(2, 3).reshape(-1, rows.size, rows.ensemble)
+
+        ket = as_columns(self._weighted_rows)
+        bra = as_columns(self._bra_rows)
+        return self._with_all_pairs(xp.transposed(ket) @ xp.conj(bra))
+
+    def _with_all_pairs(self, matrix: Array) -> Array:
+        """Add to a Hermitian matrix the half of the pairs that was skipped, if one was."""
+        return matrix + xp.dagger(matrix) if self._has_half_of_pairs else matrix
 
     def probabilities(self, qubits: Labels) -> Array:
-        """The unnormalised probabilities of the basis states of some qubits: (batch, 2**qubits)."""
+        """Return the unnormalised probabilities of some qubits, as (batch, basis states)."""
         self.state.limits.require_entries(prod(self.state.register.sizes(qubits)))
         rows = self.populations(qubits)
-        rows = rows.with_terms(0 * rows.term).summed().unpin(qubits).ending_with(qubits)
-        return rows.amplitudes[:, 0, 0]
+        # The Gaussians have been traced out, so rows with equal bits add whatever their term was.
+        rows = rows.with_terms(0 * rows.term).summed()
+        return rows.unpin(qubits).ending_with(qubits).amplitudes[:, 0, 0]
 
     def populations(self, qubits: Labels) -> Register:
-        """Rows on these qubits alone whose real amplitudes add up to their probabilities."""
+        """Return rows on these qubits alone, whose real amplitudes add up to their probabilities.
+
+        Pinned qubits stay pinned, so this is small even where the table of all outcomes is not.
+        """
         if self.state.density:
-            rows = qubit_trace(self._weighed.including(both_sides(qubits)), both_sides(qubits))
-            pinned = tuple(q for q in qubits if q in rows.pinned)
-            equal = (rows.bits_of(pinned) == rows.bits_of(bras(pinned))).all(axis=1)
-            free = without(qubits, pinned)
-            rows = rows.where(equal).forgetting(bras(pinned))
-            diagonal = free_diagonal(rows, free)[..., 0, :]
-            return rows.with_amplitudes(xp.real(diagonal), free)
-        products = xp.real(xp.conj(self._bra.amplitudes) * self._weighed.amplitudes)
-        rows = self._bra.with_amplitudes(2 * products if self._halved else products)
+            return self._density_populations(qubits)
+        products = xp.real(xp.conj(self._bra_rows.amplitudes) * self._weighted_rows.amplitudes)
+        rows = self._bra_rows.with_amplitudes(2 * products if self._has_half_of_pairs else products)
         rows = rows.including(qubits)
-        free = tuple(q for q in qubits if q in rows.free)
+        free = tuple(qubit for qubit in qubits if qubit in rows.free)
         rows = rows.forgetting(without(rows.pinned, qubits)).ending_with(free)
-        summed = rows.amplitudes.reshape(
-            products.shape[0], len(rows), -1, prod(rows.sizes(free))
-        ).sum(2)
+        # Axis 2 gathers the ensemble and the other free wires, which are summed over.
+        gathered_shape = (products.shape[0], len(rows), -1, prod(rows.sizes(free)))
+        summed = rows.amplitudes.reshape(gathered_shape).sum(2)
         return rows.with_amplitudes(summed[:, :, None], free)
 
+    def _density_populations(self, qubits: Labels) -> Register:
+        """Trace out the other qubits of a density operator, and keep its diagonal."""
+        sides = both_sides(qubits)
+        rows = qubit_trace(self._weighted_rows.including(sides), sides)
+        pinned = tuple(qubit for qubit in qubits if qubit in rows.pinned)
+        free = without(qubits, pinned)
+        is_diagonal = (rows.bits_of(pinned) == rows.bits_of(bras(pinned))).all(axis=1)
+        rows = rows.where(is_diagonal).forgetting(bras(pinned))
+        diagonal = free_diagonal(rows, free)[..., 0, :]
+        return rows.with_amplitudes(xp.real(diagonal), free)
+
     def density_matrix(self, qubits: Labels) -> Array:
-        """The unnormalised density matrix of some of the open qubits."""
+        """Return the unnormalised density matrix of some open qubits, as (batch, size, size)."""
         size = prod(self.state.register.sizes(qubits))
         self.state.limits.require_entries(size * size)
         if self.state.density:
-            rows = qubit_trace(self._weighed, both_sides(qubits)).ending_with(both_sides(qubits))
+            sides = both_sides(qubits)
+            rows = qubit_trace(self._weighted_rows, sides).ending_with(sides)
             return rows.amplitudes.sum(1).reshape(-1, size, size)
-        ket, bra = (rows.ending_with(qubits).amplitudes for rows in (self._weighed, self._bra))
-        ket, bra = (x.reshape(x.shape[0], -1, size) for x in (ket, bra))
-        return self._completed(xp.transposed(ket) @ xp.conj(bra))
+        ket = self._weighted_rows.ending_with(qubits).amplitudes
+        bra = self._bra_rows.ending_with(qubits).amplitudes
+        ket = ket.reshape(ket.shape[0], -1, size)
+        bra = bra.reshape(bra.shape[0], -1, size)
+        return self._with_all_pairs(xp.transposed(ket) @ xp.conj(bra))

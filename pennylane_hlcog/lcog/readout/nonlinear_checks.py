@@ -1,4 +1,8 @@
-"""Checks on the results that are functions of means: variances and effective squeezing."""
+"""Checks on the results that are functions of means: variances and effective squeezing.
+
+A mean can be accurate while a function of it is not. A variance subtracts two moments that may be
+nearly equal, and effective squeezing takes the logarithm of |<D>|, the mean of a displacement.
+"""
 
 from collections.abc import Sequence
 
@@ -10,7 +14,7 @@ from ..runtime.errors import PrecisionError
 from ..state.model import State
 from ..xp import Array
 
-_LOGARITHM = (
+_LOGARITHM_WARNING = (
     "effective_squeezing takes the logarithm of |<D>| = {size:.0e}, which compression or cuts may "
     "have changed by {change:.0e}. {remedy} a smaller amplitude."
 )
@@ -19,7 +23,11 @@ _LOGARITHM = (
 def check_variance(
     second_moment: Array, variance: Array, estimates: ErrorEstimates = WARN_AT_ONCE
 ) -> None:
-    """A variance is a difference of two moments, and large means swamp it."""
+    """Record the rounding of a variance <O²> − <O>², which large means swamp.
+
+    The error is taken as four roundings of <O²>, relative to the variance or to 1 if that is
+    larger.
+    """
 
     def inspect(second_moment: np.ndarray, variance: np.ndarray) -> None:
         error = 4 * EPSILON * np.abs(second_moment) / np.maximum(np.abs(variance), 1)
@@ -29,6 +37,7 @@ def check_variance(
 
 
 def require_logarithms(*means: np.ndarray) -> None:
+    """Refuse means of displacements that have underflowed, and so have no logarithm."""
     if not min(np.abs(mean).min() for mean in means) > 1e-300:
         raise PrecisionError(
             "effective_squeezing needs |<D>| above 1e-300 in both quadratures, but one is "
@@ -40,29 +49,39 @@ def require_logarithms(*means: np.ndarray) -> None:
 def check_logarithms(
     means: Sequence[Array], state: State, bound: float, estimates: ErrorEstimates
 ) -> None:
-    """A mean moves by up to twice the `bound`, and its logarithm by that over the mean."""
+    """Record the relative errors of log|<D>|, for the `means` <D> of some displacements.
+
+    `bound` is the state's error in trace distance. The mean of a unitary moves by up to twice that.
+    """
 
     def inspect(*means: np.ndarray) -> None:
         require_logarithms(*means)
-        sizes, tol, subject = np.abs(np.concatenate(means)), state.limits.tol, "effective_squeezing"
-        estimates.add_rounding(
-            EPSILON / (np.abs(1 - sizes).min() + 1e-300), Cause.FAINTNESS, subject
-        )
-        if state.register.levels and not bound > EPSILON:  # the mean is a sum of terms that cancel
-            estimates.add_rounding(EPSILON / sizes.min(), Cause.MAGNIFIED, subject)
-        allowed = (
-            -np.expm1(-tolerated(tol, state.accepts_large_errors) * np.abs(np.log(sizes))) * sizes
-        )
-        facts = {"size": sizes.min(), "change": 2 * bound}
-        remedy = "Lower tol, or use" if tol else "Use"
+        magnitudes = np.abs(np.concatenate(means))
+        tol = state.limits.tol
+        subject = "effective_squeezing"
+        # Near |<D>| = 1 the logarithm is about |<D>| − 1, a difference of nearly equal numbers.
+        distance_from_one = np.abs(1 - magnitudes).min()
+        estimates.add_rounding(EPSILON / (distance_from_one + 1e-300), Cause.FAINTNESS, subject)
+        if state.register.levels and not bound > EPSILON:
+            # In Fock form, a small mean is a sum of terms of order 1 that cancel.
+            estimates.add_rounding(EPSILON / magnitudes.min(), Cause.MAGNIFIED, subject)
+        # A magnitude m may fall by m (1 − exp(−t |log m|)) before log m is off by the fraction t.
+        tolerance = tolerated(tol, state.accepts_large_errors)
+        allowed_change = -np.expm1(-tolerance * np.abs(np.log(magnitudes))) * magnitudes
         estimates.add_truncation(
-            float((2 * bound / allowed).max()), _LOGARITHM, remedy=remedy, **facts
+            float((2 * bound / allowed_change).max()),
+            _LOGARITHM_WARNING,
+            remedy="Lower tol, or use" if tol else "Use",
+            size=magnitudes.min(),
+            change=2 * bound,
         )
 
     xp.check(inspect, *means)
 
 
 def require_finite(result: Array, subject: object) -> None:
+    """Refuse a result that is infinite or NaN. `subject` names it in the message."""
+
     def inspect(result: np.ndarray) -> None:
         if not np.isfinite(result).all():
             raise PrecisionError(

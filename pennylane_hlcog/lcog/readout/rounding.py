@@ -1,12 +1,24 @@
-"""How much rounding a state has been through.
+"""Read a state, and warn or refuse if rounding or truncation has spoilt the result.
 
-The estimates are of relative error, and follow what was measured: |α|² ε from a displacement,
-exp(4r) ε from squeezing, and both magnified by any cancellation between terms.
+`checked_readout` is the entry point. It looks at four sources of error:
+
+1. Rounding in the Gaussians, from large displacements, strong squeezing and terms that cancel.
+   `rounding_model` has the formulas.
+2. Rounding in the Hermite recurrence that counts photons. No formula predicts it, so the read-out
+   is repeated on a copy whose arrays are perturbed by one rounding error. The relative change in
+   a result is called its drift.
+3. Cancellation between the monomials of a high moment (`high_moments`).
+4. What truncation and compression removed, as a trace distance and, for moments of modes in Fock
+   form, as the weight of the missing levels (`cut_moments`).
+
+The errors go to an `ErrorEstimates`, so that the caller may try another route before it warns.
+Checks that need numbers go through `xp.check`, which under JAX runs them with the compiled code.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from math import isnan
 
 import numpy as np
 
@@ -21,7 +33,7 @@ from ..runtime.error_estimates import (
     ErrorEstimates,
     tolerated,
 )
-from ..runtime.errors import PostselectionError, UnresolvedOutcomeError
+from ..runtime.errors import PostselectionError
 from ..runtime.labels import Bra, Hidden
 from ..state.model import State
 from ..state.norms import log_sizes
@@ -29,84 +41,101 @@ from ..xp import Array
 from . import cut_moments
 from .expectations import Readout
 from .high_moments import HighMoments
+from .rounding_model import judge_rounding, unresolved_outcome
 
-# An entry below this must only be right to 1e-12, since many vanish by symmetry.
+# An entry below this is judged by its absolute error, since many vanish by symmetry. With six
+# digits required, it must be right to 1e-12. Set by hand; a lower value gives needless warnings.
 _SMALL_ENTRY = 1e-6
-_CUTS = (
+# Squeezing is recorded once an entry of A reaches this, a squeezing factor of 1000. Set by hand:
+# weaker squeezing costs too few digits to be worth the time.
+_NOTABLE_SQUEEZING = 0.999
+
+# The rest are set by hand. They decide when truncation is warned of, and change no value.
+# An outcome below this probability counts as unlikely, and so as magnifying the error.
+_UNLIKELY_OUTCOME = 0.1
+# The largest trace distance that passes after such an outcome, however loose `tol` is.
+_MOST_ERROR_IF_MAGNIFIED = 0.1
+# After variational fits, whose errors can all point the same way, the largest trace distance that
+# passes is the greater of this number and the following multiple of `tol`.
+_MOST_ERROR_OF_FITS = 0.2
+_MOST_TOLS_OF_FITS = 50
+
+_TRUNCATION_WARNING = (
     "{what} may have changed the state by {bound:.0e} in trace distance, far more than tol={tol:g} "
     "allows. {why}."
 )
 
 
-def _impossible(outcome: str) -> PostselectionError:
-    return PostselectionError(
-        f"{outcome} must have a non-zero probability, but it has probability zero to double "
-        "precision. Post-select on an outcome that can occur."
-    )
-
-
-def _unresolved(outcome: str, cause: str, remedy: str) -> UnresolvedOutcomeError:
-    return UnresolvedOutcomeError(
-        f"{outcome} must be likely enough to tell from probability zero, but is lost in {cause}. "
-        f"It may be possible, but is too unlikely to condition on. {remedy}."
-    )
-
-
 def require_possible(state: State, source: object) -> None:
+    """Refuse a state if the post-selection made by `source` has left nothing but error."""
+
     def inspect(surviving: np.ndarray) -> None:
         if surviving.min() * NO_DIGITS > EPSILON:
             return
-        outcome, remedy = f"The outcome of {source}", "Post-select on a likelier one"
-        if not state.error.has_removed:
-            raise (
-                _unresolved(outcome, "rounding", remedy)
-                if surviving.all()
-                else _impossible(outcome)
-            )
-        if state.register.levels:
-            remedy += ', or leave form at "auto" if you set it'
-        raise _unresolved(outcome, "what was cut from the state", remedy)
+        outcome = f"The outcome of {source}"
+        remedy = "Post-select on a likelier one"
+        if state.error.has_removed:
+            if state.register.levels:
+                remedy += ', or leave form at "auto" if you set it'
+            raise unresolved_outcome(outcome, "what was cut from the state", remedy)
+        if surviving.all():
+            raise unresolved_outcome(outcome, "rounding", remedy)
+        raise PostselectionError(
+            f"{outcome} must have a non-zero probability, but it has probability zero to double "
+            "precision. Post-select on an outcome that can occur."
+        )
 
     xp.check(inspect, state.surviving)
 
 
 def _system_block(table: Gaussians) -> Array:
-    at = [i for i, v in enumerate(table.variables) if not isinstance(v, Bra | Hidden)]
-    return xp.take(
-        xp.take(xp.detach(table.A), np.array(at, np.intp), -1), np.array(at, np.intp), -2
-    )
+    """Return the block of A on the kets of the circuit's own modes, with no derivative."""
+    indices = [i for i, v in enumerate(table.variables) if not isinstance(v, Bra | Hidden)]
+    positions = np.array(indices, np.intp)
+    return xp.take(xp.take(xp.detach(table.A), positions, -1), positions, -2)
 
 
 def note_extremes(state: State) -> None:
-    """Record what the state is going through: undoing a huge gate does not restore its digits."""
+    """Record in the state, in place, the largest exponent and squeezing that it has had.
+
+    Undoing a huge gate does not restore the digits that it cost, so the final arrays cannot tell.
+    """
     table = state.gaussians
-    c, A = xp.value(table.c), xp.value(table.A)
-    if c is None or A is None:
+    c = xp.value(table.c)
+    A = xp.value(table.A)
+    if c is None or A is None:  # The circuit is being compiled, and has no numbers yet.
         return
-    peak_exponent = float(np.abs(c).max())
-    if not peak_exponent <= state.peak_exponent:
-        state.peak_exponent = peak_exponent if peak_exponent == peak_exponent else np.inf
-    if not table.coherent and A.size and not np.abs(A).max() < 0.999:
+    exponent = float(np.abs(c).max())
+    if not exponent <= state.peak_exponent:
+        state.peak_exponent = np.inf if isnan(exponent) else exponent
+    if not table.coherent and A.size and not np.abs(A).max() < _NOTABLE_SQUEEZING:
         gap = 1 - np.abs(_system_block(table)).max(initial=0)
         state.squeezing_factor = max(state.squeezing_factor, 1 / gap if gap > 0 else np.inf)
 
 
 def term_sizes(state: State, readout: Readout) -> Array:
-    """What the trace would be if its terms did not cancel, as far as rounding is concerned."""
+    """Estimate what the trace would be if its terms did not cancel. The shape is (batch,).
+
+    That is Σ|terms| for a density operator, and twice the sum of the rows' squared norms for a ket.
+    With generating variables it is the trace itself, because the drift measures their cancellation.
+    """
     if state.generating:
         return xp.absolute(xp.detach(readout.norm))
     if state.density:
         return readout.term_sizes()
-    squares = (xp.absolute(xp.detach(state.register.amplitudes)) ** 2).sum((2, 3))
+    row_weights = (xp.absolute(xp.detach(state.register.amplitudes)) ** 2).sum((2, 3))
     if state.weighted:
-        squares = squares * xp.take(xp.exp(2 * log_sizes(state)), state.register.term, 1)
-    return 2 * squares.sum(1)
+        row_weights = row_weights * xp.take(xp.exp(2 * log_sizes(state)), state.register.term, 1)
+    return 2 * row_weights.sum(1)
 
 
 def error_estimate(state: State, norm: Array) -> float:
-    """How far compression may have moved the state, in trace distance."""
-    known = xp.value(norm) if state.error.has_removed else None
-    return 0.0 if known is None else state.error.trace_distance(float(known.min()))
+    """Return how far truncation and compression may have moved the state, in trace distance.
+
+    `norm` is the trace of the stored arrays. While that is being compiled, the result is 0.
+    """
+    trace = xp.value(norm) if state.error.has_removed else None
+    return 0.0 if trace is None else state.error.trace_distance(float(trace.min()))
 
 
 def checked_readout(
@@ -116,96 +145,147 @@ def checked_readout(
     outcome: str | None = None,
     estimates: ErrorEstimates = WARN_AT_ONCE,
 ) -> Readout:
-    """Read a state, and doubt or refuse the values if they cannot be trusted.
+    """Read a state, and record a warning or refuse if the values cannot be trusted.
 
-    `outcome` describes the post-selections, if there are any.
+    Args:
+        state: The state to read.
+        operators: The operators whose unnormalised means become the read-out's `values`.
+        open_qubits: The qubits whose density matrix may be asked for.
+        outcome: A description of the post-selections for messages, if there are any.
+        estimates: Where errors that deserve a warning are recorded.
     """
-    high = HighMoments(operators)
-    readout = Readout(state, [*operators, *high.probes], open_qubits)
-    readout.values, probed = readout.values[: len(operators)], readout.values[len(operators) :]
-    table = state.gaussians
+    # The moments that measure the brightness of each mode are read in the same sweep.
+    high_moments = HighMoments(operators)
+    readout = Readout(state, [*operators, *high_moments.scale_operators], open_qubits)
+    scale_values = readout.values[len(operators) :]
+    readout.values = readout.values[: len(operators)]
     norm = xp.detach(readout.norm)
-    sizes, drift = term_sizes(state, readout), np.zeros(1)
-    counts_photons = state.generating or any(o.counts_photons for o in operators)
-    if counts_photons and table.variables and not xp.traced(norm):
+
+    _check_rounding(state, operators, readout, norm, outcome, estimates)
+    if scale_values:
+        means = [xp.detach(value) / norm for value in readout.values]
+        scale_means = [xp.detach(value) / norm for value in scale_values]
+
+        def inspect(cancellation: np.ndarray) -> None:
+            estimates.add_rounding(EPSILON * float(cancellation.max()), Cause.POWERS)
+
+        xp.check(inspect, high_moments.cancellation(means, scale_means))
+
+    trace = xp.value(norm) if state.error.has_removed else None
+    if trace is not None:
+        _check_truncation(state, trace, outcome, estimates)
+        if state.register.levels and operators:
+            means = [xp.detach(value) / trace for value in readout.values]
+            cut_moments.check(state, readout, readout.operators[: len(operators)], means, estimates)
+    return readout
+
+
+def _check_rounding(
+    state: State,
+    operators: Sequence[TermSum],
+    readout: Readout,
+    norm: Array,
+    outcome: str | None,
+    estimates: ErrorEstimates,
+) -> None:
+    """Pass on the state's own error estimates, and add that of the rounding in its Gaussians."""
+    table = state.gaussians
+    sizes = term_sizes(state, readout)
+    uses_recurrence = state.generating or any(operator.counts_photons for operator in operators)
+    if uses_recurrence and table.variables and not xp.traced(norm):
         drift = _drift(state, operators, readout)
+    else:
+        drift = np.zeros(1)
     estimates.add(state.error.estimates)
     inspect = partial(
-        _inspect,
+        judge_rounding,
         estimates,
         state.peak_exponent,
         state.squeezing_factor,
         outcome,
         xp.differentiated(readout.norm),
     )
-    block = np.zeros((1, 1, 0, 0)) if table.coherent else _system_block(table)
-    xp.check(inspect, norm, sizes, drift, state.surviving, block, table.b, table.c)
-    if probed:
-        means, probed = ([xp.detach(x) / norm for x in xs] for xs in (readout.values, probed))
-        lost = high.cancellation(means, probed)
-        xp.check(
-            lambda lost: estimates.add_rounding(EPSILON * float(lost.max()), Cause.POWERS), lost
-        )
-    if state.error.has_removed and (known := xp.value(norm)) is not None:
-        _check_cuts(state, known, outcome, estimates)
-        if state.register.levels and operators:
-            values = [xp.detach(x) / known for x in readout.values]
-            cut_moments.check(
-                state, readout, readout.operators[: len(operators)], values, estimates
-            )
-    return readout
+    A = np.zeros((1, 1, 0, 0)) if table.coherent else _system_block(table)
+    xp.check(inspect, norm, sizes, drift, state.surviving, A, table.b, table.c)
 
 
-def _check_cuts(
+def _check_truncation(
     state: State, norm: np.ndarray, outcome: str | None, estimates: ErrorEstimates
 ) -> None:
-    bound, tol, accepts_large_errors = (
-        error_estimate(state, norm),
-        state.limits.tol,
-        state.accepts_large_errors,
+    """Record an error estimate if what was removed from the state is more than `tol` allows."""
+    distance = error_estimate(state, norm)
+    tol = state.limits.tol
+    log_probability = np.log(norm) + xp.detach(state.log_scale)
+    is_magnified = bool(outcome) and (
+        log_probability.min() < np.log(_UNLIKELY_OUTCOME) or not state.error.is_bounded
     )
-    likelihood = np.log(norm) + xp.detach(state.log_scale)
-    is_magnified = outcome and (likelihood.min() < np.log(0.1) or not state.error.is_bounded)
-    # However loose `tol` is, an outcome can favour what was cut, and many fits can err alike.
-    most = 0.1 if is_magnified else max(0.2, 50 * tol) if state.centres > 0 else 1.0
-    if bound <= (allowed := min(tolerated(tol, accepts_large_errors), most)):
+    # However loose `tol` is, an outcome can favour what was removed, and many fits can err alike.
+    if is_magnified:
+        ceiling = _MOST_ERROR_IF_MAGNIFIED
+    elif state.centres > 0:
+        ceiling = max(_MOST_ERROR_OF_FITS, _MOST_TOLS_OF_FITS * tol)
+    else:
+        ceiling = 1.0
+    allowed = min(tolerated(tol, state.accepts_large_errors), ceiling)
+    if distance <= allowed:
         return
+
+    is_approximate = tol or state.accepts_large_errors
     refusal = None
-    if outcome and is_magnified and bound > NO_DIGITS and not (tol or accepts_large_errors):
-        # What the outcome has kept may be nothing but error. Unless a finer cut helps, it is lost.
-        refusal = _unresolved(
+    if outcome and is_magnified and distance > NO_DIGITS and not is_approximate:
+        # What the outcome has kept may be nothing but error. The refusal travels with the estimate,
+        # for the caller to raise unless a finer truncation tolerance helps.
+        refusal = unresolved_outcome(
             outcome, "what was cut from the state", "Post-select on a likelier one"
         )
-    if is_magnified:
-        why = f"{outcome} is unlikely, and magnifies it. Choose a likelier outcome"
-    elif accepts_large_errors and not tol:
-        why = "It came with a prepared HybridState. Make that with a lower tol"
+    if is_approximate:
+        culprit = "Compression"
+    elif state.most_levels:
+        culprit = "Cutting the modes in Fock form"
     else:
-        why = "The errors of all the steps add up. Use fewer gates"
-    cut = "Cutting the modes in Fock form" if state.most_levels else "Summing over a qubit's jumps"
-    what = "Compression" if tol or accepts_large_errors else cut
-    why += ", or lower tol" * bool(tol)
+        culprit = "Summing over a qubit's jumps"
     estimates.add_truncation(
-        bound / allowed, _CUTS, what=what, bound=min(bound, 1), tol=tol, why=why, refusal=refusal
+        distance / allowed,
+        _TRUNCATION_WARNING,
+        what=culprit,
+        bound=min(distance, 1),
+        tol=tol,
+        why=_truncation_advice(state, outcome if is_magnified else None),
+        refusal=refusal,
     )
+
+
+def _truncation_advice(state: State, magnifying_outcome: str | None) -> str:
+    """Say why the truncation error is large, and what the user can do."""
+    tol = state.limits.tol
+    if magnifying_outcome:
+        advice = f"{magnifying_outcome} is unlikely, and magnifies it. Choose a likelier outcome"
+    elif state.accepts_large_errors and not tol:
+        advice = "It came with a prepared HybridState. Make that with a lower tol"
+    else:
+        advice = "The errors of all the steps add up. Use fewer gates"
+    return f"{advice}, or lower tol" if tol else advice
 
 
 def shaken(state: State, seed: int = 0) -> State:
-    """The state with its arrays moved by a few rounding errors, and no derivatives.
+    """Return a copy of the state that is perturbed by about one rounding error, with no derivative.
 
-    Cancellation inside the Hermite recurrence shows only in how far that moves a result.
+    Cancellation inside the Hermite recurrence shows only in how far that moves a result. Each entry
+    x moves by ε(|x| + floor) in a random complex direction, and exact zeros stay zero. The floor is
+    1 for A and b, which are sums of numbers of that order, and 0 for the amplitudes.
     """
     rng = np.random.default_rng(seed)
 
-    def moved(x: np.ndarray, floor: float) -> np.ndarray:
-        noise = np.exp(2j * np.pi * rng.random(x.shape))
-        return x + EPSILON * (np.abs(x) + floor * (x != 0)) * noise
+    def perturbed(array: np.ndarray, floor: float) -> np.ndarray:
+        phases = np.exp(2j * np.pi * rng.random(array.shape))
+        return array + EPSILON * (np.abs(array) + np.where(array != 0, floor, 0)) * phases
 
     state = state.map_arrays(xp.detach)
-    table, register = state.gaussians, state.register
-    A = moved(table.A, 1)
-    table = replace(table, A=(A + xp.transposed(A)) / 2, b=moved(table.b, 1))
-    return state.with_parts(table, register.with_amplitudes(moved(register.amplitudes, 0)))
+    A = perturbed(state.gaussians.A, floor=1)
+    b = perturbed(state.gaussians.b, floor=1)
+    amplitudes = perturbed(state.register.amplitudes, floor=0)
+    table = replace(state.gaussians, A=(A + xp.transposed(A)) / 2, b=b)
+    return state.with_parts(table, state.register.with_amplitudes(amplitudes))
 
 
 def checked_entries(
@@ -214,101 +294,75 @@ def checked_entries(
     estimates: ErrorEstimates = WARN_AT_ONCE,
     floor: float = _SMALL_ENTRY,
 ) -> Array:
-    """Fock-basis entries of a state with unit trace, and a warning if they cannot be trusted.
+    """Return `entries(state)`, and record their drift if the recurrence has cost them digits.
 
-    An entry is judged by its relative error, unless it is below `floor`.
+    `entries` must give the Fock-basis entries of a state with unit trace. An entry is judged by its
+    relative error, unless it is below `floor`. Coherent states need no check.
     """
     values = entries(state)
-    if (known := xp.value(values)) is not None and not state.gaussians.coherent:
-        drift = np.abs(xp.detach(entries(shaken(state))) - known)
-        estimates.add_rounding(_relative(drift, np.abs(known), floor), Cause.RECURRENCE)
+    numbers = xp.value(values)
+    if numbers is not None and not state.gaussians.coherent:
+        change = np.abs(xp.detach(entries(shaken(state))) - numbers)
+        estimates.add_rounding(_relative_change(change, np.abs(numbers), floor), Cause.RECURRENCE)
     return values
 
 
-def _relative(drift: np.ndarray, sizes: np.ndarray, floor: float) -> float:
-    """One small entry with no digits is worth a warning, but does not spoil the others."""
-    relative = np.minimum(drift / np.maximum(sizes, floor), NO_DIGITS)
-    return float(np.max(np.maximum(relative, drift / np.maximum(sizes, 1))))
+def _relative_change(change: np.ndarray, sizes: np.ndarray, floor: float) -> float:
+    """Return the largest change/max(size, floor), capped unless the absolute change is large too.
+
+    One small entry with no digits is worth a warning, but does not spoil the others. So it counts
+    as at most `NO_DIGITS`, the largest error that is not refused.
+    """
+    relative = np.minimum(change / np.maximum(sizes, floor), NO_DIGITS)
+    return float(np.max(np.maximum(relative, change / np.maximum(sizes, 1))))
 
 
 def checked_points(
     values: Callable[[State], Array], state: State, estimates: ErrorEstimates = WARN_AT_ONCE
 ) -> Array:
-    """The same for values in phase space, which need a recurrence only for counted photons."""
-    return (
-        checked_entries(values, state, estimates, floor=1.0) if state.generating else values(state)
-    )
+    """Return `values(state)` at points in phase space, and check their absolute drift.
+
+    They need a recurrence, and so a check, only if the state has generating variables.
+    """
+    if not state.generating:
+        return values(state)
+    return checked_entries(values, state, estimates, floor=1.0)
 
 
 def _drift(state: State, operators: Sequence[TermSum], readout: Readout) -> np.ndarray:
-    """The relative change in the norm, and in each value, when the state is shaken."""
-    again = Readout(shaken(state), operators)
+    """Return the relative change in the norm, and then in each value, on a perturbed copy."""
+    perturbed = Readout(shaken(state), operators)
     norm = xp.detach(readout.norm)
-    changes = [np.abs(again.norm - norm) / np.abs(norm)]
-    for operator, old, new in zip(operators, readout.values, again.values, strict=True):
-        old, new = (xp.detach(value) / np.abs(norm) for value in (old, new))
+    changes = [np.abs(perturbed.norm - norm) / np.abs(norm)]
+    for operator, value, new_value in zip(operators, readout.values, perturbed.values, strict=True):
+        mean = xp.detach(value) / np.abs(norm)
+        new_mean = xp.detach(new_value) / np.abs(norm)
         floor = _SMALL_ENTRY if operator.counts_photons else 1.0
-        changes.append(_relative(np.abs(new - old), np.abs(old), floor))
+        changes.append(_relative_change(np.abs(new_mean - mean), np.abs(mean), floor))
     return np.array([np.max(change) for change in changes])
 
 
-def _inspect(
-    estimates: ErrorEstimates,
-    peak_exponent: float,
-    squeezing_factor: float,
-    outcome: str | None,
-    differentiated: bool,
-    norm: np.ndarray,
-    sizes: np.ndarray,
-    drift: np.ndarray,
-    surviving: np.ndarray,
-    A: np.ndarray,
-    b: np.ndarray,
-    c: np.ndarray,
-) -> None:
-    stretch = 1.0
-    if A.size:
-        largest = float(np.sqrt((np.abs(A) ** 2).sum((-2, -1)).max()))
-        if 0.99 < largest < np.inf:
-            largest = float(np.linalg.norm(A, 2, axis=(-2, -1)).max())
-        stretch = 1 / (1 - largest) if largest < 1 else np.inf
-    squeezing = EPSILON * max(2 * stretch**2, squeezing_factor)
-    exponent = max(
-        peak_exponent, float(np.abs(c).max()) + stretch * float((np.abs(b) ** 2).sum(-1).max())
-    )
-    amplitude = EPSILON * (1 + exponent)
-    worst = (squeezing, Cause.SQUEEZING)
-    if amplitude > squeezing or (amplitude != amplitude and squeezing <= NO_DIGITS):
-        worst = (amplitude, Cause.BRIGHTNESS)
-    if not worst[0] <= NO_DIGITS:
-        estimates.add_rounding(*worst)
-
-    with np.errstate(divide="ignore", invalid="ignore"):
-        lost = float(np.max(np.where(norm > 0, sizes / norm, np.inf)))
-        cancellation = max(amplitude * lost, EPSILON / float(surviving.min() + 1e-300), drift[0])
-    if not cancellation <= NO_DIGITS and outcome is not None:
-        raise _unresolved(outcome, "the rounding of terms that cancel", "Choose a likelier one")
-    if differentiated:  # terms that cancel in the state need not cancel in its derivative
-        cancellation = max(cancellation, amplitude * lost**1.5)
-    if not cancellation <= 10 * worst[0]:
-        worst = (cancellation, Cause.CANCELLATION)
-    if not drift.max() <= max(worst[0], cancellation):
-        worst = (float(drift.max()), Cause.RECURRENCE)
-    estimates.add_rounding(*worst)
-
-
 def check_purity(state: State, readout: Readout, estimates: ErrorEstimates) -> None:
-    """Purity is quadratic in the state, so cancellation costs it twice the digits."""
+    """Record the rounding of tr ρ², which loses twice as many digits to cancellation as ρ."""
 
-    def inspect(lost: np.ndarray) -> None:
-        estimates.add_rounding(EPSILON * float(lost.max()) ** 2, Cause.CANCELLATION, "The purity")
+    def inspect(cancellation: np.ndarray) -> None:
+        error = EPSILON * float(cancellation.max()) ** 2
+        estimates.add_rounding(error, Cause.CANCELLATION, "The purity")
 
     xp.check(inspect, term_sizes(state, readout) / xp.detach(readout.norm))
 
 
 def bracket_rounding(costate: State, state: State, readout: Readout) -> float:
-    """The error in <λ|∂ψ>, from exponents that cancel in the terms of λ and terms in ψ."""
-    sizes = term_sizes(state, readout)[0]
+    """Estimate the absolute rounding of the adjoint method's bracket <λ|∂ψ>, for a batch of one.
+
+    With S the `term_sizes` of the costate λ and of the state ψ, it is
+
+        ε (1 + largest exponent) √(S_λ S_ψ) √(S_ψ / <ψ|ψ>).
+
+    The last factor allows for terms that cancel in ψ but not in its derivative.
+    """
+    state_sizes = term_sizes(state, readout)[0]
+    costate_sizes = term_sizes(costate, readout)[0]
     exponent = max(state.peak_exponent, float(np.abs(state.gaussians.c).max()))
-    lost = sizes / readout.norm[0]
-    return float(EPSILON * (1 + exponent) * (term_sizes(costate, readout)[0] * sizes * lost) ** 0.5)
+    cancellation = state_sizes / readout.norm[0]
+    return float(EPSILON * (1 + exponent) * (costate_sizes * state_sizes * cancellation) ** 0.5)

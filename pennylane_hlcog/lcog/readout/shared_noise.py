@@ -21,19 +21,21 @@ from ..xp import Array
 #: Tuned on lossy GKP states, at a cutoff of 140: one sum over j takes as long as this many terms
 #: take by themselves. A wrong value costs only time.
 TERMS_PER_SUM = 4
-#: The numbers in one array of amplitudes, for the terms that are taken at once.
+#: The numbers in one array of amplitudes, for the terms that are taken at once. Set by hand; a
+#: wrong value costs time or memory.
 TILE = 1 << 20
 # Derived: the sum over j multiplies an entry by at most 2**cutoff, so what has underflowed below
 # 1e-308 stays below 1e-308 · 2**800 = 7e-68.
 _LARGEST_CUTOFF = 800
 # The most by which the magnitudes of the terms may exceed the largest entry, as in `taylor`.
+# Set by hand: a larger value costs digits, and a smaller one time.
 _LITTLE_CANCELLATION = 64
 
 
 def summed_entries(
     table: Gaussians, weights: Array, variables: Labels, cutoff: int, is_diagonal: bool
 ) -> Array | None:
-    """Σ_k weights[:, k, i] <m|term k|n>, as (batch, i, cutoff²), or (batch, i, cutoff) for m = n.
+    """Return Σ_k weights[:, k, i] <m|term k|n>, as (batch, i, cutoff²) or just its diagonal.
 
     `variables` are one mode and its bra copy. The result is None if taking the terms one by one
     would be cheaper, or would lose fewer digits.
@@ -41,19 +43,21 @@ def summed_entries(
     groups = np.unique(table.group)
     if len(table) < TERMS_PER_SUM * len(groups) or cutoff > _LARGEST_CUTOFF:
         return None
-    if any(xp.value(x) is None for x in (table.A, table.b, table.c, weights)):
+    if any(xp.value(array) is None for array in (table.A, table.b, table.c, weights)):
         return None  # While it is being compiled, the cancellation cannot be checked.
     table = table.restricted(variables)
-    step = max(TILE // (max(table.b.shape[0], weights.shape[0]) * weights.shape[2] * cutoff), 1)
+    batch = max(table.b.shape[0], weights.shape[0])
+    tile_terms = max(TILE // (batch * weights.shape[2] * cutoff), 1)
+    # The same sums are taken over magnitudes, to measure how much cancels.
     entries: Array = 0
     magnitudes: Array = 0
     for group in groups:
-        members = np.flatnonzero(table.group == group)
+        group_terms = np.flatnonzero(table.group == group)
         noiseless: Array = 0
         noiseless_sizes: Array = 0
-        for tile in np.split(members, range(step, len(members), step)):
+        for tile in np.split(group_terms, range(tile_terms, len(group_terms), tile_terms)):
             factors = _factors(table.select(tile), xp.take(weights, tile, 1), cutoff)
-            sizes = [np.abs(xp.detach(x)) for x in factors]
+            sizes = [np.abs(xp.detach(factor)) for factor in factors]
             noiseless = noiseless + _outer_products(*factors, is_diagonal=is_diagonal)
             noiseless_sizes = noiseless_sizes + _outer_products(*sizes, is_diagonal=is_diagonal)
         coupling = table.A[:, group, 0, 1]
@@ -66,7 +70,10 @@ def summed_entries(
 
 
 def _factors(table: Gaussians, weights: Array, cutoff: int) -> tuple[Array, Array, Array]:
-    """The weights (batch, terms, i) with each term's size, and f and h (batch, terms, cutoff)."""
+    """Return the weights (batch, terms, i), and f and h (batch, terms, cutoff).
+
+    f and h are scaled so that they cannot overflow, and their sizes go into the weights.
+    """
     quadratics = table.spread_A
     diagonals = xp.stack([quadratics[..., side, side] for side in (0, 1)], 2)
     mantissas, logs = series(diagonals, table.b, cutoff - 1)
@@ -77,14 +84,14 @@ def _factors(table: Gaussians, weights: Array, cutoff: int) -> tuple[Array, Arra
 
 
 def _outer_products(weights: Array, kets: Array, bras: Array, *, is_diagonal: bool) -> Array:
-    """S = Σ_k weight_k f_k h_kᵀ, as (batch, i, cutoff, cutoff), or its diagonal."""
+    """Return S = Σ_k weight_k f_k h_kᵀ, as (batch, i, cutoff, cutoff), or its diagonal."""
     if is_diagonal:
         return xp.transposed(weights) @ (kets * bras)
     return (xp.transposed(weights)[:, :, None] * xp.transposed(kets)[:, None]) @ bras[:, None]
 
 
 def _with_noise(noiseless: Array, coupling: Array) -> Array:
-    """Σ_j κʲ a†ʲ S aʲ / j!, by Horner's rule: X ← S + (κ/j) a† X a, for j falling to 1.
+    """Return Σ_j κʲ a†ʲ S aʲ / j!, by Horner's rule: X ← S + (κ/j) a† X a, for j falling to 1.
 
     The steps that are still to come raise X by j − 1 levels, so it needs only those below them.
     """
