@@ -1,4 +1,12 @@
-"""The Gram matrix of some Gaussians, and its pivoted Cholesky factor."""
+"""The Gram matrix of some Gaussians, and its pivoted Cholesky factor.
+
+Pivoted Cholesky factorisation of G_ij = <g_i|g_j> is Gram–Schmidt orthogonalisation that always
+takes next the Gaussian that is farthest from the span of those taken so far, the "pivots". Stopped
+early, it gives G ≈ F F†, where F_ik = <g_i|e_k> for an orthonormal basis e_k of the pivots' span.
+
+Each Gaussian has a weight w_i that says how much it matters. The factorisation is of w_i G_ij w_j,
+and the "residual" of g_i is w_i² times its squared distance from the span.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -16,34 +24,59 @@ from ..runtime.error_estimates import EPSILON
 from ..runtime.indexing import Index
 from ..runtime.limits import Limits
 
+# The first three are set by hand, and wrong values cost only time or memory.
+# Up to this many Gaussians, G is stored whole and factorised by LAPACK.
 _DENSE = 3072
+# For more, pivots are chosen a block at a time, from at most this many candidates.
 _CANDIDATES = 256
-_PIVOT_RANGE = 0.3  # a block's pivots are at least this fraction of the largest residual
+# A block's pivots have at least this fraction of the largest residual.
+_PIVOT_RANGE = 0.3
+# The most entries in a factor, which is 512 MiB. Set by hand; past it nothing is compressed.
 _MAX_ENTRIES = 1 << 25
 
 
+class CholeskyFactor(NamedTuple):
+    """G ≈ F F†. The rows of the pivots, in their order, make a lower triangle."""
+
+    matrix: np.ndarray  # F, as (Gaussians, pivots)
+    pivots: Index
+
+
 class Gram:
-    """G[i, j] = <g_i|g_j> for Gaussians of unit norm. A large one is never stored whole."""
+    """G[i, j] = <g_i|g_j> for Gaussians of unit norm. A large one is never stored whole.
+
+    `entry_rounding` estimates the absolute rounding error of an entry.
+    """
 
     def __init__(self, table: Gaussians, environment: Weights, limits: Limits) -> None:
-        self.table, self.environment, self.limits = table, environment, limits
+        self.table = table
+        self.environment = environment
+        self.limits = limits
         self.size = len(table)
-        # Rounding in an entry grows with the exponents that cancel in it.
-        self.noise = EPSILON * (1 + float(np.abs(table.c.real).max()) / 20)
+        # Rounding in an entry grows with the exponents that cancel in it. The 20 is set by hand.
+        self.entry_rounding = EPSILON * (1 + float(np.abs(table.c.real).max()) / 20)
 
     def _kets(self, terms: Index) -> Kets:
+        """Return some of the Gaussians as kets in one sector, so that all their pairs count."""
         return Kets(self.table, (), terms, np.zeros(len(terms), np.intp))
 
     def entries(self, rows: Index, columns: Index) -> np.ndarray:
+        """Return a block of G. Pass one array twice for a Hermitian block, which costs less.
+
+        Each entry is exp(p_i·q_j), for a vector p_i of the bra and a vector q_j of the ket.
+        """
         if self.table.coherent and not self.environment:
-            b, c = self.table.b[0], self.table.c[0, :, None]
-            p, q = np.hstack([b, c, np.ones_like(c)]).conj(), np.hstack([b, np.ones_like(c), c])
+            # For coherent states the exponent is b_i*·b_j + c_i* + c_j.
+            b = self.table.b[0]
+            c = self.table.c[0, :, None]
+            p = np.hstack([b, c, np.ones_like(c)]).conj()
+            q = np.hstack([b, np.ones_like(c), c])
             return overlaps(p[rows], q[columns], hermitian=rows is columns)
-        bra, ket = self._kets(rows), self._kets(columns)
-        pairs = Pairs(bra, ket, self.environment, self.limits)
+        pairs = Pairs(self._kets(rows), self._kets(columns), self.environment, self.limits)
         if pairs.pairing.shared:
             p, q = pairs.pairing.halves(rows[None], columns[None])[:2]
             return overlaps(p[0, 0], q[0, 0], hermitian=rows is columns)
+        # The vectors depend on both quadratic parts, so each pair of those is a block of its own.
         matrix = np.empty((len(rows), len(columns)), complex)
         for block in pairs.blocks(1, 0, _DENSE, False):
             p, q = pairs.pairing.halves(*pairs.terms_of(block))[:2]
@@ -51,67 +84,82 @@ class Gram:
         return matrix
 
     @cached_property
-    def _whole(self) -> np.ndarray:
-        every = np.arange(self.size)
-        return self.entries(every, every)
+    def _dense(self) -> np.ndarray:
+        """All of G."""
+        all_terms = np.arange(self.size)
+        return self.entries(all_terms, all_terms)
 
-    def among(self, terms: Index | None, amplitudes: np.ndarray) -> np.ndarray:
-        """The rows and columns of some terms, or of all, times their amplitudes."""
+    def times(self, terms: Index | None, amplitudes: np.ndarray) -> np.ndarray:
+        """Multiply amplitudes (terms, columns) by G's block on those terms, or on all for None."""
         if self.size <= _DENSE:
-            return (self._whole if terms is None else self._whole[terms][:, terms]) @ amplitudes
+            block = self._dense if terms is None else self._dense[terms][:, terms]
+            return block @ amplitudes
         kets = self._kets(np.arange(self.size) if terms is None else terms)
-        one = [Polynomial.constant()]
-        return gram_apply(kets, kets, amplitudes[None], one, self.environment, self.limits)[0][0]
+        identity = [Polynomial.constant()]
+        (product,) = gram_apply(
+            kets, kets, amplitudes[None], identity, self.environment, self.limits
+        )
+        return product[0]
 
-    def factor(self, weights: np.ndarray, threshold: float) -> "CholeskyFactor | None":
-        """Pivot until no weight² · (squared distance from the pivots' span) is above threshold.
-
-        None if the factor would not fit in memory.
-        """
-        threshold = max(threshold, 4 * self.noise)
+    def factor(self, weights: np.ndarray, threshold: float) -> CholeskyFactor | None:
+        """Pivot until no residual is above the threshold. None if F would not fit in memory."""
+        # A residual within a few roundings of zero is noise, and must not become a pivot.
+        threshold = max(threshold, 4 * self.entry_rounding)
         if self.size > _DENSE:
-            return self._in_blocks(weights, threshold)
-        weighted = self._whole * weights
+            return self._factor_in_blocks(weights, threshold)
+        weighted = self._dense * weights
         weighted *= weights[:, None]
-        triangle, order, rank = _pivoted(weighted, threshold)
+        triangle, order, rank = _pivoted_cholesky(weighted, threshold)
         matrix = np.empty((self.size, rank), complex)
         matrix[order] = triangle
         return CholeskyFactor(matrix / weights[:, None], order[:rank])
 
-    def _in_blocks(self, weights: np.ndarray, threshold: float) -> "CholeskyFactor | None":
-        room = min(self.size, _MAX_ENTRIES // self.size)
-        matrix, pivots = np.empty((self.size, room), complex, order="F"), np.zeros(0, np.intp)
-        residual, every, rng = weights**2, np.arange(self.size), np.random.default_rng(0)
-        while (largest := residual.max()) > threshold:
-            floor, known = max(threshold, _PIVOT_RANGE * largest), matrix[:, : len(pivots)]
+    def _factor_in_blocks(self, weights: np.ndarray, threshold: float) -> CholeskyFactor | None:
+        """Factorise a block of pivots at a time, computing only the pivots' columns of G."""
+        most_pivots = min(self.size, _MAX_ENTRIES // self.size)
+        matrix = np.empty((self.size, most_pivots), complex, order="F")
+        pivots = np.zeros(0, np.intp)
+        residuals = weights**2
+        all_terms = np.arange(self.size)
+        rng = np.random.default_rng(0)
+        while residuals.max() > threshold:
+            floor = max(threshold, _PIVOT_RANGE * residuals.max())
+            old_columns = matrix[:, : len(pivots)]
+
             # The worst-fitted Gaussians lie side by side, and keeping one fits them all. So try a
             # random sample of the badly fitted ones instead.
-            candidates = rng.permutation((residual > floor).nonzero()[0])[:_CANDIDATES]
-            near, scale = known[candidates], weights[candidates]
-            square = self.entries(candidates, candidates) * np.outer(scale, scale)
-            triangle, order, rank = _pivoted(square - near @ near.conj().T, floor)
-            if len(pivots) + rank > room:
+            candidates = rng.permutation((residuals > floor).nonzero()[0])[:_CANDIDATES]
+            candidate_rows = old_columns[candidates]
+            candidate_weights = weights[candidates]
+            square = self.entries(candidates, candidates) * np.outer(
+                candidate_weights, candidate_weights
+            )
+            schur_complement = square - candidate_rows @ candidate_rows.conj().T
+            triangle, order, rank = _pivoted_cholesky(schur_complement, floor)
+            if len(pivots) + rank > most_pivots:
                 return None
+
+            # The new columns N solve N L† = the Schur complement's columns at the new pivots.
             chosen = order[:rank]
-            block = self.entries(every, candidates[chosen]) * np.outer(weights, scale[chosen])
-            block -= known @ near[chosen].conj().T
-            new = solve_triangular(triangle[:rank].conj(), block.T, lower=True).T
-            matrix[:, len(pivots) : len(pivots) + rank] = new
-            pivots = np.append(pivots, candidates[chosen])
-            residual -= (new.real**2 + new.imag**2).sum(1)
-            residual[candidates] = np.minimum(residual[candidates], floor)
-            residual[pivots] = 0
+            new_pivots = candidates[chosen]
+            block = self.entries(all_terms, new_pivots) * np.outer(weights, weights[new_pivots])
+            block -= old_columns @ candidate_rows[chosen].conj().T
+            new_columns = solve_triangular(triangle[:rank].conj(), block.T, lower=True).T
+            matrix[:, len(pivots) : len(pivots) + rank] = new_columns
+            pivots = np.append(pivots, new_pivots)
+
+            residuals -= (new_columns.real**2 + new_columns.imag**2).sum(1)
+            # These two hold in exact arithmetic. Imposing them ensures that the loop ends.
+            residuals[candidates] = np.minimum(residuals[candidates], floor)
+            residuals[pivots] = 0
         return CholeskyFactor(matrix[:, : len(pivots)] / weights[:, None], pivots)
 
 
-class CholeskyFactor(NamedTuple):
-    """G ≈ F F†. The rows of the pivots make a lower triangle."""
+def _pivoted_cholesky(matrix: np.ndarray, threshold: float) -> tuple[np.ndarray, Index, int]:
+    """Return L (size, rank), the order and the rank, with matrix[order][:, order] ≈ L L†.
 
-    matrix: np.ndarray
-    pivots: Index
-
-
-def _pivoted(matrix: np.ndarray, threshold: float) -> tuple[np.ndarray, Index, int]:
+    The matrix is overwritten.
+    """
     # The transpose of a Hermitian matrix is its conjugate, and is in LAPACK's order already.
-    triangle, order, rank, _ = zpstrf(matrix.T, tol=threshold, lower=1, overwrite_a=1)
-    return np.tril(triangle[:, :rank]).conj(), order.astype(np.intp) - 1, int(rank)
+    triangle, order_from_one, rank, _ = zpstrf(matrix.T, tol=threshold, lower=1, overwrite_a=1)
+    return np.tril(triangle[:, :rank]).conj(), order_from_one.astype(np.intp) - 1, int(rank)

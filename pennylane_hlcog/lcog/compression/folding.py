@@ -1,7 +1,14 @@
 """Move the environment of a ket into its ensemble, so that noise adds no dimensions to compress.
 
-Between coherent kets, tracing the environment multiplies each density term by an overlap. Squeezed
-kets are entangled with theirs, and are first written as lines of coherent ones.
+The environment is the variables that noise has leaked into, which a read-out traces. Suppose that
+each Gaussian is a product, so that the ket is Σ_k |g_k> |e_k> v_k, with e_k on the environment and
+qubit amplitudes v_k. A Cholesky factor of the overlaps <e_k|e_l> = (F F†)_kl gives the coordinates
+of the e_k in an orthonormal basis. The same mixed state is then the ensemble of kets
+
+    |ψ_j> = Σ_k F*_kj |g_k> v_k,
+
+with no environment. We call this folding. Coherent kets are always products. Squeezed kets are
+entangled with their environment, and `on_a_line` first writes them as sums of less squeezed ones.
 """
 
 from dataclasses import replace
@@ -17,13 +24,21 @@ from ..state.register import Register
 from .cholesky import Gram
 from .pruning import with_unit_norms
 
+# The error of `on_a_line` for a unit ket, which is added to the state's error record. Set by hand;
+# a smaller value needs more points.
 _LINE_ERROR = 1e-11
-_ROUNDING = 1e-13
+# Entries of A up to this are taken for rounding errors. Set by hand: a larger value costs accuracy,
+# and a smaller one leaves states unfolded.
+_NEGLIGIBLE_SQUEEZING = 1e-13
+# A state is not folded into more amplitudes than this. Set by hand; it trades memory for time.
 _MAX_AMPLITUDES = 1 << 24
 
 
 def unweighted(state: State) -> State:
-    """Absorb the environment's weights into its variables."""
+    """Return the same state, with the environment's weights absorbed into its variables.
+
+    A weight w counts n photons in that variable wⁿ times in the trace, which z -> √w z does too.
+    """
     table = state.gaussians
     for label, weight in state.environment.items():
         if weight is not None:
@@ -32,64 +47,99 @@ def unweighted(state: State) -> State:
 
 
 def is_entangled(state: State) -> bool:
+    """Whether any Gaussian's quadratic part couples a mode to the environment."""
     table = state.gaussians
-    inner, outer = table.positions(state.modes), table.positions(state.environment)
-    return bool(np.abs(table.A[..., inner[:, None], outer]).max(initial=0) > _ROUNDING)
+    modes = table.positions(state.modes)
+    environment = table.positions(state.environment)
+    coupling = np.abs(table.A[..., modes[:, None], environment]).max(initial=0)
+    return bool(coupling > _NEGLIGIBLE_SQUEEZING)
 
 
 def without_environment(state: State) -> State:
-    """Fold the environment, exactly, if it is constant and not entangled with the modes."""
-    table, weights = state.gaussians, [w for w in state.environment.values() if w is not None]
-    constant = all(
-        type(x) is np.ndarray and len(x) == 1 for x in (table.A, table.b, table.c, *weights)
-    )
-    if not state.environment or state.generating or not constant:
+    """Fold the environment, exactly, if it is constant and not entangled with the modes.
+
+    If it is not, the result is `state` itself.
+    """
+    if not state.environment or state.generating:
         return state
-    plain = unweighted(state)
-    return state if is_entangled(plain) else merged(_folded(plain))
+    table = state.gaussians
+    weights = [weight for weight in state.environment.values() if weight is not None]
+    for array in (table.A, table.b, table.c, *weights):
+        if type(array) is not np.ndarray or len(array) != 1:  # It is traced, or has a batch.
+            return state
+    rescaled = unweighted(state)
+    return state if is_entangled(rescaled) else merged(_folded(rescaled))
 
 
 def _folded(state: State) -> State:
-    table, rows = state.gaussians, state.register
-    outer = table.restricted(tuple(state.environment))
-    outer = replace(outer, c=0 * outer.c)
-    outer = outer.scaled(-log_sizes(state.with_gaussians(outer)))
-    factor = Gram(outer, {}, state.limits).factor(np.ones(len(table)), 0.0)
+    """Fold an unweighted environment that is not entangled, unless the result is too large."""
+    table = state.gaussians
+    rows = state.register
+    # The factors e_k of the Gaussians, normalised.
+    leaked = table.restricted(tuple(state.environment))
+    leaked = replace(leaked, c=0 * leaked.c)
+    leaked = leaked.scaled(-log_sizes(state.with_gaussians(leaked)))
+    factor = Gram(leaked, {}, state.limits).factor(np.ones(len(table)), threshold=0.0)
     if factor is None or rows.size * rows.ensemble * len(factor.pivots) > _MAX_AMPLITUDES:
         return state
-    coordinates = factor.matrix.conj()[rows.term]
+
+    # Each ket of the old ensemble becomes one for each basis state of the environment.
+    coordinates = factor.matrix.conj()[rows.term]  # (rows, basis states)
     amplitudes = rows.amplitudes[:, :, :, None] * coordinates[:, None, :, None]
     rows = rows.with_amplitudes(amplitudes.reshape(amplitudes.shape[0], len(rows), -1, rows.width))
-    inner = table.restricted(without(table.variables, state.environment)).scaled(-outer.c)
-    if np.abs(inner.A).max(initial=0) <= _ROUNDING:
-        inner = replace(inner, A=0 * inner.A[:, :1], group=0 * inner.group)
-    return replace(state, gaussians=inner, register=rows, environment={})
+
+    # The factors g_k take on the norms that were divided out of the e_k.
+    system = table.restricted(without(table.variables, state.environment)).scaled(-leaked.c)
+    if np.abs(system.A).max(initial=0) <= _NEGLIGIBLE_SQUEEZING:
+        system = replace(system, A=0 * system.A[:, :1], group=0 * system.group)
+    return replace(state, gaussians=system, register=rows, environment={})
+
+
+def _strongest_squeezing(A: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the largest τ, and its unit vector u, in the Takagi factorisation A = Σ τ u uᵀ.
+
+    They satisfy A u* = τ u, which is a real symmetric eigenproblem for (Re u, Im u).
+    """
+    values, vectors = np.linalg.eigh(np.block([[A.real, A.imag], [A.imag, -A.real]]))
+    return values[-1], vectors[: len(A), -1] + 1j * vectors[len(A) :, -1]
 
 
 def on_a_line(state: State) -> State:
-    """Remove the strongest squeezing from kets with one quadratic part.
+    """Remove the strongest squeezing from kets with one quadratic part, by summing along a line.
 
-    exp(τζ²/2) = ∫ dt exp(−t²/2 + √τ t ζ) / √2π, by the trapezoid rule, on the line through each
-    ket's own centre so that nothing cancels.
+    With ζ = u·z the squeezed variable, each ket has the factor
+
+        exp(τζ²/2) = ∫ dt exp(−t²/2 + √τ t ζ) / √2π.
+
+    The trapezoid rule turns it into a sum of kets that are displaced along u. The contour is moved
+    to pass through each ket's own centre, so that nothing cancels.
     """
-    unit = with_unit_norms(state)
-    table, A = unit.gaussians, unit.gaussians.A[0, 0]
-    values, vectors = np.linalg.eigh(np.block([[A.real, A.imag], [A.imag, -A.real]]))
-    tau, u = values[-1], vectors[: len(A), -1] + 1j * vectors[len(A) :, -1]
-    digits = -np.log(_LINE_ERROR / 4)
-    step = np.pi * np.sqrt(2 / (digits * (1 + tau)))
-    half_width = int(np.sqrt(2 * digits / (1 - tau)) / step) + 1
-    state.limits.require_table(len(table) * (2 * half_width + 1), 1, len(A))
+    normalised = with_unit_norms(state)
+    table = normalised.gaussians
+    A = table.A[0, 0]
+    tau, u = _strongest_squeezing(A)
 
-    along = table.b[0] @ u.conj()
-    centre = along.real / (1 - tau) - 1j * along.imag / (1 + tau)
-    t = np.sqrt(tau) * centre[:, None] + step * np.arange(-half_width, half_width + 1)
+    # The step makes the aliasing exp(−2π²/((1 + τ) step²)), and the range makes the norm of the
+    # integrand at its ends, exp(−(1 − τ) t²/2), each a quarter of the allowed error.
+    log_accuracy = -np.log(_LINE_ERROR / 4)
+    step = np.pi * np.sqrt(2 / (log_accuracy * (1 + tau)))
+    points_per_side = int(np.sqrt(2 * log_accuracy / (1 - tau)) / step) + 1
+    point_count = 2 * points_per_side + 1
+    state.limits.require_table(len(table) * point_count, 1, len(A))
+
+    b_along_u = table.b[0] @ u.conj()
+    centres = b_along_u.real / (1 - tau) - 1j * b_along_u.imag / (1 + tau)
+    offsets = step * np.arange(-points_per_side, points_per_side + 1)
+    t = np.sqrt(tau) * centres[:, None] + offsets  # (terms, points)
     b = (table.b[0, :, None] + np.sqrt(tau) * t[..., None] * u).reshape(1, t.size, -1)
     c = (table.c[0, :, None] - 0.5 * t**2 + np.log(step / np.sqrt(2 * np.pi))).reshape(1, -1)
-    rest = A - tau * np.outer(u, u)
-    rest *= np.abs(rest).max() > _ROUNDING
-    line = Gaussians(table.variables, rest[None, None], np.zeros(t.size, np.intp), b, c)
-    points = Register.superposition(np.ones((1, t.shape[1])), state.limits)
-    error = _LINE_ERROR * np.linalg.norm(unit.register.amplitudes, axis=(2, 3)).sum()
-    spread = state.with_parts(line, unit.register.product(points, t.shape[1]))
-    return replace(spread, weighted=True, error=state.error.adding(ket_norm=error))
+    remaining_A = A - tau * np.outer(u, u)
+    if not np.abs(remaining_A).max() > _NEGLIGIBLE_SQUEEZING:
+        remaining_A *= 0
+    line = Gaussians(table.variables, remaining_A[None, None], np.zeros(t.size, np.intp), b, c)
+
+    # Every row is repeated for each point. The rows' errors add, in proportion to their norms.
+    points = Register.superposition(np.ones((1, point_count)), state.limits)
+    error = _LINE_ERROR * np.linalg.norm(normalised.register.amplitudes, axis=(2, 3)).sum()
+    expanded = state.with_parts(line, normalised.register.product(points, point_count))
+    return replace(expanded, weighted=True, error=state.error.adding(ket_norm=error))

@@ -1,8 +1,23 @@
-"""Project a ket on the fewest of its own Gaussians, and an ensemble on its leading members."""
+"""Project a ket on the fewest of its own Gaussians, and an ensemble on its leading kets.
+
+The state is |ψ> = Σ_i |g_i> v_i, with unit Gaussians g_i and vectors v_i of amplitudes. A pivoted
+Cholesky factor of their overlaps, G ≈ F F† (see `cholesky`), picks some Gaussians, the "pivots",
+and gives an orthonormal basis of their span. In that basis the projection of ψ has the coordinates
+
+    y = F† v,    and its squared error is    <ψ|ψ> − ‖y‖².
+
+The fewest pivots that meet the tolerance are kept. With L the triangle of their rows in F, their
+new amplitudes solve L† v′ = y. The error is computed and not assumed, so a poor choice of pivots
+costs only terms and time.
+
+Rows with equal bits on the pinned qubits make a "sector". Sectors are orthogonal, and all are
+projected on the same pivots.
+"""
 
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -14,117 +29,182 @@ from ..state.model import State
 from ..state.norms import log_sizes
 from .cholesky import Gram
 
+# These are set by hand, and wrong values cost only time or memory.
+# A state is not projected if Gaussians times sectors times amplitudes are more than this.
 _MAX_AMPLITUDES = 1 << 24
+# From this many Gaussians, the linear algebra may use several threads.
 _WORTH_THREADS = 1500
-_PROBES = 4
+# The number of random combinations that stand in for all the columns of the amplitudes.
+_RANDOM_SAMPLES = 4
+# Coherent states are centred if their mean amplitude on some mode is at least this.
+_FAR_FROM_ORIGIN = 3
+# No Gaussian's weight is below this multiple of `tol`, relative to the largest weight.
+_LEAST_WEIGHT = 0.1
+# The thresholds of the factorisation, as multiples of tol². The second is tried if the first fails.
+_PIVOT_THRESHOLDS = (0.03, 3e-4)
+
+# The indices of a sector's Gaussians, and their amplitudes as (terms, ensemble · width).
+Sector = tuple[Index, np.ndarray]
+
+
+class _Projection(NamedTuple):
+    """A ket, projected on the span of some of its Gaussians."""
+
+    pivots: Index
+    coordinates: np.ndarray  # y, as (pivots, sectors · ensemble · width)
+    triangle: np.ndarray  # L, as (pivots, pivots)
+    squared_error: float  # with an allowance for its rounding
+    unspent: float  # how much more squared error the tolerance allows
 
 
 def with_unit_norms(state: State) -> State:
     """Move each Gaussian's norm into its amplitudes."""
-    sizes, rows = log_sizes(state), state.register
-    amplitudes = rows.amplitudes * np.exp(sizes)[:, rows.term, None, None]
-    return state.with_parts(state.gaussians.scaled(-sizes), rows.with_amplitudes(amplitudes))
+    log_norms = log_sizes(state)
+    rows = state.register
+    amplitudes = rows.amplitudes * np.exp(log_norms)[:, rows.term, None, None]
+    return state.with_parts(state.gaussians.scaled(-log_norms), rows.with_amplitudes(amplitudes))
 
 
-def centred(table: Gaussians) -> Gaussians:
-    """The same overlaps with less rounding, for coherent states far from the origin."""
+def _centred(table: Gaussians) -> Gaussians:
+    """Move distant coherent states to the origin, for the same overlaps with less rounding."""
     centre = table.b.mean(axis=1, keepdims=True)
     # A table has no variables at all once its last environment has been folded away.
-    if not table.coherent or np.abs(centre).max(initial=0) < 3:
+    if not table.coherent or np.abs(centre).max(initial=0) < _FAR_FROM_ORIGIN:
         return table
-    moved = table.displaced(-centre, table.variables)
-    return moved.scaled(-moved.c.real - 0.5 * (np.abs(moved.b) ** 2).sum(-1))
+    displaced = table.displaced(-centre, table.variables)
+    # Normalising again removes the rounding that the large exponents left in the norms.
+    return displaced.scaled(-displaced.c.real - 0.5 * (np.abs(displaced.b) ** 2).sum(-1))
 
 
 def _gram(state: State) -> Gram:
-    unweighted = all(weight is None for weight in state.environment.values())
-    table = centred(state.gaussians) if unweighted else state.gaussians
+    """Return the overlaps of a state's unit Gaussians."""
+    # A displacement would change the overlaps of a weighted environment.
+    is_unweighted = all(weight is None for weight in state.environment.values())
+    table = _centred(state.gaussians) if is_unweighted else state.gaussians
     return Gram(table, state.environment, state.limits)
 
 
 def projected(state: State, tol: float) -> State:
-    """A state within `tol` times this one's norm; this one if no smaller one is found."""
-    unit = with_unit_norms(state)
-    rows, count = unit.register.summed(), len(unit.gaussians)
-    patterns, sector = distinct(pack(rows.bits))
-    shape = len(patterns), *rows.amplitudes.shape[2:]
-    if count * np.prod(shape) > _MAX_AMPLITUDES or not np.isfinite(unit.gaussians.c).all():
+    """Return a smaller state within `tol` times this one's norm, or this one if none is found."""
+    normalised = with_unit_norms(state)
+    rows = normalised.register.summed()
+    count = len(normalised.gaussians)
+    ensemble, width = rows.amplitudes.shape[2:]
+    bit_patterns, sector_of_row = distinct(pack(rows.bits))
+    sector_count = len(bit_patterns)
+    is_too_large = count * sector_count * ensemble * width > _MAX_AMPLITUDES
+    if is_too_large or not np.isfinite(normalised.gaussians.c).all():
         return state
-    flat = rows.amplitudes.reshape(len(rows), -1)
-    sectors = [(rows.term[sector == s], flat[sector == s]) for s in range(len(patterns))]
+    vectors = rows.amplitudes.reshape(len(rows), -1)
+    sectors = [
+        (rows.term[sector_of_row == sector], vectors[sector_of_row == sector])
+        for sector in range(sector_count)
+    ]
+
     with single_threaded() if count < _WORTH_THREADS else nullcontext():
-        found = _fewest_terms(_gram(unit), sectors, tol)
-        if found is None:
+        projection = _fewest_terms(_gram(normalised), sectors, tol)
+        if projection is None:
             return state
-        pivots, coordinates, triangle, error, spare = found
-        kets = coordinates.reshape(-1, *shape[1:])
-        if shape[1] > max(1, state.compress_at[1]):
-            kets, lost = _leading_members(kets, 0.5 * spare)
-            error += lost
-        if len(pivots) == count and kets.shape[1] == shape[1]:
+        pivots = projection.pivots
+        squared_error = projection.squared_error
+        kets = projection.coordinates.reshape(-1, ensemble, width)
+        if ensemble > max(1, state.compress_at[1]):  # It has grown since it was last compressed.
+            kets, lost_weight = _leading_kets(kets, 0.5 * projection.unspent)
+            squared_error += lost_weight
+        if len(pivots) == count and kets.shape[1] == ensemble:
             return state
-        kept = _solved(triangle, kets.reshape(len(pivots), -1))
-    term, own = np.divmod(np.arange(len(pivots) * len(patterns)), len(patterns))
-    bits = rows.bits[representatives(sector, len(patterns))][own]
-    register = rows.with_rows(term, bits, kept.reshape(1, *kets.shape))
-    smaller = state.with_parts(unit.gaussians.select(pivots), register)
-    return replace(smaller, error=state.error.adding(ket_norm=error**0.5))
+        amplitudes = _pivot_amplitudes(projection.triangle, kets.reshape(len(pivots), -1))
+
+    # The new state has one row for each pivot in each sector.
+    terms, new_sectors = np.divmod(np.arange(len(pivots) * sector_count), sector_count)
+    bits = rows.bits[representatives(sector_of_row, sector_count)][new_sectors]
+    register = rows.with_rows(terms, bits, amplitudes.reshape(1, *kets.shape))
+    smaller = state.with_parts(normalised.gaussians.select(pivots), register)
+    return replace(smaller, error=state.error.adding(ket_norm=squared_error**0.5))
 
 
-def _solved(triangle: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-    """The amplitudes on the pivots, from the coordinates in the orthonormal basis."""
+def _pivot_amplitudes(triangle: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+    """Solve L† v′ = y for the amplitudes on the pivots."""
     return np.asarray(
         solve_triangular(triangle, coordinates, lower=True, trans="C", check_finite=False)
     )
 
 
-def _squared(x: np.ndarray) -> float:
-    return float(np.vdot(x, x).real)
+def _squared_norm(array: np.ndarray) -> float:
+    """Sum the squared magnitudes of an array's entries."""
+    return float(np.vdot(array, array).real)
 
 
-def _fewest_terms(
-    gram: Gram, sectors: Sequence[tuple[Index, np.ndarray]], tol: float
-) -> tuple[Index, np.ndarray, np.ndarray, float, float] | None:
-    """The pivots, the state's coordinates, their triangle, the squared error, and what is spare."""
-    norm = sum(np.vdot(each, gram.among(terms, each)).real for terms, each in sectors)
-    if not 0 < norm < np.inf:
+def _random_combinations(columns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Add up a matrix's columns with random phases, `_RANDOM_SAMPLES` times over.
+
+    On average, each sum has the squared norm of the whole matrix, also after any linear map.
+    """
+    return columns @ np.exp(2j * np.pi * rng.random((columns.shape[1], _RANDOM_SAMPLES)))
+
+
+def _importances(
+    gram: Gram, sectors: Sequence[Sector], tol: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Weigh each Gaussian by its overlap with the state, relative to the largest such overlap.
+
+    Its amplitude would be a poor guide: nearly equal Gaussians can have huge ones that cancel.
+    """
+    samples = np.zeros((gram.size, _RANDOM_SAMPLES), complex)
+    for terms, amplitudes in sectors:
+        samples[terms] += _random_combinations(amplitudes, rng)
+    overlaps = np.linalg.norm(gram.times(None, samples), axis=1)
+    return np.maximum(overlaps / overlaps.max(), _LEAST_WEIGHT * tol)
+
+
+def _fewest_terms(gram: Gram, sectors: Sequence[Sector], tol: float) -> _Projection | None:
+    """Project on the fewest pivots that meet `tol`. None if rounding or memory prevents that."""
+    trace = sum(np.vdot(vectors, gram.times(terms, vectors)).real for terms, vectors in sectors)
+    if not 0 < trace < np.inf:
         return None
-    # Rank each Gaussian by its overlap with the state, not by its amplitude: nearly equal
-    # Gaussians can have huge amplitudes that cancel. Random phases sample all the kets at once.
-    probes, rng = np.zeros((gram.size, _PROBES), complex), np.random.default_rng(0)
-    for terms, each in sectors:
-        probes[terms] += each @ np.exp(2j * np.pi * rng.random((each.shape[1], _PROBES)))
-    weights = np.linalg.norm(gram.among(None, probes), axis=1)
-    weights = np.maximum(weights / weights.max(), 0.1 * tol)
-    for threshold in (0.03, 3e-4):
-        if (factor := gram.factor(weights, threshold * tol**2)) is None:
+    allowed = tol**2 * trace
+    rng = np.random.default_rng(0)
+    weights = _importances(gram, sectors, tol, rng)
+    for threshold in _PIVOT_THRESHOLDS:
+        factor = gram.factor(weights, threshold * tol**2)
+        if factor is None:
             return None
-        coordinates = np.hstack([factor.matrix[terms].conj().T @ each for terms, each in sectors])
-        squares = (coordinates.real**2 + coordinates.imag**2).sum(1)
-        missed = abs(norm - squares.sum()) + np.append(squares[::-1].cumsum()[::-1], 0)
-        rank = min(len(squares), max(1, int((missed > 0.5 * tol**2 * norm).sum())))
+        coordinates = np.hstack(
+            [factor.matrix[terms].conj().T @ vectors for terms, vectors in sectors]
+        )
+        # missed[r] is the squared error of keeping the first r pivots. Half of what is allowed goes
+        # to that, and the other half is for rounding and for the ensemble.
+        captured = (coordinates.real**2 + coordinates.imag**2).sum(1)
+        missed = abs(trace - captured.sum()) + np.append(captured[::-1].cumsum()[::-1], 0)
+        pivots_needed = int((missed > 0.5 * allowed).sum())
+        rank = min(len(captured), max(1, pivots_needed))
         triangle = factor.matrix[factor.pivots[:rank], :rank]
+
         # The error is a difference of norms, whose rounding grows with the amplitudes.
-        sample = coordinates[:rank] @ np.exp(
-            2j * np.pi * rng.random((coordinates.shape[1], _PROBES))
-        )
-        sizes = (
-            sum(_squared(each) for _, each in sectors)
-            + _squared(_solved(triangle, sample)) / _PROBES
-        )
-        error = missed[rank] + gram.noise * sizes
-        if error <= tol**2 * norm:
-            return factor.pivots[:rank], coordinates[:rank], triangle, error, tol**2 * norm - error
+        samples = _pivot_amplitudes(triangle, _random_combinations(coordinates[:rank], rng))
+        old_size = sum(_squared_norm(vectors) for _, vectors in sectors)
+        new_size = _squared_norm(samples) / _RANDOM_SAMPLES
+        squared_error = missed[rank] + gram.entry_rounding * (old_size + new_size)
+        if squared_error <= allowed:
+            unspent = allowed - squared_error
+            pivots = factor.pivots[:rank]
+            return _Projection(pivots, coordinates[:rank], triangle, squared_error, unspent)
     return None
 
 
-def _leading_members(kets: np.ndarray, allowed: float) -> tuple[np.ndarray, float]:
-    """The combinations of an ensemble (axis 1) that hold all but `allowed` of its weight."""
+def _leading_kets(kets: np.ndarray, allowed_loss: float) -> tuple[np.ndarray, float]:
+    """Mix an ensemble into the leading eigenvectors of its density operator.
+
+    `kets` has axes (rows, ensemble, width), in an orthonormal basis. Returns the fewest kets that
+    hold all but `allowed_loss` of the weight, with the same axes, and the weight that is lost.
+    """
     columns = kets.swapaxes(1, 2).reshape(-1, kets.shape[1])
     if columns.shape[1] > len(columns):
+        # As many kets as dimensions give the same density operator exactly.
         columns = np.linalg.qr(columns.T, mode="r").T  # type: ignore[attr-defined]
-    rotated = columns @ np.linalg.eigh(columns.conj().T @ columns)[1]
-    lost = np.append(0, (rotated.real**2 + rotated.imag**2).sum(0).cumsum())
-    dropped = min(int((lost <= allowed).sum()), rotated.shape[1]) - 1
-    leading = rotated[:, dropped:].reshape(len(kets), kets.shape[2], -1)
-    return leading.swapaxes(1, 2), float(lost[dropped])
+    lightest_first = columns @ np.linalg.eigh(columns.conj().T @ columns)[1]
+    weights = (lightest_first.real**2 + lightest_first.imag**2).sum(0)
+    losses = np.append(0, weights.cumsum())  # losses[k] is the cost of dropping k kets.
+    dropped = min(int((losses <= allowed_loss).sum()), len(weights)) - 1
+    leading = lightest_first[:, dropped:].reshape(len(kets), kets.shape[2], -1)
+    return leading.swapaxes(1, 2), float(losses[dropped])
