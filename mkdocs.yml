@@ -32,6 +32,14 @@ nav:
   - performance.md
   - workers.md
   - migrating.md
-  - theory.md
+  - Theory:
+      - theory.md
+      - theory/gaussian.md
+      - theory/fock.md
+      - theory/compression.md
+      - theory/evolutions.md
+      - theory/stationary.md
+      - theory/sampling.md
+      - theory/gradients.md
   - architecture.md
   - reference.md
