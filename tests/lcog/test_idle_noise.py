@@ -53,7 +53,7 @@ def test_noise_on_vacuum_changes_nothing(noise, route, monkeypatch):
 
     monkeypatch.setattr(Planner, "routes", routes)
     # Joined into one pulse sequence, the kicks would give compression no reason to start.
-    monkeypatch.setattr(Planner, "_takes", lambda planner, name: name != "pulses")
+    monkeypatch.setattr(Planner, "_is_enabled", lambda planner, name: name != "pulses")
     monkeypatch.setattr(Planner, "may_move", route == "moving")
     assert_close(run(circuit, tol=1e-4), exact_photons(), 1e-3)
 

@@ -1,4 +1,15 @@
-"""What a circuit does to each set of coupled modes, as far as its gates alone can tell."""
+"""What a circuit does to each set of coupled modes, as far as its gates alone can tell.
+
+Modes that gates have coupled form a *cluster*. One walk through the instructions gathers, for each
+cluster, what decides its size in either form:
+
+- In Gaussian form, its *doublings*: the gates controlled by a qubit in superposition, each of which
+  doubles the number of kets. Some are undone when equal kets merge.
+- In Fock form, how far its state gets from the origin of phase space, which sets the levels.
+
+No state is computed, so these are only estimates. They choose the order of the routes, and a wrong
+constant here loses time and never accuracy.
+"""
 
 from cmath import phase
 from collections import Counter
@@ -24,235 +35,348 @@ from ..runtime.labels import Label
 from ..runtime.limits import MAX_LEVELS
 from ..state.model import State
 
-# The branches of a random walk with weight above a cut lie within this many standard deviations.
+# The branches of a random walk that have weight enough to keep lie within this many standard
+# deviations. Set by hand.
 _WALK_DEVIATIONS = 3.5
-# Noise and resets in error correction keep a state within about this distance of the origin.
+# Noise and resets in error correction keep a state within about this distance of the origin. Set by
+# hand.
 _DAMPED_RADIUS = 6.0
-_FURTHEST = 1e12  # no estimate changes past this distance, and its powers would overflow
+# A faint state has a narrower tail than a bright one, by its amplitude to this power. Fitted to
+# coherent states.
+_FAINT_TAIL_POWER = 0.17
+# A superposition of many peaks is taken to reach this multiple of their RMS distance. Set by hand.
+_COMB_REACH = 1.5
+# No estimate changes past this distance, and its powers would overflow. Set by hand.
+_FURTHEST = 1e12
+# Two displacements or angles that agree to this many decimals count as equal. Set by hand.
+_EQUAL_DECIMALS = 12
+# The longest period of a repeated rotation that is looked for. Set by hand.
+_LONGEST_PERIOD = 8
 
 
 @dataclass(slots=True, eq=False)
 class Cluster:
-    """Modes that gates have joined, and what has been done to them."""
+    """Modes that gates have coupled, and what has been done to them.
+
+    Attributes:
+        modes: The modes.
+        doublings: The doublings that show in these modes. They are numbered through the whole
+            circuit, since one qubit can tie the same doubling to several clusters.
+        gates: How many instructions act on them.
+        common_distance: The distance in phase space that all branches have moved alike.
+        kicks: The controlled displacements.
+        undamped_photons: The sum of |α|² over the kicks that come before any noise.
+        controlled_rotations: The relative phase factor of each, since the last other Gaussian gate.
+        log2_coefficients: log₂ of the number of Taylor coefficients that its exact photon numbers
+            need in Gaussian form.
+        exact_photons: The total of those photon numbers.
+        squeezing: The root of the sum of the squares of its squeezing parameters r.
+        only_displaced: Whether its gates are all displacements, with constant kicks.
+        shares_covariance: Whether its Gaussians differ only by displacements.
+        is_gaussian: Whether all its instructions can act in Gaussian form.
+    """
 
     modes: set[Label]
-    # The doublings of the Gaussians that show in these modes, each numbered through the circuit.
-    splits: set[int] = field(default_factory=set)
+    doublings: set[int] = field(default_factory=set)
     gates: int = 0
-    start: float = 0.0  # the distance moved by all branches alike
-    pushes: list[complex] = field(default_factory=list)  # the controlled displacements
-    undamped: float = 0.0  # the photons that they add before any noise
-    # The controlled rotations, as long as nothing else has acted.
-    turns: list[complex] = field(default_factory=list)
-    generating: float = 0.0  # the logarithm of the Taylor coefficients that its exact photons need
-    photons: int = 0  # those exact photons
+    common_distance: float = 0.0
+    kicks: list[complex] = field(default_factory=list)
+    undamped_photons: float = 0.0
+    controlled_rotations: list[complex] = field(default_factory=list)
+    log2_coefficients: float = 0.0
+    exact_photons: int = 0
     squeezing: float = 0.0
     only_displaced: bool = True
-    shares_covariance: bool = True  # whether its Gaussians differ only by displacements
+    shares_covariance: bool = True
     is_gaussian: bool = True
 
     def absorb(self, other: "Cluster") -> None:
+        """Take in another cluster, which a gate has coupled to this one."""
         self.modes |= other.modes
-        self.splits |= other.splits
+        self.doublings |= other.doublings
         self.gates += other.gates
-        self.start, self.squeezing = (
-            max(self.start, other.start),
-            max(self.squeezing, other.squeezing),
-        )
-        self.pushes += other.pushes
-        self.generating, self.turns = self.generating + other.generating, []
-        self.undamped, self.photons = self.undamped + other.undamped, self.photons + other.photons
+        self.common_distance = max(self.common_distance, other.common_distance)
+        self.kicks += other.kicks
+        self.undamped_photons += other.undamped_photons
+        self.controlled_rotations = []
+        self.log2_coefficients += other.log2_coefficients
+        self.exact_photons += other.exact_photons
+        self.squeezing = max(self.squeezing, other.squeezing)
+        self.only_displaced = False
         self.shares_covariance &= other.shares_covariance
-        self.only_displaced, self.is_gaussian = False, self.is_gaussian and other.is_gaussian
+        self.is_gaussian &= other.is_gaussian
+
+    @property
+    def furthest_distance(self) -> float:
+        """How far from the origin a branch gets if all its displacements line up."""
+        return self.common_distance + sum(map(abs, self.kicks))
 
     @property
     def merged_doublings(self) -> float:
-        """n equal displacements make n + 1 kets."""
-        count = len(self.splits)
-        if self.turns and not self.pushes:
-            return count - max(len(self.turns) - _rotated_doublings(self.turns), 0)
-        if not self.only_displaced or len(self.pushes) < count:
+        """log₂ of its kets once equal ones have merged.
+
+        Displacements commute up to a phase, so n kicks by ±α make n + 1 kets, and not 2ⁿ.
+        """
+        count = len(self.doublings)
+        rotations = self.controlled_rotations
+        if rotations and not self.kicks:
+            return count - max(len(rotations) - _doublings_of_rotations(rotations), 0)
+        if not self.only_displaced or len(self.kicks) < count:
             return count
-        squares = (push * push for push in self.pushes)  # the same for opposite pushes
-        alike = Counter((round(square.real, 12), round(square.imag, 12)) for square in squares)
-        return min(count, sum(log2(repeats + 1) for repeats in alike.values()))
+        squares = (kick * kick for kick in self.kicks)  # the same for opposite kicks
+        repeats = Counter(
+            (round(square.real, _EQUAL_DECIMALS), round(square.imag, _EQUAL_DECIMALS))
+            for square in squares
+        )
+        return min(count, sum(log2(n + 1) for n in repeats.values()))
 
     def levels(self, is_damped: bool) -> float:
-        """About how many each of its modes would take in Fock form."""
-        if (
-            self.generating
-            and self.start**2 <= self.photons
-            and not (self.pushes or self.squeezing)
-        ):
-            return self.photons + 1
-        sizes = list(map(abs, self.pushes))
-        spread = sum(sizes)
-        if 2 * self.merged_doublings > len(self.splits):
-            spread = min(spread, _WALK_DEVIATIONS * hypot(*sizes))
+        """About how many levels each of its modes would take in Fock form.
+
+        A state at the distance d, with a tail of width w and squeezing r, takes ((d + w) eʳ)².
+        """
+        is_number_state = (
+            self.log2_coefficients
+            and self.common_distance**2 <= self.exact_photons
+            and not (self.kicks or self.squeezing)
+        )
+        if is_number_state:
+            return self.exact_photons + 1
+        kick_sizes = list(map(abs, self.kicks))
+        spread = sum(kick_sizes)
+        # Kicks that mostly merge lie along a few lines, and may add up. Others are a random walk.
+        if 2 * self.merged_doublings > len(self.doublings):
+            spread = min(spread, _WALK_DEVIATIONS * hypot(*kick_sizes))
         if is_damped:
-            spread = min(spread, _DAMPED_RADIUS + 2 * max(sizes, default=0))
-        distance = self.start + spread / sqrt(len(self.modes))
-        # A faint state has a narrower tail than a bright one. The power is fitted to coherent ones.
-        margin = VACUUM_RADIUS * min(1, distance + 10 * self.squeezing + 1e-3) ** 0.17
-        return float((margin + distance) * exp(min(self.squeezing, 20))) ** 2
+            spread = min(spread, _DAMPED_RADIUS + 2 * max(kick_sizes, default=0))
+        distance = self.common_distance + spread / sqrt(len(self.modes))
+        brightness = min(1, distance + 10 * self.squeezing + 1e-3)
+        tail = VACUUM_RADIUS * brightness**_FAINT_TAIL_POWER
+        return float((tail + distance) * exp(min(self.squeezing, 20))) ** 2
 
     @property
     def fewest_amplitudes(self) -> float:
-        """Fock form needs at least these: the largest push's photons, and 4 levels for others."""
-        largest = max(map(abs, self.pushes), default=0.0)
-        if max(largest**2, self.undamped / len(self.modes)) > MAX_LEVELS:
+        """A low estimate for Fock form: the largest kick's photons, and 4 levels per other mode."""
+        largest = max(map(abs, self.kicks), default=0.0)
+        if max(largest**2, self.undamped_photons / len(self.modes)) > MAX_LEVELS:
             return inf
         return (1 + largest**2) * 4.0 ** min(len(self.modes) - 1, 99)
 
 
-def _rotated_doublings(turns: Sequence[complex]) -> float:
-    """Rotations commute, and those by a fraction of a turn soon repeat."""
-    counts = Counter(round(phase(turn) / (2 * pi), 12) for turn in turns)
-    periods = {
-        angle: next((k for k in range(1, 9) if abs(remainder(k * angle, 1)) < 1e-9), inf)
-        for angle in counts
-    }
-    return sum(log2(min(count + 1, periods[angle])) for angle, count in counts.items())
+def _doublings_of_rotations(factors: Sequence[complex]) -> float:
+    """log₂ of the kets that controlled rotations by these phase factors make.
+
+    Rotations commute, so n equal ones make n + 1 kets; or only k, if k of them are a whole turn.
+    """
+    repeats = Counter(round(phase(factor) / (2 * pi), _EQUAL_DECIMALS) for factor in factors)
+    return sum(log2(min(n + 1, _period(turns))) for turns, n in repeats.items())
+
+
+def _period(turns: float) -> float:
+    """How many rotations by this fraction of a turn make whole turns; infinite if it is many."""
+    for count in range(1, _LONGEST_PERIOD + 1):
+        if abs(remainder(count * turns, 1)) < 1e-9:
+            return count
+    return inf
 
 
 def _typical_amplitude(prepared: State) -> float:
-    """A comb's outermost peaks have no weight to speak of."""
-    if (b := xp.value(prepared.gaussians.b)) is None:
+    """About how far a prepared state reaches from the origin; 1 if its values are not known."""
+    centres = xp.value(prepared.gaussians.b)
+    if centres is None:
         return 1.0
-    sizes = np.abs(b).max(axis=(0, 2), initial=0)
-    if (
-        len(sizes) > 2
-        and not prepared.weighted
-        and (rows := xp.value(prepared.register.amplitudes)) is not None
-    ):
-        weights = (np.abs(rows) ** 2).sum((0, 2, 3))
-        sizes = 1.5 * np.sqrt(weights @ sizes[prepared.register.term] ** 2 / weights.sum())
+    distances = np.abs(centres).max(axis=(0, 2), initial=0)  # of each Gaussian
+    if len(distances) > 2 and not prepared.weighted:
+        # A comb's outermost peaks have no weight to speak of, so take a weighted mean instead.
+        amplitudes = xp.value(prepared.register.amplitudes)
+        if amplitudes is not None:
+            weights = (np.abs(amplitudes) ** 2).sum((0, 2, 3))  # of each row
+            mean_square = weights @ distances[prepared.register.term] ** 2 / weights.sum()
+            distances = _COMB_REACH * np.sqrt(mean_square)
     photons = max((n for group in prepared.generating for n in group.orders), default=0)
-    return min(max(float(np.max(sizes)), photons**0.5), _FURTHEST)
+    return min(max(float(np.max(distances)), photons**0.5), _FURTHEST)
 
 
-def _relative_turn(gate: GaussianGate) -> complex | None:
-    """For constant rotations of one mode: the last branch's over the first's."""
+def _relative_rotation(gate: GaussianGate) -> complex | None:
+    """The phase factor of the last branch over that of the first, or of the only branch.
+
+    It is None unless every branch is a constant rotation of one mode.
+    """
     factors = []
     for steps in gate.branches:
-        action = steps[0].recipe.build() if len(steps) == 1 and len(steps[0].inputs) == 1 else None
-        if not is_passive(action) or type(U := steps[0].action().U) is not np.ndarray or U.size > 1:
+        if len(steps) != 1 or len(steps[0].inputs) != 1 or not is_passive(steps[0].recipe.build()):
+            return None
+        U = steps[0].action().U
+        if type(U) is not np.ndarray or U.size > 1:
             return None
         factors.append(U.item())
-    return factors[-1] * (factors[0].conjugate() if factors[1:] else 1)
+    return factors[-1] * (factors[0].conjugate() if len(factors) > 1 else 1)
 
 
 class Survey:
+    """The clusters of a circuit, and a few facts about the whole of it.
+
+    Attributes:
+        clusters: The sets of coupled modes.
+        cluster_of: The cluster of each mode.
+        qubits: The qubits that gates act on.
+        mixings: How many channels, resets and unread outcomes there are.
+        deferrable_draws: How many outcomes Gaussian form may leave to be drawn at the end. Fock
+            form would draw them as they come, and so be rid of them.
+        has_master_equation: Whether anything needs a density operator in Fock form.
+        peak_doublings: The most doublings in a row. Discarding every mode merges all the kets, and
+            starts the count again.
+    """
+
     def __init__(self, stages: Sequence[Stage]) -> None:
-        self.of: dict[Label, Cluster] = {}
-        self._distance: dict[Label, float] = {}  # of each mode, before any gate couples it
+        self.cluster_of: dict[Label, Cluster] = {}
         self.qubits: set[Label] = set()
-        self.mixings = 0  # the channels, resets and unread outcomes
-        self.draws = 0  # the outcomes that Fock form would draw as they come, and so be rid of
-        self.has_master_equation = False  # whether one needs a density operator in Fock form
-        self.peak_doublings = 0  # in a row: discarding every mode merges all terms
-        last_split: dict[Label, range] = {}
-        total, run, occupied = 0, 0, set[Label]()
-        for stage, count in zip(stages, doublings(stages), strict=True):
-            splits = range(total, total := total + count)
-            for instruction in stage.instructions:
-                if type(instruction) is TraceOut:
-                    occupied.difference_update(instruction.modes)
-                    run *= bool(occupied)
-                if (cluster := self._note(instruction)) is None:
-                    continue
-                occupied.update(wire for wire in instruction.wires if wire in self.of)
-                cluster.splits.update(splits)
-                # A control that doubles nothing now still tells the last doubling's halves apart.
-                for control in (wire for wire in instruction.wires if wire not in self.of):
-                    last_split[control] = splits or last_split.get(control, splits)
-                    cluster.splits.update(last_split[control])
-            self.peak_doublings = max(self.peak_doublings, run := run + count)
-        self.clusters = list(dict.fromkeys(self.of.values()))
+        self.mixings = 0
+        self.deferrable_draws = 0
+        self.has_master_equation = False
+        self.peak_doublings = 0
+        self._uncoupled_distance: dict[Label, float] = {}
+        self._walk(stages)
+        self.clusters = list(dict.fromkeys(self.cluster_of.values()))
 
     def doublings_in(self, clusters: Collection[Cluster]) -> float:
-        """The logarithm of the kets that these clusters have in Gaussian form, after merging."""
-        splits = set[int]().union(*(cluster.splits for cluster in clusters))
-        return min(sum(cluster.merged_doublings for cluster in clusters), len(splits))
+        """log₂ of the kets that these clusters have together in Gaussian form, after merging."""
+        distinct = set[int]().union(*(cluster.doublings for cluster in clusters))
+        return min(sum(cluster.merged_doublings for cluster in clusters), len(distinct))
 
     def levels_of(self, mode: Label) -> float:
-        return Cluster({mode}, start=self._distance.get(mode, 0.0)).levels(False)
+        """About how many levels a mode had, just before it was first coupled to another."""
+        distance = self._uncoupled_distance.get(mode, 0.0)
+        return Cluster({mode}, common_distance=distance).levels(is_damped=False)
 
-    def _joined(self, modes: Iterable[Label]) -> Cluster | None:
-        cluster = None
+    def _walk(self, stages: Sequence[Stage]) -> None:
+        """Note every instruction, and give each doubling to the clusters that it shows in."""
+        last_doublings: dict[Label, range] = {}  # those that each control qubit last made
+        occupied_modes: set[Label] = set()
+        total = 0
+        in_a_row = 0
+        for stage, count in zip(stages, doublings(stages), strict=True):
+            new_doublings = range(total, total + count)
+            total += count
+            for instruction in stage.instructions:
+                if type(instruction) is TraceOut:
+                    occupied_modes.difference_update(instruction.modes)
+                    if not occupied_modes:
+                        in_a_row = 0
+                cluster = self._note(instruction)
+                if cluster is None:
+                    continue
+                cluster.doublings.update(new_doublings)
+                for wire in instruction.wires:
+                    if wire in self.cluster_of:
+                        occupied_modes.add(wire)
+                    elif new_doublings:
+                        last_doublings[wire] = new_doublings
+                    else:
+                        # A control that doubles nothing now still tells apart the halves of its
+                        # last doubling, which therefore shows in this cluster too.
+                        cluster.doublings.update(last_doublings.get(wire, ()))
+            in_a_row += count
+            self.peak_doublings = max(self.peak_doublings, in_a_row)
+
+    def _couple(self, modes: Iterable[Label]) -> Cluster | None:
+        """Put these modes in one cluster and return it; None if there are no modes."""
+        joint = None
         for mode in modes:
-            own = self.of.get(mode) or self.of.setdefault(mode, Cluster({mode}))
+            cluster = self.cluster_of.get(mode)
             if cluster is None:
-                cluster = own
-            elif own is not cluster:
-                for each in (own, cluster):
-                    if len(each.modes) == 1:
-                        (only,) = each.modes
-                        self._distance[only] = each.start + sum(map(abs, each.pushes))
-                cluster.absorb(own)
-                self.of.update(dict.fromkeys(own.modes, cluster))
-        return cluster
+                cluster = self.cluster_of[mode] = Cluster({mode})
+            if joint is None:
+                joint = cluster
+            elif cluster is not joint:
+                for part in (cluster, joint):
+                    if len(part.modes) == 1:
+                        (only_mode,) = part.modes
+                        self._uncoupled_distance[only_mode] = part.furthest_distance
+                joint.absorb(cluster)
+                self.cluster_of.update(dict.fromkeys(cluster.modes, joint))
+        return joint
 
     def _note(self, instruction: Instruction) -> Cluster | None:
+        """Record one instruction, and return the cluster that it acts on, if any."""
         if type(instruction) is QubitGate:
             self.qubits.update(instruction.qubits)
             return None
         if isinstance(instruction, GaussianGate):
-            return self._note_gate(instruction)
-        self.draws += isinstance(instruction, Feedback) and instruction.may_wait
+            return self._note_gaussian_gate(instruction)
+        if isinstance(instruction, Attach):
+            return self._note_preparation(instruction.prepared)
+        if isinstance(instruction, Feedback) and instruction.may_wait:
+            self.deferrable_draws += 1
         if isinstance(instruction, QubitChannel | TraceOut | Leak | MomentChannel | MasterEquation):
             self.mixings += 1
             self.has_master_equation |= not instruction.is_gaussian
-        if isinstance(instruction, Attach):
-            prepared = instruction.prepared
-            cluster = self._joined(prepared.modes + prepared.fock_modes)
-            if cluster is not None:
-                cluster.start = max(cluster.start, _typical_amplitude(prepared))
-                cluster.photons += sum(n for group in prepared.generating for n in group.orders)
-                cluster.generating += log2(table_size(prepared.generating))
-            return cluster
         self.qubits.update(getattr(instruction, "qubits", ()))
-        modes = getattr(instruction, "modes", ()) if not isinstance(instruction, TraceOut) else ()
-        if (cluster := self._joined(modes)) is not None:
+        if isinstance(instruction, TraceOut):
+            return None  # discarding modes together does not couple them
+        cluster = self._couple(getattr(instruction, "modes", ()))
+        if cluster is not None:
             cluster.gates += 1
             cluster.only_displaced = False
             cluster.is_gaussian &= instruction.is_gaussian
         return cluster
 
-    def _note_gate(self, gate: GaussianGate) -> Cluster | None:
-        if (cluster := self._joined(gate.modes)) is None:
+    def _note_preparation(self, prepared: State) -> Cluster | None:
+        """Record how bright a prepared state is, and its exact photon numbers."""
+        cluster = self._couple(prepared.modes + prepared.fock_modes)
+        if cluster is not None:
+            cluster.common_distance = max(cluster.common_distance, _typical_amplitude(prepared))
+            cluster.exact_photons += sum(n for group in prepared.generating for n in group.orders)
+            cluster.log2_coefficients += log2(table_size(prepared.generating))
+        return cluster
+
+    def _note_gaussian_gate(self, gate: GaussianGate) -> Cluster | None:
+        """Record the rotations, displacements and squeezing of a gate."""
+        cluster = self._couple(gate.modes)
+        if cluster is None:
             return None
         cluster.gates += 1
         self.qubits.update(gate.controls)
-        if (turn := _relative_turn(gate)) is not None:
-            cluster.turns += [turn] * gate.is_controlled
+        rotation = _relative_rotation(gate)
+        if rotation is not None:
+            if gate.is_controlled:
+                cluster.controlled_rotations.append(rotation)
             cluster.only_displaced = False
             return cluster
-        cluster.turns = []
-        steps = {id(step.recipe): step for steps in gate.branches for step in steps}
-        for action in (step.recipe.build() for step in steps.values()):
+        cluster.controlled_rotations = []
+        # Branches often share one recipe, as D(α) and its inverse do, and it must count only once.
+        recipes = {id(step.recipe): step.recipe for steps in gate.branches for step in steps}
+        for recipe in recipes.values():
+            action = recipe.build()
             if type(action) is Displace:
-                alpha = xp.value(action.alpha)
-                push = (
-                    1.0
-                    if alpha is None
-                    else alpha.item(0 if alpha.size == 1 else int(np.abs(alpha).argmax()))
-                )
-                push = push if abs(push) < _FURTHEST else _FURTHEST
-                if not gate.is_controlled:
-                    cluster.start = (cluster.start**2 + abs(push) ** 2) ** 0.5
-                else:
-                    cluster.pushes.append(push)
-                    cluster.undamped += 0 if self.mixings else abs(push) ** 2
-                    # What is being differentiated never merges.
-                    cluster.only_displaced &= alpha is action.alpha and alpha.size == 1
+                self._note_displacement(cluster, action, gate.is_controlled)
                 continue
             cluster.only_displaced = False
-            if (
-                isinstance(action, GaussianMap)
-                and (A := None if action.A is None else xp.value(action.A)) is not None
-            ):
+            if not isinstance(action, GaussianMap) or action.A is None:
+                continue
+            A = xp.value(action.A)
+            if A is not None:
                 cluster.shares_covariance &= not gate.is_controlled
+                # Squeezing by r has the quadratic part tanh r.
                 r = np.arctanh(min(float(np.abs(A).max()), 1 - 1e-16))
                 cluster.squeezing = (cluster.squeezing**2 + r * r) ** 0.5
         return cluster
+
+    def _note_displacement(self, cluster: Cluster, action: Displace, is_controlled: bool) -> None:
+        """Record the largest displacement of a batch, or 1 if its value is not known."""
+        alphas = xp.value(action.alpha)
+        if alphas is None:
+            alpha = 1.0
+        else:
+            alpha = alphas.item(0 if alphas.size == 1 else int(np.abs(alphas).argmax()))
+        if not abs(alpha) < _FURTHEST:
+            alpha = _FURTHEST
+        if not is_controlled:
+            # Rotations are not followed, so displacements add as if their directions were random.
+            cluster.common_distance = (cluster.common_distance**2 + abs(alpha) ** 2) ** 0.5
+            return
+        cluster.kicks.append(alpha)
+        if not self.mixings:
+            cluster.undamped_photons += abs(alpha) ** 2
+        # Kicks that are being differentiated, or that vary over a batch, are taken never to merge.
+        cluster.only_displaced &= alphas is action.alpha and alphas.size == 1

@@ -1,4 +1,9 @@
-"""Take the chosen modes to Fock form before the first gate on them."""
+"""Insert the instructions that take a route's chosen modes to Fock form.
+
+Every mode starts in Gaussian form, and returns to it whenever it is reset to the vacuum. A chosen
+mode is converted just before a gate, evolution or feedback acts on it. A preparation or a channel
+is cheaper in Gaussian form, so the conversion comes after such a stage instead.
+"""
 
 from collections.abc import Collection, Sequence
 
@@ -12,32 +17,38 @@ from ...instructions.measurement.feedback import Feedback
 from ...instructions.wires import Peek, ToFockForm, TraceOut
 from ...runtime.labels import Label
 
-_NEEDING = GaussianGate, MasterEquation, UnitaryEvolution, Feedback
+_CONVERT_BEFORE = GaussianGate, MasterEquation, UnitaryEvolution, Feedback
 
 
-def with_conversions(stages: Sequence[Stage], chosen: Collection[Label]) -> list[Stage]:
-    """A preparation or a channel is cheaper in Gaussian form, so its modes convert after it."""
-    waiting, result = set(chosen), []
+def with_conversions(stages: Sequence[Stage], fock_modes: Collection[Label]) -> list[Stage]:
+    """The stages, with a `ToFockForm` wherever one of these modes should change its form."""
+    unconverted = set(fock_modes)
 
-    def conversion(wires: Sequence[Label]) -> list[Instruction]:
-        modes = tuple(dict.fromkeys(wire for wire in wires if wire in waiting))
-        waiting.difference_update(modes)
+    def convert(wires: Sequence[Label]) -> list[Instruction]:
+        """The instruction, if any is needed, that converts the chosen modes among these wires."""
+        modes = tuple(dict.fromkeys(wire for wire in wires if wire in unconverted))
+        unconverted.difference_update(modes)
         return [ToFockForm(modes)] if modes else []
 
+    result = []
     for stage in stages:
-        instructions, touched = list[Instruction](), list[Label]()
-        prepares = not stage.is_traced and any(type(i) is TraceOut for i in stage.instructions[:1])
+        instructions: list[Instruction] = []
+        convert_afterwards: list[Label] = []
+        # A preparation discards its modes first, and may then build its state with gates.
+        starts_by_discarding = bool(stage.instructions) and type(stage.instructions[0]) is TraceOut
+        is_constant_preparation = starts_by_discarding and not stage.is_traced
         for instruction in stage.instructions:
-            wires, emptied = instruction.wires, instruction.emptied
-            if isinstance(instruction, _NEEDING) and not prepares:
-                instructions += conversion(wires)
+            emptied = instruction.emptied
+            if isinstance(instruction, _CONVERT_BEFORE) and not is_constant_preparation:
+                instructions += convert(instruction.wires)
             elif isinstance(instruction, PulseSequence):
-                waiting.discard(instruction.mode)
+                unconverted.discard(instruction.mode)  # it converts its mode itself
             elif not isinstance(instruction, Peek):
-                touched = [wire for wire in (*touched, *wires) if wire not in emptied]
+                touched = (*convert_afterwards, *instruction.wires)
+                convert_afterwards = [wire for wire in touched if wire not in emptied]
             instructions.append(instruction)
-            waiting.update(wire for wire in emptied if wire in chosen)
-        instructions += conversion(touched)
-        is_same = len(instructions) == len(stage.instructions)
-        result.append(stage if is_same else stage._replace(instructions=instructions))
+            unconverted.update(wire for wire in emptied if wire in fock_modes)
+        instructions += convert(convert_afterwards)
+        is_unchanged = len(instructions) == len(stage.instructions)
+        result.append(stage if is_unchanged else stage._replace(instructions=instructions))
     return result

@@ -1,4 +1,9 @@
-"""Tell each stage what follows it, so that merging and compression can wait until they pay."""
+"""Tell each stage what follows it, so that merging and compression can wait until they pay.
+
+After a stage, the simulation may merge equal Gaussians or compress similar ones. Whether that is
+worth its cost depends on the rest of the circuit: a spare term matters more if it will be doubled
+many times. This pass goes backwards through the stages, and gives each a `Lookahead`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,35 +18,57 @@ from ...instructions.gates.qubits import QubitChannel
 from .parts import Apart
 
 
-def _may_drop(stages: Sequence[Stage]) -> bool:
-    """Under noise that is trained from zero, the light members of a mixture hold the slope."""
-    if any(getattr(i, "counts", False) for stage in stages for i in stage.instructions):
-        return False  # only a positive operator is a mixture of kets
-    traced = (i for stage in stages if stage.is_traced for i in stage.instructions)
-    kraus = (k for i in traced if isinstance(i, QubitChannel) for k in i.kraus if xp.traced(k))
-    known = (k for k in map(xp.value, kraus) if k is not None)
-    return all((np.abs(k) ** 2).max(axis=(1, 2)).min() > SMALL_WEIGHT for k in known)
-
-
 def with_tidying(stages: Sequence[Stage], ahead: int = 0, may_move: bool = False) -> list[Stage]:
-    """`ahead` counts the doublings that will follow the last stage."""
-    result, may_drop = [], _may_drop(stages)
-    merges_later = in_a_run = False
+    """The stages, each with its `Lookahead`.
+
+    Args:
+        stages: The stages.
+        ahead: How many doublings of the Gaussians will follow the last stage.
+        may_move: Whether compression should try to move the Gaussians.
+    """
+    may_drop = _may_drop_light_kets(stages)
+    # These two describe the later stages that reshape the state, after which it may be merged.
+    is_merged_later = False
+    next_gate_doubles_nothing = False
+    result = []
     for stage, count in zip(reversed(stages), reversed(doublings(stages)), strict=True):
         instructions = stage.instructions
-        if instructions and type(apart := instructions[0]) is Apart:
-            instructions = [replace(apart, stages=with_tidying(apart.stages, apart.ahead))]
-        reshaping = [i for i in instructions if i.reshapes]
-        only_gates = all(type(i) is GaussianGate for i in reshaping)
-        may_wait = merges_later and bool(instructions) and type(instructions[-1]) is GaussianGate
+        if instructions and type(instructions[0]) is Apart:
+            subcircuit = instructions[0]
+            inner_stages = with_tidying(subcircuit.stages, subcircuit.later_doublings)
+            instructions = [replace(subcircuit, stages=inner_stages)]
+        reshaping = [instruction for instruction in instructions if instruction.reshapes]
+        only_gates = all(type(instruction) is GaussianGate for instruction in reshaping)
+        may_wait = is_merged_later and bool(instructions) and type(instructions[-1]) is GaussianGate
         # Compression shares each Gaussian between the qubits' states. A controlled gate that
         # follows with no doubling would only split them again.
-        may_compress = not (reshaping and only_gates and in_a_run)
+        may_compress = not (reshaping and only_gates and next_gate_doubles_nothing)
         lookahead = Lookahead(ahead, may_wait, may_compress, may_drop, may_move)
         result.append(
             Stage(stage.source, instructions, stage.postselects, stage.is_traced, lookahead)
         )
         ahead += count
         if reshaping:
-            merges_later, in_a_run = True, only_gates and not count
+            is_merged_later = True
+            next_gate_doubles_nothing = only_gates and not count
     return result[::-1]
+
+
+def _may_drop_light_kets(stages: Sequence[Stage]) -> bool:
+    """Whether the kets of a mixture that have very little weight may be dropped."""
+    # An evolution that adds up a count makes an operator that is not positive, and so no mixture.
+    if any(getattr(i, "counts", False) for stage in stages for i in stage.instructions):
+        return False
+    # Under noise that is trained from zero, the lightest kets hold the whole derivative.
+    traced = (i for stage in stages if stage.is_traced for i in stage.instructions)
+    for channel in traced:
+        if not isinstance(channel, QubitChannel):
+            continue
+        for kraus in channel.kraus:
+            values = xp.value(kraus) if xp.traced(kraus) else None
+            if values is None:
+                continue
+            least_weight = (np.abs(values) ** 2).max(axis=(1, 2)).min()  # over the batch
+            if not least_weight > SMALL_WEIGHT:
+                return False
+    return True

@@ -1,7 +1,12 @@
-"""Run post-selected parts of a circuit apart, until a gate joins them.
+"""Run post-selected parts of a circuit separately, until a gate joins them.
 
-A tree of heralded steps then never holds more than two of its branches, and unlikely outcomes are
-multiplied, not found as the difference of large terms.
+A *part* is a set of stages that shares no wire with the rest so far, so that its state is a factor
+of the whole. When a stage joins several parts, one of them, the *host*, carries on in the main
+state. Each other that has post-selected becomes a subcircuit, which runs from the vacuum by
+itself just before that stage, and attaches what it leaves.
+
+A tree of heralded steps then never holds more than two of its branches. And the probabilities of
+unlikely outcomes are multiplied, instead of being found as the difference of large terms.
 """
 
 from collections.abc import Sequence
@@ -21,14 +26,15 @@ from ...state.model import State
 
 @dataclass(slots=True)
 class Apart(Instruction):
-    """Run some stages from vacuum, and attach what they leave on `labels`."""
+    """Run some stages from the vacuum, and attach what they leave on `labels`."""
 
     stages: Sequence[Stage]
     labels: Labels
-    outcome: str | None
-    ahead: int  # how often the stages after it can double the Gaussians
+    outcome: str | None  # names the post-selections, in messages
+    later_doublings: int  # how often the stages after it can double the Gaussians
 
-    reshapes, numbers = True, ("stages",)
+    reshapes = True
+    numbers = ("stages",)
 
     @property
     def is_continuous(self) -> bool:  # type: ignore[override]
@@ -43,72 +49,106 @@ class Apart(Instruction):
         part = Simulation(self.stages).run(start)
         if part.modes or part.register.wires:
             return Attach(part, self.labels).apply(state)
-        trace = checked_readout(
-            part, outcome=self.outcome, estimates=(estimates := ErrorEstimates())
-        ).norm
+        # Every wire has been measured, so all that is left is the probability of the outcomes.
+        estimates = ErrorEstimates()
+        trace = checked_readout(part, outcome=self.outcome, estimates=estimates).norm
         log_scale = state.log_scale + part.log_scale + xp.log(trace)
-        return replace(
-            state, log_scale=log_scale, error=state.error.with_estimates(estimates.found)
-        )
+        error = state.error.with_estimates(estimates.found)
+        return replace(state, log_scale=log_scale, error=error)
+
+
+def in_parts(stages: Sequence[Stage], outcome: str | None) -> Sequence[Stage]:
+    """The stages, with independent post-selected parts wrapped up as subcircuits."""
+    if sum(stage.postselects for stage in stages) < 2:
+        return stages
+    for position, stage in enumerate(stages):
+        # Sampling an outcome joins all that came before it.
+        if any(isinstance(instruction, Feedback) for instruction in stage.instructions):
+            return [*in_parts(stages[:position], outcome), *stages[position:]]
+    # A snapshot must see every part as it is at that moment.
+    if any(isinstance(i, Peek) for stage in stages for i in stage.instructions):
+        return stages
+    partition = _Partition(stages, outcome)
+    for position, stage in enumerate(stages):
+        partition.add(stage, position)
+    return partition.joined_stages(len(stages))
 
 
 @dataclass(eq=False, slots=True)
 class _Part:
-    stages: list[tuple[float, Stage]] = field(default_factory=list)  # with their places in time
-    wires: set[Label] = field(default_factory=set)
-    kinds: set[bool] = field(default_factory=set)  # whether its post-selections are continuous
+    """Stages that share no wire with the other parts."""
+
+    stages: list[tuple[float, Stage]] = field(default_factory=list)  # each with its position
+    wires: set[Label] = field(default_factory=set)  # those that it has not emptied again
+    # For its post-selections, whether each is continuous. The set is empty if there are none.
+    outcome_kinds: set[bool] = field(default_factory=set)
+
+    def ordered_stages(self) -> list[Stage]:
+        """Its stages in the order of the circuit."""
+        return [stage for _, stage in sorted(self.stages, key=lambda entry: entry[0])]
 
 
-def in_parts(stages: Sequence[Stage], outcome: str | None) -> Sequence[Stage]:
-    if sum(stage.postselects for stage in stages) < 2:
-        return stages
-    for position, stage in enumerate(stages):  # Sampling an outcome joins all that came before.
-        if any(isinstance(i, Feedback) for i in stage.instructions):
-            return [*in_parts(stages[:position], outcome), *stages[position:]]
-    if any(isinstance(i, Peek) for stage in stages for i in stage.instructions):
-        return stages
-    by_gates = [
-        0 if any(isinstance(i, Attach) for i in stage.instructions) else count
-        for stage, count in zip(stages, doublings(stages), strict=True)
-    ]
+class _Partition:
+    """The parts of a circuit, as its stages are added in order."""
 
-    def joined(parts: list[_Part], position: int) -> _Part:
-        parts.sort(key=lambda part: (bool(part.wires), bool(part.kinds), len(part.stages)))
-        host, several = parts.pop() if parts else _Part(), any(part.kinds for part in parts)
-        if several and not host.wires:
-            host, parts = _Part(), [*parts, host]
-        for part in parts:
-            if several and len(part.kinds) == 1:
-                own = _in_order(part)
-                apart = Apart(own, tuple(part.wires), outcome, sum(by_gates[position:]))
-                source = next(stage.source for stage in reversed(own) if stage.postselects)
-                part.stages = [(position - 0.5, Stage(source, [apart], True))]
-            host.stages += part.stages
-            host.wires |= part.wires
-            host.kinds |= part.kinds
-            owner.update(dict.fromkeys(part.wires, host))
-        return host
+    def __init__(self, stages: Sequence[Stage], outcome: str | None) -> None:
+        self._outcome = outcome
+        # A preparation multiplies only the terms of its own part, so its doublings are left out.
+        self._gate_doublings = [
+            0 if any(isinstance(i, Attach) for i in stage.instructions) else count
+            for stage, count in zip(stages, doublings(stages), strict=True)
+        ]
+        self._part_of: dict[Label, _Part] = {}
+        self._parts: dict[_Part, None] = {}  # used as an ordered set
 
-    owner: dict[Label, _Part] = {}
-    alive: dict[_Part, None] = {}
-    for position, stage in enumerate(stages):
-        wires = (wire for i in stage.instructions for wire in i.wires)
-        met = list(dict.fromkeys(owner[wire] for wire in wires if wire in owner))
-        for each in met:
-            del alive[each]
-        part = joined(met, position)
-        alive[part] = None
+    def add(self, stage: Stage, position: int) -> None:
+        """Join the parts that a stage touches, and add the stage to the result."""
+        wires = (wire for instruction in stage.instructions for wire in instruction.wires)
+        touched = list(dict.fromkeys(self._part_of[w] for w in wires if w in self._part_of))
+        for part in touched:
+            del self._parts[part]
+        part = self._join(touched, position)
+        self._parts[part] = None
         part.stages.append((position, stage))
         if stage.postselects:
-            part.kinds.add(stage.is_continuous)
+            part.outcome_kinds.add(stage.is_continuous)
         for instruction in stage.instructions:
             part.wires.update(instruction.wires)
-            owner.update(dict.fromkeys(instruction.wires, part))
+            self._part_of.update(dict.fromkeys(instruction.wires, part))
+            # An emptied wire is independent again, and may start a new part.
             for wire in instruction.emptied:
                 part.wires.discard(wire)
-                owner.pop(wire, None)
-    return _in_order(joined(list(alive), len(stages)))
+                self._part_of.pop(wire, None)
 
+    def joined_stages(self, end: int) -> list[Stage]:
+        """Join all the parts after the last stage, and return the whole circuit."""
+        return self._join(list(self._parts), end).ordered_stages()
 
-def _in_order(part: _Part) -> list[Stage]:
-    return [stage for _, stage in sorted(part.stages, key=lambda entry: entry[0])]
+    def _join(self, parts: list[_Part], position: int) -> _Part:
+        """Make one part of these, just before the stage at this position."""
+        # The best host still has wires, has post-selected, and is the longest, in that order.
+        parts.sort(key=lambda part: (bool(part.wires), bool(part.outcome_kinds), len(part.stages)))
+        host = parts.pop() if parts else _Part()
+        others_postselect = any(part.outcome_kinds for part in parts)
+        if others_postselect and not host.wires:
+            # Every part is only a probability by now, so each is found separately.
+            parts.append(host)
+            host = _Part()
+        for part in parts:
+            # One stage's outcome is either a probability or a density, so a part with both kinds
+            # cannot become one stage.
+            if others_postselect and len(part.outcome_kinds) == 1:
+                part.stages = [(position - 0.5, self._as_subcircuit(part, position))]
+            host.stages += part.stages
+            host.wires |= part.wires
+            host.outcome_kinds |= part.outcome_kinds
+            self._part_of.update(dict.fromkeys(part.wires, host))
+        return host
+
+    def _as_subcircuit(self, part: _Part, position: int) -> Stage:
+        """One stage that runs a whole part, and is named after its last post-selection."""
+        stages = part.ordered_stages()
+        later_doublings = sum(self._gate_doublings[position:])
+        subcircuit = Apart(stages, tuple(part.wires), self._outcome, later_doublings)
+        source = next(stage.source for stage in reversed(stages) if stage.postselects)
+        return Stage(source, [subcircuit], postselects=True)
