@@ -1,4 +1,10 @@
-"""Prepare the lowest eigenstate of a Hamiltonian, on wires that are empty."""
+"""Prepare the lowest eigenstate of a Hamiltonian, on wires that are empty.
+
+If H is quadratic for each bit string of its qubits, the ground state is one bit string times a
+Gaussian, and is made in Gaussian form. Otherwise it is an eigenvector in Fock form. Both are found
+by `evolution/stationary/eigenstates.py`. A degenerate ground state is refused, since any choice
+within it would be arbitrary.
+"""
 
 from dataclasses import dataclass
 
@@ -13,6 +19,7 @@ from ...gaussian.evolution import unitary_steps
 from ...gaussian.operators import PAULI, TermSum
 from ...gaussian.table import Gaussians
 from ...runtime.error_record import NO_ERROR
+from ...runtime.limits import Limits
 from ...state.model import State
 from ...state.register import Register
 from ...xp import Array
@@ -21,20 +28,32 @@ from ..gates.qubits import QubitGate
 from ..operator_wires import OnOperatorWires
 from ..wires import Attach
 
-#: With more qubits, a Hamiltonian is not taken one bit string at a time.
+#: With more qubits, a Hamiltonian is not solved one bit string at a time, but in Fock form. It is
+#: set by hand, for time.
 MOST_CONTROLS = 10
-_SMALLEST_TAIL = 1e-14  # below it, an eigenvector is only rounding
+# Below this, the entries of an eigenvector are only rounding, which more levels would not lessen.
+_SMALLEST_TAIL = 1e-14
+# The bit strings of a quadratic H do not mix, so a small gap between them costs the state no
+# digits. It need only exceed the rounding of the energies, and may be smaller by this factor than
+# `DEGENERATE` allows. It is set by hand, and decides only a refusal.
+_UNMIXED_GAP = 1e-5
 
 
 def is_quadratic(hamiltonian: TermSum) -> bool:
-    return (
-        is_gaussian([GeneratorTerm(hamiltonian)]) and len(wires_of(hamiltonian)[0]) <= MOST_CONTROLS
-    )
+    """Whether `QuadraticHamiltonian` can solve it: it is Gaussian, and has few qubits."""
+    if not is_gaussian([GeneratorTerm(hamiltonian)]):
+        return False
+    qubits, _ = wires_of(hamiltonian)
+    return len(qubits) <= MOST_CONTROLS
 
 
 def _require_gap(energies: np.ndarray, scale: np.ndarray) -> None:
-    if energies.shape[1] > 1 and not (np.diff(energies)[:, 0] > DEGENERATE * scale).all():
-        lowest = energies[(np.diff(energies)[:, 0] / (scale + 1e-300)).argmin()]
+    """Refuse ascending energies (batch, count) whose first gap is tiny beside `scale` (batch,)."""
+    if energies.shape[1] < 2:
+        return
+    gaps = energies[:, 1] - energies[:, 0]
+    if not (gaps > DEGENERATE * scale).all():
+        lowest = energies[(gaps / (scale + 1e-300)).argmin()]
         raise ValueError(
             "GroundState: H must have one lowest state, but it is degenerate, or too nearly so for "
             f"double precision: its lowest energies are {lowest[0]:.15g} and {lowest[1]:.15g}. "
@@ -44,9 +63,13 @@ def _require_gap(energies: np.ndarray, scale: np.ndarray) -> None:
 
 @dataclass(slots=True)
 class PrepareGroundState(OnOperatorWires):
+    """Attach the ground state of a Hamiltonian to the state, on the Hamiltonian's wires."""
+
     hamiltonian: TermSum
-    directions: tuple[tuple[Array, complex], ...] = ()  # as those of an evolution
-    reshapes, numbers = True, ("hamiltonian",)
+    #: Some trained weights, each with its change along one generic direction of the parameters.
+    directions: tuple[tuple[Array, complex], ...] = ()
+    reshapes = True
+    numbers = ("hamiltonian",)
 
     @property
     def operators(self) -> tuple[TermSum, ...]:
@@ -57,33 +80,46 @@ class PrepareGroundState(OnOperatorWires):
         return is_quadratic(self.hamiltonian)
 
     def apply(self, state: State) -> State:
-        qubits, modes, limits = self.qubits, self.modes, state.limits
-        generator = Generator(self.hamiltonian, (), qubits + modes, False)
+        return Attach(self._ground_state(state.limits), self.wires).apply(state)
+
+    def _ground_state(self, limits: Limits) -> State:
+        """Return the ground state by itself, in Gaussian form if possible."""
+        generator = Generator(self.hamiltonian, (), self.qubits + self.modes, False)
         if self.is_gaussian:
-            quadratic = QuadraticHamiltonian("GroundState", generator, qubits)
-            if len(patterns := np.unique(quadratic.lowest.argmin(0))) == 1:
-                return Attach(self._gaussian(quadratic, patterns[0], state), self.wires).apply(
-                    state
-                )
+            quadratic = QuadraticHamiltonian("GroundState", generator, self.qubits)
+            # The Gaussian route sets the bits once, so all batch members must agree on them.
+            lowest_patterns = np.unique(quadratic.ground_energies.argmin(0))
+            if len(lowest_patterns) == 1:
+                return self._in_gaussian_form(quadratic, lowest_patterns[0], limits)
+        return self._in_fock_form(generator, limits)
+
+    def _in_gaussian_form(
+        self, quadratic: QuadraticHamiltonian, pattern: int, limits: Limits
+    ) -> State:
+        """Return the bit string with the index `pattern`, times its Gaussian ground state."""
+        if self.qubits:
+            energies = quadratic.ground_energies
+            _require_gap(np.sort(energies.T), _UNMIXED_GAP * np.abs(energies).max(0))
+        prepared = State.vacuum(limits)
+        for qubit, bit in zip(self.qubits, quadratic.bits[pattern], strict=True):
+            if bit:
+                prepared = QubitGate.constant((qubit,), PAULI["X"][0]).apply(prepared)
+        steps = unitary_steps([quadratic.ground_state_map(pattern)], self.modes, False)
+        return GaussianGate(steps).apply(prepared)
+
+    def _in_fock_form(self, generator: Generator, limits: Limits) -> State:
+        """Return the lowest eigenvector. The second one is found too, to check the gap."""
+        qubits = self.qubits
+        modes = self.modes
         tail = max(limits.truncation_tol, _SMALLEST_TAIL)
         lowest = LowestEigenstates("GroundState", generator, len(qubits), 2, tail, limits)
         _require_gap(lowest.energies, lowest.scale)
-        vector = lowest.ground()
-        tensor = vector.reshape(-1, 1, 1, *lowest.space.box.sizes)
+
+        # The axes are the batch, one row, one ket of the ensemble, and then the wires.
+        tensor = lowest.ground_state().reshape(-1, 1, 1, *lowest.subspace.box.sizes)
         empty = Register.dense(qubits, np.zeros((1, 1 << len(qubits))), limits)
         register = empty.with_levels(dict.fromkeys(modes, 1)).with_tensor(tensor, qubits + modes)
-        estimates = tuple(lowest.estimates.found)
         # The size of the top levels only estimates what the missing ones would have changed.
-        error = NO_ERROR.adding(ket_norm=tail, is_proven=False).with_estimates(estimates)
-        prepared = State(Gaussians.constant(), register, error=error)
-        return Attach(prepared, self.wires).apply(state)
-
-    def _gaussian(self, quadratic: QuadraticHamiltonian, pattern: int, state: State) -> State:
-        if self.qubits:
-            _require_gap(np.sort(quadratic.lowest.T), 1e-5 * np.abs(quadratic.lowest).max(0))
-        made = State.vacuum(state.limits)
-        for qubit, bit in zip(self.qubits, quadratic.bits[pattern], strict=True):
-            made = QubitGate.constant((qubit,), PAULI["X"][0]).apply(made) if bit else made
-        return GaussianGate(unitary_steps([quadratic.ground(pattern)], self.modes, False)).apply(
-            made
-        )
+        error = NO_ERROR.adding(ket_norm=tail, is_proven=False)
+        error = error.with_estimates(tuple(lowest.estimates.found))
+        return State(Gaussians.constant(), register, error=error)
