@@ -303,7 +303,7 @@ THRESHOLDS = [
     ),
     row({"lcog.evolution.frames.rotating._FAST": 0}, "rotating_cavity"),
     row({"lcog.evolution.gaussian.driven_propagator._SMALL_SYSTEM": 0}, "gaussian_pulse"),
-    row({"lcog.evolution.gaussian.jump_quadrature._TILE": 1}, "bright_decay"),
+    row({"lcog.evolution.gaussian.jump_panels._TILE": 1}, "bright_decay"),
     row({"lcog.evolution.stationary.eigenvalues._DENSE": 0}, "lowest_energies"),
     row(
         {
