@@ -2,7 +2,14 @@
 
 The adjoint of a series of times is such a batch: member i runs backwards from start + tᵢ. If every
 member keeps its own clock, each one's edges interrupt all the others, and N members cost N². The
-two clocks here make that cost proportional to N.
+two clocks here make that cost proportional to N:
+
+- A *common* clock is the drive's own time. Each member covers an interval of it, so the members
+  must share one generator, and the solver must be able to give the map between any two times.
+- A *stretched* clock runs at its own speed for each member in each piece of the drive, so that all
+  of them reach each edge together. It serves any batch, but makes the constant terms driven too.
+
+"Member" means a member of the batch.
 """
 
 from dataclasses import replace
@@ -22,14 +29,14 @@ from .generator import Generator
 # Up to this many members keep their own clocks. It is set by hand, and only changes the time taken.
 FEW_CLOCKS = 8
 # The narrowest piece of a stretched clock, as a share of the mean piece. Any share far above the
-# rounding of the clock would do.
+# rounding of the clock would do, so it is set by hand.
 _NARROWEST = 1e-3
 
 _FEWER_MEMBERS = "Broadcast over fewer times or starts."
 
 
 def count_clocks(drive: Drive, time: Array, copies: int) -> int:
-    """How many clocks the members need: one, unless their starts or their directions differ.
+    """Return how many clocks the members need: one, unless their starts or their directions differ.
 
     The batch comes in runs of `copies` members that differ only in their times.
     """
@@ -37,14 +44,15 @@ def count_clocks(drive: Drive, time: Array, copies: int) -> int:
 
 
 def require_own_clocks(drive: Drive, time: Array, copies: int, limits: Limits) -> None:
-    """Check `Drive.on_own_clock`, which gives every member the edges of all the others."""
-    if (clocks := count_clocks(drive, time, copies)) > 1:
+    """Check that `Drive.on_own_clock` has room to give every member the edges of all the others."""
+    clocks = count_clocks(drive, time, copies)
+    if clocks > 1:
         _, parts, pieces, powers = drive.coefficients.shape
         limits.require_entries(clocks * pieces * powers * (parts + powers), _FEWER_MEMBERS)
 
 
 def require_few_clocks(generator: Generator, time: Array, limits: Limits) -> None:
-    """For an evolution that can share no clock: run its members a few at a time, if they differ."""
+    """Have the batch run a few members at a time, if they differ and can share no clock."""
     if generator.drive is None or not limits.is_divisible:
         return
     generators = generator.batch if time.shape[0] > 1 else 1
@@ -63,7 +71,7 @@ class CommonClock(NamedTuple):
 
 
 def on_common_clock(generator: Generator, time: Array) -> CommonClock | None:
-    """One clock that runs forwards from the earliest time that any member reads.
+    """Return one clock that runs forwards from the earliest time that any member reads.
 
     It is None if the members differ in more than their times, or are so far apart that the clock
     would mostly run between them.
@@ -71,7 +79,8 @@ def on_common_clock(generator: Generator, time: Array) -> CommonClock | None:
     drive = generator.drive
     assert drive is not None
     count = max(drive.start.shape[0], time.shape[0])
-    start, time = xp.broadcast(drive.start, (count,)), xp.broadcast(time, (count,))
+    start = xp.broadcast(drive.start, (count,))
+    time = xp.broadcast(time, (count,))
     is_backward = known(time) < 0
     earliest = (known(start) + known(time) * is_backward).min(keepdims=True)
     begin = (start - earliest) + time * is_backward
@@ -81,7 +90,8 @@ def on_common_clock(generator: Generator, time: Array) -> CommonClock | None:
     if replace(generator, drive=shared).batch > 1 or span > np.abs(known(time)).sum():
         return None
     # Rounding must not put the earliest member before the clock has started.
-    begin, end = (stop - np.minimum(known(stop), 0) for stop in (begin, end))
+    begin = begin - np.minimum(known(begin), 0)
+    end = end - np.minimum(known(end), 0)
     return CommonClock(replace(generator, drive=shared.on_own_clock(span)), begin, end, is_backward)
 
 
@@ -91,20 +101,27 @@ class _Itinerary(NamedTuple):
     piece: Index  # all the drive's pieces, from first to last or, if it runs backwards, reversed
     entrance: np.ndarray  # the edge at which it would enter each
     stay: np.ndarray  # the time that it spends there, negative if it runs backwards
-    is_first: np.ndarray
-    is_last: np.ndarray
+    is_first: np.ndarray  # whether it starts in this piece
+    is_last: np.ndarray  # whether it ends in this piece
 
 
 def _itinerary(edges: np.ndarray, start: np.ndarray, time: np.ndarray) -> _Itinerary:
-    """A member that starts or ends on an edge does so in the piece that it passes through."""
-    is_backward, duration = time[:, None] < 0, np.abs(time)[:, None]
-    sign, order = np.where(is_backward, -1.0, 1.0), np.arange(len(edges) - 1)
+    """Return the way through the pieces of members that run from `start` for a signed `time`.
+
+    A member that starts or ends on an edge does so in the piece that it passes through.
+    """
+    is_backward = time[:, None] < 0
+    duration = np.abs(time)[:, None]
+    sign = np.where(is_backward, -1.0, 1.0)
+    order = np.arange(len(edges) - 1)
     piece = np.where(is_backward, order[::-1], order)
-    entrance, way_out = edges[piece + is_backward], edges[piece + ~is_backward]
+    entrance = np.where(is_backward, edges[piece + 1], edges[piece])
+    way_out = np.where(is_backward, edges[piece], edges[piece + 1])
     enters_after = sign * (entrance - start[:, None])
     leaves_after = sign * (way_out - start[:, None])
     # The edges cover the times of every member, but for rounding.
-    enters_after[:, 0], leaves_after[:, -1] = -np.inf, np.inf
+    enters_after[:, 0] = -np.inf
+    leaves_after[:, -1] = np.inf
     is_first = (enters_after <= 0) & (leaves_after > 0)
     is_last = (enters_after < duration) & (leaves_after >= duration)
     is_last = np.where(duration > 0, is_last, is_first)
@@ -118,7 +135,7 @@ def _itinerary(edges: np.ndarray, start: np.ndarray, time: np.ndarray) -> _Itine
 def on_stretched_clock(
     generator: Generator, time: Array, limits: Limits
 ) -> tuple[Generator, np.ndarray]:
-    """An equal evolution in which all members share their edges, and their duration (1,).
+    """Return an equal evolution in which all members share their edges, and their duration (1,).
 
     Member i spends the time τᵢₖ, which may be zero or negative, in the k-th piece of the drive,
     counted from the drive's end if the member runs backwards.
@@ -126,15 +143,15 @@ def on_stretched_clock(
 
         dy/ds = (τᵢₖ / wₖ) G(tᵢ(s)) y,
 
-    where tᵢ(s) is linear within each piece, so the profiles are still polynomials. The constant
-    terms of G join the drive, with the speed τᵢₖ / wₖ as their profile.
+    where tᵢ(s) is linear within each piece, so the coefficient functions are still polynomials.
+    The constant terms of G join the drive, with the speed τᵢₖ / wₖ as their coefficient function.
     """
     drive = generator.drive
     assert drive is not None
     constant_parts = [
         GeneratorTerm(part.left.rounded(), part.right)
-        for profile, part in generator.parts
-        if not profile and part.left.weights
+        for function, part in generator.parts
+        if not function and part.left.weights
     ]
     batch, parts, pieces, powers = drive.coefficients.shape
     numbers = ((parts + len(constant_parts)) * pieces + powers) * powers
@@ -142,7 +159,8 @@ def on_stretched_clock(
     limits.require_entries(numbers, _FEWER_MEMBERS)
 
     count = max(batch, drive.start.shape[0], time.shape[0])
-    start, time = xp.broadcast(drive.start, (count,)), xp.broadcast(time, (count,))
+    start = xp.broadcast(drive.start, (count,))
+    time = xp.broadcast(time, (count,))
     way = _itinerary(drive.edges, known(start), known(time))
     is_visited = (way.is_first | way.is_last | (way.stay != 0)).any(0)
     way = _Itinerary(*(array[:, is_visited] for array in way))
@@ -154,25 +172,25 @@ def on_stretched_clock(
     start_shift = (start - known(start))[:, None]
     end_shift = start_shift + (time - known(time))[:, None]
     stay = way.stay + end_shift * way.is_last - start_shift * way.is_first
-    profiles = _profiles_on_the_way(drive, way, start, stay)
-    one = np.broadcast_to(np.eye(1, powers), (1, len(constant_parts), 1, powers))
+    functions = _functions_on_the_way(drive, way, start, stay)
+    constant_one = np.broadcast_to(np.eye(1, powers), (1, len(constant_parts), 1, powers))
     speeds = (stay / np.diff(edges))[:, None, :, None]
-    coefficients = xp.concatenate([one * speeds, profiles * speeds], 1)
+    coefficients = xp.concatenate([constant_one * speeds, functions * speeds], 1)
     stretched = Drive((*constant_parts, *drive.parts), edges, coefficients, np.zeros(1))
     return replace(generator, hamiltonian=TermSum({}), jumps=(), drive=stretched), edges[-1:]
 
 
-def _profiles_on_the_way(drive: Drive, way: _Itinerary, start: Array, stay: Array) -> Array:
-    """Each profile as a polynomial over each stay: (members, parts, pieces, powers)."""
+def _functions_on_the_way(drive: Drive, way: _Itinerary, start: Array, stay: Array) -> Array:
+    """Return the coefficient functions over each stay, as (members, parts, pieces, powers)."""
     batch, parts, pieces, powers = drive.coefficients.shape
     by_piece = drive.coefficients.swapaxes(1, 2).reshape(batch * pieces, parts, powers)
     index = way.piece + pieces * np.arange(batch)[:, None]
-    whole = xp.take(by_piece, index.ravel(), 0).reshape(*index.shape, parts, powers)
+    in_order = xp.take(by_piece, index.ravel(), 0).reshape(*index.shape, parts, powers)
     # A piece that is crossed keeps its polynomial, in a variable u from −1 to 1 that is reversed if
     # the member runs backwards.
     reflection = np.where(way.stay < 0, -1.0, 1.0)[..., None] ** np.arange(powers)
     is_crossed = ~(way.is_first | way.is_last)
-    profiles = whole.swapaxes(1, 2) * (reflection * is_crossed[..., None])[:, None]
+    functions = in_order.swapaxes(1, 2) * (reflection * is_crossed[..., None])[:, None]
 
     # Only the first piece and the last are cut short, and need a polynomial of their own.
     only_last = way.is_last & ~way.is_first
@@ -181,7 +199,8 @@ def _profiles_on_the_way(drive: Drive, way: _Itinerary, start: Array, stay: Arra
         (way.is_first, way.piece[way.is_first], start),
         (only_last, way.piece[way.is_last], entrance_of_last),
     ):
-        half = 0.5 * (stay * is_there).sum(1)
-        partial = drive.within(piece[:, None], (entrance + half)[:, None], half[:, None])
-        profiles = profiles + partial * is_there[:, None, :, None]
-    return profiles
+        half_stay = 0.5 * (stay * is_there).sum(1)
+        midpoint = entrance + half_stay
+        partial = drive.within(piece[:, None], midpoint[:, None], half_stay[:, None])
+        functions = functions + partial * is_there[:, None, :, None]
+    return functions

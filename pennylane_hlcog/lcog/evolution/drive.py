@@ -1,7 +1,12 @@
-"""The terms of a generator that depend on time, each a fixed operator times a real profile.
+"""The terms of a generator that depend on time, each a fixed operator times a real function.
 
-A profile is a polynomial in each of some pieces of time. Its coefficients are those of the powers
-of u, which runs from −1 to 1 across a piece.
+A drive adds Σ_k f_k(t) G_k to a generator. Each *coefficient function* f_k is a polynomial in each
+of some pieces of time, which all of them share. In the piece between the edges t_j and t_(j+1),
+
+    f_k(t) = Σ_p c_kjp u^p,    u = 2 (t − t_j) / (t_(j+1) − t_j) − 1,
+
+so that u runs from −1 to 1. Under polynomials the state has a Taylor series that can be summed to
+any accuracy, and shifting, stretching or reversing time is exact: it is a matrix on the c.
 """
 
 from dataclasses import dataclass, replace
@@ -17,55 +22,81 @@ from ..gaussian.operators import TermSum
 from ..runtime.indexing import Index
 from ..xp import Array
 
+# A piece narrower than this share of the duration has lost digits of its width on a shifted clock,
+# and is rescaled to keep its area. It is set by hand. Less would lose the area of a sharp kick.
+_VERY_NARROW = 1e-9
+
 
 class GeneratorTerm(NamedTuple):
-    """The Hamiltonian L; or with an R, the Hermitian part of LρR† − R†Lρ, or D[L] for R = L."""
+    """One term of a generator, made of the operators L = `left` and R = `right`.
+
+    With no R, it is the Hamiltonian L. Otherwise it takes ρ to the Hermitian part of LρR† − R†Lρ,
+    which for R = L is the dissipator D[L]. Unequal pairs are the cross terms of a jump that is a
+    sum.
+    """
 
     left: TermSum
     right: TermSum | None = None
 
     @property
     def operators(self) -> tuple[TermSum, ...]:
+        """L, and R if there is one."""
         return (self.left,) if self.right is None else (self.left, self.right)
 
 
 @cache
 def _binomials(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the tables of C(p, q) and of max(p − q, 0), for p and q below `count`."""
     powers = np.arange(count)
     return comb(powers[:, None], powers), np.maximum(powers[:, None] - powers, 0)
 
 
 def substitution(offset: Array, slope: Array, count: int) -> Array:
-    """The matrices that take the coefficients of p(u) to those of p(offset + slope · u)."""
-    binomials, gaps = _binomials(count)
-    return binomials * _powers(offset, count)[..., gaps] * _powers(slope, count)[..., None, :]
+    """Return the matrices S that take the coefficients c of p(u) to those of p(offset + slope · v).
+
+    The new coefficients are c @ S, where S[p, q] = C(p, q) offset^(p − q) slope^q. For an offset
+    and a slope of shape (...), S has the shape (..., count, count).
+    """
+    binomials, exponents = _binomials(count)
+    return binomials * _powers(offset, count)[..., exponents] * _powers(slope, count)[..., None, :]
 
 
-def _powers(x: Array, count: int) -> Array:
-    if not xp.traced(x):
-        return np.asarray(x)[..., None] ** np.arange(count)
-    powers = [np.ones(x.shape)]  # a power of zero has no derivative in some libraries
+def _powers(base: Array, count: int) -> Array:
+    """Return the powers of `base` from 0 to count − 1, along a new last axis."""
+    if not xp.traced(base):
+        return np.asarray(base)[..., None] ** np.arange(count)
+    # Products are used because a power of zero has no derivative in some libraries.
+    powers = [np.ones(base.shape)]
     for _ in range(count - 1):
-        powers.append(powers[-1] * x)
-    return xp.stack(powers, len(x.shape))
+        powers.append(powers[-1] * base)
+    return xp.stack(powers, len(base.shape))
 
 
 @dataclass(frozen=True)
 class Drive:
-    """Σ profile · part, from the time `start`. Every profile is zero outside the `edges`."""
+    """The sum Σ_k f_k(t) G_k. Every coefficient function is zero outside the edges.
+
+    Attributes:
+        parts: The terms G_k.
+        edges: The increasing times (pieces + 1,) that bound the pieces.
+        coefficients: The c, with shape (batch, parts, pieces, powers).
+        start: The time (batch,) at which the evolution starts to read the functions.
+        variation: How the coefficients move when their trained parameters do.
+    """
 
     parts: tuple[GeneratorTerm, ...]
     edges: np.ndarray
-    coefficients: Array  # (batch, parts, pieces, powers)
-    start: Array  # (batch,)
-    #: How the coefficients move when their trained parameters do.
+    coefficients: Array
+    start: Array
     variation: np.ndarray | None = None
 
+    #: The fields that hold arrays with a batch axis.
     numbers: ClassVar[tuple[str, ...]] = ("parts", "coefficients", "start", "variation")
 
     @property
     def operators(self) -> tuple[TermSum, ...]:
-        return tuple(each for part in self.parts for each in part.operators)
+        """The operators of all the parts."""
+        return tuple(operator for part in self.parts for operator in part.operators)
 
     @property
     def order(self) -> int:
@@ -74,70 +105,99 @@ class Drive:
 
     @cached_property
     def peaks(self) -> np.ndarray:
-        """A bound on each profile in each piece, over the batch."""
+        """The bound Σ_p |c_kjp| on each |f_k| over the batch, with shape (parts, pieces)."""
         return np.asarray(np.abs(known(self.coefficients)).sum(3).max(0))
 
     def only(self, which: list[int], parts: tuple[GeneratorTerm, ...]) -> "Drive":
-        """Some of the profiles, with these parts."""
+        """Return a drive in which the coefficient functions `which` multiply these parts."""
         variation = None if self.variation is None else self.variation[:, which]
         coefficients = xp.take(self.coefficients, np.array(which), 1)
         return Drive(parts, self.edges, coefficients, self.start, variation)
 
     def piece_at(self, times: Array) -> Index:
+        """Return the piece of each time: the later one on an edge, and the nearest one outside."""
         return np.asarray(self.edges[1:-1].searchsorted(times, "right"))
 
     def within(self, piece: Index, first: Array, length: Array) -> Array:
-        """The coefficients of the powers of v, for the times first + v · length in these pieces.
+        """Return each f_k(first + v · length) as a polynomial in v, within these pieces.
 
         The arguments have the shape (batch, steps), and the result (batch, parts, steps, powers).
         """
-        low, half = self.edges[piece], 0.5 * np.diff(self.edges)[piece]
-        change = substitution((first - low) / half - 1, length / half, self.order)
+        piece_start = self.edges[piece]
+        half_width = 0.5 * np.diff(self.edges)[piece]
+        u_of_first = (first - piece_start) / half_width - 1
+        change = substitution(u_of_first, length / half_width, self.order)
         return (self._of_pieces(piece) @ change).swapaxes(1, 2)
 
     def _of_pieces(self, piece: Index) -> Array:
-        """The coefficients (batch, steps, parts, powers) of the pieces (batch, steps)."""
-        batch, parts, pieces, count = self.coefficients.shape
-        flat = self.coefficients.swapaxes(1, 2).reshape(batch * pieces, parts, count)
+        """Return the coefficients (batch, steps, parts, powers) of the pieces (batch, steps)."""
+        batch, parts, pieces, powers = self.coefficients.shape
+        by_piece = self.coefficients.swapaxes(1, 2).reshape(batch * pieces, parts, powers)
         index = piece + pieces * np.arange(batch)[:, None]
-        return xp.take(flat, index.ravel(), 0).reshape(*index.shape, parts, count)
+        return xp.take(by_piece, index.ravel(), 0).reshape(*index.shape, parts, powers)
 
     def on_own_clock(self, time: np.ndarray) -> "Drive":
-        """For a clock that starts at 0 and runs forwards, however the start and the time vary.
+        """Return the drive on a clock s that starts at 0 and runs forwards, for each `time`.
 
-        What is left of `start` is zero, but for its derivatives.
+        A batch member reads the old clock at t = start ± s, with the sign of its time, so its new
+        functions are ±f(start ± s). The new edges are all those that any member meets. The new
+        `start` is zero, but carries the derivatives of the old one.
         """
-        origin, end = known(self.start)[:, None], float(np.abs(time).max())
+        origin = known(self.start)[:, None]
+        duration = float(np.abs(time).max())
         sign = time_direction(time)[:, None]
-        moved = sign * (self.edges - origin)  # (members, edges): where each member meets each edge
-        inner = np.unique(moved[(moved > 0) & (moved < end)])
-        edges = np.array([0, *inner, end or moved[moved > 0].min(initial=1)])
+        meetings = sign * (self.edges - origin)  # (members, old edges): the s at each old edge
+        inner_edges = np.unique(meetings[(meetings > 0) & (meetings < duration)])
+        # Even an evolution of no duration needs a piece, for its derivative by the time.
+        last_edge = duration or meetings[meetings > 0].min(initial=1)
+        edges = np.array([0, *inner_edges, last_edge])
+        piece, is_inside = _old_pieces(meetings, edges, sign)
 
-        # Pieces are found by counting the edges passed, since some are only rounding errors wide.
-        members, count = np.arange(len(moved))[:, None], len(self.edges) - 1
-        met = edges[:-1].searchsorted(moved) + len(edges) * members
-        passed = np.bincount(met.ravel(), minlength=len(moved) * len(edges))
-        passed = passed.reshape(len(moved), -1)[:, :-1].cumsum(1)
-        inside = (passed > 0) & (passed <= count)
-        piece = np.clip(np.where(sign > 0, passed - 1, count - passed), 0, count - 1)
-
-        low, width = moved[members, piece], np.diff(self.edges)[piece]
-        rounded_width = np.where(inside, np.abs(moved[members, piece + 1] - low), width)
-        half = 0.5 * np.diff(edges)
-        centres = sign * (edges[:-1] - low + half) * (2 / rounded_width) - 1
-        change = substitution(
-            inside * centres, sign * inside * 2 * half / rounded_width, self.order
-        )
-        # A very narrow piece keeps its area, though the new clock has rounded its width.
-        ratio = np.where(width < 1e-9 * end, width / rounded_width, 1)
+        # In each new piece, the old variable u is a linear function of the new one.
+        members = np.arange(len(meetings))[:, None]
+        old_start = meetings[members, piece]
+        true_width = np.diff(self.edges)[piece]
+        width_on_clock = np.abs(meetings[members, piece + 1] - old_start)
+        rounded_width = np.where(is_inside, width_on_clock, true_width)
+        half_width = 0.5 * np.diff(edges)
+        u_of_centre = sign * (edges[:-1] - old_start + half_width) * (2 / rounded_width) - 1
+        slope = sign * is_inside * 2 * half_width / rounded_width
+        change = substitution(is_inside * u_of_centre, slope, self.order)
         series = (self._of_pieces(piece) @ change).swapaxes(1, 2)
-        coefficients = series * (sign * inside * ratio)[:, None, :, None]
-        offset = (self.start - origin[:, 0]) * sign[:, 0]
-        return replace(self, edges=edges, coefficients=coefficients, start=offset, variation=None)
+
+        # A very narrow piece keeps its area, though the new clock has rounded its width.
+        area_ratio = np.where(true_width < _VERY_NARROW * duration, true_width / rounded_width, 1)
+        coefficients = series * (sign * is_inside * area_ratio)[:, None, :, None]
+        start = (self.start - origin[:, 0]) * sign[:, 0]
+        return replace(self, edges=edges, coefficients=coefficients, start=start, variation=None)
+
+
+def _old_pieces(
+    meetings: np.ndarray, edges: np.ndarray, sign: np.ndarray
+) -> tuple[Index, np.ndarray]:
+    """Return the old piece that each member is in during each new one, and whether it is in any.
+
+    `meetings` (members, old edges) has the old edges on the new clock, whose own are `edges`. Both
+    results have the shape (members, new pieces). The pieces are found by counting the edges that
+    have been passed, since some are only rounding errors wide, and have no midpoint to look up.
+    """
+    member_count, old_count = len(meetings), meetings.shape[1] - 1
+    first_piece_after = edges[:-1].searchsorted(meetings)
+    slots = first_piece_after + len(edges) * np.arange(member_count)[:, None]
+    newly_passed = np.bincount(slots.ravel(), minlength=member_count * len(edges))
+    passed = newly_passed.reshape(member_count, -1)[:, :-1].cumsum(1)
+    is_inside = (passed > 0) & (passed <= old_count)
+    piece = np.where(sign > 0, passed - 1, old_count - passed)
+    return np.clip(piece, 0, old_count - 1), is_inside
 
 
 def time_direction(time: np.ndarray) -> np.ndarray:
-    """For each member, −1 if its time runs backwards and otherwise 1; just one if all agree."""
+    """Return −1 for each time that runs backwards and 1 for the others; one value if all agree.
+
+    A time of zero agrees with either direction.
+    """
     if (time <= 0).all() and time.any():
         return -np.ones(1)
-    return np.where(time < 0, -1.0, 1.0) if (time < 0).any() else np.ones(1)
+    if (time < 0).any():
+        return np.where(time < 0, -1.0, 1.0)
+    return np.ones(1)

@@ -9,40 +9,58 @@ from ..gaussian.operators import Shape, TermSum
 from ..gaussian.polynomial import Polynomial
 from .generator import Generator
 
-FAST = 1e5  # radians in a lifetime
+#: A mode that turns through this many radians in a lifetime has its damping computed separately.
+#: It is set by hand. Below it, the damping loses up to this factor of its precision.
+FAST = 1e5
+
+
+def _commutator(first: TermSum, second: TermSum) -> TermSum:
+    """Return [first, second]."""
+    return TermSum.sum([first @ second, (second @ first).scaled(-1.0)])
 
 
 def heisenberg_derivative(generator: Generator, observable: TermSum) -> TermSum:
-    """i[H, O] + Σ L†OL − {L†L, O}/2, written as commutators so that the highest powers cancel."""
+    """Return dO/dt = i[H, O] + Σ (L†[O, L] + [L†, O]L)/2, for the constant H and jumps L.
 
-    def commutator(a: TermSum, b: TermSum) -> TermSum:
-        return TermSum.sum([a @ b, (b @ a).scaled(-1.0)])
-
-    terms = [commutator(generator.hamiltonian.rounded(), observable).scaled(1j)]
+    That equals the usual L†OL − {L†L, O}/2, but in commutators the highest powers cancel exactly.
+    """
+    terms = [_commutator(generator.hamiltonian.rounded(), observable).scaled(1j)]
     for jump in generator.jumps:
-        terms.append((jump.adjoint() @ commutator(observable, jump)).scaled(0.5))
-        terms.append((commutator(jump.adjoint(), observable) @ jump).scaled(0.5))
+        terms.append((jump.adjoint() @ _commutator(observable, jump)).scaled(0.5))
+        terms.append((_commutator(jump.adjoint(), observable) @ jump).scaled(0.5))
     return TermSum.sum(terms)
 
 
 def mean_rates(generator: Generator) -> np.ndarray:
-    """For a Gaussian generator on modes alone: minus the eigenvalues that move the means."""
+    """Return the complex decay rates (batch, 2 · modes) of the means, for a Gaussian generator.
+
+    With v = (a₁, a₁†, a₂, a₂†, ...), the means obey d<v>/dt = M <v> + constant. The rates are minus
+    the eigenvalues of M. The generator must act on modes alone.
+    """
     ladders = [Polynomial.ladder(mode, up, 1 - up) for mode in generator.wires for up in (0, 1)]
-    monomials = [monomial for each in ladders for monomial in each.terms]
-    moved = [
-        heisenberg_derivative(generator, TermSum.polynomial(each)).terms[Shape()]
-        for each in ladders
-    ]
-    drift = [
-        [row.terms.get(m, 0) + np.zeros(generator.batch, complex) for m in monomials]
-        for row in moved
-    ]
-    matrix = np.array(drift).transpose(2, 0, 1)
+    monomials = [monomial for ladder in ladders for monomial in ladder.terms]
+    zeros = np.zeros(generator.batch, complex)
+    rows = []
+    for ladder in ladders:
+        derivative = heisenberg_derivative(generator, TermSum.polynomial(ladder)).terms[Shape()]
+        rows.append([derivative.terms.get(monomial, 0) + zeros for monomial in monomials])
+    matrix = np.array(rows).transpose(2, 0, 1)
     values, vectors = np.linalg.eig(matrix)
     return -with_exact_damping(values, vectors, matrix + xp.dagger(matrix))
 
 
 def with_exact_damping(values: np.ndarray, vectors: np.ndarray, doubled: Any) -> np.ndarray:
-    """Beside a laboratory frequency, a real part is better taken from `doubled`, G + G†."""
-    real = 0.5 * (vectors.conj() * (doubled @ vectors)).sum(-2).real
-    return np.where(np.abs(values.imag) > FAST * np.abs(real), real + 1j * values.imag, values)
+    """Return the eigenvalues λ of a matrix G, with better real parts where they turn fast.
+
+    Rounding gives λ an error relative to |λ|, which can swamp a small damping beside a laboratory
+    frequency. But for a unit eigenvector v, Re λ = v†(G + G†)v / 2, and the frequencies have
+    cancelled in G + G†.
+
+    Args:
+        values: The eigenvalues, with shape (..., count).
+        vectors: Their unit eigenvectors, as columns (..., size, count).
+        doubled: G + G†, dense or sparse.
+    """
+    real_parts = 0.5 * (vectors.conj() * (doubled @ vectors)).sum(-2).real
+    turns_fast = np.abs(values.imag) > FAST * np.abs(real_parts)
+    return np.where(turns_fast, real_parts + 1j * values.imag, values)

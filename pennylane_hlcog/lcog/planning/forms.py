@@ -1,6 +1,14 @@
-"""Which modes a plan will leave in Fock form, without running it."""
+"""Forecast how a plan will hold each mode at its end, without running it.
+
+A mode starts in Gaussian form, and converts to Fock form (amplitudes on photon numbers) when an
+instruction needs that. If its light is then bright, it counts its photons from a displaced origin,
+its *frame*. Both choices are really made while running, from the state. The forecasts here follow
+the same rules from the instructions alone. They serve only to explain a plan to the user, so a
+wrong forecast changes no result.
+"""
 
 from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,88 +25,167 @@ from ..instructions.dynamics.unitary_evolution import UnitaryEvolution
 from ..instructions.fock_gate import FockGate
 from ..instructions.gates.gaussian_gate import GaussianGate, is_passive, is_separable
 from ..instructions.wires import Attach
-from ..runtime.labels import Label
+from ..runtime.labels import Label, Labels
 from .passes.parts import Apart
 from .survey import Survey
 
+#: The forecast mean <a> of some modes, each with shape (batch,). Any other mode is at the vacuum.
+_Centres = dict[Label, np.ndarray]
 
-def _flattened(stages: Sequence[Stage]) -> Iterator[Instruction]:
-    for instruction in (i for stage in stages for i in stage.instructions):
-        yield from _flattened(instruction.stages) if type(instruction) is Apart else [instruction]
+
+def _instructions(stages: Sequence[Stage]) -> Iterator[Instruction]:
+    """Yield every instruction in order, including those of the parts that are simulated apart."""
+    for stage in stages:
+        for instruction in stage.instructions:
+            if type(instruction) is Apart:
+                yield from _instructions(instruction.stages)
+            else:
+                yield instruction
+
+
+class _Demands(NamedTuple):
+    """What one instruction asks of the form of its modes.
+
+    Attributes:
+        fock_modes: The modes that it needs in Fock form, unless it is Gaussian.
+        coupled: Groups of modes that it couples. If one of a group is in Fock form, all must be.
+        entangles: Whether the modes of such a group will share squeezing or exact photons even if
+            they were coherent states, so that none can later convert without the others.
+    """
+
+    fock_modes: Labels
+    coupled: Sequence[Labels] = ()
+    entangles: bool = False
+
+
+def _demands(instruction: Instruction, converted: set[Label], survey: Survey) -> _Demands:
+    """Return an instruction's demands, when the modes in `converted` are already in Fock form."""
+    modes = tuple(getattr(instruction, "modes", ()))
+    if isinstance(instruction, Attach):
+        state = instruction.prepared
+        return _Demands(tuple(state.fock_modes), [state.modes], not state.gaussians.coherent)
+    if isinstance(instruction, GaussianGate):
+        steps = [step for branch in instruction.branches for step in branch]
+        coupled = [step.inputs for step in steps if len(step.inputs) < 2 or not is_separable(step)]
+        actions = (step.recipe.build() for step in steps)
+        keeps_coherent = all(is_passive(action) or type(action) is Displace for action in actions)
+        return _Demands(modes, coupled, not keeps_coherent)
+    is_driven = getattr(instruction, "drive", None) is not None
+    if is_driven or isinstance(instruction, MasterEquation | MomentChannel):
+        return _Demands(modes, [modes], True)
+    if isinstance(instruction, UnitaryEvolution):
+        # If some modes' photon numbers only control a Gaussian gate, they alone convert.
+        levels = {mode: survey.levels_of(mode) for mode in modes if mode not in converted}
+        return _Demands(instruction.controlling(levels, 1) or modes)
+    return _Demands(modes)
 
 
 def final_fock_modes(stages: Sequence[Stage], survey: Survey) -> set[Label]:
-    """A mode converts when an instruction needs it to, or when it is coupled to one that has.
+    """Forecast the modes that end in Fock form.
 
-    It takes with it the modes that share its squeezing or its exact photons.
+    A mode converts when an instruction needs it to, or when it is coupled to one that has. It takes
+    with it its *partners*: the modes that share its squeezing or its exact photons.
     """
     converted: set[Label] = set()
-    sharing: dict[Label, set[Label]] = {}
-    for instruction in _flattened(stages):
-        needed, coupled, shares = list(getattr(instruction, "modes", ())), [], False
-        if isinstance(instruction, Attach):
-            state = instruction.prepared
-            needed, coupled, shares = (
-                list(state.fock_modes),
-                [state.modes],
-                not state.gaussians.coherent,
-            )
-        elif isinstance(instruction, GaussianGate):
-            steps = [step for steps in instruction.branches for step in steps]
-            coupled = [
-                step.inputs for step in steps if len(step.inputs) < 2 or not is_separable(step)
-            ]
-            actions = (step.recipe.build() for step in steps)
-            shares = not all(is_passive(each) or type(each) is Displace for each in actions)
-        elif isinstance(instruction, MasterEquation | MomentChannel) or getattr(
-            instruction, "drive", None
-        ):
-            coupled, shares = [tuple(needed)], True
-        elif isinstance(instruction, UnitaryEvolution):
-            levels = {m: survey.levels_of(m) for m in instruction.modes if m not in converted}
-            needed = list(instruction.controlling(levels, 1) or needed)
-        needed *= not instruction.is_gaussian
-        for modes in coupled:
-            needed += modes * (not converted.isdisjoint(modes))
-            if shares or not sharing.keys().isdisjoint(modes):
-                group = set(modes).union(*(sharing.get(mode, ()) for mode in modes))
-                sharing.update(dict.fromkeys(group, group))
-        converted.update(other for mode in needed for other in sharing.get(mode, (mode,)))
+    partners: dict[Label, set[Label]] = {}
+    for instruction in _instructions(stages):
+        demands = _demands(instruction, converted, survey)
+        converting = [] if instruction.is_gaussian else list(demands.fock_modes)
+        for modes in demands.coupled:
+            if not converted.isdisjoint(modes):
+                converting.extend(modes)
+            if demands.entangles or not partners.keys().isdisjoint(modes):
+                group = set(modes).union(*(partners.get(mode, ()) for mode in modes))
+                partners.update(dict.fromkeys(group, group))
+        for mode in converting:
+            converted.update(partners.get(mode, (mode,)))
         converted.difference_update(instruction.emptied)
     return converted
 
 
 def framed_modes(stages: Sequence[Stage], converted: Collection[Label]) -> set[Label]:
-    """Those in Fock form whose light is expected to be so bright that it ends with a frame."""
-    centres: dict[Label, np.ndarray] = {}
+    """Forecast which of the modes that end in Fock form are so bright that they have a frame."""
+    centres: _Centres = {}
     is_mixed = False
-    for i in _flattened(stages):
-        if isinstance(i, GaussianGate) and all(map(keeps_frames, i.branches[0])):
-            ends = [past_frames(steps, centres)[1] for steps in i.branches]
-            for mode in i.modes:
-                centres[mode] = sum(end.get(mode, np.zeros(1)) for end in ends) / len(ends)  # type: ignore[assignment]
-        elif isinstance(i, Attach):
-            table, count = i.prepared.gaussians, len(i.prepared.gaussians)
-            means = table.restricted(i.prepared.modes).b.mean(1) * (count == 1)
-            centres |= dict(zip(i.prepared.modes, means.T, strict=True)) | dict(i.prepared.frames)
-        elif isinstance(i, Leak) and (action := i.dilation.branches[0]).A is None:
-            centres |= {m: centres[m] * action.U[:, 0, 0] for m in i.modes if m in centres}  # type: ignore[index]
-        elif isinstance(i, EvolutionInstruction):
-            movable, time = movable_modes(i.generator), float(np.abs(i.time).max())
-            for mode in i.modes:
-                pushed = policy.forecast_driven_distance(i.generator, mode, time)
-                own = centres.get(mode, np.zeros(1))
-                centres[mode] = (own if np.abs(own).max() > pushed else np.full(1, pushed)) * (
-                    mode in movable
-                )
-        elif isinstance(i, FockGate):
-            for mode in (m for m in i.modes if m in centres):
-                keeps_frame = policy.forecast_gate_keeps_frame(
-                    np.abs(centres[mode]).max(), is_mixed
-                )
-                centres[mode] = centres[mode] * (i.exponent is not None and keeps_frame)
-        is_mixed |= isinstance(i, MasterEquation) and not i.is_gaussian
-        centres = {mode: alpha for mode, alpha in centres.items() if mode not in i.emptied}
+    for instruction in _instructions(stages):
+        centres.update(_moved_centres(instruction, centres, is_mixed))
+        if isinstance(instruction, MasterEquation) and not instruction.is_gaussian:
+            is_mixed = True
+        for mode in instruction.emptied:
+            centres.pop(mode, None)
     return {
-        m for m in converted if m in centres and policy.forecast_has_frame(np.abs(centres[m]).max())
+        mode
+        for mode in converted
+        if mode in centres and policy.forecast_has_frame(np.abs(centres[mode]).max())
     }
+
+
+def _moved_centres(instruction: Instruction, centres: _Centres, is_mixed: bool) -> _Centres:
+    """Return the centres that an instruction changes. That of a mode which loses its frame is 0."""
+    if isinstance(instruction, GaussianGate):
+        return _after_gaussian_gate(instruction, centres)
+    if isinstance(instruction, Attach):
+        return _prepared_centres(instruction)
+    if isinstance(instruction, Leak):
+        return _after_leak(instruction, centres)
+    if isinstance(instruction, EvolutionInstruction):
+        return _after_evolution(instruction, centres)
+    if isinstance(instruction, FockGate):
+        return _after_fock_gate(instruction, centres, is_mixed)
+    return {}
+
+
+def _after_gaussian_gate(gate: GaussianGate, centres: _Centres) -> _Centres:
+    """Move the centres through a Gaussian gate, averaging over the branches of a control."""
+    if not all(map(keeps_frames, gate.branches[0])):
+        return {}
+    by_branch = [past_frames(steps, centres)[1] for steps in gate.branches]
+    moved = {}
+    for mode in gate.modes:
+        total = sum(branch.get(mode, np.zeros(1)) for branch in by_branch)
+        moved[mode] = np.asarray(total / len(by_branch))
+    return moved
+
+
+def _prepared_centres(instruction: Attach) -> _Centres:
+    """Return a prepared state's frames, and its displacements if it is a single Gaussian."""
+    state = instruction.prepared
+    displacements = state.gaussians.restricted(state.modes).b.mean(1)
+    if len(state.gaussians) != 1:
+        displacements = np.zeros_like(displacements)
+    return dict(zip(state.modes, displacements.T, strict=True)) | dict(state.frames)
+
+
+def _after_leak(leak: Leak, centres: _Centres) -> _Centres:
+    """Shrink the centres by a loss channel's transmission. Gain is not followed."""
+    action: Any = leak.dilation.branches[0]
+    if action.A is not None:
+        return {}
+    return {mode: centres[mode] * action.U[:, 0, 0] for mode in leak.modes if mode in centres}
+
+
+def _after_evolution(evolution: EvolutionInstruction, centres: _Centres) -> _Centres:
+    """Leave each mode where it is, or put it as far as the evolution drives it, if that is more."""
+    generator = evolution.generator
+    movable = movable_modes(generator)
+    time = float(np.abs(evolution.time).max())
+    moved = {}
+    for mode in evolution.modes:
+        driven = policy.forecast_driven_distance(generator, mode, time)
+        centre = centres.get(mode, np.zeros(1))
+        if not np.abs(centre).max() > driven:
+            centre = np.full(1, driven)
+        moved[mode] = centre if mode in movable else np.zeros_like(centre)
+    return moved
+
+
+def _after_fock_gate(gate: FockGate, centres: _Centres, is_mixed: bool) -> _Centres:
+    """Drop the frames that a gate does not keep. It can keep one only if it has an exponent."""
+    dropped = {}
+    for mode in gate.modes:
+        if mode not in centres:
+            continue
+        distance = np.abs(centres[mode]).max()
+        if gate.exponent is None or not policy.forecast_gate_keeps_frame(distance, is_mixed):
+            dropped[mode] = np.zeros_like(centres[mode])
+    return dropped

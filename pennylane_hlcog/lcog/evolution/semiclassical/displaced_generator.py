@@ -1,7 +1,17 @@
 """A generator as it looks from frames that stand still, or that move along a path.
 
-In a frame D(α(t)), a becomes a + α, and H gains −i(α̇a† − α̇*a) + Im(α*α̇). The large terms then
-cancel here, in the coefficients, and no step of the evolution ever meets them.
+Write the state as D(α(t)) φ. Then φ evolves under the same generator with a → a + α, and with
+
+    H → H − i(α̇a† − α̇*a) + Im(α*α̇).
+
+A constant that this leaves in a jump is only a force: D[L + c] = D[L] − i[i(c*L − cL†)/2, ·]. If α
+follows the classical path, all the forces cancel. These large terms cancel here, in the
+coefficients, and no step of the evolution ever meets them. The multiple of the identity in H, which
+is only a phase, is returned apart as the *energy*.
+
+Along a path, each term's coefficient is a product of powers of α(t) and α*(t). It is evaluated at
+Gauss's nodes in each piece of time, and turned back into a polynomial, so that the result is an
+ordinary driven generator.
 """
 
 from collections.abc import Collection, Iterator
@@ -24,28 +34,32 @@ from ...xp import Array
 from ..drive import Drive, GeneratorTerm
 from ..envelope_fit import NODES, gauss_nodes
 from ..generator import Generator
-from .classical_motion import FramePath, Surroundings
+from .equations_of_motion import Surroundings
+from .frame_path import FramePath
 
-# In units of the rounding of a profile's largest summand: what is noise, and what is left out.
-_NOISE, _SMOOTH = 30.0, 3000.0
+# The next two are in units of the rounding of a coefficient function's largest summand. Both are
+# set by hand: a larger value loses accuracy, and a smaller one time.
+# A Legendre coefficient below this is noise, and is set to zero.
+_NOISE = 30.0
+# A piece is short enough if its last two Legendre coefficients are below this.
+_SMOOTH = 3000.0
+# The attempts at that, each with pieces half as long, before a refusal. It is set by hand.
 _MOST_HALVINGS = 6
 
 
 class DisplacedGenerator(NamedTuple):
-    """A generator within its frames."""
+    """A generator within its frames.
+
+    Attributes:
+        generator: What the amplitudes evolve under.
+        energy: The multiple of the identity that was taken out of H, as the one coefficient
+            function of a drive; None if there was none.
+        rounding: An estimate of the error that rounding in the cancelled terms gives the state.
+    """
 
     generator: Generator
-    energy: Drive | None  # the multiple of the identity that was taken out of H, as one profile
+    energy: Drive | None
     rounding: float = 0.0
-
-
-def _hermitian_part(operator: TermSum) -> TermSum:
-    return TermSum.sum([operator, operator.adjoint()]).scaled(0.5)
-
-
-def _force(constant: Array, jump: TermSum) -> TermSum:
-    """Return i c* L, whose Hermitian part is the Hamiltonian H in D[L + c] = D[L] − i[H, ·]."""
-    return jump.scaled(1j * xp.conj(constant))
 
 
 class DisplacedJumpPair(NamedTuple):
@@ -64,6 +78,26 @@ class DisplacedJumpPair(NamedTuple):
     force: TermSum | None
 
 
+def _hermitian_part(operator: TermSum) -> TermSum:
+    """Return (O + O†)/2."""
+    return TermSum.sum([operator, operator.adjoint()]).scaled(0.5)
+
+
+def _force(constant: Array, jump: TermSum) -> TermSum:
+    """Return i c* L, whose Hermitian part is the Hamiltonian H in D[L + c] = D[L] − i[H, ·]."""
+    return jump.scaled(1j * xp.conj(constant))
+
+
+def _with_a_term(hamiltonian: TermSum) -> TermSum:
+    """Return a Hamiltonian, or 0 times the identity if it has no terms."""
+    return hamiltonian if hamiltonian.terms else TermSum.identity().scaled(0.0)
+
+
+def mirrored(monomial: Monomial) -> Monomial:
+    """Return the adjoint of a monomial in a† and a, or the conjugate of one in α* and α."""
+    return frozenset((mode, down, up) for mode, up, down in monomial)
+
+
 def displaced_jump_pairs(
     left: TermSum, right: TermSum, modes: Collection[Label]
 ) -> Iterator[DisplacedJumpPair]:
@@ -79,159 +113,228 @@ def displaced_jump_pairs(
 
 
 def standing(generator: Generator, frames: Frames) -> Generator:
-    """A constant in a jump is only a force: D[L + c] = D[L] − i[i(c*L − cL†)/2, ·]."""
-    terms, jumps = [shifted(generator.hamiltonian, frames)], []
+    """Return the generator with a → a + α for constant frames, and its jumps' constants as forces.
+
+    The multiple of the identity stays in H.
+    """
+    hamiltonian_terms = [shifted(generator.hamiltonian, frames)]
+    jumps = []
     for jump in generator.jumps:
-        constant, rest = without_constant(shifted(jump, frames))
-        jumps.append(rest)
+        constant, displaced_jump = without_constant(shifted(jump, frames))
+        jumps.append(displaced_jump)
         if constant is not None:
-            terms.append(_hermitian_part(_force(constant, rest)))
-    if drive := generator.drive:
-        parts = (
-            GeneratorTerm(*(shifted(each, frames) for each in part.operators))
+            hamiltonian_terms.append(_hermitian_part(_force(constant, displaced_jump)))
+    drive = generator.drive
+    if drive is not None:
+        parts = [
+            GeneratorTerm(*(shifted(operator, frames) for operator in part.operators))
             for part in drive.parts
-        )
+        ]
         drive = replace(drive, parts=tuple(parts))
-    return replace(generator, hamiltonian=TermSum.sum(terms), jumps=tuple(jumps), drive=drive)
+    hamiltonian = TermSum.sum(hamiltonian_terms)
+    return replace(generator, hamiltonian=hamiltonian, jumps=tuple(jumps), drive=drive)
 
 
 def in_still_frames(generator: Generator, frames: Frames, length: float) -> DisplacedGenerator:
-    """For a constant generator."""
-    local = standing(generator, frames)
-    constant, rest = without_constant(local.hamiltonian)
+    """Return an undriven generator in constant frames, with its energy for the time `length`."""
+    displaced = standing(generator, frames)
+    constant, hamiltonian = without_constant(displaced.hamiltonian)
     if constant is None:
-        return DisplacedGenerator(local, None)
+        return DisplacedGenerator(displaced, None)
     values = xp.real(xp.rounded(constant) + np.zeros(1, complex)).reshape(-1, 1, 1, 1)
     energy = Drive((), np.array([0, length or 1]), values, np.zeros(1))
-    return DisplacedGenerator(
-        replace(local, hamiltonian=rest if rest.terms else TermSum.identity().scaled(0.0)), energy
-    )
+    return DisplacedGenerator(replace(displaced, hamiltonian=_with_a_term(hamiltonian)), energy)
 
 
-class _Profiles:
-    """The terms of a generator along a path, at the nodes (batch, pieces, nodes) of some pieces."""
+class _SampledTerm(NamedTuple):
+    """A term of the displaced generator, with its coefficient at the nodes (batch, pieces, nodes).
+
+    `summand_sizes` adds up the sizes of what has cancelled in the coefficient, which set its noise.
+    """
+
+    term: GeneratorTerm
+    values: Array
+    summand_sizes: np.ndarray
+
+
+class _TermsAlongPath:
+    """The terms of a generator in moving frames, sampled at the nodes of the pieces `edges`.
+
+    Attributes:
+        constant_hamiltonian: The terms of H that do not depend on time.
+        constant_jumps: The jumps that do not.
+        varying: All the other terms, each with a real coefficient. The first is the identity in H.
+    """
 
     def __init__(
-        self, generator: Generator, modes: Labels, path: FramePath, edges: np.ndarray
+        self,
+        generator: Generator,
+        modes: Labels,
+        path: FramePath,
+        edges: np.ndarray,
+        surroundings: Surroundings,
     ) -> None:
-        first, length = edges[None, :-1], np.diff(edges)[None]
-        places = 0.5 * (1 + gauss_nodes(NODES)[0])
+        self._piece_starts = edges[None, :-1]
+        self._piece_lengths = np.diff(edges)[None]
+        self._ones = np.ones((1, len(edges) - 1, NODES))
+        self.constant_hamiltonian = TermSum({})
+        self.constant_jumps: list[TermSum] = []
+        # The varying H is the Hermitian part of Σ values · term. Each term has its values, and the
+        # sizes of their summands.
+        self._hamiltonian: dict[tuple[Shape, Monomial], tuple[Array, np.ndarray]] = {}
+        self._jump_terms: list[_SampledTerm] = []
 
-        def series(drive: Drive) -> Array:
-            return drive.within(drive.piece_at(first + 0.5 * length), first, length)
+        parts_of_alpha = self._polynomials(path.drive)
+        polynomials = parts_of_alpha[:, : len(modes)] + 1j * parts_of_alpha[:, len(modes) :]
+        derivatives = polynomials[..., 1:] * np.arange(1, polynomials.shape[3])
+        velocities = _at_nodes(derivatives) / self._piece_lengths[..., None]
+        self._alphas = dict(zip(modes, _at_nodes(polynomials).swapaxes(0, 1), strict=True))
 
-        def at_nodes(own: Array) -> Array:
-            return own @ places ** np.arange(own.shape[3])[:, None]
+        self._add_generator(generator)
+        for mode, velocity in zip(modes, velocities.swapaxes(0, 1), strict=True):
+            # The frame's own motion: −i(α̇a† − α̇*a) is the Hermitian part of −2iα̇a†.
+            self._add(TermSum.polynomial(Polynomial.ladder(mode, 1, 0, -2j)), velocity)
+            self._add(TermSum.identity(), (self._alphas[mode].conj() * velocity).imag)
+        self._absorb_constant_terms()
+        self.varying = self._hermitian_terms(surroundings) + self._jump_terms
 
-        own = series(path.drive)
-        own = own[:, : len(modes)] + 1j * own[:, len(modes) :]
-        speeds = at_nodes(own[..., 1:] * np.arange(1, own.shape[3])) / length[..., None]
-        self.alphas = dict(zip(modes, at_nodes(own).swapaxes(0, 1), strict=True))
-        self.one = np.ones((1, len(edges) - 1, NODES))
-        #: H is the Hermitian part of Σ value · term. Each value has the size of its summands.
-        self.terms: dict[tuple[Shape, Monomial], tuple[Array, np.ndarray]] = {}
-        self.leaps: list[tuple[GeneratorTerm, Array]] = []
-        self.fixed, self.jumps = TermSum({}), list[TermSum]()
-        driving = at_nodes(series(generator.drive)) if generator.drive else None
-        for k, part in generator.parts:
-            self._add_part(part, driving[:, k - 1] if k else None)  # type: ignore[index]
-        for (mode, alpha), speed in zip(self.alphas.items(), speeds.swapaxes(0, 1), strict=True):
-            self.add(TermSum.polynomial(Polynomial.ladder(mode, 1, 0, -2j)), speed)
-            self.add(TermSum.identity(), (alpha.conj() * speed).imag)
+    def _polynomials(self, drive: Drive) -> Array:
+        """Return a drive's functions on these pieces, in a variable that runs from 0 to 1."""
+        piece = drive.piece_at(self._piece_starts + 0.5 * self._piece_lengths)
+        return drive.within(piece, self._piece_starts, self._piece_lengths)
 
-    def add(self, operator: TermSum, values: Array) -> None:
+    def _add(self, operator: TermSum, values: Array) -> None:
+        """Add the Hermitian part of values · operator to the varying H."""
         for shape, polynomial in operator.terms.items():
             for monomial, weight in polynomial.terms.items():
-                term = (weight + np.zeros(1, complex))[:, None, None] * values
-                total, size = self.terms.get((shape, monomial), (0, 0))
-                self.terms[shape, monomial] = total + term, size + np.abs(xp.detach(term))
+                summand = (weight + np.zeros(1, complex))[:, None, None] * values
+                total, sizes = self._hamiltonian.get((shape, monomial), (0, 0))
+                sizes = sizes + np.abs(xp.detach(summand))
+                self._hamiltonian[shape, monomial] = total + summand, sizes
 
-    def _add_part(self, part: GeneratorTerm, profile: Array | None) -> None:
-        scale = self.one if profile is None else profile
-        if part.right is None:
-            lefts = expanded(part.left.rounded(), self.alphas)
-            if profile is None:
-                self.fixed = lefts.pop(ONE, self.fixed)
-            for powers, operator in lefts.items():
-                self.add(operator, scale * value_of(powers, self.alphas))
-            return
-        pairs = displaced_jump_pairs(part.left.rounded(), part.right, self.alphas)
-        for p, q, left, right, force in pairs:
-            values = scale * (value_of(p, self.alphas) * np.conj(value_of(q, self.alphas)) + 0j)
-            if force is not None:
-                self.add(force, xp.conj(values))
-            if not (left.terms and right.terms):
-                continue
-            if profile is None and not (p or q):
-                self.jumps.append(left)
-                continue
-            self.leaps.append((GeneratorTerm(left, right), xp.real(values)))
-            self.leaps += [(GeneratorTerm(left.scaled(1j), right), xp.imag(values))] * (p != q)
+    def _add_generator(self, generator: Generator) -> None:
+        """Substitute a → a + α(t) in each term of the generator."""
+        drive = generator.drive
+        functions: Array = _at_nodes(self._polynomials(drive)) if drive else None
+        for function, (left, right) in generator.parts:
+            coefficient = functions[:, function - 1] if function else self._ones
+            if right is None:
+                self._add_hamiltonian(left.rounded(), coefficient, is_constant=not function)
+            else:
+                self._add_jump_pair(left.rounded(), right, coefficient, is_constant=not function)
 
-    def take_in_fixed_terms(self) -> None:
-        """A constant term must be in the same profile as those that cancel it."""
-        kept = []
-        for shape, polynomial in self.fixed.terms.items():
+    def _add_hamiltonian(self, hamiltonian: TermSum, coefficient: Array, is_constant: bool) -> None:
+        """Add coefficient · H(a + α)."""
+        by_powers_of_alpha = expanded(hamiltonian, self._alphas)
+        if is_constant:
+            self.constant_hamiltonian = by_powers_of_alpha.pop(ONE, self.constant_hamiltonian)
+        for powers, operator in by_powers_of_alpha.items():
+            self._add(operator, coefficient * value_of(powers, self._alphas))
+
+    def _add_jump_pair(
+        self, left: TermSum, right: TermSum, coefficient: Array, is_constant: bool
+    ) -> None:
+        """Add the coefficient times the pair (L(a + α), R(a + α))."""
+        for pair in displaced_jump_pairs(left, right, self._alphas):
+            left_factor = value_of(pair.left_powers, self._alphas)
+            right_factor = value_of(pair.right_powers, self._alphas)
+            values = coefficient * (left_factor * np.conj(right_factor) + 0j)
+            if pair.force is not None:
+                self._add(pair.force, xp.conj(values))
+            if not (pair.left.terms and pair.right.terms):
+                continue
+            if is_constant and not (pair.left_powers or pair.right_powers):
+                self.constant_jumps.append(pair.left)
+                continue
+            # Coefficient functions are real, so a complex weight needs two terms.
+            self._add_jump_term(GeneratorTerm(pair.left, pair.right), xp.real(values))
+            if pair.left_powers != pair.right_powers:
+                turned = GeneratorTerm(pair.left.scaled(1j), pair.right)
+                self._add_jump_term(turned, xp.imag(values))
+
+    def _add_jump_term(self, term: GeneratorTerm, values: Array) -> None:
+        """Add a dissipative term, in whose real coefficient nothing has cancelled."""
+        self._jump_terms.append(_SampledTerm(term, values, np.abs(xp.detach(values))))
+
+    def _absorb_constant_terms(self) -> None:
+        """Add each constant term of H to any varying one on its operator, which may cancel it."""
+        unmatched = []
+        for shape, polynomial in self.constant_hamiltonian.terms.items():
             for monomial, weight in polynomial.terms.items():
                 term = TermSum({shape: Polynomial({monomial: weight})})
-                if {(shape, monomial), (shape, mirrored(monomial))}.isdisjoint(self.terms):
-                    kept.append(term)
+                if {(shape, monomial), (shape, mirrored(monomial))}.isdisjoint(self._hamiltonian):
+                    unmatched.append(term)
                 else:
-                    self.add(term, self.one)
-        self.fixed = TermSum.sum(kept)
+                    self._add(term, self._ones)
+        self.constant_hamiltonian = TermSum.sum(unmatched)
 
-    def hermitian_parts(
-        self, surroundings: Surroundings
-    ) -> list[tuple[GeneratorTerm, Array, np.ndarray]]:
-        """Each with its real profile, and that of its summands' sizes. The identity comes first.
+    def _subtract_means(self, surroundings: Surroundings) -> dict[Shape, TermSum]:
+        """Write each factor S on the surroundings as (S − <S>) + <S>, and return each S − <S>.
 
-        An operator on the surroundings loses its mean, which the path has followed.
+        The path has followed the means, so the terms in <S> are added to those that they cancel.
         """
-        factors = {Shape(): TermSum.identity()}
-        for (shape, monomial), (values, _) in list(self.terms.items()):
-            if shape != Shape():
-                mean, own = surroundings.mean(shape), TermSum({shape: Polynomial.constant()})
-                factors[shape] = (
-                    TermSum.sum([own, TermSum.identity().scaled(-mean)]) if mean.any() else own
-                )
-                if mean.any():
-                    self.add(TermSum.polynomial(Polynomial({monomial: mean})), values)
-        joined = {(Shape(), ONE): self.terms.pop((Shape(), ONE))}
-        for (shape, monomial), (values, size) in self.terms.items():
-            mirror = shape, mirrored(monomial)
-            if mirror in joined and not (shape.matrices or shape.chain):
-                joined[mirror] = joined[mirror][0] + xp.conj(values), joined[mirror][1] + size
+        fluctuations = {Shape(): TermSum.identity()}
+        for (shape, monomial), (values, _) in list(self._hamiltonian.items()):
+            if shape == Shape():
+                continue
+            mean = surroundings.mean(shape)
+            factor = TermSum({shape: Polynomial.constant()})
+            if mean.any():
+                factor = TermSum.sum([factor, TermSum.identity().scaled(-mean)])
+                self._add(TermSum.polynomial(Polynomial({monomial: mean})), values)
+            fluctuations[shape] = factor
+        return fluctuations
+
+    def _hermitian_terms(self, surroundings: Surroundings) -> list[_SampledTerm]:
+        """Return the varying H as Hermitian terms with real coefficients, the identity first."""
+        fluctuations = self._subtract_means(surroundings)
+
+        # c O† has the same Hermitian part as c* O, so a term and its adjoint are merged.
+        merged = {(Shape(), ONE): self._hamiltonian.pop((Shape(), ONE))}
+        for (shape, monomial), (values, sizes) in self._hamiltonian.items():
+            adjoint = shape, mirrored(monomial)
+            if adjoint in merged and not (shape.matrices or shape.chain):
+                adjoint_values, adjoint_sizes = merged[adjoint]
+                merged[adjoint] = adjoint_values + xp.conj(values), adjoint_sizes + sizes
             else:
-                joined[shape, monomial] = values, size
-        parts = []
-        for (shape, monomial), (values, size) in joined.items():
-            term = TermSum.polynomial(Polynomial({monomial: 1.0})) @ factors[shape]
-            parts.append((GeneratorTerm(_hermitian_part(term)), xp.real(values), size))
+                merged[shape, monomial] = values, sizes
+
+        # The Hermitian part of c O is Re c times that of O, plus Im c times that of iO.
+        terms = []
+        for (shape, monomial), (values, sizes) in merged.items():
+            operator = TermSum.polynomial(Polynomial({monomial: 1.0})) @ fluctuations[shape]
+            in_phase = GeneratorTerm(_hermitian_part(operator))
+            terms.append(_SampledTerm(in_phase, xp.real(values), sizes))
             if shape.matrices or shape.chain or monomial != mirrored(monomial):
-                parts.append(
-                    (GeneratorTerm(_hermitian_part(term.scaled(1j))), xp.imag(values), size)
-                )
-        return parts
+                in_quadrature = GeneratorTerm(_hermitian_part(operator.scaled(1j)))
+                terms.append(_SampledTerm(in_quadrature, xp.imag(values), sizes))
+        return terms
 
 
-def mirrored(monomial: Monomial) -> Monomial:
-    """Return the adjoint of a monomial in a† and a, or the conjugate of one in α* and α."""
-    return frozenset((mode, down, up) for mode, up, down in monomial)
+def _at_nodes(polynomials: Array) -> Array:
+    """Return polynomials (batch, functions, pieces, powers) at Gauss's nodes between 0 and 1."""
+    nodes = 0.5 * (1 + gauss_nodes(NODES)[0])
+    return polynomials @ nodes ** np.arange(polynomials.shape[3])[:, None]
 
 
 def in_moving_frames(
     generator: Generator, modes: Labels, path: FramePath, surroundings: Surroundings
 ) -> DisplacedGenerator:
-    """For a generator on its own clock. The path's edges must include those of the drive."""
-    edges, (_, to_series, to_powers) = path.edges, gauss_nodes(NODES)
+    """Return a generator in frames that move along a path, as one with a new drive.
+
+    Args:
+        generator: On a clock that starts at 0 and runs forwards.
+        modes: Those that the path is for.
+        path: Its edges must include those of the generator's drive.
+        surroundings: The state of the other wires that the path was solved for.
+    """
+    _, to_legendre, to_powers = gauss_nodes(NODES)
+    edges = path.edges
     for _ in range(_MOST_HALVINGS):
-        profiles = _Profiles(generator, modes, path, edges)
-        profiles.take_in_fixed_terms()
-        found = profiles.hermitian_parts(surroundings)
-        found += [(part, values, np.abs(xp.detach(values))) for part, values in profiles.leaps]
-        parts, values, sizes = zip(*found, strict=True)
-        series = xp.stack(values, 1) @ to_series
-        noise = EPSILON * xp.stack(sizes, 1).max((2, 3), keepdims=True)
+        terms = _TermsAlongPath(generator, modes, path, edges, surroundings)
+        parts, values, summand_sizes = zip(*terms.varying, strict=True)
+        series = xp.stack(values, 1) @ to_legendre  # (batch, parts, pieces, degrees)
+        noise = EPSILON * xp.stack(summand_sizes, 1).max((2, 3), keepdims=True)
         if (np.abs(xp.detach(series))[..., -2:] <= _SMOOTH * noise).all():
             break
         edges = np.union1d(edges, 0.5 * (edges[1:] + edges[:-1]))
@@ -239,48 +342,64 @@ def in_moving_frames(
         raise ResourceLimitExceeded(
             "finds no smooth frame for its bright light", "Use a smaller amplitude."
         )
-    used, count = np.arange(len(parts)), NODES
-    if not xp.traced(series):  # a coefficient that is zero may still have a derivative
+
+    # Part 0 is the energy. What has cancelled is dropped from the others, unless it is traced,
+    # since a coefficient that is zero may still have a derivative. Part 1 stays, so that a drive
+    # remains.
+    kept, power_count = np.arange(len(parts)), NODES
+    if not xp.traced(series):
         series = series * (np.abs(series) > _NOISE * noise)
-        used = np.union1d([0, 1], np.flatnonzero(series.any((0, 2, 3))))
-        count = int(np.flatnonzero(series.any((0, 1, 2))).max(initial=0)) + 1
-    coefficients = series @ to_powers[:, :count]
+        kept = np.union1d([0, 1], np.flatnonzero(series.any((0, 2, 3))))
+        power_count = int(np.flatnonzero(series.any((0, 1, 2))).max(initial=0)) + 1
     start = generator.drive.start if generator.drive else np.zeros(1)
-    drive = Drive(parts, edges, coefficients, start)
-    own = used[1:].tolist()
-    local = replace(
+    drive = Drive(parts, edges, series @ to_powers[:, :power_count], start)
+    driven = kept[1:].tolist()
+    displaced = replace(
         generator,
-        hamiltonian=profiles.fixed if profiles.fixed.terms else TermSum.identity().scaled(0.0),
-        jumps=tuple(profiles.jumps),
-        drive=drive.only(own, tuple(parts[k] for k in own)),
-    )
-    rates = [prod(float(each.rate.max()) for each in part.operators) for part in parts[1:]]
-    return DisplacedGenerator(
-        local, drive.only([0], ()), float((noise[:, 1:, 0, 0] * rates).max()) * edges[-1]
+        hamiltonian=_with_a_term(terms.constant_hamiltonian),
+        jumps=tuple(terms.constant_jumps),
+        drive=drive.only(driven, tuple(parts[k] for k in driven)),
     )
 
+    # The noise in a coefficient acts on the state for the whole time, at its operators' rate.
+    rates = [prod(float(operator.rate.max()) for operator in part.operators) for part in parts[1:]]
+    rounding = float((noise[:, 1:, 0, 0] * rates).max()) * edges[-1]
+    return DisplacedGenerator(displaced, drive.only([0], ()), rounding)
 
-def _for_each(drive: Drive, member: Index) -> Drive:
-    own = drive.coefficients
-    return replace(drive, coefficients=xp.take(own, member % own.shape[0], 0))
+
+def _for_members(drive: Drive, member: Index) -> Drive:
+    """Return a drive with the coefficients of these batch members."""
+    coefficients = drive.coefficients
+    return replace(drive, coefficients=xp.take(coefficients, member % coefficients.shape[0], 0))
+
+
+def _piece_ending_at(drive: Drive, time: Array) -> Index:
+    """Return the piece of each time, which on an edge is the earlier one."""
+    return drive.piece_at(np.nextafter(xp.detach(time), 0))
 
 
 def position(path: FramePath, member: Index, time: Array) -> Array:
-    """α with axes (these members, modes), each at its own time, which may be traced."""
-    drive = _for_each(path.drive, member)
-    piece = drive.piece_at(np.nextafter(xp.detach(time), 0))[:, None]
+    """Return α (results, modes) for the member `member[i]` at `time[i]`, which may be traced."""
+    drive = _for_members(path.drive, member)
+    piece = _piece_ending_at(drive, time)[:, None]
     values = drive.within(piece, time[:, None], np.zeros((1, 1)))[:, :, 0, 0]
-    count = values.shape[1] // 2
-    return values[:, :count] + 1j * values[:, count:]
+    mode_count = values.shape[1] // 2
+    return values[:, :mode_count] + 1j * values[:, mode_count:]
 
 
 def integral(energy: Drive, member: Index, time: Array) -> Array:
-    """Of one profile, from 0 to each member's own time."""
-    drive, powers = _for_each(energy, member), np.arange(energy.coefficients.shape[3])
-    piece, widths = drive.piece_at(np.nextafter(xp.detach(time), 0)), np.diff(drive.edges)
+    """Return ∫ E dt from 0 to `time[i]` for the member `member[i]`, for a drive's function E."""
+    drive = _for_members(energy, member)
+    powers = np.arange(drive.order)
+    widths = np.diff(drive.edges)
+    last_piece = _piece_ending_at(drive, time)
+
+    # Across a whole piece, the mean of u^p is 1/(p + 1) for an even p, and 0 for an odd one.
     areas = drive.coefficients[:, 0] @ ((powers % 2 == 0) / (powers + 1)) * widths
-    low = drive.edges[piece]
-    last = drive.within(piece[:, None], low[:, None], (time - low)[:, None])[:, 0, 0]
-    return (areas * (np.arange(len(widths)) < piece[:, None])).sum(1) + last @ (
-        1 / (powers + 1)
-    ) * (time - low)
+    is_complete = np.arange(len(widths)) < last_piece[:, None]
+
+    # The last piece is cut short, and is rewritten in a variable from 0 to 1.
+    last_start = drive.edges[last_piece]
+    last_length = time - last_start
+    last = drive.within(last_piece[:, None], last_start[:, None], last_length[:, None])[:, 0, 0]
+    return (areas * is_complete).sum(1) + last @ (1 / (powers + 1)) * last_length
