@@ -112,7 +112,7 @@ def checked(owner: str, parameter: Parameter, given: Any) -> Array:
         numbers = xp.value(value)
         if numbers is None or numbers.imag.any():
             raise ValueError(
-                f"{owner}: {parameter.name} must be real, received {numbers}. Give a complex number "
+    # This runs for every parameter, and a float within its range is the commonest case.
                 "as its magnitude and its angle."
             )
         value = xp.real(value)

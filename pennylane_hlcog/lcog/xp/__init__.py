@@ -4,6 +4,11 @@ An array stays a plain NumPy array until it meets one that is being differentiat
 *traced* array. Constant parts of a circuit therefore run at NumPy's speed, and the engine can
 tell which values it may inspect. Operators, indexing, `reshape`, `sum`, `swapaxes` and
 `transpose` work on every kind; the rest is here. It imports nothing else of the package.
+
+Each function finds the *adapter* for its arguments, which is the module beside this one for their
+library, and calls that module's function of the same name. An adapter may leave out a function
+that makes no sense for it, and a default is then used. `_extended` is one more adapter, for numbers
+with 32 digits. A user's array is first *adopted*, which brings it to double precision.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -26,26 +31,36 @@ _ADAPTER_OF_PACKAGE = {
     "jaxlib": "_jax",
     "torch": "_torch",
 }
+# The commonest types that need no adapter. They are tested first, since this is on every hot path.
 _PLAIN = {np.ndarray, np.float64, float, type(None)}
+# The derivatives that must be right where a library does not show how many will be taken. It is set
+# by hand. A derivative of higher order than this may be wrong, and each order costs time.
+_ORDERS_IF_UNKNOWN = 3
 _only_planning = ContextVar("only planning", default=False)
 _adapters: dict[type, ModuleType] = {np.ndarray: _numpy}
 
 
 def _adapter(x: Array) -> ModuleType:
+    """The module for this kind of array. A library is imported only when its array turns up."""
     kind = type(x)
-    found = _adapters.get(kind)
-    if found is None:
+    adapter = _adapters.get(kind)
+    if adapter is None:
         packages = [base.__module__.partition(".")[0] for base in kind.__mro__]
-        name = next((_ADAPTER_OF_PACKAGE[p] for p in packages if p in _ADAPTER_OF_PACKAGE), None)
-        name = getattr(kind, "adapter_name", name)
-        found = _adapters[kind] = import_module(f"{__name__}.{name}") if name else _numpy
-    return found
+        names = [_ADAPTER_OF_PACKAGE[name] for name in packages if name in _ADAPTER_OF_PACKAGE]
+        # Our own wrappers name their adapter themselves.
+        name = getattr(kind, "adapter_name", names[0] if names else None)
+        adapter = import_module(f"{__name__}.{name}") if name else _numpy
+        _adapters[kind] = adapter
+    return adapter
 
 
 def _common_adapter(arrays: Sequence[Array]) -> ModuleType:
+    """That of the first array that is not NumPy's. All the others can be mixed with it."""
     for x in arrays:
-        if type(x) not in _PLAIN and (found := _adapter(x)) is not _numpy:
-            return found
+        if type(x) not in _PLAIN:
+            adapter = _adapter(x)
+            if adapter is not _numpy:
+                return adapter
     return _numpy
 
 
@@ -53,6 +68,7 @@ def traced(*arrays: Array) -> bool:
     """Whether any of these adopted arrays is being differentiated or compiled."""
     if (adapter := _common_adapter(arrays)) is _numpy:
         return False
+    # An array with 32 digits is traced only if it carries a traced one.
     return not hasattr(adapter, "Extended") or traced(*map(rounded, arrays))
 
 
@@ -67,7 +83,10 @@ def derivative_order(x: Any) -> int:
 
 
 def differentiable_once(x: Any, refuse: Callable[[], NoReturn]) -> Any:
-    """A user's array that calls `refuse` for a derivative that `derivative_order` would miss."""
+    """A user's array, made to call `refuse` if a second derivative is taken through it.
+
+    That catches the derivatives that `derivative_order` cannot see beforehand.
+    """
     return getattr(_adapter(x), "differentiable_once", lambda x, _: x)(x, refuse)
 
 
@@ -151,10 +170,11 @@ def is_complex(x: Array) -> bool:
 
 
 def _elementwise(name: str) -> Callable[[Array], Array]:
-    plain = getattr(np, name)
+    """The function of this name in whichever library its argument is from."""
+    in_numpy = getattr(np, name)
 
     def function(x: Array) -> Array:
-        return plain(x) if type(x) is np.ndarray else getattr(_adapter(x).namespace, name)(x)
+        return in_numpy(x) if type(x) is np.ndarray else getattr(_adapter(x).namespace, name)(x)
 
     return function
 
@@ -179,10 +199,12 @@ def exp_of_many(x: Array) -> Array:
 
 
 def transposed(x: Array) -> Array:
+    """The transpose of each matrix in the last two axes."""
     return x.swapaxes(-1, -2)
 
 
 def dagger(x: Array) -> Array:
+    """The adjoint of each matrix in the last two axes."""
     return conj(x).swapaxes(-1, -2)
 
 
@@ -217,6 +239,7 @@ def minimum(x: Array, y: Array) -> Array:
 
 
 def take(x: Array, index: Index, axis: int) -> Array:
+    """`np.take`, for a constant index."""
     return x.take(index, axis) if type(x) is np.ndarray else _adapter(x).take(x, index, axis)
 
 
@@ -231,32 +254,40 @@ def recomputed(function: Callable[..., Array], *arrays: Array) -> Array:
 
 
 def linear(x: Array, result: np.ndarray, forward: Linear, adjoint: Linear) -> Array:
-    """`result`, which is `forward(x)`, with its derivatives. Both maps are plain NumPy."""
+    """Tie `result`, which is `forward(x)` and has been computed already, to the derivatives of x.
+
+    `forward` and its `adjoint` are linear maps in plain NumPy, so the library records one operation
+    however many steps they take.
+    """
     return result if type(x) is np.ndarray else _adapter(x).linear(x, result, forward, adjoint)
 
 
 def takes_pull_backs(*arrays: Array) -> bool:
     """Whether all that is asked of these arrays is one derivative, in reverse mode."""
-    return (
-        all(
-            getattr(_adapter(x), "takes_pull_backs", lambda _: False)(x)
-            for x in arrays
-            if type(x) not in _PLAIN and traced(x)
-        )
-        and len({x._trace for x in arrays if hasattr(x, "_trace")}) < 2
-    )
+    for x in arrays:
+        if type(x) in _PLAIN or not traced(x):
+            continue
+        if not getattr(_adapter(x), "takes_pull_backs", lambda _: False)(x):
+            return False
+    # Two of autograd's traces mean that one derivative is being taken inside another.
+    traces = {x._trace for x in arrays if hasattr(x, "_trace")}
+    return len(traces) < 2
 
 
 def with_pull_back(
     result: np.ndarray, arrays: Sequence[Array], pull_back: Callable[[np.ndarray], Sequence[Array]]
 ) -> Array:
-    """A function's `result`, where Re Σ g · d(result) = Re Σ pull_back(g)[i] · d(arrays[i])."""
+    """Tie a function's `result` to its arguments, by a derivative that is written by hand.
+
+    For a cotangent g of the result, `pull_back(g)` gives one for each of the `arrays`, such that Re
+    Σ g · d(result) = Re Σ pull_back(g)[i] · d(arrays[i]). It needs `takes_pull_backs`.
+    """
     return _common_adapter(arrays).with_pull_back(result, arrays, pull_back)
 
 
 def orders_wanted(*arrays: Array) -> int:
     """How many derivatives by these arrays must be right: three, where that is decided later."""
-    return max((derivative_order(x) or 3 for x in arrays if traced(x)), default=0)
+    return max((derivative_order(x) or _ORDERS_IF_UNKNOWN for x in arrays if traced(x)), default=0)
 
 
 def broadcast(x: Array, shape: tuple[int, ...]) -> Array:
@@ -271,7 +302,7 @@ def concatenate(arrays: Sequence[Array], axis: int) -> Array:
     if len(arrays) == 1:
         return arrays[0]
     if _common_adapter(arrays) is _numpy:
-        with suppress(ValueError):  # most arrays need no broadcasting
+        with suppress(ValueError):  # Most arrays need no broadcasting.
             return np.concatenate(arrays, axis)
     axis %= len(arrays[0].shape)
     others = {x.shape[:axis] + x.shape[axis + 1 :] for x in arrays}

@@ -20,17 +20,19 @@ detach = getval
 
 
 def adopt(x: Any) -> Any:
-    plain = getval(x)
-    if type(plain) is np.float64:
+    if type(getval(x)) is np.float64:
         return x
     return _adopt(x)
 
 
 def derivative_order(x: Any) -> int:
+    """autograd wraps an array in one box for each derivative that is being taken."""
     return 1 + derivative_order(x._value) if isbox(x) else 0
 
 
 def slope(x: Any) -> complex:
+    """The derivative of a scalar along a generic direction, by a backward pass from it alone."""
+
     def along(part: Any) -> float:
         gradient = flatten(backward_pass(np.float64(1), part._node))[0]
         return float(_numpy.generic_projection(getval(gradient)))
@@ -110,11 +112,13 @@ defjvp(linear, lambda t, _, __, ___, *maps: linear(t, None, *maps))
 
 
 def takes_pull_backs(x: Any) -> bool:
+    """Whether x is under exactly one derivative, in reverse mode."""
     return isinstance(x._node, VJPNode) and not isbox(x._value)
 
 
 @primitive
 def _given(result: np.ndarray, _: Callable[[np.ndarray], Any], *arrays: Any) -> np.ndarray:
+    """`result` itself, as a function of `arrays` whose derivative is the second argument."""
     return result
 
 
@@ -124,6 +128,7 @@ def with_pull_back(result: np.ndarray, arrays: Sequence[Any], pull_back: Callabl
 
 def _given_vjp(argnums: Sequence[int], _: Any, args: Sequence[Any], __: Any) -> Callable[..., Any]:
     def vjp(g: np.ndarray) -> list[np.ndarray]:
+        # The arguments of `_given` are the result, the pull-back, and then the arrays.
         parts = args[1](g)
         return [parts[i - 2] if np.iscomplexobj(args[i]) else parts[i - 2].real for i in argnums]
 

@@ -16,29 +16,42 @@ import numpy as np
 from .. import xp
 from ._numpy import Index
 
+#: The high and the low part of a number, or of an array of them. The value is their exact sum.
 Pair = tuple[np.ndarray, np.ndarray]
 
 _TWO_PI = np.array(2 * np.pi), np.array(2.4492935982947064e-16)
-_SPLITTER = 2.0**27 + 1  # cuts a double into two halves whose products are exact
-_PRODUCTS_AT_ONCE = 1 << 15  # of a matrix product, so that they stay in the processor's cache
-_SERIES_RADIUS, _SERIES_TERMS = 2.0**-6, 13  # the exponential's next term is below 1e-36
+# Derived: it cuts the 53 bits of a double into two halves whose products are exact.
+_SPLITTER = 2.0**27 + 1
+# The terms of a matrix product that are formed at once, so that they stay in the processor's cache.
+# It is set by hand, and only changes the time taken.
+_PRODUCTS_AT_ONCE = 1 << 15
+# Derived together: within this radius, the next term of the exponential, 2^(−6·14)/14!, is 6e-37.
+_SERIES_RADIUS = 2.0**-6
+_SERIES_TERMS = 13
 
 
 def _exact_sum(a: np.ndarray, b: np.ndarray) -> Pair:
+    """a + b, and the rounding error of that sum."""
     total = a + b
-    part = total - a
-    return total, (a - (total - part)) + (b - part)
+    b_as_added = total - a
+    a_as_added = total - b_as_added
+    return total, (a - a_as_added) + (b - b_as_added)
 
 
 def _halves(a: np.ndarray) -> Pair:
+    """a as the sum of two doubles with 26 significant bits each."""
     scaled = _SPLITTER * a
     high = scaled - (scaled - a)
     return high, a - high
 
 
 def _exact_product(a: np.ndarray, real: np.ndarray) -> Pair:
-    (a1, a2), (b1, b2), product = _halves(a), _halves(real), a * real
-    return product, ((a1 * b1 - product) + a1 * b2 + a2 * b1) + a2 * b2
+    """a · real, and the rounding error of that product. Only `a` may be complex."""
+    a_high, a_low = _halves(a)
+    b_high, b_low = _halves(real)
+    product = a * real
+    error = ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low
+    return product, error
 
 
 def _add(x: Pair, y: Pair) -> Pair:
@@ -51,6 +64,7 @@ def _negative(x: Pair) -> Pair:
 
 
 def _multiply(x: Pair, y: Pair) -> Pair:
+    """The product of the high parts exactly, and the cross terms in double precision."""
     product = _exact_product(x[0], y[0].real)
     if np.iscomplexobj(y[0]):
         product = _add(product, _exact_product(1j * x[0], y[0].imag))
@@ -58,34 +72,48 @@ def _multiply(x: Pair, y: Pair) -> Pair:
 
 
 def _divide(x: Pair, y: Pair) -> Pair:
-    first = x[0] / y[0]
-    remainder = _add(x, _multiply(y, (-first, 0 * first)))
-    return _exact_sum(first, remainder[0] / y[0])
+    """Long division: the quotient in double precision, and then that of its remainder."""
+    quotient = x[0] / y[0]
+    remainder = _add(x, _multiply(y, (-quotient, 0 * quotient)))
+    return _exact_sum(quotient, remainder[0] / y[0])
+
+
+def _sliced(x: Pair, part: slice) -> Pair:
+    return x[0][part], x[1][part]
 
 
 def _total(x: Pair) -> Pair:
-    """The sum over the first axis, by halves."""
+    """The sum over the first axis. Its two halves are added until one entry is left."""
     while len(x[0]) > 1:
         half = len(x[0]) // 2
-        sums = _add((x[0][:half], x[1][:half]), (x[0][half : 2 * half], x[1][half : 2 * half]))
-        x = np.concatenate([sums[0], x[0][2 * half :]]), np.concatenate([sums[1], x[1][2 * half :]])
+        sums = _add(_sliced(x, slice(half)), _sliced(x, slice(half, 2 * half)))
+        odd_one = _sliced(x, slice(2 * half, None))
+        x = np.concatenate([sums[0], odd_one[0]]), np.concatenate([sums[1], odd_one[1]])
     return x[0].sum(0), x[1].sum(0)
 
 
 def _matrix_product(x: Pair, y: Pair) -> Pair:
-    lead = np.broadcast_shapes(x[0].shape[:-2], y[0].shape[:-2])
-    left = [np.moveaxis(np.broadcast_to(a, lead + a.shape[-2:]), -1, 0)[..., None] for a in x]
-    right = [np.moveaxis(np.broadcast_to(a, lead + a.shape[-2:]), -2, 0)[..., None, :] for a in y]
-    step = max(1, _PRODUCTS_AT_ONCE // (left[0][0].size * right[0].shape[-1]))
+    """Σₖ x[..., i, k] y[..., k, j], as a sum of outer products, since BLAS has no such digits."""
+    batch_shape = np.broadcast_shapes(x[0].shape[:-2], y[0].shape[:-2])
+
+    def summed_axis_first(matrices: np.ndarray, axis: int) -> np.ndarray:
+        return np.moveaxis(np.broadcast_to(matrices, batch_shape + matrices.shape[-2:]), axis, 0)
+
+    columns = summed_axis_first(x[0], -1)[..., None], summed_axis_first(x[1], -1)[..., None]
+    rows = summed_axis_first(y[0], -2)[..., None, :], summed_axis_first(y[1], -2)[..., None, :]
+    result_size = columns[0][0].size * rows[0].shape[-1]
+    at_once = max(1, _PRODUCTS_AT_ONCE // result_size)
     total = None
-    for part in (slice(start, start + step) for start in range(0, len(left[0]), step)):
-        more = _total(_multiply((left[0][part], left[1][part]), (right[0][part], right[1][part])))
-        total = more if total is None else _add(total, more)
+    for start in range(0, len(columns[0]), at_once):
+        part = slice(start, start + at_once)
+        partial_sum = _total(_multiply(_sliced(columns, part), _sliced(rows, part)))
+        total = partial_sum if total is None else _add(total, partial_sum)
     return total  # type: ignore[return-value]
 
 
 def _without_turns(x: Pair) -> Pair:
-    """The same exponent with its imaginary part near zero. The first pass can miss by a few."""
+    """The same exponent less a multiple of 2πi, so that its imaginary part is near zero."""
+    # The number of turns is found in double precision, so the first pass can miss by a few.
     for _ in range(2):
         turns = -1j * np.round(np.imag(x[0]) / _TWO_PI[0])
         x = _add(x, _multiply((turns, 0 * turns), _TWO_PI))
@@ -93,20 +121,28 @@ def _without_turns(x: Pair) -> Pair:
 
 
 def _log(x: Pair) -> Pair:
-    """One Newton step from the logarithm in double precision."""
-    first = np.log(x[0])
-    largest, one = np.abs(first).max(initial=0), (np.ones(()), np.zeros(()))
+    """log x = l + (x exp(−l) − 1), which is one Newton step from the double-precision l.
+
+    exp(−l) needs all the digits. It is a Taylor series of a halved argument, squared back.
+    """
+    estimate = np.log(x[0])
+    largest = np.abs(estimate).max(initial=0)
+    one = np.ones(()), np.zeros(())
     halvings = max(0, int(np.frexp(largest / _SERIES_RADIUS)[1]))
-    small, inverse = (-first / 2**halvings, 0 * first), one
-    for order in range(_SERIES_TERMS * bool(largest), 0, -1):
-        inverse = _add(one, _divide(_multiply(inverse, small), (one[0] * order, one[1])))
+    argument = -estimate / 2**halvings, 0 * estimate
+    exponential = one
+    if largest:
+        for order in range(_SERIES_TERMS, 0, -1):
+            term = _divide(_multiply(exponential, argument), (one[0] * order, one[1]))
+            exponential = _add(one, term)
     for _ in range(halvings):
-        inverse = _multiply(inverse, inverse)
-    return _exact_sum(first, _add(_multiply(x, inverse), _negative(one))[0])
+        exponential = _multiply(exponential, exponential)
+    correction = _add(_multiply(x, exponential), _negative(one))
+    return _exact_sum(estimate, correction[0])
 
 
 def _inverse(x: Pair) -> Pair:
-    """Two Newton steps from the inverse in double precision."""
+    """The inverse of a matrix, by two Newton steps Y += Y(1 − XY) from that in double precision."""
     eye = np.eye(x[0].shape[-1])
     inverse = np.linalg.inv(x[0]), np.zeros_like(x[0])
     for _ in range(2):
@@ -115,20 +151,23 @@ def _inverse(x: Pair) -> Pair:
     return inverse
 
 
-def _operation(precise: Callable[..., Pair], plain: Callable[..., Any]) -> Callable[..., Any]:
+def _operation(precise: Callable[..., Pair], in_double: Callable[..., Any]) -> Callable[..., Any]:
+    """An operation on `Extended` arrays, from its forms for pairs and for the traced carrier."""
+
     def apply(*arguments: Any) -> "Extended":
         given = list(map(Extended.of, arguments))
         high, low = precise(*((x.high, x.low) for x in given))
         if all(x.carrier is None for x in given):
             return Extended(high, low)
-        carrier = plain(*(x.rounded() for x in given))
+        carrier = in_double(*(x.rounded() for x in given))
+        # Adding a constant corrects the carrier's value, and leaves its derivatives alone.
         return Extended(high, low, carrier + (high - xp.detach(carrier)))
 
     return apply
 
 
 def _rearranged(change: Callable[..., Any], *arrays: Any) -> Any:
-    """For an operation that only moves entries, or changes their signs."""
+    """Apply an operation that only moves entries or changes their signs, and so is exact."""
 
     def on_both(*pairs: Pair) -> Pair:
         return change(*(x[0] for x in pairs)), change(*(x[1] for x in pairs))
@@ -136,8 +175,9 @@ def _rearranged(change: Callable[..., Any], *arrays: Any) -> Any:
     return _operation(on_both, change)(*arrays)
 
 
-def _both_ways(precise: Callable[..., Pair], plain: Callable[..., Any]) -> tuple[Any, Any]:
-    forward = _operation(precise, plain)
+def _both_ways(precise: Callable[..., Pair], in_double: Callable[..., Any]) -> tuple[Any, Any]:
+    """A binary operator of `Extended`, and its reflected form."""
+    forward = _operation(precise, in_double)
     return forward, lambda self, other: forward(other, self)
 
 
@@ -159,6 +199,7 @@ class Extended:
         return cls(high, np.zeros_like(high), x if xp.traced(x) else None)
 
     def rounded(self) -> Any:
+        """The value in double precision, with its derivatives if it has any."""
         return self.high if self.carrier is None else self.carrier
 
     __add__, __radd__ = _both_ways(_add, operator.add)

@@ -38,7 +38,9 @@ def derivative_order(x: Any) -> int:
 
 
 def differentiable_once(x: Any, refuse: Callable[[], NoReturn]) -> Any:
-    one, same = jax.custom_jvp(lambda x: jnp.ones_like(x)), jax.custom_jvp(lambda x: x)
+    """x again, with the derivative 1, where the derivative of that 1 calls `refuse`."""
+    one = jax.custom_jvp(lambda x: jnp.ones_like(x))
+    same = jax.custom_jvp(lambda x: x)
     one.defjvp(lambda *_: refuse())
     same.defjvp(lambda primals, tangents: (primals[0], one(primals[0]) * tangents[0]))
     return same(x) if isinstance(x, jax.core.Tracer) else x
@@ -58,6 +60,7 @@ def linear(x: Any, result: Any, forward: Linear, adjoint: Linear) -> Any:
 
 
 def _on_host(x: Any, shape: tuple[int, ...], forward: Linear, adjoint: Linear) -> Any:
+    """Apply a NumPy map by a callback. Its backward pass is its transpose, applied likewise."""
     kind, given = x.dtype, x.shape
 
     @jax.custom_vjp

@@ -13,7 +13,10 @@ namespace = np
 concatenate = np.concatenate
 take = np.take
 
-_FEW, _IN_CACHE = 256, 1 << 14
+# Fewer numbers than this take NumPy's own complex exponential. More are taken this many at a time,
+# to stay in the processor's cache. Both are set by hand, and only change the time taken.
+_FEW = 256
+_IN_CACHE = 1 << 14
 # Fewer numbers than this are summed by `np.add.at`, and more by a sparse product. A wrong value
 # costs only time.
 _FEW_TO_ADD = 4096
@@ -43,13 +46,18 @@ def recomputed(function: Callable[..., Any], *arrays: Any) -> Any:
 
 
 def exp_in_place(flat: np.ndarray) -> None:
-    """For a complex vector: NumPy vectorises the real `exp` and `tan`, not the complex `exp`."""
+    """Replace a complex vector z by exp z.
+
+    NumPy vectorises the real `exp` and `tan`, but not the complex `exp`. With t = tan(Im z / 2),
+    exp z = exp(Re z) · (1 − t² + 2it) / (1 + t²).
+    """
     if len(flat) < _FEW:
         np.exp(flat, out=flat)
         return
     for start in range(0, len(flat), _IN_CACHE):
         z = flat[start : start + _IN_CACHE]
-        tangent, size = np.tan(0.5 * z.imag), np.exp(z.real.copy())
+        tangent = np.tan(0.5 * z.imag)
+        size = np.exp(z.real.copy())  # The vectorised loop needs a contiguous array.
         square = tangent * tangent
         np.multiply((1 - square) / (1 + square), size, out=z.real)
         np.multiply(2 * tangent / (1 + square), size, out=z.imag)
@@ -66,15 +74,17 @@ def vector(scalars: Sequence[Any]) -> np.ndarray:
 
 
 def segment_sum(x: np.ndarray, index: Index, count: int, axis: int) -> np.ndarray:
+    """Add the slices of one axis into `count` slots: slice i goes to slot `index[i]`."""
     slots: Any = (*(slice(None),) * axis, index)
     out = np.zeros((*x.shape[:axis], count, *x.shape[axis + index.ndim :]), dtype=x.dtype)
     if index.size == 0:
         return out
     if np.count_nonzero(np.bincount(index.ravel())) == index.size:
-        out[slots] = x
+        out[slots] = x  # No two slices share a slot.
     elif x.size < _FEW_TO_ADD:
         np.add.at(out, slots, x)
     else:
+        # A sparse matrix with a single 1 in each column adds each slice to its slot.
         rows = np.moveaxis(x.reshape(*x.shape[:axis], index.size, -1), axis, 0)
         columns = np.arange(index.size + 1)
         adder = sparse.csc_array((np.ones(index.size), index.ravel(), columns), (count, index.size))
@@ -84,7 +94,7 @@ def segment_sum(x: np.ndarray, index: Index, count: int, axis: int) -> np.ndarra
 
 
 def generic_projection(gradient: np.ndarray, seed: int = 0) -> float:
-    """The component along a direction that depends on the size and the seed alone."""
+    """The component of a gradient along a direction that depends on its size and the seed alone."""
     direction = np.random.default_rng(seed).uniform(0.5, 1.5, (2, np.size(gradient)))
     return float(
         direction[0] @ np.real(gradient).ravel() + direction[1] @ np.imag(gradient).ravel()
@@ -92,5 +102,8 @@ def generic_projection(gradient: np.ndarray, seed: int = 0) -> float:
 
 
 def transposes(forward: Linear, adjoint: Linear) -> tuple[Linear, Linear]:
-    """The transpose of a map, and the adjoint of that."""
+    """The transpose of a linear map, and the adjoint of that.
+
+    autograd and JAX pull a cotangent back by the transpose, where torch takes the adjoint.
+    """
     return lambda g: adjoint(np.conj(g)).conj(), lambda x: forward(np.conj(x)).conj()

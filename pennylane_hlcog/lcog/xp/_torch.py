@@ -22,6 +22,7 @@ def _tensor(x: Any) -> torch.Tensor:
 
 
 def _promoted(arrays: Sequence[Any]) -> list[torch.Tensor]:
+    """The arrays as tensors of one dtype, since torch will not mix real and complex ones."""
     tensors = [_tensor(x) for x in arrays]
     dtype = reduce(torch.promote_types, [x.dtype for x in tensors])
     return [x.to(dtype) for x in tensors]
@@ -84,6 +85,8 @@ class Wrapped:
 
 
 def _lifted(function: Callable[[torch.Tensor], Any]) -> Callable[[Wrapped], Any]:
+    """A function of a tensor, as one of a `Wrapped` tensor."""
+
     def lifted(x: Wrapped) -> Any:
         result = function(x.tensor)
         return tuple(map(Wrapped, result)) if isinstance(result, tuple) else Wrapped(result)
@@ -102,6 +105,7 @@ namespace = SimpleNamespace(
 
 
 def adopt(x: Any) -> Any:
+    """A NumPy array if the tensor carries no derivative, and otherwise a `Wrapped` one."""
     if isinstance(x, Wrapped):
         return x
     if not (x.requires_grad and torch.is_grad_enabled()) and unpack_dual(x).tangent is None:
@@ -111,7 +115,7 @@ def adopt(x: Any) -> Any:
 
 
 class _Tripwire(torch.autograd.Function):
-    """Zero, with no derivative by x."""
+    """Zero, as a function of x whose derivative calls `refuse`."""
 
     @staticmethod
     def forward(context: Any, x: torch.Tensor, refuse: Callable[[], NoReturn]) -> torch.Tensor:
@@ -124,6 +128,7 @@ class _Tripwire(torch.autograd.Function):
 
 
 def differentiable_once(x: Any, refuse: Callable[[], NoReturn]) -> Any:
+    """x again, with a `_Tripwire` added to its gradient, which a second derivative then meets."""
     if isinstance(x, Wrapped):
         return Wrapped(differentiable_once(x.tensor, refuse))
     if not (x.requires_grad and torch.is_grad_enabled()):
@@ -134,6 +139,7 @@ def differentiable_once(x: Any, refuse: Callable[[], NoReturn]) -> Any:
 
 
 def slope(x: Wrapped) -> complex | None:
+    """The derivative of a scalar along a generic direction of all the leaves of its graph."""
     leaves, pending, seen = [], [(x.tensor + 0).grad_fn], set()
     while pending:
         if (node := pending.pop()) is not None and node not in seen:
@@ -157,6 +163,7 @@ def export(x: Any) -> torch.Tensor:
 
 
 def detach(x: Any) -> np.ndarray:
+    """The numbers of a tensor. Under `torch.func.vmap` they can be had only for planning."""
     tensor = x.tensor if isinstance(x, Wrapped) else x
     try:
         return tensor.numpy(force=True)
@@ -168,17 +175,17 @@ def detach(x: Any) -> np.ndarray:
             "torch.func.vmap hides the values of the parameters, which this circuit needs on "
             "hlcog.hybrid, as one that returns a state does. Broadcast over them instead."
         )
-    found: list[np.ndarray] = []
-    _First.apply(tensor.detach(), found.append)
-    return found[0]
+    shown: list[np.ndarray] = []
+    _First.apply(tensor.detach(), shown.append)
+    return shown[0]
 
 
 class _First(torch.autograd.Function):
     """Shows the first member under `torch.func.vmap`, which is enough to plan a run."""
 
     @staticmethod
-    def forward(x: torch.Tensor, found: Callable[[np.ndarray], None]) -> torch.Tensor:
-        found(x.numpy(force=True))
+    def forward(x: torch.Tensor, show: Callable[[np.ndarray], None]) -> torch.Tensor:
+        show(x.numpy(force=True))
         return torch.zeros(())
 
     @staticmethod
@@ -186,11 +193,13 @@ class _First(torch.autograd.Function):
         pass
 
     @staticmethod
-    def vmap(_: Any, axes: Any, x: torch.Tensor, found: Any) -> tuple[torch.Tensor, None]:
-        return _First.apply(x.select(axes[0], 0), found), None
+    def vmap(_: Any, axes: Any, x: torch.Tensor, show: Any) -> tuple[torch.Tensor, None]:
+        return _First.apply(x.select(axes[0], 0), show), None
 
 
 class _Linear(torch.autograd.Function):
+    """A linear map in NumPy, with its adjoint as its backward pass."""
+
     @staticmethod
     def forward(x: torch.Tensor, result: Any, forward: Linear, _: Linear) -> torch.Tensor:
         return torch.tensor(forward(detach(x) + 0j) if result is None else result)
@@ -207,7 +216,7 @@ class _Linear(torch.autograd.Function):
     def vmap(
         _: Any, axes: Any, x: torch.Tensor, __: Any, *maps: Linear
     ) -> tuple[torch.Tensor, int]:
-        return torch.stack([_Linear.apply(each, None, *maps) for each in x.unbind(axes[0])]), 0
+        return torch.stack([_Linear.apply(member, None, *maps) for member in x.unbind(axes[0])]), 0
 
     @staticmethod
     def jvp(context: Any, tangent: torch.Tensor, *_: Any) -> torch.Tensor:
