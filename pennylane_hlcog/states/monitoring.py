@@ -1,4 +1,8 @@
-"""Single runs of a system that is being watched."""
+"""`HybridState.trajectories`: single runs (quantum trajectories) of a system that is watched.
+
+This module checks the arguments, translates the operators, and arranges the results. The runs
+themselves are made by `lcog.monitoring`.
+"""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -9,7 +13,7 @@ import numpy as np
 from pennylane.operation import Operator
 
 from ..lcog.instructions.dynamics.unravelled_evolution import start_of
-from ..lcog.monitoring.recorded_runs import recorded
+from ..lcog.monitoring.recorded_runs import Records, recorded
 from ..lcog.runtime import interrupts, parallel, pools
 from ..ops.evolutions import Generator, Lindblad
 from ..ops.outcomes.jumps import listed
@@ -48,6 +52,8 @@ class Trajectories:
 
 
 class _Watched(Lindblad):
+    """A `Lindblad` whose errors name the method that the user called."""
+
     def _from_parts(self, *parts: Any) -> None:
         super()._from_parts(*parts)
         self._name = _OWNER
@@ -56,7 +62,7 @@ class _Watched(Lindblad):
 class Monitoring(Fluctuations):
     """The method of a `HybridState` that follows it run by run."""
 
-    #: Those of the device that made the state.
+    #: The workers of the device that made the state.
     _workers: int | Executor | None = None
 
     def trajectories(
@@ -97,39 +103,59 @@ class Monitoring(Fluctuations):
             >>> print([len(run[0]) for run in runs.clicks], runs.expectations[0, 0].round(6))
             [3, 3, 3, 3] [3. 0.]
         """
-        times, count = (
-            constants(_OWNER, Parameter("times", low=0, ndim=1), times),
-            whole_number(_OWNER, count),
-        )
-        if times.ndim != 1 or not len(times) or (np.diff(times) < 0).any():
-            raise ValueError(
-                f"{_OWNER}: times must be a vector in increasing order, received {times}. Pass "
-                "such as np.linspace(0, 5, 51)."
-            )
+        times = constants(_OWNER, Parameter("times", low=0, ndim=1), times)
+        count = whole_number(_OWNER, count)
+        _require_increasing(times)
         self._require_constant(_OWNER)
-        watched, jumps = listed(observables), list(map(listed, (clicks, currents, unseen)))
-        every = [jump for own in jumps for jump in own]
-        if wrong := [each for each in watched if not isinstance(each, Operator)]:
-            raise TypeError(
-                f"{_OWNER}: each observable must be an operator, received {wrong[0]!r}. Pass such "
-                "as [hlcog.NumberOperator(wire)]."
-            )
-        withdraw([each for each in (H, *watched, *every) if hasattr(each, "wires")])
-        translator, limits = self._translator(), self._state.limits
+        observables = listed(observables)
+        jumps_by_observer = [listed(clicks), listed(currents), listed(unseen)]
+        jump_counts = [len(jumps) for jumps in jumps_by_observer]
+        all_jumps = [jump for jumps in jumps_by_observer for jump in jumps]
+        _require_operators(observables)
+        # If a circuit is being recorded, these operators must not stay in it as gates.
+        withdraw([op for op in (H, *observables, *all_jumps) if hasattr(op, "wires")])
+
+        translator = self._translator()
+        limits = self._state.limits
         with limits.naming(_OWNER), unrecorded(), np.errstate(all="ignore"):
-            operators = [in_pauli_words(operator_of(each, translator)) for each in watched]
+            operators = [in_pauli_words(operator_of(op, translator)) for op in observables]
             for operator in operators:
                 require_sparse(_OWNER, operator)
-            is_real = all(is_hermitian(each, translator) for each in watched)
-            evolution = _Watched(H, every, times[-1], params)
+            is_real = all(is_hermitian(op, translator) for op in observables)
+            evolution = _Watched(H, all_jumps, times[-1], params)
             self._require_known_wires(_OWNER, operators, evolution)
-            monitor, _ = monitor_for(evolution, translator, list(map(len, jumps)), operators)
+            monitor, _ = monitor_for(evolution, translator, jump_counts, operators)
             start = start_of(self._state, monitor)
+
         rng = np.random.default_rng(seed)
         workers = pools.unless_closed(self._workers)
         with limits.naming(_OWNER), parallel.using(workers), interrupts.watching():
-            found = recorded(monitor, start, times, count, rng, limits)
-        each, width = np.split(found.click_times, found.counts.cumsum()[:-1]), len(jumps[0])
-        by_run = [each[run * width : (run + 1) * width] for run in range(count)]
-        values = found.expectations.real.copy() if is_real else found.expectations
-        return Trajectories(times.copy(), values, by_run, found.currents)
+            records = recorded(monitor, start, times, count, rng, limits)
+        expectations = records.expectations.real.copy() if is_real else records.expectations
+        return Trajectories(times.copy(), expectations, _clicks_by_run(records), records.currents)
+
+
+def _require_increasing(times: np.ndarray) -> None:
+    """Refuse times that are not a vector, are empty, or ever decrease."""
+    if times.ndim != 1 or not len(times) or (np.diff(times) < 0).any():
+        raise ValueError(
+            f"{_OWNER}: times must be a vector in increasing order, received {times}. Pass "
+            "such as np.linspace(0, 5, 51)."
+        )
+
+
+def _require_operators(observables: Sequence[object]) -> None:
+    """Refuse an observable that is not a PennyLane operator."""
+    for observable in observables:
+        if not isinstance(observable, Operator):
+            raise TypeError(
+                f"{_OWNER}: each observable must be an operator, received {observable!r}. Pass "
+                "such as [hlcog.NumberOperator(wire)]."
+            )
+
+
+def _clicks_by_run(records: Records) -> list[list[np.ndarray]]:
+    """Cut the one array of all the click times into an array for each run and counter."""
+    run_count, counters = records.counts.shape
+    arrays = np.split(records.click_times, records.counts.cumsum()[:-1])
+    return [arrays[run * counters : (run + 1) * counters] for run in range(run_count)]
