@@ -107,8 +107,8 @@ class DrivenTaylorSeries:
                 mixing.dot(real_terms[n : n + powers], real_mixed)
                 add_products(mixed, term)
         else:
-            real_terms = terms.view(float).reshape(len(terms), batch, -1).swapaxes(0, 1)
-            real_mixed = mixed.view(float).reshape(matrices, batch, -1).swapaxes(0, 1)
+            terms_by_member = terms.view(float).reshape(len(terms), batch, -1).swapaxes(0, 1)
+            mixed_by_member = mixed.view(float).reshape(matrices, batch, -1).swapaxes(0, 1)
             for n, mixing in enumerate(weights):
-                np.matmul(mixing, real_terms[:, n : n + powers], real_mixed)
+                np.matmul(mixing, terms_by_member[:, n : n + powers], mixed_by_member)
                 add_products(mixed, terms[n + powers])

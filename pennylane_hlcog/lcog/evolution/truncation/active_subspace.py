@@ -1,7 +1,14 @@
-"""Some entries of a state, and a generator as a matrix on them.
+"""The entries of a state that are held, and a generator as a sparse matrix on them.
 
-A density operator is held as R = Re ρ + Im ρ, a real matrix that takes half the memory and a
-quarter of the arithmetic.
+`truncated_operators` defines entries, keys, mirror images, products and moves. A move between two
+held entries is a *link*. A set of entries that links couple is a *component*.
+
+A density operator is held *packed*, as R = Re ρ + Im ρ. The first part is symmetric and the second
+antisymmetric, so nothing is lost. R is real, and takes half the memory and a quarter of the
+arithmetic.
+
+Over a long time, each component is held in a frame that rotates at its own mean frequency. That
+removes any rotation that the generator conserves, such as that of a laboratory frame.
 """
 
 from functools import cached_property
@@ -18,200 +25,271 @@ from ...runtime.sparse_matrices import from_entries
 from ...xp import Array
 from .truncated_operators import TruncatedOperators, directed_graph
 
-_WORTH_A_FRAME = 20.0  # radians
-# A frame that saves a smaller share of the fastest rotation would only set still entries turning.
+# The radians of the fastest entry past which frames rotate. Set by hand, and affects only time.
+_WORTH_A_FRAME = 20.0
+# A component rotates only if its mean frequency is over this share of half its range. Otherwise a
+# frame would save little, and set still entries turning. Set by hand, and affects only time.
 _LOPSIDED = 0.2
-# A rate this many times below the fastest is lost, and even one hop can multiply a few weights.
-_RESOLVED, _FEWEST_HOPS = 1e12, 4
-_VALLEY = 1e-10  # a population this far below the largest may be all that joins two wells
+# The next three decide whether a slow rate could be lost to rounding. All are set by hand, and if
+# they are too lax, a rate that was lost is taken to be zero.
+# A rate this many times below the fastest is lost.
+_RESOLVED = 1e12
+# A rate is a product of at least this many coefficients, since even one move can multiply a few.
+_FEWEST_HOPS = 4
+# A population this far below the largest may be all that joins two attractors.
+_VALLEY = 1e-10
 
 _Elements = tuple[np.ndarray, Index, Index]  # values (batch, elements), rows and columns
 
 
 class Links(NamedTuple):
-    """The entries of one `Product` between the kept entries of a state."""
+    """The moves of one product between held entries."""
 
-    target: Index
-    source: Index
-    places: tuple[Index, ...]
+    target: Index  # the position of the link's end among the held entries
+    source: Index  # that of its start
+    places: tuple[Index, ...]  # for each factor, the index of the link's element in its `values`
 
 
 def find_keys(keys: Index, wanted: Index) -> tuple[Index, np.ndarray]:
     """Where each wanted key is among sorted ones, and whether it is there at all."""
-    at = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
-    return at, keys[at] == wanted
+    positions = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
+    return positions, keys[positions] == wanted
 
 
-def _square(tall: sparse.csr_array, k: int) -> sparse.csr_array:
-    """One of the square matrices that stand on top of one another."""
+def _square_block(tall: sparse.csr_array, k: int) -> sparse.csr_array:
+    """The k-th of the square matrices that stand on top of one another."""
     size = tall.shape[1]
-    starts = tall.indptr[k * size : (k + 1) * size + 1]
-    own = slice(starts[0], starts[-1])
-    return sparse.csr_array((tall.data[own], tall.indices[own], starts - starts[0]), (size, size))
+    row_starts = tall.indptr[k * size : (k + 1) * size + 1]
+    elements = slice(row_starts[0], row_starts[-1])
+    arrays = tall.data[elements], tall.indices[elements], row_starts - row_starts[0]
+    return sparse.csr_array(arrays, (size, size))
 
 
 class ActiveSubspace:
-    """For sorted `keys`. Those of an operator include their mirror images and their populations.
+    """Some entries, with the links between them and the moves that lead out of them.
 
-    Over a long `duration`, each set of coupled entries rotates at its own mean frequency. That
-    removes any rotation that the generator conserves, such as that of a laboratory frame.
+    Args:
+        operators: The generator's truncated operators.
+        keys: The sorted keys of the entries. Those of a density operator must include their mirror
+            images, and the populations of their basis states.
+        duration: The time of the evolution, which decides whether frames rotate.
+
+    Attributes:
+        sides: The basis state of each entry's ket, and for a density operator that of its bra.
+        mirror: The position of each entry's mirror image. For a ket, that is the entry itself.
+        is_population: Whether each entry is on the diagonal of a density operator.
+        links: Those of each product.
+        exits: For each entry, the summed sizes of the moves that lead out of the subspace.
+        leaks: The same, counting only the jumps that lead to a population.
+        gaps: The same, counting only moves to a missing entry whose two basis states are both held.
     """
 
-    def __init__(self, box: TruncatedOperators, keys: Index, duration: float = 0.0) -> None:
-        self.box, self.keys, self.size, self.density = box, keys, len(keys), box.density
-        self.batch, self.duration = box.batch, duration
-        self.sides = box.sides(keys)
-        self.mirror = keys.searchsorted(box.mirrored(keys)) if self.density else counting(self.size)
+    def __init__(self, operators: TruncatedOperators, keys: Index, duration: float = 0.0) -> None:
+        self.box = operators
+        self.keys = keys
+        self.size = len(keys)
+        self.density = operators.density
+        self.batch = operators.batch
+        self.duration = duration
+        self.sides = operators.sides(keys)
+        self.mirror = (
+            keys.searchsorted(operators.mirrored(keys)) if self.density else counting(self.size)
+        )
         self.is_population = (self.sides[0] == self.sides[-1]) & self.density
         self.links: list[Links] = []
-        #: For each entry, the sum of the elements of the generator that lead out of the space.
         self.exits = np.zeros(self.size)
-        self.leaks = np.zeros(self.size)  # the same for the jumps that lead to a population
-        self.gaps = np.zeros(self.size)  # and for what leads to an entry between held basis states
-        is_held = np.zeros(box.count * self.density, bool)
-        is_held[self.sides[0][self.is_population]] = True
-        for source, key, places, size in box.moves(keys):
-            target, is_kept = find_keys(keys, key)
-            lost = np.flatnonzero(~is_kept)
-            self.exits += np.bincount(source[lost], size[lost], self.size)
+        self.leaks = np.zeros(self.size)
+        self.gaps = np.zeros(self.size)
+        is_state_held = np.zeros(operators.count if self.density else 0, bool)
+        is_state_held[self.sides[0][self.is_population]] = True
+        for source, target_key, places, size in operators.moves(keys):
+            target, is_link = find_keys(keys, target_key)
+            leaving = np.flatnonzero(~is_link)
+            self.exits += np.bincount(source[leaving], size[leaving], self.size)
             if self.density:
-                within = lost[np.logical_and(*(is_held[side] for side in box.sides(key[lost])))]
-                self.gaps += np.bincount(source[within], size[within], self.size)
+                kets, bras = operators.sides(target_key[leaving])
+                into_gaps = leaving[is_state_held[kets] & is_state_held[bras]]
+                self.gaps += np.bincount(source[into_gaps], size[into_gaps], self.size)
             if len(places) > 1:
-                # A jump to a population that is not kept stays where it is, so the trace is kept.
-                back = lost[np.equal(*box.sides(key[lost]))]
-                target[back] = keys.searchsorted(self.sides[0][source[back]] * (box.count + 1))
-                is_kept[back] = True
-                self.leaks += np.bincount(source[back], size[back], self.size)
-            kept = np.flatnonzero(is_kept) if len(lost) else slice(None)
+                # A jump to a population that is not held goes instead to the population of the ket
+                # that it left, so that the trace is kept.
+                leaking = leaving[np.equal(*operators.sides(target_key[leaving]))]
+                populations = self.sides[0][source[leaking]] * (operators.count + 1)
+                target[leaking] = keys.searchsorted(populations)
+                is_link[leaking] = True
+                self.leaks += np.bincount(source[leaking], size[leaking], self.size)
+            kept = np.flatnonzero(is_link) if len(leaving) else slice(None)
             self.links.append(Links(target[kept], source[kept], tuple(p[kept] for p in places)))
-        self.exits, self.gaps = (np.maximum(x, x[self.mirror]) for x in (self.exits, self.gaps))
+        # The moves on the bra's side are the mirror images of those that were listed.
+        self.exits = np.maximum(self.exits, self.exits[self.mirror])
+        self.gaps = np.maximum(self.gaps, self.gaps[self.mirror])
 
     @cached_property
     def digits(self) -> tuple[Index, ...]:
+        """Each entry's level on each wire of the ket, and then of the bra."""
         return self.box.digits(self.keys)
 
     @cached_property
     def levels(self) -> tuple[int, ...]:
-        return tuple(int(each.max()) + 1 for each in self.digits[: len(self.box.sizes)])
+        """The number of levels that the entries use on each wire."""
+        return tuple(int(digits.max()) + 1 for digits in self.digits[: len(self.box.sizes)])
 
     @cached_property
     def damping(self) -> np.ndarray:
-        """The rate at which each entry would decay by itself, for the slowest member."""
+        """The rate at which each entry would decay by itself, for the slowest batch member."""
         rates = -self.box.factors[0][0].values[:, : self.box.count].real.max(0)
         return np.asarray(0.5 * (rates[self.sides[0]] + rates[self.sides[-1]]))
 
     @cached_property
     def components(self) -> Index:
         """A label for each entry, shared by all that the generator couples."""
-        target, source = (np.concatenate([links[k] for links in self.links]) for k in (0, 1))
+        target = np.concatenate([links.target for links in self.links])
+        source = np.concatenate([links.source for links in self.links])
         if self.density:
-            target, source = (np.append(each, self.mirror[each]) for each in (target, source))
+            target = np.append(target, self.mirror[target])
+            source = np.append(source, self.mirror[source])
         labels = connected_components(directed_graph(target, source, self.size), directed=False)[1]
         return np.asarray(labels, np.intp)
 
     @cached_property
     def _frequencies(self) -> tuple[np.ndarray | None, np.ndarray]:
-        """That of each component, if they rotate; and what is left for each entry."""
-        ket, *bra = (xp.take(self.box.energies, side, 1) for side in self.sides)
-        exact = bra[0] - ket if bra else -ket
-        own = xp.rounded(exact).real
-        if np.abs(own).max() * self.duration < _WORTH_A_FRAME:
-            return None, own
+        """Each component's frame frequency, or None if none rotates; and the `detunings`."""
+        ket_energies, *bra_energies = (xp.take(self.box.energies, side, 1) for side in self.sides)
+        exact = bra_energies[0] - ket_energies if bra_energies else -ket_energies
+        frequencies = xp.rounded(exact).real
+        if np.abs(frequencies).max() * self.duration < _WORTH_A_FRAME:
+            return None, frequencies
         order = self.components.argsort()
         starts = np.flatnonzero(np.diff(self.components[order], prepend=-1))
-        low, high = (each.reduceat(own[:, order], starts, 1) for each in (np.minimum, np.maximum))
+        low = np.minimum.reduceat(frequencies[:, order], starts, 1)
+        high = np.maximum.reduceat(frequencies[:, order], starts, 1)
         means = 0.5 * (low + high) * (np.abs(low + high) > _LOPSIDED * (high - low))
-        return means if means.any() else None, xp.rounded(exact - means[:, self.components]).real
+        detunings = xp.rounded(exact - means[:, self.components]).real
+        return means if means.any() else None, detunings
 
     @property
     def detunings(self) -> np.ndarray:
-        """(batch, entries): how fast each turns by itself, in the frame of its component."""
+        """How fast each entry turns by itself in the frame of its component, (batch, entries)."""
         return self._frequencies[1]
 
     def has_one_scale(self, sizes: np.ndarray) -> bool:
-        """Whether the coefficients are so alike that rounding loses no rate, for these entries.
+        """Whether the generator's coefficients are so alike that rounding loses no rate.
 
-        Across a valley, the rate is a product with a factor for each level.
+        `sizes` are those of a state's entries. If its populations have a deep valley, the rate of
+        crossing that may be a product with one coefficient for each level.
         """
         populations = sizes[self.is_population]
         has_valley = populations.min() < _VALLEY * populations.max()
-        hops = max(has_valley * (sum(self.levels) - len(self.levels)), _FEWEST_HOPS)
+        hops_across = sum(self.levels) - len(self.levels) if has_valley else 0
+        hops = max(hops_across, _FEWEST_HOPS)
         return bool(self.box.generator.spread <= _RESOLVED ** (1 / hops))
 
     def rotated(self, y: np.ndarray, time: np.ndarray, member: Index | None = None) -> np.ndarray:
-        """From the rotating frame to the laboratory's; or back, for minus the time."""
-        if (means := self._frequencies[0]) is None:
+        """Take y from the rotating frame to the laboratory's; or back, for minus the time.
+
+        `member` gives the batch member of each row of y, if those are not the whole batch.
+        """
+        frequencies = self._frequencies[0]
+        if frequencies is None:
             return y
-        means, time = means if member is None or len(means) == 1 else means[member], time[:, None]
-        exponent = 1j * means * time
+        if member is not None and len(frequencies) != 1:
+            frequencies = frequencies[member]
+        time = time[:, None]
+        exponent = 1j * frequencies * time
         if is_long(exponent):
-            exponent = xp.rounded_exponent(xp.extended(1j * means) * xp.extended(time))
+            exponent = xp.rounded_exponent(xp.extended(1j * frequencies) * xp.extended(time))
         return self.scaled(y, np.exp(exponent))
 
     def spin(self, y: np.ndarray, member: Index) -> np.ndarray:
-        """What the frame's rotation adds to dy/dt."""
-        if (means := self._frequencies[0]) is None:
+        """What the frame's rotation adds to dy/dt, for these batch members."""
+        frequencies = self._frequencies[0]
+        if frequencies is None:
             return np.zeros_like(y)
-        return self.scaled(y, 1j * (means if len(means) == 1 else means[member]))
+        return self.scaled(y, 1j * (frequencies if len(frequencies) == 1 else frequencies[member]))
 
     def scaled(self, y: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """Multiply each component by its factor."""
+        """Multiply each component of a packed state by its complex factor, (batch, components)."""
         factors = factors[:, self.components, None]
         return factors.real * y + factors.imag * y[:, self.mirror] if self.density else factors * y
 
     def elements(self, product: int) -> np.ndarray:
-        """The value of each of its links, but for the energies."""
-        (left, *right), places = self.box.factors[product], self.links[product].places
+        """The values (batch, links) of one product's links, without the energies."""
+        left, *right = self.box.factors[product]
+        places = self.links[product].places
         values = left.values.take(places[0], 1)
         return values * right[0].values.take(places[1], 1).conj() if right else values
 
-    def _packed_parts(self, values: np.ndarray, target: Index, source: Index) -> list[_Elements]:
+    def _packed_elements(self, values: np.ndarray, target: Index, source: Index) -> list[_Elements]:
+        """The elements that act on a packed state as these links and their adjoints act on ρ.
+
+        A real part joins the same entries as before. An imaginary part exchanges Re ρ and Im ρ,
+        and so reads from the mirror image.
+        """
         if not self.density:
             return [(values, target, source)]
-        parts = []
+        elements = []
         for part, sign in ((0.5 * values.real, 1), (0.5 * values.imag, -1)):
-            if len(used := np.flatnonzero(part.any(0))):
-                part, to, start = part.take(used, 1), target[used], source[used]
-                across = self.mirror[start]
-                parts.append((part, to, start if sign > 0 else across))
-                parts.append((sign * part, self.mirror[to], across if sign > 0 else start))
-        return parts
+            nonzero = np.flatnonzero(part.any(0))
+            if len(nonzero):
+                part = part.take(nonzero, 1)
+                rows = target[nonzero]
+                columns = source[nonzero]
+                mirrored = self.mirror[columns]
+                elements.append((part, rows, columns if sign > 0 else mirrored))
+                elements.append((sign * part, self.mirror[rows], mirrored if sign > 0 else columns))
+        return elements
 
     @cached_property
     def matrices(self) -> list[sparse.csr_array]:
-        """The constant generator and each profile's, with a diagonal block for each member."""
-        rest, every = self.detunings, counting(self.size)
-        parts = [[(np.zeros((1, 0)), every[:0], every[:0])] for _ in self.box.peaks]
-        parts[0].append((rest if self.density else 1j * rest, every, self.mirror))
-        for k, (profile, links) in enumerate(zip(self.box.profiles, self.links, strict=True)):
-            parts[profile] += self._packed_parts(self.elements(k), links.target, links.source)
-        return self._assembled(parts)
+        """The constant generator, and then the matrix that each coefficient function multiplies.
 
-    def _assembled(self, parts: list[list[_Elements]]) -> list[sparse.csr_array]:
-        """They are sorted as one tall matrix, since SciPy charges more for a call than for that."""
+        They act on packed states in the rotating frame, with a diagonal block per batch member.
+        """
+        detunings = self.detunings
+        diagonal = counting(self.size)
+        # Each matrix starts with an empty set of elements, in case it gets no others.
+        elements = [[(np.zeros((1, 0)), diagonal[:0], diagonal[:0])] for _ in self.box.peaks]
+        elements[0].append((detunings if self.density else 1j * detunings, diagonal, self.mirror))
+        for k, (function, links) in enumerate(zip(self.box.profiles, self.links, strict=True)):
+            elements[function] += self._packed_elements(
+                self.elements(k), links.target, links.source
+            )
+        return self._assembled(elements)
+
+    def _assembled(self, elements: list[list[_Elements]]) -> list[sparse.csr_array]:
+        """A sparse matrix for each list of elements.
+
+        All are built as one tall matrix, since SciPy charges more for a call than for the sorting.
+        """
         size = self.batch * self.size
-        moved = ((v, to + k * size, start) for k, own in enumerate(parts) for v, to, start in own)
-        values, rows, columns = zip(*moved, strict=True)
-        whole = np.concatenate([v if len(v) > 1 else v.repeat(self.batch, 0) for v in values], 1)
+        stacked = (
+            (values, rows + k * size, columns)
+            for k, of_one_matrix in enumerate(elements)
+            for values, rows, columns in of_one_matrix
+        )
+        values, rows, columns = zip(*stacked, strict=True)
+        data = np.concatenate([v if len(v) > 1 else v.repeat(self.batch, 0) for v in values], 1)
         offsets = self.size * np.arange(self.batch, dtype=np.int32)[:, None]
-        at = [(np.concatenate(each, dtype=np.int32) + offsets).ravel() for each in (rows, columns)]
-        tall = from_entries(whole.ravel(), at[0], at[1], (len(parts) * size, size))
-        return [tall] if len(parts) == 1 else [_square(tall, k) for k in range(len(parts))]
+        all_rows = (np.concatenate(rows, dtype=np.int32) + offsets).ravel()
+        all_columns = (np.concatenate(columns, dtype=np.int32) + offsets).ravel()
+        count = len(elements)
+        tall = from_entries(data.ravel(), all_rows, all_columns, (count * size, size))
+        return [tall] if count == 1 else [_square_block(tall, k) for k in range(count)]
 
     @cached_property
     def unpacked_matrix(self) -> sparse.csr_array:
         """The constant generator on the complex entries, whose LU needs no pivoting."""
-        every = counting(self.size)
-        parts = [(1j * self.detunings, every, every)]
+        diagonal = counting(self.size)
+        elements = [(1j * self.detunings, diagonal, diagonal)]
         for k, (target, source, _) in enumerate(self.links):
             values = self.elements(k) / (1 + self.density)
-            parts.append((values, target, source))
-            parts += [(values.conj(), self.mirror[target], self.mirror[source])] * self.density
-        return self._assembled([parts])[0]
+            elements.append((values, target, source))
+            if self.density:
+                elements.append((values.conj(), self.mirror[target], self.mirror[source]))
+        return self._assembled([elements])[0]
 
     def change(self, x: Array) -> Array:
-        """(G − its value) x, for entries (batch, entries). It is zero, but has derivatives."""
+        """(G − its untraced value) x, for x (batch, entries). It is zero, but has derivatives."""
         total: Array = 0 * x
         for factors, (target, source, places) in zip(self.box.factors, self.links, strict=True):
             if xp.traced(*(factor.traced for factor in factors)):
@@ -225,7 +303,10 @@ class ActiveSubspace:
         return 0.5 * (total + xp.conj(xp.take(total, self.mirror, 1))) if self.density else total
 
     def packed(self, x: np.ndarray) -> np.ndarray:
-        """For complex entries along the last but one axis. It is unitary."""
+        """Pack complex entries that lie along the last but one axis. The map is unitary.
+
+        The result is real only for a Hermitian operator.
+        """
         return (0.5 - 0.5j) * x + (0.5 + 0.5j) * x[..., self.mirror, :] if self.density else x
 
     def entries(self, y: np.ndarray) -> np.ndarray:
@@ -233,17 +314,18 @@ class ActiveSubspace:
         return (0.5 + 0.5j) * y + (0.5 - 0.5j) * y[..., self.mirror, :] if self.density else y
 
     def located(self, sizes: tuple[int, ...]) -> tuple[Index, Index]:
-        """The entries that an array with these levels has, and their places in it."""
+        """The held entries that a full array with these levels has, and their flat indices."""
         sizes *= 1 + self.density
-        own = np.flatnonzero(np.less(np.transpose(self.digits), sizes).all(1))
-        return own, np.ravel_multi_index(tuple(each[own] for each in self.digits), sizes)
+        within = np.flatnonzero(np.less(np.transpose(self.digits), sizes).all(1))
+        return within, np.ravel_multi_index(tuple(digits[within] for digits in self.digits), sizes)
 
     def taken(self, y: np.ndarray, other: "ActiveSubspace") -> np.ndarray:
-        """A vector of another space, with zeros for the entries that it lacks."""
-        own, keys = (
+        """Bring a state from another subspace to this one, with zeros for the entries it lacks."""
+        # Keys depend on the levels of the truncated operators, so they may need translating.
+        within, keys = (
             (slice(None), self.keys) if other.box is self.box else self.located(other.box.outer)
         )
-        at, found = find_keys(other.keys, keys)
+        positions, is_in_other = find_keys(other.keys, keys)
         result = np.zeros((len(y), self.size, y.shape[2]), y.dtype)
-        result[:, own] = y.take(at, 1) * found[:, None]
+        result[:, within] = y.take(positions, 1) * is_in_other[:, None]
         return result

@@ -1,8 +1,15 @@
-"""Which entries an evolution must hold: those that are large, and a rim of small ones round them.
+"""Choose the entries that an evolution holds: the large ones, and a boundary of small ones.
+
+The entries form a graph, whose edges are the generator's nonzero elements, or *moves*. A subspace
+starts from the large entries of the state, and spreads a few *hops* along moves. When its
+truncation boundary fills, it spreads further from there. Following only the nonzero elements finds
+every conserved number and parity without naming it.
 
 It is the finite state projection of Munsky and Khammash, "The finite state projection algorithm
-for the solution of the chemical master equation", for amplitudes. Following only the generator's
-non-zero elements finds every conserved number and parity without naming it.
+for the solution of the chemical master equation", for amplitudes.
+
+Apart from `_BOUNDARY_SHARE`, the numbers here are set by hand and affect only time, since the
+caller checks the boundary of whatever subspace is chosen.
 """
 
 from collections.abc import Sequence
@@ -21,33 +28,45 @@ from .active_subspace import ActiveSubspace, find_keys
 from .truncated_operators import TruncatedOperators, reachable_nodes
 from .truncation_boundary import TruncationBoundary, steady_outflow
 
-#: The share of one cut that the rim may hold. What lies beyond it is far less.
-RIM_SHARE = 0.7
-# All that an operator can reach is held from the start, if that is no more than these basis states.
+# The share of the truncation tolerance that the boundary may hold. What lies beyond it is taken to
+# be far less. Set by hand. A larger share loses accuracy.
+_BOUNDARY_SHARE = 0.7
+# All that a density operator can reach is held from the start, up to this many basis states.
 _FEW_STATES = 256
+# A subspace of up to this many entries costs more to make than to step in, so it is made generous.
 _FEW_ENTRIES = 1600
-_FEW_COPIES = 4  # columns and members, with which those entries still cost less than their space
-_LONG_RUN = 1e4  # radians, past which even a small space is worth fitting closely
-_WORTH_TIGHTENING = 0.8  # the fraction of the entries that would be left
-# Gaps make a rim need entries some times finer than a cut, and the entries of two modes grow as
-# about this power of that factor. From the first number on, it can be cheaper to fill the gaps.
-_WORTH_FILLING, _ENTRIES_BY_FINENESS = 30.0, 0.25
-# One growth multiplies the entries and the levels of a mode by at most these factors.
-_MORE_ENTRIES, _MORE_LEVELS = 1.7, 1.25
+# That stays true with up to this many columns times batch members.
+_FEW_COPIES = 4
+# Past this many radians, even a small subspace is worth fitting closely.
+_LONG_RUN = 1e4
+# A subspace is shrunk only if less than this fraction of its entries would be left.
+_WORTH_TIGHTENING = 0.8
+# Missing coherences between held basis states (gaps) cause an error that builds up, so that the
+# boundary must be some factor smaller than the tolerance. From this factor on, it can be cheaper to
+# fill the gaps.
+_WORTH_FILLING = 30.0
+# If they are not filled, the entries of two modes grow as about this power of that factor.
+_ENTRIES_BY_FINENESS = 0.25
+# One growth stops spreading once it has multiplied the entries by this factor.
+_MORE_ENTRIES = 1.7
+# The truncated operators are built with this many times the levels that are in use.
+_MORE_LEVELS = 1.25
 
 
-def ordered(keys: Index) -> Index:
-    """`np.unique`, whose hashing is several times slower than this."""
+def sorted_unique(keys: Index) -> Index:
+    """The same as `np.unique`, whose hashing is several times slower than this."""
     keys = np.sort(keys)
     return keys[np.diff(keys, prepend=-1) != 0]
 
 
-def _levels(box: TruncatedOperators, digits: Sequence[Index]) -> tuple[int, ...]:
-    count = len(box.sizes)
-    return tuple(int(max(n.max() for n in digits[k::count])) + 1 for k in range(count))
+def _levels_used(operators: TruncatedOperators, digits: Sequence[Index]) -> tuple[int, ...]:
+    """The number of levels on each wire that holds entries with these digits, on ket and bra."""
+    wires = len(operators.sizes)
+    return tuple(int(max(side.max() for side in digits[k::wires])) + 1 for k in range(wires))
 
 
 def require_narrow(mode: object, levels: int, roof: float) -> None:
+    """Refuse if a mode needs more levels about its displaced frame than the `roof` allows."""
     if levels > roof:
         raise ResourceLimitExceeded(
             f"needs at least {levels:,} Fock levels for {mode_name(mode)} about the centre of its "
@@ -60,194 +79,258 @@ def require_narrow(mode: object, levels: int, roof: float) -> None:
 
 @dataclass
 class SubspaceGrowth:
-    """Makes the spaces of one evolution. `sizing` has a label for each wire of the generator."""
+    """Makes the active subspaces of one evolution.
+
+    Attributes:
+        generator: What evolves the state.
+        truncation: The tolerance and limits, with a label for each wire of the generator.
+        duration: The time of the evolution.
+        columns: The number of vectors that evolve alike in each batch member.
+        rotates: Whether the subspaces may use rotating frames.
+        boldness: The power to which the factors of one growth are raised. It is above 1 where each
+            subspace is so costly that there must be few.
+        is_closed: Set by `first`, to whether the truncated operators hold all that can be reached.
+    """
 
     generator: Generator
     truncation: FockTruncation
     duration: float
     columns: int
     rotates: bool = True
-    boldness: float = 1.0  # above 1 where each space is so costly that there must be few
-    is_closed: bool = False  # whether the first space held all that can ever be reached
+    boldness: float = 1.0
+    is_closed: bool = False
 
     @property
     def allowed(self) -> float:
-        return RIM_SHARE * self.truncation.truncation_tol
+        """The largest weighted norm that the truncation boundary may have."""
+        return _BOUNDARY_SHARE * self.truncation.truncation_tol
 
     def floor(self, sizes: np.ndarray) -> float:
-        """Entries below it are together too small to count."""
+        """The size below which entries are dropped, supposing them about as many as the large."""
         return 0.3 * self.allowed / (1 + np.count_nonzero(sizes > self.allowed)) ** 0.5
 
-    def _require(self, levels: tuple[int, ...]) -> None:
-        labels, watch = self.truncation.labels, self.generator.watch
+    def _require_within_limits(self, levels: tuple[int, ...]) -> None:
+        """Refuse if a full array with these levels would be too large, and name its widest mode."""
+        labels = self.truncation.labels
+        watch = self.generator.watch
         for label, size, roof in zip(labels, levels, watch.roofs if watch else (), strict=False):
             require_narrow(label, size, roof)
         widest = max(range(len(levels)), key=lambda k: (labels[k] is not None, levels[k]))
         total = prod(levels) ** (1 + self.generator.density) * self.columns
         self.truncation.require_levels(widest, levels[widest], total)
 
-    def space(self, box: TruncatedOperators, keys: Index) -> ActiveSubspace:
-        if box.density:
-            populations = ordered(np.concatenate(box.sides(keys))) * (box.count + 1)
-            keys = np.concatenate([keys, box.mirrored(keys), populations])
-        keys = ordered(keys)
-        self._require(_levels(box, box.digits(keys)))
-        space = ActiveSubspace(box, keys, self.duration * self.rotates)
-        finer = steady_outflow(space, space.gaps, self.truncation.truncation_tol).max()
-        states = space.sides[0][space.is_population]
-        if finer < _WORTH_FILLING or len(states) ** 2 > finer**_ENTRIES_BY_FINENESS * space.size:
-            return space
-        return ActiveSubspace(box, self._reachable(box, keys, states), space.duration)
+    def space(self, operators: TruncatedOperators, keys: Index) -> ActiveSubspace:
+        """The subspace of these entries.
 
-    def _roomier(self, sizes: tuple[int, ...], used: tuple[int, ...]) -> tuple[int, ...]:
-        """Many modes get no level to spare, since their sizes multiply."""
+        A density operator also gets their mirror images and populations, and if it is cheaper, all
+        the entries that they can reach between the same basis states.
+        """
+        if operators.density:
+            states = sorted_unique(np.concatenate(operators.sides(keys)))
+            keys = np.concatenate([keys, operators.mirrored(keys), states * (operators.count + 1)])
+        keys = sorted_unique(keys)
+        self._require_within_limits(_levels_used(operators, operators.digits(keys)))
+        subspace = ActiveSubspace(operators, keys, self.duration if self.rotates else 0.0)
+        fineness = steady_outflow(subspace, subspace.gaps, self.truncation.truncation_tol).max()
+        states = subspace.sides[0][subspace.is_population]
+        if (
+            fineness < _WORTH_FILLING
+            or len(states) ** 2 > fineness**_ENTRIES_BY_FINENESS * subspace.size
+        ):
+            return subspace
+        filled = self._reachable(operators, keys, states)
+        return ActiveSubspace(operators, filled, subspace.duration)
+
+    def _with_spare_levels(self, sizes: tuple[int, ...], used: tuple[int, ...]) -> tuple[int, ...]:
+        """Levels for the truncated operators: at least `sizes`, with room to grow above `used`."""
         shifts = self.generator.shifts(used)
-        hops, factor = (1, 1.0) if sum(map(bool, shifts)) > 3 else (3, _MORE_LEVELS**self.boldness)
+        # Many modes get room for only one hop, since their sizes multiply.
+        has_many_modes = sum(map(bool, shifts)) > 3
+        hops = 1 if has_many_modes else 3
+        factor = 1.0 if has_many_modes else _MORE_LEVELS**self.boldness
         return tuple(
             max(size, ceil(factor * top) + min(hops * shift, shift + 4)) if shift else size
             for size, top, shift in zip(sizes, used, shifts, strict=True)
         )
 
-    def _likely(self, sizes: tuple[int, ...]) -> tuple[int, ...]:
-        """Levels to hold from the start, if that is cheaper than growing to them."""
-        watch, none = self.generator.watch, (0,) * len(sizes)
+    def _likely_levels(self, sizes: tuple[int, ...]) -> tuple[int, ...]:
+        """The levels that the state is expected to fill, or zeros if growing is cheaper."""
+        watch = self.generator.watch
+        no_levels = (0,) * len(sizes)
         if watch is None or not watch.likely:
-            return none
+            return no_levels
         levels = tuple(map(int, watch.likely))
-        most = self._roomier(sizes, tuple(map(max, sizes, levels)))
+        with_spare = self._with_spare_levels(sizes, tuple(map(max, sizes, levels)))
         copies = max(self.columns * self.generator.batch / _FEW_COPIES, 1)
         # A ket gets no more levels than an operator, since idle levels make the steps stiff.
-        is_small = prod(most) ** 2 * copies <= _FEW_ENTRIES
-        return levels if is_small and np.less_equal(most, watch.roofs).all() else none
+        is_small = prod(with_spare) ** 2 * copies <= _FEW_ENTRIES
+        return levels if is_small and np.less_equal(with_spare, watch.roofs).all() else no_levels
 
     def first(self, magnitudes: np.ndarray, sizes: tuple[int, ...]) -> ActiveSubspace:
-        """For the size of each entry of an array with these levels."""
-        self._require(sizes)
-        floor, generator = self.floor(magnitudes), self.generator
+        """The first subspace, from the size of each entry of a full array with `sizes` levels."""
+        self._require_within_limits(sizes)
+        generator = self.generator
+        floor = self.floor(magnitudes)
         large = np.flatnonzero(magnitudes > floor) if magnitudes.max() > floor else np.zeros(1, int)
         digits = np.unravel_index(large, sizes * (1 + generator.density))
-        likely = self._likely(sizes)
-        box = TruncatedOperators(generator, self._roomier(sizes, tuple(map(max, sizes, likely))))
-        keys = box.keys(digits)
-        states = box.reach(ordered(np.concatenate(box.sides(keys))))
-        self.is_closed = bool(box.is_inside[states].all())
-        if self.is_closed and not box.density:
-            return self.space(box, states)
+        likely = self._likely_levels(sizes)
+        levels = self._with_spare_levels(sizes, tuple(map(max, sizes, likely)))
+        operators = TruncatedOperators(generator, levels)
+        keys = operators.keys(digits)
+        states = operators.reach(sorted_unique(np.concatenate(operators.sides(keys))))
+        # If no path leads to the margin, holding all that can be reached leaves no boundary at all.
+        self.is_closed = bool(operators.is_inside[states].all())
+        if self.is_closed and not operators.density:
+            return self.space(operators, states)
         if self.is_closed and len(states) <= _FEW_STATES:
-            return self.space(box, self._reachable(box, keys, states))
-        is_long = np.ptp(xp.detach(box.energies).real[:, states]) * self.duration > _LONG_RUN
-        found = None if is_long else self._with_more_levels(box, keys, keys, 2, likely)
-        if found is None:
-            sources = np.maximum(magnitudes[large] / floor, 2)
-            found = self._spread(box, keys, keys, sources, 1, 4 * len(keys) + 200)
-        return self.space(box, found)
+            return self.space(operators, self._reachable(operators, keys, states))
+        radians = np.ptp(xp.detach(operators.energies).real[:, states]) * self.duration
+        is_long = radians > _LONG_RUN
+        held = None if is_long else self._with_more_levels(operators, keys, keys, 2, likely)
+        if held is None:
+            excess = np.maximum(magnitudes[large] / floor, 2)
+            held = self._spread(operators, keys, keys, excess, 1, 4 * len(keys) + 200)
+        return self.space(operators, held)
 
     def grown(
         self,
-        space: ActiveSubspace,
+        subspace: ActiveSubspace,
         boundary: TruncationBoundary,
         sizes: np.ndarray,
-        haste: float,
+        growth_factor: float,
         is_costly: bool,
     ) -> ActiveSubspace:
-        """More entries beyond those of the rim whose weighted `sizes` are too large.
+        """A larger subspace, with more entries beyond those of the boundary that are too large.
 
-        A state that keeps moving is given `haste` times as many. A space whose steps are what
-        `is_costly` is fitted closely.
+        Args:
+            subspace: The present subspace.
+            boundary: Its truncation boundary.
+            sizes: The weighted size of each entry of the boundary.
+            growth_factor: Multiplies the hops, for a state that keeps moving.
+            is_costly: Whether steps cost more than making a subspace, which is then fitted closely.
         """
         floor = min(self.floor(sizes), 0.5 * sizes.max()) / self.boldness**7
-        hot, box = np.flatnonzero(sizes > floor), space.box
-        digits = box.digits(space.keys[boundary.entries[hot]])
-        if (levels := self._roomier(box.sizes, _levels(box, digits))) != box.sizes:
-            box = TruncatedOperators(self.generator, levels)
-        hops = haste * (1 + 0.4 * log10(max(sizes.max() / self.allowed / 10, 1)))
-        keys, front = box.keys(space.digits), box.keys(digits)
-        # Each of several weak elements may carry too little, though together they do not.
-        excess = sizes[hot] / (floor * boundary.near[hot])
-        wider = None if is_costly else self._with_more_levels(box, keys, front, hops)
+        too_large = np.flatnonzero(sizes > floor)
+        operators = subspace.box
+        digits = operators.digits(subspace.keys[boundary.entries[too_large]])
+        levels = self._with_spare_levels(operators.sizes, _levels_used(operators, digits))
+        if levels != operators.sizes:
+            operators = TruncatedOperators(self.generator, levels)
+        # A boundary that is many decades too full needs more hops.
+        hops = growth_factor * (1 + 0.4 * log10(max(sizes.max() / self.allowed / 10, 1)))
+        keys = operators.keys(subspace.digits)
+        front = operators.keys(digits)
+        excess = sizes[too_large] / (floor * boundary.near[too_large])
+        wider = None if is_costly else self._with_more_levels(operators, keys, front, hops)
+        # Each of several weak moves may carry too little to be followed, though together they do
+        # not. So the excess is raised until something is added.
         while wider is None or len(wider) == len(keys):
-            most = _MORE_ENTRIES**self.boldness * len(keys) + 100
-            wider = self._spread(box, keys, front, excess, hops + (not is_costly), most)
+            most_keys = _MORE_ENTRIES**self.boldness * len(keys) + 100
+            spread_hops = hops if is_costly else hops + 1
+            wider = self._spread(operators, keys, front, excess, spread_hops, most_keys)
             excess = 1e3 * excess
             assert np.isfinite(excess).all()
-        return self.space(box, wider)
+        return self.space(operators, wider)
 
-    def within(self, space: ActiveSubspace, levels: tuple[int, ...]) -> ActiveSubspace:
-        """All that its entries can reach below these levels."""
-        box = TruncatedOperators(self.generator, self._roomier(space.box.sizes, levels))
-        return self.space(box, self._reachable(box, box.keys(space.digits), box.below(levels)))
+    def within(self, subspace: ActiveSubspace, levels: tuple[int, ...]) -> ActiveSubspace:
+        """The subspace of all that this one's entries can reach below these levels."""
+        sizes = self._with_spare_levels(subspace.box.sizes, levels)
+        operators = TruncatedOperators(self.generator, sizes)
+        keys = operators.keys(subspace.digits)
+        return self.space(operators, self._reachable(operators, keys, operators.below(levels)))
 
-    def tightened(self, space: ActiveSubspace, sizes: np.ndarray) -> ActiveSubspace | None:
-        """The entries that are large and one rim, if that would be much cheaper."""
-        box, large = space.box, space.keys[sizes > min(self.floor(sizes), 0.5 * sizes.max())]
-        keys = self._spread(box, large, large, np.full(len(large), 2.0), 1, inf)
-        keys = keys[find_keys(space.keys, keys)[1]]
-        return self.space(box, keys) if len(keys) < _WORTH_TIGHTENING * space.size else None
+    def tightened(self, subspace: ActiveSubspace, sizes: np.ndarray) -> ActiveSubspace | None:
+        """The entries of large `sizes` and one hop more; None unless that is much smaller."""
+        operators = subspace.box
+        large = subspace.keys[sizes > min(self.floor(sizes), 0.5 * sizes.max())]
+        keys = self._spread(operators, large, large, np.full(len(large), 2.0), 1, inf)
+        _, is_held = find_keys(subspace.keys, keys)
+        keys = keys[is_held]
+        is_worthwhile = len(keys) < _WORTH_TIGHTENING * subspace.size
+        return self.space(operators, keys) if is_worthwhile else None
 
-    def _reachable(self, box: TruncatedOperators, keys: Index, states: Index) -> Index:
-        """All that `keys` lead to among the entries on these basis states."""
-        every = (states[:, None] * box.count + states).ravel() if box.density else states
-        moves = list(box.moves(every))
-        target, is_kept = find_keys(every, np.concatenate([each.target for each in moves]))
-        source, target = np.concatenate([each.source for each in moves])[is_kept], target[is_kept]
-        mirror = every.searchsorted(box.mirrored(every))
+    def _reachable(self, operators: TruncatedOperators, keys: Index, states: Index) -> Index:
+        """The keys that `keys` lead to, by moves among the entries on these basis states."""
+        candidates = states
+        if operators.density:
+            candidates = (states[:, None] * operators.count + states).ravel()
+        by_product = list(operators.moves(candidates))
+        target, is_within = find_keys(candidates, np.concatenate([m.target for m in by_product]))
+        source = np.concatenate([moves.source for moves in by_product])[is_within]
+        target = target[is_within]
+        mirror = candidates.searchsorted(operators.mirrored(candidates))
         target, source, seeds = (
-            np.append(x, mirror[x]) for x in (target, source, every.searchsorted(keys))
+            np.append(nodes, mirror[nodes])
+            for nodes in (target, source, candidates.searchsorted(keys))
         )
-        return every[reachable_nodes(target, source, seeds, len(every))]
+        return candidates[reachable_nodes(target, source, seeds, len(candidates))]
 
     def _with_more_levels(
         self,
-        box: TruncatedOperators,
+        operators: TruncatedOperators,
         keys: Index,
         front: Index,
         hops: float,
-        least: Sequence[int] = (0,),
+        fewest_levels: Sequence[int] = (0,),
     ) -> Index | None:
-        """All that can be reached some hops above the `front` and the `least` levels, if little.
+        """Grow by whole levels, and return the keys; or None if there could be many.
 
-        Making a small space costs more than its entries do, so it is not fitted closely.
+        Each mode gets the levels of the entries in `front`, or `fewest_levels` if that is more, and
+        as many again as these hops can add. All that `keys` can reach within those is taken. Making
+        a small subspace costs more than its entries do, so it is not worth fitting closely.
         """
-        top = np.maximum(_levels(box, box.digits(front)), least)
-        top = np.where(box.shifts, top + np.minimum(box.shifts, 4) * round(hops), box.sizes)
-        levels = np.minimum(np.maximum(top, _levels(box, box.digits(keys))), box.sizes).tolist()
-        if prod(levels) ** (1 + box.density) > _FEW_ENTRIES:
+        top = np.maximum(_levels_used(operators, operators.digits(front)), fewest_levels)
+        added = np.minimum(operators.shifts, 4) * round(hops)
+        top = np.where(operators.shifts, top + added, operators.sizes)
+        in_use = _levels_used(operators, operators.digits(keys))
+        levels = np.minimum(np.maximum(top, in_use), operators.sizes).tolist()
+        if prod(levels) ** (1 + operators.density) > _FEW_ENTRIES:
             return None
-        return self._reachable(box, keys, box.below(levels))
+        return self._reachable(operators, keys, operators.below(levels))
 
     def _spread(
         self,
-        box: TruncatedOperators,
+        operators: TruncatedOperators,
         keys: Index,
         front: Index,
         excess: np.ndarray,
         hops: float,
-        most: float,
+        most_keys: float,
     ) -> Index:
-        """`keys`, and what moves lead to from those in `front`.
+        """Add to `keys` what moves lead to from those in `front`, until there are `most_keys`.
 
-        The entry with the largest `excess` over the floor spreads by so many hops, a smaller one
-        by fewer, and none through an element too weak to matter in the time.
+        Each entry of the front has a budget, the logarithm of its `excess` over the floor. A hop
+        costs a fixed amount, set so that the largest budget lasts for `hops`. A move too weak to
+        act fully in the time also costs the logarithm of how far it falls short.
         """
-        room = np.log(excess)
-        if box.density:
-            front, room = np.append(front, box.mirrored(front)), np.tile(room, 2)
-        toll = room.max() / (hops - 0.5)
-        keys = ordered(np.append(keys, box.mirrored(keys)))
-        while len(front) and len(keys) < most:
-            moves = list(box.moves(front))
-            source, target, size = (np.concatenate([each[k] for each in moves]) for k in (0, 1, 3))
-            # However short the time, a derivative by it sees the strongest elements.
+        budget = np.log(excess)
+        if operators.density:
+            front = np.append(front, operators.mirrored(front))
+            budget = np.tile(budget, 2)
+        cost_of_hop = budget.max() / (hops - 0.5)
+        keys = sorted_unique(np.append(keys, operators.mirrored(keys)))
+        while len(front) and len(keys) < most_keys:
+            by_product = list(operators.moves(front))
+            source = np.concatenate([moves.source for moves in by_product])
+            target = np.concatenate([moves.target for moves in by_product])
+            size = np.concatenate([moves.size for moves in by_product])
+            # However short the time, a derivative with respect to it sees the strongest moves.
             time = max(self.duration, 1 / size.max())
-            left = room[source] + np.log(np.minimum(size * time, 1))
-            is_new = (left >= 0) & ~find_keys(keys, target)[1]
-            for side in box.sides(target):
-                is_new &= box.is_inside[side]
-            target, left = target[is_new], left[is_new] - toll
-            if box.density:
-                target, left = np.append(target, box.mirrored(target)), np.tile(left, 2)
-            front, which = np.unique(target, return_inverse=True)
-            np.maximum.at(room := np.full(len(front), -inf), which, left)
+            remaining = budget[source] + np.log(np.minimum(size * time, 1))
+            is_new = (remaining >= 0) & ~find_keys(keys, target)[1]
+            for side in operators.sides(target):
+                is_new &= operators.is_inside[side]
+            target = target[is_new]
+            remaining = remaining[is_new] - cost_of_hop
+            if operators.density:
+                target = np.append(target, operators.mirrored(target))
+                remaining = np.tile(remaining, 2)
+            # An entry that several moves reach keeps the best of their budgets.
+            front, position_in_front = np.unique(target, return_inverse=True)
+            budget = np.full(len(front), -inf)
+            np.maximum.at(budget, position_in_front, remaining)
             keys = np.insert(keys, keys.searchsorted(front), front)
-            front, room = front[room >= 0], room[room >= 0]
+            goes_on = budget >= 0
+            front = front[goes_on]
+            budget = budget[goes_on]
         return keys
