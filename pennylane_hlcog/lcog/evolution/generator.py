@@ -1,4 +1,15 @@
-"""The generator of an evolution, as sparse operators on any number of levels."""
+"""The generator G(t) of an evolution dy/dt = G(t) y, and its matrices on any number of levels.
+
+With the *drift* K = −iH − Σ L†L/2, a ket and a density operator obey
+
+    dψ/dt = Kψ,    dρ/dt = Kρ + ρK† + Σ LρL†.
+
+A `Generator` holds H and the jumps L as sums of terms, with no basis, so that it has no cutoff and
+can be rewritten for a displaced frame. Terms that depend on time are in its `Drive`. Each term is
+tagged by the index k of its coefficient function f_k(t), where k = 0 stands for the constant 1.
+
+Every weight may have a batch axis, so one generator describes a whole batch of evolutions.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +23,7 @@ from ..fock.bands import Bands
 from ..fock.hamiltonians import bands_of, photon_shift, wires_of
 from ..gaussian.operators import TermSum
 from ..runtime.indexing import Index
-from ..runtime.labels import Labels, without
+from ..runtime.labels import Label, Labels, without
 from ..xp import Array
 from .drive import Drive, GeneratorTerm
 
@@ -45,23 +56,46 @@ def polynomial_modes(operators: Sequence[TermSum], wires: Labels) -> Labels:
 
 
 class OperatorProduct(NamedTuple):
-    """On a ket, `left` ψ. On a density operator, the Hermitian part of `left` ρ `right`†."""
+    """One term of G on a truncated basis: Aψ, or on an operator the Hermitian part of AρB†.
 
-    profile: int  # 0 if it is constant, and otherwise which of the drive's, from 1
+    Attributes:
+        profile: The index of its coefficient function: 0 if it is constant, and otherwise which of
+            the drive's, counted from 1.
+        left: A.
+        right: B, or None for the identity.
+    """
+
+    profile: int
     left: Bands
-    right: Bands | None = None  # the identity, if None
+    right: Bands | None = None
 
 
 class Watch(NamedTuple):
-    """For each wire, the levels that it may have."""
+    """What the frames tell the truncation about the levels of each wire.
+
+    Attributes:
+        roofs: The most levels that it may have. Needing more ends in `ResourceLimitExceeded`.
+        likely: The levels that it is expected to fill, if known. This only saves time.
+    """
 
     roofs: tuple[float, ...]
-    likely: tuple[float, ...] = ()  # the levels that it is expected to fill, which only saves time
+    likely: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
 class Generator:
-    """`scale` times −iH on a ket, or times the Lindbladian on an operator; plus the drive."""
+    """The right-hand side of a Schrödinger equation, or of a Lindblad master equation.
+
+    Attributes:
+        hamiltonian: The constant part of H.
+        jumps: The constant jump operators, each with the square root of its rate in it.
+        wires: The qubits and modes that it acts on, in the order of the state's axes.
+        density: Whether it acts on density operators, and not on kets.
+        drive: The terms that depend on time.
+        scale: A factor on all of G, with shape (batch,) if it is an array. It lets members with
+            different times all evolve for a unit of time.
+        watch: Limits on the levels, for an evolution in frames.
+    """
 
     hamiltonian: TermSum
     jumps: tuple[TermSum, ...]
@@ -77,11 +111,12 @@ class Generator:
 
     @property
     def operators(self) -> tuple[TermSum, ...]:
+        """H, the jumps, and the operators of the drive."""
         return self.hamiltonian, *self.jumps, *(self.drive.operators if self.drive else ())
 
     @cached_property
     def parts(self) -> list[tuple[int, GeneratorTerm]]:
-        """Each with its profile."""
+        """The terms, each after the index of its coefficient function. The constant H is first."""
         assert not any(self.summand_slots), "its driven jumps have not been multiplied out"
         jumps = [(0, GeneratorTerm(jump, jump)) for jump in self.jumps if jump.weights]
         driven = enumerate(self.drive.parts if self.drive else (), start=1)
@@ -101,80 +136,123 @@ class Generator:
         return tuple(map(tuple, summands))
 
     def shifts(self, sizes: tuple[int, ...]) -> tuple[int, ...]:
-        """For each wire, the most photons that one product can add to so many; 0 for a qubit."""
+        """Return the most photons by which one term can shift each wire's `sizes` lowest levels.
 
-        def of(part: GeneratorTerm, wire: object, size: int) -> int:
-            own = [photon_shift(each, wire, size) for each in part.operators]
-            return max(own) if all(len(each.weights) < 2 for each in part.operators) else sum(own)
-
-        pairs = zip(self.wires, sizes, strict=True)
-        return tuple(max(of(part, *pair) for _, part in self.parts) for pair in pairs)
+        It is 0 for a qubit.
+        """
+        return tuple(
+            max(_photon_shift_of(part, wire, size) for _, part in self.parts)
+            for wire, size in zip(self.wires, sizes, strict=True)
+        )
 
     @property
     def arrays(self) -> list[Array]:
-        driving = (self.drive.coefficients, self.drive.start) if self.drive else ()
-        inner = (xp.rounded(x) for each in self.operators for x in each.arrays)
-        return [self.scale, *driving, *inner]
+        """All its numbers, any of which may be traced or have a batch axis."""
+        of_drive = (self.drive.coefficients, self.drive.start) if self.drive else ()
+        weights = (xp.rounded(array) for operator in self.operators for array in operator.arrays)
+        return [self.scale, *of_drive, *weights]
 
     @property
     def batch(self) -> int:
-        return max(x.shape[0] if getattr(x, "shape", ()) else 1 for x in self.arrays)
+        """The number of batch members."""
+        return max(array.shape[0] if getattr(array, "shape", ()) else 1 for array in self.arrays)
 
     @property
     def slowest_damping(self) -> np.ndarray:
-        """The smallest of the jumps' rates, for each member; 1 if there is none."""
+        """The smallest nonzero rate of a constant jump, for each member; 1 if there is none.
+
+        A jump's rate is taken to be the square of its largest weight.
+        """
         rates = (np.where(jump.rate > 0, jump.rate**2, np.inf) for jump in self.jumps)
-        rate = reduce(np.minimum, rates, np.full(1, np.inf))
-        return np.where(rate < np.inf, rate, 1.0)
+        slowest = reduce(np.minimum, rates, np.full(1, np.inf))
+        return np.where(slowest < np.inf, slowest, 1.0)
 
     @property
     def spread(self) -> float:
-        """The ratio of its largest coefficient to its smallest."""
-        powers = [(self.hamiltonian, 1), *((jump, 2) for jump in self.jumps)]
-        sizes = [np.ravel(abs(xp.detach(x))) ** k for each, k in powers for x in each.arrays]
-        every = np.concatenate(sizes)
-        return float(every.max() / every[every > 0].min(initial=np.inf))
+        """The ratio of the largest constant rate to the smallest that is not zero.
+
+        The weights of H are rates, and so are the squares of the weights of the jumps.
+        """
+        rates = [np.ravel(abs(xp.detach(array))) for array in self.hamiltonian.arrays]
+        for jump in self.jumps:
+            rates += [np.ravel(abs(xp.detach(array))) ** 2 for array in jump.arrays]
+        all_rates = np.concatenate(rates)
+        return float(all_rates.max() / all_rates[all_rates > 0].min(initial=np.inf))
 
     def members(self, index: Index) -> "Generator":
-        def taken(x: Array) -> Array:
-            return x if getattr(x, "shape", ())[:1] in ((), (1,)) else xp.take(x, index, 0)
+        """Return the generator of these batch members."""
+
+        def taken(array: Array) -> Array:
+            is_shared = getattr(array, "shape", ())[:1] in ((), (1,))
+            return array if is_shared else xp.take(array, index, 0)
 
         return self.with_arrays(taken)
 
     def with_arrays(self, change: Callable[[Array], Array]) -> "Generator":
-        if drive := self.drive:
+        """Return it with `change` applied to every array but `scale`.
+
+        The drive loses its `variation`.
+        """
+        drive = self.drive
+        if drive is not None:
             parts = tuple(
-                GeneratorTerm(*(x.with_arrays(change) for x in p.operators)) for p in drive.parts
+                GeneratorTerm(*(operator.with_arrays(change) for operator in part.operators))
+                for part in drive.parts
             )
             drive = Drive(parts, drive.edges, change(drive.coefficients), change(drive.start))
-        H, *jumps = (each.with_arrays(change) for each in (self.hamiltonian, *self.jumps))
-        return replace(self, hamiltonian=H, jumps=tuple(jumps), drive=drive)
+        hamiltonian = self.hamiltonian.with_arrays(change)
+        jumps = tuple(jump.with_arrays(change) for jump in self.jumps)
+        return replace(self, hamiltonian=hamiltonian, jumps=jumps, drive=drive)
 
     def products(self, sizes: tuple[int, ...]) -> list[OperatorProduct]:
-        """The first has the constant H. Entries are exact up to `shifts` levels below the top."""
-        drifts = {0: [Bands.diagonal(sizes, np.zeros((1,) * (1 + len(sizes))))]}
-        leaps = []
-        for profile, part in self.parts:
+        """Return G as banded matrices, on a basis with these levels for each wire.
+
+        First comes the drift K of each coefficient function, starting with the constant one. Then
+        comes the term LρR† of each jump. The product R†L is taken within the truncated basis, so
+        the entries are exact only up to `shifts` levels below the top.
+        """
+        zero = Bands.diagonal(sizes, np.zeros((1,) * (1 + len(sizes))))
+        drift_terms = {0: [zero]}  # by coefficient function
+        jump_products = []
+        for function, part in self.parts:
             left = bands_of(part.left.rounded(), self.wires, sizes)
             if part.right is None:
-                drifts.setdefault(profile, []).append(drift_term(left))
+                drift_terms.setdefault(function, []).append(drift_term(left))
                 continue
             right = left if part.right is part.left else bands_of(part.right, self.wires, sizes)
-            drifts.setdefault(profile, []).append(drift_term(left, right))
-            leaps.append(OperatorProduct(profile, left.scaled(self.scale), right))
+            drift_terms.setdefault(function, []).append(drift_term(left, right))
+            jump_products.append(OperatorProduct(function, left.scaled(self.scale), right))
         # The Hermitian part of 2Kρ is Kρ + ρK†.
-        factor = self.scale * (1 + self.density)
-        whole = [
-            OperatorProduct(k, Bands.sum(sizes, own).scaled(factor)) for k, own in drifts.items()
+        factor = self.scale * (2 if self.density else 1)
+        drift_products = [
+            OperatorProduct(function, Bands.sum(sizes, terms).scaled(factor))
+            for function, terms in drift_terms.items()
         ]
-        return [each for each in whole + leaps if each.left.values]
+        return [product for product in drift_products + jump_products if product.left.values]
 
     def energies(self, sizes: tuple[int, ...]) -> Array | None:
-        """The diagonal of the constant H with 32 digits, if it has them. It is never traced."""
+        """Return the diagonal (batch, basis states) of `scale` times the constant H, to 32 digits.
+
+        Phases at laboratory frequencies need those digits. The result is None if H has only the
+        usual 16, or has no diagonal. It is never traced.
+        """
         if not any(map(xp.is_extended, self.hamiltonian.weights)):
             return None
         bands = bands_of(self.hamiltonian.with_arrays(xp.untraced), self.wires, sizes)
-        diagonal = bands.scaled(xp.extended(xp.detach(self.scale))).values.get((0,) * len(sizes))
+        scaled = bands.scaled(xp.extended(xp.detach(self.scale)))
+        diagonal = scaled.values.get((0,) * len(sizes))
         if diagonal is None:
             return None
-        return xp.broadcast(diagonal, (diagonal.shape[0], *sizes)).reshape(diagonal.shape[0], -1)
+        batch = diagonal.shape[0]
+        return xp.broadcast(diagonal, (batch, *sizes)).reshape(batch, -1)
+
+
+def _photon_shift_of(part: GeneratorTerm, wire: Label, size: int) -> int:
+    """Return the most photons by which one term can shift the lowest `size` levels of a wire.
+
+    In the R†L of a jump the two shifts may add up, as for L = a + a†. If each operator is a single
+    term, as for L = a, only the larger shift is counted: for R = L, R† takes back what L did.
+    """
+    shifts = [photon_shift(operator, wire, size) for operator in part.operators]
+    are_single_terms = all(len(operator.weights) < 2 for operator in part.operators)
+    return max(shifts) if are_single_terms else sum(shifts)
