@@ -1,4 +1,10 @@
-"""The same stages with other numbers."""
+"""The same stages with other numbers.
+
+Several jobs change every numerical array in a circuit and keep its structure: cutting a batch into
+pieces, adding a perturbed copy of the batch, and exchanging the traced arrays at a checkpoint.
+`NumberMap` is the one walk through stages, instructions and operators that they share. Each job is
+a subclass that says what to do with one array.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -26,31 +32,38 @@ class NumberMap(ABC):
     """Replaces every array that has a batch axis, always in the same order."""
 
     def __init__(self) -> None:
+        # Gates that share a recipe must still share one afterwards, so each is mapped only once.
         self._recipes: dict[int, Recipe] = {}
 
     @abstractmethod
-    def array(self, x: Array) -> Array: ...
+    def array(self, x: Array) -> Array:
+        """Return the replacement for one array. It may also be given plain numbers."""
 
     def built(self, recipe: Recipe) -> Any:
+        """Return the replacement for what a recipe builds."""
         return self(recipe.build())
 
-    def stages(self, stages: Sequence[Stage]) -> list[Stage]:
-        return [
-            stage._replace(
-                instructions=[new for i in stage.instructions for new in self.instruction(i)]
-            )
-            for stage in stages
-        ]
-
     def instruction(self, i: Any) -> list[Any]:
+        """Return the instructions that replace one. A subclass may make several of it."""
         return [self(i)]
 
+    def stages(self, stages: Sequence[Stage]) -> list[Stage]:
+        """Return the stages with all their instructions replaced."""
+        mapped = []
+        for stage in stages:
+            instructions = [new for old in stage.instructions for new in self.instruction(old)]
+            mapped.append(stage._replace(instructions=instructions))
+        return mapped
+
     def __call__(self, thing: Any) -> Any:
+        """Return a copy of any part of a circuit, with its arrays replaced."""
         if thing is None:
             return None
-        if hasattr(thing, "numbers"):  # the names of its fields that hold some
+        if hasattr(thing, "numbers"):
+            # An instruction, or the like, lists the fields that hold its numbers.
             changed = {name: self(getattr(thing, name)) for name in thing.numbers}
             return replace(thing, **changed) if changed else thing
+        # A stage and a placed map are named tuples, so they must be caught before other tuples.
         if isinstance(thing, Stage):
             return self.stages([thing])[0]
         if isinstance(thing, Recipe):
@@ -63,13 +76,22 @@ class NumberMap(ABC):
             return type(thing)(*map(self, thing.parts()))
         if isinstance(thing, tuple | list):
             parts = map(self, thing)
-            return type(thing)(*parts) if hasattr(thing, "_fields") else tuple(parts)
+            is_named_tuple = hasattr(thing, "_fields")
+            return type(thing)(*parts) if is_named_tuple else tuple(parts)
         if isinstance(thing, State):
             return thing.map_arrays(self.array)
+        return self._operator_or_array(thing)
+
+    def _operator_or_array(self, thing: Any) -> Any:
+        """Map an operator or one of its factors. Anything else is taken to be an array."""
         if isinstance(thing, TermSum):
-            return TermSum({self(shape): self(p) for shape, p in thing.terms.items()})
+            return TermSum(
+                {self(shape): self(polynomial) for shape, polynomial in thing.terms.items()}
+            )
         if isinstance(thing, Polynomial):
-            return Polynomial({monomial: self.array(w) for monomial, w in thing.terms.items()})
+            return Polynomial(
+                {monomial: self.array(weight) for monomial, weight in thing.terms.items()}
+            )
         if isinstance(thing, PolynomialFactor):
             return PolynomialFactor(self(thing.polynomial))
         if isinstance(thing, GaussianFactor):
@@ -79,19 +101,22 @@ class NumberMap(ABC):
         if isinstance(thing, FockProjector):
             return thing
         if isinstance(thing, QubitMatrix):
+            # A sparse matrix has no batch axis.
             return thing if thing.sparse else replace(thing, matrix=self.array(thing.matrix))
         return self.array(thing)
 
 
 class Members(NumberMap):
-    """Keeps some members of a batch. `has_met_one` says whether any array had a batch."""
+    """Keeps the batch members in `index`. `has_met_batch` says whether any array had several."""
 
     def __init__(self, index: Index) -> None:
         super().__init__()
-        self.index, self.has_met_one = index, False
+        self.index = index
+        self.has_met_batch = False
 
     def array(self, x: Array) -> Array:
         if not getattr(x, "shape", ()) or x.shape[0] == 1:
+            # All the members share this value.
             return x
-        self.has_met_one = True
+        self.has_met_batch = True
         return xp.take(x, self.index, 0)

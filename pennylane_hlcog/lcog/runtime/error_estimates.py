@@ -13,14 +13,30 @@ import numpy as np
 from .errors import PrecisionError, PrecisionWarning
 from .parallel import warn
 
+#: The relative rounding of double precision, 2⁻⁵².
 EPSILON = float(np.finfo(float).eps)
-# With tol=0, cuts may change a result by the first of these and rounding by the second. Past the
-# third, no digit is left.
-ACCURACY, FEW_DIGITS, NO_DIGITS = 1e-9, 1e-6, 0.1
+
+# The rest are set by hand, as what the device promises. Larger values let larger errors pass in
+# silence, and smaller ones bring more repeated runs, warnings and refusals.
+#: With tol=0, truncation may change a result by this much.
+ACCURACY = 1e-9
+#: A larger relative rounding error is warned of.
+FEW_DIGITS = 1e-6
+#: A larger relative rounding error leaves no digit, and is refused.
+NO_DIGITS = 0.1
+# The part of `ACCURACY` that a trace distance may be. A mean can move by twice the distance.
+_DISTANCE_PER_ACCURACY = 0.3
+# Where errors have been asked for, a trace distance is tolerated up to this value at least.
+_LARGE_DISTANCE = 0.01
+# It is also tolerated up to this multiple of `tol`, since the errors of many steps add up.
+_DISTANCE_PER_TOL = 1000
 
 
 class Cause(Enum):
-    """What can cost a result its digits, and the remedy for each."""
+    """What can cost a result its digits. Each value is a description and a remedy.
+
+    Pickles refer to these by value, so the wording must not change.
+    """
 
     POWERS = (
         "high powers of large quadratures that nearly cancel",
@@ -75,20 +91,30 @@ class Cause(Enum):
 
 
 class ErrorEstimate(NamedTuple):
-    cause: Cause | None  # None if it is compression or a cut, and not rounding
-    excess: float  # the estimate, over what is allowed
-    wording: str  # with a field for each of the facts
+    """One error that is larger than allowed. Its `str` is the warning.
+
+    Attributes:
+        cause: Why rounding has grown, or None if the error is from compression or truncation.
+        excess: The estimate, divided by what is allowed.
+        wording: The warning, as a format string.
+        facts: The values of that string's fields.
+    """
+
+    cause: Cause | None
+    excess: float
+    wording: str
     facts: Mapping[str, Any]
 
     def __str__(self) -> str:
         return self.wording.format(**self.facts)
 
 
+# The end of every message about rounding: the cause, the estimate and the remedy.
 _WHY = ", because of {cause.value[0]} (estimated relative error {error:.0e}). {cause.value[1]}"
 
 
 class ErrorEstimates:
-    """The doubts about one result. Once they have been announced, any more are announced at once.
+    """The error estimates of one result. After `announce`, any more are announced at once.
 
     That serves the checks that JAX compiles, which run only after the result has been returned.
     """
@@ -98,6 +124,7 @@ class ErrorEstimates:
         self._at_once = at_once
 
     def add(self, estimates: Iterable[ErrorEstimate]) -> None:
+        """Keep these estimates for later, or warn of them now if the others have been announced."""
         for estimate in estimates:
             if self._at_once:
                 warn(PrecisionWarning(str(estimate)))
@@ -105,7 +132,7 @@ class ErrorEstimates:
                 self.found.append(estimate)
 
     def add_rounding(self, error: float, cause: Cause, subject: str = "The result") -> None:
-        """Doubt a result below six digits, and refuse it below one."""
+        """Note a relative rounding error that leaves under six digits. Refuse under one, or NaN."""
         if error <= FEW_DIGITS:
             return
         facts = {"subject": subject, "cause": cause, "error": error}
@@ -116,13 +143,15 @@ class ErrorEstimates:
         self.add([ErrorEstimate(cause, error / FEW_DIGITS, wording, facts)])
 
     def add_truncation(self, excess: float, wording: str, **facts: Any) -> None:
-        """Doubt a result that compression or cuts may have cost more than was allowed."""
+        """Note an error of compression or truncation, if its ratio to what is allowed passes 1."""
         if not excess <= 1:
             self.add([ErrorEstimate(None, excess, wording, facts)])
 
     def announce(self) -> None:
+        """Issue a warning for each estimate that has been kept, but no message twice."""
         self._at_once = True
-        self.add(dict(zip(map(str, self.found), self.found, strict=True)).values())
+        by_message = {str(estimate): estimate for estimate in self.found}
+        self.add(by_message.values())
 
 
 #: For callers that have no other way to run.
@@ -130,5 +159,7 @@ WARN_AT_ONCE = ErrorEstimates(at_once=True)
 
 
 def tolerated(tol: float, accepts_large_errors: bool) -> float:
-    """The trace distance above which to doubt. A mean can move by twice that."""
-    return max(0.01, 1000 * tol) if tol or accepts_large_errors else 0.3 * ACCURACY
+    """Return the largest trace distance from the exact state that needs no warning."""
+    if tol or accepts_large_errors:
+        return max(_LARGE_DISTANCE, _DISTANCE_PER_TOL * tol)
+    return _DISTANCE_PER_ACCURACY * ACCURACY

@@ -22,7 +22,7 @@ class UnresolvedOutcomeError(PostselectionError, PrecisionError):
 
 
 class NoSteadyState(ValueError):
-    """An evolution for an endless time has no limit."""
+    """An evolution for an infinite time has no limit. The argument says why."""
 
     def __str__(self) -> str:
         return (
@@ -32,6 +32,7 @@ class NoSteadyState(ValueError):
 
 
 def no_derivative() -> ValueError:
+    """Return the error for differentiating a steady state that is not unique."""
     return ValueError(
         "Lindblad: t=np.inf has no derivative here: there are several steady states, and a change "
         "of a trained parameter would turn one into another. Use a finite t, or start from a value "

@@ -13,6 +13,7 @@ from typing import Any
 
 from .parallel import setting
 
+# The interrupts that Python has dropped inside the current `watching` block.
 _dropped: ContextVar[list[BaseException] | None] = ContextVar("dropped", default=None)
 
 
@@ -20,9 +21,11 @@ _dropped: ContextVar[list[BaseException] | None] = ContextVar("dropped", default
 def watching() -> Iterator[None]:
     """Keep any dropped KeyboardInterrupt, and raise it at the next `check` or on leaving."""
     if threading.current_thread() is not threading.main_thread():
+        # Python delivers Ctrl-C only to the main thread.
         yield
         return
-    previous, dropped = sys.unraisablehook, list[BaseException]()
+    previous = sys.unraisablehook
+    dropped: list[BaseException] = []
 
     def hook(event: Any) -> None:
         if isinstance(event.exc_value, KeyboardInterrupt):
@@ -40,5 +43,6 @@ def watching() -> Iterator[None]:
 
 
 def check() -> None:
+    """Raise KeyboardInterrupt if one has been dropped. Long loops call this at each step."""
     if _dropped.get():
         raise KeyboardInterrupt

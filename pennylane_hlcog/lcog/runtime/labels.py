@@ -1,4 +1,8 @@
-"""Labels for the engine's own wires, which cannot collide with a user's."""
+"""Labels for the engine's own wires, which cannot collide with a user's.
+
+A wire or a variable is named by any hashable value. The user's wires keep their own labels, and the
+engine wraps its own in the classes here. Pickles refer to these classes and to their fields.
+"""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
@@ -16,7 +20,7 @@ class Bra:
 
 @dataclass(frozen=True, slots=True)
 class Hidden:
-    """An environment, a measurement record or a held variable."""
+    """A variable of the environment, a measurement record or a generating variable."""
 
     key: Hashable
 
@@ -28,23 +32,27 @@ class Click(Hidden):
 
 @dataclass(frozen=True, slots=True)
 class Count(Hidden):
-    """The clicks of one jump, of which only the mean is known.
+    """The number of clicks of one jump operator, of which only the mean is known.
 
-    It is in the coherence of the levels 0 and `level` of the first such label of its evolution.
+    All the counts of one evolution share a `key`, and one wire, `Count(key)`. This count's mean is
+    stored in the coherence between that wire's levels 0 and `level`.
     """
 
     level: int = 1
 
 
 def bras(labels: Iterable[Label]) -> Labels:
+    """Return the bra-side copy of each label."""
     return tuple(Bra(label) for label in labels)
 
 
 def both_sides(labels: Labels) -> Labels:
+    """Return the labels, followed by their bra-side copies."""
     return labels + bras(labels)
 
 
 def without(labels: Iterable[Label], removed: Iterable[Label]) -> Labels:
+    """Return the labels that are not among `removed`, in their order."""
     gone = set(removed)
     return tuple(label for label in labels if label not in gone)
 
@@ -82,17 +90,18 @@ def all_different(labels: Labels) -> Labels:
 
 
 def ket_side(labels: Iterable[Label]) -> Labels:
+    """Return the labels that are not bra-side copies."""
     return tuple(label for label in labels if not isinstance(label, Bra))
 
 
 def mode_name(label: Label) -> str:
-    """For messages."""
+    """Return the words by which a message refers to a mode."""
     label = label.label if isinstance(label, Bra) else label
     return "a measured or environment mode" if isinstance(label, Hidden) else f"mode {label!r}"
 
 
 def some_of(labels: Labels, most: int = 6) -> str:
-    """For messages: a list that stops short if it is long."""
+    """Write a list of labels for a message, leaving out the middle if there are over `most`."""
     if len(labels) <= most:
         return str(list(labels))
     return f"[{labels[0]!r}, {labels[1]!r}, ..., {labels[-1]!r}] ({len(labels)} in all)"

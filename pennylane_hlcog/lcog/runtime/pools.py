@@ -69,7 +69,8 @@ class _ProcessPool(Executor):
     """
 
     def __init__(self, workers: int) -> None:
-        self._workers, self._lock = workers, Lock()
+        self._workers = workers
+        self._lock = Lock()
         self._pool = self._new_pool()
 
     def _new_pool(self) -> Executor:

@@ -61,8 +61,7 @@ class Register:
         bits: Those bits, with shape (rows, pinned).
         free: The other qubits, and the modes in Fock form.
         amplitudes: Shape (batch, rows, ensemble, width). The last axis runs over the basis states
-        of
-            the free wires, of which the first is the most significant.
+            of the free wires, of which the first is the most significant.
         limits: The sizes that the register may grow to.
         levels: The number of levels of each free wire that is a mode.
     """
