@@ -21,6 +21,10 @@ from .base import Conditions, evaluate_conditions
 #: The two bit strings of one qubit, with shape (2, 1).
 BOTH_BITS = unpack(np.arange(2), 1)
 
+#: For an operation that has conditions but no controls, the branch of the rows that fail them. The
+#: other rows take branch 0.
+SKIPPED = 1
+
 #: Maps bits (rows, controls) to branches (rows,). None stands for branch 0 in every row.
 Select = Callable[[Bits], Index] | None
 

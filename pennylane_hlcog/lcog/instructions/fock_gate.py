@@ -1,4 +1,10 @@
-"""Gates that need their modes in Fock form."""
+"""Gates that are not Gaussian, and so need their modes in Fock form.
+
+A gate is a *rule*, which multiplies a tensor of amplitudes by its matrix U. A rule counts photons
+from the vacuum, whereas bright light is stored in a *frame*, displaced to near its mean field. Such
+a mode normally loses its frame before the gate. But if U = exp(−iH) for a known polynomial H, the
+gate can instead be run as an evolution under H, in frames that follow the light.
+"""
 
 import operator
 from collections.abc import Callable
@@ -18,16 +24,19 @@ from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
 from .base import Conditions, Controllable
-from .control import branch_of_rows, by_branch
+from .control import SKIPPED, branch_of_rows, by_branch
 from .framed_evolution import FockEvolution, try_gate_in_frames
 
 
 @dataclass(slots=True)
 class FockGate(Controllable):
-    """`rule(amplitudes, axes, sizing, *parameters)`, as in `fock.gates`.
+    """A gate on qubits and on modes in Fock form.
 
-    `invert` gives the first parameter of the inverse. If the gate is exp(−iH) for a polynomial H,
-    `exponent(*wires, *parameters)` gives that, and bright light can keep its frame.
+    Attributes:
+        rule: `rule(amplitudes, axes, truncation, *parameters)` returns the new amplitudes, as in
+            `fock.gates`. The axes are those of the qubits, and then of the modes.
+        invert: Maps the first parameter to that of the inverse gate.
+        exponent: If the gate is exp(−iH) for a polynomial H, `exponent(*wires, *parameters)` is H.
     """
 
     rule: Callable[..., Array]
@@ -37,12 +46,17 @@ class FockGate(Controllable):
     invert: Callable[[Array], Array] = operator.neg
     conditions: Conditions = ()
     exponent: Callable[..., TermSum] | None = None
-    is_gaussian, is_unitary, numbers = False, True, ("parameters",)
+
+    is_gaussian = False
+    is_unitary = True
+    numbers = ("parameters",)
 
     def apply(self, state: State) -> State:
         state = in_fock_form(state, self.modes)
         if self.exponent is None or state.frames.keys().isdisjoint(self.modes):
             return self.in_place(unframed(state, self.modes))
+
+        # The gate is the evolution under H for unit time.
         wires = self.qubits + self.modes
         generator = Generator(self.exponent(*wires, *self.parameters), (), wires, False)
         outcome = try_gate_in_frames(
@@ -50,34 +64,39 @@ class FockGate(Controllable):
         )
         if isinstance(outcome, State):
             return outcome
+        # The frames did not pay, and have been removed. Some modes may get new ones afterwards.
         return centred(self.in_place(outcome.state), outcome.modes_to_centre)
 
     def in_place(self, state: State) -> State:
-        """On the levels as they are, whatever their frames."""
-        state = self._on_one_side(state, self.qubits, self.modes, self.conditions, lambda x: x)
+        """Apply the rule to the levels as they are stored, whatever their frames."""
+        state = self._on_one_side(state, self.qubits, self.modes, self.conditions, is_bra=False)
         if not state.density:
             return state
         conditions = tuple(condition.on_bra() for condition in self.conditions)
         return with_equal_sides(
-            self._on_one_side(state, bras(self.qubits), bras(self.modes), conditions, xp.conj)
+            self._on_one_side(state, bras(self.qubits), bras(self.modes), conditions, is_bra=True)
         )
 
     def _on_one_side(
-        self,
-        state: State,
-        qubits: Labels,
-        modes: Labels,
-        conditions: Conditions,
-        mirror: Callable[[Array], Array],
+        self, state: State, qubits: Labels, modes: Labels, conditions: Conditions, is_bra: bool
     ) -> State:
-        def act(skipped: int, x: Array, register: Register, truncation: FockTruncation) -> Array:
-            axes = list(map(register.axis, qubits + modes))
-            return (
-                x if skipped else mirror(self.rule(mirror(x), axes, truncation, *self.parameters))
-            )
+        """Apply U, or on the bra side U*, to the rows that pass the conditions."""
 
-        register = state.register.unpin(qubits)
-        return by_branch(state, *branch_of_rows(register, (), None, conditions, 1), act)
+        def act(
+            branch: int, tensor: Array, register: Register, truncation: FockTruncation
+        ) -> Array:
+            if branch == SKIPPED:
+                return tensor
+            axes = list(map(register.axis, qubits + modes))
+            if is_bra:
+                # U* x = (U x*)*, so one rule serves both sides.
+                return xp.conj(self.rule(xp.conj(tensor), axes, truncation, *self.parameters))
+            return self.rule(tensor, axes, truncation, *self.parameters)
+
+        register, branch = branch_of_rows(
+            state.register.unpin(qubits), (), None, conditions, SKIPPED
+        )
+        return by_branch(state, register, branch, act)
 
     @property
     def wires(self) -> Labels:

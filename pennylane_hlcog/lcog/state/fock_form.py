@@ -10,7 +10,7 @@ import numpy as np
 from .. import xp
 from ..fock.fock_truncation import FockTruncation
 from ..runtime.error_estimates import EPSILON, FEW_DIGITS, Cause, ErrorEstimates
-from ..runtime.labels import Bra
+from ..runtime.labels import Bra, Label
 from ..xp import Array
 from .model import State
 
@@ -91,7 +91,7 @@ def with_equal_sides(state: State) -> State:
     if not state.density:
         return state
     levels = state.register.levels
-    sizes = {}
+    sizes: dict[Label, int] = {}
     for mode in state.fock_modes:
         bra = Bra(mode)
         sizes[mode] = sizes[bra] = max(levels[mode], levels[bra])

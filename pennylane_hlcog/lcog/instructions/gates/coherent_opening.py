@@ -80,6 +80,6 @@ class CoherentOpening(Instruction):
         A = np.zeros((1, 1, mode_count, mode_count), complex)
         table = Gaussians(self.modes, A, np.zeros(ket_count, np.intp), b[None], c[None])
         pinned_bits = bits[:, None][:, : len(self.qubits)]
-        amplitudes = amplitudes.reshape(1, ket_count, 1, 1)
-        rows = Register(counting(ket_count), self.qubits, pinned_bits, (), amplitudes, state.limits)
+        by_row = amplitudes.reshape(1, ket_count, 1, 1)
+        rows = Register(counting(ket_count), self.qubits, pinned_bits, (), by_row, state.limits)
         return state.with_parts(table, rows.without_zero_rows()).pruned()
