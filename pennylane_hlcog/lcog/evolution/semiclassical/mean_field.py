@@ -28,6 +28,7 @@ MOST_EXACT_STATES = 16
 # σ over the modes' damping. Tuned: a state that decays faster is taken to relax, and one that
 # decays more slowly to last.
 _RELAXATION = 0.03
+# The numbers that are evaluated together. It limits the memory, and changes no result.
 _NUMBERS_AT_ONCE = 1 << 20
 
 
@@ -36,7 +37,7 @@ def _dagger(matrices: np.ndarray) -> np.ndarray:
 
 
 class MeanField:
-    """For a constant generator with plain weights.
+    """The flow dα/dt of some `modes`, under a constant generator whose weights are not traced.
 
     The other wires have `levels`, of which they reach the basis `states` (count, other wires). A
     case of the search is a member of the batch and a dressed state: member · count + j.
@@ -49,15 +50,18 @@ class MeanField:
         levels: Mapping[Label, int],
         states: np.ndarray,
     ) -> None:
-        self.generator, self.modes, self.count = generator, modes, len(states)
-        self._levels, self._excitations = levels, states.sum(1)
+        self.generator = generator
+        self.modes = modes
+        self.count = len(states)
+        self._levels = levels
+        self._excitations = states.sum(1)
         self._kept = (
             np.ravel_multi_index(tuple(states.T), tuple(levels.values())) if levels else [0]
         )
         self._matrices: dict[MatrixFactor, np.ndarray] = {}
         lowerings = (TermSum.polynomial(Polynomial.ladder(mode, 0, 1)) for mode in modes)
         self.velocities = [
-            self._symbol(heisenberg_derivative(generator, each)) for each in lowerings
+            self._symbol(heisenberg_derivative(generator, lowering)) for lowering in lowerings
         ]
 
     def _symbol(self, operator: TermSum) -> Symbol:
@@ -69,28 +73,29 @@ class MeanField:
 
     @cached_property
     def _jumps(self) -> list[Symbol]:
-        """Those that act on the other wires."""
-        return [each for each in map(self._symbol, self.generator.jumps) if len(each.factors) > 1]
+        """The symbols of the jumps that act on the other wires."""
+        symbols = map(self._symbol, self.generator.jumps)
+        return [symbol for symbol in symbols if len(symbol.factors) > 1]
 
     @cached_property
     def _sigmas(self) -> np.ndarray:
-        """For each member, from the slowest of the jumps that act on the modes."""
+        """σ for each batch member, from the slowest of the jumps that act on the modes."""
         rates = np.full(self.generator.batch, np.inf)
         for jump in self.generator.jumps:
-            if any(mode in self.modes for each in jump.terms.values() for mode in each.modes):
+            if any(mode in self.modes for term in jump.terms.values() for mode in term.modes):
                 rates = np.minimum(rates, np.where(jump.rate > 0, jump.rate**2, np.inf))
         return _RELAXATION * np.where(rates < np.inf, rates, self.generator.slowest_damping)
 
     def _matrix(self, factor: MatrixFactor) -> np.ndarray:
-        """(batch, count, count)."""
+        """Return a factor's matrices (batch, count, count) on the basis states that are reached."""
         if factor not in self._matrices:
-            whole = factor.matrices(self._levels)
-            kept = [matrix[self._kept][:, self._kept].toarray() for matrix in whole]
+            on_all_levels = factor.matrices(self._levels)
+            kept = [matrix[self._kept][:, self._kept].toarray() for matrix in on_all_levels]
             self._matrices[factor] = np.array(kept)
         return self._matrices[factor]
 
     def _at(self, symbol: Symbol, alphas: np.ndarray, members: np.ndarray) -> np.ndarray:
-        """(points, count, count)."""
+        """Evaluate a symbol at each α, as matrices (points, count, count) on the other wires."""
         weights = np.nan_to_num(symbol.coefficients(alphas, members, Ordering.NORMAL)[0])
         total = weights[0, :, None, None] * np.eye(self.count)
         for row, factor in zip(weights[1:], symbol.factors[1:], strict=True):
@@ -100,6 +105,8 @@ class MeanField:
 
     @property
     def balance_radius(self) -> float:
+        """The largest `Symbol.balance_radius` of the velocities."""
+
         def norms(symbol: Symbol) -> np.ndarray:
             sums = (np.abs(self._matrix(factor)).sum(1).max() for factor in symbol.factors[1:])
             return np.array([1.0, *sums])
@@ -118,14 +125,19 @@ class MeanField:
         """
         alphas, result = points.view(complex), np.zeros(len(points), bool)
         for part in self._parts(len(points), 8 * self.count**2):
-            here, who = alphas[part], members[part]
-            pairs = zip(here.T.conj(), self.velocities, strict=True)
-            gain = np.sum([star[:, None, None] * self._at(v, here, who) for star, v in pairs], 0)
+            here = alphas[part]
+            members_here = members[part]
+            # The photon number changes at twice the Hermitian part of Σ α* dα/dt.
+            gain_by_mode = [
+                conjugate[:, None, None] * self._at(velocity, here, members_here)
+                for conjugate, velocity in zip(here.T.conj(), self.velocities, strict=True)
+            ]
+            gain = np.sum(gain_by_mode, 0)
             result[part] = _may_be_positive(gain)
             if self.count > 1:
                 excited = np.diag(self._excitations)
-                exchange = 1j * self._without_trace(here, who) @ excited
-                for jump in (self._at(each, here, who) for each in self._jumps):
+                exchange = 1j * self._without_trace(here, members_here) @ excited
+                for jump in (self._at(symbol, here, members_here) for symbol in self._jumps):
                     exchange += 0.5 * _dagger(jump) @ (excited @ jump - jump @ excited)
                 result[part] &= _may_be_positive(gain + exchange)
         return result
@@ -136,6 +148,7 @@ class MeanField:
         return np.asarray(hamiltonian - hamiltonian[:, :1, :1].real * np.eye(self.count))
 
     def flow(self, points: np.ndarray, cases: np.ndarray) -> np.ndarray:
+        """Return dα/dt for each point's own case, as real vectors (points, 2 × modes)."""
         members, dressed = np.divmod(cases, self.count)
         return np.asarray(self.flows(points, members)[np.arange(len(cases)), dressed].view(float))
 
@@ -149,11 +162,11 @@ class MeanField:
         return result
 
     def _flows(self, alphas: np.ndarray, members: np.ndarray, is_exact: bool) -> np.ndarray:
-        velocities = np.stack([self._at(each, alphas, members) for each in self.velocities], 1)
+        velocities = np.stack([self._at(symbol, alphas, members) for symbol in self.velocities], 1)
         if self.count == 1:
             return velocities[:, None, :, 0, 0]
         hamiltonian = self._without_trace(alphas, members)
-        jumps = [self._at(each, alphas, members) for each in self._jumps]
+        jumps = [self._at(symbol, alphas, members) for symbol in self._jumps]
         # Where H is degenerate, the states that last are those which the jumps pick out.
         pointer = sum(1e-6 * _dagger(jump) @ (jump + 0.7 * np.eye(self.count)) for jump in jumps)
         splitting = np.nan_to_num(hamiltonian + pointer)

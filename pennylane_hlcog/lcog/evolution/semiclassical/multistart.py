@@ -16,14 +16,33 @@ from ...runtime import interrupts
 #: From points (count, 2 · modes) and their cases (count,), to a value or a vector for each.
 Function = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-# The pattern is tuned on the wells in the tests. A coarser one is faster, and may miss a well.
-_ANGLES_OF_ONE_MODE, _ANGLES_OF_EACH_MODE, _OBLIQUE_RAYS_PER_MODE = 16, 8, 12
-_NEAREST, _FINE_RATIO, _COARSE_RATIO = 0.25, 1.2, 3.0
-_FURTHEST_FINE = 1e3  # no well past this amplitude can be held, so it only has to be noticed
-_RIPPLE_SAMPLES, _SAMPLES_PER_RIPPLE = 256, 4
-_RAY_GROUPS, _MOST_STARTS = 4, 32
+# The pattern of rays, down to `_MOST_STARTS`, is tuned on the wells in the tests. A coarser one is
+# faster, and may miss a well. These are the rays round a mode that is alone.
+_ANGLES_OF_ONE_MODE = 16
+# The rays round each of several modes.
+_ANGLES_OF_EACH_MODE = 8
+# The rays in oblique directions, for each of several modes.
+_OBLIQUE_RAYS_PER_MODE = 12
+# The first distance from the origin along a ray.
+_NEAREST = 0.25
+# The ratio of neighbouring distances, near the origin.
+_FINE_RATIO = 1.2
+# That ratio further out.
+_COARSE_RATIO = 3.0
+# The fine spacing ends here. No well past this amplitude can be held, so it need only be noticed.
+_FURTHEST_FINE = 1e3
+# The distances that are added for the ripples of a displacement or a rotation.
+_RIPPLE_SAMPLES = 256
+# How many of those fall in one period.
+_SAMPLES_PER_RIPPLE = 4
+# The groups of neighbouring rays, each of which keeps one dip at each distance.
+_RAY_GROUPS = 4
+# The dips in each case from which a descent starts.
+_MOST_STARTS = 32
+# The steps of Newton's method. It is set by hand, and with too few a search stops short.
 _MOST_STEPS = 60
-_STEP_LENGTHS = np.array([1.0, 4.0, 0.3, 0.06, 0.005])  # tried along each of Newton's steps
+# The multiples of each of Newton's steps that are tried. They are set by hand, for time.
+_STEP_LENGTHS = np.array([1.0, 4.0, 0.3, 0.06, 0.005])
 # A well is about one unit wide, so a descent may stop once its step is this short.
 _SHORTEST_STEP = 3e-3
 
@@ -187,7 +206,8 @@ def zeros(
     """Newton's method on a vector field: the points, their Jacobians, and whether each arrived."""
     points, dimensions = starts.copy(), starts.shape[1]
     jacobians = np.zeros((len(points), dimensions, dimensions))
-    has_arrived, moving = np.zeros(len(points), bool), np.arange(len(points))
+    has_arrived = np.zeros(len(points), bool)
+    moving = np.arange(len(points))
     offsets = np.eye(1 + dimensions, dimensions, -1)
     for _ in range(_MOST_STEPS):
         if not len(moving):
@@ -195,9 +215,11 @@ def zeros(
         interrupts.check()
         here = points[moving]
         size = 1 + np.abs(here).max(1, keepdims=True)
-        nudge = 1e-7 * size[..., None]
-        flows = np.nan_to_num(around(field, here[:, None] + nudge * offsets, cases[moving]))
-        slopes = np.nan_to_num(((flows[:, 1:] - flows[:, :1]) / nudge).swapaxes(1, 2))
+        difference_step = 1e-7 * size[..., None]
+        flows = np.nan_to_num(
+            around(field, here[:, None] + difference_step * offsets, cases[moving])
+        )
+        slopes = np.nan_to_num(((flows[:, 1:] - flows[:, :1]) / difference_step).swapaxes(1, 2))
         margin = 1e-12 * np.abs(slopes).max((1, 2), keepdims=True) + 1e-300
         steps = -np.linalg.solve(slopes + margin * np.eye(dimensions), flows[:, 0, :, None])[..., 0]
         points[moving] = _along_circles(here, np.clip(np.nan_to_num(steps), -size, size))

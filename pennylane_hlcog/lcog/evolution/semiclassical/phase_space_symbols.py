@@ -41,9 +41,11 @@ from ...runtime.labels import Label, Labels
 # Where the searching order changes from normal to symmetric, in photons. Tuned: below about 0.5 the
 # symbol of n would stop rising with |α|, and a large value would blur narrow wells near the origin.
 _BLENDING_PHOTONS = 2.0
-# A matrix with more levels than this is taken to be a truncation of an operator that goes on. Its
-# last few levels feel the edge. Tuned: the false wells at a smaller edge are cheap to hold.
-_TRUNCATION_LEVELS, _EDGE_LEVELS = 30, 3
+# A matrix with more levels than this is taken to be a truncation of an operator that goes on.
+# Tuned: the false wells at a smaller edge are cheap to hold.
+_TRUNCATION_LEVELS = 30
+# The last levels of such a matrix, which feel its edge. It is tuned together with the number above.
+_EDGE_LEVELS = 3
 # The balance radius is capped here, so that the powers of α do not overflow.
 _LARGEST_RADIUS = 1e12
 

@@ -1,10 +1,11 @@
 """The attractors of a master equation that a solution on some levels has not seen.
 
-An empty tail does not show that nothing lies beyond it: across a valley, an endless time can fill a
-well that is fed at any rate. `classical.py` finds the wells of the polynomial terms before anything
-is solved. This search comes after, and covers those that the other wires, or a matrix or a
-displacement, help to make. It looks only where the solution has no weight and where the photons
-need not fall, which for most problems is nowhere.
+An empty tail does not show that nothing lies beyond it: across a valley, an infinite time can fill
+an attractor that is fed at any rate. `classical_motion.py` finds the fixed points of the polynomial
+terms before anything is solved. This search comes after, and covers the attractors that the other
+wires, or a matrix or a displacement, help to make. It follows the flow of `mean_field.py`, and
+looks only where the solution has no weight and where the photons need not fall, which for most
+problems is nowhere.
 """
 
 from collections.abc import Iterator
@@ -24,15 +25,26 @@ from ..truncation.active_subspace import ActiveSubspace
 
 #: With more basis states of the other wires, the search is not made and nothing is excluded.
 MOST_STATES = 128
-# A mode with fewer photons than the first number is also tried as a matrix on so many levels, since
-# no coherent state stands for one trapped photon.
-_DIM_PHOTONS, _DIM_LEVELS = 2.0, 3
-# Tuned. A well that is only partly held drains through the boundary, and keeps a far smaller share.
+# A mode with fewer photons than this is also tried as a matrix, since no coherent state stands for
+# one trapped photon. It is set by hand, and a smaller one may miss an attractor.
+_DIM_PHOTONS = 2.0
+# The levels of that matrix. It is set by hand, and more cost time.
+_DIM_LEVELS = 3
+# The share of a solution that shows it has seen an attractor. Tuned: one that is only partly held
+# drains through the truncation boundary, and keeps a far smaller share.
 _SEEN_SHARE = 0.01
-# The grid is tuned on the wells in the tests. A coarser one is faster, and may miss a well.
-_ANGLES, _MOST_ANGLES, _RADIUS_RATIO = 24, 256, 1.08
-_BALANCE_RADII = 4.0  # twice Fujiwara's bound
-_BETWEEN_RAYS = 1.3  # the factor by which a region may reach further than its points on the grid
+# The grid is tuned on the attractors in the tests. A coarser one is faster, and may miss one.
+# It has at least this many points on a circle.
+_ANGLES = 24
+# The most points on a circle, however many harmonics a displacement makes.
+_MOST_ANGLES = 256
+# The ratio of the radii of two neighbouring circles.
+_RADIUS_RATIO = 1.08
+# How far out the search goes, in balance radii. Derived: it is twice Fujiwara's bound.
+_BALANCE_RADII = 4.0
+# The factor by which a region may reach further than its points on the grid. It is set by hand, and
+# a smaller one may miss an attractor.
+_BETWEEN_RAYS = 1.3
 
 UNHELD_ATTRACTOR = ErrorEstimate(
     Cause.DISTANT_WELL,
@@ -45,6 +57,8 @@ UNHELD_ATTRACTOR = ErrorEstimate(
 
 
 class Unseen(NamedTuple):
+    """The outcome of a search for attractors."""
+
     levels: np.ndarray  # for each wire, those that would hold what was found; 0 if nothing was
     is_complete: bool  # False if some of phase space could be neither excluded nor searched
 
@@ -52,18 +66,18 @@ class Unseen(NamedTuple):
 class _Solution:
     """The photon numbers of each wire, from the sizes (batch, entries) of a density operator."""
 
-    def __init__(self, space: ActiveSubspace, sizes: np.ndarray, faint: float) -> None:
-        populations = sizes[:, space.is_population]
+    def __init__(self, subspace: ActiveSubspace, sizes: np.ndarray, faint: float) -> None:
+        populations = sizes[:, subspace.is_population]
         populations = populations / (populations.sum(1, keepdims=True) + 1e-300)
         self.faint, self.cumulative, means = faint, [], []
-        for digits, count in zip(space.digits, space.levels, strict=False):
-            marginal = xp.segment_sum(populations, digits[space.is_population], count)
+        for digits, count in zip(subspace.digits, subspace.levels, strict=False):
+            marginal = xp.segment_sum(populations, digits[subspace.is_population], count)
             self.cumulative.append(np.pad(marginal.cumsum(1), ((0, 0), (1, 0))))
             means.append(marginal @ np.arange(count))
         self.photons = np.array(means)  # (wires, batch)
 
     def hides(self, places: list[int], radii: np.ndarray, members: np.ndarray) -> np.ndarray:
-        """For |α| (points, modes): whether the solution is far away, and has no weight there."""
+        """Whether the solution is far from each |α| (points, modes), and has no weight there."""
         is_hidden, members = np.zeros(len(radii), bool), members % self.photons.shape[1]
         for place, radius in zip(places, radii.T, strict=True):
             cumulative = self.cumulative[place]
@@ -75,22 +89,27 @@ class _Solution:
         return is_hidden
 
 
-def unseen_attractors(space: ActiveSubspace, sizes: np.ndarray, is_leaky: bool = False) -> Unseen:
-    """For a solution with entries of these `sizes` (batch, entries) in this space.
+def unseen_attractors(
+    subspace: ActiveSubspace, sizes: np.ndarray, is_leaky: bool = False
+) -> Unseen:
+    """Find the attractors that a solution has not seen, and the levels that would hold them.
 
-    It has seen a well if a fair share of it lies at that well's photon numbers, because its levels
-    have then grown to hold the rest. If it `is_leaky`, the flow out of its space competes with
-    its slowest rate. The shares are then unreliable, and every distant well counts as unseen.
+    The solution has entries of these `sizes` (batch, entries) in the subspace. It has seen an
+    attractor if a fair share of it lies at that one's photon numbers, because its levels have then
+    grown to hold the remainder. If it `is_leaky`, the flow out of its subspace competes with its
+    slowest rate. The shares are then unreliable, and every distant attractor counts as unseen.
     """
-    box = space.box
-    generator = box.generator.with_arrays(lambda x: xp.detach(xp.rounded(x)))
-    wires, solution = generator.wires, _Solution(space, sizes, np.inf if is_leaky else _SEEN_SHARE)
-    reached = np.transpose(np.unravel_index(box.reach(space.sides[0]), box.outer))
+    operators = subspace.box
+    generator = operators.generator.with_arrays(lambda weight: xp.detach(xp.rounded(weight)))
+    wires = generator.wires
+    solution = _Solution(subspace, sizes, np.inf if is_leaky else _SEEN_SHARE)
+    reached = np.transpose(np.unravel_index(operators.reach(subspace.sides[0]), operators.outer))
     # Past its matrices, a mode that no ladder operator moves is at rest, but it never gets there.
     is_moved = [wire in moved_modes(generator) for wire in wires]
     ceilings = np.where(is_moved, np.inf, _RADIUS_RATIO**2 * np.array(written_levels(generator)))
-    needed, is_complete = np.zeros(len(wires), int), True
-    for modes, caps in dict(_divisions(generator, space, reached, solution)).items():
+    needed = np.zeros(len(wires), int)
+    is_complete = True
+    for modes, caps in dict(_divisions(generator, subspace, reached, solution)).items():
         places = [wires.index(mode) for mode in modes]
         others = [k for k in range(len(wires)) if k not in places]
         states = np.unique(reached[(reached < caps).all(1)][:, others], axis=0)
@@ -99,12 +118,12 @@ def unseen_attractors(space: ActiveSubspace, sizes: np.ndarray, is_leaky: bool =
         if len(states) > MOST_STATES:
             is_complete &= _is_linear(generator, modes)
             continue
-        field = MeanField(generator, modes, {wires[k]: box.outer[k] for k in others}, states)
+        field = MeanField(generator, modes, {wires[k]: operators.outer[k] for k in others}, states)
         with np.errstate(all="ignore"):
             radii = _hidden_attractors(field, solution, places)
         radii = radii[(radii**2 < ceilings[places]).all(1)]
         if len(radii):
-            # The solution's own well is listed too, to say along which modes the others are hidden.
+            # The solution's own centre is listed too, to say along which modes the others hide.
             centres = np.vstack([radii, solution.photons[places].T ** 0.5])
             needed[places] = np.maximum(needed[places], Wells(centres[:, None]).levels)
             needed[others] = np.maximum(needed[others], states.max(0) + 1)
@@ -112,7 +131,7 @@ def unseen_attractors(space: ActiveSubspace, sizes: np.ndarray, is_leaky: bool =
 
 
 def _is_linear(generator: Generator, modes: Labels) -> bool:
-    """Whether these modes move linearly in each basis state of the others, and so have one well."""
+    """Whether these modes move linearly, to one fixed point, in each basis state of the others."""
     for operator in generator.operators:
         for _, on_qubits, words in product_terms(operator):
             if not any(mode in words for mode in modes):
@@ -123,35 +142,39 @@ def _is_linear(generator: Generator, modes: Labels) -> bool:
                 return False
             degree = sum(sum(word[0]) for mode, word in words.items() if mode in modes)
             moves_others = any(w[0].up != w[0].down for m, w in words.items() if m not in modes)
-            if moves_others or degree > 1 + (operator is generator.hamiltonian):
+            highest_degree = 2 if operator is generator.hamiltonian else 1
+            if moves_others or degree > highest_degree:
                 return False
     return True
 
 
 def _divisions(
-    generator: Generator, space: ActiveSubspace, reached: np.ndarray, solution: _Solution
+    generator: Generator, subspace: ActiveSubspace, reached: np.ndarray, solution: _Solution
 ) -> Iterator[tuple[Labels, np.ndarray]]:
     """Sets of modes to replace by amplitudes, each with a cap on the levels of every wire."""
-    wires, box, moved = generator.wires, space.box, moved_modes(generator)
+    wires = generator.wires
+    operators = subspace.box
+    moved = moved_modes(generator)
     highest = dict(zip(wires, reached.max(0), strict=True))
     # A matrix that leads past the levels that are held is searched through its symbol.
-    for wire, written, held in zip(wires, written_levels(generator), space.levels, strict=True):
+    for wire, written, held in zip(wires, written_levels(generator), subspace.levels, strict=True):
         if min(written, highest[wire] + 1) > held > _DIM_LEVELS:
             moved.add(wire)
-    is_trapped = (reached.max(0) < np.minimum(box.sizes, _DIM_LEVELS + 1)).tolist()
+    is_trapped = (reached.max(0) < np.minimum(operators.sizes, _DIM_LEVELS + 1)).tolist()
     modes = tuple(
         w for w, trapped in zip(wires, is_trapped, strict=True) if w in moved and not trapped
     )
-    terms = [words for each in generator.operators for _, _, words in product_terms(each)]
+    terms = [words for part in generator.operators for _, _, words in product_terms(part)]
     is_polynomial = all(is_monomial(word) for words in terms for word in words.values())
     if modes and not (modes == wires and is_polynomial):
-        yield modes, np.array(box.outer)
+        yield modes, np.array(operators.outer)
 
     bright = {w for w, n in zip(wires, solution.photons.max(1), strict=True) if n > _DIM_PHOTONS}
     for mode in modes:
         group = _joined_to({mode} | (bright & set(modes)), modes, terms)
-        if dim := without(modes, group):
-            caps = np.where([wire in dim for wire in wires], _DIM_LEVELS, box.outer)
+        dim = without(modes, group)
+        if dim:
+            caps = np.where([wire in dim for wire in wires], _DIM_LEVELS, operators.outer)
             yield without(modes, dim), caps
 
 
@@ -182,18 +205,18 @@ def _hidden_attractors(field: MeanField, solution: _Solution, places: list[int])
     # The region can end anywhere before the next point of each ray.
     may_rest[..., 1:] |= may_rest[..., :-1].copy()
     is_hidden = solution.hides(places, np.abs(points.view(complex)), members)
-    found = [np.zeros((0, modes))]
+    hidden = [np.zeros((0, modes))]
     for member in np.flatnonzero((may_rest & is_hidden.reshape(may_rest.shape)).any((1, 2))):
         outermost = _BETWEEN_RAYS * radii[may_rest[member].any(0)].max()
         attractors = _attractors_within(field, int(member), outermost)
-        found.append(
+        hidden.append(
             attractors[solution.hides(places, attractors, np.full(len(attractors), member))]
         )
-    return np.concatenate(found)
+    return np.concatenate(hidden)
 
 
 def _attractors_within(field: MeanField, member: int, outermost: float) -> np.ndarray:
-    """|α| (attractors, modes), for one member of the batch."""
+    """Return |α| (attractors, modes) of one batch member's fixed points and limit cycles."""
     modes = len(field.modes)
     shift = max(symbol.largest_shift for symbol in field.velocities)
     angle = max(symbol.largest_angle for symbol in field.velocities)
@@ -223,6 +246,7 @@ def _attractors_within(field: MeanField, member: int, outermost: float) -> np.nd
     is_attractor = has_arrived & (growing % 2 == 0) & jacobians.any((1, 2))
     attractors = [np.abs(points.view(complex))[is_attractor]]
 
+    # A limit cycle lies where the mean radial flow of a mode turns from outward to inward.
     for k in range(modes):
         radial = flows[:, k * angles : (k + 1) * angles, :, k] * circle.conj()[:, None]
         is_outward = radial.real.mean(1) > 1e-6 * np.abs(radial).max(1)

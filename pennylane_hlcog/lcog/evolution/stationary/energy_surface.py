@@ -21,6 +21,7 @@ LARGEST_EXACT_CLUSTER = 12
 _MOST_BRANCHES = 4
 # This share of the terms' moduli is added to an energy, so that rounding never looks like a well.
 _ROUNDING = 1e-14
+# The numbers that are evaluated together. It limits the memory, and changes no result.
 _NUMBERS_AT_ONCE = 1 << 20
 
 
@@ -30,10 +31,11 @@ class _Cluster:
     def __init__(
         self, indices: list[int], factors: list[MatrixFactor], levels: Mapping[Label, int]
     ) -> None:
-        self.indices, self.size = indices, prod(levels.values())
+        self.indices = indices
+        self.size = prod(levels.values())
         matrices = [factor.matrices(levels) for factor in factors]
         batch = max(map(len, matrices))
-        members = [[each[k % len(each)] for each in matrices] for k in range(batch)]
+        members = [[batched[k % len(batched)] for batched in matrices] for k in range(batch)]
         # These have the shape (batch, factors, basis states).
         self.diagonals = np.array([[matrix.diagonal() for matrix in row] for row in members])
         sums = np.array([[abs(m).sum(0) + abs(m).sum(1) for m in row] for row in members]) / 2
@@ -44,7 +46,7 @@ class _Cluster:
             self.entries = np.array([[m.toarray().ravel() for m in row] for row in members])
 
     def eigenvalues(self, weights: np.ndarray, members: np.ndarray, is_upper: bool) -> np.ndarray:
-        """Ascending, as (points, branches), for weights (points, factors).
+        """Return the lowest eigenvalues (points, branches), for weights (points, factors).
 
         For a large cluster the first is a lower bound; or with `is_upper`, an upper one.
         """
@@ -60,13 +62,14 @@ class _Cluster:
 
 
 def _combined(weights: np.ndarray, arrays: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Sum arrays (batch, factors, entries) with weights (points, factors), for each point."""
     if len(arrays) == 1:
         return np.asarray(weights @ arrays[0])
     return np.asarray(np.einsum("pf,pfe->pe", weights, arrays[members]))
 
 
 def _hermitian_eigenvalues(matrices: np.ndarray) -> np.ndarray:
-    """Those of the Hermitian parts. One qubit has a closed form, which is ten times as fast."""
+    """Return the Hermitian parts' eigenvalues. One qubit's closed form is ten times as fast."""
     if matrices.shape[1] > 2:
         return np.linalg.eigvalsh(matrices + matrices.conj().swapaxes(1, 2)) / 2
     first, second = matrices[:, 0, 0].real, matrices[:, 1, 1].real
@@ -75,6 +78,7 @@ def _hermitian_eigenvalues(matrices: np.ndarray) -> np.ndarray:
 
 
 def _clusters(factors: list[MatrixFactor], levels: Mapping[Label, int]) -> list[_Cluster]:
+    """Group the factors that share wires. The first factor is the identity, and is left out."""
     groups: list[tuple[set[Label], list[int]]] = []
     for index, factor in enumerate(factors[1:], start=1):
         wires, indices = factor.wires, [index]
@@ -93,7 +97,7 @@ def _clusters(factors: list[MatrixFactor], levels: Mapping[Label, int]) -> list[
 
 
 class EnergySurface:
-    """For H with amplitudes on `modes`, and matrices on the `levels` of its other wires.
+    """The energies of H with amplitudes on `modes`, and matrices on the other wires' `levels`.
 
     A case of the search is a member of the batch and a branch: member · branches + branch.
     """
@@ -101,7 +105,9 @@ class EnergySurface:
     def __init__(
         self, hamiltonian: TermSum, modes: Labels, levels: Mapping[Label, int], batch: int
     ) -> None:
-        self.symbol, self.modes, self.batch = Symbol(hamiltonian, modes, batch), modes, batch
+        self.symbol = Symbol(hamiltonian, modes, batch)
+        self.modes = modes
+        self.batch = batch
         self.clusters = _clusters(self.symbol.factors, levels)
         self.branches = min(prod(cluster.size for cluster in self.clusters), _MOST_BRANCHES)
         self.norms = np.ones(len(self.symbol.factors))
@@ -112,6 +118,8 @@ class EnergySurface:
         self._points_at_once = max(_NUMBERS_AT_ONCE // numbers_per_point, 1)
 
     def function(self, ordering: Ordering) -> Function:
+        """Return the energy of each case, in the form that `multistart` searches."""
+
         def energy(points: np.ndarray, cases: np.ndarray) -> np.ndarray:
             members, branches = np.divmod(cases, self.branches)
             return self.energies(points, members, ordering)[np.arange(len(cases)), branches]
@@ -119,8 +127,9 @@ class EnergySurface:
         return energy
 
     def energies(self, points: np.ndarray, members: np.ndarray, ordering: Ordering) -> np.ndarray:
-        """(points, branches), ascending. It is infinite where the terms overflow."""
-        alphas, step = np.ascontiguousarray(points).view(complex), self._points_at_once
+        """Return the energies (points, branches), ascending; infinite where the terms overflow."""
+        alphas = np.ascontiguousarray(points).view(complex)
+        step = self._points_at_once
         energies = np.empty((len(points), self.branches))
         for start in range(0, len(points), step):
             part = slice(start, start + step)

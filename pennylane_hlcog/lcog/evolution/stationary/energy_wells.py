@@ -34,9 +34,17 @@ from .energy_surface import EnergySurface
 # The rays end this many balance radii out. Fujiwara's bound needs 2, and the rest allows for
 # leading terms that cancel to a millionth of their size.
 _BALANCE_RADII = 2e6
-# These are tuned on the wells in the tests. Smaller values are faster, and may miss a well.
-_SPREAD_STARTS_PER_MODE, _MOST_ROUNDS, _ORIGINS_PER_ROUND = 8, 5, 4
-_FLOOR_RANGE = 2.0  # how far from a well its floor is sought: four widths of a coherent state
+# These three are tuned on the wells in the tests. Smaller values are faster, and may miss a well.
+# The starting points that are spread over phase space, for each mode.
+_SPREAD_STARTS_PER_MODE = 8
+# The rounds of descents, each from rays out of the minima that the last round found.
+_MOST_ROUNDS = 5
+# The new minima in each case from which such rays are sent.
+_ORIGINS_PER_ROUND = 4
+# How far from a well its floor is sought: four widths of a coherent state. It is set by hand, and a
+# smaller one may put a floor too high, and so leave out a well.
+_FLOOR_RANGE = 2.0
+# The iterations for a well's self-consistent widths. Set by hand; fewer give rougher level counts.
 _WIDTH_ITERATIONS = 12
 # A descent that ends past this many balance radii is taken to have run away. It can stall short of
 # the rays' end, so this is their geometric middle. A true well so far out has over 2e6 photons, and
@@ -44,14 +52,17 @@ _WIDTH_ITERATIONS = 12
 _RUNAWAY_RADII = _BALANCE_RADII**0.5
 
 
-def find_wells(generator: Generator, sizes: tuple[int, ...], endless: list[int]) -> list["Wells"]:
-    """For the wires at the places `endless`, which may have more levels than `sizes`."""
-    if not endless:
+def find_wells(generator: Generator, sizes: tuple[int, ...], infinite: list[int]) -> list["Wells"]:
+    """Search for wells once for each choice of modes, among the wires at the places `infinite`.
+
+    Those wires may have more levels than `sizes`. The first search has amplitudes on all of them.
+    """
+    if not infinite:
         return []
-    plain = generator.with_arrays(lambda x: xp.detach(xp.rounded(x)))
+    detached = generator.with_arrays(lambda weight: xp.detach(xp.rounded(weight)))
     levels = dict(zip(generator.wires, sizes, strict=True))
-    choices = _choices_of_modes(plain, tuple(generator.wires[k] for k in endless))
-    return [Wells(plain, modes, levels) for modes in dict.fromkeys(choices) if modes]
+    choices = _choices_of_modes(detached, tuple(generator.wires[k] for k in infinite))
+    return [Wells(detached, modes, levels) for modes in dict.fromkeys(choices) if modes]
 
 
 def _choices_of_modes(generator: Generator, modes: Labels) -> Iterator[Labels]:
@@ -117,7 +128,9 @@ class Wells:
         self.is_runaway = np.abs(self.points).max(1) > _RUNAWAY_RADII * self._balance
 
     def _search(self) -> tuple[np.ndarray, np.ndarray]:
-        surface, modes = self.surface, len(self.places)
+        """Return the minima (wells, 2 × modes), and the case of the surface that each is on."""
+        surface = self.surface
+        modes = len(self.places)
         cases = np.arange(surface.batch * surface.branches)
         spread = multistart.spread_starts(modes, _SPREAD_STARTS_PER_MODE * modes, 4 * self._balance)
         starts = np.concatenate([np.zeros((1, 2 * modes)), spread])
@@ -146,13 +159,14 @@ class Wells:
         points, cases, values = starts[:0], start_cases[:0], np.zeros(0)
         for _ in range(_MOST_ROUNDS):
             ends, heights = multistart.descend(energy, starts, start_cases, -self._edge, self._edge)
-            known, order = len(points), heights.argsort(kind="stable")
+            old_count = len(points)
+            order = heights.argsort(kind="stable")
             points = np.concatenate([points, ends[order]])
             cases, values = np.append(cases, start_cases[order]), np.append(values, heights[order])
             kept = _distinct(points, cases, values - energy(np.zeros_like(points), cases))
             points, cases, values = points[kept], cases[kept], values[kept]
-            new = known + multistart.lowest_of_each_case(
-                values[known:], cases[known:], _ORIGINS_PER_ROUND
+            new = old_count + multistart.lowest_of_each_case(
+                values[old_count:], cases[old_count:], _ORIGINS_PER_ROUND
             )
             if not len(new):
                 break
@@ -170,6 +184,7 @@ class Wells:
     def _dips_from_origin(
         self, ordering: Ordering, radii: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the local minima along the rays out of the origin, and their cases."""
         surface = self.surface
         grid = multistart.ray_directions(len(self.places))[:, None] * radii[:, None]
         flat = grid.reshape(-1, grid.shape[2])
@@ -182,26 +197,26 @@ class Wells:
         return grid[rays, places], cases
 
     def floors(self, chosen: np.ndarray) -> np.ndarray:
-        """For the wells with these indices."""
+        """Return the floors of the wells with these indices, as the module defines them."""
         points, antinormal = self.points[chosen], self.surface.function(Ordering.ANTINORMAL)
         low, high = points - _FLOOR_RANGE, points + _FLOOR_RANGE
         lowest = multistart.descend(antinormal, points, self.cases[chosen], low, high)[1]
         return np.asarray(np.minimum(lowest, self.ceilings[chosen]))
 
     def coherent_levels(self, tail: float) -> np.ndarray:
-        """(wells, modes): those that would hold a coherent state in each well."""
+        """Return the levels (wells, modes) that would hold a coherent state in each well."""
         centres = self.points.reshape(len(self.points), -1, 2)
         return gaussian_levels(centres, np.eye(2) / 4, tail)
 
     def levels(self, tail: float) -> np.ndarray:
-        """(wells, modes): about those that would hold the lowest state of each well."""
+        """Estimate the levels (wells, modes) that would hold the lowest state of each well."""
         centres = self.points.reshape(len(self.points), -1, 2)
         squeezed = gaussian_levels(centres, self._covariances, tail)
         return np.asarray(np.maximum(squeezed, self.coherent_levels(tail)))
 
     @cached_property
     def _covariances(self) -> np.ndarray:
-        """(wells, modes, 2, 2): those of each mode in the self-consistent harmonic approximation.
+        """Each mode's covariance (wells, modes, 2, 2), in the self-consistent harmonic method.
 
         The curvature along each principal axis is taken over the state's own width, so a ring or a
         quartic well, which is flat at its bottom, still has a finite one. For H = r·K·r/2, the
@@ -230,8 +245,8 @@ class Wells:
             if np.allclose(wanted, widths, rtol=0.1):
                 break
             widths = np.sqrt(widths * np.clip(wanted, widths / 9, 9 * widths))
-        whole = (axes @ covariances @ lines).reshape(-1, modes, 2, modes, 2)
-        return np.asarray(np.einsum("wkikj->wkij", whole))
+        joint = (axes @ covariances @ lines).reshape(-1, modes, 2, modes, 2)
+        return np.asarray(np.einsum("wkikj->wkij", joint))
 
     def occupations(self, eigenvectors: np.ndarray) -> np.ndarray:
         """How far eigenvectors (batch, *levels, count) fill each well.

@@ -23,14 +23,24 @@ from .eigenvalues import NotConverged, dominant
 LARGEST_DENSE = 4096
 #: The products in one sparse LU, of which some tens are needed to place the shift. Tuned for time.
 MOST_LU_WORK = 1e9
-#: The products that a Krylov search may take before the others are tried, and after. Tuned for
-#: time: the ordinary problems in the tests take a few hundred.
-FIRST_PRODUCTS, MOST_PRODUCTS = 1500, 20_000
+#: The products that a Krylov search may take before the other methods are tried. Tuned for time:
+#: the ordinary problems in the tests take a few hundred.
+FIRST_PRODUCTS = 1500
+#: The products in the last resort. It is tuned for time, and a problem that needs more is refused.
+MOST_PRODUCTS = 20_000
+# The solves that shift and invert may take from a distant shift. It is set by hand, for time.
 _FIRST_SOLVES = 200
 # A banded matrix with more rows than this is inverted first. A wrong value costs only time.
 _FEW_ROWS = 600
-_SPARE_VECTORS, _DAVIDSON_STEPS, _DAVIDSON_BLOCKS = 4, 100, 6
-_RESIDUAL = 50 * EPSILON  # over the range of the energies: about what a dense solver leaves
+# The vectors beyond the wanted ones that a search carries along. It is set by hand, for time.
+_SPARE_VECTORS = 4
+# The steps after which Davidson's method gives way to the next. It is set by hand, for time.
+_DAVIDSON_STEPS = 100
+# The blocks of vectors at which its basis is restarted. It is set by hand, for time.
+_DAVIDSON_BLOCKS = 6
+# The residual that it accepts, over the range of the energies: about what a dense solver leaves. A
+# larger one loses accuracy.
+_RESIDUAL = 50 * EPSILON
 
 
 def lowest_eigenpairs(
@@ -46,7 +56,10 @@ class _Search:
     """Each method returns an orthonormal basis of the lowest states, or raises `NotConverged`."""
 
     def __init__(self, matrix: sparse.csr_array, count: int, sizes: tuple[int, ...]) -> None:
-        self.matrix, self.count, self.sizes, self.rows = matrix, count, sizes, prod(sizes)
+        self.matrix = matrix
+        self.count = count
+        self.sizes = sizes
+        self.rows = prod(sizes)
         self.identity = sparse.eye_array(self.rows)
         self.diagonal = matrix.diagonal().real
         radii = abs(matrix).sum(1) - np.abs(self.diagonal)
@@ -56,6 +69,7 @@ class _Search:
         self.range = (self.high - self.low) or 1.0
 
     def basis(self) -> np.ndarray:
+        """Try each method in turn, and refuse if none converges."""
         # One long axis has a huge range of energies, but a cheap LU.
         is_banded = _FEW_ROWS < self.rows < 50 * max(self.sizes)
         methods: list[Callable[[], np.ndarray]] = [
@@ -76,10 +90,12 @@ class _Search:
         )
 
     def by_lanczos(self, products: int) -> np.ndarray:
+        """Search c − H, for a c above the spectrum, so that the lowest energies dominate."""
         flipped = (self.high + self.range) * self.identity - self.matrix
         return dominant(flipped.dot, self.rows, self.count, True, products)[1]
 
     def by_distant_shift(self) -> np.ndarray:
+        """Invert H − σ for a σ just below Gershgorin's lower bound."""
         solve = sparse_lu_solver(self.matrix - (self.low - 1e-9 * self.range) * self.identity)
         return dominant(solve, self.rows, self.count, True, _FIRST_SOLVES + 4 * self.count)[1]
 
@@ -98,15 +114,20 @@ class _Search:
         while close_shifts < 2 and above - below > 1e3 * EPSILON * self.range:
             interrupts.check()
             shift = 0.5 * (below + above)
-            if lower := self._eigenvalues_below(shift):
-                above, close_shifts = shift, close_shifts + (lower <= self.count + _SPARE_VECTORS)
+            count_below = self._eigenvalues_below(shift)
+            if count_below:
+                above = shift
+                if count_below <= self.count + _SPARE_VECTORS:
+                    close_shifts += 1
             else:
                 below = shift
         solve = sparse_lu_solver(self.matrix - (below - (above - below)) * self.identity)
         return dominant(solve, self.rows, self.count, True, FIRST_PRODUCTS)[1]
 
     def _eigenvalues_below(self, shift: float) -> int:
-        shifted, options = (self.matrix - shift * self.identity).tocsc(), {"SymmetricMode": True}
+        """Count the eigenvalues below the shift, from the signs of the pivots."""
+        shifted = (self.matrix - shift * self.identity).tocsc()
+        options = {"SymmetricMode": True}
         try:
             factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
         except RuntimeError:  # The shift is an eigenvalue.
@@ -116,6 +137,7 @@ class _Search:
         return max(int(np.count_nonzero(factors.U.diagonal().real <= 0)), int(has_pivoted))
 
     def by_dense_solver(self) -> np.ndarray:
+        """Diagonalise the matrix as a dense one, if it is small enough."""
         if self.rows > LARGEST_DENSE:
             raise NotConverged
         matrix = self.matrix if self.matrix.data.imag.any() else self.matrix.real
@@ -130,35 +152,40 @@ class _Search:
         if max(self.sizes) > LARGEST_DENSE // 8:
             raise NotConverged
         energies, bases = zip(*map(np.linalg.eigh, self._one_wire_parts()), strict=True)
-        excitations = reduce(np.add.outer, [each - each[0] for each in energies]).ravel()
+        excitations = reduce(np.add.outer, [levels - levels[0] for levels in energies]).ravel()
         inverses = [basis.conj().T for basis in bases]
         block = min(self.count + _SPARE_VECTORS, self.rows)
         lowest = excitations.argsort()[: block + 1]
-        damping = 1 / (excitations + excitations[lowest[-1]] + _RESIDUAL * self.range)[:, None]
+        denominators = excitations + excitations[lowest[-1]] + _RESIDUAL * self.range
+        preconditioner = 1 / denominators[:, None]
         # The noise gives every conserved sector a part in the start.
-        new = np.random.default_rng(0).normal(size=(self.rows, block)) * damping / damping.max()
-        new[lowest[:block], np.arange(block)] += 10
-        new = self._on_each_wire(bases, new)
+        noise = np.random.default_rng(0).normal(size=(self.rows, block))
+        corrections = noise * preconditioner / preconditioner.max()
+        corrections[lowest[:block], np.arange(block)] += 10
+        corrections = self._on_each_wire(bases, corrections)
         basis = images = np.zeros((self.rows, 0), complex)
         for _ in range(_DAVIDSON_STEPS):
             interrupts.check()
             for _ in range(2):  # Once is not enough for a vector that is nearly in the basis.
-                new = np.linalg.qr(new - basis @ (basis.conj().T @ new))[0]
-            basis, images = np.hstack([basis, new]), np.hstack([images, self.matrix @ new])
+                corrections = np.linalg.qr(corrections - basis @ (basis.conj().T @ corrections))[0]
+            basis = np.hstack([basis, corrections])
+            images = np.hstack([images, self.matrix @ corrections])
             values, rotation = np.linalg.eigh(basis.conj().T @ images)
-            vectors, pushed = basis @ rotation[:, :block], images @ rotation[:, :block]
-            residuals = pushed - vectors * values[:block]
+            vectors = basis @ rotation[:, :block]
+            residuals = images @ rotation[:, :block] - vectors * values[:block]
             if np.linalg.norm(residuals[:, : self.count], axis=0).max() <= _RESIDUAL * self.range:
                 return np.asarray(vectors[:, : self.count])
             if basis.shape[1] + block > min(_DAVIDSON_BLOCKS * block, self.rows):
                 basis = np.linalg.qr(vectors)[0]
                 images = self.matrix @ basis
-            new = self._on_each_wire(bases, damping * self._on_each_wire(inverses, residuals))
+            in_eigenbases = self._on_each_wire(inverses, residuals)
+            corrections = self._on_each_wire(bases, preconditioner * in_eigenbases)
         raise NotConverged
 
     def _one_wire_parts(self) -> list[np.ndarray]:
         """For each wire, H with all the others traced out in their maximally mixed state."""
-        entries, parts = self.matrix.tocoo(), []
+        entries = self.matrix.tocoo()
+        parts = []
         for wire, size in enumerate(self.sizes):
             stride = prod(self.sizes[wire + 1 :])
             row, column = entries.row // stride % size, entries.col // stride % size
@@ -168,6 +195,7 @@ class _Search:
         return parts
 
     def _on_each_wire(self, matrices: Sequence[np.ndarray], vectors: np.ndarray) -> np.ndarray:
+        """Apply the tensor product of one matrix for each wire to vectors (rows, count)."""
         for wire, matrix in enumerate(matrices):
             vectors = matrix @ vectors.reshape(prod(self.sizes[:wire]), len(matrix), -1)
         return vectors.reshape(self.rows, -1)

@@ -5,39 +5,24 @@ such as a click from an empty cavity, would be conditioned on that error alone. 
 from it by each entry's own error, and not by its size.
 """
 
-from typing import Protocol
-
 import numpy as np
 
 from ...fock.axes import with_levels
 from ...runtime.error_estimates import EPSILON
 from ...runtime.limits import FINE_CUT
-from ..truncation.active_subspace import ActiveSubspace
+from .shifted_resolvent import ShiftedResolvent
 
 # An entry must be this many times its estimated error to be kept. It is a margin for an estimate
 # from a few random samples: a smaller one may keep noise, and a larger one may lose weak light.
 _MARGIN = 16.0
+# Those random samples. It is set by hand, and each costs one solve.
 _ROUNDING_SAMPLES = 2
-# An entry that has fallen to this fraction while the time doubled is on its way to zero.
+# An entry that has fallen to this fraction while the time doubled is on its way to zero. It is
+# set by hand: a larger one may drop weak light, and a smaller one may keep a transient.
 _FADED = 1e-3
 
 
-class Solver(Protocol):
-    """The factorised generator that found a steady state. Arrays are (batch, entries)."""
-
-    space: ActiveSubspace
-
-    def resolvent(self, x: np.ndarray) -> np.ndarray:
-        """(σ − G)⁻¹ x, for a tiny σ."""
-
-    def summed(self, x: np.ndarray) -> np.ndarray:
-        """For each entry, the sum over its conserved sector."""
-
-    def state(self, seed: np.ndarray) -> np.ndarray:
-        """The steady state that this operator tends to."""
-
-
-def without_solver_noise(solver: Solver, state: np.ndarray) -> np.ndarray:
+def without_solver_noise(solver: ShiftedResolvent, state: np.ndarray) -> np.ndarray:
     """A steady state (batch, entries), with zero in each entry that is within its own error.
 
     Each sector must have only one steady state.
@@ -46,31 +31,29 @@ def without_solver_noise(solver: Solver, state: np.ndarray) -> np.ndarray:
     if not is_noise.any():
         return state
     # Light that is weaker still may have lain under the noise. Solving again brings it back.
-    state = solver.state(np.where(is_noise, 0, state))
+    state = solver.steady_state(np.where(is_noise, 0, state))
     return np.where(_is_noise(solver, state), 0, state)
 
 
-def _is_noise(solver: Solver, state: np.ndarray) -> np.ndarray:
+def _is_noise(solver: ShiftedResolvent, state: np.ndarray) -> np.ndarray:
     """Which entries of a computed solution x of G x = 0 are non-zero only by its error.
 
     The error is G⁻¹ r, on operators with no trace. One r is the residual G x, which shows what has
     not finished decaying. The others have random phases and the sizes ε |G| |x|, which is how
     rounding disturbs each equation.
     """
-    space = solver.space
-    generator = space.unpacked_matrix
-
-    def without_trace(x: np.ndarray) -> np.ndarray:
-        return np.asarray(x - state * solver.summed(x * space.is_population))
+    subspace = solver.subspace
+    generator = subspace.unpacked_matrix
 
     def error_from(residual: np.ndarray) -> np.ndarray:
-        return np.abs(without_trace(solver.resolvent(without_trace(residual.reshape(state.shape)))))
+        traceless = solver.without_trace(residual.reshape(state.shape), state)
+        return np.abs(solver.without_trace(solver.resolvent(traceless), state))
 
     rounding = EPSILON * (abs(generator) @ np.abs(state).ravel())
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random((_ROUNDING_SAMPLES, state.size)))
     residuals = [generator @ state.ravel(), *(rounding * phases)]
     error = np.max([error_from(residual) for residual in residuals], axis=0)
-    error = np.maximum(error, error[:, space.mirror])  # The state must stay Hermitian.
+    error = np.maximum(error, error[:, subspace.mirror])  # The state must stay Hermitian.
     return within_error(state, error)
 
 

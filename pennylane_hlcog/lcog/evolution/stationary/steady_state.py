@@ -1,54 +1,99 @@
-"""The state that a constant master equation tends to, in Fock form.
+"""The state that a constant master equation dρ/dt = Gρ tends to, in Fock form.
 
-The mean over a very long time, σ(σ − G)⁻¹, keeps what never decays, and takes one sparse LU. It is
-the answer if each conserved sector has one steady state and nothing else lasts. Otherwise the
-answer depends on the way there, and the state is evolved until it stops.
+A *sector* is a set of basis states that no operator of G joins to any other, so that its
+probability is conserved. Usually each sector has one steady state, and nothing else lasts. Then
+
+    ρ(∞) = Σ over sectors of (the sector's initial probability) × (its steady state),
+
+and the steady states come from one sparse LU of σ − G, for a tiny σ (`shifted_resolvent.py`).
+
+`SteadyState` finds them on a subspace of the entries of ρ, which grows until its truncation
+boundary is empty. An empty boundary does not exclude a second attractor beyond a valley, which an
+infinite time would fill. So the subspace starts out holding the classical fixed points, and
+`attractors.py` searches for others afterwards.
+
+`solve_steady_state` then decides whether that formula holds. It estimates the slowest non-zero rate
+γ from how much of a random traceless operator survives the long-time mean.
+
+- If γ is well above σ, and ρ has no coherence between sectors, the formula holds.
+- If γ is lost in rounding because two distant attractors hardly mix, the formula is still used,
+  with a warning. No evolution could wait that long either.
+- Otherwise the limit depends on the way there, and `evolved_limit.py` evolves the state.
+
+Under a gradient, the second half of the batch are *perturbed copies* of the first, in which the
+trained terms are moved a little. They make the subspace hold the entries that a derivative needs.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from math import prod
 
 import numpy as np
-from scipy import sparse
 
 from ... import xp
 from ...fock.axes import known, with_levels
 from ...fock.fock_truncation import FockTruncation
 from ...runtime.error_estimates import EPSILON, Cause, ErrorEstimate
-from ...runtime.errors import NoSteadyState, no_derivative
 from ...runtime.indexing import Index
 from ...runtime.limits import FINE_CUT, ResourceLimitExceeded
 from ...xp import Array
 from ..generator import Generator
 from ..integrator import largest_entry_norms
-from ..propagators.rational_krylov import sparse_lu_solver, sparse_lu_work
+from ..propagators.rational_krylov import sparse_lu_work
 from ..semiclassical.classical_motion import classical_fixed_points, written_levels
 from ..truncation.active_subspace import ActiveSubspace, find_keys
 from ..truncation.subspace_growth import SubspaceGrowth
 from ..truncation.truncation_boundary import TruncationBoundary, trace_norm
 from .attractors import UNHELD_ATTRACTOR, unseen_attractors
-from .backward_euler import settled
-from .solver_noise import fading_part, without_solver_noise
+from .evolved_limit import Evolve, StateOnLevels, limit_by_evolving
+from .shifted_resolvent import SHIFT, ShiftedResolvent
+from .solver_noise import without_solver_noise
 
-#: σ, over the fastest rate. A mode that decays less than a thousand times faster is taken to last.
-SHIFT, _LASTING = 1e-15, 1e-6
-_PASSES = 6  # each of which leaves at most a thousandth of what decays
-# A loose cut could miss a second well beyond a valley, which an endless time would fill.
-_LOOSEST_CUT = 1e-6
-_MOST_ENTRIES = 150_000  # past which an LU takes minutes
-# A space this large whose rim still holds this much of the state is not converging.
-_MANY_ENTRIES, _FULL_RIM = 80_000, 1e-3
-_LIFTED = 100.0  # times what is allowed: a probe that moves so much has lost the degeneracy
-_DOUBTFUL = 30.0  # times the outflow: a rate that needs a finer cut to be believed
-_MOST_SEEDED = 40_000  # entries, to hold a classical resting point from the start
-#: The entries, and the products in their LU, to spend on a well that the first solution did not
-#: see. Both are tuned to some seconds' work. Past them, that well is warned of.
-ENTRIES_FOR_UNSEEN_WELLS, WORK_FOR_UNSEEN_WELLS = 100_000, 5e9
+# A surviving fraction (σ/γ)² above this means that something lasts: it decays less than a thousand
+# times faster than σ. It is set by hand, and a larger one needs more passes of inverse iteration.
+_LASTING = 1e-6
+# The rounding error of a steady state, in units of ε ‖G‖/γ. Set by hand, it decides only a warning.
+_ROUNDING_FACTOR = 0.1
+# The duration, in lifetimes of the weakest jump, for which the truncation boundary is weighted, and
+# for which a state is first evolved. It is set by hand.
+_LIFETIMES = 10
+# The loosest truncation tolerance. It is set by hand. A looser one could miss a second attractor
+# beyond a valley, which an infinite time would fill.
+_LOOSEST_TOLERANCE = 1e-6
+# The entries past which an LU takes minutes. It is set by hand, and more are refused.
+_MOST_ENTRIES = 150_000
+# A truncation boundary that holds this much of the state is full. It is set by hand, for time.
+_FULL_BOUNDARY = 1e-3
+# A subspace with this many entries whose boundary is still full is not converging, and is refused.
+# It is set by hand.
+_MANY_ENTRIES = 80_000
+# While its boundary is full, the subspace grows by ever more hops: from the first of these numbers,
+# by the factor that follows, up to the most. All are set by hand, and change only the time.
+_FIRST_HOPS = 2.0
+_HOPS_GROWTH = 1.5
+_MOST_HOPS = 64
+# The hops once only a tail is missing. It is set by hand, and changes only the time.
+_HOPS_FOR_A_TAIL = 7.0
+# The growth factor of `SubspaceGrowth`, for the levels that it keeps in reserve. Set for time.
+_GROWTH_FACTOR = 2.0
+# A slowest rate below this many times the outflow through the boundary may be made by that outflow,
+# and is checked with a finer tolerance. It is set by hand, and a larger one costs time.
+_OUTFLOW_MARGIN = 30.0
+# The most entries to spend on holding the classical fixed points from the start. It is set by hand.
+# A fixed point that does not fit is left to the later search, or is warned of.
+_MOST_SEEDED = 40_000
+#: The entries to spend on an attractor that the first solution did not see. It is tuned to some
+#: seconds' work. Past it, that attractor is warned of.
+ENTRIES_FOR_UNSEEN_WELLS = 100_000
+#: The same for the products in the LU of those entries.
+WORK_FOR_UNSEEN_WELLS = 5e9
 # The outflow over the slowest rate is about the error that truncation makes in the shares of two
-# wells. Past this many cuts, each well is given room. With tol=0, that is the promised 1e-9.
+# attractors. Past this many truncation tolerances, each attractor is given room. With tol=0, that
+# is the promised 1e-9.
 _LEAKY = 1e3
+# A state is dark if its rate of jumps cancels to this fraction of the terms in it. It is set by
+# hand, and decides whether a degeneracy is taken to be exact.
+_DARK = 1e-10
 
 UNRESOLVED = ErrorEstimate(
     Cause.LONG_EVOLUTION,
@@ -60,70 +105,64 @@ UNRESOLVED = ErrorEstimate(
 )
 
 
-class ShiftedResolvent:
-    """σ(σ − G)⁻¹ in one space, on complex entries (batch, entries)."""
-
-    def __init__(self, space: ActiveSubspace) -> None:
-        self.space, matrix = space, space.unpacked_matrix
-        norms = abs(matrix).sum(1).reshape(space.batch, -1).max(1)
-        self.shift = SHIFT * np.where(norms > 0, norms, 1.0)[:, None]
-        self._solve = sparse_lu_solver(sparse.diags_array(self.shift.repeat(space.size)) - matrix)
-        self.sector = np.unique(space.box.sectors[space.sides[0]], return_inverse=True)[1]
-
-    def resolvent(self, x: np.ndarray, kind: str = "N") -> np.ndarray:
-        return self._solve(np.ravel(x + 0j), kind).reshape(x.shape)
-
-    def summed(self, x: np.ndarray) -> np.ndarray:
-        """For each entry, the sum over its sector."""
-        return np.asarray(xp.segment_sum(x, self.sector, self.sector.max() + 1)[:, self.sector])
-
-    def normalised(self, x: np.ndarray) -> np.ndarray:
-        traces = self.summed(x * self.space.is_population)
-        return np.asarray(x / np.where(traces != 0, traces, 1))
-
-    def state(self, seed: np.ndarray) -> np.ndarray:
-        """With a unit trace in each sector that the seed has."""
-        for _ in range(_PASSES):
-            seed = self.normalised(self.resolvent(seed))
-        return 0.5 * (seed + seed[:, self.space.mirror].conj())
-
-    def lasting(self, sizes: np.ndarray, state: np.ndarray) -> float:
-        """What is left of a random operator with entries of these sizes, and no trace."""
-        x = sizes * np.random.default_rng(0).normal(size=sizes.shape)
-        before = np.linalg.norm(x, axis=1) + 1e-300
-        for _ in range(2):
-            x = self.shift * self.resolvent(x - state * self.summed(x * self.space.is_population))
-        x = x - state * self.summed(x * self.space.is_population)
-        return float((np.linalg.norm(x, axis=1) / before).max())
-
-
 class SteadyState:
-    """For x of shape (batch, entries, columns), on these levels."""
+    """The steady state of each sector that an initial state occupies, and tests of its uniqueness.
+
+    Args:
+        initial: The density operator, (batch, entries, columns). The entries run over the ket's and
+            the bra's levels of the generator's wires, and the columns over everything else.
+        sizes: The levels of each of those wires.
+        truncation: The tolerance and the limits. It is charged with the truncation error.
+        generator: G.
+
+    Attributes:
+        solver: The factorised σ − G, on the final subspace.
+        state: (batch, entries) on that subspace, with a unit trace in each occupied sector.
+        outflow: The rate at which that state leaves through the truncation boundary.
+        has_hidden_attractor: Whether an attractor may lie where the state's tail does not lead.
+        has_unheld_attractor: Whether the later search left one that is neither held nor excluded.
+    """
 
     def __init__(
-        self, x: Array, sizes: tuple[int, ...], truncation: FockTruncation, generator: Generator
+        self,
+        initial: Array,
+        sizes: tuple[int, ...],
+        truncation: FockTruncation,
+        generator: Generator,
     ) -> None:
-        self.x, self.sizes, self.truncation, self.generator = x, sizes, truncation, generator
-        self.time = 10 / float(generator.slowest_damping.min())
-        own = replace(truncation, truncation_tol=min(truncation.truncation_tol, _LOOSEST_CUT))
+        self.initial = initial
+        self.sizes = sizes
+        self.truncation = truncation
+        self.generator = generator
+        self.time = _LIFETIMES / float(generator.slowest_damping.min())
+        tolerance = min(truncation.truncation_tol, _LOOSEST_TOLERANCE)
         self.growth = SubspaceGrowth(
-            generator, own, self.time, x.shape[2], rotates=False, boldness=2.0
+            generator,
+            replace(truncation, truncation_tol=tolerance),
+            self.time,
+            initial.shape[2],
+            rotates=False,
+            boldness=_GROWTH_FACTOR,
         )
-        count, magnitudes = prod(sizes), largest_entry_norms(known(x))
+
+        magnitudes = largest_entry_norms(known(initial))
         magnitudes = magnitudes / magnitudes.max()
-        populations = np.zeros(count * count)
-        populations[:: count + 1] = magnitudes[:: count + 1]
-        self._given = np.flatnonzero(magnitudes > self.growth.floor(magnitudes))
-        space = self.growth.first(populations, sizes)
-        states = np.unravel_index(space.box.reach(space.sides[0]), space.box.outer)
-        self.wells = classical_fixed_points(generator, np.transpose(states))
-        #: Whether a well may lie where the state's own tail does not lead.
-        self.has_hidden_well = bool(self.wells.has_hidden.any())
-        self.has_unheld_well = False
-        space = self._with_resting_points(space)
+        self._initial_entries = np.flatnonzero(magnitudes > self.growth.floor(magnitudes))
+        # Only the populations seed the solution. They are the diagonal of the flattened matrix.
+        dimension = prod(sizes)
+        populations = np.zeros(dimension * dimension)
+        populations[:: dimension + 1] = magnitudes[:: dimension + 1]
+        subspace = self.growth.first(populations, sizes)
+
+        reachable = np.unravel_index(subspace.box.reach(subspace.sides[0]), subspace.box.outer)
+        self.fixed_points = classical_fixed_points(generator, np.transpose(reachable))
+        self.has_hidden_attractor = bool(self.fixed_points.has_hidden.any())
+        self.has_unheld_attractor = False
+        subspace = self._with_fixed_points(subspace)
         try:
-            self._solve(space, populations)
-            if (wider := self._with_unseen_wells()) is not None:
+            self._solve(subspace, populations)
+            wider = self._with_unseen_attractors()
+            if wider is not None:
                 self._solve(wider, populations)
         except ResourceLimitExceeded as exceeded:
             remedy = (
@@ -132,158 +171,214 @@ class SteadyState:
             )
             raise ResourceLimitExceeded(str(exceeded), remedy, raisable=False) from None
 
-    def _with_resting_points(self, space: ActiveSubspace) -> ActiveSubspace:
-        """A bistable system has a second well that nothing near the first one shows."""
-        least = np.maximum(space.levels, self.wells.levels)
-        if prod(least.tolist()) ** 2 > _MOST_SEEDED:
-            least = np.array(space.levels)
-        wanted = np.maximum(least, written_levels(self.generator))
-        while (wanted > least).any() and prod(wanted.tolist()) ** 2 > _MOST_SEEDED:
-            wanted[np.argmax(wanted * (wanted > least))] -= 1
-        levels = tuple(wanted.tolist())
-        return space if levels == space.levels else self.growth.within(space, levels)
+    def _with_fixed_points(self, subspace: ActiveSubspace) -> ActiveSubspace:
+        """Widen the subspace to the classical fixed points, and to the levels of any matrices.
 
-    def _with_unseen_wells(self) -> ActiveSubspace | None:
-        """A space that also holds the wells which the solution has not seen, if there are any."""
-        space, sizes = self.mean.space, np.abs(self.state)
-        slowest_rate = (
-            self.mean.shift.min() / (self.mean.lasting(sizes, self.state) + 1e-300) ** 0.5
-        )
+        A bistable system has a second fixed point that nothing near the first one shows.
+        """
+        required = np.maximum(subspace.levels, self.fixed_points.levels)
+        if prod(required.tolist()) ** 2 > _MOST_SEEDED:
+            required = np.array(subspace.levels)
+        # The levels that matrices are written on are added as far as they fit. The largest of them
+        # is given up first.
+        wanted = np.maximum(required, written_levels(self.generator))
+        while (wanted > required).any() and prod(wanted.tolist()) ** 2 > _MOST_SEEDED:
+            wanted[np.argmax(np.where(wanted > required, wanted, 0))] -= 1
+        levels = tuple(wanted.tolist())
+        return subspace if levels == subspace.levels else self.growth.within(subspace, levels)
+
+    def _solve(self, subspace: ActiveSubspace, populations: np.ndarray) -> None:
+        """Solve on a growing subspace until its boundary is empty, and set the attributes."""
+        growth = self.growth
+        hops = _FIRST_HOPS
+        while True:
+            in_subspace, in_initial = subspace.located(self.sizes)
+            self._seed = np.zeros((subspace.batch, subspace.size))
+            self._seed[:, in_subspace] = populations[in_initial]
+            self.solver = ShiftedResolvent(subspace)
+            boundary = TruncationBoundary(subspace, self.time, growth.truncation)
+            self.state = self.solver.steady_state(self._seed)
+
+            on_boundary = np.abs(self.state[:, boundary.entries])
+            boundary_errors = boundary.weighted(on_boundary.max(0), 0.0)
+            error = trace_norm(boundary_errors, boundary.is_population)
+            if error <= growth.allowed:
+                self.outflow = float(np.linalg.norm(self.state * subspace.exits, axis=1).max())
+                scale = float(np.abs(known(self.initial)).max())
+                self.truncation.charge(error * scale, is_proven=False)
+                return
+
+            # The test is written so that NaN counts as full.
+            is_full = not on_boundary.sum(1).max() < _FULL_BOUNDARY
+            if subspace.size > (_MANY_ENTRIES if is_full else _MOST_ENTRIES):
+                raise ResourceLimitExceeded(
+                    f"finds no steady state within {subspace.levels} levels"
+                )
+            hops = min(_HOPS_GROWTH * hops, _MOST_HOPS) if is_full else _HOPS_FOR_A_TAIL
+            finite_errors = np.nan_to_num(boundary_errors, nan=1, posinf=1)
+            subspace = growth.grown(subspace, boundary, finite_errors, hops, False)
+
+    def _with_unseen_attractors(self) -> ActiveSubspace | None:
+        """Return a subspace that also holds the attractors which the solution has not seen.
+
+        It is None if there are none, or if they cost too much. The two flags say which.
+        """
+        subspace = self.solver.subspace
+        magnitudes = np.abs(self.state)
+        surviving = self.solver.surviving_fraction(magnitudes, self.state)
+        slowest_rate = self.solver.shift.min() / (surviving + 1e-300) ** 0.5
         is_leaky = self.outflow > _LEAKY * self.truncation.truncation_tol * slowest_rate
-        unseen = unseen_attractors(space, sizes, is_leaky)
-        self.has_unheld_well = not unseen.is_complete
+        unseen = unseen_attractors(subspace, magnitudes, is_leaky)
+        self.has_unheld_attractor = not unseen.is_complete
         if not unseen.levels.any():
             return None
-        self.has_hidden_well = True
-        levels = tuple(np.maximum(space.levels, unseen.levels).tolist())
+
+        self.has_hidden_attractor = True
+        levels = tuple(np.maximum(subspace.levels, unseen.levels).tolist())
         if prod(levels) ** 2 <= ENTRIES_FOR_UNSEEN_WELLS:
             with suppress(ResourceLimitExceeded):
-                wider = self.growth.within(space, levels)
-                if wider.size <= space.size:
+                wider = self.growth.within(subspace, levels)
+                if wider.size <= subspace.size:
                     return None
-                if sparse_lu_work(wider.unpacked_matrix)[0] <= WORK_FOR_UNSEEN_WELLS * space.batch:
+                work = sparse_lu_work(wider.unpacked_matrix)[0]
+                if work <= WORK_FOR_UNSEEN_WELLS * subspace.batch:
                     return wider
-        self.has_unheld_well = True
+        self.has_unheld_attractor = True
         return None
 
-    def _solve(self, space: ActiveSubspace, populations: np.ndarray) -> None:
-        growth, haste = self.growth, 2.0
-        while True:
-            seed, (own, places) = np.zeros((space.batch, space.size)), space.located(self.sizes)
-            seed[:, own] = populations[places]
-            self.mean, boundary = (
-                ShiftedResolvent(space),
-                TruncationBoundary(space, self.time, growth.truncation),
-            )
-            self.seed, self.state = seed, self.mean.state(seed)
-            sizes = boundary.weighted(np.abs(self.state).max(0)[boundary.entries], 0.0)
-            if (held := trace_norm(sizes, boundary.is_population)) <= growth.allowed:
-                self.outflow = float(np.linalg.norm(self.state * space.exits, axis=1).max())
-                self.truncation.charge(held * float(np.abs(known(self.x)).max()), is_proven=False)
-                return
-            is_full = not np.abs(self.state[:, boundary.entries]).sum(1).max() < _FULL_RIM
-            if space.size > (_MANY_ENTRIES if is_full else _MOST_ENTRIES):
-                raise ResourceLimitExceeded(f"finds no steady state within {space.levels} levels")
-            haste = min(1.5 * haste, 64) if is_full else 7.0
-            space = growth.grown(
-                space, boundary, np.nan_to_num(sizes, nan=1, posinf=1), haste, False
-            )
-
-    def _given_keys(self) -> Index:
-        box = self.mean.space.box
-        return box.keys(np.unravel_index(self._given, self.sizes * 2))
+    def _initial_keys(self) -> Index:
+        """Return the keys of the initial state's entries that are not negligible."""
+        digits = np.unravel_index(self._initial_entries, self.sizes * 2)
+        return self.solver.subspace.box.keys(digits)
 
     def joins_sectors(self) -> bool:
-        """Whether the state at hand has a coherence that might last, or turn for ever."""
-        box = self.mean.space.box
-        return bool(
-            np.not_equal(*(box.sectors[side] for side in box.sides(self._given_keys()))).any()
-        )
+        """Whether the initial state has a coherence between sectors, which might never decay."""
+        operators = self.solver.subspace.box
+        kets, bras = operators.sides(self._initial_keys())
+        return bool((operators.sectors[kets] != operators.sectors[bras]).any())
 
-    def lasting(self) -> float:
-        """As `ShiftedResolvent.lasting`, also for the entries coupled to no population."""
-        space, box, state = self.mean.space, self.mean.space.box, self.state
-        sizes = np.abs(state) + self.seed
-        if self.has_hidden_well or any(written_levels(self.generator)):
-            # A well that fills too slowly to show in the state may empty more slowly still.
-            sizes = sizes + space.is_population / np.count_nonzero(space.is_population)
-        if xp.traced(*self.generator.arrays):  # a derivative leads to wherever a probe has gone
-            sizes = sizes + np.roll(sizes, len(sizes) // 2, 0)
-        found = self.mean.lasting(sizes, state)
-        filled = np.isin(space.components, space.components[space.is_population])
-        if find_keys(space.keys[filled], self._given_keys())[1].all():
-            return found
-        states = space.sides[0][space.is_population]
-        sizes = np.abs(state[:, space.is_population]) ** 0.5
-        peak, sectors = sizes.max(0), box.sectors[states]
-        floor = self.growth.allowed ** (1 if len(states) ** 2 > _MOST_SEEDED else 4)
-        ket, bra = ((np.outer(peak, peak) > floor) & np.equal.outer(sectors, sectors)).nonzero()
-        keys = states[ket] * box.count + states[bra]
-        whole = ActiveSubspace(box, keys)
-        others = ~np.isin(whole.components, whole.components[whole.is_population])
-        if not others.any():
-            return found
-        weights = (sizes[:, ket] * sizes[:, bra])[:, others]
-        return max(
-            found, ShiftedResolvent(ActiveSubspace(box, keys[others])).lasting(weights, 0 * weights)
-        )
+    def surviving_fraction(self) -> float:
+        """Estimate (σ/γ)², for the slowest non-zero rate γ that could matter to this state."""
+        subspace = self.solver.subspace
+        magnitudes = np.abs(self.state) + self._seed
+        if self.has_hidden_attractor or any(written_levels(self.generator)):
+            # An attractor that fills too slowly to show in the state may empty more slowly still.
+            # So every population is tested.
+            uniform = subspace.is_population / np.count_nonzero(subspace.is_population)
+            magnitudes = magnitudes + uniform
+        if xp.traced(*self.generator.arrays):
+            # A derivative leads to wherever a member's perturbed copy has gone.
+            magnitudes = magnitudes + np.roll(magnitudes, len(magnitudes) // 2, 0)
+        surviving = self.solver.surviving_fraction(magnitudes, self.state)
+
+        # The subspace grew from the populations alone. A symmetry can leave some coherences of the
+        # initial state coupled to none of them, and those need a test of their own.
+        coupled_keys = subspace.keys[_is_coupled_to_populations(subspace)]
+        _, is_tested = find_keys(coupled_keys, self._initial_keys())
+        if is_tested.all():
+            return surviving
+        return max(surviving, self._surviving_coherences())
+
+    def _surviving_coherences(self) -> float:
+        """Return the surviving fraction of the coherences that no population is coupled to.
+
+        A lasting coherence between two basis states is at most √(p p'), for their steady
+        populations. So it is tested at that size, and only where that size is not negligible.
+        """
+        subspace = self.solver.subspace
+        operators = subspace.box
+        basis_states = subspace.sides[0][subspace.is_population]
+        amplitudes = np.abs(self.state[:, subspace.is_population]) ** 0.5  # (batch, basis states)
+        peaks = amplitudes.max(0)
+        sectors = operators.sectors[basis_states]
+        # Truncating a coherence damps it, so far smaller ones are kept where that is cheap.
+        is_cheap = len(basis_states) ** 2 <= _MOST_SEEDED
+        negligible = self.growth.allowed**4 if is_cheap else self.growth.allowed
+        is_kept = (np.outer(peaks, peaks) > negligible) & np.equal.outer(sectors, sectors)
+        kets, bras = is_kept.nonzero()
+        keys = basis_states[kets] * operators.count + basis_states[bras]
+
+        is_uncoupled = ~_is_coupled_to_populations(ActiveSubspace(operators, keys))
+        if not is_uncoupled.any():
+            return 0.0
+        magnitudes = (amplitudes[:, kets] * amplitudes[:, bras])[:, is_uncoupled]
+        solver = ShiftedResolvent(ActiveSubspace(operators, keys[is_uncoupled]))
+        return solver.surviving_fraction(magnitudes, 0 * magnitudes)
 
     def is_dark(self) -> bool:
-        """Whether no jump acts in it, so that its degeneracy is exact."""
-        space, rate, size = self.mean.space, 0.0, 1e-300
-        for k, (target, source, places) in enumerate(space.links):
-            if len(places) > 1:
-                flow = (space.elements(k) * self.state[:, source])[:, space.is_population[target]]
-                rate, size = rate + flow.sum(1).real, size + np.abs(flow).sum(1)
-        return bool(
-            np.all(np.abs(rate) <= 1e-10 * size + self.truncation.truncation_tol**2 / self.time)
-        )
+        """Whether the steady state has no jumps, Σ tr(LρL†) = 0, so that a degeneracy is exact."""
+        subspace = self.solver.subspace
+        jump_rate = 0.0
+        scale = 1e-300
+        for product, (target, source, factors) in enumerate(subspace.links):
+            # Only the products LρL† have a factor on each side.
+            if len(factors) > 1:
+                flows = subspace.elements(product) * self.state[:, source]
+                into_populations = flows[:, subspace.is_population[target]]
+                jump_rate = jump_rate + into_populations.sum(1).real
+                scale = scale + np.abs(into_populations).sum(1)
+        from_truncation = self.truncation.truncation_tol**2 / self.time
+        return bool(np.all(np.abs(jump_rate) <= _DARK * scale + from_truncation))
 
-    def misses_a_well(self) -> bool:
+    def resolves_every_rate(self) -> bool:
+        """Whether nothing is truncated, and the coefficients are too alike to hide a slow rate."""
+        subspace = self.solver.subspace
+        return self.growth.is_closed and subspace.has_one_scale(np.abs(self.state).max(0))
+
+    def misses_a_fixed_point(self) -> bool:
+        """Whether a classical fixed point lies beyond the levels that are held."""
         if self.growth.is_closed:
             return False  # Every state that can be reached is held.
-        wells = self.wells
-        needed = np.where(wells.has_hidden, wells.levels, wells.photons[1].max(0) - 1)
-        return bool((needed > self.mean.space.levels).any())
+        points = self.fixed_points
+        # A hidden one needs room for its tail. Any other is reached by the state's own tail.
+        most_photons = points.photons[1].max(0)
+        needed = np.where(points.has_hidden, points.levels, most_photons - 1)
+        return bool((needed > self.solver.subspace.levels).any())
 
-    def result(self) -> tuple[Array, tuple[int, ...]]:
-        """Each sector's steady state, with the weight that x gave that sector."""
-        mean, space, state = self.mean, self.mean.space, self.state
-        is_population = space.is_population
+    def _traced_state(self) -> Array:
+        """Return `state`, with its derivatives by the generator's trained weights.
 
-        def response(b: np.ndarray) -> np.ndarray:
-            z = 0 * b
-            for _ in range(_PASSES):
-                z = b + mean.shift * z
-                z = mean.resolvent(z - self.state * mean.summed(z * is_population))
-                z = z - self.state * mean.summed(z * is_population)
-            return z
+        The LU is not differentiated. Instead, let δG be the traced G less its value, which is zero
+        but has derivatives. Then (G + δG) ρ = 0 is solved by the iteration ρ ← ρ₀ − G⁻¹ δG ρ, and
+        each pass makes one more order of the derivatives right.
+        """
+        solver = self.solver
+        steady = self.state
 
-        def adjoint(g: np.ndarray) -> np.ndarray:
-            z = 0 * g
-            for _ in range(_PASSES):
-                z = g + mean.shift * z
-                z = mean.resolvent(z - is_population * mean.summed(z * self.state.conj()), "H")
-                z = z - is_population * mean.summed(z * self.state.conj())
-            return z
+        def response(source: np.ndarray) -> np.ndarray:
+            return solver.response(source, steady)
 
-        # Each pass makes one more order of the derivatives right.
+        def adjoint(cotangent: np.ndarray) -> np.ndarray:
+            return solver.adjoint_response(cotangent, steady)
+
+        state = steady
         for _ in range(xp.orders_wanted(*self.generator.arrays)):
-            state = self.state + xp.linear(space.change(state), 0 * self.state, response, adjoint)
-        own, places = space.located(self.sizes)
-        own, places = own[is_population[own]], places[is_population[own]]
-        weights = xp.segment_sum(
-            xp.take(self.x, places, 1), mean.sector[own], mean.sector.max() + 1
-        )
-        pairs = zip(space.levels, self.sizes, self.truncation.labels, strict=False)
-        levels = tuple(size if label is None else own for own, size, label in pairs)
-        entries = state[..., None] * xp.take(weights, mean.sector, 1)
-        return xp.segment_sum(entries, space.located(levels)[1], prod(levels) ** 2), levels
+            state = steady + xp.linear(solver.subspace.change(state), 0 * steady, response, adjoint)
+        return state
+
+    def result(self) -> StateOnLevels:
+        """Return the sum of the sectors' steady states, each with its initial weight."""
+        subspace = self.solver.subspace
+        sector = self.solver.sector
+        state = self._traced_state()
+
+        in_subspace, in_initial = subspace.located(self.sizes)
+        is_population = subspace.is_population[in_subspace]
+        populations = xp.take(self.initial, in_initial[is_population], 1)
+        # (batch, sectors, columns): the partial trace of the initial state within each sector.
+        weights = xp.segment_sum(populations, sector[in_subspace[is_population]], sector.max() + 1)
+        entries = state[..., None] * xp.take(weights, sector, 1)
+
+        # A qubit has no label, and keeps its two levels even if one is empty.
+        wires = zip(subspace.levels, self.sizes, self.truncation.labels, strict=False)
+        levels = tuple(given if label is None else used for used, given, label in wires)
+        _, in_result = subspace.located(levels)
+        return xp.segment_sum(entries, in_result, prod(levels) ** 2), levels
 
 
-Evolve = Callable[
-    [Array, tuple[int, ...], FockTruncation, Generator, Array], tuple[Array, tuple[int, ...]]
-]
+def _is_coupled_to_populations(subspace: ActiveSubspace) -> np.ndarray:
+    """Whether the generator joins each entry, in any number of hops, to some population."""
+    return np.isin(subspace.components, subspace.components[subspace.is_population])
 
 
 def solve_steady_state(
@@ -292,116 +387,94 @@ def solve_steady_state(
     truncation: FockTruncation,
     generator: Generator,
     evolve: Evolve,
-) -> tuple[Array, tuple[int, ...]]:
-    """Return the steady state and its levels. `evolve` is used if it depends on the way there."""
-    steady = _steady_state(x, sizes, truncation, generator, evolve)
-    assert steady is not None
-    return steady
+) -> StateOnLevels:
+    """Return the limit of the density operator x, and its levels.
+
+    The arguments are as for `SteadyState`. `evolve` is used if the limit depends on the way there.
+    """
+    limit = _limit(x, sizes, truncation, generator, evolve)
+    assert limit is not None
+    return limit
 
 
 def steady_state_without_evolving(
     x: Array, sizes: tuple[int, ...], truncation: FockTruncation, generator: Generator
-) -> tuple[Array, tuple[int, ...]] | None:
-    """Return the steady state and its levels, or None if it depends on the way there."""
-    return _steady_state(x, sizes, truncation, generator, None)
+) -> StateOnLevels | None:
+    """Return what `solve_steady_state` does, or None if the limit depends on the way there."""
+    return _limit(x, sizes, truncation, generator, None)
 
 
-def _steady_state(
-    x: Array,
+def _limit(
+    initial: Array,
     sizes: tuple[int, ...],
     truncation: FockTruncation,
     generator: Generator,
     evolve: Evolve | None,
-) -> tuple[Array, tuple[int, ...]] | None:
-    found = SteadyState(x, sizes, truncation, generator)
-    lasting = found.lasting()
-    # What flows out of the rim could make a conserved quantity seem to decay that slowly.
-    # A finer cut is costly, and would not settle a result that a distant well leaves in doubt.
-    is_doubtful = _DOUBTFUL * found.outflow * lasting**0.5 > found.mean.shift.min()
-    is_incomplete = found.has_unheld_well or found.misses_a_well()
-    if truncation.truncation_tol > FINE_CUT and is_doubtful and not is_incomplete:
+) -> StateOnLevels | None:
+    """Choose among the module's three cases. The last gives None if there is no `evolve`."""
+    steady = SteadyState(initial, sizes, truncation, generator)
+    surviving = steady.surviving_fraction()
+    shift_over_rate = surviving**0.5  # σ/γ
+    may_miss_attractor = steady.has_unheld_attractor or steady.misses_a_fixed_point()
+
+    # What flows out through the truncation boundary could make a conserved quantity seem to decay
+    # at the rate γ. A finer tolerance tells the two apart. It is costly, and would not settle a
+    # result that a distant attractor leaves uncertain.
+    may_be_outflow = _OUTFLOW_MARGIN * steady.outflow * shift_over_rate > steady.solver.shift.min()
+    if truncation.truncation_tol > FINE_CUT and may_be_outflow and not may_miss_attractor:
         truncation.truncation_tol = FINE_CUT
-        return _steady_state(x, sizes, truncation, generator, evolve)
-    is_degenerate = not lasting < _LASTING
+        return _limit(initial, sizes, truncation, generator, evolve)
+
     is_traced = xp.traced(*generator.arrays)
-    is_finite = found.growth.is_closed and found.mean.space.has_one_scale(
-        np.abs(found.state).max(0)
-    )
-    is_unresolved = is_degenerate and not (is_finite or found.is_dark())
-    # Evolving could not wait for two wells to mix, and the mean over a long time does no worse.
-    is_switching = is_unresolved and found.has_hidden_well and not is_traced
-    is_unique = not ((is_degenerate and not is_switching) or found.joins_sectors())
-    if not is_unique and generator.batch > 1 + is_traced:
-        return _one_by_one(x, sizes, truncation, generator, evolve, 1 + is_traced)
+    is_degenerate = not surviving < _LASTING
+    # A degeneracy may be exact, or only a rate that is too slow for double precision.
+    is_unresolved = is_degenerate and not (steady.resolves_every_rate() or steady.is_dark())
+    # Evolving could not wait for two attractors to mix, and the long-time mean does no worse.
+    is_slow_switching = is_unresolved and steady.has_hidden_attractor and not is_traced
+    depends_on_the_way = (is_degenerate and not is_slow_switching) or steady.joins_sectors()
+
+    group_size = 2 if is_traced else 1
+    if depends_on_the_way and generator.batch > group_size:
+        return _member_by_member(initial, sizes, truncation, generator, evolve, group_size)
     if is_unresolved:
         truncation.error = truncation.error.with_estimates([UNRESOLVED])
-    elif is_incomplete:
+    elif may_miss_attractor:
         truncation.error = truncation.error.with_estimates([UNHELD_ATTRACTOR])
-    if is_unique:
-        truncation.error = truncation.error.with_rounding(0.1 * EPSILON / SHIFT * lasting**0.5)
+
+    if not depends_on_the_way:
+        rounding = _ROUNDING_FACTOR * EPSILON / SHIFT * shift_over_rate
+        truncation.error = truncation.error.with_rounding(rounding)
         if not is_degenerate:
-            found.state = without_solver_noise(found.mean, found.state)
-        return found.result()
+            steady.state = without_solver_noise(steady.solver, steady.state)
+        return steady.result()
     if evolve is None:
         return None
-    norm, time = float(found.mean.shift.max()) / SHIFT, found.time
-    state, plain = known(x), generator.with_arrays(xp.untraced)
-    # The smallest entries are slow to follow in time, so the wait is found without them.
-    coarse_limits = replace(truncation.limits, truncation_tol=FINE_CUT)
-    skips_the_way = truncation.limits.is_graded and not (is_traced or xp.traced(x))
-    while True:
-        # The times have no common measure, so that nothing periodic can pass for steady.
-        own = replace(truncation, truncation_tol=min(truncation.truncation_tol, 1e-11))
-        if skips_the_way:
-            own = replace(truncation, truncation_tol=FINE_CUT, limits=coarse_limits)
-        later = [evolve(state, sizes, own, plain, np.full(1, time))]
-        later.append(evolve(*later[0], own, plain, np.full(1, time * 0.618033989)))
-        gaps, allowed = _distances(*later), max(1e-10, 10 * EPSILON * norm * time)
-        # Under a gradient, the second half of the batch has its trained terms shaken.
-        if (gaps[: len(gaps) // (1 + is_traced) or None] <= allowed).all():
-            if gaps.max() > _LIFTED * allowed:
-                raise no_derivative()
-            if skips_the_way:
-                if (limit := settled(state, sizes, truncation, generator, time)) is not None:
-                    return limit
-                skips_the_way = False
-                continue
-            final, levels = evolve(x, sizes, truncation, generator, np.full(1, 2 * time))
-            fading = fading_part(*later[0], known(final), levels)
-            if np.abs(fading).max() <= truncation.truncation_tol:
-                return final - fading, levels
-            # Weak light may have lain under what was fading. Evolving again brings it back.
-            return evolve(final - fading, levels, truncation, generator, np.full(1, time))
-        if (time := 20 * time) * norm * EPSILON > 1e-5:
-            raise NoSteadyState("part of it is undamped, or decays too slowly to tell")
+    fastest_rate = float(steady.solver.shift.max()) / SHIFT
+    return limit_by_evolving(
+        initial, sizes, truncation, generator, evolve, steady.time, fastest_rate
+    )
 
 
-def _one_by_one(
-    x: Array,
+def _member_by_member(
+    initial: Array,
     sizes: tuple[int, ...],
     truncation: FockTruncation,
     generator: Generator,
     evolve: Evolve | None,
-    ways: int,
-) -> tuple[Array, tuple[int, ...]] | None:
-    """Members may differ in what they conserve. Each stays with its probe, if it has one."""
-    groups = np.arange(generator.batch).reshape(ways, -1).T
-    parts = []
+    group_size: int,
+) -> StateOnLevels | None:
+    """Find the limit of each batch member apart, since they may differ in what they conserve.
+
+    With a `group_size` of 2, each member stays together with its perturbed copy.
+    """
+    groups = np.arange(generator.batch).reshape(group_size, -1).T
+    limits = []
     for group in groups:
-        start = xp.take(x, group % x.shape[0], 0)
-        steady = _steady_state(start, sizes, truncation, generator.members(group), evolve)
-        if steady is None:
+        start = xp.take(initial, group % initial.shape[0], 0)
+        limit = _limit(start, sizes, truncation, generator.members(group), evolve)
+        if limit is None:
             return None
-        parts.append(steady)
-    final = tuple(np.max([levels for _, levels in parts], 0).tolist())
-    joined = xp.concatenate([with_levels(y, levels * 2, final * 2) for y, levels in parts], 0)
-    return xp.take(joined, groups.ravel().argsort(), 0), final
-
-
-def _distances(
-    first: tuple[np.ndarray, tuple[int, ...]], second: tuple[np.ndarray, tuple[int, ...]]
-) -> np.ndarray:
-    common = tuple(map(slice, map(min, first[1], second[1]))) * 2
-    one, other = (x.reshape(len(x), *sizes * 2, -1)[:, *common] for x, sizes in (first, second))
-    gaps, sizes = (np.linalg.norm(x.reshape(len(x), -1), axis=1) for x in (one - other, one))
-    return np.asarray(gaps / (sizes + 1e-300))
+        limits.append(limit)
+    most_levels = tuple(np.max([levels for _, levels in limits], 0).tolist())
+    padded = [with_levels(state, levels * 2, most_levels * 2) for state, levels in limits]
+    return xp.take(xp.concatenate(padded, 0), groups.ravel().argsort(), 0), most_levels

@@ -6,7 +6,7 @@ is rounded into the real one, and on the line itself the equations are singular.
 
 So the pole is taken out by Cauchy's formula. On a small circle s = iω + z that encloses it,
 
-    the mean of f is the rest of f, at iω,
+    the mean of f is the regular part of f, at iω,
     the mean of z f is w,
     the mean of z² f is w times the pole's place z₀, whose real part is minus its damping.
 
@@ -21,25 +21,29 @@ import numpy as np
 
 from ...runtime.error_estimates import EPSILON
 
+# The points on a circle. With `_INSIDE`, the rule errs by about 8⁻¹⁶. Fewer would lose accuracy.
 _POINTS = 16
 # The pole lies within this fraction of the radius, or the rule would converge too slowly.
 _INSIDE = 0.125
-_SHRINKING = 8.0  # from one radius to the next, while a damped line is too near
+# The ratio of one radius to the next, while a damped line is too near. Set by hand, for time.
+_SHRINKING = 8.0
 # The rule's error is about the square of its difference from the rule with every other point.
+# So this relative difference, set by hand, leaves about 1e-12. A larger one loses accuracy.
 _HALF_RULE_ERROR = 1e-6
-#: Of the whole spectrum's weight: a line with less is within the error of the steady state.
+#: A line with less than this share of the spectrum's weight is within the error of the steady
+#: state. It is set by hand, and decides whether a frequency on that line is refused.
 NO_WEIGHT = 1e-11
 
 
 class Smooth(NamedTuple):
-    """For each frequency. Where no circle would do, the value is NaN."""
+    """The result at each frequency. Where no circle would do, the value is NaN."""
 
     values: np.ndarray  # Re f without the undamped lines nearby
     weights: np.ndarray  # of those lines
 
 
 def first_radius(damping: float) -> float:
-    """A fraction of the half-width of a line that is damped at this rate."""
+    """Return the radius of the first circle: a fraction of the half-width of a typical line."""
     return 0.5 * damping * _INSIDE
 
 
@@ -56,7 +60,7 @@ def without_poles(
     resolution: float,
     total_weight: float,
 ) -> Smooth:
-    """For frequencies at these `distances` from an undamped line.
+    """Return Re f(iω) without the nearby undamped lines, and the weights of those lines.
 
     Args:
         transform: f(s), for a vector of complex s.
@@ -66,7 +70,8 @@ def without_poles(
         resolution: The rate below which rounding hides a damping.
         total_weight: The weight of all lines together.
     """
-    values, weights = np.full(len(omegas), np.nan), np.zeros(len(omegas))
+    values = np.full(len(omegas), np.nan)
+    weights = np.zeros(len(omegas))
     turns = np.exp(2j * np.pi * (np.arange(_POINTS) + 0.25) / _POINTS)
     radius = first_radius(damping)
     while True:
@@ -76,15 +81,15 @@ def without_poles(
             return Smooth(values, weights)
         z = radius * turns
         samples = transform((1j * omegas[pending, None] + z).ravel()).reshape(-1, _POINTS)
-        rest, weight, moment = ((samples * z**power).mean(1) for power in range(3))
+        regular_part, weight, moment = ((samples * z**power).mean(1) for power in range(3))
         largest = np.abs(samples).max(1)
-        half_rule_error = np.abs(samples[:, ::2].mean(1) - rest)
+        half_rule_error = np.abs(samples[:, ::2].mean(1) - regular_part)
         has_converged = half_rule_error <= _HALF_RULE_ERROR * largest
         # A damped line inside the circle belongs to the spectrum, and must not be taken out.
         rounding = radius * (resolution * largest + _POINTS * EPSILON * total_weight)
         rule_error = (radius * half_rule_error) ** 2 / (largest + 1e-300)
         is_undamped = np.abs(moment.real) <= rounding + rule_error
         is_done = has_converged & is_undamped
-        values[pending[is_done]] = rest.real[is_done]
+        values[pending[is_done]] = regular_part.real[is_done]
         weights[pending[is_done]] = weight.real[is_done]
         radius /= _SHRINKING

@@ -50,17 +50,15 @@ class Forces(Generic[Evolution]):
     """An evolution in which each Pauli word has become the Z of a stand-in qubit of its own."""
 
     def __init__(self, evolution: Evolution) -> None:
-        self.qubits, self.modes = evolution.qubits, evolution.modes
+        self.qubits = evolution.qubits
+        self.modes = evolution.modes
 
         def renamed(operator: TermSum) -> TermSum:
-            return TermSum(
-                {
-                    shape._replace(
-                        word=frozenset([(Hidden(shape.word), "Z")] * bool(shape.word))
-                    ): p
-                    for shape, p in operator.terms.items()
-                }
-            )
+            terms = {}
+            for shape, polynomial in operator.terms.items():
+                stand_in_word = [(Hidden(shape.word), "Z")] if shape.word else []
+                terms[shape._replace(word=frozenset(stand_in_word))] = polynomial
+            return TermSum(terms)
 
         drive = evolution.drive
         if drive is not None:
@@ -86,8 +84,11 @@ class Forces(Generic[Evolution]):
 
     @classmethod
     def of(cls, evolution: Evolution, state: State) -> "Forces[Evolution] | None":
-        """For a Gaussian evolution with enough branches in this state, if its qubits only push."""
-        sides = 1 + evolution.on_operators
+        """Return the forces of a Gaussian evolution, if its qubits only push the modes.
+
+        It is None if they do more, or if the state has too few branches for this to save time.
+        """
+        sides = 2 if evolution.on_operators else 1
         if evolution.conditions or 1 << sides * len(evolution.qubits) <= FEW_BRANCHES:
             return None
         # A word may multiply a linear term of a Hamiltonian, which is a part with one operator. In
@@ -99,7 +100,8 @@ class Forces(Generic[Evolution]):
             for shape, polynomial in operator.terms.items()
         ):
             return None
-        forces, qubits = cls(evolution), evolution.qubits
+        forces = cls(evolution)
+        qubits = evolution.qubits
         branches = len(distinct(pack(state.register.pin(qubits).bits_of(qubits)))[0]) ** sides
         needed_maps = sides * len(forces._pairs[0]) + len(forces.words)
         return forces if branches > max(FEW_BRANCHES, needed_maps) else None
@@ -111,7 +113,8 @@ class Forces(Generic[Evolution]):
 
     def _samples(self) -> Bits:
         """The x that fix the map on one side: zero, each word alone, and then each pair."""
-        singles, (first, second) = np.eye(len(self.words), dtype=np.uint8), self._pairs
+        singles = np.eye(len(self.words), dtype=np.uint8)
+        first, second = self._pairs
         return np.vstack([0 * singles[:1], singles, singles[first] + singles[second]])
 
     def _exponents(self, bits: np.ndarray, sampled: Array) -> Array:
@@ -119,7 +122,8 @@ class Forces(Generic[Evolution]):
 
         Every weight is an integer, so it does no harm if phases have been reduced modulo 2π.
         """
-        count, (first, second) = len(self.words), self._pairs
+        count = len(self.words)
+        first, second = self._pairs
         # D_wv = c_wv − c_w − c_v + c₀ for a pair, and D_ww = c_w − c₀ since x_w² = x_w.
         both, one, other = np.zeros((3, count, count), np.intp)
         both[np.diag_indices(count)] = 1 + np.arange(count)
@@ -163,15 +167,18 @@ class Forces(Generic[Evolution]):
     def unitary(
         self, state: State, branches_of: Callable[[Evolution, Bits], Sequence[PlacedMaps]]
     ) -> State:
-        """`branches_of` gives each branch as maps that move no mean, and then a displacement."""
+        """Apply a unitary evolution to every branch of the state.
+
+        `branches_of` gives each sampled branch as maps that move no mean, and then a displacement.
+        """
         shared: list[GaussianMap] = []
         phases, shifts = [], []
         for steps in branches_of(self.stand_in, self._samples()):
             actions = [step.action() for step in steps]
             maps = [action for action in actions if type(action) is GaussianMap]
-            shared = shared or [replace(each, c=None) for each in maps if each.U is not None]
+            shared = shared or [replace(action, c=None) for action in maps if action.U is not None]
             phases.append(
-                sum((each.c for each in maps if each.c is not None), np.zeros(1, complex))
+                sum((action.c for action in maps if action.c is not None), np.zeros(1, complex))
             )
             shifts += [action.alpha for action in actions if type(action) is Displace]
         # Every branch has the same kinds of step, and they list the modes in an order of their own.
@@ -189,7 +196,7 @@ class Forces(Generic[Evolution]):
         return self._on_each_side(state, modes, act)
 
     def dissipative(self, state: State, tag: Hidden) -> State | None:
-        """For constant numbers. None if the channel cannot be written as an operator on kets."""
+        """Apply an untraced master equation; or return None if it is not an operator on kets."""
         # Refuse too many kets before the maps are computed.
         self._split(state, self.qubits, len(self.modes))
         samples, count = self._samples(), len(self.words)
@@ -197,7 +204,7 @@ class Forces(Generic[Evolution]):
         singles = samples[1 : 1 + count]
         crossed = np.hstack([singles[on_ket], singles[on_bra]])
         maps = self.stand_in.maps(np.vstack([np.hstack([samples, 0 * samples]), crossed]), state)
-        c = np.stack([np.asarray(each.c) for each in maps], 1)
+        c = np.stack([np.asarray(action.c) for action in maps], 1)
         # The coefficients of x_w x'_v, where x' belongs to the bra. They are a Hermitian matrix.
         record = np.zeros((len(c), count, count), complex)
         upper = c[:, len(samples) :] - c[:, 1 + on_ket] - c[:, 1 + on_bra].conj() + c[:, :1]
@@ -235,7 +242,9 @@ class _KetOperator(NamedTuple):
     def applied(
         self, table: Gaussians, bits: np.ndarray, modes: Labels, environment: Labels
     ) -> Gaussians:
-        table, shift = table.including(modes), _at_rows(bits, self.t)
+        """Apply it to each term, with that term's x in the rows of `bits` (terms, words)."""
+        table = table.including(modes)
+        shift = _at_rows(bits, self.t)
         at = table.positions(modes)
         pull = times(shift, xp.take(table.A, at, -2), table.group)
         slopes = xp.take(table.b + 0.5 * pull, at, -1)
@@ -264,7 +273,7 @@ def _on_kets(maps: list[GaussianMap], record: np.ndarray, rounding: float) -> _K
     ket, bra = slice(None, size // 2), slice(size // 2, None)
     if size:
         K, U, A = (np.asarray(part) for part in (maps[0].K, maps[0].U, maps[0].A))
-        t, b = (np.stack([getattr(each, name) for each in maps], 1) for name in "tb")
+        t, b = (np.stack([getattr(action, name) for action in maps], 1) for name in "tb")
     else:
         K = U = A = np.zeros((batch, 0, 0), complex)
         t = b = np.zeros((batch, 1 + count, 0), complex)

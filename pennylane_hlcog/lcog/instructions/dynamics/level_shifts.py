@@ -60,8 +60,11 @@ def ket_moments(state: State, modes: Labels, norm: float) -> KetMoments:
     table = unweighted(state).gaussians
     others = without(table.variables, (*modes, *generating_labels(state.generating)))
     table = table.restricted(modes + others)
-    b, count = table.b[0], len(modes)
-    centres, covariances, log_norms = b, None, table.c[0].real
+    b = table.b[0]
+    count = len(modes)
+    centres = b
+    covariances = None
+    log_norms = table.c[0].real
     if not table.coherent:
         A = table.A[0]
         metric = np.eye(A.shape[-1]) - A @ A.conj()
@@ -107,10 +110,14 @@ class ModeCoupling:
         """The largest |B| within `moments.deviations` of any ket's centre, and within one."""
         means, covariances, group, deviations = moments
         count = len(self.linear) // 2
-        values, slopes, curvature = means @ self.linear, self.linear[None], np.zeros(1)
+        # B is expanded about each ket's centre: its value, its gradient, and a second-order term.
+        values = means @ self.linear
+        slopes = self.linear[None]
+        curvature = np.zeros(1)
         if self.quadratic is not None:
             pulls = means @ self.quadratic
-            values, slopes = values + 0.5 * (pulls * means).sum(1), slopes + pulls
+            values = values + 0.5 * (pulls * means).sum(1)
+            slopes = slopes + pulls
             vacuum = 0.5 * exchange(count)
             covariance = vacuum[None] if covariances is None else covariances
             offsets = 0.5 * ((covariance - vacuum) * self.quadratic).sum((1, 2))
@@ -143,7 +150,7 @@ def _may_change_sign(qubit_term: Shape, word: Word) -> bool:
 
 
 class LevelShifts:
-    """For a Hamiltonian Σ_k f_k(t) (`on_qubits[k]` + `on_modes[k]`), with envelopes f_k."""
+    """The shifts under H = Σ_k f_k(t) (`on_qubits[k]` + `on_modes[k]`), with envelopes f_k."""
 
     def __init__(
         self, on_qubits: Sequence[TermSum], on_modes: Sequence[TermSum], modes: Labels
