@@ -1,4 +1,9 @@
-"""Each result as a function of expectation values, which are what shift rules apply to."""
+"""Each result as a function of expectation values, which are what shift rules apply to.
+
+A shift rule is exact only for a quantity that is linear in the density operator. So a result such
+as a variance is replaced by linear "parts". Those are shifted, and the chain rule puts their
+derivatives, here called slopes, together. Every part is real, so a complex mean makes two.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +14,6 @@ from pennylane import measurements as stock
 from pennylane.exceptions import DeviceError
 from pennylane.measurements import MeasurementProcess
 
-from .. import measurements as own
 from ..execution.boundary import (
     ComplexPart,
     Declared,
@@ -18,26 +22,43 @@ from ..execution.boundary import (
     WeightMP,
     unwrapped,
 )
+from ..measurements import (
+    EffectiveSqueezingMP,
+    FidelityMP,
+    FockProbsMP,
+    PostselectionProbabilityMP,
+    WignerMP,
+)
 from ..ops.gates import Displacement
 from ..ops.outcomes.outcome import combined
 
 Values = Sequence[Any]
-_LINEAR = stock.ExpectationMP, stock.ProbabilityMP, own.FockProbsMP, own.WignerMP, own.FidelityMP
+# A fidelity is linear only for a pure target, which `shift` checks.
+_LINEAR = stock.ExpectationMP, stock.ProbabilityMP, FockProbsMP, WignerMP, FidelityMP, WeightMP
 
 
 class Linearised(NamedTuple):
-    """`chain(values, slopes)` is the derivative of a result, from those of its `parts`."""
+    """A result's linear parts, and how to get its derivative from theirs.
+
+    Attributes:
+        parts: The measurements to make on each shifted tape.
+        chain_rule: `chain_rule(values, slopes)` is the result's derivative. It gets one value and
+            one slope for each part, and then the slope of the post-selections' probability.
+        needs_values: Whether the rule reads the values, which takes one more, unshifted, tape.
+    """
 
     parts: Sequence[MeasurementProcess]
-    chain: Callable[[Values, Values], Any]
+    chain_rule: Callable[[Values, Values], Any]
     needs_values: bool = True
 
 
-def itself(mp: MeasurementProcess) -> Linearised:
-    return Linearised([mp], lambda _, slopes: slopes[0], False)
+def as_its_own_part(mp: MeasurementProcess) -> Linearised:
+    """Shift a result as it is."""
+    return Linearised([mp], lambda _, slopes: slopes[0], needs_values=False)
 
 
 def require_differentiable(mp: MeasurementProcess, method: str) -> None:
+    """Refuse to differentiate samples, counts, shadows and states."""
     inner = unwrapped(mp)
     if isinstance(inner, stock.SampleMP | stock.CountsMP | stock.StateMP | stock.ClassicalShadowMP):
         remedy = 'diff_method="backprop"' if isinstance(inner, stock.StateMP) else "qml.expval"
@@ -48,53 +69,84 @@ def require_differentiable(mp: MeasurementProcess, method: str) -> None:
 
 
 def _both_parts(observable: qml.operation.Operator) -> list[MeasurementProcess]:
+    """Return the measurements of the real and the imaginary part of a mean."""
     return [RealExpectation(observable), ImaginaryExpectation(observable)]
 
 
+def _hermitian_variance_slope(values: Values, slopes: Values) -> Any:
+    """Differentiate <O²> − m², from the parts m and <O²>."""
+    return slopes[1] - 2 * values[0] * slopes[0]
+
+
+def _outcome_variance_slope(values: Values, slopes: Values) -> Any:
+    """Differentiate <|z|²> − |m|², from the parts Re m, Im m and <|z|²>."""
+    return slopes[2] - 2 * (values[0] * slopes[0] + values[1] * slopes[1])
+
+
+def _real_variance_slope(values: Values, slopes: Values) -> Any:
+    """Differentiate Re(<O²> − m²), from the parts Re m, Im m and Re <O²>."""
+    return slopes[2] - 2 * (values[0] * slopes[0] - values[1] * slopes[1])
+
+
+def _imaginary_variance_slope(values: Values, slopes: Values) -> Any:
+    """Differentiate Im(<O²> − m²), from the parts Re m, Im m and Im <O²>."""
+    return slopes[2] - 2 * (values[0] * slopes[1] + values[1] * slopes[0])
+
+
 def _variance(mp: MeasurementProcess) -> Linearised | None:
-    if isinstance(mp, Declared):
-        values = mp.inner.mv, combined(lambda value: abs(value) ** 2, mp.inner.mv)
-        mean, square = (stock.ExpectationMP(value) for value in values)
+    """Split the variance of an outcome or an observable into its first and second moments."""
+    if isinstance(mp, Declared):  # This is the variance of a mid-circuit outcome z.
+        squared_outcome = combined(lambda value: abs(value) ** 2, mp.inner.mv)
+        mean = stock.ExpectationMP(mp.inner.mv)
+        second_moment = stock.ExpectationMP(squared_outcome)
         parts = [
-            Declared(each, mp.axes, float, i)
-            for each, i in ((mean, False), (mean, True), (square, False))
+            Declared(mean, mp.axes, float, imaginary=False),
+            Declared(mean, mp.axes, float, imaginary=True),
+            Declared(second_moment, mp.axes, float, imaginary=False),
         ]
-        return Linearised(parts, lambda v, d: d[2] - 2 * (v[0] * d[0] + v[1] * d[1]))
+        return Linearised(parts, _outcome_variance_slope)
     if mp.obs is None:
         return None
-    mean, square = _both_parts(mp.obs), qml.prod(mp.obs, mp.obs)
+    mean_parts = _both_parts(mp.obs)
+    square = qml.prod(mp.obs, mp.obs)
     if not isinstance(mp, ComplexPart):
-        parts = [mean[0], RealExpectation(square)]
-        return Linearised(parts, lambda v, d: d[1] - 2 * v[0] * d[0])
+        return Linearised([mean_parts[0], RealExpectation(square)], _hermitian_variance_slope)
     if mp.imaginary:
-        parts = [*mean, ImaginaryExpectation(square)]
-        return Linearised(parts, lambda v, d: d[2] - 2 * (v[0] * d[1] + v[1] * d[0]))
-    parts = [*mean, RealExpectation(square)]
-    return Linearised(parts, lambda v, d: d[2] - 2 * (v[0] * d[0] - v[1] * d[1]))
+        return Linearised([*mean_parts, ImaginaryExpectation(square)], _imaginary_variance_slope)
+    return Linearised([*mean_parts, RealExpectation(square)], _real_variance_slope)
 
 
-def _effective_squeezing(mp: own.EffectiveSqueezingMP) -> Linearised:
-    def decibel_slope(v: Values, d: Values) -> Any:
-        size = v[0] * v[0] + v[1] * v[1]
-        return -20 / np.log(10) * (v[0] * d[0] + v[1] * d[1]) / (size * qml.math.log(size))
+def _decibel_slope(values: Values, slopes: Values) -> Any:
+    """Differentiate −10 log₁₀(−k log |m|²), for any constant k, from the parts Re m and Im m."""
+    squared_size = values[0] * values[0] + values[1] * values[1]
+    half_its_slope = values[0] * slopes[0] + values[1] * slopes[1]
+    return -20 / np.log(10) * half_its_slope / (squared_size * qml.math.log(squared_size))
 
-    stabilisers = (Displacement(mp.options["amplitude"], phi, mp.wires) for phi in (np.pi / 2, 0.0))
-    return Linearised(
-        [part for stabiliser in stabilisers for part in _both_parts(stabiliser)],
-        lambda v, d: qml.math.stack([decibel_slope(v[:2], d[:2]), decibel_slope(v[2:], d[2:])]),
-    )
+
+def _effective_squeezing(mp: EffectiveSqueezingMP) -> Linearised:
+    """Split effective squeezing into the complex means of its two displacements."""
+    parts = []
+    for phi in (np.pi / 2, 0.0):
+        parts += _both_parts(Displacement(mp.options["amplitude"], phi, mp.wires))
+
+    def chain_rule(values: Values, slopes: Values) -> Any:
+        first = _decibel_slope(values[:2], slopes[:2])
+        second = _decibel_slope(values[2:], slopes[2:])
+        return qml.math.stack([first, second])
+
+    return Linearised(parts, chain_rule)
 
 
 def linearised(mp: MeasurementProcess) -> Linearised | None:
-    """None for a result, such as a purity, that is no function of a few expectation values."""
+    """Split a result into linear parts. None if it is no function of a few means, as a purity."""
     inner = unwrapped(mp)
-    if isinstance(inner, (*_LINEAR, WeightMP)):
-        return itself(mp)
+    if isinstance(inner, _LINEAR):
+        return as_its_own_part(mp)
     if isinstance(inner, stock.VarianceMP):
         return _variance(mp)
-    if isinstance(inner, own.EffectiveSqueezingMP):
+    if isinstance(inner, EffectiveSqueezingMP):
         return _effective_squeezing(inner)
-    if isinstance(inner, own.PostselectionProbabilityMP):
-        # The weight comes last among every result's values and slopes.
-        return Linearised([], lambda _, slopes: slopes[-1], False)
+    if isinstance(inner, PostselectionProbabilityMP):
+        # It needs no part of its own, since every chain rule gets this slope last.
+        return Linearised([], lambda _, slopes: slopes[-1], needs_values=False)
     return None

@@ -1,4 +1,8 @@
-"""PennyLane's own gradient transforms, made safe for post-selection."""
+"""PennyLane's own gradient transforms, made safe for post-selection.
+
+A post-selection lets a gate change a result on wires that it never reaches, and makes every result
+a ratio of two expectation values. PennyLane's transforms assume that neither can happen.
+"""
 
 from typing import Any
 
@@ -14,11 +18,14 @@ from ..ops.recording import unrecorded
 from .guards import for_boundary
 
 
-def _seeing_everything(transform: Any) -> Any:
+def _without_skipping_gates(transform: Any) -> Any:
+    """Wrap a transform so that it differentiates by every trainable gate."""
+
     def differences(
         tape: QuantumScript, settings: Settings, orders: int, **options: Any
     ) -> tuple[list[QuantumScript], Postprocessing]:
         # PennyLane skips a gate with no path to a measured wire, but a post-selection is a path.
+        # A barrier on all the wires gives every gate one.
         with unrecorded():
             operations = [*tape.operations, qml.Barrier(tape.wires)]
         joined = PrimitiveTape(operations, tape.measurements, tape.shots, tape.trainable_params)
@@ -27,25 +34,21 @@ def _seeing_everything(transform: Any) -> Any:
     return qml.transform(differences, expand_transform=for_boundary, final_transform=True)
 
 
+# Pairs of one of PennyLane's transforms and the version of it that the device uses.
 DIFFERENCES = [
-    (transform, _seeing_everything(transform))
+    (transform, _without_skipping_gates(transform))
     for transform in (qml.gradients.finite_diff, qml.gradients.spsa_grad)
 ]
 
 
 def require_linear(tape: QuantumScript) -> None:
-    """A Hadamard test differentiates only what is linear in the state."""
-    found = [
-        *(op for op in tape.operations if getattr(op, "postselect", None) is not None),
-        *(op for op in tape.operations if isinstance(op, qml.Projector)),
-        *(
-            m
-            for m in tape.measurements
-            if type(m) not in (stock.ExpectationMP, stock.ProbabilityMP)
-        ),
-    ]
-    if found:
+    """Refuse a tape that a Hadamard test cannot differentiate, as it is not linear in the state."""
+    obstacles = [op for op in tape.operations if getattr(op, "postselect", None) is not None]
+    obstacles += [op for op in tape.operations if isinstance(op, qml.Projector)]
+    linear_types = stock.ExpectationMP, stock.ProbabilityMP
+    obstacles += [mp for mp in tape.measurements if type(mp) not in linear_types]
+    if obstacles:
         raise DeviceError(
             "A Hadamard-test gradient on hlcog.hybrid needs expval or probs and no post-selection, "
-            f'received {found[0]}. Use diff_method="parameter-shift".'
+            f'received {obstacles[0]}. Use diff_method="parameter-shift".'
         )

@@ -1,4 +1,16 @@
-"""`diff_method="parameter-shift"`. PennyLane's own transform is silently wrong for modes."""
+"""`diff_method="parameter-shift"`. PennyLane's own transform is silently wrong for modes.
+
+Each trainable parameter gets a stencil, f′(θ) = Σ weight · f(θ + shift), which is exact where
+`rules` finds that it can be, and a finite difference otherwise. Each point is one tape.
+
+Exact rules need results that are linear in the state. So `linear` splits each result into linear
+parts. A post-selection makes even a mean nonlinear, as the ratio m = u/P of an unnormalised mean u
+and a probability P. The tapes therefore end with a `WeightMP`, which makes them return u and P, and
+
+    m′ = (u′ − m P′) / P.
+
+If some result has no linear parts, all the results are differenced as they are.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -22,9 +34,17 @@ from ..lcog.runtime.errors import PostselectionError, PrecisionWarning
 from ..measurements import FidelityMP
 from ..ops.recording import unrecorded
 from .guards import for_boundary
-from .linear import Linearised, itself, linearised, require_differentiable
-from .rules import Rules
+from .linear import Linearised, as_its_own_part, linearised, require_differentiable
+from .rules import ShiftRules
 from .stencils import Stencil
+
+# A derivative is warned of if its estimated relative error is above the larger of this number and
+# the following multiple of `tol`. Both are set by hand, and decide only on the warning.
+_WARNING_ERROR = 1e-6
+_WARNING_TOLS = 1e3
+
+# The values of all the parts on one tape, with that of the `WeightMP` last.
+Row = list[Any]
 
 
 class FiniteDifferenceWarning(UserWarning):
@@ -40,7 +60,7 @@ def _parameter_shift(
     broadcast: bool = False,
     **others: Any,
 ) -> tuple[list[QuantumScript], Postprocessing]:
-    """Shifted tapes, and the function that turns their results into PennyLane's Jacobian.
+    """Return shifted tapes, and the function that turns their results into PennyLane's Jacobian.
 
     `orders` counts the derivatives wanted, and `warned` has the gates that a warning has named
     already. `h` overrides the step of the finite differences. `broadcast`, a hint to PennyLane's
@@ -52,16 +72,18 @@ def _parameter_shift(
             "parameter-shift takes h, the step of finite differences, alone. Leave them out."
         )
     with unrecorded():
-        shifts = _Shifts(tape, settings, h)
-    if fresh := sorted(shifts.differenced - warned):
-        warned.update(fresh)
+        shifted = _ShiftedTapes(tape, settings, h)
+    new_names = sorted(shifted.differenced_gates - warned)
+    if new_names:
+        warned.update(new_names)
         warnings.warn(
-            f"No exact shift rule exists for {', '.join(fresh)} in this circuit, so hlcog.hybrid "
-            'takes finite differences. Without shots, diff_method="backprop" is exact and faster.',
+            f"No exact shift rule exists for {', '.join(new_names)} in this circuit, so "
+            'hlcog.hybrid takes finite differences. Without shots, diff_method="backprop" is '
+            "exact and faster.",
             FiniteDifferenceWarning,
             stacklevel=2,
         )
-    return shifts.tapes, shifts.jacobian
+    return shifted.tapes, shifted.jacobian
 
 
 parameter_shift = qml.transform(
@@ -69,126 +91,189 @@ parameter_shift = qml.transform(
 )
 
 
-class _Shifts:
+def _is_linearisable(tape: QuantumScript, circuit: Circuit) -> bool:
+    """Whether every result of a tape is a function of a few quantities linear in the state."""
+    if None in map(linearised, tape.measurements):
+        return False
+    fidelities = (mp for mp in tape.measurements if isinstance(mp, FidelityMP))
+    return all(is_pure(fidelity_target(mp, circuit), mp.wires.labels) for mp in fidelities)
+
+
+class _ShiftedTapes:
+    """The tapes that one Jacobian needs, and how to combine their results.
+
+    Attributes:
+        tapes: The unshifted tape if it is needed, and then each parameter's shifted ones.
+        differenced_gates: The names of the gates that have no exact rule.
+    """
+
     def __init__(self, tape: QuantumScript, settings: Settings, step: float | None) -> None:
-        self.tape, self.tolerance = tape, max(1e-6, 1e3 * settings.limits.tol)
-        for mp in tape.measurements if tape.trainable_params else ():
-            require_differentiable(mp, "parameter-shift")
-        plain = detached(tape)
-        circuit = Circuit(plain, settings)
-        self.is_linear = None not in map(linearised, plain.measurements) and all(
-            is_pure(fidelity_target(mp, circuit), mp.wires.labels)
-            for mp in plain.measurements
-            if isinstance(mp, FidelityMP)
-        )
-        already = isinstance(tape.measurements[-1], WeightMP)
-        self.weighted = self.is_linear and not already
-        self.results = self._linearised(tape)
-        rules = Rules(circuit, self._measurements(plain) if self.is_linear else None, step)
+        self.tape = tape
+        self.tolerance = max(_WARNING_ERROR, _WARNING_TOLS * settings.limits.tol)
+        if tape.trainable_params:
+            for mp in tape.measurements:
+                require_differentiable(mp, "parameter-shift")
+        constant_tape = detached(tape)
+        circuit = Circuit(constant_tape, settings)
+        self.is_linear = _is_linearisable(constant_tape, circuit)
+        # For a second derivative, the tape is itself a shifted one and has its weight already.
+        self.adds_weight = self.is_linear and not isinstance(tape.measurements[-1], WeightMP)
+        self.divides_by_weight = self.adds_weight and circuit.postselections is not None
+        self.results = self._linearised_results(tape)
+
+        measurements = self._parts(constant_tape) if self.is_linear else None
+        rules = ShiftRules(circuit, measurements, step)
         self.stencils = [rules.stencil(index) for index in tape.trainable_params]
-        self.names = [tape.par_info[index]["op"].name for index in tape.trainable_params]
-        pairs = zip(self.names, self.stencils, strict=True)
-        self.differenced = {name for name, stencil in pairs if stencil.check is not None}
+        self.gate_names = [tape.par_info[index]["op"].name for index in tape.trainable_params]
+        self.differenced_gates = {
+            name
+            for name, stencil in zip(self.gate_names, self.stencils, strict=True)
+            if stencil.error_weights is not None
+        }
 
-        self.divides = self.weighted and circuit.postselections is not None
-        self.centred = self.divides or any(result.needs_values for result in self.results)
-        self.tapes = [self._measured(tape)] if self.centred else []
-        for index, value, stencil in zip(
-            tape.trainable_params, tape.get_parameters(), self.stencils, strict=True
-        ):
-            scales = np.ones(len(stencil.shifts)) if stencil.scales is None else stencil.scales
-            value = _in_double_precision(value)
-            for scale, shift in zip(scales.tolist(), stencil.shifts.tolist(), strict=True):
-                self.tapes.append(
-                    self._measured(tape.bind_new_parameters([scale * value + shift], [index]))
-                )
+        needs_values = any(result.needs_values for result in self.results)
+        self.has_unshifted_tape = self.divides_by_weight or needs_values
+        self.tapes = [self._measuring_parts(tape)] if self.has_unshifted_tape else []
+        trained = zip(tape.trainable_params, tape.get_parameters(), self.stencils, strict=True)
+        for index, value, stencil in trained:
+            self.tapes += self._shifted(index, value, stencil)
 
-    def _linearised(self, tape: QuantumScript) -> list[Linearised]:
-        return [(self.is_linear and linearised(mp)) or itself(mp) for mp in tape.measurements]
+    def _linearised_results(self, tape: QuantumScript) -> list[Linearised]:
+        """Split each result of a tape into its parts, if all of them can be split."""
+        if not self.is_linear:
+            return [as_its_own_part(mp) for mp in tape.measurements]
+        return [linearised(mp) or as_its_own_part(mp) for mp in tape.measurements]
 
-    def _measurements(self, tape: QuantumScript) -> list[Any]:
-        parts = [part for result in self._linearised(tape) for part in result.parts]
-        return [*parts, WeightMP()] if self.weighted else parts
+    def _parts(self, tape: QuantumScript) -> list[Any]:
+        """List the measurements to make in place of a tape's. They may have shifted parameters."""
+        parts = [part for result in self._linearised_results(tape) for part in result.parts]
+        return [*parts, WeightMP()] if self.adds_weight else parts
 
-    def _measured(self, tape: QuantumScript) -> QuantumScript:
-        shifted = PrimitiveTape(tape.operations, self._measurements(tape), tape.shots)
-        values = shifted.get_parameters(trainable_only=False)
-        shifted.trainable_params = sorted(qml.math.get_trainable_indices(values))
-        return shifted
+    def _measuring_parts(self, tape: QuantumScript) -> QuantumScript:
+        """Return a tape that measures the parts, and that can itself be differentiated."""
+        new_tape = PrimitiveTape(tape.operations, self._parts(tape), tape.shots)
+        values = new_tape.get_parameters(trainable_only=False)
+        new_tape.trainable_params = sorted(qml.math.get_trainable_indices(values))
+        return new_tape
+
+    def _shifted(self, index: int, value: Any, stencil: Stencil) -> list[QuantumScript]:
+        """Return a tape for each point of one parameter's stencil."""
+        scales = np.ones(len(stencil.shifts)) if stencil.scales is None else stencil.scales
+        value = _in_double_precision(value)
+        return [
+            self._measuring_parts(self.tape.bind_new_parameters([scale * value + shift], [index]))
+            for scale, shift in zip(scales.tolist(), stencil.shifts.tolist(), strict=True)
+        ]
 
     def jacobian(self, results: Sequence[Any]) -> Any:
+        """Combine the tapes' results into the Jacobian, or one for each entry of a shot vector."""
         shots = self.tape.shots
         if not shots.has_partitioned_shots:
-            return self._jacobian(results)
-        return tuple(self._jacobian([r[i] for r in results]) for i in range(shots.num_copies))
+            return self._one_jacobian(results)
+        return tuple(
+            self._one_jacobian([result[copy] for result in results])
+            for copy in range(shots.num_copies)
+        )
 
-    def _jacobian(self, results: Sequence[Any]) -> Any:
-        width = sum(len(result.parts) for result in self.results) + self.weighted
-        rows = ([r[i] for i in range(width)] if width > 1 else [r] for r in results)
-        centre = next(rows) if self.centred else None
-        columns = [
-            self._column(name, stencil, list(islice(rows, len(stencil.weights))), centre)
-            for name, stencil in zip(self.names, self.stencils, strict=True)
-        ]
-        empty = [np.zeros(0)] * len(self.results)
-        entries = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True)) or empty
-        return entries[0] if len(entries) == 1 else tuple(entries)
+    def _one_jacobian(self, results: Sequence[Any]) -> Any:
+        """Nest the derivatives by measurement, then by parameter, with no level for one alone."""
+        part_count = sum(len(result.parts) for result in self.results)
+        if self.adds_weight:
+            part_count += 1
 
-    def _column(self, name: str, stencil: Stencil, rows: list[Any], centre: Any) -> list[Any]:
-        """Every result's derivative by one parameter."""
+        def as_row(result: Any) -> Row:
+            return [result[i] for i in range(part_count)] if part_count > 1 else [result]
+
+        rows = map(as_row, results)
+        unshifted = next(rows) if self.has_unshifted_tape else None
+        columns = []
+        for name, stencil in zip(self.gate_names, self.stencils, strict=True):
+            shifted = list(islice(rows, len(stencil.weights)))
+            columns.append(self._column(name, stencil, shifted, unshifted))
+
+        by_measurement: list[Any]
+        if not columns:
+            by_measurement = [np.zeros(0)] * len(self.results)
+        elif len(columns) == 1:
+            by_measurement = columns[0]
+        else:
+            by_measurement = list(zip(*columns, strict=True))
+        return by_measurement[0] if len(by_measurement) == 1 else tuple(by_measurement)
+
+    def _column(self, name: str, stencil: Stencil, rows: list[Row], unshifted: Any) -> list[Any]:
+        """Return every result's derivative by one parameter, from the rows at its stencil."""
         if not rows:
-            wires = len(self.tape.wires)
-            return [np.zeros(mp.shape(None, wires)) for mp in self.tape.measurements]
-        slopes = [_combined(stencil.weights, values) for values in zip(*rows, strict=True)]
-        weight = centre[-1] if self.divides else 1.0
-        if not self.tape.shots or self.divides:
-            self._check(name, stencil, rows, weight)
-        values = centre
-        if self.divides:
-            values = [value / weight for value in centre]
-            pairs = zip(slopes[:-1], values, strict=False)
+            wire_count = len(self.tape.wires)
+            return [np.zeros(mp.shape(None, wire_count)) for mp in self.tape.measurements]
+        slopes = [_weighted_sum(stencil.weights, part) for part in zip(*rows, strict=True)]
+        weight_slope = slopes[-1]
+        probability = unshifted[-1] if self.divides_by_weight else 1.0
+        if not self.tape.shots or self.divides_by_weight:
+            self._check(name, stencil, rows, probability)
+        values = unshifted
+        if self.divides_by_weight:
+            values = [value / probability for value in unshifted]
             slopes = [
-                *((slope - value * slopes[-1]) / weight for slope, value in pairs),
-                slopes[-1],
+                (slope - value * weight_slope) / probability
+                for slope, value in zip(slopes[:-1], values[:-1], strict=True)
             ]
-        column, start = [], 0
+
+        column = []
+        start = 0
         for result in self.results:
-            own = slice(start, start := start + len(result.parts))
-            derivative = result.chain(values and values[own], [*slopes[own], slopes[-1]])
+            parts = slice(start, start + len(result.parts))
+            derivative = result.chain_rule(values and values[parts], [*slopes[parts], weight_slope])
             column.append(np.asarray(derivative) if np.isscalar(derivative) else derivative)
+            start = parts.stop
         return column
 
-    def _check(self, name: str, stencil: Stencil, rows: list[Any], weight: Any) -> None:
-        def inspect(weight: np.ndarray, *flat: np.ndarray) -> None:
-            if not weight > 0:
+    def _check(self, name: str, stencil: Stencil, rows: list[Row], probability: Any) -> None:
+        """Refuse to divide by a probability of zero and, with no shots, warn of a large error."""
+        part_count = len(rows[0])
+
+        def inspect(probability: np.ndarray, *flat_rows: np.ndarray) -> None:
+            if not probability > 0:
                 raise PostselectionError(
                     "A shift rule divides by the post-selections' probability, which came out as "
                     '0. Take more shots, or use diff_method="backprop" without them.'
                 )
             if self.tape.shots:
                 return
-            worst = 0.0
-            for part in range(len(rows[0])):
-                values = np.array(flat[part :: len(rows[0])]).reshape(len(rows), -1) / weight
-                error = EPSILON * np.abs(stencil.weights) @ np.abs(values)
-                error += 0 if stencil.check is None else np.abs(stencil.check @ values)
-                size = np.maximum(np.abs(stencil.weights @ values), np.abs(values).min(0))
-                worst = max(worst, (error / np.maximum(size, 1)).max())
-            if not worst <= self.tolerance:
+            largest_error = 0.0
+            for part in range(part_count):
+                values = np.array(flat_rows[part::part_count]).reshape(len(rows), -1) / probability
+                largest_error = max(largest_error, _relative_error(stencil, values))
+            if not largest_error <= self.tolerance:
                 warnings.warn(
-                    f"The shifted derivative by a parameter of {name} may be off by {worst:.0e}. "
-                    'Use diff_method="backprop", or set the step with gradient_kwargs={"h": ...}.',
+                    f"The shifted derivative by a parameter of {name} may be off by "
+                    f'{largest_error:.0e}. Use diff_method="backprop", or set the step with '
+                    'gradient_kwargs={"h": ...}.',
                     PrecisionWarning,
                     stacklevel=2,
                 )
 
-        xp.check(inspect, *(xp.adopt(value) for row in [[weight], *rows] for value in row))
+        all_values = [xp.adopt(value) for row in rows for value in row]
+        xp.check(inspect, xp.adopt(probability), *all_values)
+
+
+def _relative_error(stencil: Stencil, values: np.ndarray) -> float:
+    """Estimate the rounding and truncation error of a stencil on values (points, entries).
+
+    It is relative to the derivative, the smallest value or 1, whichever is largest.
+    """
+    error = EPSILON * np.abs(stencil.weights) @ np.abs(values)
+    if stencil.error_weights is not None:
+        error += np.abs(stencil.error_weights @ values)
+    size = np.maximum(np.abs(stencil.weights @ values), np.abs(values).min(0))
+    return float((error / np.maximum(size, 1)).max())
 
 
 def _in_double_precision(value: Any) -> Any:
+    """Convert a parameter, since a shift in single precision would lose digits."""
     return xp.export(xp.adopt(value), None)
 
 
-def _combined(weights: np.ndarray, values: Sequence[Any]) -> Any:
+def _weighted_sum(weights: np.ndarray, values: Sequence[Any]) -> Any:
+    """Return Σ weight · value, for values from any array library."""
     terms = [value * weight for weight, value in zip(weights.tolist(), values, strict=True)]
     return sum(terms[1:], terms[0])
