@@ -1,6 +1,15 @@
-"""Gaussian states, from their means and covariances at hbar = 1 in xxpp order."""
+"""Figures of merit of Gaussian states, from their means and covariances.
+
+The units are hbar = 1, and the order is r = (x₁, ..., x_n, p₁, ..., p_n). So the vacuum has the
+covariance V = 1/2, and [r_j, r_k] = iΩ_jk. By Williamson's theorem, a Gaussian unitary turns any V
+into independent thermal modes with ν − 1/2 photons each. The ν are the symplectic eigenvalues.
+
+A mean has shape (2n,) and a covariance (2n, 2n): there is no batch axis. Selections are made by
+multiplying with masks, which every array library can differentiate.
+"""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +27,15 @@ from ..state.model import State
 from ..xp import Array
 from .spectral import above, first_order
 
-_ROUND = 100.0  # the condition number of a covariance that is not worth unsqueezing
+# A covariance with a condition number below this is not worth unsqueezing. Set by hand; a larger
+# value costs digits, and a smaller one time.
+_WELL_CONDITIONED = 100.0
+# The relative rounding of a small eigenproblem, taken as about two machine epsilons. If it is too
+# low, noise counts as thermal photons. If it is too high, very few real ones are missed.
+_EIGENVALUE_ROUNDING = 4e-16
+
+# A mean and a covariance.
+Moments = tuple[Array, Array]
 
 
 def is_gaussian(state: State) -> bool:
@@ -26,100 +43,151 @@ def is_gaussian(state: State) -> bool:
     return len(state.gaussians) == 1 and not state.generating
 
 
-def moments(state: State, modes: Labels) -> tuple[Array, Array]:
-    """For one member of a state that `is_gaussian`, and has no other modes."""
-    alone = state.with_register(State.vacuum(state.limits).register)
-    _, mean, covariance = gaussian_parameters(to_density(alone).gaussians, modes)
+def moments(state: State, modes: Labels) -> Moments:
+    """Return the mean and covariance of a state that `is_gaussian`, and has only these modes."""
+    modes_alone = state.with_register(State.vacuum(state.limits).register)
+    _, mean, covariance = gaussian_parameters(to_density(modes_alone).gaussians, modes)
     return xp.real(mean[0, 0]), xp.real(covariance[0, 0])
 
 
 def unsqueezed(states: Sequence[State], part: Labels, modes: Labels) -> list[State]:
-    """The states after one constant unitary on a `part` of their modes, which makes them round."""
-    at = np.array([side * len(modes) + modes.index(mode) for side in (0, 1) for mode in part])
-    covariances = [moments(state.map_arrays(known), modes)[1][np.ix_(at, at)] for state in states]
-    if max(map(np.linalg.cond, covariances)) < _ROUND:
+    """Unsqueeze a `part` of the modes, by one constant unitary that is the same for all states.
+
+    It is the unitary that brings the sum of their covariances on that part to Williamson's form.
+    """
+    x_positions = np.array([modes.index(mode) for mode in part])
+    positions = np.concatenate([x_positions, len(modes) + x_positions])
+    block = np.ix_(positions, positions)
+    covariances = [moments(state.map_arrays(known), modes)[1][block] for state in states]
+    if max(map(np.linalg.cond, covariances)) < _WELL_CONDITIONED:
         return list(states)
-    rows = 2**0.5 * _williamson(np.sum(covariances, 0))[1].T
+    _, normal_modes = _williamson(np.sum(covariances, 0))
+    rows = 2**0.5 * normal_modes.T
     action = gates.symplectic(np.concatenate([rows.real, -rows.imag])[None])
     return [GaussianGate(((PlacedMap.of(action, part),),)).apply(state) for state in states]
 
 
 def _williamson(V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The symplectic eigenvalues ν, and columns u with u†Vu = ν, which is stationary in them."""
-    count, factor = len(V) // 2, np.linalg.cholesky(V)
-    form = 1j * symplectic_form(count)
-    values, vectors = np.linalg.eigh(factor.T @ form @ factor)
-    return values[count:], form @ factor @ vectors[:, count:] / np.sqrt(values[count:])
+    """Return the symplectic eigenvalues ν, and the normal modes as columns u with u†Vu = ν.
+
+    With V = L Lᵀ, the Hermitian matrix Lᵀ iΩ L has the eigenvalues ±ν.
+    """
+    mode_count = len(V) // 2
+    factor = np.linalg.cholesky(V)
+    commutators = 1j * symplectic_form(mode_count)
+    values, vectors = np.linalg.eigh(factor.T @ commutators @ factor)
+    positive = values[mode_count:]
+    return positive, commutators @ factor @ vectors[:, mode_count:] / np.sqrt(positive)
 
 
 def symplectic_eigenvalues(V: Array) -> Array:
-    values, columns = _williamson(known(V))
+    """Return the ν of a covariance, with their first derivatives dν = u† dV u."""
+    values, normal_modes = _williamson(known(V))
     if not xp.traced(V):
         return values
-    return values + xp.real((columns.conj() * ((first_order(V) - known(V) + 0j) @ columns)).sum(0))
+    change = first_order(V) - known(V) + 0j  # It is zero, but for its derivative.
+    return values + xp.real((normal_modes.conj() * (change @ normal_modes)).sum(0))
 
 
-def rounding(V: Array) -> float:
-    """In a symplectic eigenvalue that is near 1/2."""
-    return 4e-16 * max(float(np.linalg.cond(known(V))), 4.0)
+def _rounding_near_vacuum(V: Array) -> float:
+    """Estimate the rounding of a symplectic eigenvalue near 1/2, from V's condition number."""
+    return _EIGENVALUE_ROUNDING * max(float(np.linalg.cond(known(V))), 4.0)
 
 
-def entropy(moments: tuple[Array, Array], _: ErrorEstimates) -> Array:
-    V = moments[1]
+def entropy(moments: Moments, _: ErrorEstimates) -> Array:
+    """Return Σ [log(1 + n) + n log(1 + 1/n)], over the thermal photon numbers n = ν − 1/2."""
+    _mean, V = moments
     photons = symplectic_eigenvalues(V) - 0.5
-    is_mixed = known(photons) > rounding(V)
-    photons = photons * is_mixed + ~is_mixed
+    floor = _rounding_near_vacuum(V)
+    is_mixed = known(photons) > floor
+    # A pure mode gets the harmless value 1, and is then masked out of the sum.
+    photons = above(photons, floor, 1.0)
     return ((xp.log(1 + photons) + photons * xp.log(1 + 1 / photons)) * is_mixed).sum()
 
 
-def log_negativity(moments: tuple[Array, Array], _: ErrorEstimates, count: int) -> Array:
-    """Between the first `count` modes and the rest."""
-    V = moments[1]
-    mirror = np.ones(V.shape[0])
-    mirror[len(mirror) // 2 :][:count] = -1
-    return xp.log(above(0.5 / symplectic_eigenvalues(V * np.outer(mirror, mirror)), 1.0, 1.0)).sum()
+def log_negativity(moments: Moments, _: ErrorEstimates, count: int) -> Array:
+    """Return Σ max(0, −log 2ν̃), the negativity between the first `count` modes and the others.
 
-
-def fidelity(
-    first: tuple[Array, Array], second: tuple[Array, Array], estimates: ErrorEstimates
-) -> Array:
-    """Banchi, Braunstein and Pirandola, "Quantum fidelity for arbitrary Gaussian states", squared.
-
-    Their eigenvalues w are 1 for a pure mode. Here w² − 1 comes from a product of the two states'
-    impurities, so that it keeps its digits when it is small.
+    The ν̃ belong to the partial transpose, which reverses the momenta of those modes.
     """
-    (mean, V), (other, W) = first, second
-    form, gap, inverse = symplectic_form(mean.shape[0] // 2), mean - other, xp.inv(V + W)
-    one, two = (M @ form @ M - 0.25 * form for M in (V, W))
-    matrix = -4 * inverse @ two @ inverse @ one
+    _mean, V = moments
+    mode_count = V.shape[0] // 2
+    signs = np.ones(2 * mode_count)
+    signs[mode_count : mode_count + count] = -1
+    transposed_values = symplectic_eigenvalues(V * np.outer(signs, signs))
+    return xp.log(above(0.5 / transposed_values, 1.0, 1.0)).sum()
+
+
+def fidelity(first: Moments, second: Moments, estimates: ErrorEstimates) -> Array:
+    """Return the fidelity (tr √(√σ ρ √σ))² of two Gaussian states, with covariances V and W.
+
+    It is the square of that of Banchi, Braunstein and Pirandola, "Quantum fidelity for arbitrary
+    Gaussian states". With δ the difference of the means, and one w for each mode,
+
+        F = Π (w + √(w² − 1)) · exp(−δ·(V + W)⁻¹·δ / 2) / √det(V + W).
+
+    Their w is 1 for a pure mode. So that w² − 1 keeps its digits when it is small, it is found here
+    as an eigenvalue of −4 (V + W)⁻¹ I_W (V + W)⁻¹ I_V, where the "impurity" I_V = V Ω V − Ω/4
+    vanishes for a pure state. Each eigenvalue comes twice.
+    """
+    first_mean, V = first
+    second_mean, W = second
+    omega = symplectic_form(first_mean.shape[0] // 2)
+    delta = first_mean - second_mean
+    inverse = xp.inv(V + W)
+    first_impurity = V @ omega @ V - 0.25 * omega
+    second_impurity = W @ omega @ W - 0.25 * omega
+    matrix = -4 * inverse @ second_impurity @ inverse @ first_impurity
     values, vectors = np.linalg.eig(known(matrix))
-    excess = values.real
+    excess = values.real  # w² − 1
     if xp.traced(matrix):
+        # To first order, the eigenvalues change by the diagonal of S⁻¹ dM S.
         change = np.linalg.pinv(vectors) @ (first_order(matrix) - known(matrix) + 0j)
         excess = excess + xp.real((change * vectors.T).sum(1))
-    hottest = [_williamson(known(M))[0].max() ** 2 - 0.25 for M in (V, W)]
-    blur = 8 * (rounding(V) * abs(hottest[1]) + rounding(W) * abs(hottest[0]))
-    blur = blur / _williamson(known(V + W))[0].min() ** 2 + 4e-16 * np.abs(values).max()
-    # The root is not smooth at a pure mode. Each eigenvalue comes twice.
-    is_mixed = values.real > blur
-    excess = excess * is_mixed + 1.0 * ~is_mixed
-    logs = (xp.log(xp.sqrt(excess) + xp.sqrt(1 + excess)) * is_mixed).sum()
-    value = xp.exp(0.5 * (logs - xp.log_abs_det(V + W) - gap @ inverse @ gap))
+
+    # The root is not smooth at a pure mode. So a mode that is pure within rounding gets the
+    # harmless value 1, and is masked out of the sum.
+    is_mixed = values.real > _excess_rounding(V, W, values)
+    excess = excess * is_mixed + np.where(is_mixed, 0.0, 1.0)
+    log_product = (xp.log(xp.sqrt(excess) + xp.sqrt(1 + excess)) * is_mixed).sum()
+    value = xp.exp(0.5 * (log_product - xp.log_abs_det(V + W) - delta @ inverse @ delta))
     if not is_mixed.all():
-        dropped = np.abs(values[~is_mixed]).max() ** 0.5
-        estimates.add_rounding(float(known(value)) * dropped, Cause.COVARIANCE, "The fidelity")
+        largest_dropped = np.abs(values[~is_mixed]).max() ** 0.5
+        error = float(known(value)) * largest_dropped
+        estimates.add_rounding(error, Cause.COVARIANCE, "The fidelity")
     return value
 
 
+def _excess_rounding(V: Array, W: Array, eigenvalues: np.ndarray) -> Any:
+    """Estimate the rounding of the fidelity's w² − 1, which is bilinear in the two impurities.
+
+    The rounding of each impurity is multiplied by the size of the other, which is ν² − 1/4 of its
+    hottest mode. The factor 8 is set by hand.
+    """
+    size_of_V = abs(_williamson(known(V))[0].max() ** 2 - 0.25)
+    size_of_W = abs(_williamson(known(W))[0].max() ** 2 - 0.25)
+    in_product = 8 * (_rounding_near_vacuum(V) * size_of_W + _rounding_near_vacuum(W) * size_of_V)
+    smallest_of_sum = _williamson(known(V + W))[0].min()
+    return in_product / smallest_of_sum**2 + _EIGENVALUE_ROUNDING * np.abs(eigenvalues).max()
+
+
 def fisher(mean: np.ndarray, V: np.ndarray, force: np.ndarray, hessian: np.ndarray) -> float:
-    """For the generator force·r + r·hessian·r/2."""
-    form = symplectic_form(len(mean) // 2)
-    white = np.linalg.inv(np.linalg.cholesky(V))
-    drift, change = white @ form @ (force + hessian @ mean), form @ hessian @ V
-    values, vectors = np.linalg.eigh(0.5j * white @ form @ white.T)
-    entries = vectors.conj().T @ white @ (change + change.T) @ white.T @ vectors
-    room = 1 - np.outer(values, values)
-    return float(
-        drift @ drift
-        + 0.5 * (np.abs(entries) ** 2 / np.where(room > 16 * rounding(V), room, np.inf)).sum()
-    )
+    """Return the quantum Fisher information for the generator force·r + r·H·r/2, with H `hessian`.
+
+    The generator moves the mean at the rate d = Ω (force + H mean), and the covariance at the rate
+    V′ = Ω H V + (Ω H V)ᵀ. In coordinates that make V the identity, iΩ/2 has the eigenvalues
+    λ = ±1/(2ν). With V′ in the basis of their eigenvectors,
+
+        F = d·V⁻¹·d + Σ_jk |V′_jk|² / (2 (1 − λ_j λ_k)).
+    """
+    omega = symplectic_form(len(mean) // 2)
+    whitening = np.linalg.inv(np.linalg.cholesky(V))
+    mean_rate = whitening @ omega @ (force + hessian @ mean)
+    half_rate = omega @ hessian @ V
+    values, vectors = np.linalg.eigh(0.5j * whitening @ omega @ whitening.T)
+    rates = vectors.conj().T @ whitening @ (half_rate + half_rate.T) @ whitening.T @ vectors
+    # Between pure modes both the rate and the denominator vanish, and the term is left out. The
+    # margin of 16 roundings is set by hand.
+    denominators = 1 - np.outer(values, values)
+    denominators = np.where(denominators > 16 * _rounding_near_vacuum(V), denominators, np.inf)
+    return float(mean_rate @ mean_rate + 0.5 * (np.abs(rates) ** 2 / denominators).sum())

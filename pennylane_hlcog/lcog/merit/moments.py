@@ -1,4 +1,7 @@
-"""The means and covariances of any state's modes."""
+"""The means and covariances of any state's modes, for a state with no batch.
+
+The means are read first, and the second moments are then read for the operators a − <a>.
+"""
 
 from itertools import product
 
@@ -17,35 +20,44 @@ from . import covariance
 
 
 def _means(state: State, polynomials: list[Polynomial], estimates: ErrorEstimates) -> Array:
-    readout = checked_readout(
-        state, list(map(TermSum.polynomial, polynomials)), estimates=estimates
-    )
+    """Return the normalised means of some polynomials, as one vector."""
+    operators = [TermSum.polynomial(polynomial) for polynomial in polynomials]
+    readout = checked_readout(state, operators, estimates=estimates)
     return xp.concatenate(readout.values, 0) / readout.norm
 
 
 def ladder_moments(
     state: State, modes: Labels, estimates: ErrorEstimates = WARN_AT_ONCE
 ) -> tuple[Array, Array, Array]:
-    """For one member: <a>, and <a a> and <a† a> about it."""
+    """Return the vector <a_j>, and the matrices <δa_j δa_k> and <δa_j† δa_k> of δa = a − <a>."""
     lowering = [Polynomial.ladder(mode, 0, 1) for mode in modes]
     mean = _means(state, lowering, estimates)
     centred = [
-        a + Polynomial.constant(-x) for a, x in zip(lowering, known(mean).tolist(), strict=True)
+        a + Polynomial.constant(-value)
+        for a, value in zip(lowering, known(mean).tolist(), strict=True)
     ]
     pairs = list(product(centred, repeat=2))
-    values = _means(
-        state, [a @ b for a, b in pairs] + [a.adjoint() @ b for a, b in pairs], estimates
-    )
-    squares, photons = values.reshape(2, len(modes), -1)[0], values.reshape(2, len(modes), -1)[1]
-    rest = mean - known(mean)  # zero, but for its derivatives
-    return mean, squares - rest[:, None] * rest, photons - xp.conj(rest)[:, None] * rest
+    products = [a @ b for a, b in pairs] + [a.adjoint() @ b for a, b in pairs]
+    values = _means(state, products, estimates).reshape(2, len(modes), -1)
+    # The operators were centred on a constant. This offset is zero, but for its derivatives.
+    offset = mean - known(mean)
+    anomalous = values[0] - offset[:, None] * offset
+    normal = values[1] - xp.conj(offset)[:, None] * offset
+    return mean, anomalous, normal
 
 
 def quadrature_moments(state: State, modes: Labels) -> tuple[Array, Array]:
-    """At hbar = 1, in xxpp order."""
+    """Return the mean and the symmetrised covariance of some modes, at hbar = 1 in xxpp order."""
     if covariance.is_gaussian(state) and state.register.levels.keys().isdisjoint(modes):
         return covariance.moments(reduced(state, modes, "moments"), modes)
-    mean, squares, photons = ladder_moments(state, modes)
-    back, mixed = to_ladder(len(modes)).conj().T, photons + 0.5 * identity(len(modes))
-    second = xp.block([[squares, xp.conj(mixed)], [mixed, xp.conj(squares)]])
-    return xp.real(back @ xp.concatenate([mean, xp.conj(mean)], 0)), xp.real(back @ second @ back.T)
+    mean, anomalous, normal = ladder_moments(state, modes)
+    symmetrised = normal + 0.5 * identity(len(modes))
+    ladder_mean = xp.concatenate([mean, xp.conj(mean)], 0)
+    ladder_covariance = xp.block(
+        [[anomalous, xp.conj(symmetrised)], [symmetrised, xp.conj(anomalous)]]
+    )
+    to_quadratures = to_ladder(len(modes)).conj().T
+    return (
+        xp.real(to_quadratures @ ladder_mean),
+        xp.real(to_quadratures @ ladder_covariance @ to_quadratures.T),
+    )
