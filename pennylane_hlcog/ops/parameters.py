@@ -112,8 +112,8 @@ def checked(owner: str, parameter: Parameter, given: Any) -> Array:
         numbers = xp.value(value)
         if numbers is None or numbers.imag.any():
             raise ValueError(
-    # This runs for every parameter, and a float within its range is the commonest case.
-                "as its magnitude and its angle."
+                f"{owner}: {parameter.name} must be real, received {numbers}. Give a complex "
+                "number as its magnitude and its angle."
             )
         value = xp.real(value)
     constant = xp.detach(value)
