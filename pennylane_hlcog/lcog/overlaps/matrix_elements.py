@@ -1,4 +1,18 @@
-"""Matrix elements of polynomials between two sums of Gaussian kets, applied to amplitudes."""
+"""Matrix elements of polynomials between two sums of Gaussian kets, applied to amplitudes.
+
+A state is a sum of *rows*, each a Gaussian term times definite bits of some qubits times a vector
+of amplitudes. An expectation value needs Z[i] = Σ_j <bra_i|P|ket_j> amplitudes[j], over all pairs
+of rows with equal bits. The matrix is never stored: it is computed a block at a time, by one of
+three methods.
+
+- A few coherent states: a monomial is a number on each side, so one matrix of overlaps serves all.
+- Degree at most 2, and no generating variables: each moment separates into factors for the bra and
+  for the ket, so a pair costs one exponential and no more (`_by_features`).
+- Otherwise the moments are evaluated for each pair (`_pair_by_pair`).
+
+Two meanings of "traced" meet here. A *variable* is traced when it is summed over, as in a partial
+trace. An *array* is traced (`xp.traced`) when it is being differentiated or compiled.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -25,17 +39,43 @@ from .pair_formula import Halves, Pairing, Weights
 from .pair_moments import evaluate
 from .tiling import Cells, PairBlock, blocks, count_pairs
 
-_BUDGET = 1 << 19  # complex numbers in the arrays of one block
+# These constants are all set by hand. A wrong value costs time or memory, but not accuracy.
+# The complex numbers in the arrays of one block.
+_BUDGET = 1 << 19
+# The most rows on a side of a rectangle that `overlap_sum` works through in tiles.
 _KERNEL_SIDE = 4096
+# The same for a rectangle that is held whole, as it is when differentiated or taken pair by pair.
 _TRACED_SIDE = 512
-_FEW_ROWS, _FEW_UNSHARED = 256, 8
+# Between those two limits, the rows are cut into about this many pieces, to give several blocks.
+_PIECES_PER_SIDE = 8
+# Up to this many rows with a single quadratic part make one rectangle, without sorting.
+_FEW_ROWS = 256
+# Up to this many rows and traced variables, each pair is simply given its own inverse. It is also
+# the most monomials for `_between_coherent_kets`.
+_FEW_UNSHARED = 8
+# The most rows, over the whole batch, for `_between_coherent_kets`.
 _FEW_COHERENT = 96
+# Above this many pairs, a backward pass recomputes the overlaps instead of keeping them.
 _LEAN_PAIRS = 1 << 22
-_FOR_CORES, _FOR_EXECUTOR = 1 << 19, 1 << 22  # the pairs that repay handing blocks out
+# The pairs that repay handing blocks out to threads.
+_FOR_CORES = 1 << 19
+# The pairs that repay handing them to the user's executor, and reporting progress.
+_FOR_EXECUTOR = 1 << 22
+
+
+# The work on one block, ready to be run here, on a thread or in another process.
+_Task = Callable[[], tuple[PairBlock, Array]]
 
 
 class Kets(NamedTuple):
-    """The rows of one side of a bracket."""
+    """The rows of one side of a bracket.
+
+    Attributes:
+        gaussians: The table of terms.
+        generating: The variables of that table that stand for exact photon numbers.
+        term: The term of each row.
+        sector: A number for each row's bits. Rows in different sectors are orthogonal.
+    """
 
     gaussians: Gaussians
     generating: tuple[GeneratingVariables, ...]
@@ -44,7 +84,18 @@ class Kets(NamedTuple):
 
 
 class Pairs:
-    """All the pairs of rows in equal sectors, with every variable traced unless held or kept."""
+    """All the pairs of a bra row and a ket row in equal sectors.
+
+    Every variable is traced, except the generating ones and those that are `kept`. `environment`
+    has the weights of the trace. `sources` are the ket and bra variables that a polynomial will
+    differentiate by, which are both traced and left open.
+
+    Attributes:
+        pairing: Evaluates the pairs of a block.
+        generating: The generating variables of both sides.
+        batch: The number of batch members.
+        count: The number of pairs, which is known once `blocks` has been called.
+    """
 
     def __init__(
         self,
@@ -56,17 +107,17 @@ class Pairs:
         sources: Labels = (),
         kept: Labels = (),
     ) -> None:
-        self.bra, self.ket, self.limits = bra, ket, limits
+        self.bra = bra
+        self.ket = ket
+        self.limits = limits
         self.generating = (*ket.generating, *(group.on_bra() for group in bra.generating))
         bra_sources = tuple(source.label for source in sources if isinstance(source, Bra))
         ket_sources = ket_side(sources)
-        bra_open, ket_open = (
-            kept + generating_labels(bra.generating),
-            kept + generating_labels(ket.generating),
-        )
+        bra_untraced = kept + generating_labels(bra.generating)
+        ket_untraced = kept + generating_labels(ket.generating)
         traced = (
-            *without(ket.gaussians.variables, ket_open),
-            *without(bra.gaussians.variables, bra_open),
+            *without(ket.gaussians.variables, ket_untraced),
+            *without(bra.gaussians.variables, bra_untraced),
             *ket_sources,
             *bra_sources,
         )
@@ -74,53 +125,86 @@ class Pairs:
             bra.gaussians,
             ket.gaussians,
             {label: environment.get(label) for label in traced},
-            bra_open + bra_sources,
-            ket_open + ket_sources,
+            bra_untraced + bra_sources,
+            ket_untraced + ket_sources,
         )
-        self.batch = max(x.shape[0] for side in (bra, ket) for x in _arrays(side.gaussians))
+        self.batch = max(_batch_size(bra.gaussians), _batch_size(ket.gaussians))
         self.count = 0
 
     def blocks(self, per_pair: int, per_row: int, side: int, upper: bool) -> Iterator[PairBlock]:
-        """Check that the work is affordable, and cut it up. A price of 0 means no array."""
+        """Check that the work is affordable, and cut it into blocks.
+
+        Args:
+            per_pair: The numbers that the caller stores for each pair, or 0 if it stores none.
+            per_row: The numbers that it stores for each row.
+            side: The most rows on one side of a rectangle.
+            upper: Whether the sides are the same, and only one of two mirror images is wanted.
+        """
         if per_pair:
             side = min(side, max(1, int((_BUDGET / (self.batch * per_pair)) ** 0.5)))
+        single_block = self._single_block(side, upper)
+        if single_block is not None:
+            self.count = len(self.bra.term) * len(self.ket.term)
+            return iter([single_block])
+
         bra, ket = self.bra, self.ket
-        same = bra.sector is ket.sector and bra.term is ket.term and bra.gaussians is ket.gaussians
-        rows, columns = counting(len(bra.term)), counting(len(ket.term))
-        alike = not (np.count_nonzero(bra.sector) or np.count_nonzero(ket.sector))
-        if alike and not self.generating and self.batch == 1:
-            # Small cases are not worth sorting into cells.
-            self.count, longest = len(rows) * len(columns), max(len(rows), len(columns))
-            if self.pairing.shared and longest <= min(side, _FEW_ROWS):
-                return iter([PairBlock(rows[None], columns[None], upper)])
-            if longest <= _FEW_UNSHARED and not upper and self.pairing.size <= _FEW_UNSHARED:
-                i, j = np.divmod(np.arange(self.count)[:, None], len(columns))
-                return iter([PairBlock(i, j, False)])
         bra_cells = Cells(bra.sector, bra.gaussians.group[bra.term], side)
-        ket_cells = bra_cells if same else Cells(ket.sector, ket.gaussians.group[ket.term], side)
+        if _are_same_rows(bra, ket):
+            ket_cells = bra_cells
+        else:
+            ket_cells = Cells(ket.sector, ket.gaussians.group[ket.term], side)
         self.count, rectangles = count_pairs(bra_cells, ket_cells)
-        size = self.pairing.size + len(self.pairing.labels)
-        inverses = 0 if self.pairing.shared else rectangles * INVERSE_COST * (1 + size * size // 16)
-        self.limits.require_overlaps(self.count + inverses, len(ket.gaussians))
+
+        # The numbers in these estimates are set by hand. The first, in units of one overlap,
+        # decides when work is refused. The second, of what `Pairing.halves` stores, sizes blocks.
+        variables = self.pairing.size + len(self.pairing.labels)
+        if self.pairing.shared:
+            cost_of_inverses = 0
+            pairing_per_row = 4 * variables + 4
+        else:
+            cost_of_inverses = rectangles * INVERSE_COST * (1 + variables * variables // 16)
+            pairing_per_row = 4 * variables * (1 + variables) + 4
+        self.limits.require_overlaps(self.count + cost_of_inverses, len(ket.gaussians))
         if self.generating:
             require_resolvable(self.generating, self.count)
-        per_row += 4 * size if self.pairing.shared else 4 * size * (1 + size)
-        budget = _BUDGET // self.batch
         return blocks(
             bra_cells,
             ket_cells,
             upper=upper,
             per_pair=max(per_pair, 1),
-            per_row=per_row + 4,
-            budget=budget,
+            per_row=per_row + pairing_per_row,
+            budget=_BUDGET // self.batch,
         )
 
+    def _single_block(self, side: int, upper: bool) -> PairBlock | None:
+        """Return all the pairs as one block, if they are too few to be worth sorting into cells."""
+        has_sectors = np.count_nonzero(self.bra.sector) or np.count_nonzero(self.ket.sector)
+        if has_sectors or self.generating or self.batch != 1:
+            return None
+        bra_count = len(self.bra.term)
+        ket_count = len(self.ket.term)
+        longest = max(bra_count, ket_count)
+        if self.pairing.shared and longest <= min(side, _FEW_ROWS):
+            return PairBlock(counting(bra_count)[None], counting(ket_count)[None], upper)
+        if longest <= _FEW_UNSHARED and not upper and self.pairing.size <= _FEW_UNSHARED:
+            # Each pair is a rectangle of its own.
+            bra_rows, ket_rows = np.divmod(np.arange(bra_count * ket_count)[:, None], ket_count)
+            return PairBlock(bra_rows, ket_rows, False)
+        return None
+
     def terms_of(self, block: PairBlock) -> tuple[Index, Index]:
+        """Return the terms of a block's bra rows and of its ket rows."""
         return self.bra.term[block.bra], self.ket.term[block.ket]
 
 
-def _arrays(table: Gaussians) -> tuple[Array, Array, Array]:
-    return table.A, table.b, table.c
+def _batch_size(table: Gaussians) -> int:
+    """Return the length of the batch axis, which any one of the arrays may be alone in having."""
+    return max(table.A.shape[0], table.b.shape[0], table.c.shape[0])
+
+
+def _are_same_rows(bra: Kets, ket: Kets) -> bool:
+    """Whether the two sides are made of the very same arrays."""
+    return bra.gaussians is ket.gaussians and bra.term is ket.term and bra.sector is ket.sector
 
 
 def gram_apply(
@@ -133,68 +217,92 @@ def gram_apply(
     *,
     upper: bool = False,
 ) -> list[Array]:
-    """For each polynomial P, Z[:, i] = Σ_j <bra_i|P|ket_j> amplitudes[:, j], within sectors.
+    """Return Z[:, i] = Σ_j <bra_i|P|ket_j> amplitudes[:, j] for each polynomial P, within sectors.
+
+    The amplitudes have shape (batch, ket rows, width), and each Z has (batch, bra rows, width).
+    `environment` has the weights with which environment variables are traced.
 
     With `upper`, the two sides are the same and half of the pairs are skipped: a Hermitian bracket
     is then the result plus its adjoint.
     """
     if _are_few_and_coherent(bra, ket, environment, polynomials):
         return _between_coherent_kets(ket, amplitudes, polynomials, upper)
-    sources = tuple(dict.fromkeys(v for polynomial in polynomials for v in polynomial.sources))
-    pairs = Pairs(bra, ket, environment, limits, sources=sources)
-    width = amplitudes.shape[-1]
-    opened = len(pairs.pairing.labels)
-    weights = [w for polynomial in polynomials for w in polynomial.terms.values()]
+    sources = dict.fromkeys(source for polynomial in polynomials for source in polynomial.sources)
+    pairs = Pairs(bra, ket, environment, limits, sources=tuple(sources))
+    weights = [weight for polynomial in polynomials for weight in polynomial.terms.values()]
     weights += [*environment.values(), *(group.weights for group in pairs.generating)]
-    traced = xp.traced(amplitudes, *weights) or bra.gaussians.traced or ket.gaussians.traced
-    if pairs.generating or any(polynomial.degree > 2 for polynomial in polynomials):
-        monomials = sum(len(polynomial.terms) for polynomial in polynomials)
-        per_pair = (1 + opened) * (
-            table_size(pairs.generating) if pairs.generating else 1
-        ) + 2 * monomials
-        stacks = pairs.blocks(per_pair, width, _TRACED_SIDE, upper)
-        compute = partial(_pair_by_pair, polynomials, pairs.pairing.labels, pairs.generating)
-    else:
-        per_row = width * (1 + opened + len(polynomials))
-        side = min(max(_TRACED_SIDE, len(ket.term) // 8), _KERNEL_SIDE)
-        stacks = pairs.blocks(0, per_row, _TRACED_SIDE if traced else side, upper)
-        forms = [_Form.of(polynomial, pairs.pairing.labels) for polynomial in polynomials]
-        compute = partial(_by_features, forms, lean=pairs.count * pairs.batch > _LEAN_PAIRS)
+    is_traced = xp.traced(amplitudes, *weights) or bra.gaussians.traced or ket.gaussians.traced
+    width = amplitudes.shape[-1]
+    pair_blocks, compute = _choose_method(pairs, polynomials, width, is_traced, upper)
 
-    def task(block: PairBlock) -> Callable[[], tuple[PairBlock, Array]]:
+    def task(block: PairBlock) -> _Task:
         halves = pairs.pairing.halves(*pairs.terms_of(block))
         return partial(_of_block, compute, block, halves, xp.take(amplitudes, block.ket, 1))
 
-    rows, work = len(bra.term), pairs.count * pairs.batch // (1 + upper)
-    if traced or work < _FOR_CORES:
-        spread = (task(block)() for block in stacks)
-    else:
-        exponential.expect(work)
-        workers = on_executor if work > _FOR_EXECUTOR and has_executor() else on_cores
-        spread = workers(map(task, stacks))
-    results: Iterator[tuple[PairBlock, Array]] = spread
-    if work > _FOR_EXECUTOR:
-        results = tracked(results, pairs.count // (1 + upper), "pairs", lambda r: r[0].pairs)
-    total: Array = None
-    with closing(spread):  # or, after Ctrl-C, the threads would last as long as the traceback
-        for block, Z in results:
-            Z = xp.segment_sum(Z.reshape(Z.shape[0], block.bra.size, -1), block.bra.ravel(), rows)
-            total = Z if total is None else total + Z
+    total = _sum_of_blocks(pairs, map(task, pair_blocks), is_traced, upper)
     if total is None:
-        total = np.zeros((1, rows, len(polynomials) * width), complex)
+        # No bra shares a sector with any ket.
+        total = np.zeros((1, len(bra.term), len(polynomials) * width), complex)
     if len(polynomials) == 1:
         return [total]
     return [total[..., i * width : (i + 1) * width] for i in range(len(polynomials))]
 
 
+def _choose_method(
+    pairs: Pairs, polynomials: Sequence[Polynomial], width: int, is_traced: bool, upper: bool
+) -> tuple[Iterator[PairBlock], Callable[..., Array]]:
+    """Return the blocks, and the function of (halves, amplitudes, half) that evaluates one."""
+    open_labels = pairs.pairing.labels
+    if pairs.generating or any(polynomial.degree > 2 for polynomial in polynomials):
+        monomials = sum(len(polynomial.terms) for polynomial in polynomials)
+        per_pair = (1 + len(open_labels)) * table_size(pairs.generating) + 2 * monomials
+        pair_blocks = pairs.blocks(per_pair, width, _TRACED_SIDE, upper)
+        return pair_blocks, partial(_pair_by_pair, polynomials, open_labels, pairs.generating)
+
+    per_row = width * (1 + len(open_labels) + len(polynomials))
+    side = _TRACED_SIDE
+    if not is_traced:
+        side = min(max(side, len(pairs.ket.term) // _PIECES_PER_SIDE), _KERNEL_SIDE)
+    pair_blocks = pairs.blocks(0, per_row, side, upper)
+    forms = [_Form.of(polynomial, open_labels) for polynomial in polynomials]
+    return pair_blocks, partial(_by_features, forms, lean=pairs.count * pairs.batch > _LEAN_PAIRS)
+
+
+def _sum_of_blocks(pairs: Pairs, tasks: Iterator[_Task], is_traced: bool, upper: bool) -> Array:
+    """Run the tasks, in parallel if that pays, and add each result into its bra rows.
+
+    The sum has shape (batch, bra rows, polynomials · width). It is None if there are no tasks.
+    """
+    symmetry_factor = 2 if upper else 1
+    work = pairs.count * pairs.batch // symmetry_factor
+    if is_traced or work < _FOR_CORES:
+        running = (task() for task in tasks)
+    else:
+        exponential.expect(work)
+        workers = on_executor if work > _FOR_EXECUTOR and has_executor() else on_cores
+        running = workers(tasks)
+    results: Iterator[tuple[PairBlock, Array]] = running
+    if work > _FOR_EXECUTOR:
+        pair_count = pairs.count // symmetry_factor
+        results = tracked(results, pair_count, "pairs", lambda result: result[0].pairs)
+
+    rows = len(pairs.bra.term)
+    total: Array = None
+    # Unless the generator is closed, its threads would last as long as the traceback of a Ctrl-C.
+    with closing(running):
+        for block, Z in results:
+            Z = xp.segment_sum(Z.reshape(Z.shape[0], block.bra.size, -1), block.bra.ravel(), rows)
+            total = Z if total is None else total + Z
+    return total
+
+
 def _are_few_and_coherent(
     bra: Kets, ket: Kets, environment: Weights, polynomials: Sequence[Polynomial]
 ) -> bool:
+    """Whether `_between_coherent_kets` applies, and is the quickest method."""
     table = ket.gaussians
     return (
-        bra.gaussians is table
-        and bra.term is ket.term
-        and bra.sector is ket.sector
+        _are_same_rows(bra, ket)
         and len(ket.term) * table.b.shape[0] <= _FEW_COHERENT
         and table.coherent
         and not (ket.generating or environment)
@@ -205,35 +313,55 @@ def _are_few_and_coherent(
 def _between_coherent_kets(
     kets: Kets, amplitudes: Array, polynomials: Sequence[Polynomial], half: bool
 ) -> list[Array]:
-    """A normal-ordered monomial is a number on each side, so one matrix of overlaps serves all."""
-    table = kets.gaussians.including(mode for each in polynomials for mode in each.modes)
-    b, c = xp.take(table.b, kets.term, 1), xp.take(table.c, kets.term, 1)[..., None]
-    ones, mirror = np.ones(c.shape), xp.conj(b)
-    p, q = xp.concatenate([mirror, xp.conj(c), ones], -1), xp.concatenate([b, ones, c], -1)
-    columns, factors = [], []
+    """Do `gram_apply` between coherent states exp(c + b·z), with one matrix of overlaps.
+
+    <i|a†^up a^down|j> = (b_i*)^up · exp(b_i*·b_j + c_i* + c_j) · b_j^down. The ket's factor goes
+    into the amplitudes before the sum, and the bra's is applied afterwards.
+    """
+    table = kets.gaussians.including(
+        mode for polynomial in polynomials for mode in polynomial.modes
+    )
+    b = xp.take(table.b, kets.term, 1)
+    c = xp.take(table.c, kets.term, 1)[..., None]
+    b_conj = xp.conj(b)
+    ones = np.ones(c.shape)
+    p = xp.concatenate([b_conj, xp.conj(c), ones], -1)
+    q = xp.concatenate([b, ones, c], -1)
+
+    bra_factors = []
+    ket_columns = []
     for polynomial in polynomials:
         for monomial, weight in polynomial.terms.items():
-            left, right = weight.reshape(-1, 1, 1) if np.shape(weight) else weight, amplitudes
+            bra_factor = weight.reshape(-1, 1, 1) if np.shape(weight) else weight
+            ket_column = amplitudes
             for mode, up, down in monomial:
-                at = table.variables.index(mode)
-                left = prod([mirror[..., at : at + 1]] * up, start=left)
-                right = prod([b[..., at : at + 1]] * down, start=right)
-            columns.append(right)
-            factors.append(left)
+                k = table.variables.index(mode)
+                bra_factor = prod([b_conj[..., k : k + 1]] * up, start=bra_factor)
+                ket_column = prod([b[..., k : k + 1]] * down, start=ket_column)
+            bra_factors.append(bra_factor)
+            ket_columns.append(ket_column)
+
     overlaps = xp.exp_of_many(p @ xp.transposed(q))
     if np.count_nonzero(kets.sector):
         overlaps = overlaps * (kets.sector[:, None] == kets.sector)
-    sums, width = overlaps @ xp.concatenate(columns, -1), amplitudes.shape[-1]
-    parts = (
-        sums[..., k * width : (k + 1) * width] * (left * (0.5 if half else 1))
-        for k, left in enumerate(factors)
+    sums = overlaps @ xp.concatenate(ket_columns, -1)
+    width = amplitudes.shape[-1]
+    share = 0.5 if half else 1
+    by_monomial = (
+        sums[..., k * width : (k + 1) * width] * (bra_factor * share)
+        for k, bra_factor in enumerate(bra_factors)
     )
-    return [sum(islice(parts, len(each.terms)), 0 * amplitudes) for each in polynomials]
+    # Each polynomial takes its own monomials from the front of that generator.
+    return [
+        sum(islice(by_monomial, len(polynomial.terms)), 0 * amplitudes)
+        for polynomial in polynomials
+    ]
 
 
 def _of_block(
     compute: Callable[..., Array], block: PairBlock, halves: Halves, amplitudes: Array
 ) -> tuple[PairBlock, Array]:
+    """Evaluate one block, and return it too, so that the caller knows the result's rows."""
     return block, compute(halves, amplitudes, block.diagonal)
 
 
@@ -245,23 +373,29 @@ def _pair_by_pair(
     amplitudes: Array,
     half: bool,
 ) -> Array:
-    values = evaluate(polynomials, labels, *halves.expanded(), generating)
-    Z = xp.concatenate([value @ amplitudes for value in values], -1)
+    """Form each polynomial's matrix on a block, and apply it to the amplitudes.
+
+    The amplitudes have shape (batch, stack, m, width), and the result (batch, stack, n,
+    polynomials · width). `half` marks a diagonal block, whose pairs occur in both orders.
+    """
+    matrices = evaluate(polynomials, labels, *halves.expanded(), generating)
+    Z = xp.concatenate([matrix @ amplitudes for matrix in matrices], -1)
     return 0.5 * Z if half else Z
 
 
 class _Form(NamedTuple):
-    """A polynomial of degree at most 2, on a few of the open variables."""
+    """A polynomial of degree at most 2, as v·hessian·v/2 for v = (1, some open variables)."""
 
-    columns: Index
+    columns: Index  # the positions of its sources among the open variables
     hessian: Array  # (batch, 1, 1 + columns, 1 + columns)
 
     @classmethod
     def of(cls, polynomial: Polynomial, labels: Labels) -> "_Form | None":
-        """None stands for the identity."""
+        """Return the form of a polynomial, or None for the identity, which needs none."""
         if polynomial.is_one:
             return None
-        sources, column = polynomial.sources, {label: i for i, label in enumerate(labels)}
+        sources = polynomial.sources
+        column = {label: i for i, label in enumerate(labels)}
         columns = np.array([column[source] for source in sources], dtype=np.intp)
         return cls(columns, polynomial.hessian(sources)[:, None])
 
@@ -269,37 +403,50 @@ class _Form(NamedTuple):
 def _by_features(
     forms: Sequence[_Form | None], halves: Halves, amplitudes: Array, half: bool, *, lean: bool
 ) -> Array:
-    """Separate bra from ket in each moment, so that a pair costs one exponential and no more.
+    """Do `_pair_by_pair` for degree at most 2, with one exponential for each pair and no more.
 
-    A pair's mean is l + r, so its moment is l·H·l/2 + l·H·r + r·H·r/2 and a constant. The kernel
-    sums 1, r and r·H·r/2 over the kets; the bra's factors are applied afterwards.
+    The mean of v = (1, sources) in a pair is l + r, where l = (0, halves.left) depends only on the
+    bra and r = (1, halves.right) only on the ket. With the covariance A, the moment of a form H is
+
+        l·H·l/2 + l·H·r + (r·H·r + tr HA)/2.
+
+    The *features* of a ket are the entries of r, and that last term for each form. They are summed
+    over the kets with the overlaps as weights, and the bra's factors are applied afterwards.
     """
     if not any(forms):
         Z = overlap_sum(halves.p, halves.q, amplitudes, half=half, lean=lean)
         return xp.concatenate([Z] * len(forms), -1)
-    right = xp.concatenate([np.ones((*halves.right.shape[:-1], 1)), halves.right], -1)
-    features = [right]
-    for columns, H in filter(None, forms):
-        r = xp.take(right, np.append(0, columns + 1), -1)
-        moment = ((r @ H) * r).sum(-1)
-        if xp.traced(halves.A) or halves.A.any():
-            spread = H[..., 1:, 1:] * submatrix(halves.A, columns, columns)
-            moment = moment + spread.sum((-2, -1))[..., None]
-        features.append(0.5 * moment[..., None])
-    Y = xp.concatenate(features, -1)[..., None] * amplitudes[..., None, :]
-    sums = overlap_sum(halves.p, halves.q, Y.reshape(*Y.shape[:-2], -1), half=half, lean=lean)
-    sums = sums.reshape(*sums.shape[:-1], *Y.shape[-2:])
 
-    plain, results = sums[..., 0, :], []
-    own = right.shape[-1]
+    Y = _ket_features(forms, halves)[..., None] * amplitudes[..., None, :]
+    sums = overlap_sum(halves.p, halves.q, Y.reshape(*Y.shape[:-2], -1), half=half, lean=lean)
+    sums = sums.reshape(*sums.shape[:-1], *Y.shape[-2:])  # (batch, stack, n, features, width)
+
+    overlap_sums = sums[..., 0, :]
+    form_feature = 1 + halves.right.shape[-1]  # the forms' own features follow those of r
+    results = []
     for form in forms:
         if form is None:
-            results.append(plain)
+            results.append(overlap_sums)
             continue
-        left = xp.take(halves.left, form.columns, -1)
-        slope = left @ form.hessian[..., 1:, :]
-        crossed = slope[..., None] * xp.take(sums, np.append(0, form.columns + 1), -2)
-        curvature = 0.5 * (slope[..., 1:] * left).sum(-1)
-        results.append(sums[..., own, :] + crossed.sum(-2) + curvature[..., None] * plain)
-        own += 1
+        bra_mean = xp.take(halves.left, form.columns, -1)
+        l_H = bra_mean @ form.hessian[..., 1:, :]
+        cross_terms = l_H[..., None] * xp.take(sums, np.append(0, form.columns + 1), -2)
+        bra_term = 0.5 * (l_H[..., 1:] * bra_mean).sum(-1)
+        ket_term = sums[..., form_feature, :]
+        results.append(ket_term + cross_terms.sum(-2) + bra_term[..., None] * overlap_sums)
+        form_feature += 1
     return xp.concatenate(results, -1)
+
+
+def _ket_features(forms: Sequence[_Form | None], halves: Halves) -> Array:
+    """Return r and then each (r·H·r + tr HA)/2, with shape (batch, stack, m, features)."""
+    ket_mean = xp.concatenate([np.ones((*halves.right.shape[:-1], 1)), halves.right], -1)
+    features = [ket_mean]
+    for columns, H in filter(None, forms):
+        r = xp.take(ket_mean, np.append(0, columns + 1), -1)
+        moment = ((r @ H) * r).sum(-1)
+        if xp.traced(halves.A) or halves.A.any():
+            H_times_A = H[..., 1:, 1:] * submatrix(halves.A, columns, columns)
+            moment = moment + H_times_A.sum((-2, -1))[..., None]
+        features.append(0.5 * moment[..., None])
+    return xp.concatenate(features, -1)
