@@ -81,7 +81,8 @@ def explain(qnode: qml.QNode) -> Callable[..., Explanation]:
     """`explain(qnode)(*args)` gives the plan for that call, and simulates nothing.
 
     The plan is the one that the device's estimates favour. If it is refused, or its error is too
-    large, a real call goes on to another.
+    large, a real call goes on to another. If the QNode's transforms make several circuits, it is
+    the plan of the one that needs the most memory.
 
     Examples:
         >>> @qml.qnode(qml.device("hlcog.hybrid"))
@@ -130,6 +131,7 @@ def _explained(tape: QuantumScript, settings: Settings, diff_method: Any) -> Exp
     modes = circuit.translator.modes
     framed = framed_modes(planner.stages, fock_modes) if fock_modes else ()
 
+    # The survey is what the planner knows of the circuit, with its modes grouped into clusters.
     fock_clusters = [
         cluster for cluster in survey.clusters if not fock_modes.isdisjoint(cluster.modes)
     ]

@@ -66,7 +66,7 @@ def _has_own_process(tape: QuantumScript) -> bool:
 @simulator_tracking
 @single_tape_support
 class HybridDevice(Device):
-    """`qml.device("hlcog.hybrid")`: qubits and bosonic modes, with no Fock cutoff.
+    """`qml.device("hlcog.hybrid")`: qubits and bosonic modes, with no Fock cutoff to choose.
 
     Args:
         wires: The labels that circuits may use, or their number. Any labels if None. Each wire is
@@ -145,9 +145,11 @@ class HybridDevice(Device):
     ) -> qml.CompilePipeline:
         """The transforms that a tape needs under the chosen gradient method.
 
-        Backpropagation takes the tape as it is. Any other method passes it over PennyLane's
-        boundary with the array library, for which it is decomposed and checked first, unless the
-        method's own expansion has done that.
+        Backpropagation takes the tape as it is. Under any other method, PennyLane stands between
+        the device and the array library, and passes derivatives only by the operators' `data`. For
+        that *boundary* the tape is decomposed and checked first (see `gradients/guards.py`), unless
+        the method's own expansion has done so. With no method, it is only brought to primitive
+        operations and real results.
         """
         pipeline = qml.CompilePipeline()
         method = execution_config and execution_config.gradient_method

@@ -8,7 +8,10 @@ Each term of an operator is a product of factors, so a piece is found for each f
 multiplied. `eigenvalues` needs one setting for all the terms, as `qml.sample` does. `estimators`
 needs only the right mean, so each term may have its own setting, and may use heterodyne detection.
 
-A monomial is a set of entries (mode, raises, lowers), each standing for a†^raises a^lowers.
+A term is a polynomial in the ladder operators, times a `Shape`. That holds a Pauli `word`, other
+`matrices` on qubits, and a `chain` of factors on modes, such as parities and projectors. A monomial
+is a set of entries (mode, raises, lowers), each standing for a†^raises a^lowers. With shots a batch
+runs one member at a time, so the index [0] on a factor's arrays only drops their batch axis.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -230,12 +233,13 @@ def _gaussian_piece(factor: GaussianFactor) -> ShotFunction:
     """Return the piece of a parity (−1)ⁿ, a displacement, or a rotation e^c Π_j u_j^(n_j)."""
     wires = factor.wires
     counting = all_in(PHOTONS, wires)
-    if factor.involution:
+    if factor.involution:  # Only the parity of one mode is marked as an involution.
         return ShotFunction(counting, lambda samples: 1.0 - 2 * (samples[wires[0]] % 2))
     action = factor.step.action()
     if isinstance(action, Displace):
         return _combined(map(_displacement_piece, wires, action.alpha[0]), np.multiply, 1.0)
-    # A unitary U whose diagonal entries have modulus 1 has no others, and so mixes no modes.
+    # With only the parts U and c, a `GaussianMap` is e^c times the interferometer U. If the
+    # diagonal entries of U have modulus 1, it has no others, and so mixes no modes.
     diagonal = np.ones(len(wires)) if action.U is None else np.diag(action.U[0])
     is_passive = all(part is None for part in (action.K, action.t, action.A, action.b))
     if not is_passive or not np.allclose(np.abs(diagonal), 1, rtol=0, atol=_ROUNDING):
@@ -302,8 +306,9 @@ def _ladder_values(
         # a†^j a^j = n! / (n − j)!, and the other monomials have no diagonal.
         return np.asarray(perm(drawn, raises).round() * (raises == lowers))
     if isinstance(basis, Quadrature):
-        # In a power of a quadrature, the monomials of degree d add up to :(a + a†)ᵈ:, which is the
-        # Hermite polynomial He_d(a + a†). So a†ᵈ contributes that, and the others nothing.
+        # `_basis_for` has checked that the monomials of degree d add up to w e^{−idφ} :Xᵈ:, where
+        # w is the weight of a†ᵈ and X = a e^{−iφ} + a† e^{iφ} = √2 x_φ. And :Xᵈ: is the Hermite
+        # polynomial He_d(X). So a†ᵈ is given the value of the whole sum, and the others nothing.
         hermite = eval_hermitenorm(raises, 2**0.5 * drawn) * np.exp(-1j * raises * basis.phi)
         return np.asarray(hermite * (lowers == 0))
     # Heterodyne outcomes give the means of antinormally ordered products, and

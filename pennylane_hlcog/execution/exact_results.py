@@ -2,6 +2,9 @@
 
 `query` dispatches on the class of the measurement. Each case checks the measurement before anything
 is simulated, and returns a `Query` (see `queries.py`) whose `finish` makes the result afterwards.
+
+`finish` may get only some members of the batch at a time. `Members(reading.members)` selects those
+from anything that was prepared for the whole batch. The state that it reads is not normalised.
 """
 
 from collections.abc import Sequence
@@ -109,7 +112,8 @@ def _outcome_moments(mp: MeasurementProcess, circuit: Circuit, is_variance: bool
         if signal.wires.modes:
             return _polynomial_moments(mp, signal, is_variance)
         if not signal.wires.qubits:
-            # Every outcome is post-selected. The product keeps the value's shape and type.
+            # Every outcome is post-selected, so the mean is a known value and the variance is 0.
+            # Multiplying by False gives that 0 the value's shape and type.
             constant = (xp.adopt(signal.value({})) * (not is_variance))[None]
             return Query((), lambda reading: Members(reading.members)(constant))
         qubits = signal.wires.qubits
@@ -256,11 +260,13 @@ def _state(mp: stock.StateMP, circuit: Circuit) -> Query:
         qubits, modes = circuit.split(wires)
         if not modes:
             return _qubit_state(reading, qubits, circuit)
+        # The other wires are traced out. "records" only labels the variables that they become.
         state = reduced(reading.state, wires, "records")
         # It is normalised by its scale. The estimates are announced by this run, and not again.
         state = replace(
             state, log_scale=-xp.log(reading.readout.norm), error=state.error._replace(estimates=())
         )
+        # Each member becomes a state of its own, whose limits need not allow for the others.
         state = state.with_limits(replace(state.limits, members=1))
         has_fock_form = bool(state.register.levels)
         results = []
@@ -306,6 +312,8 @@ def _qubit_state(reading: Reading, qubits: Labels, circuit: Circuit) -> Array:
     state = reading.state
     if circuit.translator.mixes or set(circuit.wires) - set(qubits):
         return reading.per_norm(Readout(state, open_qubits=qubits).density_matrix(qubits))
+    # The amplitudes have the axes (batch, rows, ensemble, basis states). A pure state of qubits
+    # has one ket in its ensemble, and one row once no qubit is pinned to a definite bit.
     rows = state.register.unpin(qubits).ending_with(qubits)
     return rows.amplitudes[:, 0, 0] * _ket_factor(state, reading)
 

@@ -200,7 +200,10 @@ class Experiment:
 
 
 def _shared_bases(pieces: Sequence[ShotFunction], settings: Sequence[Setting]) -> Setting:
-    """Return the pieces' bases of single wires that none of the settings contradicts."""
+    """Return the wires, with their bases, that none of the settings reads in another basis.
+
+    A basis that is joint to several qubits is never shared.
+    """
     shared = {}
     for piece in pieces:
         for wire, basis in piece.bases.items():
@@ -216,6 +219,7 @@ def _attempt(tree: ShotTree, experiment: Experiment, count: int, rng: np.random.
         return []
     log: Log = []
     forks = tree.forks(tree.trunk(count, rng.spawn(1)[0]), log)
+    # The tree logs these wires' outcomes in mid-circuit, so they need not be read at the leaves.
     at_end = experiment.without(tree.logged)
     tasks = (partial(_follow, tree, at_end, *fork) for fork in forks)
     has_forks = tree.start < len(tree.stages)
@@ -272,7 +276,10 @@ def _filled(
 
 
 def _require_possible(tree: ShotTree) -> None:
-    """Refuse a post-selection after the first fork that no shot had any chance to pass."""
+    """Refuse a post-selection after the first fork that no shot had any chance to pass.
+
+    `tree.likeliest` is the largest probability with which any shot could pass one.
+    """
     if tree.loses_shots and not tree.likeliest > _IMPOSSIBLE:
         raise PostselectionError(
             f"{tree.outcome} must have a non-zero probability, but it has none in any shot. "
@@ -364,6 +371,8 @@ def _results(
     results = []
     for size, kept, start, stop in zip(sizes, passed, edges, edges[1:], strict=False):
         entry_values = (values[start:stop] for values in piece_values)
+        # This is the estimated probability of the post-selections. Continuous ones lose no shots,
+        # and enter by their exact density, which makes the result a density too.
         fraction = tree.density * kept / size
         padded_to = size if postselect_mode == "pad-invalid-samples" else 0
         entry = []

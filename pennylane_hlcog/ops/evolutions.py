@@ -58,7 +58,12 @@ def _constant_part(H: ParametrizedHamiltonian) -> list[Operator]:
 
 
 def _entries_taken(H: ParametrizedHamiltonian) -> int:
-    """How many entries of `params` it reads. A hardware drive has one for each function given."""
+    """How many entries of `params` it reads, which is usually one for each envelope.
+
+    PennyLane's hardware Hamiltonians have one for each amplitude, phase or frequency that is a
+    function. Their `reorder_fn` hands those to the envelopes, which may share them, so it is given
+    a list of positions here, to see how many it uses.
+    """
     envelopes = H.coeffs_parametrized
     if not hasattr(H, "reorder_fn"):
         return len(envelopes)
@@ -158,7 +163,8 @@ class TimeEvolution(ModeOperation):
     """What `Schrodinger` and `Lindblad` share.
 
     The data are t, then those of the operators, then the arrays of `params`, and then `start`.
-    Without envelopes, there are neither of the last two.
+    Without envelopes, the data end with those of the operators. All have `Role.ENERGY`, which
+    names a kind of shift rule and not a unit, and so is the role of the times too.
     """
 
     num_wires = None
@@ -171,6 +177,8 @@ class TimeEvolution(ModeOperation):
         owner = type(self).__name__
         _require_operators(owner, generators)
         places, operators, arrays = _taken_apart(owner, generators, params, start)
+        # A `Binding` ties a user's function to the values that it reads now. One that was made in
+        # a loop may already have lost the value of the loop's variable.
         identities = [place.envelope.identity for place in places if place.envelope]
         warn_of_overwritten_variables([x for x in identities if isinstance(x, Binding)])
         # PennyLane has queued H and the jumps as if they were gates.

@@ -4,6 +4,11 @@ The header is JSON, and refers to every wire and variable by an integer code. A 
 n-th of the qubits followed by the modes, or a variable of the engine's own if it is past them. The
 code −1 − n is the copy of n on the bra side of a density operator.
 
+The arrays are those of the engine's `State`, which `lcog/state/model.py` defines. Gaussian k is the
+Bargmann function exp(c[k] + b[k]·z + z·A[group[k]]·z/2). Row r of the state multiplies Gaussian
+term[r] by the `bits` of the *pinned* qubits and by the `amplitudes` of the *free* wires. The file's
+word *held* means the generating variables, which stand for exact photon numbers.
+
 A file may be damaged or foreign, so reading checks every shape and label before it builds a state.
 Each failed check is a `ValueError` with a short phrase, which `storage.load` completes.
 """
@@ -117,7 +122,8 @@ def _header(stored: Stored) -> dict[str, Any]:
 def _error_as_a_ket_norm(state: State) -> float:
     """The one norm δ that gives the state's trace distance as δ/√tr; infinite if there is none.
 
-    The arrays' trace is exp(−log_scale), so a trace norm is converted by exp(log_scale/2).
+    The state records two errors, and its trace distance is ket_norm/√tr + trace_norm/tr. A file
+    has room for one, so δ = ket_norm + trace_norm/√tr. The arrays' trace is tr = exp(−log_scale).
     """
     error = state.error
     if not error.is_bounded:

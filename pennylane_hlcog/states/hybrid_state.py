@@ -3,6 +3,12 @@
 It wraps the engine's `State`, which works at hbar = 1 and has a batch axis. Each method checks its
 arguments, converts the units, calls the engine under the state's limits, and drops that axis. The
 figures of merit, the stationary analyses and single runs are in base classes of their own.
+
+The engine does not hold the blocks ρⱼₖ that the user sees, but usually kets, which `_density` pairs
+with bras only when it must. A mixed state is then an *ensemble* of kets, or has an *environment* of
+modes that a read-out traces out. Exact photon numbers are held by `generating` variables, and a
+mode in Fock form has `levels`; `lcog/state/model.py` explains these. "The paper" is that of the
+method, whose conventions `docs/conventions.md` compares with ours.
 """
 
 import warnings
@@ -113,7 +119,8 @@ class HybridState(FiguresOfMerit, Monitoring):
         wrapper = cls.__new__(cls)
         vars(wrapper).update(_state=state, _qubits=qubits, _modes=modes, _hbar=hbar)
         vars(wrapper).update(_identity=uuid4(), _rerun=rerun)
-        # The user has accepted this error, so a circuit that starts here need not warn of it.
+        # An error beyond what tol=0 allows has been asked for, or warned of, by the run that made
+        # the state. So a circuit that starts here need not warn of it again.
         if wrapper.error_bound > tolerated(0, False):
             vars(wrapper).update(_state=replace(state, accepts_large_errors=True))
         return wrapper
@@ -233,7 +240,7 @@ class HybridState(FiguresOfMerit, Monitoring):
 
     @property
     def _blocks(self) -> State:
-        """A density operator in whichever form is at hand."""
+        """The density operator, for plots. Unlike `_density`, it keeps modes in Fock form."""
         if not self._state.register.levels:
             return self._density
         with self._state.limits.naming("HybridState's block form"):

@@ -61,8 +61,8 @@ def _translator_in_units(owner: str, hbar: Any, limits: Limits) -> Translator:
 def energies(H: Operator, count: int, *, hbar: float = 2.0) -> np.ndarray:
     """The lowest `count` eigenvalues of H, ascending, each as often as it occurs.
 
-    The levels are chosen and checked. It refuses an H that is unbounded below. `hbar` sets the
-    units of x and p, as on the device.
+    It chooses the Fock cutoff itself, and checks it. It refuses an H that is unbounded below.
+    `hbar` sets the units of x and p, as on the device.
 
     Examples:
         >>> n, x = hlcog.NumberOperator("m"), hlcog.QuadX("m")
@@ -96,8 +96,8 @@ def energies(H: Operator, count: int, *, hbar: float = 2.0) -> np.ndarray:
 def decay_rates(H: Operator | None, jumps: Jumps, count: int, *, hbar: float = 2.0) -> np.ndarray:
     """−Re λ for the `count` eigenvalues of the Lindbladian that are nearest zero, ascending.
 
-    The steady state's 0 is among them. The levels are chosen and checked, and it warns of a rate
-    that rounding cannot resolve. `hbar` sets the units of x and p, as on the device.
+    The steady state's 0 is among them. It chooses the Fock cutoff itself, and checks it. It warns
+    of a rate that rounding cannot resolve. `hbar` sets the units of x and p, as on the device.
 
     Examples:
         >>> print(hlcog.decay_rates(None, [hlcog.QubitLowering("q")], 4).round(9))
@@ -106,6 +106,7 @@ def decay_rates(H: Operator | None, jumps: Jumps, count: int, *, hbar: float = 2
     count, limits = whole_number("decay_rates", count), Limits()
     translator = _translator_in_units("decay_rates", hbar, limits)
     hamiltonian, *jump_operators = constant_operators("decay_rates", H, listed(jumps), translator)
+    # An operator's `rate` is the modulus of its largest coefficient.
     if not any(jump.rate.any() for jump in jump_operators):
         raise ValueError(
             f"decay_rates: there must be a jump, received {jumps!r}. With no damping there is no "
@@ -151,7 +152,12 @@ class Fluctuations:
     def _under(
         self, owner: str, H: Operator | None, jumps: Jumps, others: Sequence[Operator], time: Any
     ) -> tuple[correlations.Setting, list[Any]]:
-        """This state with its evolution for `time`; and H, the jumps and `others`, translated."""
+        """Translate a master equation, and the operators that are observed under it.
+
+        Returns:
+            This state together with its evolution for `time`, which may be a vector of delays; and
+            the engine's operators for H, each jump and each of `others`, in that order.
+        """
         self._require_constant(owner)
         translator = self._translator()
         operators = constant_operators(owner, H, [*listed(jumps), *others], translator)

@@ -8,6 +8,7 @@ g_a is any complex function. The integrators want the generator as
 with fixed *parts* G_k and real *coefficient functions* f_k that are polynomials in pieces. A term
 of H gives the parts H_a and iH_a, with Re g_a and Im g_a. A dissipator is quadratic in its jump
 operator, so each pair of terms gives parts with the real and imaginary parts of g_a g_b*.
+A term or a pair with no envelope at all is constant, and is no part of the drive.
 
 `CoefficientFunctions.drive` goes through these steps:
 
@@ -136,6 +137,7 @@ def _has_trained_duration(envelope: Envelope) -> bool:
 def _knots(envelope: Envelope) -> np.ndarray:
     """Return the edges of the pieces of `piecewise` or `spline`."""
     values, duration = envelope.concrete
+    # `spare` counts the values beyond one for each piece: 0 for `piecewise`, and 1 for `spline`.
     piece_count = values.shape[-1] - envelope.function.f.spare
     return np.linspace(0, duration.item(), piece_count + 1)
 
@@ -193,6 +195,8 @@ class CoefficientFunctions:
         self.hides = any(envelope.function.hides for envelope in self.envelopes)
         self.has_trained_duration = any(map(_has_trained_duration, self.envelopes))
         self.has_trained_end = xp.traced(start, time)
+        # The marks are the starts and ends that training can move across an edge. Each has a
+        # rounding tolerance, and counts as either before or after an edge that it lies on.
         self.marks = trained_times(start, time, self.has_trained_duration, is_unitary)
         self.windows = [self._widened_past_jumps(window) for window in windows]
         self.span = min(self.windows)[0], max(high for _, high in self.windows)
@@ -223,13 +227,17 @@ class CoefficientFunctions:
         coefficients = interpolated(traced_values)
         values = known(traced_values)
         weights = np.abs(values).max((0, 2))
+        # The variation is the direction in which training moves the coefficients. It is not a
+        # derivative: the engine rescales it, to find the levels that a derivative will need.
         variation = None
         if self.is_trained or self.hides:
             change = self._change_under_training(times, values)
-            if (pieces.sliver >= 0).any():
+            if (pieces.sliver >= 0).any():  # Some edge moves with a trained duration.
                 impulses, heights = self._impulses(pieces, moving)
                 constant_power = np.eye(1, node_count)
                 coefficients = coefficients + impulses[..., None] * constant_power
+                # The perturbation leaves durations alone, so their effect is stood in for by the
+                # pulse itself and by a share of its jumps.
                 change = change + values + _JUMP_VARIATION * heights
             variation = interpolated(change)
             weights = weights + np.abs(variation).max((0, 2, 3))
@@ -386,6 +394,7 @@ class CoefficientFunctions:
         if (self.hides or closes_over) and fit.jumps.any():
             raise moving_jumps.refusal(self.owner)
 
+        # A jump is fixed if it is still found at the same time under a second perturbation.
         if self.is_trained and len(fit.places):
 
             def perturbed_again(times: np.ndarray) -> np.ndarray:
@@ -398,6 +407,7 @@ class CoefficientFunctions:
                 raise moving_jumps.refusal(self.owner)
 
         # A trained end counts as before a jump that lies on it, and may well move with that jump.
+        # So it is left out of this test, in which 0 is the window's start and 1 its end.
         ends = [0] if self.has_trained_end else [0, 1]
         for envelope in self.envelopes:
             if envelope.function.is_shaped or not envelope.is_trained:

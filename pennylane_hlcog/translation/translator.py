@@ -9,6 +9,10 @@ hands each to the module that knows its kind. It deals itself with what links op
   that reads an outcome, its wires are traced out. `schedule.py` says which are sampled early.
 * An adjoint or a control is applied to the instructions of its base.
 
+The base class, in `ledger.py`, keeps the facts that every module needs: `declare` notes which wires
+are qubits and which modes, `fresh` names a new hidden wire, and `signal` turns a function of
+outcomes into one of the wires that hold them.
+
 A *traced* number is one that is being differentiated or compiled. Most of this module runs once for
 each gate, so the common gates are recognised by their exact class, before any `isinstance`.
 """
@@ -337,6 +341,8 @@ class Translator(Ledger):
         self.mixes = True
         if outcome not in self._last_read:
             return self._unread_measurement(op, instructions)
+        # A `Feedback` with nothing to apply just samples the outcome here. With `may_wait`, it
+        # does so only if the mode turns out to be in Fock form.
         if outcome in self._schedule.drawn:
             instructions.append(self.reading(Feedback(record.wires)))
         elif outcome in self._schedule.may_wait and (record.photons or record.positions):

@@ -65,7 +65,10 @@ def _common_adapter(arrays: Sequence[Array]) -> ModuleType:
 
 
 def traced(*arrays: Array) -> bool:
-    """Whether any of these adopted arrays is being differentiated or compiled."""
+    """Whether any of these adopted arrays is being differentiated or compiled.
+
+    It looks only at their types. So before `adopt`, a constant array of JAX or torch counts too.
+    """
     if (adapter := _common_adapter(arrays)) is _numpy:
         return False
     # An array with 32 digits is traced only if it carries a traced one.
@@ -161,7 +164,10 @@ def rounded(x: Array) -> Array:
 
 
 def rounded_exponent(x: Array) -> Array:
-    """The same for a complex exponent, which loses its whole turns first to keep its phase."""
+    """Round a complex exponent to double precision, so that exp(x) keeps its phase.
+
+    Multiples of 2πi are taken off first, while all 32 digits are still there.
+    """
     return x.without_turns().rounded() if is_extended(x) else x
 
 

@@ -19,6 +19,7 @@ from ._numpy import Index
 #: The high and the low part of a number, or of an array of them. The value is their exact sum.
 Pair = tuple[np.ndarray, np.ndarray]
 
+# Derived: the double nearest to 2π, and what that leaves out.
 _TWO_PI = np.array(2 * np.pi), np.array(2.4492935982947064e-16)
 # Derived: it cuts the 53 bits of a double into two halves whose products are exact.
 _SPLITTER = 2.0**27 + 1
@@ -243,6 +244,7 @@ class Extended:
         return _operation(total, lambda x: x.sum(axis))(self)
 
 
+# Only these functions take extended arrays. `slogdet` has double precision, and no derivative.
 namespace = SimpleNamespace(
     conj=lambda x: _rearranged(xp.conj, x),
     log=_operation(_log, xp.log),
@@ -265,5 +267,9 @@ def concatenate(arrays: Sequence[Any], axis: int) -> Any:
 
 
 def segment_sum(x: Extended, index: Index, count: int, _: int) -> Any:
-    """Exact only where the slices that meet in one slot are equal, as on a Hessian's diagonal."""
+    """Add the high and the low parts separately, each in double precision.
+
+    That keeps 32 digits only if a slot gets one slice, or two equal ones as on a Hessian's
+    diagonal, because doubling is exact. Any other sum is rounded to double precision.
+    """
     return _rearranged(lambda part: xp.segment_sum(part, index, count), x)

@@ -149,6 +149,7 @@ def slope(x: Wrapped) -> complex | None:
 
     def along(part: torch.Tensor) -> float:
         gradients = torch.autograd.grad(part, leaves, retain_graph=True, materialize_grads=True)
+        # Each leaf's id seeds its part of the direction, which is thus the same in every call.
         pairs = zip(map(detach, gradients), map(id, leaves), strict=True)
         return sum(_numpy.generic_projection(gradient, seed) for gradient, seed in pairs)
 
@@ -198,7 +199,12 @@ class _First(torch.autograd.Function):
 
 
 class _Linear(torch.autograd.Function):
-    """A linear map in NumPy, with its adjoint as its backward pass."""
+    """A linear map in NumPy, with its adjoint as its backward pass.
+
+    It is applied as `apply(x, result, map, adjoint)`. `result` is the map of x if that has been
+    computed already, and otherwise None. The backward pass is this function again, with the two
+    maps exchanged, so it can be differentiated in turn.
+    """
 
     @staticmethod
     def forward(x: torch.Tensor, result: Any, forward: Linear, _: Linear) -> torch.Tensor:

@@ -163,7 +163,7 @@ class WindowedHomodyne(ModeMeasure):
         return f"{self.function}(wires={self.wires.tolist()}, window={self.postselect})"
 
     def recorded(self, context: Context) -> Recorded:
-        """The instructions leave the outcome as it is; the record has the window."""
+        """Move the outcome to a hidden wire. The translator applies the record's window later."""
         phi, *finite = self.values(context)
         unit = context.hbar**0.5
         low, high = (xp.adopt(edge).reshape(-1) for edge in self._edges(finite))
@@ -183,7 +183,10 @@ def _require_interval(low: Any, high: Any) -> None:
 
 
 def split_quadratures(modes: Labels, ancillas: Labels) -> list[Instruction]:
-    """Leave (x + x')/√2 in the x of each ancilla, and (p − p')/√2 in the x of each mode."""
+    """Leave (x + x')/√2 in the x of each ancilla, and (p − p')/√2 in the x of each mode.
+
+    Here x and p are the mode's quadratures beforehand, and x' and p' the ancilla's.
+    """
     balanced = [np.float64(np.pi / 4), np.float64(0)]
     p_into_x = [np.float64(-np.pi / 2)]
     instructions: list[Instruction] = []
@@ -249,6 +252,7 @@ class Generaldyne(ModeMeasure):
         def decode(*x: Any) -> Any:
             return unit * (xp.vector(x) if xp.traced(*x) else np.array(x).T)
 
+        # The measurement operator is <ψ_r|/(2πħ)^(count/2), for the Gaussian state ψ_r of mean r.
         log_jacobian = -2 * count * np.log(unit)
         gain = (np.pi * unit**2) ** (-count / 2)
         modes = ancillas + hidden
@@ -284,7 +288,11 @@ class Threshold(ModeMeasure):
         return [*click, ProjectQubit(record, 1, reset=True), forget], Record.known(1)
 
     def counted(self, context: Context) -> Recorded:
-        """Leave the mode for the end of the run to read, where a click doubles nothing."""
+        """Keep the mode on a hidden wire, to be read at the end of the run as a photon number.
+
+        `recorded` applies |0><0| and 1 − |0><0|, which doubles the number of Gaussians for each
+        detector. This does not.
+        """
         hidden = Click(context.fresh())
         return [Rename(self.wires[0], hidden)], Record(photons=(hidden,))
 

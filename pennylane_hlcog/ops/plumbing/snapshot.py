@@ -1,5 +1,9 @@
 """Copy a user's function together with all that it reads, and take a digest of that.
 
+An operation runs only after the whole circuit has been written, when a variable that its function
+reads may have changed. The copy keeps the values that the function was made with. The digest shows
+whether they have changed, and lets equal functions share a cached result; see `binding.py`.
+
 A function reads its closure, its defaults and the globals that its code names, and through those
 more functions, containers, arrays and objects. Libraries are taken to be constant.
 """
@@ -111,7 +115,8 @@ class Snapshot:
             and the function inside a compiled one.
         is_complete: Whether the digests cover everything. Otherwise no result may be cached.
         functions: The user's own functions that were met.
-        has_trained_scalar: Whether one of those, or a duration, names a number being trained.
+        has_trained_scalar: Whether a number that is being trained is a global or a closure
+            variable of a function that was met, or is the duration of a `piecewise` or `spline`.
     """
 
     def __init__(self, function: Any) -> None:
@@ -121,6 +126,8 @@ class Snapshot:
         while True:
             known_names, self._has_skipped = len(self._names), False
             self._hash, self._shared_hash = blake2b(), blake2b()
+            # For each object's id: its place in the order of meeting, its copy, and the object
+            # itself, which is kept alive so that its id is not used again.
             self._seen: dict[int, tuple[int, Any, Any]] = {}
             self.is_complete, self.has_trained_scalar = True, False
             self.functions: list[FunctionType] = []
@@ -230,6 +237,7 @@ class Snapshot:
         return self._begin(function, partial(inner, *arguments, **keywords))
 
     def _variable(self, value: Any) -> Any:
+        """Copy the value of a variable, and note if it is a scalar that is being trained."""
         duplicate = self._copied(value)
         if duplicate is value and xp.traced(value) and is_traced(value) and not value.shape:
             self.has_trained_scalar = True
@@ -240,6 +248,8 @@ class Snapshot:
         usage, is_users = usage_of(code), not is_library(scope.get("__name__"))
         self._note(usage.text)
         cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
+        # A variable that the function writes to, such as a log of calls, is not copied, so that
+        # the writes still reach it. Nor is it in the digest, which is then incomplete.
         fresh = {name: CellType() for name in cells if name not in usage.outputs}
         if is_users:
             self.functions.append(function)
@@ -263,6 +273,7 @@ class Snapshot:
         return duplicate
 
     def _attributes(self, values: dict[str, Any], named_only: bool) -> dict[str, Any]:
+        """Copy some attributes. With `named_only`, those that no code names are left shared."""
         result = dict(values)
         for name, value in values.items():
             if named_only and name not in self._names and self._names.isdisjoint(_REFLECTION):
