@@ -26,7 +26,7 @@ from ..state.model import State
 from ..state.register import Register
 
 # The finest accuracy that is asked of a ring. Set by hand; a larger value loses accuracy in
-# gradients, and a smaller one makes rings whose terms cancel less but are more numerous.
+# gradients, and a smaller one puts more coherent states on each ring.
 _FINEST_ACCURACY = 1e-12
 # Up to this many Gaussians are not compressed. Set by hand; a wrong value costs only time.
 _FEW_KETS = 64
@@ -57,7 +57,7 @@ def scaled(state: State, factor: complex) -> State:
 
 
 def total(kets: Iterable[State]) -> State:
-    """Add the stored arrays of pure kets, simplifying after each one."""
+    """Add the stored arrays of pure kets, ignoring `log_scale`, and simplify after each one."""
     return reduce(_sum_of_two, kets)
 
 
@@ -93,7 +93,11 @@ def _times_polynomial(polynomial: Polynomial, state: State) -> State:
 
 
 def _times_term(shape: Shape, polynomial: Polynomial, state: State) -> State:
-    """Apply one term of an operator: its chain from the right, its polynomial, then its qubits."""
+    """Apply one term of an operator: its chain from the right, its polynomial, then its qubits.
+
+    The term is the product of an operator on qubits, the `polynomial`, and the operators on modes
+    that `shape.chain` lists from left to right.
+    """
     for factor in reversed(shape.chain):
         if isinstance(factor, PolynomialFactor):
             state = _times_polynomial(factor.polynomial, state)

@@ -152,6 +152,7 @@ class Simulation:
         if can_compress(state) and (state.gaussians.variables or not state.register.levels):
             if lookahead.may_compress or len(state.gaussians) > state.limits.max_terms:
                 state = compressed(state, lookahead.ahead, lookahead.may_move)
+            # The later stages can double the Gaussians `ahead` times.
             final_term_count = len(state.gaussians) << lookahead.ahead
             must_stay_kets = final_term_count > KEEPS_KET_FORM
 

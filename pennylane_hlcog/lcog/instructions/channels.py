@@ -5,6 +5,10 @@
 - `MomentChannel` is any Gaussian channel, given by what it does to the means and covariances.
 - `Dephasing` rotates a mode by a random angle. It is not Gaussian, so it needs Fock form.
 
+Each variable y of the environment is traced out with a *weight* w, which is the same as scaling y
+by √w before an ordinary trace. Loss is then f(z) → f(√T z + y) with w = 1 − T, and gain is
+f(z) → exp(z y) f(z/√G)/√G with w = 1 − 1/G. Neither holds the root of w.
+
 A ket stays a ket if it can. In Gaussian form it gains variables for the environment. In Fock form
 it gains a member of its ensemble for each Kraus operator. A Kraus operator holds the square root of
 the noise's strength, which has no derivative at zero. So noise that is differentiated near zero
@@ -343,6 +347,7 @@ class Dephasing(Controllable):
         is_density_cheaper = rotation_count * state.register.ensemble > 2 * state.register.size
         is_root_too_steep = xp.traced(self.gamma) and gamma.min() < SMALL_WEIGHT
         if state.density or is_root_too_steep or is_density_cheaper:
+            # This turns a ket into a density operator, even if there are no conditions.
             state = density.with_classical(state, self.condition_qubits)
 
         register, branch = branch_of_rows(state.register, (), None, self.conditions, SKIPPED)

@@ -13,6 +13,9 @@ decides when frames pay, and this module carries that out. An evolution takes on
 Frames fail when the state grows too wide about its centre, as under a strong Kerr term. The
 evolution is then done without them if the state fits, and is refused if it does not.
 
+Below, `distances` has the largest |α| in the batch for each mode that has a frame, and `radii` has
+the |α| from which each mode is worth one.
+
 Instructions call `evolve`. One that has a quicker way to act on a mode with no frame calls
 `try_gate_in_frames`, which may answer that it should use that way.
 """
@@ -55,7 +58,7 @@ from .gates.quadratic_exponential import gaussian_evolution
 class FockEvolution(NamedTuple):
     """An evolution under `generator` for `time` (batch,), of the rows that meet `conditions`.
 
-    The batch comes in runs of `copies` members that differ only in their times.
+    The batch comes in groups of `copies` consecutive members that differ only in their times.
     """
 
     generator: Generator
@@ -122,7 +125,10 @@ def try_gate_in_frames(state: State, evolution: FockEvolution) -> State | ApplyD
 
 
 def evolve_in_place(state: State, evolution: FockEvolution) -> State:
-    """Return the state after an evolution of its amplitudes as they are, whatever their frames."""
+    """Return the state after an evolution of its stored amplitudes, which ignores its frames.
+
+    The generator must be the one that is seen from the frames, if any of its modes has one.
+    """
     outcome = _evolve_until_drift(state, evolution, None)
     assert not isinstance(outcome, Drifted)
     return outcome
@@ -178,7 +184,7 @@ def _evolve_rows(
     """
     generator, time, copies, conditions = evolution
     register = state.register.unpin(without(wires, state.register.levels))
-    register, is_skipped = branch_of_rows(register, (), None, conditions, 1)
+    register, is_skipped = branch_of_rows(register, (), None, conditions, otherwise=1)
     state = state.with_register(register)
     truncation = truncation_for(state)
     parts = []

@@ -25,8 +25,9 @@ from ..state.model import State
 from ..state.register import Register
 from ..xp import Array
 
-# A GKP peak is kept while its amplitude is above exp(−40) = 4e-18 of the central one's. Set by
-# hand, below rounding; a smaller value loses accuracy, and a larger one costs terms.
+# A GKP peak is kept while its envelope is above exp(−40) = 4e-18 of that at x = √π, where the
+# logical |1> has its largest peak. Set by hand, below rounding; a smaller value loses accuracy, and
+# a larger one costs terms.
 _GKP_TAIL = 40
 # While JAX compiles, ε has no value, so the peaks are counted for this one. Set by hand; a smaller
 # ε is refused, and lowering this costs terms.

@@ -9,7 +9,9 @@ With counters alone, S is the <ψ|ψ> or tr ρ of the evolution between clicks. 
 (`no_click_series`) gives that throughout a step, so no step size biases the time. Beside homodyne
 detectors the norm falls for those too. Then −log S = ∫ Σ_k <L_k†L_k> dt is found by Simpson's rule.
 
-Each run has its own time and its own step, which ends early at a click.
+Each run has its own time and its own step, of length h. The series is in the fraction s of that
+step, and may be accurate only up to some s ≤ 1, its *valid fraction*. The step ends there, or
+earlier at a click.
 """
 
 from functools import partial
@@ -106,7 +108,10 @@ class Clicks:
         self._step_count = 0
 
     def drift(self, which: RunSelection, functions: np.ndarray | None) -> RunOperator:
-        """Return K = −iH − Σ L†L/2 for some runs, given their coefficient functions."""
+        """Return K = −iH − Σ L†L/2 for some runs, given their coefficient functions.
+
+        The sum is over all the jumps: the counted, the homodyne and the unseen ones.
+        """
         return self.runs.operator("drift", partial(drift, self.monitor), which, functions)
 
     def advance(self, start: float, goal: float, recentres: bool = True) -> None:
@@ -232,7 +237,8 @@ class Clicks:
         """Describe log S(s), where S is the chance of no click in the fraction s of this step.
 
         With counters alone, log S = P(s) + log N(s), where N is the <ψ|ψ> or tr ρ of the series'
-        sum, and P(s) = exponent · s. Beside homodyne detectors, log S = P(s) alone.
+        sum, and P(s) = `series.exponent` · s is the logarithm of a factor that the series leaves
+        out. Beside homodyne detectors, log S = P(s) alone, with P(s) = −∫ Σ <L†L> dt.
 
         Returns:
             The coefficients of P, with the axes (runs, powers); and each run's −log S at the end of

@@ -1,8 +1,9 @@
 """The length h of a homodyne step, chosen so that its bias stays below the sampling error.
 
-`currents` splits a step into the drift K = −iH − Σ L†L/2 and a kick for each detector's jump L. Its
-errors bias the mean over runs by O(h²). Since N runs have a sampling error of about 1/√N anyway,
-the bias is allowed to be a fixed share of that. The step is the shortest of these limits:
+`currents` splits a step into the drift K = −iH − Σ L†L/2 and a *kick* exp(yL − hL²/2) for each
+detector's jump L, where y is that detector's current integrated over the step. The errors of this
+bias the mean over runs by O(h²). Since N runs have a sampling error of about 1/√N anyway, the bias
+is allowed to be a fixed share of that. The step is the shortest of these limits:
 
 - The splitting errs by h²/12 times double commutators such as [K, [K, L]] (`_splitting_limit`).
 - The current of a step is drawn from a Gaussian, which it is only nearly (`_gaussian_limit`).
@@ -130,6 +131,7 @@ class HomodyneStepControl:
         piece_start, piece_end = drive.edges[piece : piece + 2]
         is_last = piece >= len(drive.edges) - 2
         stop = goal if is_last else min(goal, piece_end)
+        # The axes are (batch, functions, pieces, powers), and the constant term is left out.
         variation = np.abs(drive.coefficients[0, :, piece, 1:]).sum()
         if variation > _CONSTANT_SHARE * drive.peaks.max():
             return stop, (piece_end - piece_start) / _STEPS_IN_A_PIECE
@@ -267,10 +269,11 @@ class HomodyneStepControl:
         return float(limit)
 
     def _frame_limit(self, time: float) -> float:
-        """Return how soon light could leave its frame, in whichever state a click leaves the rest.
+        """Return the shortest time in which a mode's light could move by `_MOST_DISPLACEMENT`.
 
         A mode at its frame's origin moves at the speed |dα/dt| = |<1|K|0>|. That is read from a
         test vector with each movable mode at its origin, and both lowest levels of each other wire.
+        The runs' own states would not do: a click may flip a qubit, and so switch on a force.
         """
         runs = self.runs
         wires = self.monitor.wires

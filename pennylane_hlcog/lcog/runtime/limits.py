@@ -1,8 +1,8 @@
 """What a simulation may spend, checked before it is spent.
 
 The user sets one number, `max_terms`. Every other *allowance*, of memory or of work, is a multiple
-of it. A batch whose members each fit, but not all together, raises `BatchTooLarge`, and is then run
-in *pieces*.
+of it, or of its default if that is larger. A batch whose members each fit, but not all together,
+raises `BatchTooLarge`, and is then run in *pieces*.
 
 A size is checked by the code that makes the array, so that no route can forget to. That code raises
 a `ResourceLimitExceeded`, which says only what was needed. The nearest caller that knows which
@@ -122,9 +122,10 @@ class Limits:
     # The device's options of these names. Pickles hold the fields by position, so keep the order.
     max_terms: int = DEFAULT_MAX_TERMS
     tol: float = 0.0
-    # The fraction of the state that one truncation of a mode in Fock form may remove.
+    # The relative norm (not its square) that one truncation of a mode in Fock form may remove.
     truncation_tol: float = FINE_CUT
-    # Lower limits, past which the other form is expected to be faster.
+    # Tighter ceilings, for a run that only tries one form: on the kets in Gaussian form, and on the
+    # amplitudes in Fock form. Past them the planner abandons the trial, and takes another route.
     most_kets: float = inf
     most_amplitudes: float = inf
     # How many members of the batch are being run at once, and whether fewer could be.
@@ -200,6 +201,7 @@ class Limits:
 
     def require_terms(self, count: int, density: bool = False) -> None:
         """Check the number of Gaussians that are left after merging and compression."""
+        # The density operator of k kets has k² terms. The factor 1/4 affects only the route.
         faster_in_fock_form = self.most_kets**2 / 4 if density else self.most_kets
         if count > self.max_terms or count > faster_in_fock_form:
             raise ResourceLimitExceeded(f"needs {count:,} {_terms(density)}", max_terms=count)

@@ -146,7 +146,11 @@ def on_executor(tasks: Iterable[Task[T]]) -> Generator[T, None, None]:
 
 
 def on_cores(tasks: Iterable[Task[T]]) -> Generator[T, None, None]:
-    """Yield the tasks' results from a thread on each core. They should release Python's lock."""
+    """Yield the tasks' results from a thread on each core. They should release Python's lock.
+
+    A task on a thread sees none of the caller's context variables. So no limits are in force in it,
+    and `collecting_warnings` does not catch its warnings.
+    """
     cores = _usable_cores()
     if _in_task.get() or cores == 1:
         yield from (task() for task in tasks)

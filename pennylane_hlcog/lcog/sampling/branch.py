@@ -105,7 +105,9 @@ class Branch:
         table = state.gaussians
         register = state.register
         if state.limits.tol and len(table) > _PAIRS**0.5 / 8:
-            return 1  # So many terms may be compressed, which takes one state at a time.
+            # The state is large enough for compression to matter, and only a batch of one can be
+            # compressed. The threshold is an eighth of the kets whose pairs would fill a batch.
+            return 1
         member_size = len(table) * (1 + len(table.variables)) + register.size * register.ensemble
         if register.levels and not state.density:
             member_size *= _FOCK_GROWTH

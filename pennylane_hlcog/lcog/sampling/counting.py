@@ -12,9 +12,10 @@ Which measurement is made on one mode does not change the distribution of the ot
 step, the counts so far and the remaining outcomes have their true joint distribution. For one
 Gaussian this is the method of Bulmer et al., Science Advances 8, eabl9236 (2022).
 
-The ket is a Bargmann function f(z), a sum of *rows* exp(c + b·z + z·A·z/2). An outcome w_j sets
-z_j = w_j, and a count n_j takes the n_j-th Taylor coefficient in z_j. A mode that is labelled
-`Click` has a threshold detector, of which only "none" or "some" is read.
+The ket is a Bargmann function f(z), a sum of *rows* exp(c + b·z + z·A·z/2). An outcome w_j is the
+conjugate of the coherent amplitude that was found, so it sets z_j = w_j. A count n_j takes the
+n_j-th Taylor coefficient in z_j. A mode that is labelled `Click` has a threshold detector, of which
+only "none" or "some" is read.
 """
 
 from collections.abc import Callable, Iterator
@@ -220,7 +221,11 @@ class _Chain:
         self.succeeded = np.ones(len(w), bool)
 
     def count(self, k: int, is_click: bool, is_last: bool) -> Index:
-        """Forget the outcome of mode k, and draw and return its photon number in each shot."""
+        """Forget the outcome of mode k, and draw and return its photon number in each shot.
+
+        With `is_click` the number may still be above 1, but only whether it is 0 may be used: the
+        later modes are conditioned on the click, and not on that number.
+        """
         self._move_origin(k, -self.w[:, k])
         ket = self._ket(k)
         photons = categorical(np.abs(ket) ** 2, np.arange(len(ket)), self.rng)

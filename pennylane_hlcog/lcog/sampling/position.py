@@ -13,7 +13,7 @@ with one term for each pair of kets. There are two ways to draw from it, and the
   fringe. It needs only values of p, so it also serves a mode in Fock form, and a state whose
   generating variables multiply each Gaussian by a polynomial.
 
-`member` gives each shot's state within the batch.
+`member` gives each shot's state within the batch, and `norm` is the trace of each such state.
 """
 
 from collections.abc import Callable, Iterator
@@ -65,6 +65,9 @@ _TILE = 1 << 18
 # The cumulative distribution is inverted for this many shots at a time. It does not change them.
 _SHOTS_AT_ONCE = 1 << 13
 
+# The φ for which x cos φ + p sin φ is x, with the shape (batch, 1, 1).
+_ANGLE_OF_X = np.zeros((1, 1, 1))
+
 #: Gives the normalised density (batch, points) at some points.
 Density = Callable[[np.ndarray], np.ndarray]
 
@@ -93,7 +96,7 @@ def _broadcast_index(index: Index, length: int) -> Index:
 
 def _exact_density(state: State, mode: Label, norm: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Return p(x) for any state, with the axes (batch, points)."""
-    return np.asarray(marginal(state, mode, x, np.zeros((1, 1, 1))) / norm[:, None])
+    return np.asarray(marginal(state, mode, x, _ANGLE_OF_X) / norm[:, None])
 
 
 def _from_fock_form(
@@ -230,7 +233,7 @@ def _terms(state: State, mode: Label, norm: np.ndarray) -> _Terms:
 def _density_terms(state: State, mode: Label, norm: np.ndarray) -> Iterator[_Terms]:
     """Yield a term for each Gaussian of the mode's reduced density operator, a tile at a time."""
     for table, weights in mode_terms(state, (mode,)):
-        table = to_marginal(table, mode, np.zeros((1, 1, 1))).restricted((X,))
+        table = to_marginal(table, mode, _ANGLE_OF_X).restricted((X,))
         c = table.c + np.log(weights[..., 0] / norm[:, None] + 1e-300)
         yield _Terms(*np.broadcast_arrays(table.spread_A[..., 0, 0], table.b[..., 0], c))
 
@@ -251,7 +254,7 @@ def _ket_terms(state: State, mode: Label, norm: np.ndarray) -> Iterator[_Terms]:
     kets = state.kets(sector)
     pairs = Pairs(kets, kets, state.environment, state.limits, kept=(X,))
     # The blocks are limited only by memory, and those below the diagonal are left out.
-    for block in pairs.blocks(1, amplitudes.shape[-1], 1 << 30, True):
+    for block in pairs.blocks(per_pair=1, per_row=amplitudes.shape[-1], side=1 << 30, upper=True):
         p, q, bra_b, ket_b, A = pairs.pairing.halves(*pairs.terms_of(block))
         # The bra and the ket each have a variable x. Summing over the two sets them equal.
         bra_b = bra_b.sum(-1)

@@ -190,7 +190,9 @@ def _chosen_frames(means: np.ndarray, variables: Labels, limits: Limits) -> np.n
 def _off_centre(centres: np.ndarray, variables: Labels, limits: Limits) -> np.ndarray:
     """Move the frames of a gradient's perturbed copies a little way from their centres.
 
-    A state at the very origin of its frame leaves empty the levels that its derivative needs.
+    A state at the very origin of its frame leaves empty the levels that its derivative needs. The
+    copies are extra batch members, whose results are thrown away, and which are there to keep such
+    levels occupied (see `evolution.derivatives.perturbation`).
     """
     offsets = displaced_basis.off_centre(centres, limits) - centres
     for k, variable in enumerate(variables):

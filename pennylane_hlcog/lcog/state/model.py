@@ -80,8 +80,9 @@ class State:
     squeezing_factor: float = 1.0
     # What truncation and compression have removed, and any other errors to warn of.
     error: ErrorRecord = NO_ERROR
-    # The number of Gaussians past which to compress again, and the size of the ensemble that the
-    # last compression left.
+    # The number of Gaussians past which to compress again (0 before the first time, and infinite
+    # for never), and the size of the ensemble that the last compression left. See
+    # `compression.policy`, and `compression.mixtures` for the second entry in Fock form.
     compress_at: tuple[float, float] = (0, 0)
     # Whether errors far above those of tol=0 are accepted: with shots, or from a prepared state.
     accepts_large_errors: bool = False
@@ -89,7 +90,8 @@ class State:
     most_levels: int = 0
     # The origin α from which a mode in Fock form counts its photons, where that is not 0.
     frames: Frames = field(default_factory=dict)
-    # How many Gaussians the last compression moved into place; −1 once moving has stopped paying.
+    # One kind of compression fits the state by a few Gaussians whose centres are free to move. This
+    # is how many the last such fit used: 0 if there is no fit, and −1 once fitting is given up.
     centres: int = 0
     # The factor by which undriven damping has shrunk every field, and with it the rounding that
     # brighter fields left behind, since the last operation that could add light.

@@ -12,7 +12,8 @@ of qubits alone is one row with a state vector, and a GHZ state can be two rows 
 A mode in Fock form is one more free wire, with any number of levels in place of two.
 
 The amplitudes also have an *ensemble* axis. It lists the kets ψ_e of an incoherent mixture
-Σ_e |ψ_e><ψ_e|, all of which have the same rows. Those kets are the ensemble's members.
+Σ_e |ψ_e><ψ_e|, all of which have the same rows. Those kets are the ensemble's members. They have
+nothing to do with *batch* members, which are separate states, one for each broadcast value.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -343,13 +344,13 @@ class Register:
     def apply_to_free(self, transposed: Array, qubits: Labels) -> "Register":
         """Apply M to free wires, given Mᵀ with the shape (batch, d, d) or (batch, rows, d, d)."""
         register = self.ending_with(qubits)
-        batch, *member_shape = register.amplitudes.shape
+        batch, *shape_after_batch = register.amplitudes.shape
         row_axis = transposed.shape[1:-2]  # This is empty if all rows share the matrix.
         if not qubits:
             factor = transposed if row_axis else transposed[:, None]
             return register.with_amplitudes(register.amplitudes * factor)
         vectors = register.amplitudes.reshape(batch, *row_axis, -1, transposed.shape[-1])
-        return register.with_amplitudes((vectors @ transposed).reshape(-1, *member_shape))
+        return register.with_amplitudes((vectors @ transposed).reshape(-1, *shape_after_batch))
 
     def into_ensemble(self, qubits: Labels) -> "Register":
         """Trace wires out of a ket ψ: each <j|ψ>, for their basis states j, joins the ensemble."""
@@ -406,7 +407,7 @@ class Register:
 
     @staticmethod
     def total(parts: Iterable["Register"]) -> "Register":
-        """Add registers that have the same pinned and free wires, and join their equal rows."""
+        """Add registers with the same pinned and free wires and levels, and join equal rows."""
         parts = iter(parts)
         total = next(parts)
         for part in parts:
@@ -418,7 +419,7 @@ class Register:
 
     @staticmethod
     def mixture(parts: Iterable["Register"]) -> "Register":
-        """Mix, incoherently, kets that have the same pinned and free wires."""
+        """Mix, incoherently, kets with the same pinned and free wires, levels and ensemble size."""
         kets: list[Register] = []
         for part in parts:
             kets.append(part)
