@@ -111,14 +111,15 @@ def correlation(setting: Setting, A: TermSum, B: TermSum) -> np.ndarray:
 
         Bρ = Σ_z s/(3z) · (1 + zB/s) ρ (1 + zB/s)†.
     """
-    # The terms in ρ and BρB† cancel in the sum, which loses fewest digits if B/s is about as large
-    # as 1 on this state. If B nearly annihilates the state, the size of its weights sets the scale.
+    # The terms in ρ, ρB† and BρB† cancel in the sum, which loses fewest digits if B/s is about as
+    # large as 1 on this state. If B nearly annihilates the state, its weights set the scale.
     weight_of_B = B.rate.item()
     rms_of_B = abs(_means(setting.state, [B.adjoint() @ B])[0]) ** 0.5
     scale = max(2 * (rms_of_B or weight_of_B or 1.0), 1e-3 * weight_of_B)
 
     def trace_with_A(state: State, estimates: ErrorEstimates) -> np.ndarray:
-        # The three have traces near 1, so what was truncated counts as it does in any mean.
+        # The three have traces near 1, so no normalization magnifies what was truncated, and it is
+        # not checked. That also skips the check that a high moment has kept its own digits.
         state = replace(state, error=state.error.forgetting_removed())
         readout = checked_readout(state, [A], estimates=estimates)
         return np.asarray(readout.values[0] * np.exp(state.log_scale))

@@ -9,7 +9,9 @@ routes, the likeliest first, and `Planner.plan` applies the remaining passes for
 Nothing is run here. `attempts.py` runs the plans, and moves on to the next route after a refusal.
 
 The size of a circuit in Gaussian form is counted in *doublings*. A gate on a mode that is
-controlled by a qubit in superposition doubles the number of Gaussian kets.
+controlled by a qubit in superposition doubles the number of Gaussian kets. Equal kets
+*merge*, which is exact. With `tol`, similar ones are *compressed* into fewer, either by choosing
+among them or by also *moving* them in phase space.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -208,7 +210,10 @@ class Planner:
 
     @cached_property
     def split_modes(self) -> int:
-        """The most modes of one evolution that `tol` would allow to run as Gaussian steps."""
+        """The most modes of one evolution that could be split into Gaussian steps; 0 if none.
+
+        Splitting also needs a `tol`, which is not checked here.
+        """
         if self.is_gaussian or self.options.form == "fock" or not self._is_enabled("splitting"):
             return 0
         return max((len(evolution.modes) for evolution in splittable(self.stages)), default=0)
@@ -307,7 +312,8 @@ class Planner:
         for route in (*self._routes_by_cost(), all_gaussian, all_fock):
             if route is all_fock and routes.cannot_fit(self.survey.clusters, self.limits):
                 return
-            # Once Gaussian form has been refused, it would be with a limit on its kets too.
+            # A route with a limit on its kets is a trial of Gaussian form. That cannot succeed once
+            # Gaussian form has been refused with no such limit.
             is_bound_to_fail = route.most_kets < inf and all_gaussian in tried
             if route not in tried and not is_bound_to_fail:
                 tried.append(route)

@@ -135,6 +135,8 @@ class Cluster:
 
         A state at the distance d, with a tail of width w and squeezing r, takes ((d + w) eʳ)².
         """
+        # Preparing n photons counts as a distance √n. If nothing has added to that, a mode can hold
+        # no more than all the photons, and there is no tail.
         is_number_state = (
             self.log2_coefficients
             and self.common_distance**2 <= self.exact_photons
@@ -156,7 +158,11 @@ class Cluster:
 
     @property
     def fewest_amplitudes(self) -> float:
-        """A low estimate for Fock form: the largest kick's photons, and 4 levels per other mode."""
+        """A low estimate for Fock form: the largest kick's photons, and 4 levels per other mode.
+
+        It is infinite if one kick, or the random walk of the undamped ones, would take a mode past
+        `MAX_LEVELS` photons.
+        """
         largest = max(map(abs, self.kicks), default=0.0)
         if max(largest**2, self.undamped_photons / len(self.modes)) > MAX_LEVELS:
             return inf

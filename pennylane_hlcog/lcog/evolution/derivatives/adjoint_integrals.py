@@ -249,7 +249,7 @@ class AdjointSweep:
         links_at_once = max(1, _GATHERED // (len(sources) * sources.shape[2]))
         for product, cotangents in self._link_cotangents.items():
             links = self.space.links[product]
-            k = self.space.box.profiles[product]
+            k = self.space.box.profiles[product]  # the index of its f_k; 0 if it is constant
             targets = undriven_targets
             if k and drive_values is not None:
                 targets = by_entry(costates * drive_values[:, :, k, None, None])
@@ -260,7 +260,11 @@ class AdjointSweep:
                 )
 
     def _add_dense_integral(self, squares: RepeatedSquares) -> None:
-        """Add the elements of ∫ y λ† dt, over the dense steps, that belong to the links."""
+        """Add the elements of ∫ y λ† dt, over the dense steps, that belong to the links.
+
+        The two ends of a link and their mirror images all lie in one block of `squares`, so a
+        column within the source's block is enough to name the target.
+        """
         integral = squares.integral(self.members)
         if integral is None:
             return

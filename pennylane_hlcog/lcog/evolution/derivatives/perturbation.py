@@ -21,7 +21,9 @@ Copies come in two kinds:
 - The quadrature over a qubit's jump times keeps a separate copy. See `perturbed_generator` and
   `perturbed_table`.
 
-A *push* is the operator that is added to a Hamiltonian or a jump operator to perturb it. Every
+A *push* is the operator that is added to a Hamiltonian or a jump operator to perturb it. The
+`rate` of an operator is the modulus of its largest weight. The *area* of a coefficient function f
+is the bound on ∫ |f| dt that comes from adding the moduli of its polynomials' coefficients. Every
 random draw has a fixed seed, so that results repeat.
 """
 
@@ -96,7 +98,8 @@ def perturbed_array(parameter: Array, rng: np.random.Generator) -> Array:
 def perturbed_coefficients(drive: Drive) -> np.ndarray:
     """The drive's coefficients, (batch, parts, pieces, powers), moved as its parameters move them.
 
-    Each coefficient function f changes so that ∫ |Δf| dt, times its operator's rate, is about δ.
+    `drive.variation` gives the direction Δf in which each coefficient function moves. It is scaled
+    so that its area, times the rates of the operators that it multiplies, is δ.
     """
     if drive.variation is None:
         return known(drive.coefficients)
@@ -126,7 +129,9 @@ class Pushes(NamedTuple):
     hamiltonian: TermSum
     jumps: list[TermSum]
     drive: list[list[TermSum]]  # for each operator of each part
-    sudden_jumps: list[TermSum]  # the jump operators of the sudden push at the end
+    # The jump operators of the sudden push at the end. Each is a jump's push plus all the terms of
+    # that jump, with weights near 1 too. It is empty for a jump that has no push.
+    sudden_jumps: list[TermSum]
 
     @property
     def has_constant_terms(self) -> bool:
@@ -135,7 +140,10 @@ class Pushes(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """One of the evolutions that together replace a perturbed one."""
+    """One of the evolutions that, run in turn, replace a perturbed one.
+
+    It is unrelated to the pieces of a drive, within which the coefficients are polynomials.
+    """
 
     hamiltonian: TermSum
     jumps: list[TermSum]
@@ -196,7 +204,15 @@ class Perturber:
         Over a time t, H gains δ/t times its push and each jump operator δ/√t times its own. A
         steady push builds up only on resonance, and only for as long as the state remembers it. So
         the evolution is cut into pieces that get shorter down to the damping time, and a sudden
-        push follows them. The batch comes in runs of `copies` members that differ only in time.
+        push follows them. That is a unit of time under δ times the push of H and √δ times each of
+        the `sudden_jumps`, without the generator itself.
+
+        Args:
+            doubled: The generator of the doubled batch, whose constant terms are not yet perturbed.
+            time: The duration of the evolution, for the doubled batch.
+            copies: How many consecutive batch members differ only in their times. This is not the
+                number of perturbed copies.
+            pushes: The directions in which to perturb it.
         """
         is_copy = np.repeat([0.0, 1.0], self.batch)
         duration = np.abs(known(time))

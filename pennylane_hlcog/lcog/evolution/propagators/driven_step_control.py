@@ -64,6 +64,7 @@ class DrivenStepControl:
     ) -> None:
         self._norms = norms
         self._error_rate = error_rate
+        # No step aims far below the rounding of its largest entry, unless small ones need digits.
         self._finest_error = 0 if is_graded else 0.1 * FINEST_WEIGHT
         self._margin = min(_ERROR_MARGIN, 1 / boundary_weight)
         self._next_radians = _MOST_RADIANS / 4
@@ -108,6 +109,7 @@ class DrivenStepControl:
             )
             is_acceptable = _acceptable_fractions(term_norms, power_norms, error)
             fraction_index = int(is_acceptable.argmax())
+            # A state of zeros stays zero, so its step is never refused.
             if not is_acceptable[fraction_index] and np.abs(y).max():
                 self._next_radians = radians * _FRACTIONS[-1]
                 return None
@@ -152,6 +154,7 @@ class DrivenStepControl:
             # Entry n bounds the defect of a series whose last term is y_n.
             defects = np.convolve(term_norms, tail_norms)[: len(term_norms)]
             too_large = np.flatnonzero(defects > self._margin * error * term_norms[0])
+            # The series must end one term after the last such n, and it starts from n = 0.
             needed = 2 + too_large.max(initial=0)
             if needed <= len(term_norms):
                 break
@@ -172,7 +175,8 @@ def _acceptable_fractions(
     fraction_powers = _powers_of_fractions(count + len(power_norms))
     allowed = (count * error * term_norms[0]) * _FRACTIONS
     is_accurate = fraction_powers[:, count:] @ defect <= allowed
-    # Terms that are far larger than their sum cancel, and leave their rounding behind.
+    # Terms that are far larger than their sum cancel, and leave their rounding behind. That is
+    # their size times the machine epsilon, `FINEST_WEIGHT`.
     most_growth = np.exp(LOG_ROUNDING_GROWTH) if error < _LOOSE_ERROR else error / FINEST_WEIGHT
     largest_terms = (fraction_powers[:, :count] * term_norms).max(1)
     return np.asarray(is_accurate & (largest_terms <= most_growth * term_norms[0]))

@@ -7,8 +7,9 @@ A density operator is held *packed*, as R = Re ρ + Im ρ. The first part is sym
 antisymmetric, so nothing is lost. R is real, and takes half the memory and a quarter of the
 arithmetic.
 
-Over a long time, each component is held in a frame that rotates at its own mean frequency. That
-removes any rotation that the generator conserves, such as that of a laboratory frame.
+Over a long time, each component is held in a frame that rotates midway between the lowest and
+the highest frequency of its entries. That removes any rotation that the generator conserves, such
+as that of a laboratory frame.
 """
 
 from functools import cached_property
@@ -27,7 +28,7 @@ from .truncated_operators import TruncatedOperators, directed_graph
 
 # The radians of the fastest entry past which frames rotate. Set by hand, and affects only time.
 _WORTH_A_FRAME = 20.0
-# A component rotates only if its mean frequency is over this share of half its range. Otherwise a
+# A component rotates only if its middle frequency is over this share of half its range. Otherwise a
 # frame would save little, and set still entries turning. Set by hand, and affects only time.
 _LOPSIDED = 0.2
 # The next three decide whether a slow rate could be lost to rounding. All are set by hand, and if
@@ -75,13 +76,16 @@ class ActiveSubspace:
         duration: The time of the evolution, which decides whether frames rotate.
 
     Attributes:
+        box: The `operators`.
         sides: The basis state of each entry's ket, and for a density operator that of its bra.
         mirror: The position of each entry's mirror image. For a ket, that is the entry itself.
         is_population: Whether each entry is on the diagonal of a density operator.
-        links: Those of each product.
-        exits: For each entry, the summed sizes of the moves that lead out of the subspace.
-        leaks: The same, counting only the jumps that lead to a population.
+        links: Those of each product. They include the jumps to populations that are not held,
+            which are led back to a held population so that the trace is kept.
+        exits: For each entry, the summed sizes of the moves that lead out of the subspace. An entry
+            and its mirror image both get the larger of their two sums.
         gaps: The same, counting only moves to a missing entry whose two basis states are both held.
+        leaks: For each entry, the summed sizes of its jumps to populations that are not held.
     """
 
     def __init__(self, operators: TruncatedOperators, keys: Index, duration: float = 0.0) -> None:
@@ -278,7 +282,11 @@ class ActiveSubspace:
 
     @cached_property
     def unpacked_matrix(self) -> sparse.csr_array:
-        """The constant generator on the complex entries, whose LU needs no pivoting."""
+        """The constant generator on the complex entries, in the rotating frame.
+
+        This is the form for an LU decomposition. The detunings lie on its diagonal, where the
+        pivots are sought, whereas packing puts them between an entry and its mirror image.
+        """
         diagonal = counting(self.size)
         elements = [(1j * self.detunings, diagonal, diagonal)]
         for k, (target, source, _) in enumerate(self.links):
@@ -289,7 +297,11 @@ class ActiveSubspace:
         return self._assembled([elements])[0]
 
     def change(self, x: Array) -> Array:
-        """(G − its untraced value) x, for x (batch, entries). It is zero, but has derivatives."""
+        """(G − its untraced value) x, for complex entries x of shape (batch, entries).
+
+        Its value is zero, and its derivative is δG x: the source from which perturbation theory
+        finds the derivative of a steady state or an eigenstate x.
+        """
         total: Array = 0 * x
         for factors, (target, source, places) in zip(self.box.factors, self.links, strict=True):
             if xp.traced(*(factor.traced for factor in factors)):

@@ -8,8 +8,13 @@ every conserved number and parity without naming it.
 It is the finite state projection of Munsky and Khammash, "The finite state projection algorithm
 for the solution of the chemical master equation", for amplitudes.
 
-Apart from `_BOUNDARY_SHARE`, the numbers here are set by hand and affect only time, since the
-caller checks the boundary of whatever subspace is chosen.
+The numbers here are set by hand. `_BOUNDARY_SHARE` and `SubspaceGrowth.floor` affect accuracy,
+since they decide what may be left out. The others affect only time, since the caller checks the
+boundary of whatever subspace is chosen.
+
+`sizes` holds a number of levels for each wire where it is a tuple, and a magnitude for each entry
+where it is an array. The generator's `watch`, if it has one, gives the most levels that each wire
+may have (its *roof*), and those that it is likely to fill.
 """
 
 from collections.abc import Sequence
@@ -87,7 +92,8 @@ class SubspaceGrowth:
         duration: The time of the evolution.
         columns: The number of vectors that evolve alike in each batch member.
         rotates: Whether the subspaces may use rotating frames.
-        boldness: The power to which the factors of one growth are raised. It is above 1 where each
+        boldness: The power to which `_MORE_ENTRIES` and `_MORE_LEVELS` are raised. It also lowers
+            the size from which an entry of the boundary is spread from. It is above 1 where each
             subspace is so costly that there must be few.
         is_closed: Set by `first`, to whether the truncated operators hold all that can be reached.
     """
@@ -106,7 +112,11 @@ class SubspaceGrowth:
         return _BOUNDARY_SHARE * self.truncation.truncation_tol
 
     def floor(self, sizes: np.ndarray) -> float:
-        """The size below which entries are dropped, supposing them about as many as the large."""
+        """The magnitude below which entries are dropped.
+
+        If those are about as many as the entries above `allowed`, their norm is at most about
+        0.3 of `allowed`.
+        """
         return 0.3 * self.allowed / (1 + np.count_nonzero(sizes > self.allowed)) ** 0.5
 
     def _require_within_limits(self, levels: tuple[int, ...]) -> None:
@@ -131,8 +141,10 @@ class SubspaceGrowth:
         keys = sorted_unique(keys)
         self._require_within_limits(_levels_used(operators, operators.digits(keys)))
         subspace = ActiveSubspace(operators, keys, self.duration if self.rotates else 0.0)
+        # The factor by which the gaps force the boundary to be smaller than the tolerance.
         fineness = steady_outflow(subspace, subspace.gaps, self.truncation.truncation_tol).max()
         states = subspace.sides[0][subspace.is_population]
+        # Filling them takes up to states² entries, which is set against the cost of that fineness.
         if (
             fineness < _WORTH_FILLING
             or len(states) ** 2 > fineness**_ENTRIES_BY_FINENESS * subspace.size
@@ -220,6 +232,8 @@ class SubspaceGrowth:
         hops = growth_factor * (1 + 0.4 * log10(max(sizes.max() / self.allowed / 10, 1)))
         keys = operators.keys(subspace.digits)
         front = operators.keys(digits)
+        # `sizes` include the factor `near` for weak moves out. It is divided out here, since
+        # `_spread` charges for a weak move itself.
         excess = sizes[too_large] / (floor * boundary.near[too_large])
         wider = None if is_costly else self._with_more_levels(operators, keys, front, hops)
         # Each of several weak moves may carry too little to be followed, though together they do
@@ -307,6 +321,8 @@ class SubspaceGrowth:
         if operators.density:
             front = np.append(front, operators.mirrored(front))
             budget = np.tile(budget, 2)
+        # A hop is paid for after it is taken. The half keeps a whole number of hops from ending on
+        # a budget of exactly zero, which would allow one more.
         cost_of_hop = budget.max() / (hops - 0.5)
         keys = sorted_unique(np.append(keys, operators.mirrored(keys)))
         while len(front) and len(keys) < most_keys:

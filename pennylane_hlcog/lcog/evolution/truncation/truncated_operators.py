@@ -3,6 +3,10 @@
 A generator is a sum of *products*. On a ket a product is Lψ, and on a density operator it is the
 Hermitian part of LρR†, where R is absent unless the product is a jump. L and R are its *factors*.
 Each is stored by its bands (diagonals), so that every basis state leads to one other for each band.
+A band wraps round at the last level, so it is a permutation of the basis states.
+
+The first product is the constant drift K = −iH − Σ J†J/2, for the jump operators J. Its L is K on
+a ket, and 2K on a density operator, since the Hermitian part of 2Kρ is Kρ + ρK†.
 
 A basis state has an index, which counts through the levels of all the wires. An entry of a state
 has a *key*: the index of its basis state, or for a density operator that of its ket times the
@@ -118,7 +122,8 @@ class TruncatedOperators:
         factors: For each product, its L, and its R if it has one.
         profiles: For each product, the index of its coefficient function; 0 if it is constant.
         peaks: A bound on each coefficient function, with 1 for the constant first.
-        energies: The diagonal of the constant Hamiltonian, (batch, count). The factors omit it.
+        energies: The diagonal of the constant Hamiltonian, (batch, count). The `values` of the
+            first factor omit it, but its `traced` elements keep it, and so carry its derivative.
     """
 
     def __init__(self, generator: Generator, sizes: tuple[int, ...]) -> None:

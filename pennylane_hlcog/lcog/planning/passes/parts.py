@@ -3,7 +3,8 @@
 A *part* is a set of stages that shares no wire with the rest so far, so that its state is a factor
 of the whole. When a stage joins several parts, one of them, the *host*, carries on in the main
 state. Each other that has post-selected becomes a subcircuit, which runs from the vacuum by
-itself just before that stage, and attaches what it leaves.
+itself just before that stage, and attaches what it leaves. Two things stay in the main state all
+the same: a part with both discrete and continuous outcomes, and all that follows a `Feedback`.
 
 A tree of heralded steps then never holds more than two of its branches. And the probabilities of
 unlikely outcomes are multiplied, instead of being found as the difference of large terms.
@@ -138,6 +139,7 @@ class _Partition:
             # One stage's outcome is either a probability or a density, so a part with both kinds
             # cannot become one stage.
             if others_postselect and len(part.outcome_kinds) == 1:
+                # The half sorts it after all the earlier stages, and before the one that joins it.
                 part.stages = [(position - 0.5, self._as_subcircuit(part, position))]
             host.stages += part.stages
             host.wires |= part.wires

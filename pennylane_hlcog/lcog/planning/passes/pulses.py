@@ -132,7 +132,8 @@ class _PulseRun:
 def has_own_derivative(stages: Sequence[Stage]) -> bool:
     """Whether one pulse sequence can hold all the derivatives, so that no copies are needed.
 
-    That is so if, from the first trained stage on, nothing but that sequence acts on a mode.
+    That is so if, from the first trained stage on, nothing but that sequence acts on a mode. It
+    must also mix its qubit, and have Σ|α| below `_WIDEST_ROOM`.
     """
 
     def is_on_qubits(stage: Stage) -> bool:
@@ -168,7 +169,8 @@ def with_sequences(
         position += len(group)
         is_traced = any(stage.is_traced for stage in group)
         needs_room = leaves_room and is_traced
-        # A qubit that no gate mixes can stay pinned, and freeing it would double the state.
+        # A qubit that no gate mixes can stay pinned: stored as a definite bit. A sequence would
+        # hold amplitudes for both of its levels, and so double the state.
         is_worth_joining = run.mixes_qubit or (run.pulses and run.qubit is None)
         if is_worth_joining and (run.mode in in_fock_form or needs_room):
             sequence = PulseSequence(run.qubit, run.mode, tuple(run.pulses), needs_room)
