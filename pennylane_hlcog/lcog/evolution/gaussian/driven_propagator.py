@@ -7,9 +7,12 @@ G(t) is quadratic in the Bargmann variables z and their derivatives ∂. So it m
     dY/dt = M(t) Y,    Y(0) = 1,
 
 and the matrix Y determines the Gaussian map. One more variable, which is always 1, makes the forces
-part of M. That equation is solved in three stages.
+part of M. The rows are that variable z₀, the other z, and then their derivatives in the same order,
+so Y is n × n with n = 2 (1 + variables). A force enters any product of the M at most twice: once
+from z₀, and once into its derivative. The equation is solved in three stages.
 
-1. Time is divided into steps of one or two radians, each within one piece.
+1. Time is divided into steps, each within one piece, whose ‖M‖ · length is at most one or two
+   *radians*.
 2. All steps are solved at once, by collocation at Gauss's nodes, as in Hairer, Lubich and Wanner,
    "Geometric Numerical Integration".
 3. The steps are composed in a binary tree, from which any interval between two edges can be read.
@@ -88,7 +91,8 @@ def _iterations_for(radians: float) -> int:
     order = 0
     while order < _ITERATIONS and radians ** (order + 1) / factorial(order + 1) > _OMITTED_TERM:
         order += 1
-    # Three are added for the two forces and for a derivative, whose sizes are not in the norm.
+    # A term can have two factors of a force, and one of a derivative by a trained number. Their
+    # sizes are not in the norm, so each takes one more iteration.
     return min(order + 3, _ITERATIONS)
 
 
@@ -198,7 +202,8 @@ class DrivenMaps:
         part_norms = np.abs(known(hessians))[..., 1:, 1:].sum(3).max((0, 2), initial=0)
         #: (pieces,): a bound on ‖M(t)‖ in each piece of the drive, over all systems.
         self.norms = part_norms[0] + part_norms[1:] @ self.drive.peaks
-        #: Whether the steps are `Flow`s, and not `_Rotation`s.
+        #: Whether the steps are `Flow`s, and not `_Rotation`s. They are for any master equation,
+        #: since a jump couples the ket's variables to the bra's as two-mode squeezing would.
         self.squeezes = generator.density or _has_pair_terms(generator)
 
     def maps(self, time: Array, member: Index, estimates: ErrorEstimates) -> list[GaussianMap]:

@@ -34,11 +34,13 @@ from ...xp import Array
 from .qubit_flips import REMEDY, JumpSequence
 
 # The samples of each jump's time, in each panel, start at this many plus one for each digit that is
-# wanted. They stay between the next two numbers, and grow by the last. All four are set by hand,
-# and change only the time, except that the test for noise reads the last five coefficients.
+# wanted. It is set by hand, and changes only the time.
 _BASE_SAMPLES = 7
+# There are never fewer, because the test for noise reads the last five coefficients.
 _FEWEST_SAMPLES = 5
+# Past this many, panels are halved instead. It is set by hand, and changes only the time.
 _MOST_SAMPLES = 16
+# The samples that one refinement adds. It is set by hand, and changes only the time.
 _MORE_SAMPLES = 3
 # The samples stop this short of a panel's ends, where an envelope may jump. It is set by hand.
 _INSIDE = 1 - 1e-9
@@ -85,7 +87,9 @@ def log_trace_norms(A: np.ndarray, b: np.ndarray, c: np.ndarray, radii: np.ndarr
         A: (..., variables, variables), on the variables of the ket and of the bra.
         b: (..., variables).
         c: (...).
-        radii: (variables,), by which each variable is scaled first.
+        radii: (variables,), by which each variable is scaled first. It is 1 for a mode, and less
+            for a generating variable, whose Taylor coefficients are bounded by Cauchy's estimate on
+            a circle of that radius. These have nothing to do with the ellipses' ρ.
     """
     b = b * radii
     if not A.any():
@@ -147,7 +151,7 @@ class PanelFit:
 
     Attributes:
         breaks: (panels + 1,).
-        cells: (cells, jumps), the panel of each jump. No jump is in an earlier one than the last.
+        cells: (cells, jumps), the panel of each jump. Along a row they never decrease.
         sample_count: The samples of each jump's time in each cell.
         parameters: (batch, cells, samples of each jump..., terms, numbers), as for `unpacked`.
         error: An estimate of the fit's error, in the trace norm.
@@ -289,7 +293,8 @@ class PanelFit:
                 raise ResourceLimitExceeded(
                     f"needs more than {_MOST_NODES:,} times for one jump", REMEDY, raisable=False
                 )
-            # Cells with equal counts are made together, so counts are rounded up to four bits.
+            # Cells with equal counts are made together, so counts are rounded up to four
+            # significant bits, which adds at most an eighth.
             multiple = 2 ** np.maximum(np.log2(needed).astype(int) - 3, 0)
             nodes = (np.ceil(_NODE_MARGIN * needed / multiple) * multiple).astype(np.intp)
             counts.append(nodes)

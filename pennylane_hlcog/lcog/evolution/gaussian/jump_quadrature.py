@@ -13,7 +13,9 @@ its parameters A, b and c are smooth in those times, however bright it is. So th
 computed at a few sample times, and the parameters at the nodes are interpolated.
 
 Time is divided at some *breaks* into *panels*, and a *cell* says which panel each jump lies in.
-`jump_panels.py` chooses the panels, the samples and the nodes.
+`jump_panels.py` chooses the panels, the samples and the nodes. A block |s⟩⟨s'| of the qubits is
+named by its *pattern*, the bits s and then s'. The *amplitudes* are the matrix elements of the
+jumps, one on the ket and one on the bra for each.
 """
 
 from collections.abc import Iterator
@@ -57,7 +59,8 @@ class JumpQuadrature:
     qubits: Labels
     #: (batch,): how long each batch member evolves.
     time: Array
-    #: (batch,): the member of the generator that each evolves under.
+    #: (batch,): the member of the generator that each evolves under. It must be 0, 1, 2, ...,
+    #: because the amplitudes of the flips are read by the place in the batch, and not through this.
     member: Index
     limits: Limits
     #: Under a gradient, an untraced copy whose trained numbers are moved a little. It chooses the

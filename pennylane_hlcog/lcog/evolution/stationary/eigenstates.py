@@ -195,10 +195,12 @@ class LowestEigenstates:
         self.owner = owner
         self.estimates = ErrorEstimates()
         self._most_states = limits.allowance(_MOST_STATES / DEFAULT_MAX_TERMS)
+        # `_infinite` has the places of the wires whose levels may grow.
         sizes, self._infinite = first_sizes(generator, qubits)
         sizes = _with_written_levels(generator, sizes, self._infinite)
         self._require_room(sizes)
-        # The search goes so far out that energies overflow, which is harmless.
+        # Each search replaces some of the modes by classical amplitudes, and the first all of them.
+        # They go so far out that energies overflow, which is harmless.
         with np.errstate(all="ignore"):
             searches = find_wells(generator, sizes, self._infinite)
             if searches:
@@ -299,7 +301,8 @@ class LowestEigenstates:
         eigenvectors = self.vectors.reshape(len(self.vectors), *solved_sizes, -1)
         is_filled = wells.occupations(eigenvectors) > _FILLED
         # The tails of the eigenvectors have already measured a well that they fill. The margin of a
-        # coherent state is added if it is cheap, since a number state has no tail to measure.
+        # coherent state is added if it is cheap, since a number state has no tail to measure. With
+        # qubits there are several energy surfaces, and this holds only for the lowest, branch 0.
         is_measured = is_filled & (wells.branches == 0)
         margins = wells.coherent_levels(_WELL_TAIL)[is_measured].max(0, initial=0)
         with_margins = _holding(sizes, wells, margins)

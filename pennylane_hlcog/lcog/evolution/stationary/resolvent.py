@@ -5,7 +5,7 @@ By the quantum regression theorem, a correlation with the fluctuation δA = A �
 
     f(s) = r · (s − G)⁻¹ b,
 
-and half the spectrum is Re f(iω). The *source* b and the *reading* r come in two ways:
+and the spectrum is 2 Re f(iω). The *source* b and the *reading* r come in two ways:
 
 - `by_moments`, for a Gaussian G: b has the correlations of a few monomials with δA, which obey
   closed equations of motion. No Fock levels are needed.
@@ -67,7 +67,8 @@ _NARROW = 1e-6
 _LONG_MEMORY = 10.0
 # The duration, in those lifetimes, for which the truncation boundary is weighted. Set by hand.
 _BOUNDARY_LIFETIMES = 10
-# The hops by which the subspace grows. Set by hand, for time.
+# About how many hops along the elements of G one growth of the subspace makes; more if its boundary
+# is many decades too full. Set by hand, for time.
 _HOPS = 2.0
 # The rounding in any entry's share of a solution, which more levels would not lessen.
 _NOISE = 1e-15
@@ -420,8 +421,9 @@ def by_entries(
         boundary = TruncationBoundary(subspace, duration, truncation)
         shares = transform.shares[boundary.entries]
         # What flows out through the truncation boundary damps an undamped line, and so adds that
-        # rate times the square of the memory to the spectrum. The outflow need not be less than
-        # rounding can resolve.
+        # rate times memory² to the spectrum, for a unit weight. A typical value is 1/damping, so
+        # the relative error is outflow · memory² · damping. The second argument of `min` accepts an
+        # outflow of resolution / `_LEAK_MARGIN`, since rounding could not tell it from none.
         outflow = subspace.exits[boundary.entries] * np.maximum(shares - _NOISE, 0)
         error_per_outflow = min(
             transform.memory**2 * damping, _LEAK_MARGIN * growth.allowed / transform.resolution
@@ -430,4 +432,4 @@ def by_entries(
         if trace_norm(boundary_errors, boundary.is_population) <= growth.allowed:
             transform.report_phase_error()
             return values
-        subspace = growth.grown(subspace, boundary, boundary_errors, _HOPS, False)
+        subspace = growth.grown(subspace, boundary, boundary_errors, _HOPS, is_costly=False)

@@ -13,7 +13,8 @@ infinite time would fill. So the subspace starts out holding the classical fixed
 `attractors.py` searches for others afterwards.
 
 `solve_steady_state` then decides whether that formula holds. It estimates the slowest non-zero rate
-γ from how much of a random traceless operator survives the long-time mean.
+γ from how much of a random traceless operator survives the *long-time mean* σ (σ − G)⁻¹. That is
+applied twice, and so leaves a fraction of about (σ/γ)².
 
 - If γ is well above σ, and ρ has no coherence between sectors, the formula holds.
 - If γ is lost in rounding because two distant attractors hardly mix, the formula is still used,
@@ -67,15 +68,17 @@ _FULL_BOUNDARY = 1e-3
 # A subspace with this many entries whose boundary is still full is not converging, and is refused.
 # It is set by hand.
 _MANY_ENTRIES = 80_000
-# While its boundary is full, the subspace grows by ever more hops: from the first of these numbers,
-# by the factor that follows, up to the most. All are set by hand, and change only the time.
+# A hop adds the entries that one element of G leads to. A growth makes about this many, or more if
+# the boundary is many decades too full. While it is full, the number is multiplied by the factor
+# that follows before each growth, up to the most. All are set by hand, and change only the time.
 _FIRST_HOPS = 2.0
 _HOPS_GROWTH = 1.5
 _MOST_HOPS = 64
 # The hops once only a tail is missing. It is set by hand, and changes only the time.
 _HOPS_FOR_A_TAIL = 7.0
-# The growth factor of `SubspaceGrowth`, for the levels that it keeps in reserve. Set for time.
-_GROWTH_FACTOR = 2.0
+# The `boldness` of `SubspaceGrowth`. Each subspace costs an LU, so it grows in few large steps. It
+# is set by hand, for time.
+_BOLDNESS = 2.0
 # A slowest rate below this many times the outflow through the boundary may be made by that outflow,
 # and is checked with a finer tolerance. It is set by hand, and a larger one costs time.
 _OUTFLOW_MARGIN = 30.0
@@ -88,8 +91,8 @@ ENTRIES_FOR_UNSEEN_WELLS = 100_000
 #: The same for the products in the LU of those entries.
 WORK_FOR_UNSEEN_WELLS = 5e9
 # The outflow over the slowest rate is about the error that truncation makes in the shares of two
-# attractors. Past this many truncation tolerances, each attractor is given room. With tol=0, that
-# is the promised 1e-9.
+# attractors. Past this many truncation tolerances, each attractor is given room. At the default
+# tolerance, `FINE_CUT`, that is 1e-9, the error of cuts above which the manual promises a warning.
 _LEAKY = 1e3
 # A state is dark if its rate of jumps cancels to this fraction of the terms in it. It is set by
 # hand, and decides whether a degeneracy is taken to be exact.
@@ -142,7 +145,7 @@ class SteadyState:
             self.time,
             initial.shape[2],
             rotates=False,
-            boldness=_GROWTH_FACTOR,
+            boldness=_BOLDNESS,
         )
 
         magnitudes = largest_entry_norms(known(initial))
@@ -174,7 +177,9 @@ class SteadyState:
     def _with_fixed_points(self, subspace: ActiveSubspace) -> ActiveSubspace:
         """Widen the subspace to the classical fixed points, and to the levels of any matrices.
 
-        A bistable system has a second fixed point that nothing near the first one shows.
+        A bistable system has a second fixed point that nothing near the first one shows. A term
+        that is given as an explicit matrix on Fock levels has no classical motion, so its attractor
+        may lie anywhere within those levels.
         """
         required = np.maximum(subspace.levels, self.fixed_points.levels)
         if prod(required.tolist()) ** 2 > _MOST_SEEDED:
@@ -216,7 +221,7 @@ class SteadyState:
                 )
             hops = min(_HOPS_GROWTH * hops, _MOST_HOPS) if is_full else _HOPS_FOR_A_TAIL
             finite_errors = np.nan_to_num(boundary_errors, nan=1, posinf=1)
-            subspace = growth.grown(subspace, boundary, finite_errors, hops, False)
+            subspace = growth.grown(subspace, boundary, finite_errors, hops, is_costly=False)
 
     def _with_unseen_attractors(self) -> ActiveSubspace | None:
         """Return a subspace that also holds the attractors which the solution has not seen.
@@ -331,7 +336,7 @@ class SteadyState:
             return False  # Every state that can be reached is held.
         points = self.fixed_points
         # A hidden one needs room for its tail. Any other is reached by the state's own tail.
-        most_photons = points.photons[1].max(0)
+        most_photons = points.photons[1].max(0)  # Index 0 has the fewest, and index 1 the most.
         needed = np.where(points.has_hidden, points.levels, most_photons - 1)
         return bool((needed > self.solver.subspace.levels).any())
 

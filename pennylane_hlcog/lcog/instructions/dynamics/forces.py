@@ -92,7 +92,8 @@ class Forces(Generic[Evolution]):
         if evolution.conditions or 1 << sides * len(evolution.qubits) <= FEW_BRANCHES:
             return None
         # A word may multiply a linear term of a Hamiltonian, which is a part with one operator. In
-        # a jump, a part with two, it may multiply only a constant, or L†L would have it on a†a.
+        # a jump, a part with two, it may multiply only a constant. Otherwise LρL† would have it
+        # on a quadratic term, as L = Z a does.
         if any(
             shape.word and polynomial.degree > 2 - len(part.operators)
             for _, part in evolution.generator.parts
@@ -125,6 +126,7 @@ class Forces(Generic[Evolution]):
         count = len(self.words)
         first, second = self._pairs
         # D_wv = c_wv − c_w − c_v + c₀ for a pair, and D_ww = c_w − c₀ since x_w² = x_w.
+        # These say which samples are c_wv, c_w and c_v. The index 0 picks c₀ − c₀, and so nothing.
         both, one, other = np.zeros((3, count, count), np.intp)
         both[np.diag_indices(count)] = 1 + np.arange(count)
         both[first, second] = 1 + count + np.arange(len(first))
@@ -196,7 +198,10 @@ class Forces(Generic[Evolution]):
         return self._on_each_side(state, modes, act)
 
     def dissipative(self, state: State, tag: Hidden) -> State | None:
-        """Apply an untraced master equation; or return None if it is not an operator on kets."""
+        """Apply an untraced master equation; or return None if it is not an operator on kets.
+
+        The variables of the environment are named after `tag`.
+        """
         # Refuse too many kets before the maps are computed.
         self._split(state, self.qubits, len(self.modes))
         samples, count = self._samples(), len(self.words)
@@ -255,7 +260,9 @@ class _KetOperator(NamedTuple):
 
 
 def _on_kets(maps: list[GaussianMap], record: np.ndarray, rounding: float) -> _KetOperator | None:
-    """Factor a channel into an operator on the ket side and its conjugate, as `purified` does.
+    """Factor a channel into an operator on the ket side and its conjugate.
+
+    This extends `gaussian.channels.purified` to a channel that depends on x.
 
     Each map is f(z) -> exp(c + b·z + z·A·z/2) · [exp(∂·K·∂/2) f](Uᵀz + t), on the ket's variables
     and then the bra's. With v = (z, ∂, x) on the ket side and v' on the bra side, the channel's

@@ -71,6 +71,7 @@ class Combination(Instruction):
     products: Sequence[Sequence[Instruction]]
     weights: Sequence[float] = EXTRAPOLATION
     reshapes = True
+    # How often it is estimated to double the Gaussians, which `circuit.stages.doublings` reads.
     doublings = 2
 
     @property
@@ -129,6 +130,8 @@ class SplitSteps:
         self.modes = tuple({mode: None for part in mode_terms for mode in wires_of(part)[1]})
 
         self._qubit_matrices = [qubit_matrix(part, self.qubits) for part in qubit_terms]
+        # Whether H_modes is Σ_k (ω_k a_k† a_k + F_k a_k† + F_k† a_k), with qubits only in the F_k.
+        # All the modes are then solved together, as the batch of a gate on one mode.
         self._has_independent_modes = all(map(has_independent_modes, mode_terms))
         self._mode_operators = list(mode_terms)
         if self._has_independent_modes:

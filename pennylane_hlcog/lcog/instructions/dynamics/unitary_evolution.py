@@ -2,11 +2,13 @@
 
 The first of three methods that applies is used.
 
-1. If H is quadratic for each bit string of its qubits, and flips none, each bit string gets its own
-   Gaussian map. If many qubits only push the modes, `forces.py` treats all the strings at once.
-2. If H conserves the photon numbers of some modes, and is quadratic once those are known, then only
-   those modes need Fock form. Their numbers control a Gaussian gate, as bits would. An example is
-   the optomechanical coupling a†a (b + b†).
+1. If H is quadratic for each bit string of its qubits, and flips none, and none of its modes is in
+   Fock form yet, each bit string gets its own Gaussian map. If many qubits only push the modes,
+   `forces.py` treats all the strings at once.
+2. If a constant H conserves the photon numbers of some modes, and is quadratic once those are
+   known, then only those modes need Fock form. Their numbers control a Gaussian gate, as bits
+   would. An example is the optomechanical coupling a†a (b + b†). This is skipped where Fock form
+   for all the modes is cheap.
 3. Otherwise all its modes are converted to Fock form, and Schrödinger's equation is integrated.
 """
 
@@ -62,7 +64,10 @@ _LEVELS_OF_A_PUSH = 5
 
 @dataclass(slots=True)
 class UnitaryEvolution(EvolutionInstruction):
-    """Apply exp(−iHt), or its time-ordered form under a drive."""
+    """Apply exp(−iHt), or its time-ordered form under a drive.
+
+    `EvolutionInstruction` describes the fields.
+    """
 
     hamiltonian: TermSum
     time: Array
@@ -146,7 +151,9 @@ class UnitaryEvolution(EvolutionInstruction):
         state = in_fock_form(state, modes)
         if self.drive is not None or not hamiltonians.is_diagonal(self.hamiltonian):
             return evolve(state, evolution)
-        # With no frames, a diagonal H is a gate: one phase for each amplitude.
+        # A diagonal H is one phase for each amplitude, but only on levels that are counted from the
+        # vacuum. A bright mode may be cheaper to integrate in its displaced frame, so that is tried
+        # first. If it is declined, the outcome holds the state with its frames removed.
         outcome = try_gate_in_frames(state, evolution)
         if isinstance(outcome, State):
             return outcome
@@ -170,7 +177,7 @@ class UnitaryEvolution(EvolutionInstruction):
             )
 
     def _require_terms_in_fock_form(self, limits: Limits) -> None:
-        """Refuse at once the forces of so many qubits that Gaussian form has refused them too.
+        """Refuse at once a Gaussian evolution with too many forces and qubits for Fock form.
 
         Each force is written out on every basis state before they are added up, and that would
         take minutes before any one array was too large.

@@ -237,7 +237,7 @@ class GaussianGate(Controllable):
         centres = middle(known(points))
         if xp.traced(points):
             centres = off_centre(centres, state.limits)
-        # A mode that stays near the origin throughout the batch gets no frame.
+        # A mode that stays dim, with |α| below `DIM` throughout the batch, gets no frame.
         is_worth_a_frame = np.abs(centres).max(0) >= DIM
         return np.asarray(centres * is_worth_a_frame)
 

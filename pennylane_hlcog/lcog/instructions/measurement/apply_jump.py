@@ -118,7 +118,7 @@ def _estimated_gain(operator: TermSum, before: State, after: State) -> float:
     """Estimate the factor by which an operator of unit size magnifies what earlier cuts removed.
 
     What was cut lay at most among the top levels, where the operator is largest. At n photons a
-    monomial of degree d is about n^(d/2).
+    monomial of degree d is about n^(d/2). In Gaussian form, `peak_exponent` is about |α|²/2.
     """
     photons = max(before.most_levels, *after.register.levels.values(), 1 + 2 * before.peak_exponent)
     return sum(
@@ -129,7 +129,10 @@ def _estimated_gain(operator: TermSum, before: State, after: State) -> float:
 
 @dataclass(slots=True)
 class ApplyJump(OnOperatorWires):
-    """ρ -> LρL†. The trace of the result is a rate and not a probability, so no shot is lost.
+    """ρ -> LρL†.
+
+    The trace of the result is a rate and not a probability. So, as for a post-selected homodyne
+    outcome, all the shots are drawn from the conditioned state, and none is discarded.
 
     Attributes:
         operator: L.
@@ -154,7 +157,8 @@ class ApplyJump(OnOperatorWires):
         return not self.modes or list(self.operator.terms) == [Shape()]
 
     def apply(self, state: State) -> State:
-        # The operator's size goes into `log_scale`, so that the arrays cannot overflow or vanish.
+        # The operator's size, which is its largest coefficient, goes into `log_scale`, so that the
+        # arrays cannot overflow or vanish.
         size = np.maximum(known(self.operator.rate), _SMALLEST_SIZE)
         operator = self.operator.scaled(1 / size)
 

@@ -177,7 +177,7 @@ def renormalised(state: State) -> State:
 
 
 def _peak_amplitude(state: State, mode: Label) -> float:
-    """Estimate max |f(x)| / ‖f‖, for the wavefunction f of what has been removed from the state.
+    """Estimate max |f(x)| / ‖f‖, for the wavefunction f of what approximations have removed.
 
     That ratio is at most about sqrt(Δp), where Δp is the range of the momenta in f. What was
     removed is made of Gaussians or levels like the state's, so it is taken to have a like range.
@@ -254,7 +254,8 @@ class ProjectPosition(Instruction):
             return error.amplified(self.gain)
         gain = prod(_peak_amplitude(state, mode) for mode in self.modes)
         gain *= np.exp(0.5 * self.log_jacobian)
-        # A cut lies in levels near the mode's own, but a compression could lie anywhere.
+        # What a cut of Fock levels removed lies just above the mode's own levels. What compressing
+        # the sum of Gaussians removed, under `tol`, could peak anywhere and by any amount.
         if has_gaussian_modes and state.limits.tol:
             error = error._replace(is_bounded=False)
         return error.amplified(gain, is_proven=False)

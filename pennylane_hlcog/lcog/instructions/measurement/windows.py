@@ -278,6 +278,7 @@ class ProjectWindow(Instruction):
         register = register.with_terms(node * len(table) + register.term)
         if not state.density:
             # The nodes must not interfere, so each writes its number on qubits that nothing reads.
+            # Every measurement has moved its mode to a fresh label, so these names are new.
             digits = tuple(Hidden((self.mode, k)) for k in range((node_count - 1).bit_length()))
             bits = np.hstack([register.bits, unpack(node, len(digits))])
             register = register.with_bits(register.pinned + digits, bits)
