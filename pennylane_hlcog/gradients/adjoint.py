@@ -108,7 +108,7 @@ class _Segment(NamedTuple):
 
 def has_obstacle(circuit: Circuit) -> bool:
     """Whether the states of a circuit cannot be run backwards as merged sums of Gaussians."""
-    touched_wires: set[object] = set()
+    touched_wires: set[object] = set()  # `is_reversible` adds the wires of the gates to this.
     stages = with_splitting(circuit.stages) if circuit.settings.limits.tol else circuit.stages
     for op, stage in zip(circuit.operations, stages, strict=True):
         gates, evolutions = _gates_and_evolutions(stage)
@@ -156,7 +156,7 @@ class AdjointRun:
     Args:
         circuit: The circuit, whose trainable parameters must be real numbers.
         splits: Whether its evolutions are split into steps.
-        may_move: Whether compression may move the Gaussians.
+        may_move: Whether compression may move the Gaussians, and not only choose among them.
     """
 
     def __init__(self, circuit: Circuit, splits: bool, may_move: bool) -> None:
@@ -187,8 +187,8 @@ class AdjointRun:
     def _run_forwards(self) -> list[float]:
         """Run the circuit, recording its steps and segments.
 
-        Returns how often the terms have doubled before each step, and after the last. From the
-        first step of an evolution on, that is infinite.
+        Returns an estimate of log₂ of the number of terms if none were merged, before each step and
+        after the last. Once an evolution has taken a step, it is infinite.
         """
         stages = self.stages
         # A prepared state cannot be run backwards. But nothing earlier touches its wires, so all

@@ -162,7 +162,8 @@ class ShiftRules:
         later_ops = self.circuit.operations[position + 1 :]
         later_stages = self.circuit.stages[position + 1 :]
         for op, stage in zip(later_ops, later_stages, strict=True):
-            # Any control on such a gate comes from a measured outcome, and so is classical.
+            # A `Gate` is a Gaussian unitary with no qubit of its own. So any control on it, as on a
+            # feed-forward, comes from a measured outcome and is classical.
             controls_are_classical = isinstance(_base_operator(op), Gate | FeedForward)
             for instruction in stage.instructions:
                 if modes.isdisjoint(instruction.wires):
@@ -194,6 +195,7 @@ class ShiftRules:
         translator = self.circuit.translator
         observed = []
         for mp in map(unwrapped, self.measurements or ()):
+            # The weight is the mean of 1, and `qml.probs` reads only qubits and bits.
             if isinstance(mp, WeightMP | stock.ProbabilityMP):
                 continue
             operators = None

@@ -62,9 +62,10 @@ def _parameter_shift(
 ) -> tuple[list[QuantumScript], Postprocessing]:
     """Return shifted tapes, and the function that turns their results into PennyLane's Jacobian.
 
-    `orders` counts the derivatives wanted, and `warned` has the gates that a warning has named
-    already. `h` overrides the step of the finite differences. `broadcast`, a hint to PennyLane's
-    transform, changes nothing.
+    `orders` counts the derivatives wanted. It is read only by `for_boundary`, which PennyLane calls
+    first with the same arguments. `warned` has the gates that a warning has named already. `h`
+    overrides the step of the finite differences. `broadcast`, a hint to PennyLane's transform,
+    changes nothing.
     """
     if others:
         raise DeviceError(
@@ -104,6 +105,7 @@ class _ShiftedTapes:
 
     Attributes:
         tapes: The unshifted tape if it is needed, and then each parameter's shifted ones.
+        results: For each measurement, its linear parts and their chain rule. It holds no values.
         differenced_gates: The names of the gates that have no exact rule.
     """
 
@@ -206,6 +208,7 @@ class _ShiftedTapes:
             wire_count = len(self.tape.wires)
             return [np.zeros(mp.shape(None, wire_count)) for mp in self.tape.measurements]
         slopes = [_weighted_sum(stencil.weights, part) for part in zip(*rows, strict=True)]
+        # This is P′. If the results are not linear there is no weight, and no rule reads it.
         weight_slope = slopes[-1]
         probability = unshifted[-1] if self.divides_by_weight else 1.0
         if not self.tape.shots or self.divides_by_weight:

@@ -9,6 +9,10 @@ or back, only a narrow strip of the matrix <n|D|k> is needed, and `elements` com
 strip.
 
 When to have a frame is decided by `evolution.frames.policy`.
+
+Under a gradient, the second half of the batch may hold *perturbed copies* of the first, with the
+trained parameters moved slightly. They fill the levels in which a derivative lies, so that
+truncation keeps those (see `evolution.derivatives.perturbation`).
 """
 
 import numpy as np
@@ -26,8 +30,9 @@ BRIGHT = 6.0
 #: Within this distance of the vacuum, a frame is given up. It is set by hand, and well below
 #: `BRIGHT` so that a mode does not change back and forth. A wrong value costs time.
 DIM = 3.0
-# A frame's changes add up small amplitudes of both signs. Where each must keep its own digits, only
-# a state that could hardly be held otherwise gets one. It is set by hand; less loses those digits.
+# `BRIGHT` where tiny amplitudes must keep their own digits (`Limits.is_graded`). Changing a frame
+# adds up amplitudes of both signs, so only a state that could hardly be held otherwise gets one. It
+# is set by hand; less loses those digits.
 _BRIGHT_IF_GRADED = 64.0
 #: A perturbed copy is kept this far from its frame's origin, so that it fills the levels that a
 #: derivative needs. It is set by hand: less loses accuracy in gradients, and more costs levels.
@@ -150,7 +155,7 @@ def moved(tensor: Array, axis: int, shift: Array, truncation: FockTruncation) ->
     """
     value = known(shift)
     displaced = _moved_by_constant(tensor, axis, value, truncation)
-    if shift is value:
+    if shift is value:  # The shift is a constant.
         return displaced
     # This is the identity in value, and carries the derivatives by the shift.
     on_batch_axis = per_member(shift, len(tensor.shape))
@@ -198,7 +203,7 @@ def narrowed(
         return None
 
     # An operator's error counts in the trace norm, which can exceed the norm of its entries by the
-    # square root of its dimension. For a ket this factor is 1.
+    # square root of its dimension, levels · √others. For a ket this factor is 1.
     to_trace_norm = truncation.others(tensor, axis) ** 0.25 * levels ** (0.5 * truncation.density)
     allowed = max(truncation.truncation_tol / to_trace_norm, _ELEMENT_NOISE * levels**0.25)
     norms = np.sqrt(squares(values, 0))

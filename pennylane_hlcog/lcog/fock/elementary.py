@@ -11,7 +11,8 @@ products with a real matrix. Where V would cost too much, a sparse Chebyshev ser
 A parameter has as many axes as the amplitudes, and may vary along the batch and along any axis but
 the gate's own. The inner routines take amplitudes with the axes (branch, level, member, column).
 A *branch* is a state of a qubit that sets the sign of s, a *member* is one value of the parameters,
-and the *columns* are all remaining axes, flattened.
+and the *columns* are all remaining axes, flattened. Their `size` is the number of levels that the
+gate works in. `FockTruncation` enlarges it until the top levels stay empty, and trims the result.
 """
 
 from collections.abc import Callable
@@ -107,7 +108,11 @@ def _in_eigenbasis(
 
 
 def _prefers_series(size: int, amplitudes: np.ndarray, limits: Limits) -> bool:
-    """Whether to use the sparse series: for a large basis, or if tiny amplitudes need digits."""
+    """Whether to use the sparse series in place of the eigenvectors V.
+
+    That is so if V costs too much to find, or if tiny amplitudes must keep their own digits
+    (`limits.is_graded`): a product with V spreads the rounding of the largest over all levels.
+    """
     columns = amplitudes.size // amplitudes.shape[1]
     return limits.is_graded or not spectra.are_worth_finding(size, columns)
 
@@ -135,8 +140,11 @@ def position_kick(
     """Apply exp(i sign · strength (a + a†)^power) in `size` levels, for an odd power.
 
     The amplitudes have the axes (branch, level, member, column). Each branch has its sign, and each
-    member its strength. a + a† takes an even singular vector to λ times its odd partner, and back.
-    So on each such pair the gate is cos θ + i sign · sin θ · (exchange), with θ = strength λ^power.
+    member its strength.
+
+    a + a† couples even levels only to odd ones. The singular vectors of that block come in pairs,
+    one even and one odd, and a + a† takes each to λ times its partner. So on each such pair the
+    gate is cos θ + i sign · sin θ · (exchange), with θ = strength λ^power.
     """
     if power == 1 and _prefers_series(size, amplitudes, limits):
         position = ladder_band(size, 1, 0) + ladder_band(size, 0, 1)
@@ -193,17 +201,17 @@ def rotated(amplitudes: Array, axis: int, factor: np.ndarray) -> Array:
 
 
 def displaced(
-    amplitudes: Array, axis: int, size: np.ndarray, angle: np.ndarray, truncation: FockTruncation
+    amplitudes: Array, axis: int, r: np.ndarray, angle: np.ndarray, truncation: FockTruncation
 ) -> Array:
-    """Apply D(size · exp(i angle)), where the real `size` may be negative.
+    """Apply D(r exp(i angle)), where the real distance r may be negative.
 
-    It is exp(i size (a + a†)) = D(i size), rotated by angle − π/2.
+    It is exp(i r (a + a†)) = D(i r), rotated by angle − π/2.
     """
-    front = front_axes(size.shape, axis)
+    front = front_axes(r.shape, axis)
     gate = partial(position_kick, signs=np.ones(1), limits=truncation.limits)
-    kernel = rotated_kernel(gate, size.transpose(front), angle.transpose(front) - np.pi / 2)
-    levels = levels_after(amplitudes.shape[axis], float(abs(size).max()))
-    return truncation.applied(kernel, for_batch(amplitudes, size), front, levels)
+    kernel = rotated_kernel(gate, r.transpose(front), angle.transpose(front) - np.pi / 2)
+    levels = levels_after(amplitudes.shape[axis], float(abs(r).max()))
+    return truncation.applied(kernel, for_batch(amplitudes, r), front, levels)
 
 
 def levels_after(levels: int, distance: float) -> float:

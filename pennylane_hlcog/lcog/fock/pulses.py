@@ -8,7 +8,8 @@ The rotation that ends one pulse is merged with the one that begins the next.
 
 The derivative is one backward pass of the adjoint method. The *costate* <χ| is the derivative of
 the final scalar by the state. It is carried back through the inverse gates, in as many levels as it
-needs itself, and the derivative by a gate U is <χ| dU U† |ψ>, with both taken just after that gate.
+needs itself, and the derivative by a gate U is Re <χ| dU U† |ψ>, with both taken just after that
+gate. The *cotangent* g of an array z is defined by d(scalar) = Re Σ g dz, with no conjugate.
 """
 
 from collections.abc import Sequence
@@ -78,6 +79,8 @@ class _Ket:
         truncation = self.truncation
         size = next_standard_size(levels_after(before.shape[1], largest_strength))
         entries_per_level = len(before) * before.shape[3]
+        # A density operator has its bra's levels among the columns. Dividing them out leaves about
+        # the entries of each |m><n|, which `kept` needs to turn a loss into a trace norm.
         others = max(entries_per_level // before.shape[1], 1) if truncation.density else 1
         while True:
             truncation.require_levels(1, size, size * entries_per_level)
@@ -128,7 +131,8 @@ def applied(
     """Apply a sequence of pulses to amplitudes with the axes (qubit, level, batch, column).
 
     With `roomy`, a result that is being differentiated is padded to every level that its derivative
-    could reach. The `place` of a `ResourceLimitExceeded` is the pulse that raised it.
+    could reach, since a derivative may lie in levels that the state itself leaves empty. The
+    `place` of a `ResourceLimitExceeded` is the pulse that raised it.
     """
     values = _PulseValues(pulses)
     initial = known(amplitudes)

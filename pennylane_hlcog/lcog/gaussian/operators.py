@@ -42,7 +42,8 @@ Word = frozenset[tuple[Label, str]]
 # one, count as equal in `equals_its_adjoint`. A smaller value misses Hermitian operators, and a
 # larger one lets an anti-Hermitian part of that size pass.
 _WEIGHT_TOLERANCE = 1e-13
-# Set by hand, with the same effects: the decimals to which the arrays of factors are compared.
+# Set by hand, with the same effects: the decimals to which the arrays of factors are compared. This
+# one is absolute, so entries below 5e-13 count as zero however large their term's weight is.
 _COMPARED_DECIMALS = 12
 
 
@@ -86,7 +87,11 @@ class LevelMatrix:
 
 @dataclass(frozen=True, eq=False, slots=True)
 class GaussianFactor:
-    """A Gaussian unitary. An involution, such as parity, is its own adjoint."""
+    """A Gaussian unitary.
+
+    `involution` marks the parity of one mode, which is its own adjoint and inverse. Nothing else
+    may be marked, since any two marked factors that meet on a wire cancel without being compared.
+    """
 
     step: PlacedMap
     involution: bool = False
@@ -122,7 +127,8 @@ class Shape(NamedTuple):
     word: Word = frozenset()
     matrices: tuple[QubitMatrix, ...] = ()
     chain: tuple[ModeFactor, ...] = ()
-    # What acts on modes in Fock form, once a read-out has separated it from the chain.
+    # What acts on modes in Fock form, once a read-out has separated it from the chain. That must be
+    # the last step: products, adjoints, comparisons and `TermSum.arrays` ignore this field.
     on_levels: tuple[ModeFactor, ...] = ()
 
 
@@ -400,7 +406,11 @@ class TermSum:
         return TermSum.sum(adjoint_terms)
 
     def equals_its_adjoint(self) -> bool:
-        """Compare the two normal forms by value. It can miss an identity, but not invent one."""
+        """Whether the operator and its adjoint have the same normal form, by value.
+
+        It misses a Hermitian operator whose adjoint is written with other factors. It passes one
+        that is not Hermitian only within `_WEIGHT_TOLERANCE` and `_COMPARED_DECIMALS`.
+        """
         form = self._normal_form()
         adjoint_form = self.adjoint()._normal_form()
         scale = max((np.abs(weight).max() for weight in form.values()), default=0)

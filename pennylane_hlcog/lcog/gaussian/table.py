@@ -398,6 +398,7 @@ class Gaussians:
         which they can go on sharing their quadratic parts are tried first.
         """
         steps = [step for sequence in branches for step in sequence]
+        # A displacement's adjoint and conjugate are displacements, so the recipe tells the kind.
         if steps and all(isinstance(step.recipe.build(), Displace) for step in steps):
             return self._displaced_by_branch(parent, branch, branches)
 

@@ -110,8 +110,9 @@ def require_resolvable(generating: Sequence[GeneratingVariables], gaussians: int
     if all(group.weights is None for group in generating) and _suits_sieve(orders):
         points: float = sieve.point_count(orders)
         if gaussians <= 1:
-            # A lone Gaussian may turn out to give a permanent, whose grid covers only half the
-            # variables. `_coefficients_within_limits` checks again when that is known.
+            # The sieve averages over a grid with one axis for each variable. A lone Gaussian may
+            # turn out to give a permanent, which needs only half of those axes, and so about the
+            # root of the points. `_coefficients_within_limits` checks again when that is known.
             points = points**0.5
         if points * sum(orders) * gaussians <= _MAX_SIEVED:
             return

@@ -39,7 +39,10 @@ Moments = tuple[Array, Array]
 
 
 def is_gaussian(state: State) -> bool:
-    """Whether the modes in Gaussian form are one Gaussian, apart from the register."""
+    """Whether the modes in Gaussian form are in one Gaussian state.
+
+    This says nothing of the qubits or of the modes in Fock form, which the caller must check.
+    """
     return len(state.gaussians) == 1 and not state.generating
 
 

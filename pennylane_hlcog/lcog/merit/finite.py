@@ -132,10 +132,12 @@ def as_kets(state: State) -> State | None:
     wires = (*state.qubits, *state.fock_modes)
     rows = state.register.unpin(both_sides(wires)).summed().ending_with(both_sides(wires))
     halves = _kets_and_bras(table, modes)
+    # `log_sizes` reads only the Gaussians, so it does not matter that the rows are not theirs.
     log_norms = log_sizes(State(halves, rows))[0]
     classes = coinciding(halves, _SAME_KET) if modes else 0 * halves.group
     if classes is None:
-        return None  # In a positive operator, some bra would equal some ket.
+        # No two halves were found equal, though in a positive operator some bra equals some ket.
+        return None
     count = int(classes.max()) + 1
     width = prod(rows.sizes(wires))
     state.limits.require_entries((count * width) ** 2, "Use fewer wires, or fewer photons.")

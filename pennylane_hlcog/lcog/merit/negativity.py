@@ -7,7 +7,8 @@
 3. |W| has kinks, so it needs a much finer grid. The interpolant is summed on uniform grids, with a
    correction for each kink, until two grids agree.
 
-In arrays of length 2, the first entry is along x and the second along p.
+In arrays of length 2, the first entry is along x and the second along p. A grid of values of W has
+its axes in the other order, (p, x).
 """
 
 from collections.abc import Iterator
@@ -48,8 +49,8 @@ _TAIL = 6.5
 # A term whose wave vector, chirp and 1 − cos(phase) are below this counts as positive everywhere.
 # A larger value can miss faint fringes.
 _NO_OSCILLATION = 1e-9
-# Up to this many levels, exact photon numbers are quicker to draw in Fock form than by their
-# recurrence. A wrong value costs time.
+# Up to this many levels, the W of a state with exact photon numbers is quicker to evaluate in Fock
+# form than by the recurrence for their Taylor coefficients. A wrong value costs time.
 _FEW_LEVELS = 500
 # More terms than this are taken for one region, to avoid comparing all their pairs. A wrong value
 # costs time, or a refusal of a region that is too large.
@@ -258,7 +259,7 @@ def wigner_negativity(state: State, mode: Label) -> float:
         (state,) = centred_and_unsqueezed([state], (mode,))
         if likely_levels(state, mode) <= _FEW_LEVELS:
             state = merged(in_fock_form(state, (mode,)))
-    state = state.forgetting_frames((mode,))
+    state = state.forgetting_frames((mode,))  # This is one more displacement.
     norm = float(Readout(state).norm[0])
     if state.register.levels:
         regions = [_region_of_levels(state, mode)]

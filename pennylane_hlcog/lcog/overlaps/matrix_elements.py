@@ -10,6 +10,10 @@ three methods.
   for the ket, so a pair costs one exponential and no more (`_by_features`).
 - Otherwise the moments are evaluated for each pair (`_pair_by_pair`).
 
+A *rectangle* pairs n bra rows with m ket rows, which share one matrix inverse. A *block* is a
+*stack* of rectangles of equal shape, so its arrays have the axes (batch, stack, n or m, ...).
+`tiling` cuts them.
+
 Two meanings of "traced" meet here. A *variable* is traced when it is summed over, as in a partial
 trace. An *array* is traced (`xp.traced`) when it is being differentiated or compiled.
 """
@@ -222,8 +226,9 @@ def gram_apply(
     The amplitudes have shape (batch, ket rows, width), and each Z has (batch, bra rows, width).
     `environment` has the weights with which environment variables are traced.
 
-    With `upper`, the two sides are the same and half of the pairs are skipped: a Hermitian bracket
-    is then the result plus its adjoint.
+    With `upper`, the two sides are the same, and the pairs (i, j) and (j, i) count only once
+    between them. Z then has no meaning row by row. But for a Hermitian P, the whole bracket is S
+    plus its adjoint, where S = Σ_i amplitudes[:, i]† Z[:, i].
     """
     if _are_few_and_coherent(bra, ket, environment, polynomials):
         return _between_coherent_kets(ket, amplitudes, polynomials, upper)

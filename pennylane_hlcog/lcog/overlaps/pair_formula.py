@@ -1,8 +1,9 @@
 """|ket><bra| for pairs of Gaussians, with some variables traced and others left open.
 
 Let the ket be exp(c + b·z + z·A·z/2), and the conjugated bra exp(γ + β·w + w·B·w/2). The trace is
-exp(∂_z·D·∂_w) at z = w = 0, where the diagonal D is 1 for an ordinary mode and holds the weight of
-an environment variable. With N = (1 − DBD A)⁻¹, and
+exp(∂_z·D·∂_w) at z = w = 0, with a diagonal D. An entry d gives the trace Σ_n dⁿ <n|·|n>, so it is
+1 for an ordinary mode. A variable of the environment, which noise has leaked into, may have another
+*weight* d. With N = (1 − DBD A)⁻¹, and
 
     W_zz = N DBD,        W_zw = N D,        W_ww = D A N D,
 
@@ -91,7 +92,8 @@ class Pairing:
     """Evaluates the formula at the top of this module between two tables of Gaussians.
 
     The keys of `traced` are the variables to trace. A variable that is both traced and open is a
-    *source*: derivatives by it give the moments of its mode.
+    *source*: the ket is taken at z + o and traced over z, so a derivative by o at 0 inserts the
+    mode's a into the trace. On the bra it inserts a†.
 
     Attributes:
         labels: The open variables: `ket_open`, and then the bra copies of `bra_open`.
