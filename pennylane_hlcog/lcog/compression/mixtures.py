@@ -38,7 +38,8 @@ from .folding import without_environment
 # These are set by hand. The loss is measured in any case, so wrong values cost only time or memory.
 # The leading kets are looked for again once the ensemble has grown by this factor.
 _GROWTH = 1.25
-# A density operator counts as small up to this dimension.
+# A density operator counts as small up to this dimension. Past four times this, none is factorised
+# back into kets.
 _SMALL_DENSITY = 1024
 # A small one replaces an ensemble with more kets than this share of the dimension.
 _NEARLY_FULL = 0.9
@@ -58,7 +59,8 @@ _SHARE_FOR_MIXING = 0.8
 def in_cheaper_mixture(state: State, may_drop: bool) -> State:
     """Return a state with modes in Fock form as fewer kets or a density operator, if that pays.
 
-    Weight is dropped only if `may_drop`. Otherwise the state is unchanged but for its form.
+    Weight is dropped only if `may_drop`. Otherwise the state is unchanged but for its form. A
+    density operator stays one if its tiniest entries must keep their digits (`Limits.is_graded`).
     """
     if state.density:
         return _as_kets(state) if may_drop and not state.limits.is_graded else state

@@ -38,9 +38,10 @@ _WORTH_THREADS = 1500
 _RANDOM_SAMPLES = 4
 # Coherent states are centred if their mean amplitude on some mode is at least this.
 _FAR_FROM_ORIGIN = 3
-# No Gaussian's weight is below this multiple of `tol`, relative to the largest weight.
+# No Gaussian's importance is below this multiple of `tol`, relative to the largest importance.
 _LEAST_WEIGHT = 0.1
-# The thresholds of the factorisation, as multiples of tol². The second is tried if the first fails.
+# Pivoting stops when no Gaussian's squared distance from the pivots' span, times its squared
+# importance, is above this multiple of tol². The second is tried if the first fails.
 _PIVOT_THRESHOLDS = (0.03, 3e-4)
 
 # The indices of a sector's Gaussians, and their amplitudes as (terms, ensemble · width).
@@ -85,7 +86,10 @@ def _gram(state: State) -> Gram:
 
 
 def projected(state: State, tol: float) -> State:
-    """Return a smaller state within `tol` times this one's norm, or this one if none is found."""
+    """Return a smaller state within `tol` times this one's norm, or this one if none is found.
+
+    The state must be a ket, or an ensemble of kets, with a batch of one and no traced arrays.
+    """
     normalised = with_unit_norms(state)
     rows = normalised.register.summed()
     count = len(normalised.gaussians)

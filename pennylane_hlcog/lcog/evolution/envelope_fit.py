@@ -42,8 +42,8 @@ _SAMPLE_SLACK = 10
 _NEGLIGIBLE = 0.1
 # A series has converged if this many of its last coefficients are within those errors.
 _LAST_COEFFICIENTS = 3
-# A coefficient must fall by this factor with each degree past the fourth, so that the series of an
-# evolution converges quickly. A wrong value costs time.
+# The coefficient of degree k may be at most _DECAY^min(5 − k, 1) times the function's largest
+# value, so that the series of an evolution converges quickly. A wrong value costs time.
 _DECAY = 10.0
 # A piece with this share of the whole time is left as it is, once its whole error is below the last
 # bit of the time. A larger share places a kink less well, and a smaller one costs time.

@@ -58,6 +58,7 @@ def evolve_axes(
     """
     columns, sizes, to_tensor = as_columns(tensor, axes, len(generator.wires))
     if not (generator.density or generator.drive) and is_diagonal(generator.hamiltonian):
+        # No level is added, so this only refuses an array that is past the limits already.
         truncation.require(tensor, axes[0], tensor.shape[axes[0]])
         return to_tensor(columns * _diagonal_phases(generator, sizes, time), sizes)
 
@@ -224,6 +225,8 @@ def evolve_to_times(
     has_backward_pass = is_traced and xp.takes_pull_backs(columns, *parameters)
 
     initial = np.broadcast_to(known(columns), (trajectory_count, *columns.shape[1:]))
+    # Across a dense step the backward pass has only ∫ y λ† dt, for the costate λ. A drive's
+    # coefficients need that integral weighted by powers of time.
     allows_dense_steps = not (has_backward_pass and generator.drive)
     integrator = Integrator(
         generator, initial, sizes, stops, truncation, allows_dense_steps, drift_test

@@ -8,7 +8,9 @@ that G couples to entries outside it are its *truncation boundary*. The integrat
    its error. Otherwise discard the step, enlarge the subspace, and try again.
 3. Now and then, drop the entries that have stayed empty, if much of the evolution is still to do.
 
-Each subspace has its own interaction picture, which `ActiveSubspace.rotated` enters and leaves.
+Each subspace has its own interaction picture: `ActiveSubspace.rotated(y, t)` leaves it, and
+`rotated(y, −t)` enters it. An operator's entries are *packed* as Re ρ + Im ρ if it is Hermitian,
+which is real and loses nothing. The map is extended linearly to any other operator.
 Work is counted in *series terms*, each of which is about one product of G with a vector.
 
 A state that fills its boundary may be only moving through phase space, and not widening. Given a
@@ -222,6 +224,7 @@ class Integrator:
                         terms_before_shrinking = 2 * visit.terms
                         visit.recent_peaks[:] = 0
             elif self._has_drifted(visit.space, step, now):
+                # Only the step's end was tested, so its middle stands for the time of the drift.
                 self.drifted = Drifted(now + 0.5 * step.length)
                 return
             else:
@@ -302,6 +305,7 @@ class Integrator:
             photons = space.digits[wire]
 
             # <a> = Σ √n ψ*(n − 1) ψ(n), and a photon less on this wire lowers a key by one stride.
+            # An operator's key is its ket's index times `count` basis states, plus its bra's index.
             stride = prod(operators.outer[wire + 1 :]) * operators.count**operators.density
             below, has_below = find_keys(space.keys, space.keys - stride)
             weights = np.vecdot(entries, entries).real

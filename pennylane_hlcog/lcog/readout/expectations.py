@@ -12,6 +12,9 @@ over all pairs of rows, Z_i = Σ_j <g_i|P C|g_j> v_j (see `brackets`). The terms
 chain and flip the same pinned qubits need the same pairs, so they share one sweep. The other parts
 of a term act on Z or on the bra's amplitudes afterwards, at a cost linear in the rows.
 
+A *pinned* qubit has one definite bit in each row, and only rows with equal bits overlap. A *free*
+qubit is an axis of the amplitudes v_j.
+
 A density operator has no pairs. Each of its Gaussians is replaced by the number tr(P C g_j).
 """
 
@@ -43,8 +46,8 @@ from .brackets import IDENTITY, apply_factor, apply_qubit_part, weighted_kets
 # A state with up to this many rows counts as small. With more than twice as many Gaussians, over
 # the whole batch, it pays to skip half of the pairs. Set by hand; a wrong value costs only time.
 _FEW_TERMS = 48
-# In a small state, up to this many flipped qubits are freed, so that one sweep over the pairs
-# reads them all. Set by hand; a wrong value costs only time.
+# A small ket's flipped qubits are all freed, so that one sweep over the pairs reads them, if there
+# are at most this many. For a larger ket the limit is one. Set by hand; a wrong value costs time.
 _MOST_FREED = 6
 
 Term = tuple[Shape, Polynomial]
@@ -178,7 +181,7 @@ class Readout:
         operators: The operators O.
         open_qubits: The qubits whose density matrix may be asked for.
         by_member: Whether each value is a matrix (batch, ensemble, ensemble) between the kets of
-            the ensemble, instead of its trace.
+            the ensemble, instead of its trace. These are the members meant, and not the batch's.
 
     Attributes:
         norm: <ψ|ψ> or tr ρ, with shape (batch,).

@@ -78,8 +78,9 @@ def _sum_of_taylor_entries(
 def _amplitudes(state: State, discrete: Labels, variables: Labels, cutoff: int) -> Array:
     """Expand a state whose Gaussian variables, apart from generating ones, are all in `variables`.
 
-    The other discrete wires are traced out by moving them into the ensemble. The result has shape
-    (batch, ensemble, basis states of `discrete`, cutoff**variables).
+    A ket's other discrete wires are traced out by moving them into the ensemble. That would not
+    trace a density operator, whose `discrete` and `variables` must list both sides of every wire.
+    The result has shape (batch, ensemble, basis states of `discrete`, cutoff**variables).
     """
     rows = state.register.including(discrete)
     rows = rows.into_ensemble(without(rows.wires, discrete)).unpin(discrete).ending_with(discrete)

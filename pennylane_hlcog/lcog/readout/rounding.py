@@ -46,17 +46,17 @@ from .rounding_model import judge_rounding, unresolved_outcome
 # An entry below this is judged by its absolute error, since many vanish by symmetry. With six
 # digits required, it must be right to 1e-12. Set by hand; a lower value gives needless warnings.
 _SMALL_ENTRY = 1e-6
-# Squeezing is recorded once an entry of A reaches this, a squeezing factor of 1000. Set by hand:
-# weaker squeezing costs too few digits to be worth the time.
+# Squeezing is recorded once an entry of A reaches this, where the squeezing factor 1/(1 − |A|) is
+# 1000. Set by hand: weaker squeezing costs too few digits to be worth the time.
 _NOTABLE_SQUEEZING = 0.999
 
 # The rest are set by hand. They decide when truncation is warned of, and change no value.
 # An outcome below this probability counts as unlikely, and so as magnifying the error.
 _UNLIKELY_OUTCOME = 0.1
-# The largest trace distance that passes after such an outcome, however loose `tol` is.
+# After such an outcome, the trace distance that `tol` allows is capped at this.
 _MOST_ERROR_IF_MAGNIFIED = 0.1
-# After variational fits, whose errors can all point the same way, the largest trace distance that
-# passes is the greater of this number and the following multiple of `tol`.
+# After variational fits, whose errors can all point the same way, it is capped at the greater of
+# this number and the following multiple of `tol`.
 _MOST_ERROR_OF_FITS = 0.2
 _MOST_TOLS_OF_FITS = 50
 
@@ -67,7 +67,11 @@ _TRUNCATION_WARNING = (
 
 
 def require_possible(state: State, source: object) -> None:
-    """Refuse a state if the post-selection made by `source` has left nothing but error."""
+    """Refuse a state if the post-selection made by `source` has left nothing but error.
+
+    `state.surviving` is the share of the largest amplitude that the worst projection left, so the
+    relative rounding error of what remains is about ε / surviving.
+    """
 
     def inspect(surviving: np.ndarray) -> None:
         if surviving.min() * NO_DIGITS > EPSILON:
@@ -96,7 +100,7 @@ def _system_block(table: Gaussians) -> Array:
 
 
 def note_extremes(state: State) -> None:
-    """Record in the state, in place, the largest exponent and squeezing that it has had.
+    """Record in the state, in place, the largest exponent |c| and squeezing that it has had.
 
     Undoing a huge gate does not restore the digits that it cost, so the final arrays cannot tell.
     """
@@ -222,7 +226,7 @@ def _check_truncation(
     # However loose `tol` is, an outcome can favour what was removed, and many fits can err alike.
     if is_magnified:
         ceiling = _MOST_ERROR_IF_MAGNIFIED
-    elif state.centres > 0:
+    elif state.centres > 0:  # The last compression was a variational fit.
         ceiling = max(_MOST_ERROR_OF_FITS, _MOST_TOLS_OF_FITS * tol)
     else:
         ceiling = 1.0

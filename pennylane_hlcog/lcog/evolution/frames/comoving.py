@@ -163,6 +163,7 @@ def _steady_state(
 
     is_framed = np.asarray(alphas.any(0))
     frames = {mode: alphas[:, k] for k, mode in enumerate(framed_modes.modes) if is_framed[k]}
+    # The length of time matters only to the energy, which a density operator does not need.
     displaced = displaced_generator.in_still_frames(rescaled, frames, 1.0).generator
     ceilings = framed_modes.level_ceilings(state.sizes, is_framed)
     displaced = replace(displaced, watch=Watch(ceilings))
@@ -178,6 +179,7 @@ def _steady_state(
     # The steady state depends on the way there, so the light is followed until it has arrived.
     if moving_modes:
         time = np.full(1, _LIFETIMES / rescaled.slowest_damping.min())
+        # Each stretch rescales the perturbations for itself, and so takes the original generator.
         state = _evolve_for_finite_times(framed_modes, generator, state, time, 1)
     state = framed_modes.reframed(state, state.alphas, alphas)
     amplitudes, sizes = solve_steady_state(
@@ -203,6 +205,8 @@ def _steady_frames(
     motion = ClassicalMotion(generator, framed_modes.modes, Surroundings(populations))
     fixed_points = motion.wells(batch)
 
+    # A member with several fixed points, or none, has zeros here. With no frame, its basis must
+    # then reach at least the dimmest of them.
     single_points = fixed_points.only
     fewest_photons = fixed_points.photons[0]
     if policy.steady_state_needs_frame(fewest_photons[~single_points.any(1)]):

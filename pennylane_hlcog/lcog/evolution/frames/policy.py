@@ -12,7 +12,9 @@ time, or at worst ends in a refusal for want of levels. It does not change what 
 
 All the thresholds are set by hand. The two that say what bright and dim mean, `BRIGHT` and `DIM`,
 are defined with the displaced basis, because layers below this one need them too. A *distance* is
-the largest |α| over the batch members, and *levels* is the size of one mode's Fock basis.
+the largest |α| over the batch members, and *levels* is the size of one mode's Fock basis. A *single
+run* is one quantum trajectory of a monitored evolution. `brightness(limits)` is `BRIGHT`, unless
+the truncation is so fine that tiny amplitudes must keep their own digits.
 """
 
 from collections.abc import Mapping, Sequence
@@ -82,7 +84,10 @@ _BRIGHTEST_OF_SEVERAL = 400
 
 
 def levels_without_frame(levels: int, distance: float) -> float:
-    """Estimate the levels from the vacuum, (|α| + √levels)², of a mode whose frame is at |α|."""
+    """Estimate the levels from the vacuum of a mode whose frame is at |α| = `distance`.
+
+    They are (|α| + w)², where the width w is √levels, or `_TAIL_WIDTH` if that is more.
+    """
     if not distance:
         return levels
     return float((distance + max(levels**0.5, _TAIL_WIDTH)) ** 2)
@@ -115,7 +120,7 @@ def frame_radii(other_amplitudes: Sequence[int], is_density: bool, limits: Limit
     """Return the |α| from which each mode of an evolution is worth a frame, with shape (modes,).
 
     A small ket is cheap even on many levels, so it waits until (|α| + tail)² levels would make it
-    large. `other_amplitudes` is, for each mode, the size of the state for one level of that mode.
+    large. `other_amplitudes` is, for each mode, the state's size divided by that mode's levels.
     """
     least_radius = brightness(limits)
     mode_count = len(other_amplitudes)
@@ -179,14 +184,17 @@ def fits_without_frames(size_without_frames: float, distance: float = 0.0) -> bo
 
 
 def most_levels_in_a_frame(can_apply_directly: bool, is_density: bool) -> int:
-    """Return the levels at which frames are given up, which is early for a gate that need none."""
+    """Return the levels at which frames are given up: early, if a gate can do without them."""
     if can_apply_directly:
         return _GATE_LEVELS
     return _MOST_LEVELS_OF_AN_OPERATOR if is_density else _MOST_LEVELS_OF_A_KET
 
 
 def level_ceiling(levels: int, peak_distance: float, most_levels: float) -> float:
-    """Return the levels past which a moving frame no longer pays. They may always double."""
+    """Return the levels past which a moving frame no longer pays.
+
+    That is at least twice the present `levels`, unless `most_levels` is less.
+    """
     levels_from_vacuum = (peak_distance + max(levels**0.5, _TAIL_WIDTH)) ** 2
     return float(min(max(_WORTH_A_FRAME * levels_from_vacuum, 2 * levels), most_levels))
 
@@ -244,7 +252,9 @@ def runs_may_be_bright(levels: int) -> bool:
 def runs_take_frame(means: np.ndarray, photons: np.ndarray) -> bool:
     """Return whether a mode should take a frame: some run is bright, and no run is wide.
 
-    `means` is <a> and `photons` is the real <a†a>, both with shape (runs,).
+    `means` is <a> and `photons` is the real <a†a>, both with shape (runs,). A run is wide if |<a>|²
+    falls short of its share of <a†a> by more than a few photons. `BRIGHT` serves as that number of
+    photons too, though elsewhere it is an amplitude.
     """
     coherent_excess = np.abs(means) ** 2 - _COHERENT_SHARE_OF_RUNS * photons
     return not (np.abs(means).max() < BRIGHT or coherent_excess.min() < -BRIGHT)

@@ -4,6 +4,10 @@ Planning starts from the state's present centre, α + <a>, and solves the classi
 motion from there. Running moves the amplitudes to the start of that path, rewrites the generator
 exactly for frames that move along it, and integrates. The path is only a choice of basis, so if the
 state leaves it nothing is wrong yet, but the levels grow. The run then ends with `Drifted`.
+
+For a gradient, the second half of the batch may be *perturbed copies* of the first (see
+`derivatives.perturbation`). The *surroundings* are the level populations of the wires, from which
+the classical motion takes the means of the qubits and of the modes that cannot have frames.
 """
 
 from dataclasses import replace
@@ -122,6 +126,7 @@ class Stretch:
                 generator, qubit, surroundings.populations[qubit], self.length, tolerance
             )
         )
+        # The estimate for a split is skipped if the light's |α|² is too few levels to refuse.
         if splitting_qubits and policy.is_refused_early(framed_modes.peak_distances.max() ** 2):
             split_levels = width_estimates.least_split_levels(
                 generator,
@@ -190,8 +195,8 @@ class Stretch:
         framed_modes, truncation = self._framed_modes, self._framed_modes.truncation
         displaced = self._displaced_generator()
         error_before = truncation.error
-        # The clock's start is zero. It carries the derivative by the time at which the drive
-        # starts, which moves the frames too.
+        # The value of `clock_start` is always zero, but it may be traced. It then carries the
+        # derivative by the time at which the drive starts, which moves the frames too.
         drive = self._generator.drive
         batch = len(self._first_frames)
         clock_start = xp.broadcast(drive.start if drive else np.zeros(1), (batch,))
@@ -222,7 +227,8 @@ class Stretch:
             origins = self._first_frames[member]
         else:
             origins = displaced_generator.position(self._frame_path, member, clock_end)
-        # A frame is never traced, so the derivative of the path's end goes into the amplitudes.
+        # A frame is never traced, so the derivative of the path's end goes into the amplitudes:
+        # they are moved from the traced `origins` to the same points as constants.
         evolved = FramedAmplitudes(outcome.amplitudes, outcome.sizes, known(origins), phase)
         return framed_modes.reframed(evolved, origins, known(origins))
 

@@ -9,6 +9,10 @@ follows the classical path, all the forces cancel. These large terms cancel here
 coefficients, and no step of the evolution ever meets them. The multiple of the identity in H, which
 is only a phase, is returned apart as the *energy*.
 
+A dissipative term is a *pair* (L, R), which takes ρ to the Hermitian part of LρR† − R†Lρ, so that
+(L, L) is D[L]. A constant c in place of R gives nothing, and in place of L it gives the Hamiltonian
+i(c*R − cR†)/2.
+
 Along a path, each term's coefficient is a product of powers of α(t) and α*(t). It is evaluated at
 Gauss's nodes in each piece of time, and turned back into a polynomial, so that the result is an
 ordinary driven generator.
@@ -115,7 +119,8 @@ def displaced_jump_pairs(
 def standing(generator: Generator, frames: Frames) -> Generator:
     """Return the generator with a → a + α for constant frames, and its jumps' constants as forces.
 
-    The multiple of the identity stays in H.
+    The multiple of the identity stays in H. The terms of a drive are only shifted, so a driven jump
+    keeps its constant.
     """
     hamiltonian_terms = [shifted(generator.hamiltonian, frames)]
     jumps = []
@@ -217,6 +222,7 @@ class _TermsAlongPath:
         drive = generator.drive
         functions: Array = _at_nodes(self._polynomials(drive)) if drive else None
         for function, (left, right) in generator.parts:
+            # Function 0 is the constant 1, and the drive's functions are numbered from 1.
             coefficient = functions[:, function - 1] if function else self._ones
             if right is None:
                 self._add_hamiltonian(left.rounded(), coefficient, is_constant=not function)
@@ -382,6 +388,7 @@ def position(path: FramePath, member: Index, time: Array) -> Array:
     """Return α (results, modes) for the member `member[i]` at `time[i]`, which may be traced."""
     drive = _for_members(path.drive, member)
     piece = _piece_ending_at(drive, time)[:, None]
+    # On an interval of no length that starts at `time`, the constant coefficient is the value.
     values = drive.within(piece, time[:, None], np.zeros((1, 1)))[:, :, 0, 0]
     mode_count = values.shape[1] // 2
     return values[:, :mode_count] + 1j * values[:, mode_count:]
@@ -394,7 +401,8 @@ def integral(energy: Drive, member: Index, time: Array) -> Array:
     widths = np.diff(drive.edges)
     last_piece = _piece_ending_at(drive, time)
 
-    # Across a whole piece, the mean of u^p is 1/(p + 1) for an even p, and 0 for an odd one.
+    # A drive's variable u runs from −1 to 1 across a piece. So the mean of u^p is 1/(p + 1) for an
+    # even p, and 0 for an odd one.
     areas = drive.coefficients[:, 0] @ ((powers % 2 == 0) / (powers + 1)) * widths
     is_complete = np.arange(len(widths)) < last_piece[:, None]
 

@@ -35,7 +35,8 @@ _FURTHEST_FINE = 1e3
 _RIPPLE_SAMPLES = 256
 # How many of those fall in one period.
 _SAMPLES_PER_RIPPLE = 4
-# The groups of neighbouring rays, each of which keeps one dip at each distance.
+# The groups of consecutive rays, each of which keeps one dip within each factor √2 of distance.
+# Several modes have the square of this number.
 _RAY_GROUPS = 4
 # The dips in each case from which a descent starts.
 _MOST_STARTS = 32
@@ -115,8 +116,9 @@ def lowest_of_each_case(values: np.ndarray, cases: np.ndarray, count: int) -> np
 def dips(values: np.ndarray, radii: np.ndarray, cases: np.ndarray) -> tuple[np.ndarray, ...]:
     """Indices into `values` (origins, rays, radii) of the local minima along the rays.
 
-    The far end of a ray counts if the values still fall there. Of minima that lie at about the same
-    distance on neighbouring rays, only the lowest is kept. `cases` has one entry for each origin.
+    An origin is a point from which the rays fan out, and `cases` has one entry for each. The far
+    end of a ray counts if the values still fall there, and its near end never does. Of minima that
+    lie at about the same distance on neighbouring rays, only the lowest is kept.
     """
     is_dip = np.zeros(values.shape, bool)
     is_dip[..., 1:] = values[..., 1:] < values[..., :-1]
@@ -182,10 +184,13 @@ def descend(
         gradients, hessians = derivatives(function, here, cases[moving])
         curvatures, axes = np.linalg.eigh(hessians)
         slopes = np.einsum("pi,pij->pj", gradients, axes)
+        # Along each principal axis the step is |slope / curvature|, downhill. The floor `least` on
+        # the curvature keeps it within `longest`.
         longest = 1 + np.abs(here).max(1, keepdims=True)
         stiffest = np.abs(curvatures).max(1, keepdims=True)
         least = np.abs(slopes) / longest + 1e-10 * stiffest + 1e-300
         lengths = np.abs(slopes) / np.maximum(np.abs(curvatures), least)
+        # On a ridge the slope may vanish, so a clearly negative curvature gets a step regardless.
         lengths = np.where(curvatures < -1e-3 * stiffest, np.maximum(lengths, 0.3), lengths)
         steps = np.einsum("pij,pj->pi", axes, -np.copysign(lengths, slopes))
         trials = here[:, None] + _STEP_LENGTHS[:, None] * steps[:, None]

@@ -10,6 +10,9 @@ order before they are replaced by numbers gives a sharper function, in which
 with s = 1/2 for Weyl's symmetric order and s = 1 for the antinormal one. The normal symbol's least
 value lies above the lowest eigenvalue. For a polynomial, the antinormal symbol's lies below it.
 Other operators have no such symbol here: see `Ordering.ANTINORMAL`.
+
+A *word* is the product of a term's factors on one mode. It is *written* if one of them is written
+out in the Fock basis: a matrix on the levels, or a projector.
 """
 
 from collections.abc import Iterator, Mapping
@@ -59,7 +62,8 @@ class Ordering(Enum):
     #: phases. Near the vacuum it turns into normal order, because the symmetric symbol of n is
     #: negative there, and would invent wells for every mode that n multiplies.
     SEARCHING = auto()
-    #: The same without displacements and rotations, whose ripples trap a descent.
+    #: The same, but a term with a net displacement or rotation is dropped, because its ripples
+    #: trap a descent.
     SMOOTH = auto()
     #: Normal order, but a displacement is a pure phase, so that a cosine keeps its curvature.
     CURVATURE = auto()
@@ -127,7 +131,7 @@ def _choices(factor: Any) -> list[tuple[Any, list[tuple[Label, Any]]]]:
             (weight, [(mode, Ladder(up, down)) for mode, up, down in monomial])
             for monomial, weight in factor.polynomial.terms.items()
         ]
-    if not factor.wires:
+    if not factor.wires:  # A Gaussian factor on no modes is the number exp(c).
         return [(np.exp(factor.step.action().c), [])]
     if len(factor.wires) == 1:
         return [(1.0, [(factor.wires[0], factor)])]
@@ -177,6 +181,7 @@ def written_reach(word: Word) -> int:
     if not written:
         return 0
     reaches = []
+    # The levels may be carried towards the bra, on the left, or towards the ket, on the right.
     for outer_factors in (word[: written[-1]], word[written[0] + 1 :]):
         photons, distance = written_size(word), 0.0
         for factor in outer_factors:
@@ -201,7 +206,7 @@ def coherent_amplitudes(alphas: np.ndarray, levels: int) -> np.ndarray:
 
 
 class _WrittenWord:
-    """A word with a matrix or a projector in it. Only its normal symbol is smooth."""
+    """A word with a matrix or a projector in it. It gives its normal symbol in every ordering."""
 
     def __init__(self, mode: Label, word: Word, hides_edge: bool) -> None:
         operator = TermSum({Shape(chain=_as_chain(mode, word)): Polynomial.constant()})
@@ -236,7 +241,13 @@ class _UnitaryWord:
     """A word of ladder operators, displacements and rotations.
 
     Each keeps a Bargmann function in the form p(z) exp(c + γz), with a polynomial p. A coherent
-    state has p = 1 and γ = α, and the overlap with ⟨α| is the value at z = α*.
+    state has p = 1 and γ = α, and the overlap with ⟨α| is exp(−|α|²/2) times the value at z = α*.
+    `parts` holds the coefficients of p as `polynomial`, and γ as `centre`. The factors act as
+
+        a†:  p → z p,               D(β):       p(z) → p(z − β*),     γ → γ + β,
+        a:   p → p′ + γ p,          exp(iθn):   p(z) → p(exp(iθ) z),  γ → exp(iθ) γ,
+
+    and D(β) also gives the normalised coherent state the phase Im(βγ*).
     """
 
     def __init__(self, word: Word) -> None:
@@ -422,6 +433,8 @@ class Symbol:
         values = conjugates[self._ups, places] * powers[self._downs, places]
         if ordering in (Ordering.NORMAL, Ordering.CURVATURE):
             return np.asarray(values)
+        # `order` is the s of the module's docstring. To search, it rises from 0 at the vacuum to
+        # 1/2, as s = (1 − exp(−(|α|² / _BLENDING_PHOTONS)²)) / 2.
         order: Any = 1.0
         if ordering is not Ordering.ANTINORMAL:
             order = -0.5 * np.expm1(-((np.abs(alphas) ** 2 / _BLENDING_PHOTONS) ** 2))[places]
