@@ -315,9 +315,9 @@ class HybridState(FiguresOfMerit, Monitoring):
             state = to_density(state)
         if accuracy is None:
             warnings.warn(
-                f"This state has exact photon numbers, so HybridState.block gives its expansion "
-                f"in coherent states, with an error of at most {bound:.1e}. Pass accuracy=... to "
-                "choose the error and silence this.",
+                f"This state has exact photon numbers or a mode in Fock form, so HybridState.block "
+                f"gives its expansion in coherent states, with an error of at most {bound:.1e}. "
+                "Pass accuracy=... to choose the error and silence this.",
                 PrecisionWarning,
                 stacklevel=3,
             )

@@ -118,9 +118,7 @@ def correlation(setting: Setting, A: TermSum, B: TermSum) -> np.ndarray:
     scale = max(2 * (rms_of_B or weight_of_B or 1.0), 1e-3 * weight_of_B)
 
     def trace_with_A(state: State, estimates: ErrorEstimates) -> np.ndarray:
-        # The three have traces near 1, so no normalization magnifies what was truncated, and it is
-        # not checked. That also skips the check that a high moment has kept its own digits.
-        state = replace(state, error=state.error.forgetting_removed())
+        # A high moment weighs the levels that were cut, so the read-out may ask for a finer cut.
         readout = checked_readout(state, [A], estimates=estimates)
         return np.asarray(readout.values[0] * np.exp(state.log_scale))
 

@@ -122,3 +122,20 @@ def test_a_rare_bright_branch_holds_the_high_moments(chance, order):
         return qml.expval(C("m") ** order @ A("m") ** order)
 
     assert_close(qnode(circuit)() / (chance * 202.5**order), 1, 1e-6)
+
+
+def test_a_correlation_keeps_the_digits_of_a_high_moment_of_weak_light():
+    """With B = 1 it is the mean of a†⁴a⁴ after the delay, which is about 1e-24 here."""
+    vacuum, order = state_after(lambda: hlcog.CoherentState(0.0, 0.0, "m")), 4
+    moment = qml.prod(*[C("m")] * order, *[A("m")] * order)
+    H = 1e-3 * X("m") + 0.1 * (N("m") @ N("m"))
+    lowering = np.diag(np.sqrt(np.arange(1.0, 12)), 1)
+    number = lowering.T @ lowering
+    generator = -1j * (1e-3 * (lowering + lowering.T) + 0.1 * number @ number)
+    # Every term of a Taylor series keeps the digits of the smallest amplitudes.
+    term = ket = np.eye(12)[0] + 0j
+    for power in range(1, 120):
+        term = generator @ term / power
+        ket = ket + term
+    expected = np.linalg.norm(np.linalg.matrix_power(lowering, order) @ ket) ** 2
+    assert_close(vacuum.correlation(H, [], moment, qml.I("m"), 1.0) / expected, 1.0, 1e-6)
