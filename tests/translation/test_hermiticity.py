@@ -40,3 +40,17 @@ def test_parameters_that_move_together_keep_an_observable_real(library):
         return qml.expval(hlcog.Displacement(a, 0.0, 0) + hlcog.Displacement(-a, 0.0, 0))
 
     assert_close(slope(qnode(circuit), 0.5, library), -np.exp(-0.125))
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-14, 1e-34])
+def test_a_matrix_in_small_units_keeps_its_imaginary_mean(unit):
+    def circuit(matrix):
+        hlcog.Displacement(0.5, np.pi / 2, "m")
+        return qml.expval(qml.s_prod(1 / unit, hlcog.FockOperator(unit * matrix, wires="m")))
+
+    # In the coherent state, <|0><1|> = α exp(−|α|²).
+    lowering = np.array([[0, 1.0], [0, 0]])
+    assert_close(qnode(lambda: circuit(lowering))(), 0.5j * np.exp(-0.25))
+    hermitian_mean = qnode(lambda: circuit(1j * (lowering - lowering.T)))()
+    assert np.isrealobj(hermitian_mean)
+    assert_close(hermitian_mean, -np.exp(-0.25))

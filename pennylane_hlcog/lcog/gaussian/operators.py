@@ -443,17 +443,29 @@ def _digits(values: Array) -> Hashable:
     return (np.round(values + 0j, _COMPARED_DECIMALS) + 0.0).tobytes()
 
 
+def _leading_digits(values: Array, largest: float | None = None) -> Hashable:
+    """Return `_digits` relative to the largest entry, if that is below 1.
+
+    A matrix in small units may have a large coefficient, so its entries must not round to zero.
+    """
+    largest = float(np.abs(values).max(initial=0)) if largest is None else largest
+    exponent = min(round(np.log2(largest)), 0) if 1e-300 < largest < np.inf else 0
+    return exponent, _digits(values * 2.0**-exponent)
+
+
 def _fingerprint(factor: QubitMatrix | ModeFactor) -> Hashable:
     """Return a key that is equal for factors whose numbers round to the same values."""
     if isinstance(factor, QubitMatrix):
         if not factor.sparse:
-            return _digits(factor.matrix)
+            return _leading_digits(factor.matrix)
         entries = factor.matrix.tocsr().sorted_indices()
-        return _digits(entries.data), entries.indices.tobytes(), entries.indptr.tobytes()
+        return _leading_digits(entries.data), entries.indices.tobytes(), entries.indptr.tobytes()
     if isinstance(factor, LevelMatrix):
-        return _digits(factor.matrix)
+        return _leading_digits(factor.matrix)
     if isinstance(factor, GaussianFactor):
         return tuple(map(_digits, factor.step.action().parts()))
     if isinstance(factor, PolynomialFactor):
-        return frozenset((m, _digits(w)) for m, w in factor.polynomial.terms.items())
+        terms = factor.polynomial.terms
+        largest = max((float(np.abs(weight).max()) for weight in terms.values()), default=0.0)
+        return frozenset((key, _leading_digits(weight, largest)) for key, weight in terms.items())
     return factor

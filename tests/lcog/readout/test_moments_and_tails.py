@@ -125,13 +125,13 @@ def test_a_rare_bright_branch_holds_the_high_moments(chance, order):
 
 
 def test_a_correlation_keeps_the_digits_of_a_high_moment_of_weak_light():
-    """With B = 1 it is the mean of a†⁴a⁴ after the delay, which is about 1e-24 here."""
-    vacuum, order = state_after(lambda: hlcog.CoherentState(0.0, 0.0, "m")), 4
+    """With B = 1 it is the mean of a†⁶a⁶ after the delay, which is about 1e-24 here."""
+    vacuum, order = state_after(lambda: hlcog.CoherentState(0.0, 0.0, "m")), 6
     moment = qml.prod(*[C("m")] * order, *[A("m")] * order)
-    H = 1e-3 * X("m") + 0.1 * (N("m") @ N("m"))
+    H = 0.01 * X("m") + 0.1 * (N("m") @ N("m"))
     lowering = np.diag(np.sqrt(np.arange(1.0, 12)), 1)
     number = lowering.T @ lowering
-    generator = -1j * (1e-3 * (lowering + lowering.T) + 0.1 * number @ number)
+    generator = -1j * (0.01 * (lowering + lowering.T) + 0.1 * number @ number)
     # Every term of a Taylor series keeps the digits of the smallest amplitudes.
     term = ket = np.eye(12)[0] + 0j
     for power in range(1, 120):
