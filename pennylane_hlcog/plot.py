@@ -71,8 +71,8 @@ def _points(state: HybridState, mode: Any, phi: float, most: int, given: Any = N
     if given is not None:
         return grid("plot", "the grid", given)
     constant_state = state._state.map_arrays(xp.detach)
-    low, high = extent.span(constant_state, mode, phi)
-    conjugate_low, conjugate_high = extent.span(constant_state, mode, phi + np.pi / 2)
+    low, high = extent.quadrature_range(constant_state, mode, phi)
+    conjugate_low, conjugate_high = extent.quadrature_range(constant_state, mode, phi + np.pi / 2)
     wanted = int((high - low) * (conjugate_high - conjugate_low) * _POINTS_PER_AREA)
     if wanted > _COARSEST * most:
         warnings.warn(
@@ -184,7 +184,7 @@ def husimi(
         (0.0, coordinates.in_quadratures(x)),
         (np.pi / 2, coordinates.in_quadratures(p)),
     ):
-        low, high = extent.span(state._state.map_arrays(xp.detach), mode, phi)
+        low, high = extent.quadrature_range(state._state.map_arrays(xp.detach), mode, phi)
         count = int(np.clip(_HUSIMI_POINTS_PER_UNIT * (high - low), _FEWEST_POINTS, _MOST_POINTS))
         low, high = low - _HUSIMI_MARGIN, high + _HUSIMI_MARGIN
         chosen = np.linspace(low, high, count) * state.hbar**0.5

@@ -90,11 +90,11 @@ Z = _pauli("Z", np.array([[1, 0], [0, -1]]))
 sigma_minus = 0.5 * (X + 1j * Y)  # |0><1|
 
 
-class Profiles(NamedTuple):
+class Functions(NamedTuple):
     """Real functions f_k(t) = Σ_p c_kp u^p, where u runs from −1 to 1 across each piece of time."""
 
     edges: np.ndarray
-    coefficients: np.ndarray  # (batch, profiles, pieces, powers)
+    coefficients: np.ndarray  # (batch, functions, pieces, powers)
 
     def at(self, time, member=0):
         piece = np.searchsorted(self.edges[1:-1], time)
@@ -103,20 +103,20 @@ class Profiles(NamedTuple):
         return polyval(2 * (time - low) / (high - low) - 1, series.T)
 
 
-def random_profiles(edges, count, batch=1, powers=4, seed=0):
+def random_functions(edges, count, batch=1, powers=4, seed=0):
     """They are of order 1, and jump at every edge."""
     shape = batch, count, len(edges) - 1, powers
     coefficients = np.random.default_rng(seed).normal(size=shape) / np.arange(1, powers + 1)
-    return Profiles(np.array(edges, float), coefficients)
+    return Functions(np.array(edges, float), coefficients)
 
 
-def drive_of(profiles, hamiltonians=(), jumps=(), start=None):
-    """Each profile multiplies a Hamiltonian, or after those the dissipator D[L] of a jump."""
+def drive_of(functions, hamiltonians=(), jumps=(), start=None):
+    """Each function multiplies a Hamiltonian, or after those the dissipator D[L] of a jump."""
     parts = [GeneratorTerm(H.terms) for H in hamiltonians] + [
         GeneratorTerm(L.terms, L.terms) for L in jumps
     ]
     start = np.zeros(1) if start is None else start
-    return Drive(tuple(parts), profiles.edges, profiles.coefficients, start)
+    return Drive(tuple(parts), functions.edges, functions.coefficients, start)
 
 
 def generator_of(wires, H, jumps=None, drive=None):
@@ -126,7 +126,7 @@ def generator_of(wires, H, jumps=None, drive=None):
 
 
 def monitor_of(wires, H, clicks=(), currents=(), unseen=(), observables=(), driven=None):
-    """`driven` is some profiles, and the Hamiltonian that each of them multiplies."""
+    """`driven` is some functions, and the Hamiltonian that each of them multiplies."""
     drive = drive_of(*driven) if driven else None
     observers = {SeenBy.COUNTER: clicks, SeenBy.HOMODYNE: currents, SeenBy.NOBODY: unseen}
     return Monitor(
@@ -155,9 +155,9 @@ def sizing_of(generator, cut=DEFAULT_CUT):
 def space_of(generator, levels, duration=0.0, is_held=None):
     """All the entries below `levels`, in the dense order; or those that a mask `is_held` picks."""
     sizes = tuple(levels.values())
-    box = TruncatedOperators(generator, sizes)
-    keys = box.keys(np.indices(sizes * (1 + generator.density))).ravel()
-    return ActiveSubspace(box, keys if is_held is None else keys[is_held], duration)
+    truncated_operators = TruncatedOperators(generator, sizes)
+    keys = truncated_operators.keys(np.indices(sizes * (1 + generator.density))).ravel()
+    return ActiveSubspace(truncated_operators, keys if is_held is None else keys[is_held], duration)
 
 
 def evolve(generator, states, levels, times, truncation=None, copies=1):

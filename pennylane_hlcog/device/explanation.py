@@ -21,7 +21,7 @@ from ..execution.tapes import detached, expanded
 from ..gradients import choice
 from ..lcog.planning import costs
 from ..lcog.planning.forms import final_fock_modes, framed_modes
-from ..lcog.runtime.labels import some_of
+from ..lcog.runtime.labels import abbreviated_labels
 from ..measurements import FockProbsMP
 from ..ops.parameters import is_traced
 from ..translation.expansion import may_train
@@ -61,11 +61,11 @@ class Explanation:
         rows = []
         for form in ("gaussian", "fock"):
             modes = tuple(mode for mode in self.forms if self.forms[mode] == form)
-            rows.append((f"{form.capitalize()} form", some_of(modes)))
+            rows.append((f"{form.capitalize()} form", abbreviated_labels(modes)))
         if self.frames:
-            rows.append(("Moving frames", some_of(self.frames)))
+            rows.append(("Moving frames", abbreviated_labels(self.frames)))
         if self.summed_decays:
-            rows.append(("Summed decays", some_of(self.summed_decays)))
+            rows.append(("Summed decays", abbreviated_labels(self.summed_decays)))
         if self.split_modes:
             rows.append(("Split in steps", f"{self.split_modes} modes"))
         rows += [

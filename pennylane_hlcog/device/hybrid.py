@@ -182,7 +182,7 @@ class HybridDevice(Device):
                 else self.execute(tape, config)
                 for tape in circuits
             )
-        if config.gradient_keyword_arguments == choice.TRACKED and self.tracker.active:
+        if config.gradient_keyword_arguments == choice.TRACKED_AS_ADJOINT and self.tracker.active:
             # Backpropagation stands in for the adjoint method here, so it is tracked as that is.
             self.tracker.update(derivative_batches=1, derivatives=len(circuits))
             self.tracker.record()

@@ -407,7 +407,7 @@ def _effective_squeezing(mp: hybrid.EffectiveSqueezingMP, circuit: Circuit) -> Q
     """Ask for the effective squeezing of a grid state, from the means of its two stabilisers."""
 
     def finish(reading: Reading) -> Array:
-        error = rounding.error_estimate(reading.state, reading.readout.norm)
+        error = rounding.truncation_distance(reading.state, reading.readout.norm)
         nonlinear_checks.check_logarithms(reading.means, reading.state, error, reading.estimates)
         return decibels(reading.means, mp.options["amplitude"])
 

@@ -35,7 +35,7 @@ from ..ops.plumbing.rebinding import FixedEvolution, RealExp, rebindable
 from ..ops.recording import unrecorded
 from ..translation.expansion import may_train, primitives
 from ..translation.observables import is_hermitian
-from ..translation.strays import steps_of
+from ..translation.strays import without_strays
 from ..translation.translator import Translator
 from . import boundary, broadcasting
 from .boundary import Declared
@@ -172,7 +172,7 @@ def normalised(
     """
     with unrecorded():
         if decompose and not isinstance(tape, PrimitiveTape):
-            operations = list(primitives(steps_of(tape), _needs_no_decomposing))
+            operations = list(primitives(without_strays(tape), _needs_no_decomposing))
         else:
             operations = expanded(tape).operations
         operations = list(map(_with_real_data, operations))

@@ -227,7 +227,7 @@ def _attempt(tree: ShotTree, experiment: Experiment, count: int, rng: np.random.
     drawn: Drawn = []
     for entries, likeliest, _ in tracked(results, count, "shots", itemgetter(2)):
         drawn += entries
-        tree.likeliest = max(tree.likeliest, likeliest)
+        tree.best_survival_chance = max(tree.best_survival_chance, likeliest)
     return drawn + [(_MID_CIRCUIT, *entry) for entry in log]
 
 
@@ -245,7 +245,7 @@ def _follow(
     for leaf in tree.leaves(branch, position, log):
         drawn += experiment.draw(leaf)
     drawn += [(_MID_CIRCUIT, *entry) for entry in log]
-    return drawn, tree.likeliest, len(branch.shots)
+    return drawn, tree.best_survival_chance, len(branch.shots)
 
 
 def _filled(
@@ -280,7 +280,7 @@ def _require_possible(tree: ShotTree) -> None:
 
     `tree.likeliest` is the largest probability with which any shot could pass one.
     """
-    if tree.loses_shots and not tree.likeliest > _IMPOSSIBLE:
+    if tree.loses_shots and not tree.best_survival_chance > _IMPOSSIBLE:
         raise PostselectionError(
             f"{tree.outcome} must have a non-zero probability, but it has none in any shot. "
             "Post-select on an outcome that can occur, or take more shots."

@@ -23,7 +23,7 @@ from ..ops.plumbing.fingerprint import fingerprint
 from ..ops.plumbing.rebinding import fixed_evolutions
 from ..ops.recording import unrecorded
 from ..translation.expansion import primitives
-from ..translation.strays import steps_of
+from ..translation.strays import without_strays
 from ..translation.translator import SIMPLE_ON_MODES
 
 # From this many gates on, equal ones are looked for. Set by hand; it affects only time.
@@ -87,7 +87,7 @@ def expanded(tape: QuantumScript) -> PrimitiveTape:
     if isinstance(tape, PrimitiveTape):
         return tape
     with unrecorded():
-        steps = steps_of(tape)
+        steps = without_strays(tape)
         result = PrimitiveTape(primitives(_shared(steps)), tape.measurements, tape.shots)
     result.written = steps
     return result
@@ -114,7 +114,7 @@ def parameters_of(tape: QuantumScript) -> list[Any]:
     return values
 
 
-def hiding_derivatives(tape: QuantumScript) -> Operator | None:
+def operator_hiding_derivatives(tape: QuantumScript) -> Operator | None:
     """Return an operator of a decomposed tape that only backpropagation can differentiate."""
     holders = [*tape.operations, *(mp.obs for mp in tape.measurements if mp.obs is not None)]
     return next(filter(hides_derivatives, holders), None)

@@ -41,7 +41,7 @@ from ..lcog.instructions.dynamics.split_evolution import SplitEvolution
 from ..lcog.instructions.dynamics.split_steps import SplitSteps
 from ..lcog.instructions.wires import Attach, TraceOut
 from ..lcog.planning.costs import BATH
-from ..lcog.planning.passes.lookahead import with_tidying
+from ..lcog.planning.passes.lookahead import with_lookahead
 from ..lcog.planning.passes.splitting import with_splitting
 from ..lcog.readout import rounding
 from ..lcog.readout.expectations import inner
@@ -198,7 +198,7 @@ class AdjointRun:
         order = sorted(range(len(stages)), key=lambda position: not prepares[position])
         gates = [_gates_and_evolutions(stages[position])[0] for position in order]
         doublings_afterwards = _DOUBLINGS_OF_EVOLUTION if self.splits else 0
-        simulation = Simulation(with_tidying(gates, doublings_afterwards, self.may_move))
+        simulation = Simulation(with_lookahead(gates, doublings_afterwards, self.may_move))
         doublings_of_gates = doublings(gates)
 
         doublings_before = [0.0]
@@ -259,7 +259,7 @@ class AdjointRun:
         segments = self.segments[trained[0] :][::-1]
         adjoint_stages = [self._adjoint_stage(segment.steps) for segment in segments[:-1]]
         # The last bracket counts as one more doubling, so that λ is compressed up to the end.
-        backward = Simulation(with_tidying(adjoint_stages, 1, self.may_move))
+        backward = Simulation(with_lookahead(adjoint_stages, 1, self.may_move))
         bra = self._final_costate(cotangents)
         error = rounding.bracket_rounding(bra, self.state, self.readings[0].readout)
 

@@ -28,7 +28,7 @@ from ..execution.broadcasting import representative, trains_arrays
 from ..execution.circuit import Circuit, Settings
 from ..execution.normalise import normalised
 from ..execution.structure import structure_of
-from ..execution.tapes import detached, hiding_derivatives, parameters_of
+from ..execution.tapes import detached, operator_hiding_derivatives, parameters_of
 from ..lcog import xp
 from ..lcog.planning.planner import SHALLOW, remembered
 from ..lcog.runtime.errors import PrecisionWarning
@@ -41,7 +41,7 @@ _SHIFT_METHODS = ("parameter-shift", qml.gradients.param_shift)
 _ADJOINT_METHODS = ("adjoint", "device")
 # The options that mark backpropagation as standing in for the adjoint method, so that the device's
 # tracker counts it as a derivative.
-TRACKED = {"as_adjoint": True}
+TRACKED_AS_ADJOINT = {"as_adjoint": True}
 # The class names of hybridlane's measurements that return a state.
 _HYBRIDLANE_STATES = ("StateMP", "DensityMatrixMP")
 # Derived: the most terms of a circuit that the planner calls shallow.
@@ -91,7 +91,7 @@ def _cheapest(
     """Plan a circuit that has no shots, and return the cheapest method that is right for it."""
     (tape,), _ = normalised(circuit, settings, split=False)
     # Only backpropagation can follow arrays, or values that are not among an operator's data.
-    if hiding_derivatives(tape) is not None or trains_arrays(tape):
+    if operator_hiding_derivatives(tape) is not None or trains_arrays(tape):
         return "backprop"
     constant = Circuit(detached(representative(tape)), settings)
     planner = constant.planner(constant.wires, order=order, structure=lambda: None)
@@ -210,7 +210,9 @@ def resolved(
         method = best(circuit, settings, order)
     elif method in _ADJOINT_METHODS:
         if order == 1 and _backprop_can_stand_in(config, circuit, settings):
-            return replace(config, gradient_method="backprop", gradient_keyword_arguments=TRACKED)
+            return replace(
+                config, gradient_method="backprop", gradient_keyword_arguments=TRACKED_AS_ADJOINT
+            )
     elif method is None and _returns_state(circuit):
         method = "backprop"  # This leaves out the boundary, which cannot pass a HybridState.
     elif method is qml.gradients.hadamard_grad:

@@ -12,7 +12,7 @@ from pennylane.tape import QuantumScript
 
 from ..execution.circuit import Settings
 from ..execution.normalise import Postprocessing, normalised
-from ..execution.tapes import hiding_derivatives
+from ..execution.tapes import operator_hiding_derivatives
 from ..lcog import xp
 from ..ops.recording import unrecorded
 
@@ -42,7 +42,7 @@ def for_boundary(
 ) -> tuple[list[QuantumScript], Postprocessing]:
     """Normalise a tape, for a method that takes `orders` derivatives by operators' data alone."""
     tapes, postprocessing = normalised(tape, settings)
-    op = hiding_derivatives(tapes[0])
+    op = operator_hiding_derivatives(tapes[0])
     if op is not None:
         raise DeviceError(
             f"{op.name} holds a state or an exponent that is being differentiated or compiled, and "

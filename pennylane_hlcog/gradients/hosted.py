@@ -21,7 +21,7 @@ from ..execution.boundary import Declared
 from ..execution.circuit import Settings
 from ..execution.normalise import normalised
 from ..execution.run import Run
-from ..execution.tapes import PrimitiveTape, hiding_derivatives
+from ..execution.tapes import PrimitiveTape, operator_hiding_derivatives
 from ..measurements import FidelityMP, ModeMeasurement
 from ..ops.base import ModeOperation
 from ..ops.recording import unrecorded
@@ -97,7 +97,7 @@ class HostedTape:
             qml.math.stack([value.real, value.imag]) if is_complex else value
             for value, is_complex in zip(foreign_values, self._is_complex, strict=True)
         ]
-        self.is_possible = bool(foreign_values) and hiding_derivatives(self.tape) is None
+        self.is_possible = bool(foreign_values) and operator_hiding_derivatives(self.tape) is None
 
         batch_shape = (batch,) if batch else ()
         self._shapes = [batch_shape + mp.shape(None, 0) for mp in real_tape.measurements]

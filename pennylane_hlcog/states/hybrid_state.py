@@ -30,7 +30,7 @@ from pennylane.wires import Wires
 from ..lcog import xp
 from ..lcog.compression.folding import without_environment
 from ..lcog.readout import number_basis, phase_space, rounding
-from ..lcog.runtime.error_estimates import tolerated
+from ..lcog.runtime.error_estimates import tolerated_trace_distance
 from ..lcog.runtime.errors import PrecisionWarning, TermLimitError
 from ..lcog.runtime.labels import Labels, without
 from ..lcog.sampling.extent import levels_holding
@@ -121,7 +121,7 @@ class HybridState(FiguresOfMerit, Monitoring):
         vars(wrapper).update(_identity=uuid4(), _rerun=rerun)
         # An error beyond what tol=0 allows has been asked for, or warned of, by the run that made
         # the state. So a circuit that starts here need not warn of it again.
-        if wrapper.error_bound > tolerated(0, False):
+        if wrapper.error_bound > tolerated_trace_distance(0, False):
             vars(wrapper).update(_state=replace(state, accepts_large_errors=True))
         return wrapper
 

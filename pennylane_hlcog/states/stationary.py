@@ -30,7 +30,7 @@ from ..ops.evolutions import Lindblad
 from ..ops.outcomes.jumps import listed
 from ..ops.parameters import Parameter, checked
 from ..ops.recording import unrecorded
-from ..translation.evolutions import along_z
+from ..translation.evolutions import rotate_controls_to_z
 from ..translation.stationary import constant_operators, generator_of
 from ..translation.translator import Translator
 
@@ -74,7 +74,7 @@ def energies(H: Operator, count: int, *, hbar: float = 2.0) -> np.ndarray:
     (operator,) = constant_operators("energies", H, (), translator)
     # If each qubit meets only one Pauli operator, turning that into Z leaves the energies alone,
     # and may show that H is quadratic for each bit string.
-    turned = along_z([GeneratorTerm(operator)])
+    turned = rotate_controls_to_z([GeneratorTerm(operator)])
     if turned:
         _, (term,) = turned
         operator = term.left
@@ -151,7 +151,7 @@ class Fluctuations:
 
     def _under(
         self, owner: str, H: Operator | None, jumps: Jumps, others: Sequence[Operator], time: Any
-    ) -> tuple[correlations.Setting, list[Any]]:
+    ) -> tuple[correlations.EvolvingState, list[Any]]:
         """Translate a master equation, and the operators that are observed under it.
 
         Returns:
@@ -175,7 +175,9 @@ class Fluctuations:
             return label if label in (*self._qubits, *self._modes) else Hidden(("given", label))
 
         wires = tuple(translator.qubits), tuple(translator.modes)
-        return correlations.Setting(exact.renamed(rename), *wires, stage, np.size(time)), operators
+        return correlations.EvolvingState(
+            exact.renamed(rename), *wires, stage, np.size(time)
+        ), operators
 
     def correlation(
         self, H: Operator | None, jumps: Jumps, A: Operator, B: Operator, taus: Any
@@ -223,7 +225,7 @@ class Fluctuations:
         hamiltonian, *jump_operators, observed = operators
         generator = generator_of(hamiltonian, jump_operators, [observed], True)[0]
 
-        def evolving_for(time: float) -> correlations.Setting:
+        def evolving_for(time: float) -> correlations.EvolvingState:
             return self._under(owner, H, jumps, [A], time)[0]
 
         with self._state.limits.naming(owner), np.errstate(all="ignore"):

@@ -43,7 +43,7 @@ from ..lcog.evolution.envelope_fit import (
     gauss_nodes,
     is_step,
 )
-from ..lcog.fock.axes import known
+from ..lcog.fock.axes import concrete_value
 from ..lcog.gaussian.operators import TermSum
 from ..lcog.runtime.limits import Limits, ResourceLimitExceeded
 from ..lcog.xp import Array
@@ -225,7 +225,7 @@ class CoefficientFunctions:
 
         traced_values = self._combined(self._per_term(lambda envelope: envelope.traced(times)))
         coefficients = interpolated(traced_values)
-        values = known(traced_values)
+        values = concrete_value(traced_values)
         weights = np.abs(values).max((0, 2))
         # The variation is the direction in which training moves the coefficients. It is not a
         # derivative: the engine rescales it, to find the levels that a derivative will need.
@@ -482,9 +482,9 @@ class CoefficientFunctions:
             earlier = self._combined(values)
             values[k] = after[k]
             heights = (earlier - self._combined(values)) * (term_of_edge == k)
-            shifts = (duration / known(duration) - 1) * edge_times
+            shifts = (duration / concrete_value(duration) - 1) * edge_times
             by_edge = by_edge + heights * (shifts / widths[slivers])
-            largest = np.maximum(largest, np.abs(known(heights)).max(2, keepdims=True))
+            largest = np.maximum(largest, np.abs(concrete_value(heights)).max(2, keepdims=True))
         batch, parts, _ = by_edge.shape
         by_piece = xp.segment_sum(by_edge.reshape(batch * parts, -1), slivers, len(widths))
         return by_piece.reshape(batch, parts, -1), largest

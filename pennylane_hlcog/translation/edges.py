@@ -28,7 +28,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..lcog import xp
-from ..lcog.fock.axes import known
+from ..lcog.fock.axes import concrete_value
 from ..lcog.runtime.error_estimates import EPSILON
 from ..lcog.xp import Array
 
@@ -65,7 +65,7 @@ class Cleared(NamedTuple):
 
 def trained_times(start: Array, time: Array, has_moving_edges: bool, is_unitary: bool) -> Marks:
     """The starts and ends that training can move across an edge."""
-    starts, lengths = np.broadcast_arrays(known(start), known(time))
+    starts, lengths = np.broadcast_arrays(concrete_value(start), concrete_value(time))
     ends = starts + lengths
     shortest = np.abs(lengths[lengths != 0]).min() if lengths.any() else 0.0
     scales = np.maximum(np.maximum(np.abs(starts), np.abs(ends)), shortest)

@@ -28,7 +28,7 @@ from autograd.tracer import isbox
 from pennylane.exceptions import DeviceError
 
 from ..lcog import xp
-from ..lcog.fock.axes import known
+from ..lcog.fock.axes import concrete_value
 from ..lcog.runtime.error_estimates import EPSILON
 from ..lcog.xp import Array
 from ..ops.parameters import is_traced
@@ -102,7 +102,7 @@ class Envelope:
         self.leaves = leaves
         self.span = span
         self.batch = max((leaf.shape[0] for leaf in leaves), default=1)
-        self.concrete = list(map(known, leaves))
+        self.concrete = list(map(concrete_value, leaves))
         self.epsilon = EPSILON
         fractions = np.arange(1, _TEST_TIMES + 1) * _GOLDEN_FRACTION % 1
         self._test_times = span[0] + (span[1] - span[0]) * fractions
@@ -196,9 +196,12 @@ class Envelope:
 
     def _acts_on_each_time(self, leaves: Sequence[Any], times: np.ndarray) -> bool:
         """Return whether a vector of times gives what shorter vectors and single times do."""
-        together = known(self._at_once(leaves, times))
-        parts = [known(self._at_once(leaves, part)) for part in np.array_split(times, _TRIAL_PARTS)]
-        singly = known(self._one_by_one(leaves, times[::_TRIAL_STRIDE]))
+        together = concrete_value(self._at_once(leaves, times))
+        parts = [
+            concrete_value(self._at_once(leaves, part))
+            for part in np.array_split(times, _TRIAL_PARTS)
+        ]
+        singly = concrete_value(self._one_by_one(leaves, times[::_TRIAL_STRIDE]))
         tolerance = _SAME_VALUES * self.epsilon * np.nanmax(np.abs(together))
 
         def agree(first: np.ndarray, second: np.ndarray) -> bool:
@@ -242,7 +245,7 @@ class Envelope:
         for value, step in zip(self.concrete, self.steps, strict=True):
             may_move = (value == 0) | (not only_zeros)
             moved.append(value + perturbation * step * may_move)
-        return known(self._values(moved, times, members))
+        return concrete_value(self._values(moved, times, members))
 
     def samples(
         self,
@@ -259,7 +262,7 @@ class Envelope:
         if perturbation:
             values = self.unchecked_samples(times, members, perturbation, only_zeros)
             return np.where(np.isfinite(values), values, 0)
-        values = known(self._values(self.concrete, times, members))
+        values = concrete_value(self._values(self.concrete, times, members))
         not_finite = np.flatnonzero(~np.isfinite(values).all(0))
         if len(not_finite):
             earliest = not_finite[times[not_finite].argmin()]
@@ -329,8 +332,8 @@ class Envelope:
     def _size_and_change(self, steps: Sequence[np.ndarray]) -> tuple[float, float]:
         """Return the largest |f(p, t)| and |f(p + steps, t) − f(p, t)| at the test times."""
         members = range(min(self.batch, _TEST_MEMBERS))
-        before = known(self._values(self.concrete, self._test_times, members))
-        after = known(self._values(self._moved_by(steps), self._test_times, members))
+        before = concrete_value(self._values(self.concrete, self._test_times, members))
+        after = concrete_value(self._values(self._moved_by(steps), self._test_times, members))
         return np.abs(before).max(), np.abs(after - before).max()
 
     # Values with derivatives.
@@ -348,7 +351,9 @@ class Envelope:
             try:
                 result = self._traced_directly(times)
                 tolerance = _SAME_VALUES * self.epsilon * np.abs(values).max()
-                if xp.traced(result) and np.allclose(known(result), values, rtol=0, atol=tolerance):
+                if xp.traced(result) and np.allclose(
+                    concrete_value(result), values, rtol=0, atol=tolerance
+                ):
                     return result
             except Exception:
                 # It is written for plain arrays. The expansion below can differentiate that, but
@@ -366,7 +371,7 @@ class Envelope:
             return result
         can_use_differences = not self.function.hides and xp.derivative_order(result) == 1
         if can_use_differences and len(times) > MOST_SINGLE_TIMES:
-            return known(result)
+            return concrete_value(result)
         with np.errstate(all="ignore"):
             rows = [self._one_by_one(_of_member(self.leaves, k), times) for k in members]
             return xp.stack(rows, 0)

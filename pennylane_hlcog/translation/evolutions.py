@@ -1,9 +1,10 @@
 """Translate `Schrodinger` and `Lindblad` into one instruction for each set of wires that they join.
 
 Both solve dρ/dt = −i[H(t), ρ] + Σ_j D[L_j(t)]ρ, where `Schrodinger` has no jump operators L_j.
-`translated` checks the operation, and gives its constant operators and a `Drive` for the terms that
-depend on time (`drives.py`). `time_evolution` then splits the generator into groups that commute,
-because evolving those one after another is exact, and far cheaper than evolving them together.
+`translate_evolution` checks the operation, and gives its constant operators and a `Drive` for the
+terms that depend on time (`drives.py`). `time_evolution` then splits the generator into groups that
+commute, because evolving those one after another is exact, and far cheaper than evolving them
+together.
 
 Operators are numbered by *slot*: H is in slot 0, and the jump operators count from 1.
 """
@@ -19,7 +20,7 @@ from ..lcog import xp
 from ..lcog.evolution.drive import Drive, GeneratorTerm
 from ..lcog.evolution.gaussian.propagator import is_gaussian
 from ..lcog.evolution.integrate import with_finite_times
-from ..lcog.fock.axes import known
+from ..lcog.fock.axes import concrete_value
 from ..lcog.fock.hamiltonians import wires_of
 from ..lcog.gaussian.operators import TermSum
 from ..lcog.gaussian.polynomial import Polynomial
@@ -27,9 +28,9 @@ from ..lcog.instructions.base import Instruction
 from ..lcog.instructions.dynamics.master_equation import MasterEquation
 from ..lcog.instructions.dynamics.unitary_evolution import UnitaryEvolution
 from ..lcog.instructions.gates.quadratic_exponential import (
+    basis_changes_to_z,
     common_letters,
     has_few_words,
-    turns_to_z,
     with_z_words,
 )
 from ..lcog.instructions.gates.qubits import QubitGate
@@ -41,7 +42,13 @@ from ..ops.evolutions import START, TimeEvolution
 from ..ops.parameters import checked, is_zero
 from .drives import CoefficientFunctions, DrivenTerm, windows_of
 from .envelopes import Envelope
-from .exponentials import evolution, hamiltonian_of, in_pauli_words, require_sparse, with_directions
+from .exponentials import (
+    attach_training_directions,
+    evolution,
+    hamiltonian_of,
+    in_pauli_words,
+    require_sparse,
+)
 from .hermiticity import require_hermitian, require_hermitian_throughout
 from .ledger import Ledger
 from .observables import operator_of
@@ -57,7 +64,7 @@ class Summand(NamedTuple):
     function_index: int | None = None
 
 
-class Translated(NamedTuple):
+class TranslatedEvolution(NamedTuple):
     """An evolution's operators and times, in the engine's terms."""
 
     H: TermSum  # its constant part
@@ -65,11 +72,13 @@ class Translated(NamedTuple):
     drive: Drive | None
     slots: list[int]  # of the drive's parts
     time: Array  # (batch,)
-    is_endless: bool  # whether some batch member has t = ∞, and so asks for the steady state
+    is_infinite: bool  # whether some batch member has t = ∞, and so asks for the steady state
     operators: list[TermSum]  # one for each of the operation's `inner`
 
 
-def translated(op: TimeEvolution, ledger: Ledger, is_linear: bool = False) -> Translated:
+def translate_evolution(
+    op: TimeEvolution, ledger: Ledger, is_linear: bool = False
+) -> TranslatedEvolution:
     """Check an evolution, and translate its operators, times and envelopes.
 
     With `is_linear`, the drive has the terms of the jump operators, and not their products.
@@ -100,12 +109,12 @@ def translated(op: TimeEvolution, ledger: Ledger, is_linear: bool = False) -> Tr
     time = time * ledger.stretch if is_infinite else stretched
     is_driven = op.is_driven and not is_zero(time)
     drive, slots = _drive(op, operators, time, ledger, is_linear) if is_driven else (None, [])
-    return Translated(H, constants, drive, slots, time, is_infinite, operators)
+    return TranslatedEvolution(H, constants, drive, slots, time, is_infinite, operators)
 
 
 def time_evolution(op: TimeEvolution, ledger: Ledger) -> list[Instruction]:
     """Return the instructions of a `Schrodinger` or a `Lindblad`."""
-    H, jumps, drive, _, time, is_infinite, operators = translated(op, ledger)
+    H, jumps, drive, _, time, is_infinite, operators = translate_evolution(op, ledger)
     if is_zero(time):
         return []
     groups = _commuting_groups(_summands(H, jumps, drive), op.is_unitary, drive is not None)
@@ -114,7 +123,7 @@ def time_evolution(op: TimeEvolution, ledger: Ledger) -> list[Instruction]:
     instructions = []
     for group in groups:
         instructions += _instructions(group, drive, time, is_infinite, ledger)
-    return with_directions(instructions, zip(op.inner, operators, strict=True), ledger)
+    return attach_training_directions(instructions, zip(op.inner, operators, strict=True), ledger)
 
 
 def _times(op: TimeEvolution, ledger: Ledger) -> tuple[Array, Array]:
@@ -168,7 +177,7 @@ def _drive(
             )
         return _placeholder_drive(op, operators, start)
 
-    windows = windows_of(known(start), known(end))
+    windows = windows_of(concrete_value(start), concrete_value(end))
     terms = []
     for (slot, function), operator, arrays in zip(op.places, operators, parameters, strict=True):
         envelope = None if function is None else Envelope(op.name, function, arrays, windows[0])
@@ -223,7 +232,9 @@ def _terms(operator: TermSum) -> Iterator[TermSum]:
             yield TermSum({shape: Polynomial({monomial: weight})})
 
 
-def along_z(parts: Sequence[GeneratorTerm]) -> tuple[list[QubitGate], list[GeneratorTerm]] | None:
+def rotate_controls_to_z(
+    parts: Sequence[GeneratorTerm],
+) -> tuple[list[QubitGate], list[GeneratorTerm]] | None:
     """Rotate the qubits so that they only control a Gaussian evolution, if that can be done.
 
     That needs each qubit to appear with one Pauli letter alone, which is then turned to Z.
@@ -244,7 +255,7 @@ def along_z(parts: Sequence[GeneratorTerm]) -> tuple[list[QubitGate], list[Gener
     if not has_few_words(every_term) and not any(wires_of(operator)[1] for operator in operators):
         return None
     rotated = [GeneratorTerm(*map(with_z_words, part.operators)) for part in parts]
-    return (turns_to_z(letters), rotated) if is_gaussian(rotated) else None
+    return (basis_changes_to_z(letters), rotated) if is_gaussian(rotated) else None
 
 
 def _commuting_groups(
@@ -255,7 +266,9 @@ def _commuting_groups(
     The cost of a driven Gaussian evolution grows as the cube of its modes, so there the groups may
     share qubits that only control. A multiple of the identity is dropped unless `keeps_phase`.
     """
-    qubits_only_control = is_driven and along_z([summand.part for summand in summands]) is not None
+    qubits_only_control = (
+        is_driven and rotate_controls_to_z([summand.part for summand in summands]) is not None
+    )
     groups: list[tuple[set[Label], list[Summand]]] = []
     for summand in summands:
         qubits: set[Label] = set()
@@ -293,7 +306,7 @@ def _instructions(
     if is_constant and not is_dissipative and not is_infinite:
         return evolution(TermSum.sum(part.left for part in parts), time)
 
-    rotations, parts = along_z(parts) or ([], parts)
+    rotations, parts = rotate_controls_to_z(parts) or ([], parts)
     constant_parts = []
     driven_parts: dict[int, list[GeneratorTerm]] = {}
     for summand, part in zip(group, parts, strict=True):

@@ -18,7 +18,7 @@ from pennylane.ops import Adjoint, Conditional, Controlled, Exp, MidMeasure, Pow
 from pennylane.pulse import ParametrizedEvolution
 
 from ..lcog import xp
-from ..lcog.runtime.labels import some_of
+from ..lcog.runtime.labels import abbreviated_labels
 from ..ops.base import ModeOperation, ModeOperator
 from ..ops.evolutions import Schrodinger
 from ..ops.foreign.pennylane_cv import as_own
@@ -225,7 +225,7 @@ def unsupported(op: Operator) -> DeviceError:
             "it, as in qml.expval(...), or apply qml.evolve of it. " + UNUSED_HELPER
         )
     return DeviceError(
-        f"{op.name} on wires {some_of(op.wires.labels)} is not supported on hlcog.hybrid. An "
-        "operation must have a matrix on qubits, or be one of the package's, or decompose into "
-        "those. Write it as qml.evolve of its generator, or as hlcog.FockUnitary."
+        f"{op.name} on wires {abbreviated_labels(op.wires.labels)} is not supported on "
+        "hlcog.hybrid. An operation must have a matrix on qubits, or be one of the package's, or "
+        "decompose into those. Write it as qml.evolve of its generator, or as hlcog.FockUnitary."
     )

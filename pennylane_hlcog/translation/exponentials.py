@@ -22,11 +22,11 @@ from ..lcog.instructions.dynamics.ground_state import PrepareGroundState
 from ..lcog.instructions.dynamics.time_evolution import EvolutionInstruction
 from ..lcog.instructions.dynamics.unitary_evolution import UnitaryEvolution
 from ..lcog.instructions.gates.quadratic_exponential import (
+    basis_changes_to_z,
     common_letters,
     gaussian_evolution,
     has_few_words,
     is_quadratic,
-    turns_to_z,
     with_z_words,
 )
 from ..lcog.xp import Array
@@ -67,10 +67,10 @@ def exponential(op: Exp, ledger: Ledger) -> list[Instruction]:
         hamiltonian = hamiltonian.times(time)
         time = np.ones(1)
     instructions = evolution(hamiltonian, ledger.duration(hamiltonian.rate, xp.real(time)))
-    return with_directions(instructions, [(base, hamiltonian)], ledger)
+    return attach_training_directions(instructions, [(base, hamiltonian)], ledger)
 
 
-def with_directions(
+def attach_training_directions(
     instructions: list[Instruction],
     operators: Iterable[tuple[qml.operation.Operator, TermSum]],
     ledger: Ledger,
@@ -174,7 +174,7 @@ def evolution(hamiltonian: TermSum, time: Array) -> list[Instruction]:
     # It may be quadratic all the same, with too many Pauli words to list their branches.
     letters = None if has_few_words(hamiltonian) else common_letters(hamiltonian)
     if letters is not None:
-        rotations = turns_to_z(letters)
+        rotations = basis_changes_to_z(letters)
         along_z = UnitaryEvolution(with_z_words(hamiltonian), time)
         if along_z.is_gaussian:
             return [*rotations, along_z, *(rotation.adjoint() for rotation in rotations)]

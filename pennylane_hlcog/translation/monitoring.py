@@ -34,19 +34,19 @@ from ..ops.outcomes.detection import Recorded
 from ..ops.outcomes.jumps import JumpCounts
 from ..ops.outcomes.records import Record
 from ..ops.parameters import is_zero
-from .evolutions import Translated, time_evolution, translated
-from .exponentials import with_directions
+from .evolutions import TranslatedEvolution, time_evolution, translate_evolution
+from .exponentials import attach_training_directions
 from .ledger import Ledger
 from .symbols import needs_shots
 
 
-def _finite_evolution(op: Lindblad, ledger: Ledger, is_linear: bool) -> Translated:
+def _finite_evolution(op: Lindblad, ledger: Ledger, is_linear: bool) -> TranslatedEvolution:
     """Translate an evolution's operators, and refuse an infinite time.
 
     With `is_linear`, a jump that depends on time stays a sum, and is not multiplied out.
     """
-    evolution = translated(op, ledger, is_linear)
-    if evolution.is_endless:
+    evolution = translate_evolution(op, ledger, is_linear)
+    if evolution.is_infinite:
         raise ValueError(
             f"{op.name}: t must be finite, or the clicks would never end, received {op.data[0]}. "
             "For a steady state, use Lindblad."
@@ -170,7 +170,9 @@ def _without_clicks(op: Lindblad, counters: int, ledger: Ledger) -> list[Instruc
     equation = MasterEquation(
         H, unseen, evolution.time, Hidden(ledger.fresh()), drive=drive, loses_trace=True
     )
-    return with_directions([equation], zip(op.inner, evolution.operators, strict=True), ledger)
+    return attach_training_directions(
+        [equation], zip(op.inner, evolution.operators, strict=True), ledger
+    )
 
 
 def _with_mean_counts(op: Lindblad, labels: Labels, ledger: Ledger) -> list[Instruction]:
@@ -192,10 +194,12 @@ def _with_mean_counts(op: Lindblad, labels: Labels, ledger: Ledger) -> list[Inst
         drive=_counting_drive(evolution, labels),
         counts=True,
     )
-    return with_directions([equation], zip(op.inner, evolution.operators, strict=True), ledger)
+    return attach_training_directions(
+        [equation], zip(op.inner, evolution.operators, strict=True), ledger
+    )
 
 
-def _counting_drive(evolution: Translated, labels: Labels) -> Drive:
+def _counting_drive(evolution: TranslatedEvolution, labels: Labels) -> Drive:
     """Return the evolution's drive, with the terms of `_with_mean_counts` added to it.
 
     Only a drive can hold a pair (L, R) with L ≠ R. So the terms of the constant jumps go there too,

@@ -21,8 +21,8 @@ from ..lcog.instructions.wires import TraceOut
 from ..lcog.runtime.labels import Hidden, Labels, without
 from ..ops.recording import unrecorded, withdraw
 from ..ops.stationary import Jump, OfOperator
-from .evolutions import along_z
-from .exponentials import in_pauli_words, require_sparse, with_directions
+from .evolutions import rotate_controls_to_z
+from .exponentials import attach_training_directions, in_pauli_words, require_sparse
 from .hermiticity import require_hermitian
 from .ledger import Ledger
 from .observables import operator_of
@@ -54,10 +54,10 @@ def of_operator(op: OfOperator, ledger: Ledger) -> list[Instruction]:
         )
     # If H is Gaussian in some basis of the qubits, its ground state is found there and turned back.
     parts = [GeneratorTerm(operator)]
-    rotations, (hamiltonian,) = along_z(parts) or ([], parts)
+    rotations, (hamiltonian,) = rotate_controls_to_z(parts) or ([], parts)
     instructions = [TraceOut(qubits, modes, ledger.fresh()), PrepareGroundState(hamiltonian.left)]
     instructions += [rotation.adjoint() for rotation in rotations]
-    return with_directions(instructions, [(op.inner[0], operator)], ledger)
+    return attach_training_directions(instructions, [(op.inner[0], operator)], ledger)
 
 
 def constant_operators(

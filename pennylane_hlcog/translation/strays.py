@@ -38,7 +38,7 @@ def _without_modifiers(op: Operator) -> Operator:
     return op
 
 
-def steps_of(tape: QuantumScript) -> Sequence[Operator]:
+def without_strays(tape: QuantumScript) -> Sequence[Operator]:
     """Return the operations that are meant to act. An unused observable on modes gets a warning."""
     operations = tape.operations
     if not any(issubclass(kind, _SUSPECTS) for kind in set(map(type, operations))):

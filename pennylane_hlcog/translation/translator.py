@@ -39,7 +39,7 @@ from ..lcog.instructions.measurement.projections import ProjectQubit, record_qub
 from ..lcog.instructions.measurement.windows import ProjectWindow
 from ..lcog.instructions.wires import TraceOut
 from ..lcog.runtime.indexing import Bits
-from ..lcog.runtime.labels import Label, some_of
+from ..lcog.runtime.labels import Label, abbreviated_labels
 from ..lcog.runtime.limits import Limits, ResourceLimitExceeded
 from ..ops import controlled, nongaussian_gates
 from ..ops import gates as gaussian_gates
@@ -93,7 +93,7 @@ class Source:
         place = f"operation {self.position + 1}"
         if self.repeats:
             place += ", or a repeat of it"
-        return f"{name} on wires {some_of(self.op.wires.labels)} ({place})"
+        return f"{name} on wires {abbreviated_labels(self.op.wires.labels)} ({place})"
 
 
 class Translator(Ledger):

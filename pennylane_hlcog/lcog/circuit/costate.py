@@ -14,7 +14,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..compression.policy import WIDE_RINGS
+from ..compression.policy import COARSEST_RING_TOL
 from ..compression.pruning import projected
 from ..gaussian.operators import PolynomialFactor, Shape, TermSum
 from ..gaussian.polynomial import Polynomial
@@ -43,7 +43,7 @@ def _simplified(state: State, norm: float | None = None) -> State:
             norm = Readout(state).norm[0]
         if not norm > 0:
             return scaled(State.vacuum(state.limits), 0)
-        accuracy = np.clip(tol, _FINEST_ACCURACY, WIDE_RINGS)
+        accuracy = np.clip(tol, _FINEST_ACCURACY, COARSEST_RING_TOL)
         state = coherent_rings.expanded(state, norm, accuracy, to_compress=True)[0]
     state = merged(state)
     if tol and len(state.gaussians) > _FEW_KETS:

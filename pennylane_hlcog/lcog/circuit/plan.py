@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ..fock.axes import known
+from ..fock.axes import concrete_value
 from ..instructions.dynamics.time_evolution import EvolutionInstruction
 from ..runtime import progress
 from ..runtime.indexing import Index, counting
@@ -158,7 +158,7 @@ def time_series(stage: Stage) -> Any:
     """
     for instruction in stage.instructions:
         if isinstance(instruction, EvolutionInstruction) and instruction.is_stepped:
-            if np.isinf(known(instruction.time)).any():
+            if np.isinf(concrete_value(instruction.time)).any():
                 return None
             at_one_time = replace(cast(Any, instruction), time=np.ones(1))
             return None if is_broadcast(at_one_time) else instruction

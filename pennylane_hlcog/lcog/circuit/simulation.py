@@ -24,7 +24,7 @@ from ..compression.policy import KEEPS_KET_FORM, can_compress, compressed
 from ..gaussian.table import Gaussians
 from ..instructions.base import Instruction
 from ..instructions.gates.gaussian_gate import GaussianGate, is_passive
-from ..readout.rounding import note_extremes, require_possible
+from ..readout.rounding import record_extremes, require_possible
 from ..runtime.indexing import distinct, pack
 from ..runtime.limits import IN_FORCE, INVERSE_COST, ResourceLimitExceeded
 from ..runtime.progress import tracked
@@ -107,7 +107,7 @@ class Simulation:
                 is_reshaped |= instruction.reshapes or not instruction.is_gaussian
                 if not _is_passive(instruction):
                     # The estimates of rounding need the largest amplitude and squeezing so far.
-                    note_extremes(state)
+                    record_extremes(state)
                     if instruction.adds_light:
                         state.attenuation = 1.0
 

@@ -15,7 +15,7 @@ from ..instructions.gates.gaussian_gate import GaussianGate
 from ..instructions.gates.qubits import QubitChannel, QubitGate
 from ..instructions.wires import Attach, TraceOut
 from ..runtime.labels import Label, Labels
-from ..state.register import is_monomial
+from ..state.pinned_blocks import is_monomial
 
 
 class Lookahead(NamedTuple):

@@ -12,7 +12,7 @@ A "doubling" is a controlled gate that doubles the kets, and so quadruples the d
 import numpy as np
 
 from ..state.density import to_density
-from ..state.merge import coinciding, merged, with_shared_quadratics
+from ..state.merge import coinciding_classes, merged, with_shared_quadratics
 from ..state.model import State
 from ..xp import Array
 from .folding import without_environment
@@ -110,7 +110,7 @@ def _has_many_repeats(state: State) -> bool:
     modes = state.modes
     if not modes:
         return False
-    classes = coinciding(with_shared_quadratics(table.restricted(modes)))
+    classes = coinciding_classes(with_shared_quadratics(table.restricted(modes)))
     if classes is None:
         return False
     distinct_count = int(classes.max()) + 1

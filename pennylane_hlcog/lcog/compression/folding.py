@@ -8,7 +8,8 @@ of the e_k in an orthonormal basis. The same mixed state is then the ensemble of
     |ψ_j> = Σ_k F*_kj |g_k> v_k,
 
 with no environment. We call this folding. Coherent kets are always products. Squeezed kets are
-entangled with their environment, and `on_a_line` first writes them as sums of less squeezed ones.
+entangled with their environment, and `expanded_along_a_line` first writes them as sums of less
+squeezed ones.
 """
 
 from dataclasses import replace
@@ -19,13 +20,13 @@ from ..gaussian.table import Gaussians
 from ..runtime.labels import without
 from ..state.merge import merged
 from ..state.model import State
-from ..state.norms import log_sizes
+from ..state.norms import log_term_norms
 from ..state.register import Register
 from .cholesky import Gram
 from .pruning import with_unit_norms
 
-# The error of `on_a_line` for a unit ket, which is added to the state's error record. Set by hand;
-# a smaller value needs more points.
+# The error of `expanded_along_a_line` for a unit ket, which is added to the state's error record.
+# Set by hand; a smaller value needs more points.
 _LINE_ERROR = 1e-11
 # Entries of A up to this are taken for rounding errors. Set by hand: a larger value costs accuracy,
 # and a smaller one leaves states unfolded.
@@ -34,7 +35,7 @@ _NEGLIGIBLE_SQUEEZING = 1e-13
 _MAX_AMPLITUDES = 1 << 24
 
 
-def unweighted(state: State) -> State:
+def with_unweighted_environment(state: State) -> State:
     """Return the same state, with the environment's weights absorbed into its variables.
 
     A weight w counts n photons in that variable wⁿ times in the trace, which z -> √w z does too.
@@ -67,7 +68,7 @@ def without_environment(state: State) -> State:
     for array in (table.A, table.b, table.c, *weights):
         if type(array) is not np.ndarray or len(array) != 1:  # It is traced, or has a batch.
             return state
-    rescaled = unweighted(state)
+    rescaled = with_unweighted_environment(state)
     return state if is_entangled(rescaled) else merged(_folded(rescaled))
 
 
@@ -78,7 +79,7 @@ def _folded(state: State) -> State:
     # The factors e_k of the Gaussians, normalised.
     leaked = table.restricted(tuple(state.environment))
     leaked = replace(leaked, c=0 * leaked.c)
-    leaked = leaked.scaled(-log_sizes(state.with_gaussians(leaked)))
+    leaked = leaked.scaled(-log_term_norms(state.with_gaussians(leaked)))
     factor = Gram(leaked, {}, state.limits).factor(np.ones(len(table)), threshold=0.0)
     if factor is None or rows.size * rows.ensemble * len(factor.pivots) > _MAX_AMPLITUDES:
         return state
@@ -104,7 +105,7 @@ def _strongest_squeezing(A: np.ndarray) -> tuple[float, np.ndarray]:
     return values[-1], vectors[: len(A), -1] + 1j * vectors[len(A) :, -1]
 
 
-def on_a_line(state: State) -> State:
+def expanded_along_a_line(state: State) -> State:
     """Remove the strongest squeezing from kets with one quadratic part, by summing along a line.
 
     With ζ = u·z the squeezed variable, each ket has the factor

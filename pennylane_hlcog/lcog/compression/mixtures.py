@@ -24,12 +24,12 @@ from scipy.linalg.blas import zherk
 from scipy.linalg.lapack import zpstrf
 
 from .. import xp
-from ..fock.axes import known, resized
+from ..fock.axes import concrete_value, resized
 from ..gaussian.table import Gaussians
 from ..runtime.labels import both_sides, ket_side
 from ..runtime.parallel import single_threaded
 from ..state.density import to_density
-from ..state.fock_form import allowed_drop, overlap_factor
+from ..state.fock_form import droppable_weight, overlap_factor
 from ..state.merge import merged
 from ..state.model import State
 from ..xp import Array
@@ -101,7 +101,7 @@ def _as_kets(state: State) -> State:
     scale = np.exp(state.gaussians.c)[..., None]
     matrices = rows.amplitudes.reshape(-1, dimension, dimension) * scale
     traces = np.trace(matrices, 0, 1, 2).real
-    kets, _, lost_weight = _cholesky_kets(matrices, allowed_drop(state), traces)
+    kets, _, lost_weight = _cholesky_kets(matrices, droppable_weight(state), traces)
     saves_too_little = last_dimension and kets.shape[1] > 0.5 * dimension
     if saves_too_little or not traces.min() > 0:
         # The next attempt waits until the dimension has doubled.
@@ -119,10 +119,10 @@ def _as_kets(state: State) -> State:
 def _with_leading_kets(state: State) -> State:
     """Mix the kets of the ensemble, by constant weights, into few that hold enough of the trace."""
     register = state.register
-    drop = allowed_drop(state)
+    drop = droppable_weight(state)
     batch, rows, ensemble, width = register.amplitudes.shape
     kets = register.amplitudes.swapaxes(1, 2).reshape(batch, ensemble, -1)
-    values = known(kets)
+    values = concrete_value(kets)
     weights = np.vecdot(values, values).real
     traces = weights.sum(1) + 1e-300
     if not np.isfinite(traces).all():
@@ -164,7 +164,7 @@ def _how_many_needed(weights: np.ndarray, allowed_loss: np.ndarray) -> int:
 
 def _by_eigenvectors(kets: Array, drop: float, traces: np.ndarray) -> tuple[Array, np.ndarray]:
     """Return the fewest kets, which are the leading eigenvectors of ρ, and the weight lost."""
-    values = known(kets)
+    values = concrete_value(kets)
     if drop > _GRAM_RESOLUTION:
         mixing = xp.dagger(np.linalg.eigh(values @ xp.dagger(values))[1])[:, ::-1]
     else:
@@ -183,7 +183,7 @@ def _by_cholesky(kets: Array, drop: float, traces: np.ndarray) -> tuple[Array, n
     They are a few more than the fewest, at a tenth of the cost. The factorisation does not give the
     mixing W, so that is solved for only when a derivative needs it.
     """
-    values = known(kets)
+    values = concrete_value(kets)
     with single_threaded():  # NumPy's threads and SciPy's would wait for each other.
         matrices = [zherk(1.0, ensemble.T, lower=1) for ensemble in values]
     leading, pivots, lost_weight = _cholesky_kets(matrices, drop, traces)

@@ -26,7 +26,7 @@ from ..state.merge import merged
 from ..state.model import State
 from . import folding
 from .pruning import projected
-from .variational_fit import moved
+from .variational_fit import fitted_by_moving
 
 # A read-out of this many kets takes about as long as a few compressions.
 _WORTH_COMPRESSING = 512
@@ -43,7 +43,7 @@ _FEW_MEMBERS = 8
 _ENSEMBLE_GROWTH = 3
 #: Exact photons are written as rings of coherent kets, at least this accurately. Less accurate
 #: rings would be so small that their kets cancel too far to fit.
-WIDE_RINGS = 1e-6
+COARSEST_RING_TOL = 1e-6
 # The kets are projected again once they have grown by this factor.
 _PATIENCE = 1.4
 # A projection has failed if it keeps more than this share of the kets.
@@ -99,14 +99,14 @@ def _by_moving(state: State, doublings_ahead: int) -> State | None:
         return state
     tol = state.limits.tol
     if state.generating:
-        state = _as_coherent_rings(state, min(tol / 4, WIDE_RINGS))
+        state = _as_coherent_rings(state, min(tol / 4, COARSEST_RING_TOL))
     state = folding.without_environment(state)
     is_mixed = state.register.ensemble > 1
     if is_mixed:
         tol = tol / 2  # The fit and the projection of the ensemble get half each.
 
     if len(state.gaussians) > max(state.centres, _FEW_TO_MOVE):
-        fitted = moved(state, tol)
+        fitted = fitted_by_moving(state, tol)
         if fitted is not None:
             state = fitted
         elif len(state.gaussians) > _FEW_KETS:
@@ -172,10 +172,10 @@ def _project_now(state: State, tol: float, should_fold: bool) -> State:
     if state.generating:
         state = _as_coherent_rings(state, tol / 4)
     if should_fold:
-        state = folding.unweighted(state)
+        state = folding.with_unweighted_environment(state)
         # Each round removes the squeezing of one direction, which needs one shared quadratic part.
         while state.gaussians.A.shape[1] == 1 and folding.is_entangled(state):
-            state = projected(folding.on_a_line(state), tol)
+            state = projected(folding.expanded_along_a_line(state), tol)
         state = folding.without_environment(state)
     return projected(state, tol)
 

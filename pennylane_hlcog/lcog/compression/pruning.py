@@ -26,7 +26,7 @@ from ..gaussian.table import Gaussians
 from ..runtime.indexing import Index, distinct, pack, representatives
 from ..runtime.parallel import single_threaded
 from ..state.model import State
-from ..state.norms import log_sizes
+from ..state.norms import log_term_norms
 from .cholesky import Gram
 
 # These are set by hand, and wrong values cost only time or memory.
@@ -60,7 +60,7 @@ class _Projection(NamedTuple):
 
 def with_unit_norms(state: State) -> State:
     """Move each Gaussian's norm into its amplitudes."""
-    log_norms = log_sizes(state)
+    log_norms = log_term_norms(state)
     rows = state.register
     amplitudes = rows.amplitudes * np.exp(log_norms)[:, rows.term, None, None]
     return state.with_parts(state.gaussians.scaled(-log_norms), rows.with_amplitudes(amplitudes))

@@ -21,7 +21,7 @@ from ..runtime.limits import DEFAULT_MAX_TERMS
 from ..runtime.parallel import single_threaded
 from ..state.model import State
 from .centres import CentreFit, Target
-from .folding import unweighted
+from .folding import with_unweighted_environment
 
 # No fit is tried for more kets than this, since it stores all their overlaps.
 _MOST_KETS = 4096
@@ -124,9 +124,9 @@ def _finest_fit(
     return None
 
 
-def moved(state: State, tol: float) -> State | None:
+def fitted_by_moving(state: State, tol: float) -> State | None:
     """Return fewer kets within `tol` times this state's norm, or None if that does not pay."""
-    rescaled = unweighted(state)
+    rescaled = with_unweighted_environment(state)
     table = rescaled.gaussians
     rows = state.register.summed()
     ensemble, width = rows.amplitudes.shape[2:]

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import xp
-from ..fock.axes import known
+from ..fock.axes import concrete_value
 from ..gaussian.operators import TermSum
 from ..runtime.indexing import Index
 from ..runtime.limits import BatchTooLarge, Limits
@@ -40,7 +40,7 @@ def count_clocks(drive: Drive, time: Array, copies: int) -> int:
 
     The batch comes in runs of `copies` members that differ only in their times.
     """
-    return int(max(drive.start.shape[0] // copies, len(time_direction(known(time)))))
+    return int(max(drive.start.shape[0] // copies, len(time_direction(concrete_value(time)))))
 
 
 def require_own_clocks(drive: Drive, time: Array, copies: int, limits: Limits) -> None:
@@ -81,17 +81,17 @@ def on_common_clock(generator: Generator, time: Array) -> CommonClock | None:
     count = max(drive.start.shape[0], time.shape[0])
     start = xp.broadcast(drive.start, (count,))
     time = xp.broadcast(time, (count,))
-    is_backward = known(time) < 0
-    earliest = (known(start) + known(time) * is_backward).min(keepdims=True)
+    is_backward = concrete_value(time) < 0
+    earliest = (concrete_value(start) + concrete_value(time) * is_backward).min(keepdims=True)
     begin = (start - earliest) + time * is_backward
     end = (start - earliest) + time * ~is_backward
-    span = known(end).max(keepdims=True)
+    span = concrete_value(end).max(keepdims=True)
     shared = replace(drive, start=earliest)
-    if replace(generator, drive=shared).batch > 1 or span > np.abs(known(time)).sum():
+    if replace(generator, drive=shared).batch > 1 or span > np.abs(concrete_value(time)).sum():
         return None
     # Rounding must not put the earliest member before the clock has started.
-    begin = begin - np.minimum(known(begin), 0)
-    end = end - np.minimum(known(end), 0)
+    begin = begin - np.minimum(concrete_value(begin), 0)
+    end = end - np.minimum(concrete_value(end), 0)
     return CommonClock(replace(generator, drive=shared.on_own_clock(span)), begin, end, is_backward)
 
 
@@ -161,7 +161,7 @@ def on_stretched_clock(
     count = max(batch, drive.start.shape[0], time.shape[0])
     start = xp.broadcast(drive.start, (count,))
     time = xp.broadcast(time, (count,))
-    way = _itinerary(drive.edges, known(start), known(time))
+    way = _itinerary(drive.edges, concrete_value(start), concrete_value(time))
     is_visited = (way.is_first | way.is_last | (way.stay != 0)).any(0)
     way = _Itinerary(*(array[:, is_visited] for array in way))
     widths = np.abs(way.stay).max(0)
@@ -169,8 +169,8 @@ def on_stretched_clock(
     edges = np.append(0.0, widths.cumsum())
 
     # These shifts are zero, and carry the derivatives by the two ends.
-    start_shift = (start - known(start))[:, None]
-    end_shift = start_shift + (time - known(time))[:, None]
+    start_shift = (start - concrete_value(start))[:, None]
+    end_shift = start_shift + (time - concrete_value(time))[:, None]
     stay = way.stay + end_shift * way.is_last - start_shift * way.is_first
     functions = _functions_on_the_way(drive, way, start, stay)
     constant_one = np.broadcast_to(np.eye(1, powers), (1, len(constant_parts), 1, powers))

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import comb
 
 from .. import xp
-from ..fock.axes import known
+from ..fock.axes import concrete_value
 from ..gaussian.operators import TermSum
 from ..runtime.indexing import Index
 from ..xp import Array
@@ -106,7 +106,7 @@ class Drive:
     @cached_property
     def peaks(self) -> np.ndarray:
         """The bound Σ_p |c_kjp| on each |f_k| over the batch, with shape (parts, pieces)."""
-        return np.asarray(np.abs(known(self.coefficients)).sum(3).max(0))
+        return np.asarray(np.abs(concrete_value(self.coefficients)).sum(3).max(0))
 
     def only(self, which: list[int], parts: tuple[GeneratorTerm, ...]) -> "Drive":
         """Return a drive in which the coefficient functions `which` multiply these parts."""
@@ -143,7 +143,7 @@ class Drive:
         functions are ±f(start ± s). The new edges are all those that any member meets. The new
         `start` is zero, but carries the derivatives of the old one.
         """
-        origin = known(self.start)[:, None]
+        origin = concrete_value(self.start)[:, None]
         duration = float(np.abs(time).max())
         sign = time_direction(time)[:, None]
         meetings = sign * (self.edges - origin)  # (members, old edges): the s at each old edge

@@ -59,27 +59,27 @@ class OperatorProduct(NamedTuple):
     """One term of G on a truncated basis: Aψ, or on an operator the Hermitian part of AρB†.
 
     Attributes:
-        profile: The index of its coefficient function: 0 if it is constant, and otherwise which of
+        function_index: Its coefficient function: 0 if it is constant, and otherwise which of
             the drive's, counted from 1.
         left: A.
         right: B, or None for the identity.
     """
 
-    profile: int
+    function_index: int
     left: Bands
     right: Bands | None = None
 
 
-class Watch(NamedTuple):
+class LevelLimits(NamedTuple):
     """What the frames tell the truncation about the levels of each wire.
 
     Attributes:
-        roofs: The most levels that it may have. Needing more ends in `ResourceLimitExceeded`.
-        likely: The levels that it is expected to fill, if known. This only saves time.
+        ceilings: The most levels that it may have. Needing more ends in `ResourceLimitExceeded`.
+        likely_levels: The levels that it is expected to fill, if known. This only saves time.
     """
 
-    roofs: tuple[float, ...]
-    likely: tuple[float, ...] = ()
+    ceilings: tuple[float, ...]
+    likely_levels: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Generator:
         drive: The terms that depend on time.
         scale: A factor on all of G, with shape (batch,) if it is an array. It lets members with
             different times all evolve for a unit of time.
-        watch: Limits on the levels, for an evolution in frames.
+        level_limits: Limits on the levels, for an evolution in frames.
     """
 
     hamiltonian: TermSum
@@ -103,7 +103,7 @@ class Generator:
     density: bool
     drive: Drive | None = None
     scale: Array = 1.0
-    watch: Watch | None = None
+    level_limits: LevelLimits | None = None
     #: Usually empty, and a jump that depends on time is then multiplied out into pairs of terms in
     #: the drive. Single runs apply the jump L(t) itself, so they need it as a sum. Then this says,
     #: for each part of the drive, what it is a summand of: 0 for H, and j for `jumps[j − 1]`.

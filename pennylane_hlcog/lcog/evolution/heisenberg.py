@@ -11,7 +11,7 @@ from .generator import Generator
 
 #: A mode that turns through this many radians in a lifetime has its damping computed separately.
 #: It is set by hand. Below it, the damping loses up to this factor of its precision.
-FAST = 1e5
+FAST_RADIANS_PER_LIFETIME = 1e5
 
 
 def _commutator(first: TermSum, second: TermSum) -> TermSum:
@@ -62,5 +62,5 @@ def with_exact_damping(values: np.ndarray, vectors: np.ndarray, doubled: Any) ->
         doubled: G + G†, dense or sparse.
     """
     real_parts = 0.5 * (vectors.conj() * (doubled @ vectors)).sum(-2).real
-    turns_fast = np.abs(values.imag) > FAST * np.abs(real_parts)
+    turns_fast = np.abs(values.imag) > FAST_RADIANS_PER_LIFETIME * np.abs(real_parts)
     return np.where(turns_fast, real_parts + 1j * values.imag, values)

@@ -21,7 +21,7 @@ from math import prod
 import numpy as np
 
 from .. import xp
-from ..fock.axes import known, with_levels
+from ..fock.axes import concrete_value, with_levels
 from ..fock.fock_truncation import FockTruncation
 from ..fock.hamiltonians import bands_of, is_diagonal
 from ..runtime.indexing import Index
@@ -64,7 +64,7 @@ def evolve_axes(
 
     on_wires = replace(truncation, labels=[truncation.labels[axis] for axis in axes])
     outcome: Evolved | Drifted
-    if np.isinf(known(time)).any():
+    if np.isinf(concrete_value(time)).any():
         outcome = _evolve_with_infinite_times(columns, sizes, on_wires, generator, time)
     else:
         outcome = _evolve_until_drift(columns, sizes, on_wires, generator, time, copies, drift_test)
@@ -111,7 +111,7 @@ def _diagonal_phases(generator: Generator, sizes: tuple[int, ...], time: Array) 
 def with_finite_times(time: Array, instead: np.ndarray) -> Array:
     """Return `time` (batch,) with the one value in `instead` wherever it is infinite."""
     # Indexing keeps the derivatives of the finite times, where a product with 0 would give NaN.
-    index = np.where(np.isinf(known(time)), 0, 1 + np.arange(time.shape[0]))
+    index = np.where(np.isinf(concrete_value(time)), 0, 1 + np.arange(time.shape[0]))
     return xp.take(xp.concatenate([instead, time], 0), index, 0)
 
 
@@ -126,14 +126,14 @@ def on_forward_clock(
     Returns:
         The generator, the durations |t|, and how many of those share each of its members.
     """
-    sign = time_direction(known(time))
+    sign = time_direction(concrete_value(time))
     has_one_direction = len(sign) == 1
     if copies > 1 and has_one_direction:
         generator = generator.members(np.arange(0, time.shape[0], copies))
     hamiltonian = generator.hamiltonian
     if sign.min() < 0:
         hamiltonian = hamiltonian.scaled(sign)
-    drive = generator.drive and generator.drive.on_own_clock(known(time))
+    drive = generator.drive and generator.drive.on_own_clock(concrete_value(time))
     forward = replace(generator, hamiltonian=hamiltonian, drive=drive)
     return forward, time * sign, copies if has_one_direction else 1
 
@@ -146,7 +146,7 @@ def _evolve_with_infinite_times(
     time: Array,
 ) -> Evolved:
     """Give the members with an infinite time their steady state, and evolve the others."""
-    is_infinite = np.isinf(known(time))
+    is_infinite = np.isinf(concrete_value(time))
     steady, steady_sizes = solve_steady_state(columns, sizes, truncation, generator, evolve_columns)
     if is_infinite.all():
         return Evolved(steady, steady_sizes)
@@ -191,7 +191,12 @@ def _evolve_until_drift(
     if copies > 1 and columns.shape[0] > 1:
         columns = xp.take(columns, np.arange(0, columns.shape[0], copies), 0)
     trajectory_count = max(columns.shape[0], generator.batch)
-    if trajectory_count > 1 and copies == 1 and np.ptp(known(duration)) and not generator.drive:
+    if (
+        trajectory_count > 1
+        and copies == 1
+        and np.ptp(concrete_value(duration))
+        and not generator.drive
+    ):
         # On one clock, every member would be run to the longest time. So each one's generator is
         # multiplied by its own time, and they all evolve for a unit of time.
         generator = replace(generator, scale=duration)
@@ -218,13 +223,13 @@ def evolve_to_times(
     arrays, on the levels that the integrator has found.
     """
     trajectory_count = max(columns.shape[0], generator.batch)
-    result_times = np.broadcast_to(known(duration), member.shape)
+    result_times = np.broadcast_to(concrete_value(duration), member.shape)
     stops, stop_of_result = np.unique(result_times, return_inverse=True)
     parameters = (duration, *generator.arrays)
     is_traced = xp.traced(columns, *parameters)
     has_backward_pass = is_traced and xp.takes_pull_backs(columns, *parameters)
 
-    initial = np.broadcast_to(known(columns), (trajectory_count, *columns.shape[1:]))
+    initial = np.broadcast_to(concrete_value(columns), (trajectory_count, *columns.shape[1:]))
     # Across a dense step the backward pass has only ∫ y λ† dt, for the costate λ. A drive's
     # coefficients need that integral weighted by powers of time.
     allows_dense_steps = not (has_backward_pass and generator.drive)

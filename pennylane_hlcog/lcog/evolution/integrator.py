@@ -252,7 +252,7 @@ class Integrator:
             self.duration,
             self.truncation.limits,
             block_labels if self._allows_dense_steps else None,
-            weight=boundary.heaviest,
+            weight=boundary.largest_weight,
         )
         return _Visit(space, stepper, boundary, now, np.zeros(space.size))
 
@@ -262,7 +262,7 @@ class Integrator:
         """Return each boundary entry's largest weighted size in a step, and the norm of those."""
         if not (len(boundary.entries) and self.duration):
             return None, 0.0
-        peaks = largest_entry_norms(step.throughout(boundary.entries))
+        peaks = largest_entry_norms(step.sampled_entries(boundary.entries))
         weighted_sizes = boundary.weighted(peaks, step.error)
         return weighted_sizes, trace_norm(weighted_sizes, boundary.is_population)
 
@@ -295,7 +295,7 @@ class Integrator:
         """
         if self._drift_test is None:
             return False
-        operators = space.box
+        operators = space.truncated_operators
         for wire, radius in enumerate(self._drift_test.radii):
             # Light that is this far out is not looked for until it has about twice its |α|² levels.
             if space.levels[wire] <= 2 * radius**2:

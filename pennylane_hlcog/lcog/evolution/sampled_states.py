@@ -70,7 +70,7 @@ class SampledStates:
         allowed = _TAIL_SHARE * self.integrator.truncation.truncation_tol / len(space.levels)
         sides = 2 if space.density else 1
         levels, lost = [], 0.0
-        for photons, shift in zip(space.digits, space.box.shifts, strict=False):
+        for photons, shift in zip(space.digits, space.truncated_operators.shifts, strict=False):
             # tails[k] is the size of the top k + 1 levels. An operator loses them on both sides,
             # and its populations add up in the trace norm.
             weights = np.bincount(photons, squared_sizes)[::-1]

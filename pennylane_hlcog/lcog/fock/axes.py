@@ -31,7 +31,7 @@ def window(amplitudes: Array, axis: int, start: int, size: int) -> Array:
     length = amplitudes.shape[axis]
     if not start and size == length:
         return amplitudes
-    result = _constant_window(known(amplitudes), axis, start, size)
+    result = _constant_window(concrete_value(amplitudes), axis, start, size)
     if type(amplitudes) is np.ndarray:
         return result
     # The adjoint of a window is the window that shifts back to the old length.
@@ -62,7 +62,7 @@ def resized(amplitudes: Array, axis: int, size: int) -> Array:
     return window(amplitudes, axis, 0, size)
 
 
-def known(array: Array) -> np.ndarray:
+def concrete_value(array: Array) -> np.ndarray:
     """Return the values of an array as a NumPy constant, even if it is being differentiated.
 
     Such values decide the sizes of arrays, so this refuses while JAX compiles and hides them.

@@ -19,9 +19,9 @@ from ..runtime.error_estimates import EPSILON
 from ..runtime.limits import GATE_WORK
 from ..xp import Array
 from . import spectra
-from .axes import known
+from .axes import concrete_value
 from .elementary import VACUUM_RADIUS, for_batch, front_axes, position_kick, rotated_kernel
-from .fock_truncation import PRODUCT_NOISE, FockTruncation, squares
+from .fock_truncation import PRODUCT_NOISE, FockTruncation, level_weights
 from .wavefunctions import radius
 
 # Set by hand: the levels between rescalings of the Hermite recurrence. Too many could overflow.
@@ -96,7 +96,7 @@ def _extent(values: np.ndarray, points: np.ndarray, tail: float) -> tuple[float,
 
     `values` has the axes (point, batch, ...). Each end has a margin of two points.
     """
-    weights = squares(values)
+    weights = level_weights(values)
     allowed = tail**2 * weights.sum(0)
     empty_below = int((weights.cumsum(0) <= allowed).all(1).sum())
     empty_above = int((weights[::-1].cumsum(0) <= allowed).all(1).sum())
@@ -131,7 +131,7 @@ def _on_a_grid(
     That rule is exact if the integrand has no frequency above 2π/spacing. Its frequencies are at
     most the momentum of the kicked state plus that of <n|q>.
     """
-    before = known(amplitudes).transpose(front)
+    before = concrete_value(amplitudes).transpose(front)
     old_radius = radius(len(before))
     rounding = _WAVEFUNCTION_ROUNDING * EPSILON * len(before) ** 0.5
     tail = max(_TAIL_SHARE * truncation.truncation_tol, rounding)
@@ -160,6 +160,6 @@ def _on_a_grid(
 
     # The kick may undo an earlier one, so the momenta afterwards are found and not only bounded.
     largest_p = _largest_momentum(*kicked(before, 2 * momentum_bound, 1), 4 * noise)
-    truncation.charge(2 * tail * float(squares(before).sum(0).max()) ** 0.5)
+    truncation.charge(2 * tail * float(level_weights(before).sum(0).max()) ** 0.5)
     levels = 0.5 * (largest_q**2 + largest_p**2) + 3
     return truncation.applied(kernel, amplitudes, front, levels, noise)

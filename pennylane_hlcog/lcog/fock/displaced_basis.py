@@ -5,8 +5,8 @@ few levels in a frame at its centre. The idea is that of Schack, Brun and Perciv
 diffusion, localization and computation".
 
 Changing a frame displaces the amplitudes. When that takes a state from a few levels to very many,
-or back, only a narrow strip of the matrix <n|D|k> is needed, and `elements` computes just that
-strip.
+or back, only a narrow strip of the matrix <n|D|k> is needed, and `displacement_elements` computes
+just that strip.
 
 When to have a frame is decided by `evolution.frames.policy`.
 
@@ -22,8 +22,8 @@ from .. import xp
 from ..runtime.limits import Limits
 from ..xp import Array
 from . import gaussian_gates, variation
-from .axes import along, contracted, known, ladder, per_member
-from .fock_truncation import FockTruncation, squares
+from .axes import along, concrete_value, contracted, ladder, per_member
+from .fock_truncation import FockTruncation, level_weights
 
 #: The |α| from which a frame saves more than it costs. It is set by hand; a wrong value costs time.
 BRIGHT = 6.0
@@ -47,17 +47,18 @@ _FIRST_LEVELS = 24
 # A state needs about this many levels for each photon about its centre. It is set by hand, and a
 # wrong value costs time, since the fit is then measured.
 _LEVELS_PER_PHOTON = 20.0
-# The rounding of the matrices from `elements`, relative to the state, for each fourth root of the
-# levels. It is set by hand. With less, a narrow state would fail to fit and keep its many levels.
+# The rounding of the matrices from `displacement_elements`, relative to the state, for each fourth
+# root of the levels. It is set by hand. With less, a narrow state would fail to fit and keep its
+# many levels.
 _ELEMENT_NOISE = 3e-14
 
 
-def brightness(limits: Limits) -> float:
+def bright_amplitude(limits: Limits) -> float:
     """Return the |α| from which light is worth a frame, at the accuracy that `limits` asks for."""
     return _BRIGHT_IF_GRADED if limits.is_graded else BRIGHT
 
 
-def middle(points: np.ndarray) -> np.ndarray:
+def bounding_box_centre(points: np.ndarray) -> np.ndarray:
     """Return the centre of the smallest upright rectangle round the complex points along axis 1."""
     real = 0.5 * (points.real.min(1) + points.real.max(1))
     imaginary = 0.5 * (points.imag.min(1) + points.imag.max(1))
@@ -116,7 +117,7 @@ def _lower_elements(distance: np.ndarray, n: np.ndarray, count: int) -> np.ndarr
     return np.stack(columns, -1)
 
 
-def elements(alpha: np.ndarray, photons: np.ndarray, count: int) -> np.ndarray:
+def displacement_elements(alpha: np.ndarray, photons: np.ndarray, count: int) -> np.ndarray:
     """Return <n|D(α)|k> with axes (batch, n, k < count), for α (batch,) and n in `photons`.
 
     `photons` has the shape (1 or batch, n). The cost does not depend on how large its values are.
@@ -139,7 +140,7 @@ def elements(alpha: np.ndarray, photons: np.ndarray, count: int) -> np.ndarray:
     return np.asarray(values * row_phases * column_phases)
 
 
-def reach(levels: int, tolerance: float) -> float:
+def tail_radius(levels: int, tolerance: float) -> float:
     """Estimate how far from its origin, in √n, a state on so many levels is above the tolerance.
 
     Beyond the radius √levels, its amplitudes fall about as exp(−δ²) with the further distance δ.
@@ -153,7 +154,7 @@ def moved(tensor: Array, axis: int, shift: Array, truncation: FockTruncation) ->
 
     A large shift may take the state far from the origin, or bring it back.
     """
-    value = known(shift)
+    value = concrete_value(shift)
     displaced = _moved_by_constant(tensor, axis, value, truncation)
     if shift is value:  # The shift is a constant.
         return displaced
@@ -175,10 +176,12 @@ def _moved_by_constant(
     keeps_all_levels = is_traced and not truncation.limits.has_perturbed_copies
     is_far = distance > _NEAR
     if keeps_all_levels or (is_far and levels <= distance**2):
-        new_levels = int((distance + reach(levels, truncation.truncation_tol)) ** 2)
+        new_levels = int((distance + tail_radius(levels, truncation.truncation_tol)) ** 2)
         truncation.require(tensor, axis, new_levels)
         truncation.limits.require_entries(len(shift) * new_levels * levels, "Use fewer photons.")
-        displaced = contracted(tensor, axis, elements(shift, np.arange(new_levels)[None], levels))
+        displaced = contracted(
+            tensor, axis, displacement_elements(shift, np.arange(new_levels)[None], levels)
+        )
         return displaced if is_traced else truncation.trimmed(displaced, axis)
     if is_far:
         displaced = narrowed(tensor, axis, shift, truncation)
@@ -196,7 +199,7 @@ def narrowed(
     is doubled until what the projection misses is negligible. That is measured, and recorded.
     """
     levels = tensor.shape[axis]
-    values = known(tensor)
+    values = concrete_value(tensor)
     mean, spread = centre_and_spread(values, axis)
     photons_afterwards = np.abs(mean + shift) ** 2 + spread
     if _LEVELS_PER_PHOTON * photons_afterwards.max() > levels:
@@ -206,12 +209,14 @@ def narrowed(
     # square root of its dimension, levels · √others. For a ket this factor is 1.
     to_trace_norm = truncation.others(tensor, axis) ** 0.25 * levels ** (0.5 * truncation.density)
     allowed = max(truncation.truncation_tol / to_trace_norm, _ELEMENT_NOISE * levels**0.25)
-    norms = np.sqrt(squares(values, 0))
+    norms = np.sqrt(level_weights(values, 0))
     count = _FIRST_LEVELS
     while count <= levels // 2 and len(shift) * levels * count < truncation.limits.allowance(8):
-        basis = elements(-shift, np.arange(levels)[None], count)
+        basis = displacement_elements(-shift, np.arange(levels)[None], count)
         projected = contracted(tensor, axis, xp.dagger(basis))
-        missed = np.sqrt(squares(values - contracted(known(projected), axis, basis), 0))
+        missed = np.sqrt(
+            level_weights(values - contracted(concrete_value(projected), axis, basis), 0)
+        )
         if (missed <= allowed * norms).all():
             truncation.charge(to_trace_norm * float(missed.max()))
             return truncation.trimmed(projected, axis)
@@ -225,14 +230,14 @@ def populations(tensor: np.ndarray, axis: int) -> np.ndarray:
     An operator is read as if it were a ket, which gives the populations of ρ² and not of ρ. That is
     enough to steer a frame by.
     """
-    weights = squares(np.moveaxis(tensor, axis, 0)).T
+    weights = level_weights(np.moveaxis(tensor, axis, 0)).T
     return np.asarray(weights / (weights.sum(1, keepdims=True) + 1e-300))
 
 
 def centre_and_spread(tensor: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
     """Return one axis's <a> and <a†a> − |<a>|², each (batch,), weighted as in `populations`."""
     flat = tensor.reshape(len(tensor), -1)
-    squared_norms = squares(tensor, 0) + 1e-300
+    squared_norms = level_weights(tensor, 0) + 1e-300
     mean = np.vecdot(flat, ladder(tensor, axis, 0, 1).reshape(flat.shape)) / squared_norms
     counted = tensor * along(np.arange(tensor.shape[axis]), axis, tensor.ndim)
     photons = np.vecdot(flat, counted.reshape(flat.shape)).real / squared_norms

@@ -12,7 +12,7 @@ from scipy.special import gammaln, xlogy
 
 from .. import xp
 from ..xp import Array
-from .axes import known
+from .axes import concrete_value
 from .bands import Bands, Shift, ladder_band
 
 # Set by hand, below the rounding of 1: a smaller element of a unitary is dropped. Raising it loses
@@ -55,7 +55,7 @@ def _elements(distance: np.ndarray, size: int, width: int) -> np.ndarray:
 
 def displacement_width(alpha: Array, size: int) -> int:
     """Return by how many levels D(α), or a derivative of it, can raise a state below `size`."""
-    distance = float(np.abs(known(alpha)).max())
+    distance = float(np.abs(concrete_value(alpha)).max())
     classical_change = distance * (2 * size**0.5 + distance)  # (√size + |α|)² − size
     k = np.arange(int(classical_change * _SEARCH_FACTOR) + _SEARCH_MARGIN)
     # |Lₙᵏ(x)| is at most its value at 0, times exp(x/2). So an element is at most
@@ -66,7 +66,7 @@ def displacement_width(alpha: Array, size: int) -> int:
 
 def displacement_bands(alpha: Array, size: int) -> Bands:
     """Return D(α) on the lowest `size` levels, for α of shape (batch,), with its derivatives."""
-    constant = known(alpha)
+    constant = concrete_value(alpha)
     total = _constant_bands(constant, size)
     orders = xp.orders_wanted(alpha)
     if not orders:

@@ -25,9 +25,9 @@ from .. import xp
 from ..runtime.limits import Limits
 from ..xp import Array
 from . import spectra
-from .axes import along, known, resized
+from .axes import along, concrete_value, resized
 from .bands import Bands, ladder_band
-from .fock_truncation import TOP_LEVELS, FockTruncation, Kernel, next_standard_size, squares
+from .fock_truncation import TOP_LEVELS, FockTruncation, Kernel, level_weights, next_standard_size
 from .propagation import propagator
 
 # Set by hand: the radius |α| in phase space that is allowed for the vacuum's fluctuations, where
@@ -284,12 +284,12 @@ def _weights_by_total(amplitudes: np.ndarray) -> np.ndarray:
     # Reading the padded rows back one entry shorter shifts row m by m places. That puts each total
     # photon number in one column.
     padded = np.zeros((first_levels, first_levels + second_levels, batch))
-    padded[:, :second_levels] = squares(amplitudes, 2)
+    padded[:, :second_levels] = level_weights(amplitudes, 2)
     sheared = padded.reshape(-1, batch)[:-first_levels].reshape(first_levels, -1, batch)
     return sheared.sum(0)
 
 
-def mixed(
+def beam_splitter(
     amplitudes: Array, axes: tuple[int, int], theta: np.ndarray, truncation: FockTruncation
 ) -> Array:
     """Apply the beam splitter exp(iθ(a†b + ab†)), for θ that varies along the batch alone."""
@@ -298,7 +298,7 @@ def mixed(
     amplitudes = for_batch(amplitudes, theta)
     front = (*axes, *(k for k in range(len(amplitudes.shape)) if k not in axes))
     back = tuple(np.argsort(front).tolist())
-    before = known(amplitudes).transpose(front)
+    before = concrete_value(amplitudes).transpose(front)
     angle = theta.reshape(1, -1, *(1,) * (len(front) - 3))
     first_levels, second_levels = before.shape[:2]
     others = max(truncation.others(amplitudes, axes[0]) // second_levels, 1)
@@ -308,7 +308,7 @@ def mixed(
     size = next_standard_size(total_levels - 1)
     truncation.require(amplitudes, axes[0], size, size / second_levels)
     after = _beam_splitter(before, size, angle, truncation.limits)
-    weights = squares(after, 2)
+    weights = level_weights(after, 2)
     first_kept = truncation.kept(weights.sum(1), others * size, 0, truncation.noise)
     second_kept = truncation.kept(weights.sum(0), others * size, 0, truncation.noise)
     result = after[:first_kept, :second_kept].transpose(back)

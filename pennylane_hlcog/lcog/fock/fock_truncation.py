@@ -20,7 +20,7 @@ from ..runtime.error_record import NO_ERROR, ErrorRecord
 from ..runtime.labels import Label, mode_name
 from ..runtime.limits import Limits, ResourceLimitExceeded
 from ..xp import Array
-from .axes import known, resized
+from .axes import concrete_value, resized
 
 # kernel(amplitudes, levels, inverse) applies a unitary, or its inverse, to the first axis of a
 # NumPy array. It works in a basis of that many levels, and returns them all.
@@ -61,7 +61,7 @@ def larger_size(size: int) -> int:
     return next_standard_size(_GROWTH_FACTOR * size + _GROWTH_LEVELS)
 
 
-def squares(amplitudes: np.ndarray, count: int = 1) -> np.ndarray:
+def level_weights(amplitudes: np.ndarray, count: int = 1) -> np.ndarray:
     """Return |amplitude|², summed over all but the first `count` axes and the one after them.
 
     With the axes (levels, batch, ...), this gives the weights (levels, batch).
@@ -190,7 +190,7 @@ class FockTruncation:
     def trimmed(self, amplitudes: Array, *axes: int) -> Array:
         """Drop the negligible top levels of each of these axes."""
         for axis in axes:
-            weights = squares(np.moveaxis(known(amplitudes), axis, 0))
+            weights = level_weights(np.moveaxis(concrete_value(amplitudes), axis, 0))
             amplitudes = resized(
                 amplitudes, axis, self.kept(weights, self.others(amplitudes, axis))
             )
@@ -215,13 +215,13 @@ class FockTruncation:
         """
         axis = front[0]
         back = tuple(map(front.index, range(len(front))))
-        before = known(amplitudes).transpose(front)
+        before = concrete_value(amplitudes).transpose(front)
         others = self.others(amplitudes, axis)
         size = next_standard_size(levels)
         while True:
             self.require(amplitudes, axis, size)
             after = kernel(before, size, False)
-            keep = self.kept(squares(after), others, TOP_LEVELS, max(noise, self.noise))
+            keep = self.kept(level_weights(after), others, TOP_LEVELS, max(noise, self.noise))
             if keep:
                 break
             size = larger_size(size)

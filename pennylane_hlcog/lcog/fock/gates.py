@@ -15,7 +15,7 @@ from ..gaussian.polynomial import Polynomial
 from ..runtime.labels import Label
 from ..xp import Array
 from . import cubic, elementary, variation
-from .axes import along, contracted, known, ladder, per_member, resized, window
+from .axes import along, concrete_value, contracted, ladder, per_member, resized, window
 from .fock_truncation import FockTruncation
 
 
@@ -24,7 +24,7 @@ def kerr(amplitudes: Array, axes: Sequence[int], truncation: FockTruncation, kap
     axis = axes[0]
     truncation.require(amplitudes, axis, amplitudes.shape[axis])
     n_squared = np.arange(amplitudes.shape[axis]) ** 2
-    constant = known(kappa)[:, None]
+    constant = concrete_value(kappa)[:, None]
     angles = constant * n_squared
     if np.abs(constant).max() * n_squared[-1] > LONG_PHASE:
         angles = xp.rounded_exponent(xp.extended(1j * constant) * n_squared).imag
@@ -53,11 +53,11 @@ def cubic_phase(
     """Apply exp(i strength (a + a†)³)."""
     (axis,) = axes
     ndim = len(amplitudes.shape)
-    result = cubic.applied(amplitudes, axis, per_member(known(strength), ndim), truncation)
+    result = cubic.applied(amplitudes, axis, per_member(concrete_value(strength), ndim), truncation)
     order = xp.orders_wanted(strength)
     if not order:
         return result
-    change = 1j * per_member(strength - known(strength), ndim)
+    change = 1j * per_member(strength - concrete_value(strength), ndim)
 
     def generator(state: Array) -> Array:
         for _ in range(3):

@@ -16,7 +16,7 @@ from ..gaussian.linalg import identity
 from ..gaussian.maps import Action, Displace, GaussianMap
 from ..xp import Array
 from . import elementary, variation
-from .axes import known, per_member
+from .axes import concrete_value, per_member
 from .fock_truncation import FockTruncation
 
 # Set by hand, at a few machine epsilons: a smaller entry or singular value of a gate's matrix is
@@ -35,7 +35,9 @@ def applied(
                 amplitudes, axis, per_member(action.alpha[:, k], ndim), truncation
             )
         return amplitudes
-    constant = GaussianMap(*(None if part is None else known(part) for part in action.parts()))
+    constant = GaussianMap(
+        *(None if part is None else concrete_value(part) for part in action.parts())
+    )
     result = _constant(amplitudes, axes, constant, truncation)
     if not xp.traced(*action.parts()):
         return result
@@ -48,7 +50,7 @@ def displaced(
     amplitudes: Array, axis: int, alpha: Array, truncation: FockTruncation, signs: Array = None
 ) -> Array:
     """Apply D(signs · α), for parameters with as many axes as the amplitudes."""
-    constant = known(alpha)
+    constant = concrete_value(alpha)
     signed_distance = np.abs(constant) if signs is None else np.abs(constant) * signs
     result = elementary.displaced(amplitudes, axis, signed_distance, np.angle(constant), truncation)
     return (
@@ -58,7 +60,7 @@ def displaced(
 
 def rotated(amplitudes: Array, axis: int, factor: Array) -> Array:
     """Multiply level n by factorⁿ, for a phase with as many axes as the amplitudes."""
-    constant = known(factor)
+    constant = concrete_value(factor)
     result = elementary.rotated(amplitudes, axis, constant)
     return result if factor is constant else variation.rotated(result, axis, factor / constant)
 
@@ -135,7 +137,9 @@ def _passive(
             theta = np.arctan2(np.abs(entry), np.abs(pivot))
             phase = np.exp(1j * (np.angle(entry) - np.angle(pivot) - np.pi / 2))
             amplitudes = elementary.rotated(amplitudes, axes[column], per_member(phase, ndim))
-            amplitudes = elementary.mixed(amplitudes, (axes[column], axes[row]), theta, truncation)
+            amplitudes = elementary.beam_splitter(
+                amplitudes, (axes[column], axes[row]), theta, truncation
+            )
 
             cos = np.cos(theta)[:, None]
             i_sin = 1j * np.sin(theta)[:, None]

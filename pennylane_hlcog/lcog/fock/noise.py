@@ -15,8 +15,8 @@ from scipy.special import bdtrc, gammaln, nbdtrc
 from .. import xp
 from ..gaussian.taylor_sum import scaled_powers
 from ..xp import Array
-from .axes import along, known, window
-from .fock_truncation import FockTruncation, squares
+from .axes import along, concrete_value, window
+from .fock_truncation import FockTruncation, level_weights
 
 # Set by hand: for gain, the chance of exchange is kept this far below 1, where the negative
 # binomial distribution is not defined. A larger gap would underestimate the strongest gains.
@@ -101,9 +101,9 @@ def exchanged_ket(
     """
     size = amplitudes.shape[axis]
     environment_modes = exchange.leaked.shape[-1]
-    leak = (np.abs(known(exchange.leaked)) ** 2).sum(-1)
-    level_weights = squares(np.moveaxis(known(amplitudes), axis, 0))
-    most, dropped = _most_exchanged(level_weights, leak, exchange.is_gain, drop)
+    leak = (np.abs(concrete_value(exchange.leaked)) ** 2).sum(-1)
+    populations = level_weights(np.moveaxis(concrete_value(amplitudes), axis, 0))
+    most, dropped = _most_exchanged(populations, leak, exchange.is_gain, drop)
     levels = size + most if exchange.is_gain else size
     truncation.require(
         amplitudes, axis, levels, (most + 1) ** environment_modes / environment_modes
@@ -169,7 +169,7 @@ def exchanged_density(
     is_gain = ket.is_gain
     leaks = [_chance_of_exchange(side, weights) for side in (ket, bra)]
     # These bound the trace norm in each level of the ket side; see `FockTruncation.tails`.
-    level_norms = np.sqrt(squares(np.moveaxis(known(amplitudes), axes[0], 0)))
+    level_norms = np.sqrt(level_weights(np.moveaxis(concrete_value(amplitudes), axes[0], 0)))
     level_norms = level_norms * truncation.others(amplitudes, axes[0]) ** 0.25
     drop = truncation.truncation_tol / size
     most, dropped = _most_exchanged(level_norms, np.maximum(*leaks), is_gain, drop)
@@ -208,7 +208,10 @@ def exchanged_density(
 
 def _chance_of_exchange(exchange: Exchange, weights: Array) -> np.ndarray:
     """Return Σ weights · |leaked|² as a positive constant, with shape (batch, rows)."""
-    return np.abs((np.abs(known(exchange.leaked)) ** 2 * known(weights)).sum(-1)) + _TINY_LEAK
+    return (
+        np.abs((np.abs(concrete_value(exchange.leaked)) ** 2 * concrete_value(weights)).sum(-1))
+        + _TINY_LEAK
+    )
 
 
 def dephased_density(amplitudes: Array, axes: tuple[int, int], gamma: Array) -> Array:

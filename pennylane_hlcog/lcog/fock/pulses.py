@@ -23,7 +23,7 @@ from .. import xp
 from ..runtime import interrupts
 from ..runtime.limits import ResourceLimitExceeded
 from ..xp import Array
-from .axes import known, resized
+from .axes import concrete_value, resized
 from .elementary import VACUUM_RADIUS, levels_after, phases, position_kick
 from .fock_truncation import (
     PRODUCT_NOISE,
@@ -101,9 +101,11 @@ class _PulseValues:
     """
 
     def __init__(self, pulses: Sequence[Pulse]) -> None:
-        self.matrices = [None if pulse.matrix is None else known(pulse.matrix) for pulse in pulses]
+        self.matrices = [
+            None if pulse.matrix is None else concrete_value(pulse.matrix) for pulse in pulses
+        ]
         self.signs = [np.array(pulse.signs) for pulse in pulses]
-        self.alphas = xp.concatenate([known(pulse.alpha) for pulse in pulses], 1).T
+        self.alphas = xp.concatenate([concrete_value(pulse.alpha) for pulse in pulses], 1).T
         self.strengths = np.abs(self.alphas)
         self.angles = np.angle(self.alphas) - np.pi / 2
         self.largest_strengths: list[float] = self.strengths.max(1).tolist()
@@ -126,16 +128,19 @@ def _levels_within(radius: float) -> int:
 
 
 def applied(
-    amplitudes: Array, pulses: Sequence[Pulse], truncation: FockTruncation, roomy: bool
+    amplitudes: Array,
+    pulses: Sequence[Pulse],
+    truncation: FockTruncation,
+    keeps_derivative_levels: bool,
 ) -> Array:
     """Apply a sequence of pulses to amplitudes with the axes (qubit, level, batch, column).
 
-    With `roomy`, a result that is being differentiated is padded to every level that its derivative
-    could reach, since a derivative may lie in levels that the state itself leaves empty. The
-    `place` of a `ResourceLimitExceeded` is the pulse that raised it.
+    With `keeps_derivative_levels`, a result that is being differentiated is padded to every level
+    that its derivative could reach, since a derivative may lie in levels that the state itself
+    leaves empty. The `place` of a `ResourceLimitExceeded` is the pulse that raised it.
     """
     values = _PulseValues(pulses)
-    initial = known(amplitudes)
+    initial = concrete_value(amplitudes)
     parameters = [pulse.alpha for pulse in pulses]
     parameters += [pulse.matrix for pulse in pulses if pulse.matrix is not None]
     inputs = [amplitudes, *parameters]
@@ -155,7 +160,7 @@ def applied(
     # Before pulse k, the state and its derivatives lie within radii[k] of the origin.
     radii = sqrt(levels) + np.append(0, values.strengths.cumsum(0).max(1))
     size = ket.amplitudes.shape[1]
-    if roomy:
+    if keeps_derivative_levels:
         size = max(size, _levels_within(radii[-1]))
     truncation.require_levels(1, size, size * qubit_states * columns)
 

@@ -18,7 +18,7 @@ from ..gaussian.linalg import exchange
 from ..gaussian.maps import GaussianMap
 from ..gaussian.table import Gaussians
 from ..xp import Array
-from .axes import along, known, ladder, per_member, resized
+from .axes import along, concrete_value, ladder, per_member, resized
 from .fock_truncation import FockTruncation
 
 # A polynomial in a kernel's variables. A key lists the indices of a monomial's variables in order,
@@ -40,7 +40,7 @@ def displaced(
 ) -> Array:
     """Apply D(α) D(α₀)† = D(α − α₀) exp(−i Im(α α₀*)), with α times `signs` unless that is None."""
     order = xp.orders_wanted(alpha)
-    constant = known(alpha)
+    constant = concrete_value(alpha)
     change = alpha - constant
     phase = -1j * xp.imag(change * constant.conj())
     if signs is not None:
@@ -95,7 +95,7 @@ def varied(
     """Apply :exp(Q(a†, a)):, where Q is the kernel's exponent minus its constant value."""
     modes = len(axes)
     ndim = len(amplitudes.shape)
-    A, b, c = (part[:, 0] - known(part)[:, 0] for part in (kernel.A, kernel.b, kernel.c))
+    A, b, c = (part[:, 0] - concrete_value(part)[:, 0] for part in (kernel.A, kernel.b, kernel.c))
     order = xp.orders_wanted(A, b, c)
     series = _exponential_minus_one(_traced_monomials(A, b, c, 2 * modes), order)
 

@@ -21,7 +21,7 @@ from .maps import GaussianMap
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def suits(action: GaussianMap, A: Array, b: Array, c: Array) -> bool:
+def can_apply(action: GaussianMap, A: Array, b: Array, c: Array) -> bool:
     """Whether the gate and the table are constants, with no displacement and a single A."""
     if action.U is None or action.t is not None or action.b is not None:
         return False

@@ -27,7 +27,7 @@ from .linalg import (
     halvings_for,
     identity,
     inverse_and_logdet,
-    small_integrals,
+    phi_functions,
     symplectic_form,
 )
 from .maps import Displace, GaussianMap, PlacedMap, PlacedMaps
@@ -155,7 +155,7 @@ def _flow(motion: Array, squeezes: bool) -> Sequence[Array]:
     m = motion.shape[-1] // 2
     halvings = halvings_for(motion)
     short_motion = halved(motion, halvings)
-    flow, phi_1, phi_2 = small_integrals(short_motion)
+    flow, phi_1, phi_2 = phi_functions(short_motion)
     if squeezes:
         logdet = inverse_and_logdet(xp.conj(flow[..., :m, :m]))[1]
     else:

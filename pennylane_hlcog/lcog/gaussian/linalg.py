@@ -5,7 +5,7 @@ Matrices occupy the last two axes of an array. Besides some constant matrices, t
 - `inverse_and_logdet`, for Gaussian integrals. These give a factor det^(−1/2), whose sign matters
   when Gaussians are added, so the logarithm has to be on the right branch.
 - Scaling and squaring, exp(G) = exp(G/2ˢ)^(2ˢ), in separate steps (`halvings_for`, `halved`,
-  `small_integrals`, `doubled`), so that a caller can carry other quantities through the squarings.
+  `phi_functions`, `doubled`), so that a caller can carry other quantities through the squarings.
 """
 
 from collections.abc import Callable, Sequence
@@ -120,7 +120,7 @@ def per_term(values: Array, group: Index) -> Array:
     return values if values.shape[1] == 1 else xp.take(values, group, 1)
 
 
-def times(vectors: Array, matrices: Array, group: Index) -> Array:
+def times_group_matrix(vectors: Array, matrices: Array, group: Index) -> Array:
     """Multiply each term's row vector (batch, terms, k) by its group's matrix (batch, G, k, n)."""
     if matrices.shape[1] == 1:
         return vectors @ matrices[:, 0]
@@ -214,7 +214,7 @@ def _new_where_due(is_due: np.ndarray, new: Array, old: Array) -> Array:
     return new * mask + old * ~mask
 
 
-def small_integrals(generator: Array) -> tuple[Array, Array, Array]:
+def phi_functions(generator: Array) -> tuple[Array, Array, Array]:
     """Return φ_j(G) = Σ_k Gᵏ/(k + j)! for j = 0, 1 and 2, for G of norm at most 1/2.
 
     These are exp(G), ∫₀¹ exp(sG) ds and ∫₀¹ (1 − s) exp(sG) ds. One pass of Horner's rule gives
@@ -234,7 +234,7 @@ def exponential(generator: Array) -> Array:
     Unlike an eigendecomposition, this has smooth derivatives at degeneracies.
     """
     halvings = halvings_for(generator)
-    short_step = small_integrals(halved(generator, halvings))[0]
+    short_step = phi_functions(halved(generator, halvings))[0]
     return xp.rounded(doubled([short_step], lambda step: [step @ step], halvings)[0])
 
 

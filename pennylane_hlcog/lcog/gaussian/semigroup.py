@@ -26,7 +26,7 @@ from .linalg import (
     halvings_for,
     identity,
     inverse_and_logdet,
-    small_integrals,
+    phi_functions,
 )
 from .maps import GaussianMap
 
@@ -67,7 +67,7 @@ class Flow(NamedTuple):
         )
 
 
-def motion(hessian: Array) -> tuple[Array, Array]:
+def commutator_matrix(hessian: Array) -> tuple[Array, Array]:
     """Return the matrix M by which G moves (z, ∂), and tr R, which normal order adds to the phase.
 
     G = :v·hessian·v:/2 for v = (1, ∂, z). The Hessian has shape (batch, 1 + 2n, 1 + 2n), and M has
@@ -89,7 +89,7 @@ def motion(hessian: Array) -> tuple[Array, Array]:
 
 
 def short_flow(exponential: Array, trace: Array) -> Flow:
-    """Return the map exp(G), from E = exp(M) and tr R as `motion` defines them.
+    """Return the map exp(G), from E = exp(M) and tr R as `commutator_matrix` defines them.
 
     In the blocks of E, it has A = E₁₂ E₂₂⁻¹, K = −E₂₂⁻¹ E₂₁, Uᵀ = E₂₂⁻¹ and
     c = −(log det E₂₂ + tr R)/2. The norm of M must be at most 1, so that the logarithm cannot have
@@ -112,7 +112,7 @@ def exponential_map(hessian: Array) -> GaussianMap:
         return GaussianMap(c=xp.rounded_exponent(0.5 * hessian[:, 0, 0]))
     # The linear terms are nilpotent, so however large they are, they need no smaller step.
     halvings = halvings_for(hessian[:, 1:, 1:])
-    matrix, trace = (halved(part, halvings) for part in motion(hessian))
+    matrix, trace = (halved(part, halvings) for part in commutator_matrix(hessian))
     transfers = []  # U before each doubling, for the error estimate
 
     def double(*parts: Array) -> Flow:
@@ -120,11 +120,11 @@ def exponential_map(hessian: Array) -> GaussianMap:
         transfers.append(xp.detach(flow.U)[:, 1:, 1:])
         return flow.after(flow)
 
-    first_step = short_flow(small_integrals(matrix)[0], trace)
+    first_step = short_flow(phi_functions(matrix)[0], trace)
     action = Flow(*doubled(first_step, double, halvings)).as_map()
 
     precision = EPSILON**2 if xp.is_extended(hessian) else EPSILON
-    estimate = partial(rounding, precision, halvings)
+    estimate = partial(squaring_error_estimate, precision, halvings)
     concrete_A = xp.value(action.A)  # None while compiling
     if (
         precision == EPSILON
@@ -140,7 +140,7 @@ def exponential_map(hessian: Array) -> GaussianMap:
     return action
 
 
-def rounding(
+def squaring_error_estimate(
     precision: float, halvings: np.ndarray, A: np.ndarray, *transfers: np.ndarray
 ) -> float:
     """Estimate the relative rounding error of a map on ket and bra variables, built by squaring.

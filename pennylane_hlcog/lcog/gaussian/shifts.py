@@ -24,7 +24,7 @@ from .polynomial import ONE, Monomial, Polynomial
 Frames = Mapping[Label, np.ndarray]
 
 
-def expanded(operator: TermSum, modes: Collection[Label]) -> dict[Monomial, TermSum]:
+def expanded_in_frames(operator: TermSum, modes: Collection[Label]) -> dict[Monomial, TermSum]:
     """Expand D(α)† O D(α) in powers of α* and α, for a frame on each of these modes.
 
     A key holds (mode, power of α*, power of α) for each mode, and its value is the operator that
@@ -71,7 +71,7 @@ def shifted_polynomial(polynomial: Polynomial, frames: Frames) -> Polynomial:
     """Return the polynomial with a + α for the a of each mode that has a frame."""
     if frames.keys().isdisjoint(polynomial.modes):
         return polynomial
-    parts = expanded(TermSum.polynomial(polynomial), frames).items()
+    parts = expanded_in_frames(TermSum.polynomial(polynomial), frames).items()
     return Polynomial.sum(
         part.terms[Shape()].scaled(value_of(powers, frames)) for powers, part in parts
     )

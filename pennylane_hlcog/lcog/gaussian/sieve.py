@@ -27,7 +27,7 @@ from ..xp import Array
 
 # Set by hand: the points of the grid that are evaluated at a time. It trades memory against time.
 _POINTS = 1 << 11
-# Set by hand: the size of the working arrays of `with_one_more`. It makes the same trade.
+# Set by hand: the size of the working arrays of `coefficient_polynomial`. It makes the same trade.
 _NUMBERS = 1 << 19
 # Set by hand: the iterations of `_balancing_radii`. Any radii give the same coefficient in exact
 # arithmetic, so too few steps cost only digits.
@@ -77,7 +77,7 @@ def _by_degree(A: Array, b: Array, z: np.ndarray, degree: int) -> list[Array]:
     return parts[1:]
 
 
-def with_one_more(
+def coefficient_polynomial(
     A: np.ndarray, b: np.ndarray, u: np.ndarray, orders: tuple[int, ...]
 ) -> np.ndarray:
     """Return the coefficient of exp(b·z + z·A·z/2 + t u·z), as a polynomial in t.
@@ -99,7 +99,7 @@ def with_one_more(
     return total
 
 
-def two_sides(A: Array, b: Array) -> np.ndarray | None:
+def bipartition(A: Array, b: Array) -> np.ndarray | None:
     """Return a mask of one side if the graph of A is bipartite and b is zero, or else None.
 
     The coefficient is then a permanent, as for number states in an interferometer.
@@ -137,7 +137,7 @@ def coefficient(A: Array, b: Array, c: Array, orders: tuple[int, ...]) -> Array:
     The shapes are A (..., V, V), b (..., V) and c (...), and the result has the last of these.
     """
     n = np.array(orders)
-    side = two_sides(A, b)
+    side = bipartition(A, b)
     radii = _balancing_radii(A, b, n)
     A = A * radii[..., None] * radii[..., None, :]
     b = b * radii

@@ -24,7 +24,7 @@ from ..runtime.indexing import Index, distinct
 from ..runtime.labels import Label, Labels, all_different, without
 from ..xp import Array
 from . import constant_maps
-from .linalg import identity, inverse_and_logdet, per_term, submatrix, times
+from .linalg import identity, inverse_and_logdet, per_term, submatrix, times_group_matrix
 from .maps import Displace, GaussianMap, PlacedMap, PlacedMaps
 from .taylor import GeneratingVariables, table_size
 
@@ -111,7 +111,7 @@ class Gaussians:
         return xp.traced(self.A, self.b, self.c)
 
     @property
-    def spread_A(self) -> Array:
+    def A_per_term(self) -> Array:
         """A with shape (batch, terms, V, V), or (batch, 1, V, V) if all terms share it."""
         return per_term(self.A, self.group)
 
@@ -250,12 +250,12 @@ class Gaussians:
         numbers_per_term = self.b.shape[0] * cost * size * max(size, table_size(generating))
         terms_per_tile = max(1, _TILE // numbers_per_term)
         if terms_per_tile >= len(self):
-            return function(self.spread_A, self.b, self.c)
+            return function(self.A_per_term, self.b, self.c)
 
         results = []
         for start in range(0, len(self), terms_per_tile):
             tile = self.select(np.arange(start, min(start + terms_per_tile, len(self))))
-            results.append(function(tile.spread_A, tile.b, tile.c))
+            results.append(function(tile.A_per_term, tile.b, tile.c))
         return xp.concatenate(results, 1)
 
     def after(self, steps: PlacedMaps) -> "Gaussians":
@@ -289,7 +289,9 @@ class Gaussians:
         alpha_conj = xp.conj(alpha)
         change_touched = alpha
         if not table.coherent:
-            A_alpha_conj = times(alpha_conj, xp.take(table.A, touched, -2), table.group)
+            A_alpha_conj = times_group_matrix(
+                alpha_conj, xp.take(table.A, touched, -2), table.group
+            )
             b_change = b_change - A_alpha_conj
             change_touched = alpha - xp.take(A_alpha_conj, touched, -1)
         c = table.c - ((b_touched + 0.5 * change_touched) * alpha_conj).sum(-1)
@@ -303,7 +305,7 @@ class Gaussians:
         variables of the result may be in a different order.
         """
         table = self.including(inputs)
-        if inputs == outputs and constant_maps.suits(action, table.A, table.b, table.c):
+        if inputs == outputs and constant_maps.can_apply(action, table.A, table.b, table.c):
             A, b, c = constant_maps.applied(
                 action, table.positions(inputs), table.A, table.b, table.c
             )
@@ -359,13 +361,13 @@ class Gaussians:
         if action.K is not None:
             N, logdet = inverse_and_logdet(identity(len(s)) - action.K[:, None] @ A_ss)
             W = N @ action.K[:, None]
-            W_b = times(b_s, W, group)
+            W_b = times_group_matrix(b_s, W, group)
             c = c + 0.5 * ((W_b * b_s).sum(-1) - per_term(logdet, group))
             if spectators:
-                b_r = b_r + times(W_b, xp.transposed(A_rs), group)
+                b_r = b_r + times_group_matrix(W_b, xp.transposed(A_rs), group)
                 A_rr = A_rr + A_rs @ W @ xp.transposed(A_rs)
                 A_rs = A_rs @ N
-            b_s = times(b_s, N, group)
+            b_s = times_group_matrix(b_s, N, group)
             A_ss = A_ss @ N
 
         if action.t is not None:

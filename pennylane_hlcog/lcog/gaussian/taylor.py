@@ -227,7 +227,7 @@ def _coefficients_within_limits(
     """Return `coefficients`, by the sieve where that is cheaper, or refuse if it is too costly."""
     if not kept and _suits_sieve(orders):
         points: float = sieve.point_count(orders)
-        if sieve.two_sides(A, b) is not None:
+        if sieve.bipartition(A, b) is not None:
             points = points**0.5
         # Differentiation keeps every intermediate array, so the limit on memory applies to it.
         limit = MAX_TABLE if xp.traced(A, b) else _MAX_SIEVED

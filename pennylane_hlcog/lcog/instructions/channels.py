@@ -25,7 +25,7 @@ from .. import xp
 from ..evolution.drive import Drive, GeneratorTerm
 from ..evolution.generator import Generator
 from ..fock import noise, variation
-from ..fock.axes import known
+from ..fock.axes import concrete_value
 from ..fock.fock_truncation import FockTruncation
 from ..fock.noise import Exchange
 from ..gaussian import channels, gates
@@ -40,7 +40,7 @@ from ..runtime.labels import Bra, Hidden, Label, Labels, both_sides, unused
 from ..state import density
 from ..state.conversion import in_fock_form
 from ..state.fock_form import (
-    allowed_drop,
+    droppable_weight,
     overlap_factor,
     truncation_for,
     with_equal_sides,
@@ -152,7 +152,7 @@ class Leak(Controllable):
             for weight in self.dilation.weights
         ]
         weights = xp.concatenate(weight_columns, 1)[:, None]  # (batch, 1, environment)
-        if xp.traced(weights) and known(weights).min() < SMALL_WEIGHT:
+        if xp.traced(weights) and concrete_value(weights).min() < SMALL_WEIGHT:
             state = density.to_density(state)
 
         gate = self.gate
@@ -170,7 +170,7 @@ class Leak(Controllable):
         else:
             on_ket = on_ket._replace(leaked=on_ket.leaked * xp.sqrt(weights + 0j))
             # The Kraus operators that exchange the most photons are left out, up to this weight.
-            droppable = allowed_drop(state, on_ket.leaked)
+            droppable = droppable_weight(state, on_ket.leaked)
             tensor, dropped = noise.exchanged_ket(tensor, axis, on_ket, truncation, droppable)
             state.error = state.error.adding(trace_norm=dropped * overlap_factor(state) ** 2)
             tensor = truncation.trimmed(tensor, axis)
@@ -224,14 +224,14 @@ class MomentChannel(Controllable):
             return self._leak(channels.purified(action)).apply(state)
         # A purification takes square roots of eigenvalues, which may have no derivative. So the
         # channel acts on the density operator, as one map on the variables of both sides.
-        state = density.with_classical(state, self.condition_qubits)
+        state = density.as_density_with_classical_records(state, self.condition_qubits)
         step = PlacedMap.of(action, both_sides(self.modes))
         return GaussianGate(((step,),), conditions=self.conditions).apply_to_one_side(state)
 
     def _on_amplitudes(self, state: State) -> State:
         """Apply the channel at the constant values of X and Y, and then add any derivatives."""
-        X = known(self.X)
-        Y = known(self.Y)
+        X = concrete_value(self.X)
+        Y = concrete_value(self.Y)
         Y = 0.5 * (Y + xp.transposed(Y))
         if _is_phase_insensitive(X, Y):
             # Loss T and then gain G give X² = TG and Y = G − (1 + X²)/2. The floor keeps G ≥ 1 and
@@ -273,7 +273,7 @@ class MomentChannel(Controllable):
             axes = list(map(register.axis, both_sides(self.modes)))
             return variation.varied(tensor, axes, kernel, truncation)
 
-        state = density.with_classical(state, self.condition_qubits)
+        state = density.as_density_with_classical_records(state, self.condition_qubits)
         register, branch = branch_of_rows(state.register, (), None, self.conditions, SKIPPED)
         state = by_branch(state, register, branch, act)
         if state.frames.keys().isdisjoint(self.modes):
@@ -282,7 +282,7 @@ class MomentChannel(Controllable):
         # X' also acts on the frames α. They are constants, so the state is displaced by (X' − 1)α.
         frames = stacked(state.frames, self.modes)
         frame_vector = np.concatenate([frames.real, frames.imag], 1)[..., None]
-        shifts = (X_change - known(X_change)) @ frame_vector
+        shifts = (X_change - concrete_value(X_change)) @ frame_vector
         alpha = shifts[:, :mode_count, 0] + 1j * shifts[:, mode_count:, 0]
         step = PlacedMap.of(Displace(alpha), self.modes)
         return GaussianGate(((step,),), conditions=self.conditions).apply(state)
@@ -337,8 +337,8 @@ class Dephasing(Controllable):
     def _on_photon_numbers(self, state: State) -> State:
         """Dephase a mode that has no frame."""
         level_count = state.register.levels[self.mode]
-        gamma = known(self.gamma)
-        droppable = allowed_drop(state)
+        gamma = concrete_value(self.gamma)
+        droppable = droppable_weight(state)
         # This is the standard deviation of the top level's phase.
         phase_spread = level_count * float(gamma.max()) ** 0.5
         # About so many rotations would be needed. The numbers are set by hand, and choose only
@@ -348,7 +348,7 @@ class Dephasing(Controllable):
         is_root_too_steep = xp.traced(self.gamma) and gamma.min() < SMALL_WEIGHT
         if state.density or is_root_too_steep or is_density_cheaper:
             # This turns a ket into a density operator, even if there are no conditions.
-            state = density.with_classical(state, self.condition_qubits)
+            state = density.as_density_with_classical_records(state, self.condition_qubits)
 
         register, branch = branch_of_rows(state.register, (), None, self.conditions, SKIPPED)
         # A row that fails a condition gets γ = 0.
@@ -363,7 +363,9 @@ class Dephasing(Controllable):
             nodes, weights = noise.random_phases(phase_spread, droppable)
             truncation_for(state).require(tensor, axis, level_count, len(nodes))
             # The rule for the mean over φ errs by at most `droppable` of the state's weight.
-            weight = float(np.nanmax((np.abs(known(register.amplitudes)) ** 2).sum((1, 2, 3))))
+            weight = float(
+                np.nanmax((np.abs(concrete_value(register.amplitudes)) ** 2).sum((1, 2, 3)))
+            )
             error = droppable * weight * overlap_factor(state) ** 2
             state.error = state.error.adding(trace_norm=error)
             sigma = xp.sqrt(self.gamma)[:, None] * row_mask

@@ -54,7 +54,7 @@ class FockGate(Controllable):
     def apply(self, state: State) -> State:
         state = in_fock_form(state, self.modes)
         if self.exponent is None or state.frames.keys().isdisjoint(self.modes):
-            return self.in_place(unframed(state, self.modes))
+            return self.on_stored_levels(unframed(state, self.modes))
 
         # The gate is the evolution under H for unit time.
         wires = self.qubits + self.modes
@@ -65,9 +65,9 @@ class FockGate(Controllable):
         if isinstance(outcome, State):
             return outcome
         # The frames did not pay, and have been removed. Some modes may get new ones afterwards.
-        return centred(self.in_place(outcome.state), outcome.modes_to_centre)
+        return centred(self.on_stored_levels(outcome.state), outcome.modes_to_centre)
 
-    def in_place(self, state: State) -> State:
+    def on_stored_levels(self, state: State) -> State:
         """Apply the rule to the levels as they are stored, whatever their frames."""
         state = self._on_one_side(state, self.qubits, self.modes, self.conditions, is_bra=False)
         if not state.density:

@@ -32,12 +32,12 @@ from ..evolution.frames import policy
 from ..evolution.frames.comoving import evolve_in_moving_frames
 from ..evolution.frames.framed_modes import FramedAmplitudes, FramedModes
 from ..evolution.frames.rotating import without_carriers
-from ..evolution.generator import Generator, Watch
+from ..evolution.generator import Generator, LevelLimits
 from ..evolution.integrate import as_columns, evolve_axes
 from ..evolution.outcomes import Drifted, DriftTest
 from ..evolution.semiclassical import displaced_generator
 from ..evolution.semiclassical.classical_motion import movable_modes
-from ..fock.axes import known
+from ..fock.axes import concrete_value
 from ..gaussian.operators import TermSum
 from ..gaussian.shifts import stacked
 from ..runtime.indexing import distinct
@@ -69,7 +69,7 @@ class FockEvolution(NamedTuple):
     @property
     def longest_time(self) -> float:
         """The largest |t| in the batch."""
-        return float(np.abs(known(self.time)).max())
+        return float(np.abs(concrete_value(self.time)).max())
 
 
 class ApplyDirectly(NamedTuple):
@@ -96,7 +96,7 @@ def evolve(state: State, evolution: FockEvolution) -> State:
     ):
         state = frame_changes.unframed(state, modes)
         drift_test = None
-        if not evolution.conditions and np.isfinite(known(evolution.time)).all():
+        if not evolution.conditions and np.isfinite(concrete_value(evolution.time)).all():
             drift_test = policy.drift_test(evolution.generator.wires, radii)
         outcome = _evolve_until_drift(state, evolution, drift_test)
         if not isinstance(outcome, Drifted):
@@ -241,8 +241,10 @@ def _evolve_in_fixed_frames(
     if state.limits.has_perturbed_copies:
         generator = rescaled_generator(generator, frame_changes.distances(state, modes))
     ceilings = tuple(most_levels if wire in state.frames else inf for wire in generator.wires)
-    displaced = displaced_generator.standing(generator, frame_changes.frames_of(state, modes))
-    displaced = replace(displaced, watch=Watch(ceilings))
+    displaced = displaced_generator.displaced_by_constants(
+        generator, frame_changes.frames_of(state, modes)
+    )
+    displaced = replace(displaced, level_limits=LevelLimits(ceilings))
     return evolve_in_place(state, evolution._replace(generator=displaced))
 
 

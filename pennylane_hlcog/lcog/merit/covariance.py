@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .. import xp
-from ..fock.axes import known
+from ..fock.axes import concrete_value
 from ..gaussian import gates
 from ..gaussian.linalg import symplectic_form
 from ..gaussian.maps import PlacedMap
@@ -61,7 +61,7 @@ def unsqueezed(states: Sequence[State], part: Labels, modes: Labels) -> list[Sta
     x_positions = np.array([modes.index(mode) for mode in part])
     positions = np.concatenate([x_positions, len(modes) + x_positions])
     block = np.ix_(positions, positions)
-    covariances = [moments(state.map_arrays(known), modes)[1][block] for state in states]
+    covariances = [moments(state.map_arrays(concrete_value), modes)[1][block] for state in states]
     if max(map(np.linalg.cond, covariances)) < _WELL_CONDITIONED:
         return list(states)
     _, normal_modes = _williamson(np.sum(covariances, 0))
@@ -85,16 +85,16 @@ def _williamson(V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def symplectic_eigenvalues(V: Array) -> Array:
     """Return the ν of a covariance, with their first derivatives dν = u† dV u."""
-    values, normal_modes = _williamson(known(V))
+    values, normal_modes = _williamson(concrete_value(V))
     if not xp.traced(V):
         return values
-    change = first_order(V) - known(V) + 0j  # It is zero, but for its derivative.
+    change = first_order(V) - concrete_value(V) + 0j  # It is zero, but for its derivative.
     return values + xp.real((normal_modes.conj() * (change @ normal_modes)).sum(0))
 
 
 def _rounding_near_vacuum(V: Array) -> float:
     """Estimate the rounding of a symplectic eigenvalue near 1/2, from V's condition number."""
-    return _EIGENVALUE_ROUNDING * max(float(np.linalg.cond(known(V))), 4.0)
+    return _EIGENVALUE_ROUNDING * max(float(np.linalg.cond(concrete_value(V))), 4.0)
 
 
 def entropy(moments: Moments, _: ErrorEstimates) -> Array:
@@ -102,7 +102,7 @@ def entropy(moments: Moments, _: ErrorEstimates) -> Array:
     _mean, V = moments
     photons = symplectic_eigenvalues(V) - 0.5
     floor = _rounding_near_vacuum(V)
-    is_mixed = known(photons) > floor
+    is_mixed = concrete_value(photons) > floor
     # A pure mode gets the harmless value 1, and is then masked out of the sum.
     photons = above(photons, floor, 1.0)
     return ((xp.log(1 + photons) + photons * xp.log(1 + 1 / photons)) * is_mixed).sum()
@@ -141,11 +141,11 @@ def fidelity(first: Moments, second: Moments, estimates: ErrorEstimates) -> Arra
     first_impurity = V @ omega @ V - 0.25 * omega
     second_impurity = W @ omega @ W - 0.25 * omega
     matrix = -4 * inverse @ second_impurity @ inverse @ first_impurity
-    values, vectors = np.linalg.eig(known(matrix))
+    values, vectors = np.linalg.eig(concrete_value(matrix))
     excess = values.real  # w² − 1
     if xp.traced(matrix):
         # To first order, the eigenvalues change by the diagonal of S⁻¹ dM S.
-        change = np.linalg.pinv(vectors) @ (first_order(matrix) - known(matrix) + 0j)
+        change = np.linalg.pinv(vectors) @ (first_order(matrix) - concrete_value(matrix) + 0j)
         excess = excess + xp.real((change * vectors.T).sum(1))
 
     # The root is not smooth at a pure mode. So a mode that is pure within rounding gets the
@@ -156,7 +156,7 @@ def fidelity(first: Moments, second: Moments, estimates: ErrorEstimates) -> Arra
     value = xp.exp(0.5 * (log_product - xp.log_abs_det(V + W) - delta @ inverse @ delta))
     if not is_mixed.all():
         largest_dropped = np.abs(values[~is_mixed]).max() ** 0.5
-        error = float(known(value)) * largest_dropped
+        error = float(concrete_value(value)) * largest_dropped
         estimates.add_rounding(error, Cause.COVARIANCE, "The fidelity")
     return value
 
@@ -167,10 +167,10 @@ def _excess_rounding(V: Array, W: Array, eigenvalues: np.ndarray) -> Any:
     The rounding of each impurity is multiplied by the size of the other, which is ν² − 1/4 of its
     hottest mode. The factor 8 is set by hand.
     """
-    size_of_V = abs(_williamson(known(V))[0].max() ** 2 - 0.25)
-    size_of_W = abs(_williamson(known(W))[0].max() ** 2 - 0.25)
+    size_of_V = abs(_williamson(concrete_value(V))[0].max() ** 2 - 0.25)
+    size_of_W = abs(_williamson(concrete_value(W))[0].max() ** 2 - 0.25)
     in_product = 8 * (_rounding_near_vacuum(V) * size_of_W + _rounding_near_vacuum(W) * size_of_V)
-    smallest_of_sum = _williamson(known(V + W))[0].min()
+    smallest_of_sum = _williamson(concrete_value(V + W))[0].min()
     return in_product / smallest_of_sum**2 + _EIGENVALUE_ROUNDING * np.abs(eigenvalues).max()
 
 

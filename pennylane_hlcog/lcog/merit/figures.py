@@ -16,17 +16,17 @@ from functools import partial
 import numpy as np
 
 from .. import xp
-from ..fock.axes import known
+from ..fock.axes import concrete_value
 from ..gaussian.table import Gaussians
 from ..readout import two_states
 from ..readout.expectations import Readout
-from ..readout.rounding import shaken
+from ..readout.rounding import perturbed_by_rounding
 from ..runtime.error_estimates import WARN_AT_ONCE, Cause, ErrorEstimates
 from ..runtime.labels import Labels, without
 from ..state.density import reduced
 from ..state.merge import merged
 from ..state.model import State
-from ..state.photon_counting import without_spent
+from ..state.photon_counting import resolve_uncoupled_generating
 from ..xp import Array
 from . import covariance, spectral
 from .finite import kets_of
@@ -44,7 +44,9 @@ _SUPPORT_THRESHOLD = 1e-11
 
 def _for_each_member(figure: Callable[..., Array], wires: Labels, *states: State) -> Array:
     """Reduce the states to some wires, and return `figure(*states)` for each batch member."""
-    states = tuple(merged(without_spent(reduced(state, wires, "merit"))) for state in states)
+    states = tuple(
+        merged(resolve_uncoupled_generating(reduced(state, wires, "merit"))) for state in states
+    )
     batch = max(state.batch for state in states)
     values = []
     for index in np.arange(batch)[:, None]:
@@ -97,10 +99,10 @@ def _from_covariances(
         value = evaluate(states, estimates)
         perturbed_values = []
         for seed in range(2):
-            copies = [shaken(state, seed) for state in states]
+            copies = [perturbed_by_rounding(state, seed) for state in states]
             perturbed_values.append(evaluate(copies, ErrorEstimates()))
-        change = np.abs(np.subtract(perturbed_values, known(value))).max()
-        error = float(change / max(known(value), 1))
+        change = np.abs(np.subtract(perturbed_values, concrete_value(value))).max()
+        error = float(change / max(concrete_value(value), 1))
     except np.linalg.LinAlgError:  # Rounding has left a covariance that no state has.
         error = np.inf
     estimates.add_rounding(error, Cause.COVARIANCE)  # An infinite error raises.
@@ -167,7 +169,7 @@ def _log_negativity(
 def _on_support(kets: Array, axis: int) -> Array:
     """Keep only the directions that kets (count, first size, second size) use along one axis."""
     axis_last = kets.swapaxes(axis, 2)
-    matrix = known(axis_last).reshape(-1, axis_last.shape[2])
+    matrix = concrete_value(axis_last).reshape(-1, axis_last.shape[2])
     _, singular_values, directions = np.linalg.svd(matrix, full_matrices=False)
     is_used = singular_values > _SUPPORT_THRESHOLD * singular_values[0]
     return (axis_last @ directions[is_used].conj().T).swapaxes(axis, 2)

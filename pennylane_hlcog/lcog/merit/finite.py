@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import xp
-from ..fock.axes import known
+from ..fock.axes import concrete_value
 from ..gaussian import gates
 from ..gaussian.maps import Displace, PlacedMap
 from ..gaussian.polynomial import Polynomial
@@ -34,9 +34,9 @@ from ..runtime.indexing import counting, representatives
 from ..runtime.labels import Label, Labels, both_sides, bras, without
 from ..runtime.limits import Limits
 from ..state.conversion import in_fock_form, in_one_form, likely_levels
-from ..state.merge import coinciding, merged, with_shared_quadratics
+from ..state.merge import coinciding_classes, merged, with_shared_quadratics
 from ..state.model import State
-from ..state.norms import log_sizes
+from ..state.norms import log_term_norms
 from ..state.register import Register
 from ..xp import Array
 from .moments import ladder_moments
@@ -92,10 +92,12 @@ def _coordinates(table: Gaussians, weights: Weights, limits: Limits) -> _Coordin
     """Find the coordinates of some Gaussians. `weights` are those of their environment, if any."""
     table = replace(table, c=np.zeros((1, len(table)), complex))
     one_row_each = Register.superposition(np.ones((1, len(table))), limits)
-    log_norms = log_sizes(State(table, one_row_each, environment=weights))
+    log_norms = log_term_norms(State(table, one_row_each, environment=weights))
 
     # Equal Gaussians make one class, and share a column. Otherwise G would be singular.
-    classes = coinciding(with_shared_quadratics(table)) if table.variables else 0 * table.group
+    classes = (
+        coinciding_classes(with_shared_quadratics(table)) if table.variables else 0 * table.group
+    )
     if classes is None:
         classes = counting(len(table))
     distinct = representatives(classes, classes.max() + 1)
@@ -132,9 +134,9 @@ def as_kets(state: State) -> State | None:
     wires = (*state.qubits, *state.fock_modes)
     rows = state.register.unpin(both_sides(wires)).summed().ending_with(both_sides(wires))
     halves = _kets_and_bras(table, modes)
-    # `log_sizes` reads only the Gaussians, so it does not matter that the rows are not theirs.
-    log_norms = log_sizes(State(halves, rows))[0]
-    classes = coinciding(halves, _SAME_KET) if modes else 0 * halves.group
+    # `log_term_norms` reads only the Gaussians, so it does not matter that the rows are not theirs.
+    log_norms = log_term_norms(State(halves, rows))[0]
+    classes = coinciding_classes(halves, _SAME_KET) if modes else 0 * halves.group
     if classes is None:
         # No two halves were found equal, though in a positive operator some bra equals some ket.
         return None
@@ -171,7 +173,7 @@ def _centred_on_mode(states: Sequence[State], mode: Label) -> list[State]:
     """Undo the first state's mean on one mode, and its squeezing if that saves levels."""
     reference = states[0]
     moments = ladder_moments(reference, (mode,), ErrorEstimates())
-    mean, anomalous, photons = (known(moment).item() for moment in moments)
+    mean, anomalous, photons = (concrete_value(moment).item() for moment in moments)
     # For a squeezed thermal state, −<a²>/(<n> + 1/2) about the mean is exp(iφ) tanh 2r.
     ratio = -anomalous / (photons.real + 0.5)
     centring = PlacedMap.of(Displace(np.array([[-mean]])), (mode,))
@@ -213,7 +215,7 @@ def kets_of(
     if expansion is not None and amplitude_count > _FEW_AMPLITUDES:
         # After centring, the overlaps have less rounding.
         expansion = _expand_if_products(states, parts) or expansion
-        exponent = max(float(np.abs(known(state.gaussians.c)).max()) for state in states)
+        exponent = max(float(np.abs(concrete_value(state.gaussians.c)).max()) for state in states)
         rounding = EPSILON * (1 + exponent)
         error = rounding / max(expansion.smallest_pivot, rounding) ** 0.5
         estimates.add_rounding(error, Cause.CANCELLATION)
@@ -288,7 +290,7 @@ def _kets_in_bases(
     limits.require_entries(vector_count * max(on_modes.shape[1], len(rows)))
 
     # A common factor is taken out against overflow. The result is normalised anyway.
-    term_weights = xp.exp(log_weights - known(log_weights).real.max())
+    term_weights = xp.exp(log_weights - concrete_value(log_weights).real.max())
     on_environment = xp.take(environment.columns * term_weights, rows.term, 1)
     # The axes are (environment, ensemble · width, rows), and the product sums over the rows.
     weights = on_environment[:, None] * xp.transposed(rows.amplitudes[0].reshape(len(rows), -1))

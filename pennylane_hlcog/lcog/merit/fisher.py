@@ -16,7 +16,7 @@ from ..gaussian.operators import Shape, TermSum
 from ..gaussian.polynomial import Polynomial
 from ..readout.expectations import Readout
 from ..readout.nonlinear_checks import check_variance
-from ..readout.rounding import checked_readout, shaken
+from ..readout.rounding import checked_readout, perturbed_by_rounding
 from ..runtime.error_estimates import WARN_AT_ONCE, Cause
 from ..runtime.labels import both_sides
 from ..state.conversion import in_fock_form
@@ -51,7 +51,7 @@ def _from_covariance(state: State, generator: Polynomial) -> float:
 
     try:
         value = evaluate(state)
-        perturbed_values = [evaluate(shaken(state, seed)) for seed in range(2)]
+        perturbed_values = [evaluate(perturbed_by_rounding(state, seed)) for seed in range(2)]
         error = float(np.abs(np.subtract(perturbed_values, value)).max() / max(value, 1))
     except np.linalg.LinAlgError:  # Rounding has left a covariance that no state has.
         value = error = np.inf

@@ -6,7 +6,7 @@ The means are read first, and the second moments are then read for the operators
 from itertools import product
 
 from .. import xp
-from ..fock.axes import known
+from ..fock.axes import concrete_value
 from ..gaussian.linalg import identity, to_ladder
 from ..gaussian.operators import TermSum
 from ..gaussian.polynomial import Polynomial
@@ -34,13 +34,13 @@ def ladder_moments(
     mean = _means(state, lowering, estimates)
     centred = [
         a + Polynomial.constant(-value)
-        for a, value in zip(lowering, known(mean).tolist(), strict=True)
+        for a, value in zip(lowering, concrete_value(mean).tolist(), strict=True)
     ]
     pairs = list(product(centred, repeat=2))
     products = [a @ b for a, b in pairs] + [a.adjoint() @ b for a, b in pairs]
     values = _means(state, products, estimates).reshape(2, len(modes), -1)
     # The operators were centred on a constant. This offset is zero, but for its derivatives.
-    offset = mean - known(mean)
+    offset = mean - concrete_value(mean)
     anomalous = values[0] - offset[:, None] * offset
     normal = values[1] - xp.conj(offset)[:, None] * offset
     return mean, anomalous, normal

@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import zpstrf
 
 from .. import xp
-from ..fock.axes import known
+from ..fock.axes import concrete_value
 from ..xp import Array
 
 # Eigenvalues below this fraction of the trace, or of the largest, are taken for zero. Set by hand
@@ -39,7 +39,7 @@ def eigenvalues(matrix: Array) -> Array:
     """Return the eigenvalues of a Hermitian matrix M, as v† M v if it is traced."""
     if not xp.traced(matrix):
         return np.linalg.eigvalsh(matrix)
-    vectors = np.linalg.eigh(known(matrix))[1]
+    vectors = np.linalg.eigh(concrete_value(matrix))[1]
     return xp.real((vectors.conj() * (first_order(matrix) @ vectors)).sum(0))
 
 
@@ -47,7 +47,7 @@ def trace_norm(matrix: Array) -> Array:
     """Return the sum of the singular values of M = U S V†, as Re tr((U V†)† M) if it is traced."""
     if not xp.traced(matrix):
         return np.linalg.svd(matrix, compute_uv=False).sum()
-    U, singular_values, V_dagger = np.linalg.svd(known(matrix), full_matrices=False)
+    U, singular_values, V_dagger = np.linalg.svd(concrete_value(matrix), full_matrices=False)
     # The singular vectors of a zero are arbitrary, so they are left out.
     is_nonzero = singular_values > ROUNDING * singular_values[0]
     polar_factor = (U * is_nonzero) @ V_dagger
@@ -57,7 +57,7 @@ def trace_norm(matrix: Array) -> Array:
 def above(array: Array, floor: float, otherwise: float) -> Array:
     """Replace the entries that are not above the floor by a constant."""
     # Multiplying by masks works with every array library, and keeps the derivatives.
-    is_above = known(array) > floor
+    is_above = concrete_value(array) > floor
     return array * is_above + np.where(is_above, 0.0, otherwise)
 
 
@@ -78,7 +78,7 @@ def gram_root(gram: Array) -> tuple[Array, float]:
     Returns:
         C, and the smallest squared pivot relative to the largest, which is 0 if G is singular.
     """
-    values = known(gram)
+    values = concrete_value(gram)
     largest = values.diagonal().real.max()
     triangle, order_from_one, rank, _ = zpstrf(values, tol=ROUNDING * largest, lower=1)
     pivots = order_from_one[:rank] - 1

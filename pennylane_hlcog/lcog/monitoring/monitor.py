@@ -19,12 +19,12 @@ from typing import NamedTuple
 
 from ..evolution.drive import Drive
 from ..evolution.generator import Generator, TimedOperator, drift_term, polynomial_modes
-from ..evolution.semiclassical.classical_motion import written_levels
+from ..evolution.semiclassical.classical_motion import matrix_levels
 from ..evolution.semiclassical.displaced_generator import displaced_jump_pairs, mirrored
 from ..fock.hamiltonians import photon_shift
 from ..gaussian.operators import TermSum
 from ..gaussian.polynomial import ONE, Monomial
-from ..gaussian.shifts import expanded, without_constant
+from ..gaussian.shifts import expanded_in_frames, without_constant
 from ..runtime.labels import Labels
 
 
@@ -89,7 +89,7 @@ class Monitor:
     @cached_property
     def matrix_levels(self) -> list[int]:
         """For each wire, the size of the largest explicit matrix on its levels, or 0."""
-        return written_levels(self.generator)
+        return matrix_levels(self.generator)
 
     def photon_shifts(self, sizes: tuple[int, ...], framed: Labels) -> list[int]:
         """Return for each wire the most levels that H, or one jump, can add to `sizes` levels.
@@ -99,7 +99,7 @@ class Monitor:
         terms = [
             term
             for operator in self.generator.operators
-            for term in expanded(operator, framed).values()
+            for term in expanded_in_frames(operator, framed).values()
         ]
         return [
             max((photon_shift(term, wire, size) for term in terms), default=0)
@@ -141,7 +141,7 @@ def in_frames(operator: TimedOperator, framed: Labels) -> Expansion:
     return [
         (Weight.of(function, powers), term)
         for function, summand in operator
-        for powers, term in expanded(summand.rounded(), framed).items()
+        for powers, term in expanded_in_frames(summand.rounded(), framed).items()
     ]
 
 

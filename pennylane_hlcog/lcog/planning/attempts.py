@@ -23,7 +23,7 @@ from ..runtime.errors import (
     TermLimitError,
     UnresolvedOutcomeError,
 )
-from ..runtime.limits import FINEST_DENSE_CUT, Refusal
+from ..runtime.limits import FINEST_DENSE_TRUNCATION_TOL, Refusal
 from .planner import Planner
 from .routes import Route
 
@@ -200,7 +200,11 @@ def _finer_tolerance(truncation_tol: float, excess: float) -> float:
     # With nothing to say how much finer it must be, ask for twice the digits.
     finer = truncation_tol**2 if excess == inf else _SAFETY * truncation_tol / max(excess, 1)
     finer = max(finer, _FINEST_TRUNCATION)
-    # Below `FINEST_DENSE_CUT` the products are slower, so stop there if it may be enough.
-    if truncation_tol > FINEST_DENSE_CUT and finer > _SAFETY * FINEST_DENSE_CUT:
-        return FINEST_DENSE_CUT
+    # Below `FINEST_DENSE_TRUNCATION_TOL` the products are slower, so stop there if it may be
+    # enough.
+    if (
+        truncation_tol > FINEST_DENSE_TRUNCATION_TOL
+        and finer > _SAFETY * FINEST_DENSE_TRUNCATION_TOL
+    ):
+        return FINEST_DENSE_TRUNCATION_TOL
     return finer

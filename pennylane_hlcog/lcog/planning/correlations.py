@@ -60,7 +60,7 @@ _MANY_LIFETIMES = 1e6
 _SPECTRUM_TRUNCATION = 1e-10
 
 
-class Setting(NamedTuple):
+class EvolvingState(NamedTuple):
     """A state on some wires, and an evolution of it for a batch of times."""
 
     state: State
@@ -103,7 +103,7 @@ def _means(state: State, operators: Sequence[TermSum]) -> np.ndarray:
     return np.array([value[0] / readout.norm[0] for value in readout.values], complex)
 
 
-def correlation(setting: Setting, A: TermSum, B: TermSum) -> np.ndarray:
+def correlation(setting: EvolvingState, A: TermSum, B: TermSum) -> np.ndarray:
     """⟨A(τ) B(0)⟩ for each time τ of the setting, of shape (batch,).
 
     Bρ is not a state, so no circuit can hold it. But it is a sum of three that are. With z running
@@ -150,7 +150,7 @@ def _require_steady(given: State, steady: State, wires: Labels) -> None:
 
 
 def steady_state(
-    for_ever: Setting, generator: Generator, lasting: Callable[[float], Setting]
+    for_ever: EvolvingState, generator: Generator, lasting: Callable[[float], EvolvingState]
 ) -> State:
     """The steady state on the generator's wires, which the given state must be close to.
 
@@ -166,7 +166,7 @@ def steady_state(
         checked_readout(state, estimates=estimates)  # only for the estimates that it adds
         return state
 
-    def evolved(setting: Setting) -> State:
+    def evolved(setting: EvolvingState) -> State:
         ((_, state),) = setting.run([], checked)
         state = replace(reduced(state, wires, "spectrum"), error=NO_ERROR)
         _require_steady(given, state, wires)
@@ -243,8 +243,10 @@ def _one_sided_spectrum(
 
     def trace_weights(space: ActiveSubspace) -> np.ndarray:
         """The weight of each entry of x in tr(δA† x) = Σ conj(δA[j, k]) x[j, k]."""
-        values, columns = bands_of(fluctuation, wires, space.box.outer).flattened()
-        keys = (np.arange(space.box.count) * space.box.count + columns).ravel()
+        values, columns = bands_of(fluctuation, wires, space.truncated_operators.outer).flattened()
+        keys = (
+            np.arange(space.truncated_operators.count) * space.truncated_operators.count + columns
+        ).ravel()
         positions, is_active = find_keys(space.keys, keys)
         weights = np.zeros(space.size, complex)
         np.add.at(weights, positions[is_active], values.ravel()[is_active].conj())

@@ -26,7 +26,7 @@ from ..instructions.fock_gate import FockGate
 from ..instructions.gates.gaussian_gate import GaussianGate, is_passive, is_separable
 from ..instructions.wires import Attach
 from ..runtime.labels import Label, Labels
-from .passes.parts import Apart
+from .passes.parts import Subcircuit
 from .survey import Survey
 
 #: The forecast mean <a> of some modes, each with shape (batch,). Any other mode is at the vacuum.
@@ -37,7 +37,7 @@ def _instructions(stages: Sequence[Stage]) -> Iterator[Instruction]:
     """Yield every instruction in order, including those of the parts that are simulated apart."""
     for stage in stages:
         for instruction in stage.instructions:
-            if type(instruction) is Apart:
+            if type(instruction) is Subcircuit:
                 yield from _instructions(instruction.stages)
             else:
                 yield instruction
@@ -76,7 +76,7 @@ def _demands(instruction: Instruction, converted: set[Label], survey: Survey) ->
     if isinstance(instruction, UnitaryEvolution):
         # If some modes' photon numbers only control a Gaussian gate, they alone convert.
         levels = {mode: survey.levels_of(mode) for mode in modes if mode not in converted}
-        return _Demands(instruction.controlling(levels, 1) or modes)
+        return _Demands(instruction.photon_number_controls(levels, 1) or modes)
     return _Demands(modes)
 
 

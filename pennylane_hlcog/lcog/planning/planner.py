@@ -27,19 +27,19 @@ from cachetools import LRUCache
 from ..circuit.plan import Plan
 from ..circuit.stages import Stage, build_recipes, doublings
 from ..evolution.derivatives.perturbation import perturbed_limits
-from ..fock.axes import known
+from ..fock.axes import concrete_value
 from ..instructions.base import Instruction
 from ..instructions.dynamics.master_equation import MasterEquation
 from ..instructions.wires import Attach
 from ..runtime.labels import Label, Labels
-from ..runtime.limits import FINE_CUT, NUMBERS_PER_TERM, Limits
+from ..runtime.limits import DEFAULT_TRUNCATION_TOL, NUMBERS_PER_TERM, Limits
 from . import costs, routes
 from .passes.conversions import with_conversions
 from .passes.decays import with_jump_sums
 from .passes.fusion import fused
 from .passes.layers import in_layers
 from .passes.light_cone import light_cone
-from .passes.lookahead import with_tidying
+from .passes.lookahead import with_lookahead
 from .passes.opening import MOST_KETS, with_opening
 from .passes.parts import in_parts
 from .passes.perturbed_copies import require_room_for_coefficients, with_perturbed_copies
@@ -222,7 +222,7 @@ class Planner:
     def _is_too_long_to_split(self) -> bool:
         """Whether splitting would take so many steps that Fock form, if possible, is better."""
         radians = (
-            np.max(evolution.hamiltonian.rate * abs(known(evolution.time)))
+            np.max(evolution.hamiltonian.rate * abs(concrete_value(evolution.time)))
             for evolution in splittable(self.stages)
         )
         return self.split_modes < costs.BATH and max(radians) > costs.LONGEST_SPLIT_RADIANS
@@ -459,7 +459,7 @@ class Planner:
             stages = with_opening(stages)
         # This pass comes last, since it tells each stage about the stages that follow it.
         if self._is_enabled("tidying"):
-            stages = with_tidying(stages, may_move=self.may_move or route.splits)
+            stages = with_lookahead(stages, may_move=self.may_move or route.splits)
         checkpoints = self.is_reverse and not pulses_leave_room and self._is_enabled("checkpoints")
         return Plan(
             tuple(stages), limits, final_limits, self.batch, has_perturbed_copies, checkpoints
@@ -467,7 +467,9 @@ class Planner:
 
     def _final_limits(self, route: Route, truncation_tol: float | None) -> Limits:
         """The limits for reading the final state, without a trial's or a gradient's changes."""
-        usual_truncation_tol = min(FINE_CUT, _TOTAL_TRUNCATION / max(len(self.stages), 1))
+        usual_truncation_tol = min(
+            DEFAULT_TRUNCATION_TOL, _TOTAL_TRUNCATION / max(len(self.stages), 1)
+        )
         return Limits(
             self.limits.max_terms,
             self.limits.tol if route.uses_tol else 0.0,

@@ -21,7 +21,7 @@ from scipy.special import poch
 from .. import xp
 from ..gaussian.operators import PolynomialFactor, TermSum
 from ..gaussian.polynomial import Monomial
-from ..runtime.error_estimates import FEW_DIGITS, ErrorEstimates, tolerated
+from ..runtime.error_estimates import FEW_DIGITS, ErrorEstimates, tolerated_trace_distance
 from ..runtime.labels import Label
 from ..state.model import State
 from .expectations import Readout
@@ -146,7 +146,7 @@ def _check_moment(
     populations = _Populations(readout, modes)
     error, size = _error_and_size(monomials, populations, state, trace)
     scale = np.maximum(np.abs(mean), leading_weight(list(operator.terms.values())))
-    tolerance = tolerated(state.limits.tol, state.accepts_large_errors)
+    tolerance = tolerated_trace_distance(state.limits.tol, state.accepts_large_errors)
 
     # An excess is the error over what is allowed. The moment must be right relative to its own
     # size, which matters for weak light. An empty mode has no size, and is excused if the absolute

@@ -35,9 +35,9 @@ from ..gaussian.taylor import generating_labels, require_resolvable
 from ..overlaps.pair_moments import evaluate
 from ..runtime.labels import Bra, Hidden, Label, Labels, both_sides, bras, without
 from ..state.conversion import in_one_form
-from ..state.density import free_diagonal, qubit_trace, traced_table
+from ..state.density import free_diagonal, partial_trace_of_terms, trace_register
 from ..state.model import State
-from ..state.photon_counting import count_photons, without_spent
+from ..state.photon_counting import count_photons, resolve_uncoupled_generating
 from ..state.register import Register
 from ..xp import Array
 from . import fock_factors
@@ -76,7 +76,7 @@ def _resolve_if_only_generating(state: State) -> State:
     table = state.gaussians
     if not state.generating or len(table.variables) > len(generating_labels(state.generating)):
         return state
-    return without_spent(state)
+    return resolve_uncoupled_generating(state)
 
 
 def _split_chain(
@@ -153,7 +153,7 @@ def _weighted_density_rows(state: State, polynomials: Sequence[Polynomial]) -> l
     sources = tuple(dict.fromkeys(source for p in polynomials for source in p.sources))
     variables = without(state.gaussians.variables, generating_labels(state.generating)) + sources
     modes = dict.fromkeys(v.label if isinstance(v, Bra) else v for v in variables)
-    table = traced_table(state.gaussians, modes, sources)
+    table = partial_trace_of_terms(state.gaussians, modes, sources)
     if state.generating:
         require_resolvable(state.generating, len(table))
 
@@ -261,7 +261,7 @@ class Readout:
             if shape.on_levels:
                 rows = fock_factors.applied(rows, shape.on_levels)
             if ket.density:
-                bracket = qubit_trace(apply_qubit_part(rows, shape)).amplitudes.sum((1, 2, 3))
+                bracket = trace_register(apply_qubit_part(rows, shape)).amplitudes.sum((1, 2, 3))
             else:
                 bracket = self._contract_with_bra(bra.register, shape, rows)
             if half_of_pairs:
@@ -313,7 +313,7 @@ class Readout:
 
     def term_sizes(self) -> Array:
         """Sum the magnitudes of the terms in a density operator's trace. The shape is (batch,)."""
-        return xp.absolute(xp.detach(qubit_trace(self._weighted_rows).amplitudes)).sum((1, 2, 3))
+        return xp.absolute(xp.detach(trace_register(self._weighted_rows).amplitudes)).sum((1, 2, 3))
 
     def ensemble_overlaps(self) -> Array:
         """Return <ψ_f|ψ_e> between the kets of an ensemble, with axes (batch, e, f)."""
@@ -357,7 +357,7 @@ class Readout:
     def _density_populations(self, qubits: Labels) -> Register:
         """Trace out the other qubits of a density operator, and keep its diagonal."""
         sides = both_sides(qubits)
-        rows = qubit_trace(self._weighted_rows.including(sides), sides)
+        rows = trace_register(self._weighted_rows.including(sides), sides)
         pinned = tuple(qubit for qubit in qubits if qubit in rows.pinned)
         free = without(qubits, pinned)
         is_diagonal = (rows.bits_of(pinned) == rows.bits_of(bras(pinned))).all(axis=1)
@@ -371,7 +371,7 @@ class Readout:
         self.state.limits.require_entries(size * size)
         if self.state.density:
             sides = both_sides(qubits)
-            rows = qubit_trace(self._weighted_rows, sides).ending_with(sides)
+            rows = trace_register(self._weighted_rows, sides).ending_with(sides)
             return rows.amplitudes.sum(1).reshape(-1, size, size)
         ket = self._weighted_rows.ending_with(qubits).amplitudes
         bra = self._bra_rows.ending_with(qubits).amplitudes

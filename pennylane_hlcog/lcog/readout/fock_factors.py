@@ -17,8 +17,8 @@ import numpy as np
 
 from .. import xp
 from ..fock import gaussian_gates, variation
-from ..fock.axes import along, contracted, known, ladder, per_member, resized
-from ..fock.displaced_basis import elements
+from ..fock.axes import along, concrete_value, contracted, ladder, per_member, resized
+from ..fock.displaced_basis import displacement_elements
 from ..fock.fock_truncation import FockTruncation
 from ..gaussian.maps import Displace
 from ..gaussian.operators import (
@@ -33,7 +33,7 @@ from ..gaussian.operators import (
 from ..gaussian.polynomial import Monomial, Polynomial
 from ..gaussian.shifts import keeps_frames, shifted
 from ..runtime.labels import Label
-from ..runtime.limits import FINE_CUT
+from ..runtime.limits import DEFAULT_TRUNCATION_TOL
 from ..state.conversion import in_fock_form, in_form_of_partners
 from ..state.frame_changes import unframed
 from ..state.model import State
@@ -45,7 +45,7 @@ from ..xp import Array
 _FAR_DISPLACEMENT = 10.0
 # The truncation tolerance between the factors of an observable. The state's error record does not
 # count this error, so it is set by hand far below the state's own. A larger value costs accuracy.
-_FACTOR_TOLERANCE = 0.01 * FINE_CUT
+_FACTOR_TOLERANCE = 0.01 * DEFAULT_TRUNCATION_TOL
 
 
 def in_readable_form(state: State, operators: Sequence[TermSum]) -> State:
@@ -105,7 +105,9 @@ def _matrix_in_frame(factor: ModeFactor, state: State, extra_levels: int) -> Mod
         photons = np.array([factor.photons])
     else:
         photons = np.arange(factor.matrix.shape[-1])[None]
-    basis = elements(state.frames[mode], photons, state.register.levels[mode] + extra_levels)
+    basis = displacement_elements(
+        state.frames[mode], photons, state.register.levels[mode] + extra_levels
+    )
     image = factor.matrix @ basis if isinstance(factor, LevelMatrix) else basis
     return LevelMatrix((mode,), xp.dagger(basis) @ image)
 
@@ -162,7 +164,7 @@ def applied(register: Register, factors: Sequence[ModeFactor]) -> Register:
         # A derivative may lie in levels where the value is zero. An extra row that fills every
         # level, with random phases so that nothing cancels, keeps the truncation away from them.
         phases = np.exp(2j * np.pi * np.random.default_rng(0).random(tensor.shape[3:]))
-        filler = np.abs(known(tensor)).max() * phases
+        filler = np.abs(concrete_value(tensor)).max() * phases
         tensor = xp.concatenate([tensor, filler[None, None, None]], 1)
     axis_labels = (None, None, None, *register.free)
     truncation = FockTruncation(axis_labels, register.limits, _FACTOR_TOLERANCE)
@@ -210,7 +212,7 @@ def _apply_one(
     if headroom is not None and isinstance(action, Displace) and len(axes) == 1:
         visible_levels = register.levels[factor.wires[0]] + headroom
         alpha = action.alpha[:, 0]
-        if np.abs(known(alpha)).max() > visible_levels**0.5 + _FAR_DISPLACEMENT:
+        if np.abs(concrete_value(alpha)).max() > visible_levels**0.5 + _FAR_DISPLACEMENT:
             return _displace_far(tensor, axes[0], alpha, visible_levels, truncation)
     return gaussian_gates.applied(tensor, axes, action, truncation)
 
@@ -221,7 +223,9 @@ def _displace_far(
     """Compute only the lowest levels of a displaced tensor, from the elements <n|D(α)|k>."""
     # Each derivative by α brings down one more level.
     photons = np.arange(visible_levels + xp.orders_wanted(alpha))[None]
-    displaced = contracted(tensor, axis, elements(known(alpha), photons, tensor.shape[axis]))
+    displaced = contracted(
+        tensor, axis, displacement_elements(concrete_value(alpha), photons, tensor.shape[axis])
+    )
     if not xp.traced(alpha):
         return displaced
     # The elements were constants, so the dependence on α is attached afterwards.

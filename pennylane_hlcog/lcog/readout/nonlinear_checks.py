@@ -9,7 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import xp
-from ..runtime.error_estimates import EPSILON, WARN_AT_ONCE, Cause, ErrorEstimates, tolerated
+from ..runtime.error_estimates import (
+    EPSILON,
+    WARN_AT_ONCE,
+    Cause,
+    ErrorEstimates,
+    tolerated_trace_distance,
+)
 from ..runtime.errors import PrecisionError
 from ..state.model import State
 from ..xp import Array
@@ -66,7 +72,7 @@ def check_logarithms(
             # In Fock form, a small mean is a sum of terms of order 1 that cancel.
             estimates.add_rounding(EPSILON / magnitudes.min(), Cause.MAGNIFIED, subject)
         # A magnitude m may fall by m (1 − exp(−t |log m|)) before log m is off by the fraction t.
-        tolerance = tolerated(tol, state.accepts_large_errors)
+        tolerance = tolerated_trace_distance(tol, state.accepts_large_errors)
         allowed_change = -np.expm1(-tolerance * np.abs(np.log(magnitudes))) * magnitudes
         estimates.add_truncation(
             float((2 * bound / allowed_change).max()),

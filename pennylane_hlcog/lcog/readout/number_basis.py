@@ -16,7 +16,7 @@ import numpy as np
 
 from .. import xp
 from ..fock.axes import resized
-from ..fock.displaced_basis import elements
+from ..fock.displaced_basis import displacement_elements
 from ..gaussian.table import Gaussians
 from ..gaussian.taylor import (
     GeneratingVariables,
@@ -54,7 +54,7 @@ def _sum_over_terms(
     total: Array = 0
     for start in range(0, len(table), tile_terms):
         tile = table.select(np.arange(start, min(start + tile_terms, len(table))))
-        values = entries(tile.spread_A, tile.b, tile.c)
+        values = entries(tile.A_per_term, tile.b, tile.c)
         total = total + xp.transposed(weights[:, start : start + tile_terms]) @ values
     return total
 
@@ -183,7 +183,7 @@ def in_window(state: State, qubits: Labels, mode: Label, photons: np.ndarray) ->
     blocks = matrix.reshape(-1, qubit_states, levels, qubit_states, levels).swapaxes(2, 3)
     blocks = blocks.reshape(-1, qubit_states**2, levels, levels)
     diagonal_blocks = xp.take(blocks, _diagonal_positions(qubit_states), 1)
-    basis = elements(alpha, photons, levels)[:, None]
+    basis = displacement_elements(alpha, photons, levels)[:, None]
     return xp.real((basis @ diagonal_blocks * basis.conj()).sum(-1))
 
 

@@ -18,7 +18,7 @@ from ..gaussian.table import Gaussians
 from ..gaussian.taylor import GeneratingVariables, require_affordable, resolve, table_size
 from ..overlaps.exponential_sum import overlap_sum
 from ..runtime.labels import Hidden, Label, Labels, both_sides
-from ..state.density import generating_on_both_sides, mode_terms, traced_table
+from ..state.density import generating_on_both_sides, mode_terms, partial_trace_of_terms
 from ..state.merge import merged
 from ..state.model import State
 from ..xp import Array
@@ -99,7 +99,7 @@ def values_at(
 
     # At a fixed r, a term is a Gaussian in the generating variables, with linear part b + A r.
     require_affordable([n for group in generating for n in group.orders], count * len(table))
-    A = table.spread_A
+    A = table.A_per_term
     slopes = per_term(xp.transposed(A_columns), table.group)
     # The power of the Taylor table's size is set by hand, and only decides the size of a chunk.
     size_of_term = int(table_size(generating) ** 0.7) * len(table.variables)
@@ -128,7 +128,7 @@ def _separable_sum(table: Gaussians, weights: Array, x: np.ndarray, p: np.ndarra
     total = 0
     for start in range(0, len(table), tile_terms):
         tile = table.select(np.arange(start, min(start + tile_terms, len(table))))
-        A = tile.spread_A
+        A = tile.A_per_term
         log_peak = tile.c
         factors = []
         for axis, points in enumerate((x, p)):
@@ -228,7 +228,7 @@ def gaussian_parameters(table: Gaussians, modes: Labels) -> tuple[Array, Array, 
     # Tracing with the variables left open gives the generating function of the normal-ordered
     # moments. Its b holds the means of the ladder operators, and its A their covariances.
     sides = both_sides(modes)
-    table = traced_table(table, dict.fromkeys(modes), sides).restricted(sides)
+    table = partial_trace_of_terms(table, dict.fromkeys(modes), sides).restricted(sides)
     to_quadratures = to_ladder(len(modes)).conj().T
     # Symmetric ordering adds half of the commutator.
     covariances = to_quadratures @ (table.A + 0.5 * exchange(len(modes))) @ to_quadratures.T

@@ -31,12 +31,12 @@ from ..runtime.error_estimates import (
     WARN_AT_ONCE,
     Cause,
     ErrorEstimates,
-    tolerated,
+    tolerated_trace_distance,
 )
 from ..runtime.errors import PostselectionError
 from ..runtime.labels import Bra, Hidden
 from ..state.model import State
-from ..state.norms import log_sizes
+from ..state.norms import log_term_norms
 from ..xp import Array
 from . import cut_moments
 from .expectations import Readout
@@ -99,7 +99,7 @@ def _system_block(table: Gaussians) -> Array:
     return xp.take(xp.take(xp.detach(table.A), positions, -1), positions, -2)
 
 
-def note_extremes(state: State) -> None:
+def record_extremes(state: State) -> None:
     """Record in the state, in place, the largest exponent |c| and squeezing that it has had.
 
     Undoing a huge gate does not restore the digits that it cost, so the final arrays cannot tell.
@@ -129,11 +129,13 @@ def term_sizes(state: State, readout: Readout) -> Array:
         return readout.term_sizes()
     row_weights = (xp.absolute(xp.detach(state.register.amplitudes)) ** 2).sum((2, 3))
     if state.weighted:
-        row_weights = row_weights * xp.take(xp.exp(2 * log_sizes(state)), state.register.term, 1)
+        row_weights = row_weights * xp.take(
+            xp.exp(2 * log_term_norms(state)), state.register.term, 1
+        )
     return 2 * row_weights.sum(1)
 
 
-def error_estimate(state: State, norm: Array) -> float:
+def truncation_distance(state: State, norm: Array) -> float:
     """Return how far truncation and compression may have moved the state, in trace distance.
 
     `norm` is the trace of the stored arrays. While that is being compiled, the result is 0.
@@ -217,7 +219,7 @@ def _check_truncation(
     state: State, norm: np.ndarray, outcome: str | None, estimates: ErrorEstimates
 ) -> None:
     """Record an error estimate if what was removed from the state is more than `tol` allows."""
-    distance = error_estimate(state, norm)
+    distance = truncation_distance(state, norm)
     tol = state.limits.tol
     log_probability = np.log(norm) + xp.detach(state.log_scale)
     is_magnified = bool(outcome) and (
@@ -230,7 +232,7 @@ def _check_truncation(
         ceiling = max(_MOST_ERROR_OF_FITS, _MOST_TOLS_OF_FITS * tol)
     else:
         ceiling = 1.0
-    allowed = min(tolerated(tol, state.accepts_large_errors), ceiling)
+    allowed = min(tolerated_trace_distance(tol, state.accepts_large_errors), ceiling)
     if distance <= allowed:
         return
 
@@ -271,7 +273,7 @@ def _truncation_advice(state: State, magnifying_outcome: str | None) -> str:
     return f"{advice}, or lower tol" if tol else advice
 
 
-def shaken(state: State, seed: int = 0) -> State:
+def perturbed_by_rounding(state: State, seed: int = 0) -> State:
     """Return a copy of the state that is perturbed by about one rounding error, with no derivative.
 
     Cancellation inside the Hermite recurrence shows only in how far that moves a result. Each entry
@@ -306,7 +308,7 @@ def checked_entries(
     values = entries(state)
     numbers = xp.value(values)
     if numbers is not None and not state.gaussians.coherent:
-        change = np.abs(xp.detach(entries(shaken(state))) - numbers)
+        change = np.abs(xp.detach(entries(perturbed_by_rounding(state))) - numbers)
         estimates.add_rounding(_relative_change(change, np.abs(numbers), floor), Cause.RECURRENCE)
     return values
 
@@ -335,7 +337,7 @@ def checked_points(
 
 def _drift(state: State, operators: Sequence[TermSum], readout: Readout) -> np.ndarray:
     """Return the relative change in the norm, and then in each value, on a perturbed copy."""
-    perturbed = Readout(shaken(state), operators)
+    perturbed = Readout(perturbed_by_rounding(state), operators)
     norm = xp.detach(readout.norm)
     changes = [np.abs(perturbed.norm - norm) / np.abs(norm)]
     for operator, value, new_value in zip(operators, readout.values, perturbed.values, strict=True):

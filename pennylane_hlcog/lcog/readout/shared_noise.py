@@ -74,7 +74,7 @@ def _factors(table: Gaussians, weights: Array, cutoff: int) -> tuple[Array, Arra
 
     f and h are scaled so that they cannot overflow, and their sizes go into the weights.
     """
-    quadratics = table.spread_A
+    quadratics = table.A_per_term
     diagonals = xp.stack([quadratics[..., side, side] for side in (0, 1)], 2)
     mantissas, logs = series(diagonals, table.b, cutoff - 1)
     largest_logs = logs.max(-1)

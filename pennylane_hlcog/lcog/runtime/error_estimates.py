@@ -158,7 +158,7 @@ class ErrorEstimates:
 WARN_AT_ONCE = ErrorEstimates(at_once=True)
 
 
-def tolerated(tol: float, accepts_large_errors: bool) -> float:
+def tolerated_trace_distance(tol: float, accepts_large_errors: bool) -> float:
     """Return the largest trace distance from the exact state that needs no warning."""
     if tol or accepts_large_errors:
         return max(_LARGE_DISTANCE, _DISTANCE_PER_TOL * tol)

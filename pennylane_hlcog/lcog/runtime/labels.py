@@ -100,7 +100,7 @@ def mode_name(label: Label) -> str:
     return "a measured or environment mode" if isinstance(label, Hidden) else f"mode {label!r}"
 
 
-def some_of(labels: Labels, most: int = 6) -> str:
+def abbreviated_labels(labels: Labels, most: int = 6) -> str:
     """Write a list of labels for a message, leaving out the middle if there are over `most`."""
     if len(labels) <= most:
         return str(list(labels))

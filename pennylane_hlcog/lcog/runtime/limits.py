@@ -24,11 +24,11 @@ from .errors import TermLimitError
 DEFAULT_MAX_TERMS = 1 << 20
 # The default truncation tolerance. A larger value loses accuracy, or makes the circuit run again
 # with a finer one; a smaller value costs levels.
-FINE_CUT = 1e-12
+DEFAULT_TRUNCATION_TOL = 1e-12
 # Dense products spread their rounding over all levels. A truncation tolerance below this value,
 # which is near the machine epsilon, needs sparse ones. They are slower, but leave each amplitude
 # its own digits.
-FINEST_DENSE_CUT = 1e-16
+FINEST_DENSE_TRUNCATION_TOL = 1e-16
 # The most levels of one mode in Fock form, whatever `max_terms` is.
 MAX_LEVELS = 1 << 16
 
@@ -123,7 +123,7 @@ class Limits:
     max_terms: int = DEFAULT_MAX_TERMS
     tol: float = 0.0
     # The relative norm (not its square) that one truncation of a mode in Fock form may remove.
-    truncation_tol: float = FINE_CUT
+    truncation_tol: float = DEFAULT_TRUNCATION_TOL
     # Tighter ceilings, for a run that only tries one form: on the kets in Gaussian form, and on the
     # amplitudes in Fock form. Past them the planner abandons the trial, and takes another route.
     most_kets: float = inf
@@ -137,7 +137,7 @@ class Limits:
     @property
     def is_graded(self) -> bool:
         """Whether amplitudes far below the largest must keep their own digits."""
-        return self.truncation_tol < FINEST_DENSE_CUT
+        return self.truncation_tol < FINEST_DENSE_TRUNCATION_TOL
 
     def allowance(self, per_term: float) -> int:
         """Return `per_term` times `max_terms`, or times its default if that is more.
@@ -151,7 +151,7 @@ class Limits:
         allowed = self.allowance(per_term)
         if count > allowed:
             raise ResourceLimitExceeded(
-                need_of(count, what, allowed), remedy, max_terms=count / per_term
+                describe_need(count, what, allowed), remedy, max_terms=count / per_term
             )
         # Overlaps cost time and not memory, so smaller pieces would not help.
         if per_term != _OVERLAPS:
@@ -180,7 +180,7 @@ class Limits:
         # The test is negated so that an estimate of NaN is refused too.
         if not work <= self.allowance(per_term):
             raise ResourceLimitExceeded(
-                need_of(work, "operations", self.allowance(per_term)),
+                describe_need(work, "operations", self.allowance(per_term)),
                 _LESS_GATE_WORK if allowed == GATE_WORK else _LESS_EVOLUTION_WORK,
                 max_terms=work / per_term,
             )
@@ -193,7 +193,7 @@ class Limits:
         if elements <= allowed and self.is_divisible and self.members > 1:
             raise BatchTooLarge(max(min(allowed // elements, self.members) // 2, 1))
         raise ResourceLimitExceeded(
-            need_of(elements * batch, "matrix elements in Fock form", allowed),
+            describe_need(elements * batch, "matrix elements in Fock form", allowed),
             "The levels of all the wires that an operator joins multiply. Join fewer wires"
             + (", or broadcast over fewer values at a time." if batch > 1 else "."),
             max_terms=elements * batch / _OPERATOR_ELEMENTS,
@@ -304,7 +304,7 @@ def require_operator(elements: int, batch: int = 1) -> None:
         limits.require_operator(elements, batch)
 
 
-def need_of(count: float, what: str, allowed: float) -> str:
+def describe_need(count: float, what: str, allowed: float) -> str:
     """Word the `need` of a `ResourceLimitExceeded`, without writing one rounded number twice."""
     needed, limit = _readable(count), _readable(allowed)
     if needed == limit:

@@ -29,7 +29,7 @@ from ..runtime.indexing import Index, distinct, pack, representatives
 from ..runtime.labels import Hidden, Label, Labels
 from ..state.merge import merged
 from ..state.model import State
-from ..state.norms import log_sizes
+from ..state.norms import log_term_norms
 from . import counting
 from .discrete import draw_bits, draw_photons
 from .position import draw_position
@@ -326,7 +326,7 @@ def _without_negligible_rows(state: State) -> State:
     if state.density or state.generating or len(register) < _FEW_ROWS:
         return state
     log_amplitudes = np.log(np.linalg.norm(register.amplitudes, axis=(2, 3)))
-    sizes = log_amplitudes + log_sizes(state)[:, register.term]  # (batch, rows)
+    sizes = log_amplitudes + log_term_norms(state)[:, register.term]  # (batch, rows)
     _, bit_pattern = distinct(pack(register.bits))
     kind = bit_pattern * table.A.shape[1] + table.group[register.term]
     order = np.lexsort((-sizes, np.broadcast_to(kind, sizes.shape)))

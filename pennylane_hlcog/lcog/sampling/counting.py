@@ -25,7 +25,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy.special import gammaln
 
-from ..compression.folding import unweighted
+from ..compression.folding import with_unweighted_environment
 from ..gaussian import sieve
 from ..gaussian.taylor_sum import series
 from ..readout.rounding import checked_readout
@@ -33,7 +33,7 @@ from ..runtime.errors import PrecisionWarning, TermLimitError
 from ..runtime.indexing import Index, representatives, unpack
 from ..runtime.labels import Click, Label, Labels
 from ..runtime.parallel import warn
-from ..state.conversion import term_moments
+from ..state.fock_expansion import term_moments
 from ..state.model import State
 from . import heterodyne
 from .discrete import categorical
@@ -87,7 +87,7 @@ def prepared(state: State, modes: Labels) -> tuple[Rows, DrawOutcomes] | None:
     """Return what `counts` needs, or None if it is better to condition on each count in turn."""
     if not _has_suitable_form(state, modes):
         return None
-    unweighted_state = unweighted(state)
+    unweighted_state = with_unweighted_environment(state)
     table = heterodyne.with_generating_last(unweighted_state, modes)
     rows = Rows.of(unweighted_state, table)
     modes_alone = table.restricted(table.variables[: rows.mode_count])
@@ -306,7 +306,9 @@ class _Chain:
             A = self.A[:, variables[:, :, None], variables[:, None]].swapaxes(0, 1)
             b = np.take_along_axis(self.b[shots], variables[:, None], 2)
             coupling = self.A[:, k][:, variables].swapaxes(0, 1)
-            polynomials[shots, :, : sum(orders) + 1] = sieve.with_one_more(A, b, coupling, orders)
+            polynomials[shots, :, : sum(orders) + 1] = sieve.coefficient_polynomial(
+                A, b, coupling, orders
+            )
         return polynomials
 
 

@@ -14,7 +14,7 @@ the distribution's width, and not its mean.
 import numpy as np
 
 from .. import xp
-from ..fock.displaced_basis import reach
+from ..fock.displaced_basis import tail_radius
 from ..gaussian.linalg import exchange
 from ..gaussian.maps import GaussianMap
 from ..gaussian.operators import TermSum
@@ -99,7 +99,7 @@ def photon_distribution(
     alpha = state.frames.get(mode)
     if alpha is not None:
         # The state lies within this distance of its frame's origin α, measured in √n.
-        radius = reach(state.register.levels[mode], _ALIASED)
+        radius = tail_radius(state.register.levels[mode], _ALIASED)
         first = (np.maximum(np.abs(alpha) - radius, 0) ** 2).astype(np.intp)
         count = int(((np.abs(alpha) + radius) ** 2 - first).max())
         weights = in_window(state, (), mode, first[:, None] + np.arange(count))[:, 0]
@@ -163,7 +163,7 @@ def _characteristic_function(state: State, mode: Label, size: int) -> np.ndarray
                 GeneratingVariables(group.labels, group.orders, _of_members(group.weights, member))
                 for group in generating
             ]
-            values = resolve(traced.variables, traced.spread_A, traced.b, traced.c, groups)
+            values = resolve(traced.variables, traced.A_per_term, traced.b, traced.c, groups)
             total[start : start + tile] += (values * _of_members(weights, member)).sum((1, 2))
     return total.reshape(state.batch, -1)
 

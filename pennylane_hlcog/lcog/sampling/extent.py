@@ -29,7 +29,7 @@ _SPARE_LEVELS = 4
 _ALIASED_SHARE = 0.01
 
 
-def span(state: State, mode: Label, phi: float) -> tuple[float, float]:
+def quadrature_range(state: State, mode: Label, phi: float) -> tuple[float, float]:
     """Return a range of x cos φ + p sin φ, at hbar = 1, with all but about 1e-3 of the probability.
 
     It comes from samples with a fixed seed, so a state always gets the same range.

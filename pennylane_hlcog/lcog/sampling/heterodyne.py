@@ -90,7 +90,7 @@ class Rows:
         amplitudes = amplitudes.reshape(batch, len(register), -1)
         orders = tuple(order for group in state.generating for order in group.orders)
         _, sector = distinct(pack(register.bits))
-        return cls(table.spread_A[0], b, c, amplitudes, sector, orders)
+        return cls(table.A_per_term[0], b, c, amplitudes, sector, orders)
 
     @property
     def mode_count(self) -> int:

@@ -33,7 +33,7 @@ from ..runtime.errors import PrecisionError, TermLimitError
 from ..runtime.indexing import Index, distinct, pack, ranges, representatives
 from ..runtime.labels import Label
 from ..state.density import generating_on_both_sides, mode_terms
-from ..state.merge import coinciding
+from ..state.merge import coinciding_classes
 from ..state.model import State
 from .discrete import categorical
 
@@ -175,10 +175,12 @@ class _Terms(NamedTuple):
 
     def merged(self) -> "_Terms":
         """Add up the terms with equal A and b, of which a lattice has many. The batch must be 1."""
-        # `coinciding` compares linear terms, so (A, b) is passed as the b of two variables.
+        # `coinciding_classes` compares linear terms, so (A, b) is passed as the b of two variables.
         shapes = np.stack([self.A, self.b], -1)
         one_group = np.zeros(self.c.shape[1], np.intp)
-        classes = coinciding(Gaussians((0, 1), np.zeros((1, 1, 2, 2)), one_group, shapes, self.c))
+        classes = coinciding_classes(
+            Gaussians((0, 1), np.zeros((1, 1, 2, 2)), one_group, shapes, self.c)
+        )
         if classes is None:
             return self
         # Each class is summed relative to its largest term, so that no exponential overflows.
@@ -235,7 +237,7 @@ def _density_terms(state: State, mode: Label, norm: np.ndarray) -> Iterator[_Ter
     for table, weights in mode_terms(state, (mode,)):
         table = to_marginal(table, mode, _ANGLE_OF_X).restricted((X,))
         c = table.c + np.log(weights[..., 0] / norm[:, None] + 1e-300)
-        yield _Terms(*np.broadcast_arrays(table.spread_A[..., 0, 0], table.b[..., 0], c))
+        yield _Terms(*np.broadcast_arrays(table.A_per_term[..., 0, 0], table.b[..., 0], c))
 
 
 def _ket_terms(state: State, mode: Label, norm: np.ndarray) -> Iterator[_Terms]:

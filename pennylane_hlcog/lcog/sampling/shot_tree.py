@@ -88,7 +88,7 @@ class ShotTree:
             log_chance = self._log_trace(self.state, estimates) - log_density
             self.chance = min(1.0, float(np.exp(log_chance)))
         self.loses_shots = any(stage.postselects for stage in stages[self.start :])
-        self.likeliest = 0.0
+        self.best_survival_chance = 0.0
 
     def _last_positions(self) -> tuple[dict[Label, int], dict[Label, int]]:
         """Return for each wire the last stage to touch it, and the last to need its value."""
@@ -190,7 +190,7 @@ class ShotTree:
             after = replace(before, state=self.simulation.advance(before.state, position))
             if stage.postselects:
                 chances = np.nan_to_num(np.exp(after.log_trace() - before.log_trace()))
-                self.likeliest = max(self.likeliest, chances.max())
+                self.best_survival_chance = max(self.best_survival_chance, chances.max())
                 survives = before.rng.random(len(chances)) < chances
                 if not survives.any():
                     continue
@@ -230,7 +230,7 @@ class ShotTree:
         """
         if feedback.keeps is not None:
             # The chance of passing is not computed, so it must never be reported as impossible.
-            self.likeliest = 1.0
+            self.best_survival_chance = 1.0
             kept = feedback.keeps(branch.values)
             if not kept.any():
                 return

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from .. import xp
-from ..fock.axes import contracted, known
+from ..fock.axes import concrete_value, contracted
 from ..gaussian.table import Gaussians
 from ..runtime.labels import Label, without
 from .model import State
@@ -95,7 +95,7 @@ def _on_lattice(state: State, mode: Label, error: float) -> State:
     kets = np.exp(n * np.log(points + _NEAR_ZERO) - 0.5 * (np.abs(points) ** 2 + gammaln(n + 1)))
     axis = rows.axis(mode)
     coefficients = contracted(rows.tensor(), axis, kets.conj()[None] * spacing**2 / np.pi)
-    kept = _heavy_points(known(coefficients), axis, error)
+    kept = _heavy_points(concrete_value(coefficients), axis, error)
     points = points[kept]
     point_count = len(points)
 

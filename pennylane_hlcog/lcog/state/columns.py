@@ -14,14 +14,14 @@ from .conversion import in_fock_form
 from .density import to_density
 from .merge import merged
 from .model import State
-from .photon_counting import without_spent
+from .photon_counting import resolve_uncoupled_generating
 
 # An eigenvalue of a density matrix below this fraction of its largest is dropped as rounding. Set
 # by hand; a larger value loses accuracy, and a smaller one keeps useless kets.
 _ROUNDING = 1e-15
 
 
-def with_plain_kets(state: State, modes: Labels) -> State:
+def as_amplitude_columns(state: State, modes: Labels) -> State:
     """Return a mixture of kets with these modes in Fock form, and one Gaussian as a mere factor.
 
     Its rows are then orthogonal, so its norm is that of its amplitudes. No array may be traced.
@@ -33,7 +33,7 @@ def with_plain_kets(state: State, modes: Labels) -> State:
         # The Gaussians now differ only in their environment, so that must be traced out.
         state = merged(to_density(state))
     if state.density:
-        return _as_eigenkets(merged(without_spent(state)))
+        return _as_eigenkets(merged(resolve_uncoupled_generating(state)))
     return state.with_register(state.register.summed())
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from .. import xp
-from ..fock.axes import known
+from ..fock.axes import concrete_value
 from ..gaussian.taylor import generating_labels
 from ..runtime.labels import Bra, Label, Labels, without
 from ..runtime.limits import ResourceLimitExceeded
@@ -21,15 +21,6 @@ from .fock_form import with_equal_sides
 from .frame_changes import on_levels_of, reframed, unframed
 from .merge import merged
 from .model import State
-
-__all__ = [
-    "in_fock_form",
-    "in_form_of_partners",
-    "in_one_form",
-    "in_photon_numbers",
-    "likely_levels",
-    "term_moments",
-]
 
 # Each free wire is an axis of one array. NumPy allows 64, and the batch, the rows and the like need
 # a few. More wires than this are refused.
@@ -79,7 +70,7 @@ def in_form_of_partners(state: State, groups: Sequence[Labels]) -> State:
 def _coupled_groups(state: State, whole: bool) -> list[Labels]:
     """Return the sets of variables that cannot be expanded apart."""
     table = state.gaussians
-    is_linked = (np.abs(known(table.A)) > UNCOUPLED).any(axis=(0, 1))
+    is_linked = (np.abs(concrete_value(table.A)) > UNCOUPLED).any(axis=(0, 1))
     if whole and table.traced:
         is_linked[:] = True
     # Generating variables that share an array of weights belong together, as do a mode's two sides.
@@ -118,7 +109,7 @@ def likely_levels(state: State, mode: Label) -> int:
     table = state.gaussians.restricted(without(variables, generating_labels(state.generating)))
     for label, weight in state.environment.items():
         if weight is not None:
-            table = table.rescaled(label, np.sqrt(known(weight) + 0j))
+            table = table.rescaled(label, np.sqrt(concrete_value(weight) + 0j))
     photons = term_moments(table)[0]
     guesses = guessed_levels(table, photons, state.generating, state.limits.truncation_tol)
     return guesses[table.variables.index(mode)]

@@ -61,7 +61,7 @@ def trace_flow(weights: Weights) -> Array:
     return K * xp.concatenate(columns + columns, 1)[:, None]
 
 
-def traced_table(table: Gaussians, weights: Weights, sources: Labels = ()) -> Gaussians:
+def partial_trace_of_terms(table: Gaussians, weights: Weights, sources: Labels = ()) -> Gaussians:
     """Trace the modes in `weights` out of density terms.
 
     The variables in `sources` are not set to 0 afterwards, so that derivatives in them give
@@ -79,7 +79,7 @@ def trace_modes(state: State, weights: Weights) -> State:
     variables = state.gaussians.variables
     weights = {label: weight for label, weight in weights.items() if label in variables}
     if state.density:
-        return state.with_gaussians(traced_table(state.gaussians, weights))
+        return state.with_gaussians(partial_trace_of_terms(state.gaussians, weights))
     return replace(state, environment={**state.environment, **weights})
 
 
@@ -208,7 +208,7 @@ def tensor_product(first: State, second: State) -> State:
     )
 
 
-def qubit_trace(register: Register, kept: Labels = ()) -> Register:
+def trace_register(register: Register, kept: Labels = ()) -> Register:
     """Trace every wire but `kept`, which names both sides, out of a density operator's register.
 
     The rows that are diagonal in the pinned qubits are selected, but are not yet added up.
@@ -258,9 +258,9 @@ def mode_terms(
     if state.density:
         diagonal = np.arange(dimension) * (dimension + 1)
         sides = both_sides(qubits)
-        rows = qubit_trace(state.register.unpin(sides), sides).summed().ending_with(sides)
+        rows = trace_register(state.register.unpin(sides), sides).summed().ending_with(sides)
         other_modes = dict.fromkeys(without(state.modes, modes))
-        table = traced_table(state.gaussians.select(rows.term), other_modes)
+        table = partial_trace_of_terms(state.gaussians.select(rows.term), other_modes)
         yield table.restricted(variables), xp.take(rows.amplitudes[:, :, 0], diagonal, -1)
         return
 
@@ -294,7 +294,7 @@ def qubit_block(state: State, qubits: Labels, bits: Sequence[int]) -> State:
     return state.with_register(rows)
 
 
-def with_classical(state: State, records: Labels) -> State:
+def as_density_with_classical_records(state: State, records: Labels) -> State:
     """Return the density operator, with no coherence between the outcomes in these records."""
     state = to_density(state)
     return state.diagonal_rows(records) if records else state

@@ -27,8 +27,8 @@ import numpy as np
 
 from .. import xp
 from ..fock import displaced_basis
-from ..fock.axes import along, known, resized
-from ..fock.fock_truncation import FockTruncation, squares
+from ..fock.axes import along, concrete_value, resized
+from ..fock.fock_truncation import FockTruncation, level_weights
 from ..gaussian.table import Gaussians
 from ..gaussian.taylor import GeneratingVariables, generating_labels, resolve
 from ..gaussian.taylor_sum import series
@@ -97,7 +97,7 @@ def with_group_expanded(state: State, group: Labels) -> State:
     )
     register = _with_new_axes(rows, amplitudes, new_wires)
     # That error is for a term of unit norm. The rows' errors add, by the triangle inequality.
-    summed_row_norms = np.linalg.norm(known(rows.amplitudes), axis=(2, 3)).sum(1)
+    summed_row_norms = np.linalg.norm(concrete_value(rows.amplitudes), axis=(2, 3)).sum(1)
     truncation.error = truncation.error.times(float(np.nanmax(summed_row_norms)))
 
     others = table.restricted(without(table.variables, group)).scaled(log_norms + np.log(norms))
@@ -154,7 +154,13 @@ def term_moments(table: Gaussians) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     The first two have the shape (batch, terms, variables), and the last (batch, terms).
     """
     variables = table.variables
-    constant = Gaussians(variables, known(table.A), table.group, known(table.b), known(table.c))
+    constant = Gaussians(
+        variables,
+        concrete_value(table.A),
+        table.group,
+        concrete_value(table.b),
+        concrete_value(table.c),
+    )
     if constant.coherent:
         photons = np.abs(constant.b) ** 2
         return photons, constant.b, constant.c.real + 0.5 * photons.sum(-1)
@@ -175,10 +181,10 @@ def _chosen_frames(means: np.ndarray, variables: Labels, limits: Limits) -> np.n
     It is the middle of the terms' `means`, if that is bright, and if they are all nearer to it than
     the origin is.
     """
-    centres = np.nan_to_num(displaced_basis.middle(means))
+    centres = np.nan_to_num(displaced_basis.bounding_box_centre(means))
     distances = np.abs(centres)
     radii = np.abs(means - centres[:, None]).max(1)
-    is_bright = distances.max(0) >= displaced_basis.brightness(limits)
+    is_bright = distances.max(0) >= displaced_basis.bright_amplitude(limits)
     centres *= (distances > radii) & is_bright
     # The two sides of a density operator share one frame.
     for k, variable in enumerate(variables):
@@ -217,7 +223,7 @@ def guessed_levels(
     log_range = -np.log(tolerance)
     mean = np.nanmax(photons, axis=(0, 1))
     # For one mode that is squeezed by r, |A| = tanh r.
-    row_norms = np.linalg.norm(known(table.A), axis=-1)
+    row_norms = np.linalg.norm(concrete_value(table.A), axis=-1)
     tanh_r = np.minimum(np.nanmax(row_norms, axis=(0, 1)), _LARGEST_A)
     exp_r = np.sqrt((1 + tanh_r) / (1 - tanh_r))
 
@@ -262,12 +268,12 @@ def _unit_amplitudes(
         for wire, size in zip(new_wires, sizes, strict=True):
             truncation.limits.require_levels(mode_name(wire), size, prod(sizes) * register_size)
         amplitudes = _taylor_coefficients(factors, generating, new_wires, sizes)
-        norms = np.sqrt(squares(known(amplitudes)))
+        norms = np.sqrt(level_weights(concrete_value(amplitudes)))
         norms = np.where(norms > 0, norms, 1.0)
         amplitudes = amplitudes / along(norms, 1, len(amplitudes.shape))
 
         error_before = truncation.error
-        kept_sizes = _levels_to_keep(known(amplitudes).reshape(-1, *sizes), truncation)
+        kept_sizes = _levels_to_keep(concrete_value(amplitudes).reshape(-1, *sizes), truncation)
         if all(kept_sizes):
             break
         # This attempt is thrown away, and so is the error that it has recorded.
@@ -291,7 +297,7 @@ def _levels_to_keep(terms: np.ndarray, truncation: FockTruncation) -> list[int]:
     """
     kept_sizes = []
     for axis in range(1, terms.ndim):
-        weights = squares(np.moveaxis(terms, axis, 0))
+        weights = level_weights(np.moveaxis(terms, axis, 0))
         entries_per_level = truncation.others(terms, axis)
         kept_sizes.append(truncation.kept(weights, entries_per_level, _EMPTY_TOP_LEVELS))
     return kept_sizes
@@ -305,7 +311,7 @@ def _taylor_coefficients(
 ) -> Array:
     """Return the coefficients f_n of each Gaussian, with shape (batch, terms, *sizes)."""
     if len(factors.variables) == 1:
-        mantissas, logs = series(factors.spread_A[..., 0, 0], factors.b[..., 0], sizes[0] - 1)
+        mantissas, logs = series(factors.A_per_term[..., 0, 0], factors.b[..., 0], sizes[0] - 1)
         return mantissas * xp.exp(logs + factors.c[..., None])
     top_orders = [(wire, size - 1) for wire, size in zip(new_wires, sizes, strict=True)]
     coefficients = partial(resolve, factors.variables, generating=generating, expanded=top_orders)

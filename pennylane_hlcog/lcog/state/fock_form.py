@@ -39,7 +39,7 @@ def truncation_tolerance(state: State) -> float:
     return max(limits.truncation_tol, _SHARE * limits.tol)
 
 
-def allowed_drop(state: State, *parameters: Array) -> float:
+def droppable_weight(state: State, *parameters: Array) -> float:
     """Return the fraction of a mixture's weight that may be left out, as whole kets.
 
     Dropping a weight w changes a value by w, but can change a derivative by √w. So less may go if

@@ -20,7 +20,7 @@ import numpy as np
 from .. import xp
 from ..evolution.frames import policy
 from ..fock import displaced_basis
-from ..fock.axes import contracted, known
+from ..fock.axes import concrete_value, contracted
 from ..fock.fock_truncation import FockTruncation
 from ..gaussian.shifts import Frames, between_frames
 from ..runtime.labels import Bra, Label, Labels, mode_name
@@ -74,7 +74,7 @@ def with_phase(state: State, phase: Array) -> State:
     """
     if state.density or not (xp.traced(phase) or phase.any()):
         return state
-    reduced_phase = phase - 2 * np.pi * np.round(known(phase) / (2 * np.pi))
+    reduced_phase = phase - 2 * np.pi * np.round(concrete_value(phase) / (2 * np.pi))
     return state.with_gaussians(state.gaussians.scaled(1j * reduced_phase[:, None]))
 
 
@@ -121,7 +121,7 @@ def recentred(state: State, centres: Mapping[Label, Array]) -> State:
     is_traced = xp.traced(*centres.values())
     frames = {}
     for mode, centre in centres.items():
-        alpha = known(centre)
+        alpha = concrete_value(centre)
         if is_traced:
             alpha = displaced_basis.off_centre(alpha, state.limits)
         frames[mode] = policy.zeroed_if_dim(alpha)
@@ -169,7 +169,7 @@ def _centred_if_narrow(state: State, mode: Label) -> State:
     """Move one frame to the mode's mean, if that is far away and at least halves the levels."""
     register, truncation = state.register, truncation_for(state)
     tensor = register.tensor()
-    mean, _ = displaced_basis.centre_and_spread(known(tensor), register.axis(mode))
+    mean, _ = displaced_basis.centre_and_spread(concrete_value(tensor), register.axis(mode))
     if policy.is_near_origin(mean, state.limits):
         return state
     if xp.traced(tensor):
@@ -194,7 +194,7 @@ def on_levels_of(state: State, mode: Label, frame: np.ndarray, photons: np.ndarr
     register = state.register
     levels, count = register.levels[mode], photons.shape[1]
     state.limits.require_entries(max(len(shifts), len(photons)) * count * levels)
-    matrix = displaced_basis.elements(shifts[:, 0], photons, levels)
+    matrix = displaced_basis.displacement_elements(shifts[:, 0], photons, levels)
     matrix = matrix * np.exp(1j * phase)[:, None, None]
     for side, side_matrix in _on_each_side(state, mode, matrix):
         tensor, axis = register.tensor(), register.axis(side)

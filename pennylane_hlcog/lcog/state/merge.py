@@ -86,7 +86,7 @@ def with_shared_quadratics(table: Gaussians, tolerance: float = _SAME_A) -> Gaus
     return replace(table, A=A, group=classes[table.group])
 
 
-def coinciding(table: Gaussians, tolerance: float = _SAME_B) -> Index | None:
+def coinciding_classes(table: Gaussians, tolerance: float = _SAME_B) -> Index | None:
     """Give one number to the Gaussians that are equal up to a factor. None if all differ.
 
     Equal matrices A must already be shared, as `with_shared_quadratics` leaves them.
@@ -115,7 +115,7 @@ def merged(state: State) -> State:
     """Return the same state with no two Gaussians that are equal up to a factor."""
     table = with_shared_quadratics(state.gaussians)
     # With no variables, every Gaussian is a number, so all are in one class.
-    classes = coinciding(table) if table.variables else 0 * table.group
+    classes = coinciding_classes(table) if table.variables else 0 * table.group
     if classes is None or len(table) == 1:
         return state if table is state.gaussians else state.with_gaussians(table)
     if state.centres > 0:

@@ -6,11 +6,11 @@ from .. import xp
 from ..gaussian.table import Gaussians
 from ..overlaps.pair_formula import Pairing
 from ..xp import Array
-from .density import traced_table
+from .density import partial_trace_of_terms
 from .model import State
 
 
-def log_sizes(state: State) -> Array:
+def log_term_norms(state: State) -> Array:
     """Return the logarithm of each Gaussian's norm, or of a density term's |trace|.
 
     The result has the shape (batch, terms), and carries no derivative. It takes no account of the
@@ -21,7 +21,7 @@ def log_sizes(state: State) -> Array:
         table.variables, xp.detach(table.A), table.group, xp.detach(table.b), xp.detach(table.c)
     )
     if state.density:
-        return xp.real(traced_table(table, dict.fromkeys(state.modes)).c)
+        return xp.real(partial_trace_of_terms(table, dict.fromkeys(state.modes)).c)
     if table.coherent and not state.environment:
         # ‖exp(c + b·z)‖ = exp(Re c + |b|²/2).
         return xp.real(table.c + 0.5 * (xp.conj(table.b) * table.b).sum(-1))

@@ -89,7 +89,7 @@ def insert_photons(state: State, mode: Label, photons: int, label: Label) -> Sta
     )
 
 
-def without_spent(state: State) -> State:
+def resolve_uncoupled_generating(state: State) -> State:
     """Take the generating variables' coefficients now, if A couples none of them to the others.
 
     Each Gaussian is then a function of the generating variables times one of the others. The first

@@ -39,9 +39,7 @@ from ..runtime.indexing import (
 from ..runtime.labels import Label, Labels, all_different, without
 from ..runtime.limits import Limits
 from ..xp import Array
-from .pinned_blocks import block_plan, is_monomial
-
-__all__ = ["Register", "is_monomial"]
+from .pinned_blocks import block_plan
 
 # The axes of the amplitudes that come before the wires: batch, rows and ensemble.
 _LEADING_AXES = 3

@@ -18,7 +18,7 @@ from engine import (
     monitor_of,
     n,
     padded,
-    random_profiles,
+    random_functions,
     random_state,
     record_runs,
     sigma_minus,
@@ -101,7 +101,7 @@ MODELS = {
         X,
         [1.2 * sigma_minus],
         [X, Y, Z],
-        driven=(random_profiles([0, 1.1, 3], 2), [Y, Z]),
+        driven=(random_functions([0, 1.1, 3], 2), [Y, Z]),
     ),
 }
 

@@ -86,7 +86,7 @@ class AdjointSweep:
         # The cotangents (members, links) of each product that has a traced factor, by its index.
         self._link_cotangents = {
             product: np.zeros((len(members), len(space.links[product].target)), complex)
-            for product, factors in enumerate(space.box.factors)
+            for product, factors in enumerate(space.truncated_operators.factors)
             if xp.traced(*(factor.traced for factor in factors))
         }
         self._coefficient_cotangents = (
@@ -106,7 +106,7 @@ class AdjointSweep:
         piece = None if self.drive is None else forward.stepper.piece(forward.start)
         velocity = forward.stepper.velocity(y, self.now, piece)[self.members]
         # The outputs are in the laboratory's frame, so the frame's own rotation counts too.
-        velocity += self.space.spin(y[self.members], self.members)
+        velocity += self.space.frame_velocity(y[self.members], self.members)
         return np.asarray((costate.conj() * velocity).real.sum((1, 2)))
 
     def add_output(self, costate: np.ndarray, row: int, forward: AcceptedStep) -> float:
@@ -249,7 +249,9 @@ class AdjointSweep:
         links_at_once = max(1, _GATHERED // (len(sources) * sources.shape[2]))
         for product, cotangents in self._link_cotangents.items():
             links = self.space.links[product]
-            k = self.space.box.profiles[product]  # the index of its f_k; 0 if it is constant
+            k = self.space.truncated_operators.function_indices[
+                product
+            ]  # the index of its f_k; 0 if it is constant
             targets = undriven_targets
             if k and drive_values is not None:
                 targets = by_entry(costates * drive_values[:, :, k, None, None])
@@ -288,7 +290,7 @@ class AdjointSweep:
 
     def _pass_to_factors(self, product: int, link_cotangents: np.ndarray) -> None:
         """Add the cotangents of one product's links to the totals of the operators in it."""
-        factors = self.space.box.factors[product]
+        factors = self.space.truncated_operators.factors[product]
         places = self.space.links[product].places  # of each link, among each factor's entries
         by_factor = [link_cotangents]
         if len(factors) > 1:

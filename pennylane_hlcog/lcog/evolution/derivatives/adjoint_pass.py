@@ -81,7 +81,8 @@ class AdjointRecord:
         arrays = [drive.coefficients] if drive and xp.traced(drive.coefficients) else []
         # The operators are built anew whenever the state outgrows their levels.
         operators_by_id = {
-            id(accepted.space.box): accepted.space.box for accepted, _ in self._steps
+            id(accepted.space.truncated_operators): accepted.space.truncated_operators
+            for accepted, _ in self._steps
         }
         for operators in operators_by_id.values():
             arrays += operators.traced

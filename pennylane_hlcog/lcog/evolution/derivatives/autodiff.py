@@ -16,7 +16,7 @@ from itertools import pairwise
 import numpy as np
 
 from ... import xp
-from ...fock.axes import known, per_member
+from ...fock.axes import concrete_value, per_member
 from ...fock.bands import Bands
 from ...runtime.limits import Limits
 from ...xp import Array
@@ -43,8 +43,8 @@ def evolved(
     products = generator.products(sizes)
     # The generator is Σ_k f_k(t) G_k, where k = 0 is the constant part.
     matrices = {}
-    for k in sorted({product.profile for product in products}):
-        with_function = [product for product in products if product.profile == k]
+    for k in sorted({product.function_index for product in products}):
+        with_function = [product for product in products if product.function_index == k]
         matrices[k] = generator_bands(with_function, generator.density).flattened()
     batch = max(x.shape[0], generator.batch, time.shape[0])
     x = xp.broadcast(x, (batch, *x.shape[1:]))
@@ -72,7 +72,7 @@ def _evolved_under_constant(x: Array, matrix: _FlatBands, time: Array, limits: L
     """exp(tG) x, by equal Taylor steps."""
     values, sources = matrix
     values = values * per_member(time, 3)
-    steps = int(np.abs(known(values)).sum(1).max() / _STEP_NORM) + 1
+    steps = int(np.abs(concrete_value(values)).sum(1).max() / _STEP_NORM) + 1
     limits.require_work(steps * _TERMS, int(np.prod(values.shape)) * x.shape[2])
 
     def step(values: Array, term: Array) -> Array:
@@ -125,7 +125,8 @@ def _steps_by_piece(matrices: dict[int, _FlatBands], drive: Drive) -> np.ndarray
     """How many equal steps each piece of the drive needs."""
     peaks = np.vstack([np.ones(len(drive.edges) - 1), drive.peaks])  # of each f_k, in each piece
     norms = sum(
-        np.abs(known(values)).sum(1).max() * peaks[k] for k, (values, _) in matrices.items()
+        np.abs(concrete_value(values)).sum(1).max() * peaks[k]
+        for k, (values, _) in matrices.items()
     )
     fewest = 2 if drive.coefficients.shape[3] > 1 else 1
     return np.asarray((norms * np.diff(drive.edges) / _DRIVEN_STEP_NORM).astype(int) + fewest)
@@ -141,7 +142,7 @@ def _step_coefficients(drive: Drive, piece: int, low: float, high: float, time: 
     # start is zero here, but carries derivatives.
     is_first = not low
     begin = drive.start if is_first else np.full(1, low)
-    ends = known(time)
+    ends = concrete_value(time)
     ends_within = ((ends > low) | is_first) & (ends <= high)
     ends_later = ends > high
     length = ends_within * (time + drive.start - begin) + ends_later * (high - begin)

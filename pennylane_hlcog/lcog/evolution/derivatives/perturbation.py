@@ -35,18 +35,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import xp
-from ...fock.axes import known
+from ...fock.axes import concrete_value
 from ...fock.hamiltonians import is_diagonal
 from ...gaussian.maps import Displace, PlacedMap
 from ...gaussian.operators import GaussianFactor, LevelMatrix, QubitMatrix, Shape, TermSum
 from ...gaussian.polynomial import Polynomial
 from ...gaussian.table import Gaussians
 from ...runtime.labels import Label
-from ...runtime.limits import FINEST_DENSE_CUT, Limits
+from ...runtime.limits import FINEST_DENSE_TRUNCATION_TOL, Limits
 from ...xp import Array
 from ..drive import Drive, GeneratorTerm
 from ..generator import Generator
-from ..semiclassical.classical_motion import force_of
+from ..semiclassical.classical_motion import largest_push
 
 #: δ, in radians or units of amplitude. Set by hand. A smaller one needs finer tolerances, which
 #: costs time. With a larger one the copy fills levels that no derivative needs.
@@ -71,7 +71,7 @@ def perturbed_limits(limits: Limits, order: int) -> Limits:
     Each order shows in a copy at a size δ times that of the one before, so tolerances shrink too.
     """
     refinement = PERTURBATION ** max(order - 1, 0)
-    finest_truncation = min(limits.truncation_tol, FINEST_DENSE_CUT)
+    finest_truncation = min(limits.truncation_tol, FINEST_DENSE_TRUNCATION_TOL)
     return replace(
         limits,
         truncation_tol=max(limits.truncation_tol * refinement, finest_truncation),
@@ -92,7 +92,7 @@ def perturbed_array(parameter: Array, rng: np.random.Generator) -> Array:
         noise = 0.5 * (noise + xp.transposed(noise))
     if xp.is_complex(parameter):
         noise = noise * (0.6 + 0.8j)
-    return known(parameter) + noise
+    return concrete_value(parameter) + noise
 
 
 def perturbed_coefficients(drive: Drive) -> np.ndarray:
@@ -102,13 +102,15 @@ def perturbed_coefficients(drive: Drive) -> np.ndarray:
     so that its area, times the rates of the operators that it multiplies, is δ.
     """
     if drive.variation is None:
-        return known(drive.coefficients)
+        return concrete_value(drive.coefficients)
     rates = [
         prod(float(operator.rate.max()) for operator in part.operators) for part in drive.parts
     ]
     areas = np.abs(drive.variation).sum(3) @ np.diff(drive.edges) * rates
     scales = PERTURBATION / np.where(areas > 0, areas, np.inf)
-    return np.asarray(known(drive.coefficients) + drive.variation * scales[..., None, None])
+    return np.asarray(
+        concrete_value(drive.coefficients) + drive.variation * scales[..., None, None]
+    )
 
 
 def _push_sizes(drive: Drive, coefficients: np.ndarray, size: Array) -> list[Array]:
@@ -215,7 +217,7 @@ class Perturber:
             pushes: The directions in which to perturb it.
         """
         is_copy = np.repeat([0.0, 1.0], self.batch)
-        duration = np.abs(known(time))
+        duration = np.abs(concrete_value(time))
         # Members that differ only in their times must be perturbed alike. Under a drive, every
         # member runs for as long as the longest, so a push that suits a very short one would carry
         # it far away.
@@ -304,14 +306,16 @@ class Perturber:
         if isinstance(factor, GaussianFactor):
             action = factor.step.action()
             if isinstance(action, Displace) and xp.traced(action.alpha):
-                action = Displace(known(action.alpha) + _DISPLACEMENT_SHIFT * self._random())
+                action = Displace(
+                    concrete_value(action.alpha) + _DISPLACEMENT_SHIFT * self._random()
+                )
                 factor = GaussianFactor(PlacedMap.of(action, factor.wires))
         if not isinstance(factor, QubitMatrix | LevelMatrix):
             return self.doubled(factor)
         if getattr(factor, "sparse", False):
             return replace(factor, matrix=factor.matrix / abs(factor.matrix).max())
         # Any entry of a trained matrix may move, even one that is now zero.
-        pattern = xp.traced(factor.matrix) | known(factor.matrix).any(0)
+        pattern = xp.traced(factor.matrix) | concrete_value(factor.matrix).any(0)
         return replace(factor, matrix=self._random(1, *pattern.shape) * pattern)
 
 
@@ -327,7 +331,7 @@ def rescaled_generator(generator: Generator, amplitudes: Mapping[Label, float]) 
         terms = {}
         for shape, polynomial in operator.terms.items():
             weights = {
-                monomial: _rescaled_array(weight, force_of(monomial, amplitudes))
+                monomial: _rescaled_array(weight, largest_push(monomial, amplitudes))
                 for monomial, weight in polynomial.terms.items()
             }
             terms[shape] = Polynomial(weights)
@@ -335,7 +339,7 @@ def rescaled_generator(generator: Generator, amplitudes: Mapping[Label, float]) 
 
     def strongest_force(operator: TermSum) -> float:
         monomials = (m for polynomial in operator.terms.values() for m in polynomial.terms)
-        return max((force_of(monomial, amplitudes) for monomial in monomials), default=1)
+        return max((largest_push(monomial, amplitudes) for monomial in monomials), default=1)
 
     drive = generator.drive
     if drive:
@@ -369,7 +373,7 @@ def perturbed_generator(generator: Generator, time: float) -> Generator:
             is_hamiltonian = part.right is None
             operators = [_perturbed_operator(term, size, is_hamiltonian) for term in part.operators]
             parts.append(GeneratorTerm(*operators))
-        drive = Drive(tuple(parts), drive.edges, coefficients, known(drive.start))
+        drive = Drive(tuple(parts), drive.edges, coefficients, concrete_value(drive.start))
     hamiltonian = _perturbed_operator(generator.hamiltonian, PERTURBATION / time, True)
     jumps = [_perturbed_operator(jump, PERTURBATION / time**0.5, False) for jump in generator.jumps]
     return replace(generator, hamiltonian=hamiltonian, jumps=tuple(jumps), drive=drive)
@@ -395,7 +399,7 @@ def _perturbed_operator(operator: TermSum, size: float, is_hermitian: bool) -> T
 def perturbed_table(table: Gaussians) -> Gaussians:
     """A separate copy of some Gaussians, with a trained A or b moved. Their norms are not kept."""
     rng = np.random.default_rng(0)
-    A, b, c = map(known, (table.A, table.b, table.c))
+    A, b, c = map(concrete_value, (table.A, table.b, table.c))
     size = len(table.variables)
     if xp.traced(table.A):
         # A mean of two matrices of norms below 1 has such a norm too, so it stays normalizable.

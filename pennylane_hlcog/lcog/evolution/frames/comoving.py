@@ -14,17 +14,18 @@ import numpy as np
 
 from ... import xp
 from ...fock import displaced_basis
-from ...fock.axes import known
+from ...fock.axes import concrete_value
 from ...gaussian.operators import Shape
 from ...runtime.indexing import Index, counting
 from ...runtime.labels import Label
 from ...runtime.limits import ResourceLimitExceeded
 from ...xp import Array
-from ..generator import Generator, Watch
+from ..generator import Generator, LevelLimits
 from ..integrate import evolve_columns, on_forward_clock, with_finite_times
 from ..outcomes import Drifted
 from ..semiclassical import displaced_generator
-from ..semiclassical.classical_motion import ClassicalMotion, Surroundings
+from ..semiclassical.classical_motion import ClassicalMotion
+from ..semiclassical.equations_of_motion import Surroundings
 from ..stationary.steady_state import solve_steady_state, steady_state_without_evolving
 from . import policy
 from .framed_modes import FramedAmplitudes, FramedModes
@@ -53,7 +54,7 @@ def evolve_in_moving_frames(
         ResourceLimitExceeded: If frames cannot hold the state. `framed_modes.peak_distances` then
             says how far out a basis with no frames would have to reach.
     """
-    is_infinite = np.isinf(known(time))
+    is_infinite = np.isinf(concrete_value(time))
     if not is_infinite.any():
         return _evolve_for_finite_times(framed_modes, generator, state, time, copies)
     batch = max(len(is_infinite), generator.batch, state.amplitudes.shape[0])
@@ -85,7 +86,7 @@ def _evolve_for_finite_times(
     trajectory_of_result = counting(result_count) // copies % trajectory_count
     state = state.members(copies * counting(trajectory_count))
     duration = xp.broadcast(duration, (result_count,))
-    result_times = known(duration)
+    result_times = concrete_value(duration)
 
     pending = counting(result_count)
     results: list[tuple[Index, FramedAmplitudes]] = []
@@ -166,7 +167,7 @@ def _steady_state(
     # The length of time matters only to the energy, which a density operator does not need.
     displaced = displaced_generator.in_still_frames(rescaled, frames, 1.0).generator
     ceilings = framed_modes.level_ceilings(state.sizes, is_framed)
-    displaced = replace(displaced, watch=Watch(ceilings))
+    displaced = replace(displaced, level_limits=LevelLimits(ceilings))
 
     moving_modes = framed_modes.selected(np.asarray((state.alphas != alphas).any(0)))
     if all(_loses_single_photons(rescaled, mode) for mode in moving_modes):

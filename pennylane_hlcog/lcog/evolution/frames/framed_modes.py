@@ -13,7 +13,7 @@ import numpy as np
 
 from ... import xp
 from ...fock import displaced_basis
-from ...fock.axes import known, with_levels
+from ...fock.axes import concrete_value, with_levels
 from ...fock.fock_truncation import FockTruncation
 from ...gaussian.shifts import between_frames
 from ...runtime.error_record import NO_ERROR
@@ -22,7 +22,7 @@ from ...runtime.labels import Label, Labels
 from ...xp import Array
 from ..derivatives.perturbation import rescaled_generator
 from ..generator import Generator
-from ..semiclassical.classical_motion import Surroundings
+from ..semiclassical.equations_of_motion import Surroundings
 from . import policy
 
 
@@ -118,7 +118,7 @@ class FramedModes:
 
     def moments(self, state: FramedAmplitudes) -> Moments:
         """Measure a state's populations, and each mode's mean and spread."""
-        tensor = known(self._tensor(state))
+        tensor = concrete_value(self._tensor(state))
         populations = {
             wire: displaced_basis.populations(tensor, axis)
             for axis, wire in enumerate(self.wires, start=1)

@@ -13,8 +13,8 @@ time, or at worst ends in a refusal for want of levels. It does not change what 
 All the thresholds are set by hand. The two that say what bright and dim mean, `BRIGHT` and `DIM`,
 are defined with the displaced basis, because layers below this one need them too. A *distance* is
 the largest |α| over the batch members, and *levels* is the size of one mode's Fock basis. A *single
-run* is one quantum trajectory of a monitored evolution. `brightness(limits)` is `BRIGHT`, unless
-the truncation is so fine that tiny amplitudes must keep their own digits.
+run* is one quantum trajectory of a monitored evolution. `bright_amplitude(limits)` is `BRIGHT`,
+unless the truncation is so fine that tiny amplitudes must keep their own digits.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,7 +22,7 @@ from math import inf
 
 import numpy as np
 
-from ...fock.displaced_basis import BRIGHT, DIM, brightness
+from ...fock.displaced_basis import BRIGHT, DIM, bright_amplitude
 from ...runtime.labels import Label, Labels
 from ...runtime.limits import MAX_LEVELS, Limits
 from ..generator import Generator
@@ -105,12 +105,12 @@ def zeroed_if_dim(alpha: np.ndarray) -> np.ndarray:
 
 def is_worth_centring(amplitudes: int, levels: int, limits: Limits) -> bool:
     """Return whether a state is large enough, and a mode's basis too, to look for its mean."""
-    return amplitudes > FEW_AMPLITUDES_FOR_A_GATE and levels >= brightness(limits) ** 2
+    return amplitudes > FEW_AMPLITUDES_FOR_A_GATE and levels >= bright_amplitude(limits) ** 2
 
 
 def is_near_origin(means: np.ndarray, limits: Limits) -> bool:
     """Return whether a mode's <a> (batch,) is too small to move its frame for, before a gate."""
-    return bool(np.abs(means).max() < brightness(limits))
+    return bool(np.abs(means).max() < bright_amplitude(limits))
 
 
 # The start of a gate or an evolution
@@ -122,7 +122,7 @@ def frame_radii(other_amplitudes: Sequence[int], is_density: bool, limits: Limit
     A small ket is cheap even on many levels, so it waits until (|α| + tail)² levels would make it
     large. `other_amplitudes` is, for each mode, the state's size divided by that mode's levels.
     """
-    least_radius = brightness(limits)
+    least_radius = bright_amplitude(limits)
     mode_count = len(other_amplitudes)
     if is_density:
         return np.full(mode_count, least_radius)

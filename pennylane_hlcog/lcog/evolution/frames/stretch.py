@@ -16,16 +16,17 @@ import numpy as np
 
 from ... import xp
 from ...fock import displaced_basis
-from ...fock.axes import known
+from ...fock.axes import concrete_value
 from ...runtime.indexing import Index, counting
 from ...xp import Array
-from ..generator import Generator, Watch
+from ..generator import Generator, LevelLimits
 from ..integrate import evolve_to_times
 from ..outcomes import Drifted
 from ..semiclassical import displaced_generator
-from ..semiclassical.classical_motion import ClassicalMotion, FramePath, still_path
+from ..semiclassical.classical_motion import ClassicalMotion
 from ..semiclassical.displaced_generator import DisplacedGenerator
-from ..truncation.subspace_growth import require_narrow
+from ..semiclassical.frame_path import FramePath, still_path
+from ..truncation.subspace_growth import require_levels_within_frame
 from . import policy, width_estimates
 from .framed_modes import FramedAmplitudes, FramedModes
 
@@ -144,7 +145,9 @@ class Stretch:
             framed_modes.modes, levels, framed_modes.positions, strict=True
         ):
             if policy.is_refused_early(needed):
-                require_narrow(mode, int(min(needed, _MOST_LEVELS_QUOTED)), ceilings[position])
+                require_levels_within_frame(
+                    mode, int(min(needed, _MOST_LEVELS_QUOTED)), ceilings[position]
+                )
 
     def _starting_origins(self) -> np.ndarray:
         """Return where each frame would start (batch, modes): at the centre, or where it is."""
@@ -203,7 +206,9 @@ class Stretch:
         state = self._in_first_frames(clock_start)
 
         ceilings = framed_modes.level_ceilings(state.sizes, self._is_framed)
-        generator = replace(displaced.generator, watch=Watch(ceilings, tuple(self._likely_levels)))
+        generator = replace(
+            displaced.generator, level_limits=LevelLimits(ceilings, tuple(self._likely_levels))
+        )
         drift_test = policy.drift_test(
             framed_modes.wires, framed_modes.radii, framed_modes.selected(self._is_framed)
         )
@@ -229,8 +234,10 @@ class Stretch:
             origins = displaced_generator.position(self._frame_path, member, clock_end)
         # A frame is never traced, so the derivative of the path's end goes into the amplitudes:
         # they are moved from the traced `origins` to the same points as constants.
-        evolved = FramedAmplitudes(outcome.amplitudes, outcome.sizes, known(origins), phase)
-        return framed_modes.reframed(evolved, origins, known(origins))
+        evolved = FramedAmplitudes(
+            outcome.amplitudes, outcome.sizes, concrete_value(origins), phase
+        )
+        return framed_modes.reframed(evolved, origins, concrete_value(origins))
 
     def _in_first_frames(self, clock_start: Array) -> FramedAmplitudes:
         """Return the state in the frames with which the stretch starts."""
@@ -240,5 +247,5 @@ class Stretch:
             return state
         members = counting(len(first_frames))
         path_start = displaced_generator.position(self._frame_path, members, clock_start)
-        variation = path_start - known(path_start)
+        variation = path_start - concrete_value(path_start)
         return framed_modes.reframed(state, first_frames - variation, first_frames)

@@ -16,7 +16,9 @@ from ...runtime.labels import Label, Labels
 from ..generator import Generator
 from ..heisenberg import heisenberg_derivative
 from ..semiclassical import displaced_generator
-from ..semiclassical.classical_motion import ClassicalMotion, FramePath, Surroundings
+from ..semiclassical.classical_motion import ClassicalMotion
+from ..semiclassical.equations_of_motion import Surroundings
+from ..semiclassical.frame_path import FramePath
 
 # These are all set by hand. If an estimate is too low it costs time. If one of the least levels is
 # too high, frames are given up, or the run refused, where they would have served.

@@ -31,10 +31,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ... import xp
-from ...fock.axes import known
+from ...fock.axes import concrete_value
 from ...gaussian.linalg import doubled, identity
 from ...gaussian.maps import GaussianMap
-from ...gaussian.semigroup import Flow, motion, rounding, short_flow
+from ...gaussian.semigroup import Flow, commutator_matrix, short_flow, squaring_error_estimate
 from ...runtime.error_estimates import EPSILON, Cause, ErrorEstimates
 from ...runtime.indexing import Bits, Index, ranges
 from ...runtime.labels import Labels
@@ -195,11 +195,11 @@ class DrivenMaps:
         hessians = xp.stack([self.blocks.hessian(parts) for parts in groups], 1)
         #: The matrices M_k (systems, 1 + driven parts, n, n), and the traces (systems, 1 + driven
         #: parts) that normal ordering adds to the logarithm of a map's weight.
-        self.motions, self.traces = motion(hessians)
+        self.motions, self.traces = commutator_matrix(hessians)
         self.size = self.motions.shape[-1]
 
         # The forces are nilpotent and need no shorter step, so they are left out of the norms.
-        part_norms = np.abs(known(hessians))[..., 1:, 1:].sum(3).max((0, 2), initial=0)
+        part_norms = np.abs(concrete_value(hessians))[..., 1:, 1:].sum(3).max((0, 2), initial=0)
         #: (pieces,): a bound on ‖M(t)‖ in each piece of the drive, over all systems.
         self.norms = part_norms[0] + part_norms[1:] @ self.drive.peaks
         #: Whether the steps are `Flow`s, and not `_Rotation`s. They are for any master equation,
@@ -223,7 +223,7 @@ class DrivenMaps:
             member: (intervals,), the batch member of the generator that acts in it.
             estimates: Receives an estimate of the rounding error.
         """
-        edges, halvings = self._grid(np.append(known(begin), known(end)))
+        edges, halvings = self._grid(np.append(concrete_value(begin), concrete_value(end)))
         steps = self._steps_on_grid(edges, halvings)
 
         # One product of steps is wanted for each block and each interval.
@@ -233,8 +233,8 @@ class DrivenMaps:
         def for_each_product(times: Array) -> Array:
             return xp.take(times, np.arange(len(system)) % len(member) % times.shape[0], 0)
 
-        low: np.ndarray = for_each_product(known(begin))
-        high: np.ndarray = for_each_product(known(end))
+        low: np.ndarray = for_each_product(concrete_value(begin))
+        high: np.ndarray = for_each_product(concrete_value(end))
         total = _interval_products(
             steps, self.motions.shape[0], system, edges.searchsorted(low), edges.searchsorted(high)
         )
@@ -260,7 +260,7 @@ class DrivenMaps:
         """Estimate it as one rounding for each radian, which a hot final state amplifies."""
         error = EPSILON * float(self.norms @ np.diff(self.drive.edges))
         if self.blocks.density and action.A is not None:
-            return rounding(error + EPSILON, np.zeros(1), known(action.A))
+            return squaring_error_estimate(error + EPSILON, np.zeros(1), concrete_value(action.A))
         return error
 
     def _grid(self, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -271,7 +271,7 @@ class DrivenMaps:
             is constant is a single step. It is halved so often, solved, and squared as often.
         """
         drive = self.drive
-        coefficients = known(drive.coefficients)  # (batch, parts, pieces, powers)
+        coefficients = concrete_value(drive.coefficients)  # (batch, parts, pieces, powers)
         stretch_edges = np.union1d(drive.edges, stops)
         piece = drive.piece_at(stretch_edges[:-1])
         widths = np.diff(stretch_edges)

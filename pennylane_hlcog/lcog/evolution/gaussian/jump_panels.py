@@ -25,7 +25,7 @@ from math import comb
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from ...fock.axes import known
+from ...fock.axes import concrete_value
 from ...gaussian.table import Gaussians
 from ...runtime.error_estimates import EPSILON
 from ...runtime.indexing import Index
@@ -109,7 +109,9 @@ def log_trace_norms(A: np.ndarray, b: np.ndarray, c: np.ndarray, radii: np.ndarr
 
 def log_norms_of(table: Gaussians, radii: np.ndarray) -> np.ndarray:
     """Return `log_trace_norms` (batch, terms) for the terms of a table."""
-    return log_trace_norms(known(table.spread_A), known(table.b), known(table.c), radii)
+    return log_trace_norms(
+        concrete_value(table.A_per_term), concrete_value(table.b), concrete_value(table.c), radii
+    )
 
 
 @cache

@@ -258,7 +258,7 @@ class JumpQuadrature:
         places, _ = chebyshev_samples(count)
         times, _ = self._jump_times(edges, cells, [places] * jumps)
         evolved = self._evolved(table, sequence, edges, times, shape)
-        A = evolved.spread_A
+        A = evolved.A_per_term
         side_by_side = [A.reshape(*A.shape[:2], -1), evolved.b, evolved.c[..., None]]
         return xp.concatenate(side_by_side, 2).reshape(*shape, len(table), -1)
 

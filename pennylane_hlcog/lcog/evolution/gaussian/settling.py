@@ -12,7 +12,7 @@ import numpy as np
 
 from ... import xp
 from ...gaussian.maps import GaussianMap
-from ...gaussian.semigroup import motion
+from ...gaussian.semigroup import commutator_matrix
 from ...runtime.errors import NoSteadyState, PrecisionError, no_derivative
 from ...runtime.indexing import Bits
 from ...runtime.labels import Labels
@@ -111,7 +111,7 @@ def _slowest_decay_of_means(generator: Generator) -> float | None:
 def _slowest_rate_in_blocks(generator: Generator, qubits: Labels, bits: Bits) -> float:
     """Return the smallest non-zero damping of any block, or the weakest jump's rate if less."""
     blocks = Blocks(True, qubits, generator.wires[len(qubits) :], bits, generator.batch)
-    matrix, _ = motion(blocks.hessian([part for _, part in generator.parts]))
+    matrix, _ = commutator_matrix(blocks.hessian([part for _, part in generator.parts]))
     # The first row and column of each half carry the forces, which change no rate.
     half = matrix.shape[-1] // 2
     of_modes = np.r_[1:half, half + 1 : 2 * half]

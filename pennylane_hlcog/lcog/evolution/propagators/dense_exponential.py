@@ -225,7 +225,7 @@ class DenseStep(PropagatorStep):
         assert self.squares is not None
         return self.squares.evolved(self.start, times)
 
-    def throughout(self, entries: Index) -> np.ndarray:
+    def sampled_entries(self, entries: Index) -> np.ndarray:
         """Some entries at irregular times and at the end. A swing between them can be missed."""
         assert self.squares is not None
         # Whole numbers of units need no Taylor series.

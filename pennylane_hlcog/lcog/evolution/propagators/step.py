@@ -72,7 +72,7 @@ class PropagatorStep:
         states[times == 0] = self.start
         return states
 
-    def throughout(self, entries: Index) -> np.ndarray:
+    def sampled_entries(self, entries: Index) -> np.ndarray:
         """Some entries at the sample times, which are meant to be too close to miss a swing."""
         return self._combined(self.samples, entries)
 

@@ -19,7 +19,7 @@ from operator import add, matmul
 import numpy as np
 from scipy import sparse
 
-from ...fock.axes import known
+from ...fock.axes import concrete_value
 from ...fock.propagation import largest_row, repeated
 from ...runtime.indexing import Index
 from ...runtime.limits import Limits
@@ -96,7 +96,7 @@ class Stepper:
     def coefficients(self) -> np.ndarray:
         """The f_k in powers of u, (pieces, batch or 1, matrices, powers), with f_0 = 1 first."""
         assert self.drive is not None
-        driven = known(self.drive.coefficients)
+        driven = concrete_value(self.drive.coefficients)
         if self._backward_members is not None and len(driven) != 1:
             driven = driven[self._backward_members]
         batch, _, pieces, powers = driven.shape

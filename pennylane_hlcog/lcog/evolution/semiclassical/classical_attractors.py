@@ -62,7 +62,7 @@ _HIDDEN_WIDTHS = 8.0
 _SKEW = 14
 
 
-class Wells(NamedTuple):
+class Attractors(NamedTuple):
     """The attractors that a search has found.
 
     Attributes:
@@ -72,7 +72,7 @@ class Wells(NamedTuple):
     """
 
     points: np.ndarray
-    rings: np.ndarray = np.zeros(1)
+    cycle_photons: np.ndarray = np.zeros(1)
 
     @property
     def only(self) -> np.ndarray:
@@ -91,22 +91,22 @@ class Wells(NamedTuple):
         return np.nan_to_num([np.fmin.reduce(photons), np.fmax.reduce(photons)])
 
     @property
-    def has_hidden(self) -> np.ndarray:
+    def has_hidden_attractor(self) -> np.ndarray:
         """For each mode, whether it has a cycle, or a fixed point far brighter than another."""
         dimmest, brightest = self.photons**0.5
-        return np.asarray((brightest > dimmest + HIDDEN_DISTANCE).any(0) | (self.rings > 0))
+        return np.asarray((brightest > dimmest + HIDDEN_DISTANCE).any(0) | (self.cycle_photons > 0))
 
     @property
     def levels(self) -> np.ndarray:
         """For each mode, the levels that hold its brightest attractor; 0 if that is dark."""
-        photons = np.maximum(self.photons[1].max(0), self.rings)
+        photons = np.maximum(self.photons[1].max(0), self.cycle_photons)
         width = photons**0.5
-        tail = np.where(self.has_hidden, _HIDDEN_WIDTHS * width + _SKEW, _WIDTHS * width)
+        tail = np.where(self.has_hidden_attractor, _HIDDEN_WIDTHS * width + _SKEW, _WIDTHS * width)
         # The clip keeps the conversion to integers from overflowing.
         return np.asarray(np.where(photons > 1, photons + tail, 0).clip(0, 1e15), int)
 
 
-def find_attractors(equations: EquationsOfMotion, batch: int) -> Wells:
+def find_attractors(equations: EquationsOfMotion, batch: int) -> Attractors:
     """Return the stable fixed points and the cycles of an undriven motion, for each member."""
     radius = _search_radius(equations)
     starts, members = _newton_starts(equations, batch, radius)
@@ -128,7 +128,7 @@ def find_attractors(equations: EquationsOfMotion, batch: int) -> Wells:
         for focus in foci[multistart.first_of_each(np.abs(foci).round().T)]:
             photons = _photons_on_cycle_from(equations, focus, member, resting)
             cycle_photons = np.maximum(cycle_photons, photons)
-    return Wells(stable_points, cycle_photons)
+    return Attractors(stable_points, cycle_photons)
 
 
 def _search_radius(equations: EquationsOfMotion) -> float:

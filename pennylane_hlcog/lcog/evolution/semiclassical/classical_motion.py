@@ -21,24 +21,9 @@ from ...gaussian.polynomial import Monomial
 from ...runtime.labels import Label, Labels, without
 from ..drive import Drive
 from ..generator import Generator, polynomial_modes
-from .classical_attractors import HIDDEN_DISTANCE, Wells, find_attractors
+from .classical_attractors import Attractors, find_attractors
 from .equations_of_motion import EquationsOfMotion, Surroundings
-from .frame_path import FramePath, solve_path, still_path
-
-__all__ = [
-    "HIDDEN_DISTANCE",
-    "ClassicalMotion",
-    "FramePath",
-    "Surroundings",
-    "Wells",
-    "classical_fixed_points",
-    "driven_distance",
-    "force_of",
-    "movable_modes",
-    "moved_modes",
-    "still_path",
-    "written_levels",
-]
+from .frame_path import FramePath, solve_path
 
 # The basis states of the other wires that each get a search for attractors. It is set by hand: more
 # costs time, and with fewer an attractor may be missed.
@@ -52,7 +37,7 @@ class ClassicalMotion(EquationsOfMotion):
         """Return the path from `start` (batch, modes), which may end early: see `solve_path`."""
         return solve_path(self, start, length, may_rest)
 
-    def wells(self, batch: int) -> Wells:
+    def wells(self, batch: int) -> Attractors:
         """Return the stable fixed points, and the photons on the limit cycles."""
         return find_attractors(self, batch)
 
@@ -80,7 +65,7 @@ def moved_modes(generator: Generator) -> set[Label]:
     return moved
 
 
-def written_levels(generator: Generator) -> list[int]:
+def matrix_levels(generator: Generator) -> list[int]:
     """Return, for each wire, the levels of the largest explicit matrix on it; 0 if it has none.
 
     Such a matrix has no classical motion, so an attractor may lie anywhere within its levels.
@@ -104,7 +89,7 @@ def _monomials(operator: TermSum) -> list[Monomial]:
     return [monomial for polynomial in operator.terms.values() for monomial in polynomial.terms]
 
 
-def classical_fixed_points(generator: Generator, states: np.ndarray) -> Wells:
+def classical_fixed_points(generator: Generator, states: np.ndarray) -> Attractors:
     """Return the attractors of a generator's polynomial terms, with a column for each of its wires.
 
     A qubit has no classical motion, nor has a mode that no ladder operator moves. Those wires are
@@ -125,12 +110,14 @@ def classical_fixed_points(generator: Generator, states: np.ndarray) -> Wells:
         modes = without(wires, frozen)
         for surroundings in _basis_states(frozen, states[:, np.logical_not(is_moved)]):
             attractors = ClassicalMotion(classical, modes, surroundings).wells(generator.batch)
-            if attractors.has_hidden.any():
+            if attractors.has_hidden_attractor.any():
                 on_all_wires = np.zeros((*attractors.points.shape[:2], len(wires)), complex)
                 on_all_wires[..., is_moved] = attractors.points
                 points.append(on_all_wires)
-                cycle_photons[is_moved] = np.maximum(cycle_photons[is_moved], attractors.rings)
-    return Wells(np.concatenate(points), cycle_photons)
+                cycle_photons[is_moved] = np.maximum(
+                    cycle_photons[is_moved], attractors.cycle_photons
+                )
+    return Attractors(np.concatenate(points), cycle_photons)
 
 
 def _classical_part(generator: Generator, moved: set[Label]) -> Generator:
@@ -243,7 +230,7 @@ def _terms_on_one_mode(
                     yield shape, up, down, xp.detach(xp.rounded(weight))
 
 
-def force_of(monomial: Monomial, sizes: Mapping[Label, float]) -> float:
+def largest_push(monomial: Monomial, sizes: Mapping[Label, float]) -> float:
     """Estimate the largest push that a term of unit weight gives any of its modes, at these |α|.
 
     The push on a mode is the term's derivative by that mode's α*, so it is about the term's size

@@ -29,7 +29,7 @@ import numpy as np
 from ... import xp
 from ...gaussian.operators import Shape, TermSum
 from ...gaussian.polynomial import ONE, Monomial, Polynomial
-from ...gaussian.shifts import Frames, expanded, shifted, value_of, without_constant
+from ...gaussian.shifts import Frames, expanded_in_frames, shifted, value_of, without_constant
 from ...runtime.error_estimates import EPSILON
 from ...runtime.indexing import Index
 from ...runtime.labels import Label, Labels
@@ -106,7 +106,7 @@ def displaced_jump_pairs(
     left: TermSum, right: TermSum, modes: Collection[Label]
 ) -> Iterator[DisplacedJumpPair]:
     """Substitute a → a + α on these modes in a jump's pair, and turn its constants into forces."""
-    lefts, rights = expanded(left, modes), expanded(right, modes)
+    lefts, rights = expanded_in_frames(left, modes), expanded_in_frames(right, modes)
     for (left_powers, left_term), (right_powers, right_term) in product(
         lefts.items(), rights.items()
     ):
@@ -116,7 +116,7 @@ def displaced_jump_pairs(
         yield DisplacedJumpPair(left_powers, right_powers, left_term, right_term, force)
 
 
-def standing(generator: Generator, frames: Frames) -> Generator:
+def displaced_by_constants(generator: Generator, frames: Frames) -> Generator:
     """Return the generator with a → a + α for constant frames, and its jumps' constants as forces.
 
     The multiple of the identity stays in H. The terms of a drive are only shifted, so a driven jump
@@ -142,7 +142,7 @@ def standing(generator: Generator, frames: Frames) -> Generator:
 
 def in_still_frames(generator: Generator, frames: Frames, length: float) -> DisplacedGenerator:
     """Return an undriven generator in constant frames, with its energy for the time `length`."""
-    displaced = standing(generator, frames)
+    displaced = displaced_by_constants(generator, frames)
     constant, hamiltonian = without_constant(displaced.hamiltonian)
     if constant is None:
         return DisplacedGenerator(displaced, None)
@@ -231,7 +231,7 @@ class _TermsAlongPath:
 
     def _add_hamiltonian(self, hamiltonian: TermSum, coefficient: Array, is_constant: bool) -> None:
         """Add coefficient · H(a + α)."""
-        by_powers_of_alpha = expanded(hamiltonian, self._alphas)
+        by_powers_of_alpha = expanded_in_frames(hamiltonian, self._alphas)
         if is_constant:
             self.constant_hamiltonian = by_powers_of_alpha.pop(ONE, self.constant_hamiltonian)
         for powers, operator in by_powers_of_alpha.items():

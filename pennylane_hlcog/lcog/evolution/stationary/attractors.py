@@ -18,7 +18,8 @@ from ...runtime.error_estimates import Cause, ErrorEstimate
 from ...runtime.labels import Labels, without
 from ..generator import Generator
 from ..semiclassical import multistart
-from ..semiclassical.classical_motion import HIDDEN_DISTANCE, Wells, moved_modes, written_levels
+from ..semiclassical.classical_attractors import HIDDEN_DISTANCE, Attractors
+from ..semiclassical.classical_motion import matrix_levels, moved_modes
 from ..semiclassical.mean_field import MeanField
 from ..semiclassical.phase_space_symbols import is_monomial, product_terms, written_size
 from ..truncation.active_subspace import ActiveSubspace
@@ -99,14 +100,14 @@ def unseen_attractors(
     grown to hold the remainder. If it `is_leaky`, the flow out of its subspace competes with its
     slowest rate. The shares are then unreliable, and every distant attractor counts as unseen.
     """
-    operators = subspace.box
+    operators = subspace.truncated_operators
     generator = operators.generator.with_arrays(lambda weight: xp.detach(xp.rounded(weight)))
     wires = generator.wires
     solution = _Solution(subspace, sizes, np.inf if is_leaky else _SEEN_SHARE)
     reached = np.transpose(np.unravel_index(operators.reach(subspace.sides[0]), operators.outer))
     # Past its matrices, a mode that no ladder operator moves is at rest, but it never gets there.
     is_moved = [wire in moved_modes(generator) for wire in wires]
-    ceilings = np.where(is_moved, np.inf, _RADIUS_RATIO**2 * np.array(written_levels(generator)))
+    ceilings = np.where(is_moved, np.inf, _RADIUS_RATIO**2 * np.array(matrix_levels(generator)))
     needed = np.zeros(len(wires), int)
     is_complete = True
     for modes, caps in dict(_divisions(generator, subspace, reached, solution)).items():
@@ -125,7 +126,7 @@ def unseen_attractors(
         if len(radii):
             # The solution's own centre is listed too, to say along which modes the others hide.
             centres = np.vstack([radii, solution.photons[places].T ** 0.5])
-            needed[places] = np.maximum(needed[places], Wells(centres[:, None]).levels)
+            needed[places] = np.maximum(needed[places], Attractors(centres[:, None]).levels)
             needed[others] = np.maximum(needed[others], states.max(0) + 1)
     return Unseen(needed, is_complete)
 
@@ -153,11 +154,11 @@ def _divisions(
 ) -> Iterator[tuple[Labels, np.ndarray]]:
     """Sets of modes to replace by amplitudes, each with a cap on the levels of every wire."""
     wires = generator.wires
-    operators = subspace.box
+    operators = subspace.truncated_operators
     moved = moved_modes(generator)
     highest = dict(zip(wires, reached.max(0), strict=True))
     # A matrix that leads past the levels that are held is searched through its symbol.
-    for wire, written, held in zip(wires, written_levels(generator), subspace.levels, strict=True):
+    for wire, written, held in zip(wires, matrix_levels(generator), subspace.levels, strict=True):
         if min(written, highest[wire] + 1) > held > _DIM_LEVELS:
             moved.add(wire)
     is_trapped = (reached.max(0) < np.minimum(operators.sizes, _DIM_LEVELS + 1)).tolist()

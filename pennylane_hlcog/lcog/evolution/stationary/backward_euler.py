@@ -62,7 +62,7 @@ def settled(
     norms = np.linalg.norm(initial.reshape(len(initial), -1), axis=1)
     initial = initial / np.where(norms > 0, norms, 1.0)[:, None, None]
     growth = SubspaceGrowth(
-        generator, truncation, time, initial.shape[2], rotates=False, boldness=2.0
+        generator, truncation, time, initial.shape[2], rotates=False, growth_exponent=2.0
     )
     steps = _SPARE_STEPS - int(np.log10(truncation.truncation_tol))
     subspace = growth.first(largest_entry_norms(initial), sizes)

@@ -21,10 +21,10 @@ import numpy as np
 from scipy import sparse
 
 from ... import xp
-from ...fock.axes import known
-from ...gaussian.linalg import doubled, halved, halvings_for, small_integrals, symplectic_form
+from ...fock.axes import concrete_value
+from ...gaussian.linalg import doubled, halved, halvings_for, phi_functions, symplectic_form
 from ...gaussian.maps import GaussianMap
-from ...gaussian.semigroup import Flow, motion, short_flow
+from ...gaussian.semigroup import Flow, commutator_matrix, short_flow
 from ...runtime.error_estimates import Cause, ErrorEstimate, ErrorEstimates
 from ...runtime.indexing import unpack
 from ...runtime.labels import Labels
@@ -119,7 +119,7 @@ class QuadraticHamiltonian:
         #: (bit strings, batch, 1 + 2 × modes, 1 + 2 × modes), with H = :v·hessian·v:/2, v = (1, ξ).
         self.hessian = hessian.reshape(len(self.bits), generator.batch, *hessian.shape[1:])
 
-        numbers = known(self.hessian)
+        numbers = concrete_value(self.hessian)
         quadratic = numbers[..., 1:, 1:]
         linear = numbers[..., 1:, :1]
         # Exchanging the rows of a and of a† turns the symmetric Q into the Hermitian form ξ†·Q·ξ.
@@ -163,8 +163,8 @@ class QuadraticHamiltonian:
             return Flow(*arrays).after(Flow(*arrays))
 
         halvings = halvings_for(hessian[:, 1:, 1:])
-        matrix, trace = motion(hessian)
-        exponential, _, _ = small_integrals(halved(matrix, halvings))
+        matrix, trace = commutator_matrix(hessian)
+        exponential, _, _ = phi_functions(halved(matrix, halvings))
         flow = short_flow(exponential, halved(trace, halvings))
         action = Flow(*doubled(flow, squared, halvings)).as_map()
         return GaussianMap(A=action.A, b=action.b, c=np.zeros(1, complex))
@@ -233,7 +233,7 @@ class LowestEigenstates:
             stacked[start : start + size, start : start + size]
             for start in range(0, stacked.shape[0], size)
         ]
-        sizes = self.subspace.box.sizes
+        sizes = self.subspace.truncated_operators.sizes
         eigenpairs = [lowest_eigenpairs(matrix, count, sizes) for matrix in self.matrices]
         self.energies = np.array([energies for energies, _ in eigenpairs])
         self.vectors = np.array([vectors for _, vectors in eigenpairs])
@@ -297,7 +297,7 @@ class LowestEigenstates:
 
     def _with_rival_wells(self, wells: Wells, sizes: tuple[int, ...]) -> tuple[int, ...]:
         """Return `sizes`, with more levels for the wells that could carry a wanted state."""
-        solved_sizes = self.subspace.box.sizes
+        solved_sizes = self.subspace.truncated_operators.sizes
         eigenvectors = self.vectors.reshape(len(self.vectors), *solved_sizes, -1)
         is_filled = wells.occupations(eigenvectors) > _FILLED
         # The tails of the eigenvectors have already measured a well that they fill. The margin of a
@@ -364,7 +364,7 @@ class LowestEigenstates:
         unperturbed = self.vectors[:, :, 0]
         peak = np.take_along_axis(unperturbed, np.abs(unperturbed).argmax(1)[:, None], 1)
         unperturbed = unperturbed * np.abs(peak) / peak
-        orders = xp.orders_wanted(*subspace.box.generator.arrays)
+        orders = xp.orders_wanted(*subspace.truncated_operators.generator.arrays)
         if not orders:
             return unperturbed
 

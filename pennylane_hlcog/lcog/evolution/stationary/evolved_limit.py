@@ -12,11 +12,11 @@ from dataclasses import replace
 import numpy as np
 
 from ... import xp
-from ...fock.axes import known
+from ...fock.axes import concrete_value
 from ...fock.fock_truncation import FockTruncation
 from ...runtime.error_estimates import EPSILON
 from ...runtime.errors import NoSteadyState, no_derivative
-from ...runtime.limits import FINE_CUT
+from ...runtime.limits import DEFAULT_TRUNCATION_TOL
 from ...xp import Array
 from ..generator import Generator
 from .backward_euler import settled
@@ -71,7 +71,7 @@ def limit_by_evolving(
         NoSteadyState: If it has not settled by the time that rounding would hide the answer.
     """
     is_traced = xp.traced(*generator.arrays)
-    untraced_initial = known(initial)
+    untraced_initial = concrete_value(initial)
     untraced_generator = generator.with_arrays(xp.untraced)
     # The smallest entries are slow to follow in time. If they are wanted, the wait is found without
     # them, and they come from backward Euler steps, which have no derivatives.
@@ -104,8 +104,8 @@ def limit_by_evolving(
 def _truncation_for_waiting(truncation: FockTruncation, uses_euler: bool) -> FockTruncation:
     """Return a copy for the trial evolutions, whose errors are not charged to the result."""
     if uses_euler:
-        ungraded_limits = replace(truncation.limits, truncation_tol=FINE_CUT)
-        return replace(truncation, truncation_tol=FINE_CUT, limits=ungraded_limits)
+        ungraded_limits = replace(truncation.limits, truncation_tol=DEFAULT_TRUNCATION_TOL)
+        return replace(truncation, truncation_tol=DEFAULT_TRUNCATION_TOL, limits=ungraded_limits)
     return replace(truncation, truncation_tol=min(truncation.truncation_tol, _WAITING_TOLERANCE))
 
 
@@ -123,7 +123,7 @@ def _evolved_past(
     A remnant of a transient would pass for weak light, on which a click could be conditioned.
     """
     final, levels = evolve(initial, sizes, truncation, generator, np.full(1, 2 * time))
-    fading = fading_part(*state_at_time, known(final), levels)
+    fading = fading_part(*state_at_time, concrete_value(final), levels)
     if np.abs(fading).max() <= truncation.truncation_tol:
         return final - fading, levels
     # Weak light may have lain under what was fading. Evolving again brings it back.

@@ -58,7 +58,7 @@ def more_levels(
         infinite: The places of the infinite wires.
         allowed: The norm that the entries in a wire's top levels may have.
     """
-    operators = subspace.box
+    operators = subspace.truncated_operators
     levels = list(operators.sizes)
     for place in infinite:
         top_levels = max(min(operators.shifts[place], _MOST_TOP_LEVELS), 1)

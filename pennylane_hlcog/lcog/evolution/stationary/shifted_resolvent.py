@@ -37,7 +37,7 @@ class ShiftedResolvent:
         self.shift = SHIFT * np.where(norms > 0, norms, 1.0)[:, None]
         shifts = sparse.diags_array(self.shift.repeat(subspace.size))
         self._solve = sparse_lu_solver(shifts - matrix)
-        ket_sectors = subspace.box.sectors[subspace.sides[0]]
+        ket_sectors = subspace.truncated_operators.sectors[subspace.sides[0]]
         #: (entries,): the sector of each entry's ket, numbered from 0 without gaps.
         self.sector = np.unique(ket_sectors, return_inverse=True)[1]
 

@@ -27,14 +27,10 @@ from ...runtime.limits import DEFAULT_MAX_TERMS, Limits, ResourceLimitExceeded
 from ...runtime.parallel import warn
 from ..gaussian.propagator import is_gaussian
 from ..generator import Generator
-from ..heisenberg import FAST, mean_rates, with_exact_damping
+from ..heisenberg import FAST_RADIANS_PER_LIFETIME, mean_rates, with_exact_damping
 from ..propagators.rational_krylov import sparse_lu_solver
-from ..semiclassical.classical_motion import (
-    Wells,
-    classical_fixed_points,
-    movable_modes,
-    written_levels,
-)
+from ..semiclassical.classical_attractors import Attractors
+from ..semiclassical.classical_motion import classical_fixed_points, matrix_levels, movable_modes
 from ..semiclassical.displaced_generator import in_still_frames
 from ..truncation.active_subspace import ActiveSubspace
 from ..truncation.truncated_operators import TruncatedOperators
@@ -116,10 +112,10 @@ def _about_fixed_points(
 
     # A possible limit cycle that is too large to hold is left out, with a warning.
     with_cycles = np.maximum(sizes, fixed_points.levels)
-    if fixed_points.rings.any() and not _has_room(with_cycles.tolist(), limits):
+    if fixed_points.cycle_photons.any() and not _has_room(with_cycles.tolist(), limits):
         WARN_AT_ONCE.add([UNHELD_ATTRACTOR])
-        fixed_points = Wells(fixed_points.points)
-    levels = np.maximum(np.maximum(sizes, fixed_points.levels), written_levels(generator))
+        fixed_points = Attractors(fixed_points.points)
+    levels = np.maximum(np.maximum(sizes, fixed_points.levels), matrix_levels(generator))
     return generator, tuple(levels.tolist())
 
 
@@ -160,7 +156,7 @@ def _converged(
 
 def _warn_if_unresolved(subspace: ActiveSubspace, slow: _SlowModes) -> None:
     """Warn if more rates are near zero than conservation laws can explain."""
-    operators = subspace.box
+    operators = subspace.truncated_operators
     # No operator joins two sectors, so each pair of them may have one rate that is exactly zero.
     sector_count = len(np.unique(operators.sectors[operators.below(operators.sizes)]))
     unresolved = np.count_nonzero(slow.rates < _RESOLVED * slow.rounding)
@@ -191,7 +187,7 @@ def _with_unseen_attractors(
     subspace: ActiveSubspace, magnitudes: np.ndarray, limits: Limits
 ) -> tuple[int, ...]:
     """Return levels that also hold each attractor which no eigenvector has seen, or else warn."""
-    sizes = subspace.box.sizes
+    sizes = subspace.truncated_operators.sizes
     unseen = unseen_attractors(subspace, magnitudes[None])
     wanted = tuple(np.maximum(sizes, unseen.levels).tolist())
     if wanted != sizes and _has_room(wanted, limits):
@@ -217,7 +213,7 @@ def _nearest_zero(subspace: ActiveSubspace, count: int) -> _SlowModes:
     dissipative_part = matrix + matrix.conj().T
     values = with_exact_damping(values[nearest], vectors, dissipative_part)
     rounding = np.where(
-        np.abs(values.imag) <= FAST * np.abs(values.real),
+        np.abs(values.imag) <= FAST_RADIANS_PER_LIFETIME * np.abs(values.real),
         _ROUNDING * np.linalg.norm(abs(matrix) @ moduli, axis=0),
         _ROUNDING * np.linalg.norm(abs(dissipative_part) @ moduli, axis=0),
     )
@@ -245,7 +241,7 @@ def _eigenpairs_by_shift_and_invert(
     subspace: ActiveSubspace, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return some more than `count` eigenpairs near zero, from the largest of (σ − G)⁻¹."""
-    shift = _SHIFT * subspace.box.generator.slowest_damping.item()
+    shift = _SHIFT * subspace.truncated_operators.generator.slowest_damping.item()
     solve = sparse_lu_solver(shift * sparse.eye_array(subspace.size) - subspace.unpacked_matrix)
     _, basis = dominant(solve, subspace.size, min(count + _SPARE_EIGENVALUES, subspace.size), False)
     # The basis spans an invariant subspace, in which the eigenvalues are 1/(σ − λ).

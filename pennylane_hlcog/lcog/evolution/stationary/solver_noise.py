@@ -9,7 +9,7 @@ import numpy as np
 
 from ...fock.axes import with_levels
 from ...runtime.error_estimates import EPSILON
-from ...runtime.limits import FINE_CUT
+from ...runtime.limits import DEFAULT_TRUNCATION_TOL
 from .shifted_resolvent import ShiftedResolvent
 
 # An entry must be this many times its estimated error to be kept. It is a margin for an estimate
@@ -59,7 +59,9 @@ def _is_noise(solver: ShiftedResolvent, state: np.ndarray) -> np.ndarray:
 
 def within_error(state: np.ndarray, error: np.ndarray) -> np.ndarray:
     """Which non-zero entries of a state of unit size cannot be told from their estimated errors."""
-    return np.asarray((state != 0) & (np.abs(state) < np.minimum(_MARGIN * error, FINE_CUT)))
+    return np.asarray(
+        (state != 0) & (np.abs(state) < np.minimum(_MARGIN * error, DEFAULT_TRUNCATION_TOL))
+    )
 
 
 def fading_part(

@@ -32,16 +32,16 @@ from math import prod
 import numpy as np
 
 from ... import xp
-from ...fock.axes import known, with_levels
+from ...fock.axes import concrete_value, with_levels
 from ...fock.fock_truncation import FockTruncation
 from ...runtime.error_estimates import EPSILON, Cause, ErrorEstimate
 from ...runtime.indexing import Index
-from ...runtime.limits import FINE_CUT, ResourceLimitExceeded
+from ...runtime.limits import DEFAULT_TRUNCATION_TOL, ResourceLimitExceeded
 from ...xp import Array
 from ..generator import Generator
 from ..integrator import largest_entry_norms
 from ..propagators.rational_krylov import sparse_lu_work
-from ..semiclassical.classical_motion import classical_fixed_points, written_levels
+from ..semiclassical.classical_motion import classical_fixed_points, matrix_levels
 from ..truncation.active_subspace import ActiveSubspace, find_keys
 from ..truncation.subspace_growth import SubspaceGrowth
 from ..truncation.truncation_boundary import TruncationBoundary, trace_norm
@@ -76,9 +76,9 @@ _HOPS_GROWTH = 1.5
 _MOST_HOPS = 64
 # The hops once only a tail is missing. It is set by hand, and changes only the time.
 _HOPS_FOR_A_TAIL = 7.0
-# The `boldness` of `SubspaceGrowth`. Each subspace costs an LU, so it grows in few large steps. It
-# is set by hand, for time.
-_BOLDNESS = 2.0
+# The `growth_exponent` of `SubspaceGrowth`. Each subspace costs an LU, so it grows in few large
+# steps. It is set by hand, for time.
+_GROWTH_EXPONENT = 2.0
 # A slowest rate below this many times the outflow through the boundary may be made by that outflow,
 # and is checked with a finer tolerance. It is set by hand, and a larger one costs time.
 _OUTFLOW_MARGIN = 30.0
@@ -92,7 +92,8 @@ ENTRIES_FOR_UNSEEN_WELLS = 100_000
 WORK_FOR_UNSEEN_WELLS = 5e9
 # The outflow over the slowest rate is about the error that truncation makes in the shares of two
 # attractors. Past this many truncation tolerances, each attractor is given room. At the default
-# tolerance, `FINE_CUT`, that is 1e-9, the error of cuts above which the manual promises a warning.
+# tolerance, `DEFAULT_TRUNCATION_TOL`, that is 1e-9, the error of cuts above which the manual
+# promises a warning.
 _LEAKY = 1e3
 # A state is dark if its rate of jumps cancels to this fraction of the terms in it. It is set by
 # hand, and decides whether a degeneracy is taken to be exact.
@@ -145,10 +146,10 @@ class SteadyState:
             self.time,
             initial.shape[2],
             rotates=False,
-            boldness=_BOLDNESS,
+            growth_exponent=_GROWTH_EXPONENT,
         )
 
-        magnitudes = largest_entry_norms(known(initial))
+        magnitudes = largest_entry_norms(concrete_value(initial))
         magnitudes = magnitudes / magnitudes.max()
         self._initial_entries = np.flatnonzero(magnitudes > self.growth.floor(magnitudes))
         # Only the populations seed the solution. They are the diagonal of the flattened matrix.
@@ -157,9 +158,12 @@ class SteadyState:
         populations[:: dimension + 1] = magnitudes[:: dimension + 1]
         subspace = self.growth.first(populations, sizes)
 
-        reachable = np.unravel_index(subspace.box.reach(subspace.sides[0]), subspace.box.outer)
+        reachable = np.unravel_index(
+            subspace.truncated_operators.reach(subspace.sides[0]),
+            subspace.truncated_operators.outer,
+        )
         self.fixed_points = classical_fixed_points(generator, np.transpose(reachable))
-        self.has_hidden_attractor = bool(self.fixed_points.has_hidden.any())
+        self.has_hidden_attractor = bool(self.fixed_points.has_hidden_attractor.any())
         self.has_unheld_attractor = False
         subspace = self._with_fixed_points(subspace)
         try:
@@ -186,7 +190,7 @@ class SteadyState:
             required = np.array(subspace.levels)
         # The levels that matrices are written on are added as far as they fit. The largest of them
         # is given up first.
-        wanted = np.maximum(required, written_levels(self.generator))
+        wanted = np.maximum(required, matrix_levels(self.generator))
         while (wanted > required).any() and prod(wanted.tolist()) ** 2 > _MOST_SEEDED:
             wanted[np.argmax(np.where(wanted > required, wanted, 0))] -= 1
         levels = tuple(wanted.tolist())
@@ -209,7 +213,7 @@ class SteadyState:
             error = trace_norm(boundary_errors, boundary.is_population)
             if error <= growth.allowed:
                 self.outflow = float(np.linalg.norm(self.state * subspace.exits, axis=1).max())
-                scale = float(np.abs(known(self.initial)).max())
+                scale = float(np.abs(concrete_value(self.initial)).max())
                 self.truncation.charge(error * scale, is_proven=False)
                 return
 
@@ -254,11 +258,11 @@ class SteadyState:
     def _initial_keys(self) -> Index:
         """Return the keys of the initial state's entries that are not negligible."""
         digits = np.unravel_index(self._initial_entries, self.sizes * 2)
-        return self.solver.subspace.box.keys(digits)
+        return self.solver.subspace.truncated_operators.keys(digits)
 
     def joins_sectors(self) -> bool:
         """Whether the initial state has a coherence between sectors, which might never decay."""
-        operators = self.solver.subspace.box
+        operators = self.solver.subspace.truncated_operators
         kets, bras = operators.sides(self._initial_keys())
         return bool((operators.sectors[kets] != operators.sectors[bras]).any())
 
@@ -266,7 +270,7 @@ class SteadyState:
         """Estimate (σ/γ)², for the slowest non-zero rate γ that could matter to this state."""
         subspace = self.solver.subspace
         magnitudes = np.abs(self.state) + self._seed
-        if self.has_hidden_attractor or any(written_levels(self.generator)):
+        if self.has_hidden_attractor or any(matrix_levels(self.generator)):
             # An attractor that fills too slowly to show in the state may empty more slowly still.
             # So every population is tested.
             uniform = subspace.is_population / np.count_nonzero(subspace.is_population)
@@ -291,7 +295,7 @@ class SteadyState:
         populations. So it is tested at that size, and only where that size is not negligible.
         """
         subspace = self.solver.subspace
-        operators = subspace.box
+        operators = subspace.truncated_operators
         basis_states = subspace.sides[0][subspace.is_population]
         amplitudes = np.abs(self.state[:, subspace.is_population]) ** 0.5  # (batch, basis states)
         peaks = amplitudes.max(0)
@@ -337,7 +341,7 @@ class SteadyState:
         points = self.fixed_points
         # A hidden one needs room for its tail. Any other is reached by the state's own tail.
         most_photons = points.photons[1].max(0)  # Index 0 has the fewest, and index 1 the most.
-        needed = np.where(points.has_hidden, points.levels, most_photons - 1)
+        needed = np.where(points.has_hidden_attractor, points.levels, most_photons - 1)
         return bool((needed > self.solver.subspace.levels).any())
 
     def _traced_state(self) -> Array:
@@ -426,8 +430,12 @@ def _limit(
     # at the rate γ. A finer tolerance tells the two apart. It is costly, and would not settle a
     # result that a distant attractor leaves uncertain.
     may_be_outflow = _OUTFLOW_MARGIN * steady.outflow * shift_over_rate > steady.solver.shift.min()
-    if truncation.truncation_tol > FINE_CUT and may_be_outflow and not may_miss_attractor:
-        truncation.truncation_tol = FINE_CUT
+    if (
+        truncation.truncation_tol > DEFAULT_TRUNCATION_TOL
+        and may_be_outflow
+        and not may_miss_attractor
+    ):
+        truncation.truncation_tol = DEFAULT_TRUNCATION_TOL
         return _limit(initial, sizes, truncation, generator, evolve)
 
     is_traced = xp.traced(*generator.arrays)

@@ -76,7 +76,7 @@ class ActiveSubspace:
         duration: The time of the evolution, which decides whether frames rotate.
 
     Attributes:
-        box: The `operators`.
+        truncated_operators: The `operators`.
         sides: The basis state of each entry's ket, and for a density operator that of its bra.
         mirror: The position of each entry's mirror image. For a ket, that is the entry itself.
         is_population: Whether each entry is on the diagonal of a density operator.
@@ -89,7 +89,7 @@ class ActiveSubspace:
     """
 
     def __init__(self, operators: TruncatedOperators, keys: Index, duration: float = 0.0) -> None:
-        self.box = operators
+        self.truncated_operators = operators
         self.keys = keys
         self.size = len(keys)
         self.density = operators.density
@@ -131,17 +131,23 @@ class ActiveSubspace:
     @cached_property
     def digits(self) -> tuple[Index, ...]:
         """Each entry's level on each wire of the ket, and then of the bra."""
-        return self.box.digits(self.keys)
+        return self.truncated_operators.digits(self.keys)
 
     @cached_property
     def levels(self) -> tuple[int, ...]:
         """The number of levels that the entries use on each wire."""
-        return tuple(int(digits.max()) + 1 for digits in self.digits[: len(self.box.sizes)])
+        return tuple(
+            int(digits.max()) + 1 for digits in self.digits[: len(self.truncated_operators.sizes)]
+        )
 
     @cached_property
     def damping(self) -> np.ndarray:
         """The rate at which each entry would decay by itself, for the slowest batch member."""
-        rates = -self.box.factors[0][0].values[:, : self.box.count].real.max(0)
+        rates = (
+            -self.truncated_operators.factors[0][0]
+            .values[:, : self.truncated_operators.count]
+            .real.max(0)
+        )
         return np.asarray(0.5 * (rates[self.sides[0]] + rates[self.sides[-1]]))
 
     @cached_property
@@ -158,7 +164,9 @@ class ActiveSubspace:
     @cached_property
     def _frequencies(self) -> tuple[np.ndarray | None, np.ndarray]:
         """Each component's frame frequency, or None if none rotates; and the `detunings`."""
-        ket_energies, *bra_energies = (xp.take(self.box.energies, side, 1) for side in self.sides)
+        ket_energies, *bra_energies = (
+            xp.take(self.truncated_operators.energies, side, 1) for side in self.sides
+        )
         exact = bra_energies[0] - ket_energies if bra_energies else -ket_energies
         frequencies = xp.rounded(exact).real
         if np.abs(frequencies).max() * self.duration < _WORTH_A_FRAME:
@@ -186,7 +194,7 @@ class ActiveSubspace:
         has_valley = populations.min() < _VALLEY * populations.max()
         hops_across = sum(self.levels) - len(self.levels) if has_valley else 0
         hops = max(hops_across, _FEWEST_HOPS)
-        return bool(self.box.generator.spread <= _RESOLVED ** (1 / hops))
+        return bool(self.truncated_operators.generator.spread <= _RESOLVED ** (1 / hops))
 
     def rotated(self, y: np.ndarray, time: np.ndarray, member: Index | None = None) -> np.ndarray:
         """Take y from the rotating frame to the laboratory's; or back, for minus the time.
@@ -204,7 +212,7 @@ class ActiveSubspace:
             exponent = xp.rounded_exponent(xp.extended(1j * frequencies) * xp.extended(time))
         return self.scaled(y, np.exp(exponent))
 
-    def spin(self, y: np.ndarray, member: Index) -> np.ndarray:
+    def frame_velocity(self, y: np.ndarray, member: Index) -> np.ndarray:
         """What the frame's rotation adds to dy/dt, for these batch members."""
         frequencies = self._frequencies[0]
         if frequencies is None:
@@ -218,7 +226,7 @@ class ActiveSubspace:
 
     def elements(self, product: int) -> np.ndarray:
         """The values (batch, links) of one product's links, without the energies."""
-        left, *right = self.box.factors[product]
+        left, *right = self.truncated_operators.factors[product]
         places = self.links[product].places
         values = left.values.take(places[0], 1)
         return values * right[0].values.take(places[1], 1).conj() if right else values
@@ -252,9 +260,13 @@ class ActiveSubspace:
         detunings = self.detunings
         diagonal = counting(self.size)
         # Each matrix starts with an empty set of elements, in case it gets no others.
-        elements = [[(np.zeros((1, 0)), diagonal[:0], diagonal[:0])] for _ in self.box.peaks]
+        elements = [
+            [(np.zeros((1, 0)), diagonal[:0], diagonal[:0])] for _ in self.truncated_operators.peaks
+        ]
         elements[0].append((detunings if self.density else 1j * detunings, diagonal, self.mirror))
-        for k, (function, links) in enumerate(zip(self.box.profiles, self.links, strict=True)):
+        for k, (function, links) in enumerate(
+            zip(self.truncated_operators.function_indices, self.links, strict=True)
+        ):
             elements[function] += self._packed_elements(
                 self.elements(k), links.target, links.source
             )
@@ -303,7 +315,9 @@ class ActiveSubspace:
         finds the derivative of a steady state or an eigenstate x.
         """
         total: Array = 0 * x
-        for factors, (target, source, places) in zip(self.box.factors, self.links, strict=True):
+        for factors, (target, source, places) in zip(
+            self.truncated_operators.factors, self.links, strict=True
+        ):
             if xp.traced(*(factor.traced for factor in factors)):
                 left, *right = (
                     xp.take(factor.traced.reshape(factor.traced.shape[0], -1), place, 1)
@@ -335,7 +349,9 @@ class ActiveSubspace:
         """Bring a state from another subspace to this one, with zeros for the entries it lacks."""
         # Keys depend on the levels of the truncated operators, so they may need translating.
         within, keys = (
-            (slice(None), self.keys) if other.box is self.box else self.located(other.box.outer)
+            (slice(None), self.keys)
+            if other.truncated_operators is self.truncated_operators
+            else self.located(other.truncated_operators.outer)
         )
         positions, is_in_other = find_keys(other.keys, keys)
         result = np.zeros((len(y), self.size, y.shape[2]), y.dtype)

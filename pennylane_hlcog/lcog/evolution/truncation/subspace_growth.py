@@ -13,8 +13,8 @@ since they decide what may be left out. The others affect only time, since the c
 boundary of whatever subspace is chosen.
 
 `sizes` holds a number of levels for each wire where it is a tuple, and a magnitude for each entry
-where it is an array. The generator's `watch`, if it has one, gives the most levels that each wire
-may have (its *roof*), and those that it is likely to fill.
+where it is an array. The generator's `level_limits`, if it has one, gives the most levels that each
+wire may have (its *ceiling*), and those that it is likely to fill.
 """
 
 from collections.abc import Sequence
@@ -70,12 +70,12 @@ def _levels_used(operators: TruncatedOperators, digits: Sequence[Index]) -> tupl
     return tuple(int(max(side.max() for side in digits[k::wires])) + 1 for k in range(wires))
 
 
-def require_narrow(mode: object, levels: int, roof: float) -> None:
-    """Refuse if a mode needs more levels about its displaced frame than the `roof` allows."""
-    if levels > roof:
+def require_levels_within_frame(mode: object, levels: int, ceiling: float) -> None:
+    """Refuse if a mode needs more levels about its displaced frame than the `ceiling` allows."""
+    if levels > ceiling:
         raise ResourceLimitExceeded(
             f"needs at least {levels:,} Fock levels for {mode_name(mode)} about the centre of its "
-            f"bright light, and {roof:,.0f} are allowed",
+            f"bright light, and {ceiling:,.0f} are allowed",
             "The levels follow the state's width in phase space. Use fewer photons, a weaker "
             "nonlinearity or a shorter time.",
             raisable=False,
@@ -92,9 +92,9 @@ class SubspaceGrowth:
         duration: The time of the evolution.
         columns: The number of vectors that evolve alike in each batch member.
         rotates: Whether the subspaces may use rotating frames.
-        boldness: The power to which `_MORE_ENTRIES` and `_MORE_LEVELS` are raised. It also lowers
-            the size from which an entry of the boundary is spread from. It is above 1 where each
-            subspace is so costly that there must be few.
+        growth_exponent: The power to which `_MORE_ENTRIES` and `_MORE_LEVELS` are raised. It also
+            lowers the size from which an entry of the boundary is spread from. It is above 1 where
+            each subspace is so costly that there must be few.
         is_closed: Set by `first`, to whether the truncated operators hold all that can be reached.
     """
 
@@ -103,7 +103,7 @@ class SubspaceGrowth:
     duration: float
     columns: int
     rotates: bool = True
-    boldness: float = 1.0
+    growth_exponent: float = 1.0
     is_closed: bool = False
 
     @property
@@ -122,9 +122,11 @@ class SubspaceGrowth:
     def _require_within_limits(self, levels: tuple[int, ...]) -> None:
         """Refuse if a full array with these levels would be too large, and name its widest mode."""
         labels = self.truncation.labels
-        watch = self.generator.watch
-        for label, size, roof in zip(labels, levels, watch.roofs if watch else (), strict=False):
-            require_narrow(label, size, roof)
+        level_limits = self.generator.level_limits
+        for label, size, ceiling in zip(
+            labels, levels, level_limits.ceilings if level_limits else (), strict=False
+        ):
+            require_levels_within_frame(label, size, ceiling)
         widest = max(range(len(levels)), key=lambda k: (labels[k] is not None, levels[k]))
         total = prod(levels) ** (1 + self.generator.density) * self.columns
         self.truncation.require_levels(widest, levels[widest], total)
@@ -159,7 +161,7 @@ class SubspaceGrowth:
         # Many modes get room for only one hop, since their sizes multiply.
         has_many_modes = sum(map(bool, shifts)) > 3
         hops = 1 if has_many_modes else 3
-        factor = 1.0 if has_many_modes else _MORE_LEVELS**self.boldness
+        factor = 1.0 if has_many_modes else _MORE_LEVELS**self.growth_exponent
         return tuple(
             max(size, ceil(factor * top) + min(hops * shift, shift + 4)) if shift else size
             for size, top, shift in zip(sizes, used, shifts, strict=True)
@@ -167,16 +169,20 @@ class SubspaceGrowth:
 
     def _likely_levels(self, sizes: tuple[int, ...]) -> tuple[int, ...]:
         """The levels that the state is expected to fill, or zeros if growing is cheaper."""
-        watch = self.generator.watch
+        level_limits = self.generator.level_limits
         no_levels = (0,) * len(sizes)
-        if watch is None or not watch.likely:
+        if level_limits is None or not level_limits.likely_levels:
             return no_levels
-        levels = tuple(map(int, watch.likely))
+        levels = tuple(map(int, level_limits.likely_levels))
         with_spare = self._with_spare_levels(sizes, tuple(map(max, sizes, levels)))
         copies = max(self.columns * self.generator.batch / _FEW_COPIES, 1)
         # A ket gets no more levels than an operator, since idle levels make the steps stiff.
         is_small = prod(with_spare) ** 2 * copies <= _FEW_ENTRIES
-        return levels if is_small and np.less_equal(with_spare, watch.roofs).all() else no_levels
+        return (
+            levels
+            if is_small and np.less_equal(with_spare, level_limits.ceilings).all()
+            else no_levels
+        )
 
     def first(self, magnitudes: np.ndarray, sizes: tuple[int, ...]) -> ActiveSubspace:
         """The first subspace, from the size of each entry of a full array with `sizes` levels."""
@@ -185,8 +191,8 @@ class SubspaceGrowth:
         floor = self.floor(magnitudes)
         large = np.flatnonzero(magnitudes > floor) if magnitudes.max() > floor else np.zeros(1, int)
         digits = np.unravel_index(large, sizes * (1 + generator.density))
-        likely = self._likely_levels(sizes)
-        levels = self._with_spare_levels(sizes, tuple(map(max, sizes, likely)))
+        likely_levels = self._likely_levels(sizes)
+        levels = self._with_spare_levels(sizes, tuple(map(max, sizes, likely_levels)))
         operators = TruncatedOperators(generator, levels)
         keys = operators.keys(digits)
         states = operators.reach(sorted_unique(np.concatenate(operators.sides(keys))))
@@ -198,7 +204,7 @@ class SubspaceGrowth:
             return self.space(operators, self._reachable(operators, keys, states))
         radians = np.ptp(xp.detach(operators.energies).real[:, states]) * self.duration
         is_long = radians > _LONG_RUN
-        held = None if is_long else self._with_more_levels(operators, keys, keys, 2, likely)
+        held = None if is_long else self._with_more_levels(operators, keys, keys, 2, likely_levels)
         if held is None:
             excess = np.maximum(magnitudes[large] / floor, 2)
             held = self._spread(operators, keys, keys, excess, 1, 4 * len(keys) + 200)
@@ -221,9 +227,9 @@ class SubspaceGrowth:
             growth_factor: Multiplies the hops, for a state that keeps moving.
             is_costly: Whether steps cost more than making a subspace, which is then fitted closely.
         """
-        floor = min(self.floor(sizes), 0.5 * sizes.max()) / self.boldness**7
+        floor = min(self.floor(sizes), 0.5 * sizes.max()) / self.growth_exponent**7
         too_large = np.flatnonzero(sizes > floor)
-        operators = subspace.box
+        operators = subspace.truncated_operators
         digits = operators.digits(subspace.keys[boundary.entries[too_large]])
         levels = self._with_spare_levels(operators.sizes, _levels_used(operators, digits))
         if levels != operators.sizes:
@@ -239,7 +245,7 @@ class SubspaceGrowth:
         # Each of several weak moves may carry too little to be followed, though together they do
         # not. So the excess is raised until something is added.
         while wider is None or len(wider) == len(keys):
-            most_keys = _MORE_ENTRIES**self.boldness * len(keys) + 100
+            most_keys = _MORE_ENTRIES**self.growth_exponent * len(keys) + 100
             spread_hops = hops if is_costly else hops + 1
             wider = self._spread(operators, keys, front, excess, spread_hops, most_keys)
             excess = 1e3 * excess
@@ -248,14 +254,14 @@ class SubspaceGrowth:
 
     def within(self, subspace: ActiveSubspace, levels: tuple[int, ...]) -> ActiveSubspace:
         """The subspace of all that this one's entries can reach below these levels."""
-        sizes = self._with_spare_levels(subspace.box.sizes, levels)
+        sizes = self._with_spare_levels(subspace.truncated_operators.sizes, levels)
         operators = TruncatedOperators(self.generator, sizes)
         keys = operators.keys(subspace.digits)
         return self.space(operators, self._reachable(operators, keys, operators.below(levels)))
 
     def tightened(self, subspace: ActiveSubspace, sizes: np.ndarray) -> ActiveSubspace | None:
         """The entries of large `sizes` and one hop more; None unless that is much smaller."""
-        operators = subspace.box
+        operators = subspace.truncated_operators
         large = subspace.keys[sizes > min(self.floor(sizes), 0.5 * sizes.max())]
         keys = self._spread(operators, large, large, np.full(len(large), 2.0), 1, inf)
         _, is_held = find_keys(subspace.keys, keys)

@@ -24,7 +24,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from ... import xp
-from ...fock.axes import known
+from ...fock.axes import concrete_value
 from ...runtime.indexing import Index
 from ...runtime.limits import ResourceLimitExceeded, require_operator
 from ...xp import Array
@@ -55,7 +55,7 @@ class OperatorEntries:
 
     def __init__(self, traced: Array, columns: Index) -> None:
         self.traced = traced
-        self.values = known(traced).reshape(traced.shape[0], -1)
+        self.values = concrete_value(traced).reshape(traced.shape[0], -1)
         bands, state_count = columns.shape
         self.target = np.empty_like(columns)
         self.target[np.arange(bands)[:, None], columns] = np.arange(state_count)
@@ -120,7 +120,7 @@ class TruncatedOperators:
         count: The number of basis states, with the margin.
         is_inside: For each basis state, whether it lies below `sizes`.
         factors: For each product, its L, and its R if it has one.
-        profiles: For each product, the index of its coefficient function; 0 if it is constant.
+        function_indices: For each product, its coefficient function; 0 if it is constant.
         peaks: A bound on each coefficient function, with 1 for the constant first.
         energies: The diagonal of the constant Hamiltonian, (batch, count). The `values` of the
             first factor omit it, but its `traced` elements keep it, and so carry its derivative.
@@ -134,7 +134,7 @@ class TruncatedOperators:
         self.outer = tuple(np.add(sizes, self.shifts).tolist())
         self.count = prod(self.outer)
         products = generator.products(self.outer)
-        self.profiles = [product.profile for product in products]
+        self.function_indices = [product.function_index for product in products]
         self.factors = [
             [
                 OperatorEntries(*bands.flattened())
@@ -191,7 +191,7 @@ class TruncatedOperators:
         """
         require_operator(len(keys) * sum(len(left.size) for left, *_ in self.factors))
         kets, *bra_side = self.sides(keys)
-        for function, (left, *right_side) in zip(self.profiles, self.factors, strict=True):
+        for function, (left, *right_side) in zip(self.function_indices, self.factors, strict=True):
             band, source = left.size.take(kets, 1).nonzero()
             element = band * self.count + kets[source]
             new_kets = left.target.take(element)

@@ -16,7 +16,7 @@ of the error, and not a bound.
 import numpy as np
 
 from ...fock.fock_truncation import FockTruncation
-from ...runtime.limits import FINE_CUT
+from ...runtime.limits import DEFAULT_TRUNCATION_TOL
 from .active_subspace import ActiveSubspace
 
 # An entry beyond the boundary could be in resonance, and gather what flows out for the whole time.
@@ -42,14 +42,14 @@ def _errors_accumulate(subspace: ActiveSubspace, truncation_tol: float) -> bool:
 
     At the finest usual tolerance, what a long time gathers is no more than its rounding.
     """
-    return bool(subspace.density and subspace.duration and truncation_tol > FINE_CUT)
+    return bool(subspace.density and subspace.duration and truncation_tol > DEFAULT_TRUNCATION_TOL)
 
 
 def _fastest_damping(subspace: ActiveSubspace) -> float:
     """About the largest damping rate of any entry, in any batch member, at any time."""
-    operators = subspace.box
+    operators = subspace.truncated_operators
     total = np.zeros(subspace.size)
-    for function, factors in zip(operators.profiles, operators.factors, strict=True):
+    for function, factors in zip(operators.function_indices, operators.factors, strict=True):
         if len(factors) > 1:
             left, right = (np.linalg.norm(factor.size, axis=0) for factor in factors)
             total += 0.5 * operators.peaks[function] * (left * right)[subspace.sides[0]]
@@ -118,7 +118,7 @@ class TruncationBoundary:
         steady = steady_outflow(subspace, rates, truncation_tol)[self.entries]
         steady = np.minimum(steady, most_weight)
         self._far = np.maximum(np.max([leaked, gathered, steady], 0) - 1, 0)
-        self.heaviest = 1 + float(self._far.max(initial=0))
+        self.largest_weight = 1 + float(self._far.max(initial=0))
 
         # The missing levels shift the energies too, by the square of a coherence with the boundary.
         # The phases of a state that no jump disturbs drift by that for the whole time.

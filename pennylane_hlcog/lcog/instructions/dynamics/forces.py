@@ -19,7 +19,7 @@ import numpy as np
 
 from ... import xp
 from ...evolution.drive import GeneratorTerm
-from ...gaussian.linalg import times
+from ...gaussian.linalg import times_group_matrix
 from ...gaussian.maps import Displace, GaussianMap, PlacedMaps
 from ...gaussian.operators import TermSum, Word
 from ...gaussian.table import Gaussians
@@ -251,7 +251,7 @@ class _KetOperator(NamedTuple):
         table = table.including(modes)
         shift = _at_rows(bits, self.t)
         at = table.positions(modes)
-        pull = times(shift, xp.take(table.A, at, -2), table.group)
+        pull = times_group_matrix(shift, xp.take(table.A, at, -2), table.group)
         slopes = xp.take(table.b + 0.5 * pull, at, -1)
         table = replace(table, b=table.b + pull, c=table.c + (slopes * shift).sum(-1))
         table = table.mapped(self.shared, modes, modes + environment)

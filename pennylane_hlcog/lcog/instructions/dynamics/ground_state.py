@@ -116,7 +116,7 @@ class PrepareGroundState(OnOperatorWires):
         _require_gap(lowest.energies, lowest.scale)
 
         # The axes are the batch, one row, one ket of the ensemble, and then the wires.
-        tensor = lowest.ground_state().reshape(-1, 1, 1, *lowest.subspace.box.sizes)
+        tensor = lowest.ground_state().reshape(-1, 1, 1, *lowest.subspace.truncated_operators.sizes)
         empty = Register.dense(qubits, np.zeros((1, 1 << len(qubits))), limits)
         register = empty.with_levels(dict.fromkeys(modes, 1)).with_tensor(tensor, qubits + modes)
         # The size of the top levels only estimates what the missing ones would have changed.

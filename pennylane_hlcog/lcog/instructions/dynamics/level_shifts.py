@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...compression.folding import unweighted
-from ...fock.axes import known
-from ...gaussian.linalg import exchange, times
+from ...compression.folding import with_unweighted_environment
+from ...fock.axes import concrete_value
+from ...gaussian.linalg import exchange, times_group_matrix
 from ...gaussian.operators import Shape, TermSum, Word
 from ...gaussian.polynomial import Polynomial, degree_of
 from ...gaussian.taylor import generating_labels
@@ -57,7 +57,7 @@ def ket_moments(state: State, modes: Labels, norm: float) -> KetMoments:
     The ket exp(c + b·z + z·A·z/2) has <δa δa†> = N = (1 − A A*)⁻¹, <δa δa> = N A and
     <a> = N (b + A b*). Noise is included, since its environment is among the ket's variables.
     """
-    table = unweighted(state).gaussians
+    table = with_unweighted_environment(state).gaussians
     others = without(table.variables, (*modes, *generating_labels(state.generating)))
     table = table.restricted(modes + others)
     b = table.b[0]
@@ -70,8 +70,8 @@ def ket_moments(state: State, modes: Labels, norm: float) -> KetMoments:
         metric = np.eye(A.shape[-1]) - A @ A.conj()
         antinormal = np.linalg.inv(metric)
         anomalous = antinormal @ A
-        centres = times(b[None], antinormal.conj()[None], table.group)
-        centres = (centres + times(b.conj()[None], anomalous[None], table.group))[0]
+        centres = times_group_matrix(b[None], antinormal.conj()[None], table.group)
+        centres = (centres + times_group_matrix(b.conj()[None], anomalous[None], table.group))[0]
         log_norms = log_norms - 0.25 * np.linalg.slogdet(metric)[1][table.group]
         pairs = anomalous[:, :count, :count]
         photons = antinormal[:, :count, :count] - 0.5 * np.eye(count)
@@ -100,11 +100,13 @@ class ModeCoupling:
         for monomial, weight in polynomial.terms.items():
             if degree_of(monomial) == 1:
                 ((mode, creations, _),) = monomial
-                self.linear[place[mode] + creations * len(modes)] = known(weight + np.zeros(1))[0]
+                self.linear[place[mode] + creations * len(modes)] = concrete_value(
+                    weight + np.zeros(1)
+                )[0]
         # Forces are the usual coupling, and need no matrix over all pairs of modes.
         self.quadratic = None
         if polynomial.degree == 2:
-            self.quadratic = known(polynomial.hessian(both_sides(modes)))[0, 1:, 1:]
+            self.quadratic = concrete_value(polynomial.hessian(both_sides(modes)))[0, 1:, 1:]
 
     def extents(self, moments: KetMoments) -> np.ndarray:
         """The largest |B| within `moments.deviations` of any ket's centre, and within one."""
@@ -133,7 +135,9 @@ class ModeCoupling:
             slopes = np.broadcast_to(slopes, means.shape)
             adjoint_slopes = np.roll(slopes.conj(), count, axis=1)
             variances = np.abs(
-                (times(slopes[None], covariances[None], group)[0] * adjoint_slopes).sum(1)
+                (
+                    times_group_matrix(slopes[None], covariances[None], group)[0] * adjoint_slopes
+                ).sum(1)
             )
         distances = np.array([[deviations], [1.0]])
         # A square of Gaussian variables has an exponential tail, which reaches as d² and not as d.

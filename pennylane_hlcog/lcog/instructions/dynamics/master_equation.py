@@ -32,7 +32,7 @@ from ...runtime.indexing import Bits, Index, distinct, pack, representatives
 from ...runtime.labels import Hidden, both_sides
 from ...runtime.limits import ResourceLimitExceeded
 from ...state.conversion import in_fock_form
-from ...state.density import with_classical
+from ...state.density import as_density_with_classical_records
 from ...state.frame_changes import unframed
 from ...state.merge import merged
 from ...state.model import State
@@ -103,7 +103,7 @@ class MasterEquation(EvolutionInstruction):
 
     def _as_density(self, state: State) -> State:
         """Return the state as a density operator, with the conditions' qubits classical."""
-        return merged(with_classical(state, self.condition_qubits))
+        return merged(as_density_with_classical_records(state, self.condition_qubits))
 
     def _in_fock_form(self, state: State) -> State:
         """Integrate the equation, for a state whose modes are already in Fock form."""

@@ -21,7 +21,7 @@ from ...evolution.gaussian.jump_quadrature import JumpQuadrature, NodeTerms
 from ...evolution.gaussian.qubit_flips import Pattern, QubitFlips
 from ...evolution.generator import Generator
 from ...evolution.integrate import on_forward_clock
-from ...fock.axes import known
+from ...fock.axes import concrete_value
 from ...gaussian.table import Gaussians
 from ...gaussian.taylor import generating_labels
 from ...readout.expectations import Readout
@@ -78,7 +78,7 @@ def with_jumps(
     bits = register.bits_of(sides)
     starts = np.unique(bits[passes & np.ones(len(bits), bool)], axis=0)
 
-    trace = float(np.abs(Readout(state.map_arrays(known)).norm).min())
+    trace = float(np.abs(Readout(state.map_arrays(concrete_value)).norm).min())
     tolerance = max(limits.truncation_tol, _SHARE_OF_TOL * limits.tol, _FINEST_TOLERANCE)
     allowed_per_block = trace * tolerance / max(len(starts), 1)
 
@@ -105,7 +105,7 @@ def _quadrature_for(
     """Set up the integrals on a clock that runs forwards, with a perturbed copy if it is needed."""
     batch = max(state.batch, generator.batch, time.shape[0])
     require_few_clocks(generator, time, state.limits)
-    signed_time = known(time)
+    signed_time = concrete_value(time)
     forward, duration, _ = on_forward_clock(generator, time, 1)
     flips = QubitFlips.of(forward, qubits)
     assert flips is not None
@@ -120,14 +120,14 @@ def _quadrature_for(
         perturbed, _, _ = on_forward_clock(perturbed, signed_time, 1)
         perturbed_flips = QubitFlips(perturbed, flips.untraced_flips)
         quadrature.perturbed_copy = replace(
-            quadrature, flips=perturbed_flips, time=known(durations)
+            quadrature, flips=perturbed_flips, time=concrete_value(durations)
         )
     return quadrature
 
 
 def _horizon(generator: Generator, time: Array) -> float:
     """Return the duration for which the likely sequences of jumps are listed."""
-    longest = float(np.abs(known(time)).max())
+    longest = float(np.abs(concrete_value(time)).max())
     if longest == 0 and xp.traced(time):
         return _LIFETIMES_OF_AN_INSTANT / float(generator.slowest_damping.min())
     return longest
@@ -137,9 +137,9 @@ def _multipliers(state: State, rows: Register) -> np.ndarray:
     """Bound, for each row, the factor by which its trace norm exceeds that of its Gaussian."""
     # The amplitudes are a d × d matrix with d² = width, whose trace norm is at most √d times its
     # Frobenius norm.
-    bounds = np.linalg.norm(known(rows.amplitudes), axis=(2, 3)).max(0) * rows.width**0.25
+    bounds = np.linalg.norm(concrete_value(rows.amplitudes), axis=(2, 3)).max(0) * rows.width**0.25
     for group in state.generating:
-        weights = 1.0 if group.weights is None else np.abs(known(group.weights)).sum()
+        weights = 1.0 if group.weights is None else np.abs(concrete_value(group.weights)).sum()
         bounds = bounds * weights * _GENERATING_RADIUS ** -sum(group.orders)
     if xp.traced(rows.amplitudes):
         # A row with no weight may still have a derivative.

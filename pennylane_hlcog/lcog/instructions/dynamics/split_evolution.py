@@ -26,7 +26,7 @@ from ...evolution.gaussian.trotter_parts import qubit_and_mode_terms
 from ...evolution.integrate import on_forward_clock
 from ...gaussian.operators import TermSum
 from ...readout.expectations import Readout
-from ...readout.rounding import note_extremes
+from ...readout.rounding import record_extremes
 from ...runtime import interrupts
 from ...runtime.limits import DEFAULT_MAX_TERMS, BatchTooLarge, Limits, ResourceLimitExceeded
 from ...state.merge import superposed
@@ -249,7 +249,7 @@ class SplitEvolution(UnitaryEvolution):
                 continue
             start, length, state = accepted
             del accepted  # The uncompressed ket must not be kept through the next step.
-            note_extremes(state)
+            record_extremes(state)
             # Each later step counts as two doublings of the terms, as `Combination` declares.
             later_doublings = 2 * ceil((end - start) / control.trial_length) + _DOUBLINGS_AFTERWARDS
             state = compressed(state, later_doublings, may_move=True)

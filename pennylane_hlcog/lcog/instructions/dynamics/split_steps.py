@@ -33,7 +33,7 @@ from ...evolution.gaussian.trotter_parts import (
     qubit_matrix,
 )
 from ...evolution.generator import Generator
-from ...fock.axes import known
+from ...fock.axes import concrete_value
 from ...fock.hamiltonians import wires_of
 from ...gaussian.linalg import exponential
 from ...gaussian.maps import Displace, GaussianMap, PlacedMap, Recipe
@@ -142,7 +142,9 @@ class SplitSteps:
         # Bounds on the frequencies of each half of H by itself, with every f_k at its peak.
         peaks = [1.0, *(self.drive.peaks.max(1) if self.drive else ())]
         mode_frequencies = [fastest_mode_frequency(part) for part in mode_terms]
-        qubit_frequencies = [_spectral_width(known(matrix)[0]) for matrix in self._qubit_matrices]
+        qubit_frequencies = [
+            _spectral_width(concrete_value(matrix)[0]) for matrix in self._qubit_matrices
+        ]
         self._mode_frequency = float(np.dot(peaks, mode_frequencies))
         self._qubit_frequency = float(np.dot(peaks, qubit_frequencies))
 

@@ -26,7 +26,7 @@ from ...evolution.gaussian.propagator import constant_maps
 from ...evolution.gaussian.settling import settling_time, without_memory
 from ...evolution.generator import Generator
 from ...evolution.integrate import on_forward_clock, with_finite_times
-from ...fock.axes import known
+from ...fock.axes import concrete_value
 from ...gaussian.maps import GaussianMap
 from ...gaussian.operators import TermSum
 from ...runtime.error_estimates import WARN_AT_ONCE
@@ -98,7 +98,7 @@ class EvolutionInstruction(OnOperatorWires, Controllable):
         if self.drive is None:
             return self
         clock_count = clocks.count_clocks(self.drive, self.time, self.copies)
-        radians = self.hamiltonian.rate.max() * np.abs(known(self.time)).max()
+        radians = self.hamiltonian.rate.max() * np.abs(concrete_value(self.time)).max()
         if clock_count <= clocks.FEW_CLOCKS or radians > clock_count * len(self.drive.edges):
             clocks.require_own_clocks(self.drive, self.time, self.copies, limits)
             return self

@@ -23,7 +23,7 @@ from ...evolution.drive import Drive, GeneratorTerm
 from ...evolution.gaussian.propagator import is_gaussian
 from ...evolution.gaussian.trotter_parts import fewest_levels
 from ...fock import hamiltonians
-from ...fock.axes import known
+from ...fock.axes import concrete_value
 from ...gaussian.evolution import unitary_steps
 from ...gaussian.maps import PlacedMap, PlacedMaps, Recipe
 from ...gaussian.operators import Shape, TermSum
@@ -35,7 +35,7 @@ from ...runtime.limits import (
     NUMBERS_PER_TERM,
     Limits,
     ResourceLimitExceeded,
-    need_of,
+    describe_need,
 )
 from ...state.conversion import in_fock_form, likely_levels
 from ...state.frame_changes import centred
@@ -100,7 +100,7 @@ class UnitaryEvolution(EvolutionInstruction):
         modes = self.modes
         gaussian_modes = without(modes, state.register.levels)
         levels = {mode: likely_levels(state, mode) for mode in gaussian_modes}
-        control_modes = self.controlling(levels, state.register.width)
+        control_modes = self.photon_number_controls(levels, state.register.width)
         if control_modes:
             state = in_fock_form(state, control_modes)
             # The conversion can bring other modes into Fock form with them.
@@ -164,14 +164,14 @@ class UnitaryEvolution(EvolutionInstruction):
 
         The levels of many modes would otherwise take minutes to outgrow the memory.
         """
-        time = float(np.abs(known(self.time)).max())
+        time = float(np.abs(concrete_value(self.time)).max())
         levels = fewest_levels(self.hamiltonian, time, max(limits.truncation_tol, limits.tol))
         amplitudes = prod(levels) << len(self.qubits)
         allowed = limits.allowance(NUMBERS_PER_TERM)
         if amplitudes > allowed:
             what = f"amplitudes or more in Fock form for {len(levels)} modes"
             raise ResourceLimitExceeded(
-                need_of(amplitudes, what, allowed),
+                describe_need(amplitudes, what, allowed),
                 "The levels of all wires in Fock form multiply. Couple fewer of them.",
                 raisable=False,
             )
@@ -190,7 +190,7 @@ class UnitaryEvolution(EvolutionInstruction):
         )
         limits.require_operator(forces * _LEVELS_OF_A_PUSH << len(self.qubits))
 
-    def controlling(self, levels: Mapping[Label, float], width: float) -> Labels:
+    def photon_number_controls(self, levels: Mapping[Label, float], width: float) -> Labels:
         """Return the fewest and dimmest conserved modes that leave the others Gaussian.
 
         The result is empty if there are none, or if Fock form for all modes is cheap anyway.
@@ -251,7 +251,7 @@ def _require_branches(count: int, modes: int, limits: Limits) -> None:
     allowed = limits.allowance(_MOST_BRANCHES / DEFAULT_MAX_TERMS)
     if count > allowed:
         raise ResourceLimitExceeded(
-            need_of(count, "different Gaussian evolutions", allowed), remedy
+            describe_need(count, "different Gaussian evolutions", allowed), remedy
         )
     # Each has a flow of a and a†, and two integrals of it.
     limits.require_entries(3 * count * (2 * modes) ** 2, remedy)

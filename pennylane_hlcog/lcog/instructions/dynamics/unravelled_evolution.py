@@ -19,7 +19,7 @@ from ...monitoring.recorded_runs import Start, group_size
 from ...monitoring.runs import Runs
 from ...runtime.labels import Label, Labels, without
 from ...runtime.parallel import single_threaded
-from ...state.columns import with_plain_kets
+from ...state.columns import as_amplitude_columns
 from ...state.density import reduced
 from ...state.frame_changes import frames_of, unframed, with_frames, without_dim_frames
 from ...state.model import State
@@ -36,7 +36,7 @@ def _ready_for_runs(state: State, monitor: Monitor) -> State:
 
     Only the modes whose frames the runs can move keep their frames.
     """
-    state = with_plain_kets(state, monitor.modes)
+    state = as_amplitude_columns(state, monitor.modes)
     state = unframed(state, without(monitor.modes, monitor.movable))
     qubits = without(monitor.wires, monitor.modes)
     return state.with_register(state.register.unpin(qubits))

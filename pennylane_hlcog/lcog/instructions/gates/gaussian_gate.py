@@ -23,8 +23,8 @@ import numpy as np
 
 from ... import xp
 from ...fock import gaussian_gates
-from ...fock.axes import known
-from ...fock.displaced_basis import DIM, brightness, middle, off_centre
+from ...fock.axes import concrete_value
+from ...fock.displaced_basis import DIM, bounding_box_centre, bright_amplitude, off_centre
 from ...fock.fock_truncation import FockTruncation
 from ...gaussian.linalg import identity, submatrix
 from ...gaussian.maps import Displace, GaussianMap, PlacedMap, PlacedMaps, Recipe, reverse
@@ -234,7 +234,7 @@ class GaussianGate(Controllable):
         if state.density:
             taken = np.union1d(taken, self.on_bra().branch_of_rows(state.register)[1])
         points = xp.stack([stacked(images[k], modes) for k in taken], 1)  # (batch, taken, modes)
-        centres = middle(known(points))
+        centres = bounding_box_centre(concrete_value(points))
         if xp.traced(points):
             centres = off_centre(centres, state.limits)
         # A mode that stays dim, with |α| below `DIM` throughout the batch, gets no frame.
@@ -304,7 +304,9 @@ def _displaces_far(steps: Iterable[PlacedMap], limits: Limits) -> bool:
     """Whether any step is a displacement that is large enough to be worth a frame."""
     for step in steps:
         action = step.recipe.build()
-        if type(action) is Displace and np.abs(known(action.alpha)).max() >= brightness(limits):
+        if type(action) is Displace and np.abs(
+            concrete_value(action.alpha)
+        ).max() >= bright_amplitude(limits):
             return True
     return False
 

@@ -26,14 +26,14 @@ class PulseSequence(Instruction):
 
     Attributes:
         qubit: None if the pulses are only displacements.
-        roomy: Whether to keep every level that the derivative could reach. The circuit then needs
-            no perturbed copy, which otherwise finds those levels.
+        keeps_derivative_levels: Whether to keep every level that the derivative could reach. The
+            circuit then needs no perturbed copy, which otherwise finds those levels.
     """
 
     qubit: Label | None
     mode: Label
     pulses: tuple[Pulse, ...]
-    roomy: bool = False
+    keeps_derivative_levels: bool = False
 
     is_gaussian = False
     numbers = ("pulses",)
@@ -83,7 +83,7 @@ class PulseSequence(Instruction):
             for matrix, alpha, signs in self.pulses
         )
         bra_qubit = None if self.qubit is None else Bra(self.qubit)
-        on_bra = PulseSequence(bra_qubit, Bra(self.mode), conjugates, self.roomy)
+        on_bra = PulseSequence(bra_qubit, Bra(self.mode), conjugates, self.keeps_derivative_levels)
         return with_equal_sides(on_bra._on_one_side(state))
 
     def _on_one_side(self, state: State) -> State:
@@ -103,7 +103,9 @@ class PulseSequence(Instruction):
         swap_pairs = (2, 3, 0, 1)
         batch = register.amplitudes.shape[0]
         before = register.amplitudes.reshape(batch, -1, qubit_states, register.levels[self.mode])
-        after = pulses.applied(before.transpose(swap_pairs), sequence, truncation, self.roomy)
+        after = pulses.applied(
+            before.transpose(swap_pairs), sequence, truncation, self.keeps_derivative_levels
+        )
         _, level_count, batch, _ = after.shape
         amplitudes = after.transpose(swap_pairs).reshape(
             batch, len(register), register.ensemble, -1

@@ -51,7 +51,7 @@ def has_few_words(hamiltonian: TermSum) -> bool:
     return len({shape.word for shape in hamiltonian.terms if shape.word}) <= MAX_WORDS
 
 
-def turns_to_z(letters: Mapping[Label, str]) -> list[QubitGate]:
+def basis_changes_to_z(letters: Mapping[Label, str]) -> list[QubitGate]:
     """Return the gates T, after which each qubit's Pauli operator is Z."""
     return [
         QubitGate.constant((qubit,), TO_Z[letter])
@@ -61,7 +61,7 @@ def turns_to_z(letters: Mapping[Label, str]) -> list[QubitGate]:
 
 
 def with_z_words(operator: TermSum) -> TermSum:
-    """Return T O T†, the operator as it is seen after `turns_to_z`."""
+    """Return T O T†, the operator as it is seen after `basis_changes_to_z`."""
     terms = []
     for shape, polynomial in operator.terms.items():
         z_word = frozenset((qubit, "Z") for qubit, _ in shape.word)
@@ -113,7 +113,7 @@ def gaussian_exponential(hamiltonian: TermSum) -> tuple[list[QubitGate], Gaussia
         # Read as a binary number, the words' parities count the branches in the order of `product`.
         return pack((bits @ is_in_word) & 1)
 
-    return turns_to_z(letters), GaussianGate(branches, tuple(letters), select)
+    return basis_changes_to_z(letters), GaussianGate(branches, tuple(letters), select)
 
 
 def gaussian_evolution(hamiltonian: TermSum, time: Array) -> list[Instruction]:

@@ -16,7 +16,8 @@ from ...gaussian.linalg import identity
 from ...gaussian.maps import Recipe
 from ...runtime.labels import Hidden, Labels, bras
 from ...state.model import State
-from ...state.register import Register, is_monomial
+from ...state.pinned_blocks import is_monomial
+from ...state.register import Register
 from ...xp import Array
 from ..base import Conditions, Controllable, evaluate_conditions
 

@@ -20,7 +20,7 @@ from math import prod
 import numpy as np
 
 from ... import xp
-from ...fock.axes import known, resized
+from ...fock.axes import concrete_value, resized
 from ...fock.fock_truncation import FockTruncation
 from ...fock.hamiltonians import bands_of, photon_shift
 from ...gaussian.maps import GaussianMap, PlacedMap
@@ -39,7 +39,7 @@ from ...state.cancellation import (
 from ...state.conversion import in_fock_form
 from ...state.frame_changes import frames_of, unframed
 from ...state.model import State
-from ...state.photon_counting import without_spent
+from ...state.photon_counting import resolve_uncoupled_generating
 from ...xp import Array
 from ..fock_gate import FockGate
 from ..gates.gaussian_gate import GaussianGate
@@ -159,7 +159,7 @@ class ApplyJump(OnOperatorWires):
     def apply(self, state: State) -> State:
         # The operator's size, which is its largest coefficient, goes into `log_scale`, so that the
         # arrays cannot overflow or vanish.
-        size = np.maximum(known(self.operator.rate), _SMALLEST_SIZE)
+        size = np.maximum(concrete_value(self.operator.rate), _SMALLEST_SIZE)
         operator = self.operator.scaled(1 / size)
 
         if not self.wires:
@@ -194,7 +194,7 @@ class ApplyJump(OnOperatorWires):
         after = GaussianGate(((step,),)).on_gaussians(state)
         new_groups = (generating, generating.on_bra()) if state.density else (generating,)
         after = replace(after, generating=(*state.generating, *new_groups), weighted=True)
-        return without_spent(after)
+        return resolve_uncoupled_generating(after)
 
     def _in_fock_form(self, state: State, operator: TermSum) -> tuple[State, np.ndarray]:
         """Convert the modes and apply the operator. Also return the fraction that survives."""
@@ -218,4 +218,4 @@ class ApplyJump(OnOperatorWires):
     def _on_amplitudes(self, state: State, operator: TermSum) -> State:
         """Apply an operator whose modes are in Fock form, within their frames."""
         parameters = shifted(operator, frames_of(state, self.modes)), self.wires
-        return FockGate(times_operator, parameters, self.qubits, self.modes).in_place(state)
+        return FockGate(times_operator, parameters, self.qubits, self.modes).on_stored_levels(state)

@@ -16,7 +16,7 @@ import numpy as np
 
 from ... import xp
 from ...fock.axes import contracted
-from ...fock.displaced_basis import elements
+from ...fock.displaced_basis import displacement_elements
 from ...fock.wavefunctions import radius, wavefunctions
 from ...gaussian.linalg import identity
 from ...gaussian.maps import GaussianMap, PlacedMap
@@ -25,7 +25,7 @@ from ...runtime.indexing import Index, pack
 from ...runtime.labels import Label, Labels, without
 from ...state.cancellation import surviving_a_count
 from ...state.model import State
-from ...state.norms import log_sizes
+from ...state.norms import log_term_norms
 from ...state.photon_counting import count_photons, insert_photons
 from ...state.register import Register
 from ...xp import Array
@@ -172,7 +172,7 @@ def renormalised(state: State) -> State:
     """
     if state.generating:
         return state
-    log_largest = xp.largest(log_sizes(state))
+    log_largest = xp.largest(log_term_norms(state))
     return state.with_gaussians(state.gaussians.scaled(-log_largest[:, None])).rescaled(log_largest)
 
 
@@ -300,7 +300,7 @@ class CountPhotons(Instruction):
         frame = state.frames.get(self.mode)
         if frame is None:
             return np.where(photons == np.arange(level_count), 1.0, 0.0)
-        return elements(frame, photons, level_count)[:, 0]
+        return displacement_elements(frame, photons, level_count)[:, 0]
 
     @property
     def wires(self) -> Labels:

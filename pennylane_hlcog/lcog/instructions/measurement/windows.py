@@ -21,7 +21,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ... import xp
-from ...fock.axes import contracted, known
+from ...fock.axes import concrete_value, contracted
 from ...fock.wavefunctions import radius, wavefunctions
 from ...gaussian.linalg import gauss_rule, submatrix
 from ...gaussian.table import Gaussians
@@ -31,7 +31,7 @@ from ...runtime.labels import Hidden, Label, Labels, without
 from ...runtime.limits import ResourceLimitExceeded
 from ...state.density import discard_modes, generating_on_both_sides, mode_terms
 from ...state.model import State
-from ...state.norms import log_sizes
+from ...state.norms import log_term_norms
 from ...xp import Array
 from ..base import Instruction
 from .projections import renormalised
@@ -57,9 +57,9 @@ def _peaks(state: State, mode: Label, phi: float) -> tuple[np.ndarray, np.ndarra
     The quadrature is x cos φ + p sin φ, and each array has the shape (batch, density terms).
     """
     tiles = []
-    for table, weights in mode_terms(state.map_arrays(known), (mode,)):
+    for table, weights in mode_terms(state.map_arrays(concrete_value), (mode,)):
         table = to_marginal(table, mode, np.full((1, 1, 1), phi)).restricted((X,))
-        A = table.spread_A[..., 0, 0].real
+        A = table.A_per_term[..., 0, 0].real
         b = table.b[..., 0].real
         log_weight = np.log(np.abs(weights[..., 0]) + _SMALLEST_WEIGHT)
         log_height = table.c.real + log_weight - 0.5 * b * b / A
@@ -85,11 +85,11 @@ def _terms_factorise(state: State, mode: Label) -> bool:
 
 def _clipped(edge: Array, low: np.ndarray, high: np.ndarray) -> Array:
     """Clip a window's edge to [low, high]. It keeps its derivative only where it was inside."""
-    nearest = np.clip(known(edge), low, high)
-    is_inside = nearest == known(edge)
+    nearest = np.clip(concrete_value(edge), low, high)
+    is_inside = nearest == concrete_value(edge)
     if is_inside.any() and xp.traced(edge):
         # The difference is zero, but has the edge's derivative.
-        return nearest + (edge - known(edge)) * is_inside
+        return nearest + (edge - concrete_value(edge)) * is_inside
     return nearest
 
 
@@ -115,7 +115,7 @@ def _at_nodes(table: Gaussians, sides: Labels, x: Array, weights: Array) -> Gaus
     # With every side's variable set to x, the exponent is that of `others`, plus
     # x (slope + coupling·z) + curvature x²/2, where z are the other variables.
     positions = table.positions(sides)
-    summed_columns = xp.take(table.spread_A, positions, -1).sum(-1)
+    summed_columns = xp.take(table.A_per_term, positions, -1).sum(-1)
     slope = xp.take(table.b, positions, -1).sum(-1)
     curvature = xp.take(summed_columns, positions, -1).sum(-1)
     coupling = xp.take(summed_columns, table.positions(others.variables), -1)
@@ -167,7 +167,7 @@ class ProjectWindow(Instruction):
         """
         start = _clipped(self.low, low, high)
         length = _clipped(self.high, low, high) - start
-        count = _node_count(float((frequency * known(length)).max()))
+        count = _node_count(float((frequency * concrete_value(length)).max()))
         if count > _MOST_NODES:
             raise ResourceLimitExceeded(
                 f"needs {count:,} points to resolve its window, and {_MOST_NODES:,} are allowed",
@@ -203,23 +203,23 @@ class ProjectWindow(Instruction):
         # Every pair of a batch member and a term gets a rule of its own, along one flat axis.
         batch = max(state.batch, self.low.shape[0], self.high.shape[0])
         shape = batch, len(table)
-        A = xp.broadcast(marginal.spread_A[..., 0, 0], shape).reshape(-1)
+        A = xp.broadcast(marginal.A_per_term[..., 0, 0], shape).reshape(-1)
         b = xp.broadcast(marginal.b[..., 0], shape).reshape(-1)
         low = xp.broadcast(self.low[:, None], shape).reshape(-1)
         high = xp.broadcast(self.high[:, None], shape).reshape(-1)
 
         # Within the window, a term is largest at the point that is nearest to its centre.
-        curvature = known(A)
-        slope = known(b)
+        curvature = concrete_value(A)
+        slope = concrete_value(b)
         centre = -slope.real / curvature.real
         width = (-curvature.real) ** -0.5
-        nearest = np.clip(centre, known(low), known(high))
+        nearest = np.clip(centre, concrete_value(low), concrete_value(high))
         widths_away = np.abs(nearest - centre) / width
         log_peak = nearest * (slope + 0.5 * nearest * curvature).real
         half_width = width * np.sqrt(widths_away**2 + 2 * _LOG_RANGE)
 
         # The fringes of a term that is far below rounding need not be resolved.
-        log_heights = log_peak.reshape(shape) + log_sizes(State(others, state.register))
+        log_heights = log_peak.reshape(shape) + log_term_norms(State(others, state.register))
         is_negligible = log_heights < log_heights.max(1, keepdims=True) - 2 * _LOG_RANGE
         fringes = np.abs((slope + curvature * nearest).imag) + np.abs(curvature.imag) * half_width
         frequency = (widths_away + _BANDWIDTH) / width + fringes * ~is_negligible.ravel()
@@ -243,7 +243,9 @@ class ProjectWindow(Instruction):
         extra_widths = (2 * total_order) ** 0.5
 
         centre, width, log_height = _peaks(state, self.mode, 0.0)
-        nearest = np.clip(centre, known(self.low)[:, None], known(self.high)[:, None])
+        nearest = np.clip(
+            centre, concrete_value(self.low)[:, None], concrete_value(self.high)[:, None]
+        )
         widths_away = np.abs(nearest - centre) / width
         log_inside = log_height - 0.5 * widths_away**2
         # The polynomial can also lift a low Gaussian, for which the last term is a hand-set margin.

@@ -14,7 +14,7 @@ from math import inf, log, prod
 
 from ...circuit.stages import Stage
 from ...evolution.semiclassical.classical_motion import driven_distance
-from ...fock.axes import known
+from ...fock.axes import concrete_value
 from ...instructions.dynamics.master_equation import MasterEquation
 from ...runtime.limits import Limits, ResourceLimitExceeded
 from .. import costs
@@ -72,7 +72,7 @@ def _is_sum_cheaper(decays: Sequence[MasterEquation], survey: Survey, limits: Li
 def _furthest_distance(decay: MasterEquation, survey: Survey) -> float:
     """About the largest |α| that the gates and the evolution's own forces give its modes."""
     generator = decay.generator
-    time = float(known(decay.time).max())
+    time = float(concrete_value(decay.time).max())
     by_gates = max(survey.cluster_of[mode].furthest_distance for mode in decay.modes)
     return by_gates + max(driven_distance(generator, mode, time, 1.0) for mode in decay.modes)
 
@@ -81,7 +81,7 @@ def _terms_from_one(decay: MasterEquation, distance: float, limits: Limits) -> f
     """About how many terms the sum makes out of one, if the qubits all start excited."""
     flips = decay.flips
     assert flips is not None
-    time = float(known(decay.time).max())
+    time = float(concrete_value(decay.time).max())
     allowed_error = max(limits.truncation_tol, limits.tol)
     all_excited = (1,) * 2 * len(decay.qubits)  # on the ket's side and on the bra's
     try:

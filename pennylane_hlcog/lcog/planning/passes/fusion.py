@@ -22,7 +22,7 @@ from ...instructions.base import Instruction
 from ...instructions.gates.qubits import QubitGate
 from ...instructions.wires import Peek
 from ...runtime.labels import Label
-from ...state.register import is_monomial
+from ...state.pinned_blocks import is_monomial
 
 # An entry of a product below this has cancelled. Set by hand, at about twice the machine epsilon.
 # A larger value would drop true amplitudes, and a smaller one miss cancellations and lose time.

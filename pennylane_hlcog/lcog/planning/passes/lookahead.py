@@ -15,10 +15,10 @@ from ...circuit.stages import Lookahead, Stage, doublings
 from ...instructions.channels import SMALL_WEIGHT
 from ...instructions.gates.gaussian_gate import GaussianGate
 from ...instructions.gates.qubits import QubitChannel
-from .parts import Apart
+from .parts import Subcircuit
 
 
-def with_tidying(stages: Sequence[Stage], ahead: int = 0, may_move: bool = False) -> list[Stage]:
+def with_lookahead(stages: Sequence[Stage], ahead: int = 0, may_move: bool = False) -> list[Stage]:
     """The stages, each with its `Lookahead`.
 
     Args:
@@ -33,9 +33,9 @@ def with_tidying(stages: Sequence[Stage], ahead: int = 0, may_move: bool = False
     result = []
     for stage, count in zip(reversed(stages), reversed(doublings(stages)), strict=True):
         instructions = stage.instructions
-        if instructions and type(instructions[0]) is Apart:
+        if instructions and type(instructions[0]) is Subcircuit:
             subcircuit = instructions[0]
-            inner_stages = with_tidying(subcircuit.stages, subcircuit.later_doublings)
+            inner_stages = with_lookahead(subcircuit.stages, subcircuit.later_doublings)
             instructions = [replace(subcircuit, stages=inner_stages)]
         reshaping = [instruction for instruction in instructions if instruction.reshapes]
         only_gates = all(type(instruction) is GaussianGate for instruction in reshaping)

@@ -26,7 +26,7 @@ from ...state.model import State
 
 
 @dataclass(slots=True)
-class Apart(Instruction):
+class Subcircuit(Instruction):
     """Run some stages from the vacuum, and attach what they leave on `labels`."""
 
     stages: Sequence[Stage]
@@ -151,6 +151,6 @@ class _Partition:
         """One stage that runs a whole part, and is named after its last post-selection."""
         stages = part.ordered_stages()
         later_doublings = sum(self._gate_doublings[position:])
-        subcircuit = Apart(stages, tuple(part.wires), self._outcome, later_doublings)
+        subcircuit = Subcircuit(stages, tuple(part.wires), self._outcome, later_doublings)
         source = next(stage.source for stage in reversed(stages) if stage.postselects)
         return Stage(source, [subcircuit], postselects=True)

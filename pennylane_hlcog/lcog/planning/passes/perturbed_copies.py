@@ -22,7 +22,7 @@ from ...evolution.derivatives.perturbation import (
     perturbed_array,
     perturbed_coefficients,
 )
-from ...fock.axes import known
+from ...fock.axes import concrete_value
 from ...gaussian.maps import Displace, GaussianMap, Recipe
 from ...instructions.dynamics.ground_state import PrepareGroundState
 from ...instructions.dynamics.time_evolution import EvolutionInstruction
@@ -61,7 +61,7 @@ class _DoubledBatch(NumberMap):
 
     def second_half(self, x: Array) -> Array:
         """The numbers that the copies get in place of x."""
-        return known(x)
+        return concrete_value(x)
 
     def joined(self, x: Array, copy: Array = None) -> Array:
         """An array or a Gaussian map, followed along the batch axis by its copy."""

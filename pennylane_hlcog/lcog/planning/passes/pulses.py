@@ -28,7 +28,7 @@ from ...instructions.gates.qubits import QubitGate
 from ...instructions.measurement.projections import ProjectQubit
 from ...runtime.indexing import pack
 from ...runtime.labels import Label
-from ...state.register import is_monomial
+from ...state.pinned_blocks import is_monomial
 
 # A sequence leaves room for (Σ|α|)² photons. Past this sum, perturbed copies cost less. Set by
 # hand, and affects only time.

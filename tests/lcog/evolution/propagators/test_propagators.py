@@ -17,7 +17,7 @@ from engine import (
     limits_of,
     n,
     random_complex,
-    random_profiles,
+    random_functions,
 )
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
@@ -119,7 +119,7 @@ class TestPolynomialSteps:
         G, entries = GENERATORS["damped"], np.array([0, 7, 35])
         start = states_for(G)
         step = polynomial_step(method, G, start, 1.0, 1e-12)
-        samples = step.throughout(entries)
+        samples = step.sampled_entries(entries)
         times = np.linspace(0, step.length, len(samples) + 1)[1:]
         expected = [(expm(time * G) @ start)[:, entries] for time in times]
         assert len(samples) > 1
@@ -287,16 +287,16 @@ def test_the_terms_of_a_driven_series_sum_to_the_solution(dtype, members, column
 class Driven:
     """G(t) = G₀ + Σ_k f_k(t) G_k, for the engine and as a dense matrix for each member."""
 
-    def __init__(self, matrices, profiles):
-        self.matrices, self.profiles = np.array(matrices), profiles
-        self.duration = profiles.edges[-1]
+    def __init__(self, matrices, functions):
+        self.matrices, self.functions = np.array(matrices), functions
+        self.duration = functions.edges[-1]
 
     def stepper(self, error):
         matrices = [blocks_of(G) for G in self.matrices]
-        return Stepper(matrices, drive_of(self.profiles), error, self.duration, limits_of())
+        return Stepper(matrices, drive_of(self.functions), error, self.duration, limits_of())
 
     def at(self, time, members):
-        weights = [[1, *self.profiles.at(time, member)] for member in members]
+        weights = [[1, *self.functions.at(time, member)] for member in members]
         return np.tensordot(weights, self.matrices, 1)
 
 
@@ -304,8 +304,8 @@ def driven_oscillator(jumps, batch):
     """A force and a detuning that change in time, and jump at two edges."""
     levels, no_jumps = {"a": 3 if jumps else 8}, [] if jumps else None
     changing = [dense_generator(levels, H, no_jumps) for H in (a + a.dag, n)]
-    profiles = random_profiles([0, 0.4, 0.5, 2], 2, batch)
-    return Driven([dense_generator(levels, OSCILLATOR, jumps), *changing], profiles)
+    functions = random_functions([0, 0.4, 0.5, 2], 2, batch)
+    return Driven([dense_generator(levels, OSCILLATOR, jumps), *changing], functions)
 
 
 def assert_steps_follow(stepper, velocity, start, begin, end, edges, error):
@@ -336,7 +336,7 @@ class TestDrivenSteps:
     def test_forwards(self, jumps, batch, columns, error):
         """dy/dt = G(t) y."""
         model = driven_oscillator(jumps, batch)
-        start, edges = states_for(model.matrices, batch, columns), model.profiles.edges
+        start, edges = states_for(model.matrices, batch, columns), model.functions.edges
 
         def velocity(time, y):
             return model.at(time, range(batch)) @ y
@@ -346,7 +346,7 @@ class TestDrivenSteps:
     def test_backwards(self, jumps, batch, columns, error):
         """The costate obeys dλ/dt = −G(t)† λ, here for the last member alone."""
         model, live = driven_oscillator(jumps, batch), np.array([batch - 1])
-        costate, edges = states_for(model.matrices, 1, columns), model.profiles.edges
+        costate, edges = states_for(model.matrices, 1, columns), model.functions.edges
         stepper = model.stepper(error).backward(live, costate.shape[1])
 
         def velocity(time, y):
@@ -356,8 +356,8 @@ class TestDrivenSteps:
 
 
 def test_a_long_flat_piece_of_a_drive_is_one_exponential_for_each_member():
-    profiles = random_profiles([0, 40], 1, batch=2, powers=1)
-    model = Driven([GENERATORS["hermitian"], dense_generator({"a": SIZE}, n)], profiles)
+    functions = random_functions([0, 40], 1, batch=2, powers=1)
+    model = Driven([GENERATORS["hermitian"], dense_generator({"a": SIZE}, n)], functions)
     start = states_for(model.matrices, batch=2)
     step = model.stepper(1e-10).step(start, 0.0, 40.0, 0.0)
     assert_follows_exponential(step, model.at(0.0, range(2)), start)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from engine import (
-    Profiles,
+    Functions,
     X,
     Z,
     a,
@@ -22,7 +22,7 @@ from engine import (
     kerr,
     n,
     padded,
-    random_profiles,
+    random_functions,
     random_state,
     sigma_minus,
     space_of,
@@ -33,18 +33,16 @@ from scipy.integrate import quad
 from scipy.linalg import expm, expm_frechet
 
 from pennylane_hlcog.lcog.evolution.frames.rotating import without_carriers
-from pennylane_hlcog.lcog.evolution.semiclassical.classical_motion import (
-    ClassicalMotion,
-    FramePath,
-    Surroundings,
-)
+from pennylane_hlcog.lcog.evolution.semiclassical.classical_motion import ClassicalMotion
 from pennylane_hlcog.lcog.evolution.semiclassical.displaced_generator import (
+    displaced_by_constants,
     in_moving_frames,
     in_still_frames,
     integral,
     position,
-    standing,
 )
+from pennylane_hlcog.lcog.evolution.semiclassical.equations_of_motion import Surroundings
+from pennylane_hlcog.lcog.evolution.semiclassical.frame_path import FramePath
 
 # A state has the first levels, no term can take it past the second, and D needs the third.
 FILLED, LEVELS, CUTOFFS = ({"q": 2, "a": size} for size in (3, 7, 45))
@@ -55,7 +53,7 @@ kets_and_operators = pytest.mark.parametrize("jumps", [None, JUMPS], ids=["ket",
 
 
 def profiles_of(drive):
-    return Profiles(drive.edges, drive.coefficients)
+    return Functions(drive.edges, drive.coefficients)
 
 
 def engine_velocity(generator, state, time=0.0, energy=None):
@@ -90,7 +88,7 @@ def test_a_frame_that_stands_still(jumps):
     alpha, generator = 1.1 - 0.7j, generator_of(LEVELS, H, jumps)
     state, frames = random_state(FILLED, generator.density), {"a": np.array([alpha])}
     expected = dense_velocity(H, jumps, state, alpha)
-    actual = engine_velocity(standing(generator, frames), state)
+    actual = engine_velocity(displaced_by_constants(generator, frames), state)
     assert_allclose(actual, expected, rtol=0, atol=1e-12)
     local = in_still_frames(generator, frames, 1.0)
     actual = engine_velocity(local.generator, state, 0.5, local.energy)
@@ -98,36 +96,38 @@ def test_a_frame_that_stands_still(jumps):
 
 
 def test_a_drive_in_a_frame_that_stands_still():
-    alpha, profiles = -0.6 + 0.9j, random_profiles([0, 1], 2)
-    profiles.coefficients[:, 1, :, 0] += 3  # It is the rate of a jump.
-    generator = generator_of(LEVELS, H, [], drive_of(profiles, [kerr], [a]))
-    state, (strength, rate) = random_state(FILLED, True), profiles.at(0.3)
-    actual = engine_velocity(standing(generator, {"a": np.array([alpha])}), state, 0.3)
+    alpha, functions = -0.6 + 0.9j, random_functions([0, 1], 2)
+    functions.coefficients[:, 1, :, 0] += 3  # It is the rate of a jump.
+    generator = generator_of(LEVELS, H, [], drive_of(functions, [kerr], [a]))
+    state, (strength, rate) = random_state(FILLED, True), functions.at(0.3)
+    actual = engine_velocity(
+        displaced_by_constants(generator, {"a": np.array([alpha])}), state, 0.3
+    )
     expected = dense_velocity(H + strength * kerr, [rate**0.5 * a], state, alpha)
     assert_allclose(actual, expected, rtol=0, atol=1e-12)
 
 
 # The generator is exact in any frame, so this path need not be the classical one.
 EDGES = np.array([0, 0.6, 1.5])
-PATH = Profiles(EDGES, 0.5 * random_profiles(EDGES, 2, seed=4).coefficients)
+PATH = Functions(EDGES, 0.5 * random_functions(EDGES, 2, seed=4).coefficients)
 
 
 def point_on_path(time):
     """α and α̇."""
     slopes = np.polynomial.polynomial.polyder(PATH.coefficients, axis=3)
-    speeds = Profiles(EDGES, slopes * 2 / np.diff(EDGES)[:, None])
+    speeds = Functions(EDGES, slopes * 2 / np.diff(EDGES)[:, None])
     return complex(*PATH.at(time)), complex(*speeds.at(time))
 
 
 @kets_and_operators
 def test_a_frame_that_moves_under_a_drive(jumps):
-    profiles = random_profiles(EDGES, 1)
-    generator = generator_of(LEVELS, H, jumps, drive_of(profiles, [FORCE]))
+    functions = random_functions(EDGES, 1)
+    generator = generator_of(LEVELS, H, jumps, drive_of(functions, [FORCE]))
     surroundings = Surroundings({"q": np.array([[0.8, 0.2]])})
     local = in_moving_frames(generator, ("a",), FramePath(*PATH), surroundings)
     state = random_state(FILLED, generator.density)
     for time in (0.21, 1.3):
-        driven = H + profiles.at(time)[0] * FORCE
+        driven = H + functions.at(time)[0] * FORCE
         expected = dense_velocity(driven, jumps, state, *point_on_path(time))
         actual = engine_velocity(local.generator, state, time, local.energy)
         assert_allclose(actual, expected, rtol=0, atol=1e-11)
@@ -148,7 +148,7 @@ def test_the_position_and_the_phase_of_a_moving_frame():
     assert_allclose(position(FramePath(*PATH), members, times)[:, 0], alphas, rtol=0, atol=1e-14)
 
 
-RAMP = Profiles(np.array([0.0, 2.0]), np.array([[[[1.0, 1.0]]]]))  # f(t) = t
+RAMP = Functions(np.array([0.0, 2.0]), np.array([[[[1.0, 1.0]]]]))  # f(t) = t
 START = 6 + 2j
 # Each has a generator, and α(t) from α(0) = START.
 PATHS = {

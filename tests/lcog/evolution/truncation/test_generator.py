@@ -21,7 +21,7 @@ from engine import (
     n,
     padded,
     random_complex,
-    random_profiles,
+    random_functions,
     random_state,
     sigma_minus,
     sizing_of,
@@ -102,7 +102,7 @@ def test_a_batch_has_a_diagonal_block_for_each_member(density):
 
 def test_each_profile_of_a_drive_has_its_own_matrix():
     levels, H, jumps = MODELS["rabi"]
-    drive = drive_of(random_profiles([0, 1], 2), [EXCHANGE], [0.7j * a])
+    drive = drive_of(random_functions([0, 1], 2), [EXCHANGE], [0.7j * a])
     space = space_of(generator_of(levels, H, jumps, drive), levels)
     expected = [
         dense_generator(levels, H, jumps),
@@ -206,15 +206,18 @@ def test_a_batch_of_times_with_columns_that_are_not_hermitian(density, copies):
 def test_levels_grow_under_a_drive_that_starts_inside_a_piece(density):
     """dy/dt = (G₀ + f(t) G₁) y, from t = 0.3 to 1.5."""
     levels, cutoffs, jumps = {"a": 2}, {"a": 24}, [0.5 * a] if density else None
-    profiles, H = random_profiles([0, 0.7, 2], 1, seed=3), 0.7 * n + 0.1 * kerr
-    drive, start = drive_of(profiles, [FORCE], start=np.array([0.3])), random_state(levels, density)
+    functions, H = random_functions([0, 0.7, 2], 1, seed=3), 0.7 * n + 0.1 * kerr
+    drive, start = (
+        drive_of(functions, [FORCE], start=np.array([0.3])),
+        random_state(levels, density),
+    )
     state, grown = evolve(generator_of(levels, H, jumps, drive), start, levels, np.array([1.2]))
     constant = sparse.csr_array(dense_generator(cutoffs, H, jumps))
     driven = sparse.csr_array(dense_generator(cutoffs, FORCE, [] if density else None))
 
     def velocity(time, y):
-        return constant @ y + profiles.at(time)[0] * (driven @ y)
+        return constant @ y + functions.at(time)[0] * (driven @ y)
 
     first = padded(start[0], levels, cutoffs, density)
-    expected = integrated(velocity, first, 0.3, 1.5, profiles.edges)
+    expected = integrated(velocity, first, 0.3, 1.5, functions.edges)
     assert norm(padded(state, grown, cutoffs, density) - expected) <= 3e-12

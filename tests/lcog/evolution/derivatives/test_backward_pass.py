@@ -26,7 +26,7 @@ from engine import (
     n,
     padded,
     random_complex,
-    random_profiles,
+    random_functions,
     random_state,
     sigma_minus,
 )
@@ -166,11 +166,11 @@ def test_by_the_heights_of_a_drive_that_is_flat_in_pieces(density):
     """y = exp(τ₂G₂) exp(τ₁G₁) y(0) with G_j = G₀ + f_j G_drive, so each f_j moves one factor."""
     levels, cutoffs = SMALL
     H, jumps = jaynes_cummings(0.7, 0.2, 0.5, density)
-    profiles = random_profiles([0, 0.5, 1.4], 1, powers=1)
+    functions = random_functions([0, 0.5, 1.4], 1, powers=1)
     start, weights = random_state(levels, density), random_weights(cutoffs, density)
 
     def engine_cost(heights):
-        drive = drive_of(profiles._replace(coefficients=heights), [EXCHANGE])
+        drive = drive_of(functions._replace(coefficients=heights), [EXCHANGE])
         evolved = evolve(generator_of(levels, H, jumps, drive), start, levels, np.array([1.4]))
         return cost(weights, *evolved, cutoffs, density)
 
@@ -178,11 +178,11 @@ def test_by_the_heights_of_a_drive_that_is_flat_in_pieces(density):
     driven = dense_generator(cutoffs, EXCHANGE, [] if density else None)
     (early, early_change), (late, late_change) = (
         expm_frechet(length * (constant + height * driven), length * driven)
-        for length, height in zip([0.5, 0.9], profiles.coefficients.ravel(), strict=True)
+        for length, height in zip([0.5, 0.9], functions.coefficients.ravel(), strict=True)
     )
     first = padded(start, levels, cutoffs, density)
     expected = [overlap(weights, U @ first) for U in (late @ early_change, late_change @ early)]
-    gradient = autograd.grad(engine_cost)(profiles.coefficients)
+    gradient = autograd.grad(engine_cost)(functions.coefficients)
     assert_allclose(gradient.ravel(), expected, rtol=0, atol=1e-12)
 
 
@@ -195,27 +195,27 @@ def test_by_everything_in_a_smooth_drive(density):
     """
     levels, begin, duration, detuning = {"q": 2}, 0.2, 1.1, 0.6
     end, no_jumps = begin + duration, [] if density else None
-    # On an operator, the second profile is the rate of a jump, so it is kept positive.
-    profiles = random_profiles([0, 0.5, 1.5], 2)
-    profiles.coefficients[:, 1, :, 0] += 3
+    # On an operator, the second function is the rate of a jump, so it is kept positive.
+    functions = random_functions([0, 0.5, 1.5], 2)
+    functions.coefficients[:, 1, :, 0] += 3
     parts = ([X], [0.4 * sigma_minus]) if density else ([X, Y], [])
     start, weights = random_state(levels, density), random_weights(levels, density)
 
     def engine_cost(coefficients, detuning, begin, duration):
-        drive = drive_of(profiles._replace(coefficients=coefficients), *parts, start=begin)
+        drive = drive_of(functions._replace(coefficients=coefficients), *parts, start=begin)
         generator = generator_of(levels, Z * detuning, no_jumps, drive)
         return cost(weights, *evolve(generator, start, levels, duration), levels, density)
 
     numbers = (np.array([x]) for x in (detuning, begin, duration))
-    gradient = autograd.grad(engine_cost, (0, 1, 2, 3))(profiles.coefficients, *numbers)
+    gradient = autograd.grad(engine_cost, (0, 1, 2, 3))(functions.coefficients, *numbers)
 
     by_detuning = dense_generator(levels, Z, no_jumps)
     driven = [dense_generator(levels, H, no_jumps) for H in parts[0]]
     driven += [dissipator(L.matrix(levels)) for L in parts[1]]
-    direction = random_profiles(profiles.edges, 2, seed=1)
+    direction = random_functions(functions.edges, 2, seed=1)
 
     def G(time):
-        return detuning * by_detuning + np.tensordot(profiles.at(time), driven, 1)
+        return detuning * by_detuning + np.tensordot(functions.at(time), driven, 1)
 
     def velocity(time, propagators):
         """Of U, and of its derivatives along `direction` and by the detuning."""
@@ -223,7 +223,7 @@ def test_by_everything_in_a_smooth_drive(density):
         return G(time) @ propagators + changes @ propagators[0]
 
     first = np.multiply.outer([1, 0, 0], np.eye(len(by_detuning)))
-    U, *derivatives = integrated(velocity, first, begin, end, profiles.edges)
+    U, *derivatives = integrated(velocity, first, begin, end, functions.edges)
     derivatives += [G(end) @ U - U @ G(begin), G(end) @ U]
     actual = [np.sum(gradient[0] * direction.coefficients), *np.ravel(gradient[1:])]
     expected = [overlap(weights, derivative @ start) for derivative in derivatives]
