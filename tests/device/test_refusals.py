@@ -149,7 +149,7 @@ def test_a_machine_with_too_little_memory(monkeypatch):
     def exhausted(*_):
         return np.empty(1 << 59, np.uint8)
 
-    monkeypatch.setattr(FockGate, "in_place", exhausted)
+    monkeypatch.setattr(FockGate, "on_stored_levels", exhausted)
     message = refusal(lambda: state_after(lambda: (hlcog.FockState(1, 0), hlcog.Kerr(0.1, 0))))
     assert re.search("Kerr on wires.*more memory than the machine can give", message)
 
